@@ -1,0 +1,10 @@
+//! keywell's gRPC messages, clients and server traits, generated from `proto/keywell/`.
+
+/// The `keywell.v1` package.
+#[allow(missing_docs, clippy::too_many_lines)]
+pub mod v1 {
+    include!(concat!(env!("OUT_DIR"), "/keywell.v1.rs"));
+}
+
+/// The encoded `FileDescriptorSet` of the package, for server reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
