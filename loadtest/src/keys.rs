@@ -1,0 +1,148 @@
+//! Keys as functions of the seed, the device and the key's number.
+
+use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD as BASE64};
+use ed25519_dalek::{Signer, SigningKey};
+use rand::{Rng, SeedableRng, rngs::Xoshiro256PlusPlus};
+
+use crate::population::Population;
+
+pub const ALGORITHM: &str = "signed_curve25519";
+
+// A device's long-term keys are derived like one-time keys, from numbers that those never reach.
+const SIGNING_KEY_NUMBER: u32 = u32::MAX;
+const IDENTITY_KEY_NUMBER: u32 = u32::MAX - 1;
+
+/// Everything that one device uploads.
+pub struct SignedDevice {
+    pub device: u32,
+    pub device_keys_json: String,
+    /// The ID and the JSON of each key, by number.
+    pub one_time_keys: Vec<(String, String)>,
+}
+
+/// The keys of one run. They look random to a compressor, but are no secret.
+pub struct Keys {
+    pub population: Population,
+    salt: u64,
+}
+
+impl Keys {
+    pub fn new(population: Population, seed: u64) -> Self {
+        // Mixed first, or neighbouring seeds would share keys under different numbers.
+        Self { population, salt: Xoshiro256PlusPlus::seed_from_u64(seed).next_u64() }
+    }
+
+    pub fn sign_device(&self, device: u32) -> SignedDevice {
+        let signing_key = self.signing_key(device);
+        let one_time_keys = (0..self.population.keys_per_device).map(|number| {
+            let json = self.attach_signature(device, &signing_key, &self.unsigned(device, number));
+            (key_id(number), json)
+        });
+        SignedDevice {
+            device,
+            device_keys_json: self.device_keys_json(device, &signing_key),
+            one_time_keys: one_time_keys.collect(),
+        }
+    }
+
+    /// Whether `text` is this key's public value. Cheap, and allocates nothing.
+    pub fn is_value(&self, device: u32, number: u32, text: &str) -> bool {
+        let mut expected = [0; 43];
+        BASE64.encode_slice(self.curve25519_key(device, number), &mut expected).is_ok()
+            && expected == text.as_bytes()
+    }
+
+    /// Whether `text` is this key's signature. It signs again, which takes tens of microseconds.
+    pub fn is_signature(&self, device: u32, number: u32, text: &str) -> bool {
+        signature(&self.signing_key(device), &self.unsigned(device, number)) == text
+    }
+
+    fn unsigned(&self, device: u32, number: u32) -> String {
+        format!(r#"{{"key":"{}"}}"#, BASE64.encode(self.curve25519_key(device, number)))
+    }
+
+    fn device_keys_json(&self, device: u32, signing_key: &SigningKey) -> String {
+        let (user_id, device_id) = self.population.name(device);
+        let curve25519 = BASE64.encode(self.curve25519_key(device, IDENTITY_KEY_NUMBER));
+        let ed25519 = BASE64.encode(signing_key.verifying_key());
+        let algorithms = r#"["m.olm.v1.curve25519-aes-sha2","m.megolm.v1.aes-sha2"]"#;
+        let keys = format!(
+            r#""keys":{{"curve25519:{device_id}":"{curve25519}","ed25519:{device_id}":"{ed25519}"}}"#
+        );
+        let canonical = format!(
+            r#"{{"algorithms":{algorithms},"device_id":"{device_id}",{keys},"user_id":"{user_id}"}}"#
+        );
+        self.attach_signature(device, signing_key, &canonical)
+    }
+
+    /// Adds `signatures` to an object in canonical JSON.
+    fn attach_signature(&self, device: u32, signing_key: &SigningKey, canonical: &str) -> String {
+        let (user_id, device_id) = self.population.name(device);
+        let signature = signature(signing_key, canonical);
+        let open = &canonical[..canonical.len() - 1];
+        format!(r#"{open},"signatures":{{"{user_id}":{{"ed25519:{device_id}":"{signature}"}}}}}}"#)
+    }
+
+    fn signing_key(&self, device: u32) -> SigningKey {
+        SigningKey::from_bytes(&self.derive(device, SIGNING_KEY_NUMBER))
+    }
+
+    fn curve25519_key(&self, device: u32, number: u32) -> [u8; 32] {
+        let mut key = self.derive(device, number);
+        // A real key is below 2^255.
+        key[31] &= 0x7f;
+        key
+    }
+
+    fn derive(&self, device: u32, number: u32) -> [u8; 32] {
+        let position = (u64::from(device) << 32) | u64::from(number);
+        let mut bytes = [0; 32];
+        Xoshiro256PlusPlus::seed_from_u64(self.salt ^ position).fill_bytes(&mut bytes);
+        bytes
+    }
+}
+
+fn signature(signing_key: &SigningKey, canonical: &str) -> String {
+    BASE64.encode(signing_key.sign(canonical.as_bytes()).to_bytes())
+}
+
+/// As vodozemac makes them: a big-endian 64-bit counter in 11 characters of base64.
+pub fn key_id(number: u32) -> String {
+    format!("{ALGORITHM}:{}", BASE64.encode(u64::from(number).to_be_bytes()))
+}
+
+/// The inverse of [`key_id`].
+pub fn key_number(key_id: &str) -> Option<u32> {
+    let id = key_id.strip_prefix(ALGORITHM)?.strip_prefix(':')?;
+    let mut counter = [0; 8];
+    let length = BASE64.decode_slice(id, &mut counter).ok()?;
+    u32::try_from(u64::from_be_bytes(counter)).ok().filter(|_| length == counter.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use ed25519_dalek::{Signature, VerifyingKey};
+    use serde_json::Value;
+
+    use super::*;
+
+    #[test]
+    fn everything_is_signed_by_the_published_key() {
+        let keys = Keys::new(Population::new("p", "example.org", 2, 3), 7);
+        let (user_id, device_id) = keys.population.name(1);
+        let signed = keys.sign_device(1);
+        let key_name = format!("ed25519:{device_id}");
+        let decode = |text: &Value| BASE64.decode(text.as_str().unwrap()).unwrap();
+        let device_keys: Value = serde_json::from_str(&signed.device_keys_json).unwrap();
+        let public = VerifyingKey::try_from(&decode(&device_keys["keys"][&key_name])[..]).unwrap();
+
+        let one_time_keys = signed.one_time_keys.iter().map(|(_, json)| json);
+        for json in one_time_keys.chain([&signed.device_keys_json]) {
+            let mut object: Value = serde_json::from_str(json).unwrap();
+            let signatures = object.as_object_mut().unwrap().remove("signatures").unwrap();
+            let signature = Signature::from_slice(&decode(&signatures[user_id][&key_name]));
+            object.sort_all_objects();
+            public.verify_strict(object.to_string().as_bytes(), &signature.unwrap()).unwrap();
+        }
+    }
+}
