@@ -1,7 +1,7 @@
 //! keywell's gRPC messages, clients and server traits, generated from `proto/keywell/`.
 
 /// The `keywell.v1` package.
-#[allow(missing_docs, clippy::too_many_lines)]
+#[allow(missing_docs, clippy::all, clippy::too_many_lines)]
 pub mod v1 {
     include!(concat!(env!("OUT_DIR"), "/keywell.v1.rs"));
 }

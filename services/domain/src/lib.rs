@@ -1,1 +1,35 @@
-//! x
+//! The rules for one-time keys, and their stored format.
+//!
+//! This crate is pure: no I/O, no clock, no randomness. A [`Record`] is opened from stored
+//! [`Cells`], takes uploads and claims, and yields a [`Change`] for a store to apply
+//! conditionally. Both stores and both transports share it, so each rule exists once.
+
+mod algorithm;
+mod counts;
+mod device;
+mod device_keys;
+mod format;
+mod key;
+mod limits;
+mod record;
+mod rejection;
+mod signature;
+mod upload;
+
+pub use self::{
+    algorithm::Algorithm,
+    counts::Counts,
+    device::DeviceRef,
+    device_keys::DeviceKeys,
+    format::{
+        cells::{Cells, Change, HeadBytes, Listing, Version},
+        head::Head,
+        wire::{FormatError, Reader, put_bytes, put_varint},
+    },
+    key::{Key, write_json_string},
+    limits::Limits,
+    record::{Claim, Claimed, IssuedKey, OpenError, Record, Uploaded},
+    rejection::Rejection,
+    signature::{PublicKey, Verifier},
+    upload::Upload,
+};

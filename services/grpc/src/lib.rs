@@ -1,1 +1,69 @@
-//! x
+//! keywell's gRPC API for bridge workers.
+
+mod convert;
+mod keys;
+mod status;
+
+use keywell_proto::v1::key_service_server::{self, KeyServiceServer};
+use keywell_service::{KeyService, Token, bearer};
+use tonic::{
+    Request, Status,
+    service::{Routes, interceptor::InterceptedService},
+};
+use tonic_health::{ServingStatus, server::HealthReporter};
+
+/// How the API behaves. Each field is a flag of `keywell serve`.
+#[derive(Clone, Debug)]
+pub struct GrpcSettings {
+    /// What callers must present.
+    pub token: Token,
+    /// The largest message that is read.
+    pub max_message_bytes: usize,
+}
+
+/// Sets what `grpc.health.v1` answers.
+#[derive(Clone)]
+pub struct Health(HealthReporter);
+
+impl Health {
+    /// Reports the server, and each of its services, as serving or not.
+    pub async fn set_serving(&self, serving: bool) {
+        let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+        for service in ["", key_service_server::SERVICE_NAME] {
+            self.0.set_service_status(service, status).await;
+        }
+    }
+}
+
+/// The services of the gRPC listener. Health and reflection need no token.
+pub fn routes(
+    keys: KeyService,
+    settings: &GrpcSettings,
+) -> Result<(Routes, Health), tonic_reflection::server::Error> {
+    let token = settings.token.clone();
+    let authenticate = move |request: Request<()>| {
+        let header = request.metadata().get("authorization");
+        match header.and_then(|value| bearer(value.as_bytes())) {
+            Some(presented) if token.matches(presented) => Ok(request),
+            Some(_) => {
+                Err(Status::unauthenticated("The token is wrong (--grpc-token, or the as_token)"))
+            }
+            None => {
+                Err(Status::unauthenticated("Send the metadata `authorization: Bearer <token>`"))
+            }
+        }
+    };
+    let key_service = KeyServiceServer::new(keys::Keys(keys))
+        .max_decoding_message_size(settings.max_message_bytes);
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(keywell_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let routes = Routes::new(InterceptedService::new(key_service, authenticate))
+        .add_service(health)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?);
+    Ok((routes, Health(reporter)))
+}

@@ -1,2 +1,56 @@
-//! x
-fn main(){}
+//! The `keywell` command.
+
+mod commands;
+mod logging;
+mod server;
+mod settings;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// The claim path is short enough for the allocator to show in its profile.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Holds Matrix one-time keys for a very large bridge, and hands each out at most once.
+///
+/// Each setting is a flag, a variable KEYWELL_<FLAG>, or a line of the --config file, in that
+/// order of precedence.
+#[derive(Parser)]
+#[command(name = "keywell", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: settings::GlobalArgs,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve HTTP and gRPC, on the embedded store unless --scylla-nodes is set
+    Serve(Box<settings::ServeArgs>),
+    /// Create or upgrade the ScyllaDB schema; safe to repeat and to race
+    Migrate(Box<commands::migrate::MigrateArgs>),
+}
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> anyhow::Result<()> {
+    let cli: Cli = settings::parse()?;
+    logging::start(&cli.global)?;
+    tokio::runtime::Runtime::new()?.block_on(async {
+        match cli.command {
+            Command::Serve(args) => commands::serve::run(*args).await,
+            Command::Migrate(args) => commands::migrate::run(*args).await,
+        }
+    })
+}

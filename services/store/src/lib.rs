@@ -1,1 +1,135 @@
-//! x
+//! keywell's stores. A store loads records and replaces them conditionally, and knows no rule.
+
+pub mod embedded;
+pub mod scylla;
+
+use std::{fmt::Display, sync::Arc};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use keywell_domain::{Cells, Change, DeviceRef, FormatError, HeadBytes, Version};
+
+/// What both stores offer. `tests/conformance` holds them to it.
+#[async_trait]
+pub trait Store: Send + Sync + 'static {
+    /// How many devices to put into one call of [`Store::load`] or [`Store::replace`].
+    fn batch_size(&self) -> usize;
+
+    /// Each device's record, at least as new as the last confirmed write. The cells of one
+    /// record may come from different writes; the domain detects that.
+    async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>>;
+
+    /// Applies each write whose condition holds, independently of the others.
+    async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome>;
+
+    /// A device's head and its device keys cell.
+    async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>>;
+
+    /// Up to `limit` of a user's devices whose ID sorts after `after`, in order. It has every
+    /// device that is held, and may have some that are not.
+    async fn list_devices(
+        &self,
+        user_id: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<DeviceRef>>;
+
+    /// A named value, at least as new as the last confirmed write.
+    async fn read_register(&self, name: &str) -> Result<Option<Register>>;
+
+    /// Sets a named value, or removes it, if its version is `expected`.
+    async fn swap_register(
+        &self,
+        name: &str,
+        expected: Option<Version>,
+        new: Option<Register>,
+    ) -> Outcome;
+
+    /// Fails if the store can't serve now.
+    async fn check(&self) -> Result<()>;
+
+    /// Finishes background work. Skipping this loses nothing, and only slows the next start.
+    async fn close(&self) {}
+}
+
+/// Which cells a load needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// Enough for counts.
+    Head,
+    /// The head, the tail and the stock.
+    Record,
+}
+
+/// A change to one device.
+#[derive(Clone, Debug)]
+pub struct Write {
+    /// Whose record.
+    pub device: DeviceRef,
+    /// What to write, and on which condition.
+    pub change: Change,
+}
+
+/// What became of a conditional write.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It is durable. Also the answer to sending a write again while its version still stands.
+    Applied,
+    /// Another version stands. An earlier attempt at the same write may have applied before it.
+    Conflict,
+    /// It may have applied, and may still apply later.
+    Unknown(StoreError),
+}
+
+/// A named value and the version that guards it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Register {
+    /// New with every write.
+    pub version: Version,
+    /// The caller's bytes, of at most 1 MiB.
+    pub value: Bytes,
+}
+
+impl Register {
+    /// `value` under a new version.
+    pub fn new(value: impl Into<Bytes>) -> Self {
+        Self { version: random_version(), value: value.into() }
+    }
+}
+
+/// A version that no other write has.
+pub fn random_version() -> Version {
+    Version(rand::random::<u128>().to_le_bytes())
+}
+
+/// A failure of the store, described for an operator.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct StoreError(Arc<str>);
+
+impl StoreError {
+    /// An error with this message.
+    pub fn new(message: impl Display) -> Self {
+        Self(message.to_string().into())
+    }
+}
+
+impl From<FormatError> for StoreError {
+    fn from(error: FormatError) -> Self {
+        Self::new(error)
+    }
+}
+
+/// The result of a store's operation.
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;
+
+pub(crate) trait Context<T> {
+    /// Says what failed, then why.
+    fn context(self, what: impl Display) -> Result<T>;
+}
+
+impl<T, E: Display> Context<T> for Result<T, E> {
+    fn context(self, what: impl Display) -> Result<T> {
+        self.map_err(|error| StoreError::new(format_args!("{what}: {error}")))
+    }
+}

@@ -1,0 +1,30 @@
+//! What a device holds, as its owner is told.
+
+use smallvec::{SmallVec, smallvec};
+
+use crate::Algorithm;
+
+/// A device's unclaimed keys and fallback state.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Counts {
+    /// `signed_curve25519` first, even at zero; then each other algorithm that has keys.
+    pub one_time_keys: SmallVec<[(Algorithm, u32); 1]>,
+    /// The algorithms whose fallback key has not been used.
+    pub unused_fallback: SmallVec<[Algorithm; 1]>,
+}
+
+impl Counts {
+    /// The number of unclaimed `signed_curve25519` keys.
+    pub fn signed_curve25519(&self) -> u32 {
+        self.one_time_keys.first().map_or(0, |(_, count)| *count)
+    }
+}
+
+impl Default for Counts {
+    fn default() -> Self {
+        Self {
+            one_time_keys: smallvec![(Algorithm::SIGNED_CURVE25519, 0)],
+            unused_fallback: SmallVec::new(),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! What a store holds for a device, and what it is asked to write.
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+/// Random, and new with every write: the condition of the next write, and how a writer
+/// recognises its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Version(pub [u8; 16]);
+
+/// An encoded [`crate::Head`]. A usual one needs no allocation.
+pub type HeadBytes = SmallVec<[u8; 40]>;
+
+/// A device's stored record. A cell that was never written, or not asked for, is empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cells {
+    /// Changed by every write.
+    pub version: Version,
+    /// Cursors, counts and fallback state: all that a claim writes.
+    pub head: HeadBytes,
+    /// The identity, the fallback keys and the latest small top-ups.
+    pub tail: Bytes,
+    /// The bulk of the keys, and the fingerprints of spent ones.
+    pub stock: Bytes,
+}
+
+/// How a change affects the list of a user's devices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listing {
+    /// The device was held and still is, or wasn't and still isn't.
+    Unchanged,
+    /// The device is new.
+    Add,
+    /// The device is deleted.
+    Remove,
+}
+
+/// One conditional write. A store applies all of it or none.
+#[derive(Clone, Debug)]
+pub struct Change {
+    /// The version that the record must have, or `None` if there must be no record.
+    pub expected: Option<Version>,
+    /// The version that it gets.
+    pub version: Version,
+    /// The number of writes that the record will have had.
+    pub revision: u64,
+    /// The new head.
+    pub head: HeadBytes,
+    /// The new tail, if it changed.
+    pub tail: Option<Bytes>,
+    /// The new stock, if it changed.
+    pub stock: Option<Bytes>,
+    /// The new device keys cell, if it changed. No claim or upload reads it.
+    pub device_keys: Option<Bytes>,
+    /// Whether the device appears or disappears.
+    pub listing: Listing,
+}
+
+impl Change {
+    /// The cells after this change.
+    pub fn applied_to(&self, before: Option<&Cells>) -> Cells {
+        let keep = |new: &Option<Bytes>, old: Option<&Bytes>| {
+            new.as_ref().or(old).cloned().unwrap_or_default()
+        };
+        Cells {
+            version: self.version,
+            head: self.head.clone(),
+            tail: keep(&self.tail, before.map(|cells| &cells.tail)),
+            stock: keep(&self.stock, before.map(|cells| &cells.stock)),
+        }
+    }
+
+    /// The bytes of all cells that it writes.
+    pub fn written_bytes(&self) -> usize {
+        let cells = [&self.tail, &self.stock, &self.device_keys].into_iter().flatten();
+        size_of::<Version>() + self.head.len() + cells.map(Bytes::len).sum::<usize>()
+    }
+}

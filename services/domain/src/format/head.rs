@@ -1,0 +1,175 @@
+//! The head: the small cell that every change writes.
+
+use smallvec::SmallVec;
+
+use super::{
+    FORMAT_VERSION,
+    cells::HeadBytes,
+    open_cell,
+    queue::Cursor,
+    wire::{FormatError, Reader, put_varint},
+};
+use crate::{Algorithm, Counts, Limits, OpenError};
+
+const HELD: u8 = 1;
+const NAMED_ALGORITHM: u8 = 1;
+const HAS_FALLBACK: u8 = 2;
+const FALLBACK_USED: u8 = 4;
+
+/// A device's state, apart from its keys. Counts need nothing else.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Head {
+    pub(crate) revision: u64,
+    pub(crate) epoch: u64,
+    /// False in the marker that a deletion leaves.
+    pub(crate) held: bool,
+    /// The revisions that wrote the other cells, to detect a read that mixes two writes.
+    pub(crate) tail_generation: u64,
+    pub(crate) stock_generation: u64,
+    pub(crate) device_keys_generation: u64,
+    /// In the same order as the lanes of the tail and the stock, which may have fewer.
+    pub(crate) lanes: SmallVec<[Lane; 1]>,
+}
+
+/// The state of one algorithm.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Lane {
+    pub algorithm: Algorithm,
+    pub stock: Cursor,
+    pub tail: Cursor,
+    pub fallback: Option<FallbackState>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct FallbackState {
+    pub used: bool,
+}
+
+impl Head {
+    /// Reads a stored head.
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let mut reader = Reader::new(bytes);
+        reader.format_version(FORMAT_VERSION)?;
+        let mut head = Self {
+            revision: reader.number::<i64>()?.unsigned_abs(),
+            epoch: reader.varint()?,
+            held: reader.byte()? & HELD != 0,
+            tail_generation: reader.varint()?,
+            stock_generation: reader.varint()?,
+            device_keys_generation: reader.varint()?,
+            lanes: SmallVec::new(),
+        };
+        while !reader.rest().is_empty() {
+            if head.lanes.len() == Limits::ALGORITHMS {
+                return Err(FormatError::Damaged("a head's algorithms"));
+            }
+            head.lanes.push(Lane::read(&mut reader)?);
+        }
+        Ok(head)
+    }
+
+    pub(crate) fn encode(&self) -> HeadBytes {
+        let mut out = HeadBytes::new();
+        out.push(FORMAT_VERSION);
+        put_varint(&mut out, self.revision);
+        put_varint(&mut out, self.epoch);
+        out.push(flag(self.held, HELD));
+        put_varint(&mut out, self.tail_generation);
+        put_varint(&mut out, self.stock_generation);
+        put_varint(&mut out, self.device_keys_generation);
+        self.lanes.iter().for_each(|lane| lane.write(&mut out));
+        out
+    }
+
+    /// The number of writes that the record has had. It survives resets and deletion.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// The restore epoch of the replica that last wrote the record.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// What the device holds under restore epoch `epoch`, or `None` if it was deleted.
+    pub fn counts(&self, epoch: u64) -> Result<Option<Counts>, OpenError> {
+        let restored = self.is_from_before(epoch)?;
+        Ok(self.held.then(|| self.counts_of_lanes(restored)))
+    }
+
+    pub(crate) fn is_from_before(&self, epoch: u64) -> Result<bool, OpenError> {
+        if self.epoch > epoch {
+            return Err(OpenError::EpochAhead(self.epoch));
+        }
+        Ok(self.epoch < epoch)
+    }
+
+    pub(crate) fn counts_of_lanes(&self, restored: bool) -> Counts {
+        let mut counts = Counts::default();
+        for lane in &self.lanes {
+            let left = if restored { 0 } else { lane.left() };
+            if lane.algorithm.is_signed_curve25519() {
+                counts.one_time_keys[0].1 = left;
+            } else if left > 0 {
+                counts.one_time_keys.push((lane.algorithm.clone(), left));
+            }
+            if lane.fallback.is_some_and(|fallback| !fallback.used) {
+                counts.unused_fallback.push(lane.algorithm.clone());
+            }
+        }
+        counts
+    }
+
+    /// The JSON in the device keys cell that was read with this head.
+    pub fn device_keys<'a>(&self, cell: &'a [u8]) -> Result<Option<&'a str>, OpenError> {
+        let (generation, mut reader) = open_cell(cell)?;
+        if generation != self.device_keys_generation {
+            return Err(OpenError::Torn);
+        }
+        Ok(if reader.rest().is_empty() { None } else { Some(reader.text()?) })
+    }
+}
+
+impl Lane {
+    pub fn new(algorithm: Algorithm) -> Self {
+        Self { algorithm, stock: Cursor::default(), tail: Cursor::default(), fallback: None }
+    }
+
+    pub fn left(&self) -> u32 {
+        self.stock.left.saturating_add(self.tail.left)
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, FormatError> {
+        let flags = reader.byte()?;
+        Ok(Self {
+            algorithm: match flags & NAMED_ALGORITHM {
+                0 => Algorithm::SIGNED_CURVE25519,
+                _ => Algorithm::new(reader.text()?),
+            },
+            stock: Cursor { offset: reader.number()?, left: reader.number()? },
+            tail: Cursor { offset: reader.number()?, left: reader.number()? },
+            fallback: (flags & HAS_FALLBACK != 0)
+                .then_some(FallbackState { used: flags & FALLBACK_USED != 0 }),
+        })
+    }
+
+    fn write(&self, out: &mut HeadBytes) {
+        let named = !self.algorithm.is_signed_curve25519();
+        out.push(
+            flag(named, NAMED_ALGORITHM)
+                | flag(self.fallback.is_some(), HAS_FALLBACK)
+                | flag(self.fallback.is_some_and(|fallback| fallback.used), FALLBACK_USED),
+        );
+        if named {
+            put_varint(out, self.algorithm.as_str().len() as u64);
+            out.extend_from_slice(self.algorithm.as_str().as_bytes());
+        }
+        for number in [self.stock.offset, self.stock.left, self.tail.offset, self.tail.left] {
+            put_varint(out, number.into());
+        }
+    }
+}
+
+fn flag(set: bool, bit: u8) -> u8 {
+    if set { bit } else { 0 }
+}

@@ -1,0 +1,99 @@
+//! The tail: the identity, the fallback keys and the latest top-ups. Uploads rewrite it.
+
+use bytes::Bytes;
+
+use super::{
+    entry::{Entry, Fingerprint},
+    head::Head,
+    open_cell,
+    queue::{Queue, read_fingerprints, write_fingerprints},
+    start_cell,
+    wire::{FormatError, Reader},
+};
+use crate::PublicKey;
+
+const NO_IDENTITY: u8 = 0;
+const IDENTITY: u8 = 1;
+const IDENTITY_WITH_SIGNING_KEY: u8 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    /// Of the ed25519 and curve25519 keys. When it changes, the device is reset.
+    pub fingerprint: u128,
+    /// Of the whole `device_keys` object, which also changes when a signature is added.
+    pub json_digest: u64,
+    pub signing_key: Option<PublicKey>,
+}
+
+#[derive(Debug, Default)]
+pub struct Tail {
+    pub identity: Option<Identity>,
+    pub lanes: Vec<TailLane>,
+}
+
+#[derive(Debug, Default)]
+pub struct TailLane {
+    pub fallback: Option<Bytes>,
+    /// Fallback keys that were replaced, so that a late retry can't bring one back.
+    pub replaced_fallbacks: Vec<Fingerprint>,
+    pub keys: Queue,
+}
+
+impl Tail {
+    /// Has one lane for each of the head's.
+    pub fn decode(cell: &Bytes, head: &Head) -> Result<Self, FormatError> {
+        let (_, mut reader) = open_cell(cell)?;
+        let identity = if cell.is_empty() { None } else { read_identity(&mut reader)? };
+        let lanes = head.lanes.iter().map(|lane| {
+            Ok(TailLane {
+                fallback: match reader.byte()? {
+                    0 => None,
+                    _ => Some(Entry::slice(cell, &mut reader)?),
+                },
+                replaced_fallbacks: read_fingerprints(&mut reader)?,
+                keys: Queue::read(cell, &mut reader, lane.tail)?,
+            })
+        });
+        Ok(Self { identity, lanes: lanes.collect::<Result<_, _>>()? })
+    }
+
+    /// Encodes the cell, and points the head at it.
+    pub fn encode(&self, generation: u64, head: &mut Head) -> Bytes {
+        let mut cell = start_cell(generation, 192 + self.key_bytes());
+        write_identity(&mut cell, self.identity.as_ref());
+        for (lane, head_lane) in self.lanes.iter().zip(&mut head.lanes) {
+            cell.push(lane.fallback.is_some().into());
+            cell.extend_from_slice(lane.fallback.as_deref().unwrap_or_default());
+            write_fingerprints(&mut cell, &lane.replaced_fallbacks);
+            head_lane.tail = lane.keys.write(&mut cell);
+        }
+        head.tail_generation = generation;
+        cell.into_boxed_slice().into()
+    }
+
+    pub fn key_bytes(&self) -> usize {
+        self.lanes.iter().map(|lane| lane.keys.bytes()).sum()
+    }
+}
+
+fn read_identity(reader: &mut Reader<'_>) -> Result<Option<Identity>, FormatError> {
+    let kind = reader.byte()?;
+    if kind == NO_IDENTITY {
+        return Ok(None);
+    }
+    Ok(Some(Identity {
+        fingerprint: u128::from_le_bytes(*reader.array()?),
+        json_digest: u64::from_le_bytes(*reader.array()?),
+        signing_key: if kind == IDENTITY { None } else { Some(*reader.array()?) },
+    }))
+}
+
+fn write_identity(cell: &mut Vec<u8>, identity: Option<&Identity>) {
+    let Some(identity) = identity else {
+        return cell.push(NO_IDENTITY);
+    };
+    cell.push(if identity.signing_key.is_some() { IDENTITY_WITH_SIGNING_KEY } else { IDENTITY });
+    cell.extend(identity.fingerprint.to_le_bytes());
+    cell.extend(identity.json_digest.to_le_bytes());
+    cell.extend(identity.signing_key.iter().flatten());
+}

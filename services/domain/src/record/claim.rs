@@ -1,0 +1,110 @@
+//! Spending keys.
+
+use smallvec::{SmallVec, smallvec};
+
+use super::Record;
+use crate::{Algorithm, FormatError, Key, Limits, format::tail::Tail};
+
+/// What one request wants of one device.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Claim {
+    wanted: SmallVec<[(Algorithm, u32); 1]>,
+    /// Add the fallback key even when there are enough one-time keys.
+    pub always_include_fallback: bool,
+}
+
+impl Claim {
+    /// A claim for `count` keys of one algorithm.
+    pub fn new(algorithm: Algorithm, count: u32, limits: &Limits) -> Self {
+        let wanted = smallvec![(algorithm, count.min(limits.claim_keys))];
+        Self { wanted, always_include_fallback: false }
+    }
+
+    /// Asks for one more key, unless the claim is at its limit.
+    pub fn add(&mut self, algorithm: Algorithm, limits: &Limits) {
+        if self.wanted.iter().map(|(_, count)| count).sum::<u32>() >= limits.claim_keys {
+            return;
+        }
+        match self.wanted.iter_mut().find(|(wanted, _)| *wanted == algorithm) {
+            Some((_, count)) => *count += 1,
+            None => self.wanted.push((algorithm, 1)),
+        }
+    }
+
+    /// Whether it asks for nothing.
+    pub fn is_empty(&self) -> bool {
+        self.wanted.is_empty()
+    }
+}
+
+/// A key in the answer to a claim.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct IssuedKey {
+    /// The key.
+    pub key: Key,
+    /// A fallback key may be issued again; any other never is.
+    pub is_fallback: bool,
+}
+
+/// The keys that a claim got: for each algorithm, the oldest first and a fallback key last.
+pub type Claimed = SmallVec<[IssuedKey; 1]>;
+
+impl Record {
+    /// Spends keys. After an error the record must be dropped.
+    pub fn claim(&mut self, claim: &Claim) -> Result<Claimed, FormatError> {
+        let mut claimed = Claimed::new();
+        for (algorithm, count) in &claim.wanted {
+            let Some(lane) = self.head.lanes.iter().position(|lane| lane.algorithm == *algorithm)
+            else {
+                continue;
+            };
+            let first = claimed.len();
+            while claimed.len() - first < *count as usize
+                && let Some(key) = self.spend_oldest(lane)?
+            {
+                claimed.push(IssuedKey { key, is_fallback: false });
+            }
+            let short = claimed.len() - first < *count as usize;
+            if (short || claim.always_include_fallback)
+                && let Some(key) = self.serve_fallback(lane, &claimed[first..])?
+            {
+                claimed.push(IssuedKey { key, is_fallback: true });
+            }
+        }
+        Ok(claimed)
+    }
+
+    fn spend_oldest(&mut self, lane: usize) -> Result<Option<Key>, FormatError> {
+        let lane = &mut self.head.lanes[lane];
+        let entry = match lane.stock.take(&self.stock)? {
+            None => lane.tail.take(&self.tail)?,
+            entry => entry,
+        };
+        self.changed |= entry.is_some();
+        Ok(entry.map(|bytes| Key { algorithm: lane.algorithm.clone(), bytes }))
+    }
+
+    fn serve_fallback(
+        &mut self,
+        lane: usize,
+        beside: &[IssuedKey],
+    ) -> Result<Option<Key>, FormatError> {
+        if self.head.lanes[lane].fallback.is_none() {
+            return Ok(None);
+        }
+        let bytes = Tail::decode(&self.tail, &self.head)?.lanes.swap_remove(lane).fallback;
+        let lane = &mut self.head.lanes[lane];
+        let key = Key {
+            algorithm: lane.algorithm.clone(),
+            bytes: bytes.ok_or(FormatError::Damaged("a fallback key"))?,
+        };
+        if let Some(state) = lane.fallback.as_mut().filter(|state| beside.is_empty() && !state.used)
+        {
+            state.used = true;
+            self.changed = true;
+        }
+        // The two kinds of ID often collide, and an answer has room for one: the spent key's.
+        let collides = beside.iter().any(|issued| issued.key.entry().id() == key.entry().id());
+        Ok((!collides).then_some(key))
+    }
+}

@@ -1,0 +1,70 @@
+//! A record with every cell decoded, for the operations that rewrite cells.
+
+use super::Record;
+use crate::{
+    Algorithm, FormatError, Head, Limits, Rejection,
+    format::{
+        entry::Entry,
+        head::Lane,
+        stock::{Stock, StockLane},
+        tail::{Tail, TailLane},
+    },
+};
+
+/// A working copy: the record changes only in [`Record::replace_contents`], so a refusal
+/// half-way stores nothing.
+pub(super) struct Contents {
+    pub head: Head,
+    pub tail: Tail,
+    pub stock: Stock,
+    pub stock_changed: bool,
+}
+
+impl Contents {
+    /// The index of an algorithm's lane, which is added if it is new.
+    pub fn lane(&mut self, algorithm: &Algorithm) -> Result<usize, Rejection> {
+        if let Some(lane) = self.head.lanes.iter().position(|lane| lane.algorithm == *algorithm) {
+            return Ok(lane);
+        }
+        if self.head.lanes.len() == Limits::ALGORITHMS {
+            return Err(Rejection::TooManyAlgorithms);
+        }
+        self.head.lanes.push(Lane::new(algorithm.clone()));
+        self.tail.lanes.push(TailLane::default());
+        self.stock.lanes.push(StockLane::default());
+        Ok(self.head.lanes.len() - 1)
+    }
+
+    /// Moves the tail's keys into the stock, and keeps only the fingerprints of spent keys.
+    pub fn merge(&mut self, limits: &Limits) {
+        for (stock, tail) in self.stock.lanes.iter_mut().zip(&mut self.tail.lanes) {
+            let spent = stock.keys.spent.drain(..).chain(tail.keys.spent.drain(..));
+            stock.remembered.extend(spent.map(|entry| Entry::trusted(&entry).fingerprint()));
+            let forgotten = stock.remembered.len().saturating_sub(limits.remembered_keys());
+            stock.remembered.drain(..forgotten);
+            stock.keys.unclaimed.append(&mut tail.keys.unclaimed);
+        }
+        self.stock_changed = true;
+    }
+}
+
+impl Record {
+    pub(super) fn contents(&self) -> Result<Contents, FormatError> {
+        Ok(Contents {
+            head: self.head.clone(),
+            tail: Tail::decode(&self.tail, &self.head)?,
+            stock: Stock::decode(&self.stock, &self.head)?,
+            stock_changed: false,
+        })
+    }
+
+    pub(super) fn replace_contents(&mut self, contents: Contents) {
+        let generation = self.next_revision();
+        self.head = contents.head;
+        self.tail = contents.tail.encode(generation, &mut self.head);
+        if contents.stock_changed {
+            self.stock = contents.stock.encode(generation, &mut self.head);
+        }
+        self.changed = true;
+    }
+}

@@ -1,0 +1,134 @@
+//! A device's record while operations run on it.
+
+mod claim;
+mod contents;
+mod removal;
+mod upload;
+
+use bytes::Bytes;
+
+pub use self::{
+    claim::{Claim, Claimed, IssuedKey},
+    upload::Uploaded,
+};
+use crate::{
+    Cells, Change, Counts, FormatError, Head, Listing, PublicKey, Version,
+    format::{open_cell, start_cell, tail::Tail},
+    put_bytes,
+};
+
+/// Why stored cells can't be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum OpenError {
+    /// A quorum read paired cells of different writes. Read again.
+    #[error("a read mixed the cells of two writes")]
+    Torn,
+    /// Another replica knows of a restore that this one doesn't.
+    #[error("the store holds data of restore epoch {0}: start with --restore-epoch {0}")]
+    EpochAhead(u64),
+    /// The cells are damaged or too new.
+    #[error(transparent)]
+    Format(#[from] FormatError),
+}
+
+/// Any number of operations on one device, merged into at most one [`Change`].
+///
+/// Their answers hold only once that change is durable.
+#[derive(Debug)]
+pub struct Record {
+    /// Its revision stays that of the stored record until the change is made.
+    head: Head,
+    tail: Bytes,
+    stock: Bytes,
+    new_device_keys: Option<Bytes>,
+    stored_version: Option<Version>,
+    was_held: bool,
+    /// It lost its keys to a restore, and the store doesn't say so yet.
+    restored: bool,
+    changed: bool,
+}
+
+impl Record {
+    /// Opens what the store holds for a device, under restore epoch `epoch`.
+    pub fn open(cells: Option<Cells>, epoch: u64) -> Result<Self, OpenError> {
+        let (stored_version, mut head, tail, stock) = match cells {
+            Some(Cells { version, head, tail, stock }) => {
+                (Some(version), Head::decode(&head)?, tail, stock)
+            }
+            None => (None, Head { epoch, ..Head::default() }, Bytes::new(), Bytes::new()),
+        };
+        if open_cell(&tail)?.0 != head.tail_generation
+            || open_cell(&stock)?.0 != head.stock_generation
+        {
+            return Err(OpenError::Torn);
+        }
+        let mut restored = false;
+        if head.is_from_before(epoch)? {
+            // Any of its keys may have been issued after the backup, so all count as spent.
+            for lane in &mut head.lanes {
+                restored |= lane.left() > 0;
+                (lane.stock.left, lane.tail.left) = (0, 0);
+            }
+            head.epoch = epoch;
+        }
+        let was_held = head.held;
+        Ok(Self {
+            head,
+            tail,
+            stock,
+            new_device_keys: None,
+            stored_version,
+            was_held,
+            restored,
+            changed: false,
+        })
+    }
+
+    /// What the device holds, or `None` if keywell doesn't hold the device.
+    pub fn counts(&self) -> Option<Counts> {
+        self.head.held.then(|| self.head.counts_of_lanes(false))
+    }
+
+    /// The ed25519 key that the device's keys must be signed with, if it is known.
+    pub fn signing_key(&self) -> Result<Option<PublicKey>, FormatError> {
+        let identity = Tail::decode(&self.tail, &self.head)?.identity;
+        Ok(identity.filter(|_| self.head.held).and_then(|identity| identity.signing_key))
+    }
+
+    /// The write that makes the operations so far true, or `None` if they changed nothing.
+    pub fn into_change(mut self, new_version: impl FnOnce() -> Version) -> Option<Change> {
+        // After a restore the bridge's count is wrong, and a write is what tells it.
+        if !self.changed && !self.restored {
+            return None;
+        }
+        let revision = self.next_revision();
+        self.head.revision = revision;
+        Some(Change {
+            expected: self.stored_version,
+            version: new_version(),
+            revision,
+            head: self.head.encode(),
+            tail: (self.head.tail_generation == revision).then_some(self.tail),
+            stock: (self.head.stock_generation == revision).then_some(self.stock),
+            device_keys: self.new_device_keys,
+            listing: match (self.was_held, self.head.held) {
+                (false, true) => Listing::Add,
+                (true, false) => Listing::Remove,
+                _ => Listing::Unchanged,
+            },
+        })
+    }
+
+    fn next_revision(&self) -> u64 {
+        self.head.revision + 1
+    }
+
+    fn set_device_keys(&mut self, json: Option<&str>) {
+        self.head.device_keys_generation = self.next_revision();
+        let mut cell = start_cell(self.next_revision(), json.map_or(0, str::len));
+        if let Some(json) = json {
+            put_bytes(&mut cell, json.as_bytes());
+        }
+        self.new_device_keys = Some(cell.into());
+    }
+}

@@ -1,0 +1,194 @@
+//! Storing keys.
+
+use foldhash::{HashMap, HashMapExt};
+
+use super::{Record, contents::Contents};
+use crate::{
+    Counts, DeviceKeys, FormatError, Key, Limits, Rejection, Upload,
+    format::{
+        entry::{Entry, Fingerprint},
+        head::FallbackState,
+    },
+    signature::WRONG,
+};
+
+/// Fourteen packed keys. A longer tail makes each top-up dearer; a shorter one rewrites the stock
+/// more often.
+const MAX_TAIL_KEY_BYTES: usize = 1500;
+const REMEMBERED_FALLBACKS: usize = 4;
+
+/// What an accepted upload did.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Uploaded {
+    /// What the device holds now.
+    pub counts: Counts,
+    /// One-time keys that were new.
+    pub stored: u32,
+    /// One-time keys that were not stored because they had been spent.
+    pub already_spent: u32,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Known {
+    Unclaimed,
+    Spent,
+}
+
+impl Record {
+    /// Stores an upload, all or nothing. The outer error means that the record is damaged.
+    pub fn upload(
+        &mut self,
+        upload: &Upload,
+        limits: &Limits,
+    ) -> Result<Result<Uploaded, Rejection>, FormatError> {
+        let contents = self.contents()?;
+        Ok(self.upload_into(contents, upload, limits))
+    }
+
+    fn upload_into(
+        &mut self,
+        mut contents: Contents,
+        upload: &Upload,
+        limits: &Limits,
+    ) -> Result<Uploaded, Rejection> {
+        let new_device_keys = upload.device_keys.as_ref().filter(|keys| contents.identify(keys));
+        let signing_key = contents.tail.identity.and_then(|identity| identity.signing_key);
+        if upload.checked_against.is_some() && upload.checked_against != signing_key {
+            let subject = upload.signed_keys().next().map(Key::id).unwrap_or_default();
+            return Err(Rejection::BadSignature { subject, problem: WRONG });
+        }
+        let (stored, already_spent) = contents.add_one_time_keys(&upload.one_time_keys, limits)?;
+        let mut changed = stored > 0 || new_device_keys.is_some();
+        for key in &upload.fallback_keys {
+            changed |= contents.set_fallback(key)?;
+        }
+
+        if changed {
+            contents.head.held = true;
+            if contents.tail.key_bytes() > MAX_TAIL_KEY_BYTES {
+                contents.merge(limits);
+                contents.check_size()?;
+            }
+            self.replace_contents(contents);
+        }
+        if let Some(keys) = new_device_keys {
+            self.set_device_keys(Some(keys.json()));
+        }
+        Ok(Uploaded { counts: self.counts().unwrap_or_default(), stored, already_spent })
+    }
+}
+
+impl Contents {
+    /// Takes on an identity, and says whether the device keys differ from the stored ones.
+    fn identify(&mut self, keys: &DeviceKeys) -> bool {
+        let old = self.tail.identity.replace(keys.identity);
+        if old.is_some_and(|old| old.fingerprint != keys.identity.fingerprint) {
+            self.head.lanes.clear();
+            self.tail.lanes.clear();
+            self.stock.lanes.clear();
+            self.stock_changed = true;
+        }
+        old != Some(keys.identity)
+    }
+
+    /// Returns how many keys were new, and how many had been spent.
+    fn add_one_time_keys(
+        &mut self,
+        keys: &[Key],
+        limits: &Limits,
+    ) -> Result<(u32, u32), Rejection> {
+        let lanes = keys.iter().map(|key| self.lane(&key.algorithm));
+        let lanes = lanes.collect::<Result<Vec<_>, _>>()?;
+        let mut values = self.known_values();
+        let mut ids = HashMap::with_capacity(values.len().min(64) + keys.len());
+        for (lane, (stock, tail)) in self.stock.lanes.iter().zip(&self.tail.lanes).enumerate() {
+            for entry in stock.keys.unclaimed.iter().chain(&tail.keys.unclaimed) {
+                let entry = Entry::trusted(entry);
+                ids.insert((lane, entry.id()), entry.fingerprint());
+            }
+        }
+
+        let (mut fresh, mut already_spent) = (Vec::new(), 0);
+        for (key, lane) in keys.iter().zip(lanes) {
+            let (id, value) = ((lane, key.entry().id()), key.entry().fingerprint());
+            match values.get(&value) {
+                Some(Known::Spent) => already_spent += 1,
+                _ if ids.get(&id).is_some_and(|held| *held != value) => {
+                    return Err(Rejection::KeyConflict(key.id()));
+                }
+                // Under a second ID it would be issued twice.
+                Some(Known::Unclaimed) => {}
+                None => {
+                    values.insert(value, Known::Unclaimed);
+                    ids.insert(id, value);
+                    fresh.push((lane, key));
+                }
+            }
+        }
+
+        for (lane, key) in &fresh {
+            self.tail.lanes[*lane].keys.unclaimed.push(key.bytes.clone());
+        }
+        for (lane, key) in &fresh {
+            let count = self.stock.lanes[*lane].keys.unclaimed.len()
+                + self.tail.lanes[*lane].keys.unclaimed.len();
+            let limit = limits.keys_per_device;
+            if count > limit as usize {
+                return Err(Rejection::TooManyKeys {
+                    algorithm: key.algorithm.clone(),
+                    count,
+                    limit,
+                });
+            }
+        }
+        Ok((fresh.len() as u32, already_spent))
+    }
+
+    /// Across all algorithms: a value is one private key, whatever it is filed under.
+    fn known_values(&self) -> HashMap<Fingerprint, Known> {
+        let remembered = self.stock.lanes.iter().map(|lane| lane.remembered.len());
+        let mut values = HashMap::with_capacity(remembered.sum::<usize>() + 100);
+        for (stock, tail) in self.stock.lanes.iter().zip(&self.tail.lanes) {
+            values.extend(stock.remembered.iter().map(|value| (*value, Known::Spent)));
+            for queue in [&stock.keys, &tail.keys] {
+                for (entries, known) in
+                    [(&queue.spent, Known::Spent), (&queue.unclaimed, Known::Unclaimed)]
+                {
+                    values.extend(
+                        entries.iter().map(|key| (Entry::trusted(key).fingerprint(), known)),
+                    );
+                }
+            }
+        }
+        values
+    }
+
+    /// Says whether the key is new. One that was seen before never clears the mark of use.
+    fn set_fallback(&mut self, key: &Key) -> Result<bool, Rejection> {
+        let index = self.lane(&key.algorithm)?;
+        let lane = &mut self.tail.lanes[index];
+        let value = key.entry().fingerprint();
+        let current = lane.fallback.as_ref().map(|entry| Entry::trusted(entry).fingerprint());
+        if current == Some(value) || lane.replaced_fallbacks.contains(&value) {
+            return Ok(false);
+        }
+        lane.replaced_fallbacks.extend(current);
+        if lane.replaced_fallbacks.len() > REMEMBERED_FALLBACKS {
+            lane.replaced_fallbacks.remove(0);
+        }
+        lane.fallback = Some(key.bytes.clone());
+        self.head.lanes[index].fallback = Some(FallbackState::default());
+        Ok(true)
+    }
+
+    fn check_size(&self) -> Result<(), Rejection> {
+        let bytes: usize = self.stock.lanes.iter().map(|lane| lane.keys.bytes()).sum();
+        if bytes <= Limits::DEVICE_BYTES {
+            return Ok(());
+        }
+        Err(Rejection::TooLarge(format!(
+            "The device's keys would take {bytes} bytes, over the limit of {}",
+            Limits::DEVICE_BYTES
+        )))
+    }
+}

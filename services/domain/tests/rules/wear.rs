@@ -1,0 +1,32 @@
+//! What a device writes and remembers over many rounds of claim and top-up.
+
+use crate::device::Stored;
+
+#[test]
+fn a_miss_and_a_repeated_upload_write_nothing() {
+    let mut stored = Stored::default();
+    assert!(stored.claim(1).is_empty());
+    assert!(stored.last_change.is_none());
+    stored.upload(0..50).unwrap();
+    stored.upload(0..50).unwrap();
+    assert!(stored.last_change.is_none());
+}
+
+#[test]
+fn rounds_of_claim_and_top_up_stay_small_and_remember_the_last_500_keys() {
+    let mut stored = Stored::default();
+    stored.upload(0..50).unwrap();
+    let (fresh, rounds) = (stored.bytes(), 1200);
+    let mut written = 0;
+    for round in 0..rounds {
+        assert_eq!(stored.claim(1).len(), 1);
+        let claim = stored.last_change.clone().unwrap();
+        assert!(claim.tail.is_none() && claim.stock.is_none());
+        stored.upload(50 + round..51 + round).unwrap();
+        written += claim.written_bytes() + stored.last_change.as_ref().unwrap().written_bytes();
+        assert!(stored.bytes() * 2 <= fresh * 5, "{} bytes after round {round}", stored.bytes());
+    }
+    assert!(written / (rounds as usize) < 2000, "{written} bytes in {rounds} rounds");
+    let again = stored.upload(rounds - 500..rounds).unwrap();
+    assert_eq!((again.stored, again.already_spent), (0, 500));
+}

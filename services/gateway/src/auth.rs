@@ -1,0 +1,44 @@
+//! Which token a request carries.
+
+use std::borrow::Cow;
+
+use axum::http::{StatusCode, header::AUTHORIZATION, request::Parts};
+use keywell_service::{Registration, bearer};
+
+use crate::{
+    error::{MatrixError, Result},
+    query,
+};
+
+/// The token in the header or the query. If there are both, they must agree.
+pub fn presented_token(request: &Parts) -> Result<Cow<'_, [u8]>> {
+    let header = request.headers.get(AUTHORIZATION).and_then(|value| bearer(value.as_bytes()));
+    match (header, query::parameter(&request.uri, "access_token")) {
+        (Some(header), Some(query)) if header != query.as_bytes() => {
+            Err(forbidden("The tokens in the header and in the query differ"))
+        }
+        (Some(header), _) => Ok(header.into()),
+        (None, Some(query)) => Ok(query.into_owned().into_bytes().into()),
+        (None, None) => Err(MatrixError::new(
+            StatusCode::UNAUTHORIZED,
+            "M_MISSING_TOKEN",
+            "Send a token in the header `Authorization: Bearer <token>`",
+        )),
+    }
+}
+
+pub fn require_homeserver(request: &Parts, registration: &Registration) -> Result<()> {
+    if registration.hs_token.matches(&presented_token(request)?) {
+        return Ok(());
+    }
+    Err(forbidden("This route needs the registration's hs_token"))
+}
+
+pub fn unknown_token() -> MatrixError {
+    let message = "This route needs the registration's as_token";
+    MatrixError::new(StatusCode::UNAUTHORIZED, "M_UNKNOWN_TOKEN", message)
+}
+
+fn forbidden(message: &str) -> MatrixError {
+    MatrixError::new(StatusCode::FORBIDDEN, "M_FORBIDDEN", message)
+}

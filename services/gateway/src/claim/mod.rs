@@ -1,0 +1,69 @@
+//! `POST /keys/claim` from the homeserver (MSC3983).
+
+mod request;
+
+use std::sync::Arc;
+
+use axum::{
+    extract::{Request, State},
+    response::Response,
+};
+use keywell_domain::{Claimed, DeviceRef, write_json_string};
+
+use crate::{
+    Gateway, auth,
+    body::json_response,
+    error::{MatrixError, Result},
+};
+
+/// A usual key in an answer, with its user and device.
+const ANSWER_BYTES_A_KEY: usize = 320;
+
+pub async fn claim(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
+    let (parts, body) = request.into_parts();
+    let keys = &gateway.keys;
+    auth::require_homeserver(&parts, keys.registration())?;
+    let body = gateway.bodies.read(body).await?;
+    let mut wanted = request::parse(body.text(), keys.limits())?;
+    keys.check_batch_size(wanted.entries)
+        .map_err(|error| MatrixError::too_large(error.to_string()))?;
+
+    // A device that is named twice could be answered only once, and the other keys would be lost.
+    wanted.claims.sort_by(|a, b| a.0.cmp(&b.0));
+    wanted.claims.dedup_by(|a, b| a.0 == b.0);
+    for (_, claim) in &mut wanted.claims {
+        claim.always_include_fallback = gateway.settings.always_include_fallback;
+    }
+    let (devices, claims): (Vec<_>, Vec<_>) = wanted.claims.into_iter().unzip();
+    let claimed = keys.claim(&devices, claims).await?;
+    Ok(json_response(answer(&devices, &claimed)))
+}
+
+/// Leaves out every user and device that has nothing: an empty entry breaks Synapse's whole claim.
+fn answer(devices: &[DeviceRef], claimed: &[keywell_service::Result<Claimed>]) -> Vec<u8> {
+    let mut out = Vec::with_capacity(devices.len() * ANSWER_BYTES_A_KEY);
+    out.push(b'{');
+    let mut open_user = None;
+    for (device, keys) in devices.iter().zip(claimed) {
+        let Some(keys) = keys.as_ref().ok().filter(|keys| !keys.is_empty()) else { continue };
+        let ids @ (user_id, device_id) = device.ids();
+        if open_user == Some(user_id) {
+            out.push(b',');
+        } else {
+            if open_user.replace(user_id).is_some() {
+                out.extend_from_slice(b"},");
+            }
+            write_json_string(&mut out, user_id);
+            out.extend_from_slice(b":{");
+        }
+        write_json_string(&mut out, device_id);
+        out.push(b':');
+        for (index, issued) in keys.iter().enumerate() {
+            out.push(if index == 0 { b'{' } else { b',' });
+            issued.key.write_member(ids, &mut out);
+        }
+        out.push(b'}');
+    }
+    out.extend_from_slice(if open_user.is_some() { b"}}" } else { b"}" });
+    out
+}

@@ -1,0 +1,101 @@
+//! Errors as Matrix spells them.
+
+use axum::{
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+use keywell_domain::Rejection;
+use keywell_service::Error;
+
+use crate::body::json_response;
+
+#[derive(Debug)]
+pub struct MatrixError {
+    status: StatusCode,
+    errcode: &'static str,
+    message: String,
+}
+
+pub type Result<T, E = MatrixError> = std::result::Result<T, E>;
+
+impl MatrixError {
+    pub fn new(status: StatusCode, errcode: &'static str, message: impl Into<String>) -> Self {
+        Self { status, errcode, message: message.into() }
+    }
+
+    pub fn bad_request(errcode: &'static str, message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, errcode, message)
+    }
+
+    pub fn too_large(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::PAYLOAD_TOO_LARGE, "M_TOO_LARGE", message)
+    }
+
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN", message)
+    }
+
+    pub fn unknown_route() -> Self {
+        Self::new(StatusCode::NOT_FOUND, "M_UNRECOGNIZED", "keywell has no such route")
+    }
+
+    pub fn wrong_method() -> Self {
+        Self::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "M_UNRECOGNIZED",
+            "This route takes another method",
+        )
+    }
+}
+
+impl From<Error> for MatrixError {
+    fn from(error: Error) -> Self {
+        let (status, errcode) = match &error {
+            Error::Rejected(rejection) => (
+                StatusCode::BAD_REQUEST,
+                match rejection {
+                    Rejection::InvalidId(_) => "M_INVALID_PARAM",
+                    Rejection::Malformed(_) => "M_BAD_JSON",
+                    Rejection::BadSignature { .. } => "M_INVALID_SIGNATURE",
+                    Rejection::UnknownIdentity => "M_MISSING_PARAM",
+                    Rejection::KeyConflict(_) => "M_UNKNOWN",
+                    Rejection::TooLarge(_)
+                    | Rejection::TooManyKeys { .. }
+                    | Rejection::TooManyAlgorithms => "M_TOO_LARGE",
+                },
+            ),
+            Error::OutsideNamespace(_) => (StatusCode::FORBIDDEN, "M_FORBIDDEN"),
+            Error::Store(_) | Error::Overloaded | Error::TimedOut | Error::EpochBehind(_) => {
+                (StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN")
+            }
+        };
+        Self::new(status, errcode, error.to_string())
+    }
+}
+
+impl From<Rejection> for MatrixError {
+    fn from(rejection: Rejection) -> Self {
+        Error::from(rejection).into()
+    }
+}
+
+impl From<serde_json::Error> for MatrixError {
+    fn from(error: serde_json::Error) -> Self {
+        if error.is_data() {
+            return Self::bad_request(
+                "M_BAD_JSON",
+                format!("The body has the wrong shape: {error}"),
+            );
+        }
+        Self::bad_request("M_NOT_JSON", format!("The body is not JSON: {error}"))
+    }
+}
+
+impl IntoResponse for MatrixError {
+    fn into_response(self) -> Response {
+        // Only at debug level: a client that repeats a mistake must not fill the log.
+        tracing::debug!(status = %self.status, self.errcode, error = ?self.message, "refused");
+        let body = serde_json::json!({ "errcode": self.errcode, "error": self.message });
+        (self.status, json_response(body.to_string())).into_response()
+    }
+}

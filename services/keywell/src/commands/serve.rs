@@ -1,0 +1,89 @@
+//! `keywell serve`: validate, bind, open the store, say where, serve, drain.
+
+use std::{io::Write, sync::Arc};
+
+use keywell_service::KeyService;
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::watch,
+    task::JoinSet,
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    server::{
+        admin,
+        listener::{ConnectionLimits, Listener},
+        readiness,
+    },
+    settings::ServeArgs,
+};
+
+pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
+    let metrics = admin::record_metrics()?;
+    let http = Listener::bind(args.listeners.http_listen, "--http-listen").await?;
+    let grpc = Listener::bind(args.listeners.grpc_listen, "--grpc-listen").await?;
+    let admin = Listener::bind(args.listeners.admin_listen, "--admin-listen").await?;
+    let urls = [http.url(), grpc.url(), admin.url()];
+    args.registration.generate_if_missing(&args.store.data_dir, &urls[0])?;
+    let registration = Arc::new(args.registration.load(&args.store.data_dir)?);
+    let grpc_settings = args.grpc_settings(&registration)?;
+
+    let limits = ConnectionLimits {
+        max_connections: args.limits.max_connections,
+        client_timeout: args.limits.client_timeout,
+        idle_timeout: args.limits.idle_timeout,
+    };
+    // Up first and down last, so that a slow start or drain doesn't look like a hang.
+    let (ready, readiness) = watch::channel(Err("starting".to_owned()));
+    tokio::spawn(admin.serve(admin::router(metrics, readiness), limits, CancellationToken::new()));
+
+    let (store, store_name) = args.store.open().await?;
+    let keys = KeyService::start(store, registration, args.service_settings()).await?;
+    let (grpc_routes, health) = keywell_grpc::routes(keys.clone(), &grpc_settings)?;
+    let gateway = keywell_gateway::router(keys.clone(), args.gateway_settings());
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+
+    let (unready, drain) = (CancellationToken::new(), CancellationToken::new());
+    let mut tasks = JoinSet::new();
+    tasks.spawn(http.serve(gateway, limits, drain.clone()));
+    tasks.spawn(grpc.serve(grpc_routes.prepare().into_axum_router(), limits, drain.clone()));
+    health.set_serving(true).await;
+    ready.send_replace(Ok(())).ok();
+    tasks.spawn(readiness::watch_store(keys.clone(), ready, health, unready.clone()));
+    announce(&args, &store_name, &urls);
+
+    tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    tracing::info!("draining");
+    unready.cancel();
+    tokio::time::sleep(args.listeners.drain_delay).await;
+    drain.cancel();
+    if tokio::time::timeout(args.listeners.drain_timeout, tasks.join_all()).await.is_err() {
+        tracing::warn!("some requests were still open at --drain-timeout");
+    }
+    keys.close().await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn announce(args: &ServeArgs, store_name: &str, [http, grpc, admin]: &[String; 3]) {
+    tracing::info!(http, grpc, admin, store = store_name, "serving");
+    let version = env!("CARGO_PKG_VERSION");
+    let mut text = format!(
+        "keywell {version} is serving from {store_name}\n  HTTP   {http}\n  gRPC   {grpc}\n  admin  {admin}\n"
+    );
+    if args.registration.registration.is_none() {
+        // The command reads the token from the file, so that it stays out of captured output.
+        let path = args.registration.path(&args.store.data_dir);
+        let path = path.display().to_string().replace('\'', r"'\''");
+        let server = &args.registration.server_name;
+        text += &format!(
+            "\nTry an upload:\n  curl -g '{http}/_matrix/client/v3/keys/upload?user_id=@_bridge_alice:{server}&device_id=PHONE' \
+             -H \"Authorization: Bearer $(sed -n 's/^as_token: //p' '{path}')\" \
+             -d '{{\"one_time_keys\": {{\"curve25519:AAAAAQ\": \"a public key\"}}}}'\n"
+        );
+    }
+    // A closed pipe is no reason to stop serving.
+    std::io::stdout().write_all(text.as_bytes()).ok();
+}

@@ -1,0 +1,43 @@
+//! Whether this replica should get traffic.
+
+use std::time::Duration;
+
+use keywell_grpc::Health;
+use keywell_service::KeyService;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(3);
+/// Every replica shares the store, so one failed check must not take them all out at once.
+const FAILURES_BEFORE_UNREADY: u32 = 2;
+
+/// `Err` says why not.
+pub type Readiness = Result<(), String>;
+
+/// Keeps `/readyz` and gRPC health current until `stop`, and then fails both.
+pub async fn watch_store(
+    keys: KeyService,
+    readiness: watch::Sender<Readiness>,
+    health: Health,
+    stop: CancellationToken,
+) {
+    let mut failures = 0;
+    let check = async || {
+        tokio::time::sleep(CHECK_INTERVAL).await;
+        keys.check().await
+    };
+    while let Some(checked) = stop.run_until_cancelled(check()).await {
+        failures = if checked.is_ok() { 0 } else { failures + 1 };
+        match checked {
+            Ok(()) if readiness.borrow().is_err() => tracing::info!("ready again"),
+            Err(ref error) if failures == FAILURES_BEFORE_UNREADY => {
+                tracing::warn!(%error, "not ready")
+            }
+            _ => continue,
+        }
+        health.set_serving(checked.is_ok()).await;
+        readiness.send_replace(checked.map_err(|error| error.to_string())).ok();
+    }
+    readiness.send_replace(Err("draining".into())).ok();
+    health.set_serving(false).await;
+}

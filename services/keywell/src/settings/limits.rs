@@ -1,0 +1,80 @@
+//! The bounds on requests, devices and the replica.
+
+use std::time::Duration;
+
+use clap::{Args, value_parser};
+use keywell_domain::Limits;
+use keywell_service::Settings;
+
+use super::values::{bytes, count, positive_duration};
+
+const DEFAULT: Limits = Limits::DEFAULT;
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+pub struct LimitArgs {
+    /// Unclaimed one-time keys of one algorithm on one device; at most 5000
+    #[arg(long, default_value_t = DEFAULT.keys_per_device, value_name = "N",
+          value_parser = value_parser!(u32).range(1..=5000))]
+    max_keys_per_device: u32,
+    /// Devices in one claim
+    #[arg(long, default_value_t = DEFAULT.claim_devices, value_name = "N",
+          value_parser = count(1, 1_000_000))]
+    max_claim_devices: usize,
+    /// Keys that one claim gets from one device
+    #[arg(long, default_value_t = DEFAULT.claim_keys, value_name = "N",
+          value_parser = value_parser!(u32).range(1..=5000))]
+    max_claim_keys: u32,
+    /// The JSON of one key
+    #[arg(long, default_value_t = DEFAULT.key_bytes, value_name = "BYTES", value_parser = count(1, 65_536))]
+    max_key_bytes: usize,
+    /// A key ID, with its algorithm
+    #[arg(long, default_value_t = DEFAULT.key_id_bytes, value_name = "BYTES", value_parser = count(1, 4096))]
+    max_key_id_bytes: usize,
+    /// A user ID
+    #[arg(long, default_value_t = DEFAULT.user_id_bytes, value_name = "BYTES", value_parser = count(1, 4096))]
+    max_user_id_bytes: usize,
+    /// A device ID
+    #[arg(long, default_value_t = DEFAULT.device_id_bytes, value_name = "BYTES", value_parser = count(1, 4096))]
+    max_device_id_bytes: usize,
+    /// Levels of nesting in JSON
+    #[arg(long, default_value_t = DEFAULT.json_depth, value_name = "N", value_parser = count(1, 1024))]
+    max_json_depth: usize,
+    /// An HTTP body that keywell reads, or a gRPC message
+    #[arg(long, default_value = "16MiB", value_name = "BYTES", value_parser = bytes)]
+    pub max_body_bytes: usize,
+    /// All HTTP bodies in memory at once; more get a 503
+    #[arg(long, default_value = "256MiB", value_name = "BYTES", value_parser = bytes)]
+    pub max_buffered_bytes: usize,
+    /// Devices and signatures that a replica works on at once; more get a 503
+    #[arg(long, default_value_t = Settings::DEFAULT.max_pending_operations, value_name = "N",
+          value_parser = value_parser!(u32).range(1..))]
+    pub max_pending_operations: u32,
+    /// Open connections on each listener; more wait to be accepted
+    #[arg(long, default_value_t = 4096, value_name = "N", value_parser = count(1, 1_000_000))]
+    pub max_connections: usize,
+    /// No write starts for a request that is older than this
+    #[arg(long, default_value = "30s", value_name = "TIME", value_parser = positive_duration)]
+    pub request_timeout: Duration,
+    /// How long a client may take to send a body, or leave a response unread
+    #[arg(long, default_value = "30s", value_name = "TIME", value_parser = positive_duration)]
+    pub client_timeout: Duration,
+    /// How long a connection may wait for a request's headers; keep it above your balancer's
+    #[arg(long, default_value = "5m", value_name = "TIME", value_parser = positive_duration)]
+    pub idle_timeout: Duration,
+}
+
+impl LimitArgs {
+    pub fn domain_limits(&self) -> Limits {
+        Limits {
+            keys_per_device: self.max_keys_per_device,
+            claim_devices: self.max_claim_devices,
+            claim_keys: self.max_claim_keys,
+            key_bytes: self.max_key_bytes,
+            key_id_bytes: self.max_key_id_bytes,
+            user_id_bytes: self.max_user_id_bytes,
+            device_id_bytes: self.max_device_id_bytes,
+            json_depth: self.max_json_depth,
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! Every setting, from flags, the environment and the configuration file.
+
+mod limits;
+mod registration;
+mod sources;
+mod store;
+mod values;
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use anyhow::anyhow;
+use clap::{Args, ValueEnum, builder::BoolishValueParser};
+use keywell_gateway::GatewaySettings;
+use keywell_grpc::GrpcSettings;
+use keywell_service::{Registration, Settings, Token};
+
+use self::{limits::LimitArgs, values::duration};
+pub use self::{
+    registration::RegistrationArgs,
+    sources::parse,
+    store::{ScyllaArgs, StoreArgs},
+};
+
+#[derive(Args)]
+#[command(next_help_heading = "General")]
+pub struct GlobalArgs {
+    /// A TOML file of settings, named as the flags are: `http-listen = "0.0.0.0:8470"`
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// error, warn, info, debug or trace; or a filter such as `info,scylla=debug`
+    #[arg(long, global = true, default_value = "info", value_name = "LEVEL")]
+    pub log_level: String,
+    /// How each line of the log is written
+    #[arg(long, global = true, default_value = "text", value_name = "FORMAT")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+pub struct ServeArgs {
+    #[command(flatten)]
+    pub store: StoreArgs,
+    #[command(flatten)]
+    pub registration: RegistrationArgs,
+    #[command(flatten)]
+    pub listeners: ListenerArgs,
+    #[command(flatten)]
+    pub keys: KeyArgs,
+    #[command(flatten)]
+    pub limits: LimitArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Listeners")]
+pub struct ListenerArgs {
+    /// Where the homeserver and the bridge connect
+    #[arg(long, default_value = "127.0.0.1:8470", value_name = "ADDR", value_parser = values::address)]
+    pub http_listen: SocketAddr,
+    /// Where bridge workers connect
+    #[arg(long, default_value = "127.0.0.1:8471", value_name = "ADDR", value_parser = values::address)]
+    pub grpc_listen: SocketAddr,
+    /// Where /healthz, /readyz and /metrics are served, without a token
+    #[arg(long, default_value = "127.0.0.1:8472", value_name = "ADDR", value_parser = values::address)]
+    pub admin_listen: SocketAddr,
+    /// The bearer token for gRPC, instead of the as_token
+    #[arg(long, value_name = "TOKEN", hide_env_values = true, hide_default_value = true)]
+    pub grpc_token: Option<String>,
+    /// After SIGTERM, how long to serve on with /readyz failing, so that balancers notice
+    #[arg(long, default_value = "0s", value_name = "TIME", value_parser = duration)]
+    pub drain_delay: Duration,
+    /// After that, how long requests in flight may take to finish
+    #[arg(long, default_value = "20s", value_name = "TIME", value_parser = duration)]
+    pub drain_timeout: Duration,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Keys")]
+pub struct KeyArgs {
+    /// Raise this after restoring a backup: older records then have no one-time keys
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    pub restore_epoch: u64,
+    /// Check the signatures of device keys and signed_curve25519 keys
+    #[arg(long, default_value = "on", value_name = "on|off", action = clap::ArgAction::Set,
+          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub verify_signatures: bool,
+    /// Give the homeserver the fallback key beside one-time keys; Synapse passes both on
+    #[arg(long, default_value = "off", value_name = "on|off", action = clap::ArgAction::Set,
+          num_args = 0..=1, default_missing_value = "on",
+          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub always_include_fallback: bool,
+}
+
+impl ServeArgs {
+    pub fn service_settings(&self) -> Settings {
+        Settings {
+            limits: self.limits.domain_limits(),
+            restore_epoch: self.keys.restore_epoch,
+            verify_signatures: self.keys.verify_signatures,
+            request_timeout: self.limits.request_timeout,
+            max_pending_operations: self.limits.max_pending_operations,
+        }
+    }
+
+    pub fn gateway_settings(&self) -> GatewaySettings {
+        GatewaySettings {
+            max_body_bytes: self.limits.max_body_bytes,
+            max_buffered_bytes: self.limits.max_buffered_bytes.max(self.limits.max_body_bytes),
+            body_timeout: self.limits.client_timeout,
+            always_include_fallback: self.keys.always_include_fallback,
+        }
+    }
+
+    pub fn grpc_settings(&self, registration: &Registration) -> anyhow::Result<GrpcSettings> {
+        let token = match &self.listeners.grpc_token {
+            Some(token) => {
+                Token::new(token).map_err(|problem| anyhow!("--grpc-token {problem}"))?
+            }
+            None => registration.as_token.clone(),
+        };
+        Ok(GrpcSettings { token, max_message_bytes: self.limits.max_body_bytes })
+    }
+}

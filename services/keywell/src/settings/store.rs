@@ -1,0 +1,131 @@
+//! Which store to use, and how to reach it.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, bail};
+use clap::Args;
+use keywell_service::text_file;
+use keywell_store::{
+    Store,
+    embedded::EmbeddedStore,
+    scylla::{ScyllaConfig, ScyllaStore},
+};
+
+use super::values::{bytes, count};
+use crate::server::tls;
+
+#[derive(Args)]
+#[command(next_help_heading = "Store")]
+pub struct StoreArgs {
+    /// The embedded store, and the files generated on first start
+    #[arg(long, default_value = "./keywell-data", value_name = "DIR")]
+    pub data_dir: PathBuf,
+    /// Memory for the embedded store's cache
+    #[arg(long, default_value = "256MiB", value_name = "BYTES", value_parser = bytes)]
+    pub cache_bytes: usize,
+    #[command(flatten)]
+    pub scylla: ScyllaArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "ScyllaDB")]
+pub struct ScyllaArgs {
+    /// Use ScyllaDB, starting from these nodes
+    #[arg(long, value_name = "HOST:PORT,…", value_delimiter = ',')]
+    scylla_nodes: Vec<String>,
+    /// The keyspace of keywell's tables
+    #[arg(long, default_value = "keywell", value_name = "NAME")]
+    scylla_keyspace: String,
+    /// Prefer this datacenter's nodes as coordinators
+    #[arg(long, value_name = "NAME")]
+    scylla_datacenter: Option<String>,
+    /// The role to log in as
+    #[arg(long, value_name = "NAME")]
+    scylla_username: Option<String>,
+    /// Its password
+    #[arg(long, value_name = "PASSWORD", hide_env_values = true, hide_default_value = true)]
+    scylla_password: Option<String>,
+    /// A file that holds its password
+    #[arg(long, value_name = "FILE")]
+    scylla_password_file: Option<PathBuf>,
+    /// Use TLS, and trust these PEM certificates. A node's certificate must name its IP address
+    #[arg(long, value_name = "FILE")]
+    scylla_ca_file: Option<PathBuf>,
+    /// A PEM certificate to present to the nodes
+    #[arg(long, value_name = "FILE")]
+    scylla_cert_file: Option<PathBuf>,
+    /// That certificate's private key
+    #[arg(long, value_name = "FILE")]
+    scylla_key_file: Option<PathBuf>,
+    /// Statements that one replica has in flight
+    #[arg(long, default_value_t = 256, value_name = "N", value_parser = count(1, 100_000))]
+    scylla_max_in_flight: usize,
+}
+
+impl StoreArgs {
+    pub fn embedded_folder(&self) -> PathBuf {
+        self.data_dir.join("store")
+    }
+
+    /// The store, and its name for people.
+    pub async fn open(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
+        if let Some(config) = self.scylla.config()? {
+            let name = format!("keyspace {} on {}", config.keyspace, config.nodes.join(","));
+            return Ok((Arc::new(ScyllaStore::connect(&config).await?), name));
+        }
+        let folder = self.embedded_folder();
+        let store = tokio::task::block_in_place(|| EmbeddedStore::open(&folder, self.cache_bytes))?;
+        Ok((Arc::new(store), format!("the embedded store in {}", self.data_dir.display())))
+    }
+}
+
+impl ScyllaArgs {
+    /// `None` without `--scylla-nodes`.
+    pub fn config(&self) -> anyhow::Result<Option<ScyllaConfig>> {
+        if self.scylla_nodes.is_empty() {
+            return Ok(None);
+        }
+        let nodes = self.scylla_nodes.iter().map(|node| node.trim().to_owned());
+        let nodes: Vec<_> = nodes.filter(|node| !node.is_empty()).collect();
+        let password =
+            secret("--scylla-password", &self.scylla_password, &self.scylla_password_file)?;
+        let credentials = match (&self.scylla_username, password) {
+            (Some(user), Some(password)) => Some((user.clone(), password.into())),
+            (None, None) => None,
+            _ => bail!("--scylla-username and --scylla-password (or its -file) go together"),
+        };
+        let identity = match (&self.scylla_cert_file, &self.scylla_key_file, &self.scylla_ca_file) {
+            (Some(certificate), Some(key), Some(_)) => Some((certificate.as_path(), key.as_path())),
+            (None, None, _) => None,
+            _ => bail!("--scylla-cert-file needs --scylla-key-file and --scylla-ca-file"),
+        };
+        let tls = self.scylla_ca_file.as_deref().map(|ca| tls::client_config(ca, identity));
+        Ok(Some(ScyllaConfig {
+            credentials,
+            tls: tls.transpose().context("can't set up TLS to ScyllaDB")?.map(Arc::new),
+            datacenter: self.scylla_datacenter.clone(),
+            max_in_flight: self.scylla_max_in_flight,
+            ..ScyllaConfig::new(nodes, self.scylla_keyspace.clone())
+        }))
+    }
+}
+
+/// A secret that is given as it is, or in the file that `<flag>-file` names.
+fn secret(
+    flag: &str,
+    value: &Option<String>,
+    file: &Option<PathBuf>,
+) -> anyhow::Result<Option<String>> {
+    let read = |path: &Path| -> anyhow::Result<_> {
+        let text = text_file::read(path).with_context(|| format!("{flag}-file"))?;
+        Ok(text.trim_end_matches('\n').to_owned())
+    };
+    match (value, file) {
+        (Some(_), Some(_)) => bail!("set {flag} or {flag}-file, not both"),
+        (_, Some(path)) => read(path).map(Some),
+        _ => Ok(value.clone()),
+    }
+}

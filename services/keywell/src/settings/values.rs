@@ -1,0 +1,38 @@
+//! Parsers for the values of settings.
+
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    time::Duration,
+};
+
+const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).ok().filter(|duration| *duration <= LONGEST);
+    duration
+        .ok_or_else(|| "expected a time of up to a year with its unit, such as 250ms or 30s".into())
+}
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|it| !it.is_zero()).ok_or_else(|| "expected more than 0s".into())
+}
+
+pub fn bytes(text: &str) -> Result<usize, String> {
+    let units = [("KiB", 10), ("MiB", 20), ("GiB", 30), ("", 0)];
+    let bytes = units.into_iter().find_map(|(unit, shift)| {
+        text.strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(1 << shift)
+    });
+    bytes
+        .filter(|bytes| (1..1 << 50).contains(bytes))
+        .ok_or_else(|| "expected a number of bytes above 0, bare or with KiB, MiB or GiB".into())
+}
+
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let address = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+    address.ok_or_else(|| "expected an address and a port, such as 0.0.0.0:8470".into())
+}
+
+/// A whole number from `min` to `max`.
+pub fn count(min: u64, max: u64) -> clap::builder::RangedU64ValueParser<usize> {
+    clap::builder::RangedU64ValueParser::new().range(min..=max)
+}

@@ -1,0 +1,52 @@
+//! Why an operation failed.
+
+use keywell_domain::{FormatError, OpenError, Rejection};
+use keywell_store::StoreError;
+
+/// Each transport has one `match` that turns this into its own status.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// The request breaks a rule.
+    #[error(transparent)]
+    Rejected(#[from] Rejection),
+    /// The user is not the bridge's.
+    #[error("{0:?} is outside the registration's user namespace")]
+    OutsideNamespace(String),
+    /// The store failed. A change may have been made.
+    #[error("The store failed: {0}")]
+    Store(#[from] StoreError),
+    /// Shed before anything was read or written.
+    #[error("This replica has too much work in hand (--max-pending-operations): try again")]
+    Overloaded,
+    /// The deadline passed before the operation could be written.
+    #[error("The operation didn't finish in time (--request-timeout): try again")]
+    TimedOut,
+    /// This replica's restore epoch is out of date, and it serves nothing any more.
+    #[error("The store was restored under epoch {0}: start keywell with --restore-epoch {0}")]
+    EpochBehind(u64),
+}
+
+/// The result of an operation of the key service.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    /// Whether the same request may succeed later, or on another replica.
+    pub fn is_temporary(&self) -> bool {
+        !matches!(self, Self::Rejected(_) | Self::OutsideNamespace(_))
+    }
+}
+
+impl From<FormatError> for Error {
+    fn from(error: FormatError) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+impl From<OpenError> for Error {
+    fn from(error: OpenError) -> Self {
+        match error {
+            OpenError::EpochAhead(epoch) => Self::EpochBehind(epoch),
+            OpenError::Torn | OpenError::Format(_) => Self::Store(StoreError::new(error)),
+        }
+    }
+}

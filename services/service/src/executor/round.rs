@@ -1,0 +1,176 @@
+//! One read and one conditional write for each of a batch of devices.
+
+use std::{sync::Arc, time::Duration};
+
+use keywell_domain::{Cells, Change, OpenError, Record};
+use keywell_store::{Outcome, Scope, StoreError, Write, random_version};
+use tokio::time::Instant;
+
+use super::{Executor, turnstile::Turn};
+use crate::{Error, Result};
+
+/// A store that fails this often in a row is down, and the caller is better off being told.
+const MAX_FAILURES: u32 = 5;
+
+pub struct Round<'a> {
+    executor: &'a Arc<Executor>,
+    writers: Vec<Turn>,
+    writes: Vec<Write>,
+    /// Jobs that arrived while these turns ran.
+    next: Vec<Turn>,
+    retries: Vec<Turn>,
+}
+
+impl<'a> Round<'a> {
+    /// Runs `turns`, and returns the turns that follow them at once.
+    pub async fn run(executor: &'a Arc<Executor>, turns: Vec<Turn>) -> Vec<Turn> {
+        let mut round = Self {
+            executor,
+            writers: Vec::with_capacity(turns.len()),
+            writes: Vec::with_capacity(turns.len()),
+            next: Vec::new(),
+            retries: Vec::new(),
+        };
+        let readers = round.sort(turns);
+        round.read(readers).await;
+        // Otherwise jobs behind a miss would wait for other devices' writes.
+        executor.spawn(std::mem::take(&mut round.next), Duration::ZERO);
+        round.write().await;
+        let pause = round.retries.iter().map(pause_before_retry).max().unwrap_or_default();
+        executor.spawn(round.retries, pause);
+        round.next
+    }
+
+    /// Returns the turns that need a read.
+    fn sort(&mut self, mut turns: Vec<Turn>) -> Vec<Turn> {
+        let now = Instant::now();
+        let needs_no_read = |turn: &mut Turn| {
+            if turn.in_doubt.is_none() {
+                if turn.lost_races + turn.failures > 0 {
+                    self.executor.turnstile.gather(turn);
+                }
+                while let Some(index) = turn.jobs.iter().position(|job| job.is_abandoned(now)) {
+                    turn.jobs.remove(index).fail(Error::TimedOut);
+                }
+            }
+            turn.in_doubt.is_some() || turn.jobs.is_empty()
+        };
+        for turn in turns.extract_if(.., needs_no_read).collect::<Vec<_>>() {
+            match turn.in_doubt.as_deref().cloned() {
+                Some(change) => self.queue_write(turn, change),
+                None => self.confirm(turn),
+            }
+        }
+        turns
+    }
+
+    async fn read(&mut self, turns: Vec<Turn>) {
+        if turns.is_empty() {
+            return;
+        }
+        let Executor { store, telemetry, epoch, .. } = &**self.executor;
+        let devices: Vec<_> = turns.iter().map(|turn| turn.device.clone()).collect();
+        let started = Instant::now();
+        let loaded = store.load(&devices, Scope::Record).await;
+        telemetry.load_seconds.record(started.elapsed());
+        for (mut turn, cells) in turns.into_iter().zip(loaded) {
+            match cells.map(|cells| self.plan(&mut turn, cells)) {
+                Ok(Ok(Some(change))) => self.queue_write(turn, change),
+                Ok(Ok(None)) => self.confirm(turn),
+                Ok(Err(OpenError::Torn)) => {
+                    telemetry.torn_reads.increment(1);
+                    self.retry_after_failure(turn, StoreError::new(OpenError::Torn));
+                }
+                Ok(Err(error @ OpenError::Format(_))) => {
+                    let error = StoreError::new(format_args!("device {:?}: {error}", turn.device));
+                    telemetry.store_failed(&error);
+                    self.fail(turn, &error.into());
+                }
+                Ok(Err(error)) => self.fail(turn, &epoch.note(error)),
+                Err(error) => self.retry_after_failure(turn, error),
+            }
+        }
+    }
+
+    fn plan(&self, turn: &mut Turn, cells: Option<Cells>) -> Result<Option<Change>, OpenError> {
+        let mut record = Record::open(cells, self.executor.epoch.own)?;
+        for job in &mut turn.jobs {
+            job.provisional = job.operation.apply(&mut record, &self.executor.settings.limits)?;
+        }
+        Ok(record.into_change(random_version))
+    }
+
+    fn queue_write(&mut self, turn: Turn, change: Change) {
+        self.writes.push(Write { device: turn.device.clone(), change });
+        self.writers.push(turn);
+    }
+
+    async fn write(&mut self) {
+        if self.writes.is_empty() {
+            return;
+        }
+        let Executor { store, telemetry, .. } = &**self.executor;
+        let writes: Arc<[Write]> = std::mem::take(&mut self.writes).into();
+        let bytes = writes.iter().map(|write| write.change.written_bytes() as u64).sum();
+        telemetry.writes.increment(writes.len() as u64);
+        telemetry.written_bytes.increment(bytes);
+        let started = Instant::now();
+        let outcomes = store.replace(writes.clone()).await;
+        telemetry.write_seconds.record(started.elapsed());
+
+        let turns = std::mem::take(&mut self.writers).into_iter();
+        for ((mut turn, outcome), write) in turns.zip(outcomes).zip(&*writes) {
+            match outcome {
+                Outcome::Applied => self.confirm(turn),
+                Outcome::Conflict => {
+                    telemetry.conflicts.increment(1);
+                    self.burn_keys_in_doubt(&mut turn);
+                    turn.lost_races += 1;
+                    turn.failures = 0;
+                    self.retries.push(turn);
+                }
+                Outcome::Unknown(error) => {
+                    turn.in_doubt = Some(Box::new(write.change.clone()));
+                    self.retry_after_failure(turn, error);
+                }
+            }
+        }
+    }
+
+    /// The write may have spent these keys, or another replica's may have. Nobody gets them here.
+    fn burn_keys_in_doubt(&self, turn: &mut Turn) {
+        if turn.in_doubt.take().is_some() {
+            let keys: usize = turn.jobs.iter().map(|job| job.one_time_keys()).sum();
+            self.executor.telemetry.burnt_keys.increment(keys as u64);
+        }
+    }
+
+    fn retry_after_failure(&mut self, mut turn: Turn, error: StoreError) {
+        self.executor.telemetry.store_failed(&error);
+        turn.failures += 1;
+        if turn.failures < MAX_FAILURES {
+            return self.retries.push(turn);
+        }
+        self.burn_keys_in_doubt(&mut turn);
+        self.fail(turn, &error.into());
+    }
+
+    fn confirm(&mut self, turn: Turn) {
+        self.next.extend(self.executor.turnstile.leave(turn.device));
+        turn.jobs.into_iter().for_each(|job| job.confirm());
+    }
+
+    fn fail(&mut self, turn: Turn, error: &Error) {
+        self.next.extend(self.executor.turnstile.leave(turn.device));
+        turn.jobs.into_iter().for_each(|job| job.fail(error.clone()));
+    }
+}
+
+/// Random, so that racing replicas fall out of step.
+fn pause_before_retry(turn: &Turn) -> Duration {
+    let longest_ms = match turn.failures {
+        0 => 1 << turn.lost_races.min(5),
+        failures => 25 << failures,
+    };
+    Duration::from_micros(rand::random_range(0..longest_ms * 1000))
+}

@@ -1,0 +1,252 @@
+//! What the transports call.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use keywell_domain::{Claim, Claimed, Counts, DeviceRef, Head, Limits, OpenError, Rejection};
+use keywell_store::{Scope, Store};
+
+use crate::{
+    Error, Registration, Result,
+    executor::{Answer, BATCHES_IN_FLIGHT, Executor, Operation},
+};
+
+const DEVICES_A_PAGE: usize = 500;
+const TORN_READ_ATTEMPTS: u32 = 5;
+
+/// How the service behaves. Each field is a flag of `keywell serve`.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The bounds on requests and devices.
+    pub limits: Limits,
+    /// Records from a lower epoch have no one-time keys.
+    pub restore_epoch: u64,
+    /// Check `signed_curve25519` keys and device keys.
+    pub verify_signatures: bool,
+    /// No write starts for a request that is older than this.
+    pub request_timeout: Duration,
+    /// Operations in hand before new ones are shed.
+    pub max_pending_operations: u32,
+}
+
+impl Settings {
+    /// The defaults of the flags.
+    pub const DEFAULT: Self = Self {
+        limits: Limits::DEFAULT,
+        restore_epoch: 0,
+        verify_signatures: true,
+        // Synapse waits for 60 s.
+        request_timeout: Duration::from_secs(30),
+        max_pending_operations: 100_000,
+    };
+}
+
+/// A device that keywell holds.
+#[derive(Clone, Debug)]
+pub struct ListedDevice {
+    /// Its name.
+    pub device: DeviceRef,
+    /// Its keys.
+    pub counts: Counts,
+    /// Its `device_keys` object, if it has uploaded one.
+    pub device_keys: Option<String>,
+}
+
+/// Some of a user's devices.
+#[derive(Clone, Debug)]
+pub struct DevicePage {
+    /// In order of device ID.
+    pub devices: Vec<ListedDevice>,
+    /// Where the next page starts, if there may be one.
+    pub next_after: Option<String>,
+}
+
+/// One replica's handle on the keys. Cheap to clone.
+#[derive(Clone)]
+pub struct KeyService {
+    pub(crate) executor: Arc<Executor>,
+    registration: Arc<Registration>,
+}
+
+impl KeyService {
+    /// Fails if the store has seen a higher restore epoch.
+    pub async fn start(
+        store: Arc<dyn Store>,
+        registration: Arc<Registration>,
+        settings: Settings,
+    ) -> Result<Self> {
+        let executor = Arc::new(Executor::new(store, settings));
+        executor.epoch.announce(&*executor.store).await?;
+        Ok(Self { executor, registration })
+    }
+
+    /// The bounds that transports apply while they parse.
+    pub fn limits(&self) -> &Limits {
+        &self.executor.settings.limits
+    }
+
+    /// The registration that this deployment serves.
+    pub fn registration(&self) -> &Registration {
+        &self.registration
+    }
+
+    /// Fails if this replica can't serve now.
+    pub async fn check(&self) -> Result<()> {
+        self.executor.epoch.check()?;
+        self.executor.store.check().await?;
+        self.executor.epoch.announce(&*self.executor.store).await
+    }
+
+    /// Waits for the writes in flight, and closes the store.
+    pub async fn close(&self) {
+        self.executor.tasks.close();
+        self.executor.tasks.wait().await;
+        self.executor.store.close().await;
+    }
+
+    /// Refuses a batch that names too many devices.
+    pub fn check_batch_size(&self, devices: usize) -> Result<(), Rejection> {
+        let limit = self.limits().claim_devices;
+        if devices <= limit {
+            return Ok(());
+        }
+        Err(Rejection::TooLarge(format!(
+            "The request names more than {limit} devices (--max-claim-devices)"
+        )))
+    }
+
+    /// Runs `claims[i]` on `devices[i]`. Fails as a whole only if every device fails: keys that
+    /// were spent for the others would be lost otherwise.
+    pub async fn claim(
+        &self,
+        devices: &[DeviceRef],
+        claims: Vec<Claim>,
+    ) -> Result<Vec<Result<Claimed>>> {
+        assert_eq!(devices.len(), claims.len(), "one claim for each device");
+        let answers = self.executor.run(devices, claims.into_iter().map(Operation::Claim)).await;
+        let claimed = answers.into_iter().map(|answer| match answer? {
+            Answer::Claimed(keys) => Ok(keys),
+            _ => unreachable!("a claim is answered with keys"),
+        });
+        let claimed: Vec<Result<Claimed>> = claimed.collect();
+        self.executor.telemetry.count_claims(&claimed);
+        match claimed.first() {
+            Some(Err(error)) if claimed.iter().all(Result::is_err) => Err(error.clone()),
+            _ => Ok(claimed),
+        }
+    }
+
+    /// Each device's counts, or `None` where keywell doesn't hold the device.
+    pub async fn counts(&self, devices: &[DeviceRef]) -> Vec<Result<Option<Counts>>> {
+        let heads = self.heads(devices).await.into_iter();
+        heads.map(|head| head?.map_or(Ok(None), |head| self.counts_of(&head))).collect()
+    }
+
+    pub(crate) fn counts_of(&self, head: &Head) -> Result<Option<Counts>> {
+        let epoch = &self.executor.epoch;
+        head.counts(epoch.own).map_err(|error| epoch.note(error))
+    }
+
+    pub(crate) async fn heads(&self, devices: &[DeviceRef]) -> Vec<Result<Option<Head>>> {
+        let size = self.executor.store.batch_size();
+        let batches = (0..devices.len()).step_by(size).map(|first| async move {
+            let batch = &devices[first..devices.len().min(first + size)];
+            let _admission = match self.executor.admit(batch.len()) {
+                Ok(admission) => admission,
+                Err(error) => return vec![Err(error); batch.len()],
+            };
+            let loaded = self.executor.store.load(batch, Scope::Head).await.into_iter();
+            let heads = loaded.map(|cells| {
+                let cells =
+                    cells.inspect_err(|error| self.executor.telemetry.store_failed(error))?;
+                Ok(cells.map(|cells| Head::decode(&cells.head)).transpose()?)
+            });
+            heads.collect()
+        });
+        stream::iter(batches).buffered(BATCHES_IN_FLIGHT).concat().await
+    }
+
+    /// The user's devices whose ID sorts after `after`.
+    pub async fn list_devices(&self, user_id: &str, after: &str) -> Result<DevicePage> {
+        let (names, next_after) = self.device_names(user_id, after).await?;
+        let lookups = stream::iter(names).map(|device| self.device(device));
+        let found: Vec<_> = lookups.buffered(BATCHES_IN_FLIGHT).try_collect().await?;
+        Ok(DevicePage { devices: found.into_iter().flatten().collect(), next_after })
+    }
+
+    /// One device, if keywell holds it.
+    pub async fn device(&self, device: DeviceRef) -> Result<Option<ListedDevice>> {
+        let _admission = self.executor.admit(1)?;
+        let read = || async {
+            let Some((head, cell)) = self.executor.store.load_device_keys(&device).await? else {
+                return Ok(Ok(None));
+            };
+            let head = Head::decode(&head)?;
+            let Some(counts) = self.counts_of(&head)? else {
+                return Ok(Ok(None));
+            };
+            Ok(head.device_keys(&cell).map(|json| {
+                let device_keys = json.map(String::from);
+                Some(ListedDevice { device: device.clone(), counts, device_keys })
+            }))
+        };
+        until_whole(read).await
+    }
+
+    /// Drops a device's unclaimed one-time keys, and says how many there were.
+    pub async fn reset_keys(&self, device: &DeviceRef) -> Result<u32> {
+        self.executor.run_one(device, Operation::ResetKeys).await.map(removed)
+    }
+
+    /// Deletes devices, and says how many of them were held.
+    pub async fn delete_devices(&self, devices: &[DeviceRef]) -> Result<u32> {
+        let answers =
+            self.executor.run(devices, std::iter::repeat_with(|| Operation::Delete)).await;
+        answers.into_iter().map(|answer| answer.map(removed)).sum()
+    }
+
+    /// Deletes all of a user's devices, and says how many there were.
+    pub async fn delete_user(&self, user_id: &str) -> Result<u32> {
+        let (mut deleted, mut next) = (0, Some(String::new()));
+        while let Some(after) = next {
+            let (devices, next_after) = self.device_names(user_id, &after).await?;
+            deleted += self.delete_devices(&devices).await?;
+            next = next_after;
+        }
+        Ok(deleted)
+    }
+
+    async fn device_names(
+        &self,
+        user_id: &str,
+        after: &str,
+    ) -> Result<(Vec<DeviceRef>, Option<String>)> {
+        DeviceRef::check_user_id(user_id, self.limits())?;
+        self.executor.epoch.check()?;
+        let names = self.executor.store.list_devices(user_id, after, DEVICES_A_PAGE).await?;
+        let last = names.last().filter(|_| names.len() == DEVICES_A_PAGE);
+        let next_after = last.map(|device| device.device_id().to_owned());
+        Ok((names, next_after))
+    }
+}
+
+fn removed(answer: Answer) -> u32 {
+    match answer {
+        Answer::Removed(count) => count,
+        _ => unreachable!("a removal is answered with a count"),
+    }
+}
+
+/// Repeats a read for as long as it is torn.
+pub(crate) async fn until_whole<T, F>(read: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<Result<T, OpenError>, Error>>,
+{
+    for attempt in 1..TORN_READ_ATTEMPTS {
+        match read().await? {
+            Err(OpenError::Torn) => tokio::time::sleep(Duration::from_millis(1 << attempt)).await,
+            whole => return Ok(whole?),
+        }
+    }
+    Ok(read().await??)
+}

@@ -1,0 +1,126 @@
+//! The appservice registration: tokens, and which users are the bridge's.
+
+use fancy_regex::Regex;
+use serde::Deserialize;
+
+use crate::Token;
+
+/// A registration that can't be used. The text never holds a token.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct RegistrationError(String);
+
+/// Whose a user is, as the homeserver decides it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ownership {
+    /// The homeserver asks keywell for this user's keys.
+    Exclusive,
+    /// The bridge may act as this user, but the homeserver never asks keywell for their keys.
+    Shared,
+    /// Not the bridge's.
+    Outside,
+}
+
+/// What keywell needs of a registration.
+#[derive(Debug)]
+pub struct Registration {
+    /// What the bridge presents.
+    pub as_token: Token,
+    /// What the homeserver presents.
+    pub hs_token: Token,
+    /// The bridge's own user.
+    pub sender: String,
+    server_name: String,
+    users: Vec<(Regex, bool)>,
+}
+
+#[derive(Deserialize)]
+struct File {
+    as_token: String,
+    hs_token: String,
+    sender_localpart: String,
+    namespaces: Namespaces,
+}
+
+#[derive(Deserialize)]
+struct Namespaces {
+    users: Option<Vec<Namespace>>,
+}
+
+#[derive(Deserialize)]
+struct Namespace {
+    regex: String,
+    exclusive: bool,
+}
+
+impl Registration {
+    /// Reads the YAML that the homeserver reads.
+    pub fn parse(yaml: &str, server_name: &str) -> Result<Self, RegistrationError> {
+        // Checked first, because an error about the whole document would quote it.
+        if serde_yaml_ng::from_str(yaml).is_ok_and(|it: serde_yaml_ng::Value| !it.is_mapping()) {
+            return Err(RegistrationError(
+                "it is not a YAML mapping of `name: value` lines".into(),
+            ));
+        }
+        let file: File =
+            serde_yaml_ng::from_str(yaml).map_err(|error| RegistrationError(error.to_string()))?;
+        let token = |name, text| {
+            Token::new(text).map_err(|problem| RegistrationError(format!("{name} {problem}")))
+        };
+        if file.as_token == file.hs_token {
+            return Err(RegistrationError("as_token and hs_token must differ".into()));
+        }
+        let users = file.namespaces.users.into_iter().flatten().map(|namespace| {
+            // Synapse anchors a namespace at its start only.
+            let regex = Regex::new(&format!("^(?:{})", namespace.regex)).map_err(|error| {
+                RegistrationError(format!("the regex {:?} is invalid: {error}", namespace.regex))
+            })?;
+            Ok((regex, namespace.exclusive))
+        });
+        Ok(Self {
+            as_token: token("as_token", &file.as_token)?,
+            hs_token: token("hs_token", &file.hs_token)?,
+            sender: format!("@{}:{server_name}", file.sender_localpart),
+            server_name: server_name.into(),
+            users: users.collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// The first namespace that matches decides.
+    pub fn ownership(&self, user_id: &str) -> Ownership {
+        match self.users.iter().find(|(regex, _)| regex.is_match(user_id).unwrap_or(false)) {
+            Some((_, true)) => Ownership::Exclusive,
+            Some((_, false)) => Ownership::Shared,
+            None if user_id == self.sender => Ownership::Shared,
+            None => Ownership::Outside,
+        }
+    }
+
+    /// The homeserver's name.
+    pub fn server_name(&self) -> &str {
+        &self.server_name
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_namespace_that_matches_at_the_start_decides() {
+        let yaml = "as_token: a\nhs_token: h\nsender_localpart: bot\nnamespaces:\n  users:\n  \
+                    - {regex: '@b_shared', exclusive: false}\n  \
+                    - {regex: '@b_(?!not)', exclusive: true}\n";
+        let registration = Registration::parse(yaml, "hs").unwrap();
+        let owners = ["@b_1:hs", "@b_shared1:hs", "@bot:hs", "@b_not:hs", "@x@b_1:hs"]
+            .map(|user| registration.ownership(user));
+        use Ownership::*;
+        assert_eq!(owners, [Exclusive, Shared, Shared, Outside, Outside]);
+    }
+
+    #[test]
+    fn an_error_never_quotes_a_token() {
+        let error = Registration::parse("as_token:hunter2", "hs").unwrap_err();
+        assert!(!error.to_string().contains("hunter2"), "{error}");
+    }
+}

@@ -1,0 +1,107 @@
+//! The service's metrics, and its log of store failures.
+
+use std::time::{Duration, Instant};
+
+use keywell_domain::Claimed;
+use keywell_store::StoreError;
+use metrics::{Counter, Histogram, counter, histogram};
+use parking_lot::Mutex;
+
+use crate::Result;
+
+const FAILURE_LOG_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Registered once, so that each series exists from the start and costs one atomic add.
+pub struct Telemetry {
+    claims_with_key: Counter,
+    claims_with_fallback: Counter,
+    claims_empty: Counter,
+    claims_failed: Counter,
+    issued_keys: Counter,
+    pub burnt_keys: Counter,
+    pub uploaded_keys: Counter,
+    pub refused_reuploads: Counter,
+    pub rejected_uploads: Counter,
+    pub writes: Counter,
+    pub written_bytes: Counter,
+    pub conflicts: Counter,
+    pub torn_reads: Counter,
+    pub shed: Counter,
+    pub load_seconds: Histogram,
+    pub write_seconds: Histogram,
+    store_errors: Counter,
+    last_failure_logged: Mutex<Option<Instant>>,
+}
+
+macro_rules! described {
+    ($name:literal, $help:literal $(, $label:literal => $value:expr)?) => {{
+        metrics::describe_counter!($name, $help);
+        counter!($name $(, $label => $value)?)
+    }};
+}
+
+impl Telemetry {
+    pub fn register() -> Self {
+        let claims = |outcome: &'static str| described!("keywell_claims_total", "Devices claimed from", "outcome" => outcome);
+        metrics::describe_histogram!("keywell_store_seconds", "Time of a batch in the store");
+        Self {
+            claims_with_key: claims("key"),
+            claims_with_fallback: claims("fallback"),
+            claims_empty: claims("empty"),
+            claims_failed: claims("error"),
+            issued_keys: described!("keywell_issued_keys_total", "One-time keys handed out"),
+            burnt_keys: described!(
+                "keywell_burnt_keys_total",
+                "Keys withheld because the write that spent them may or may not have applied"
+            ),
+            uploaded_keys: described!("keywell_uploaded_keys_total", "One-time keys stored"),
+            refused_reuploads: described!(
+                "keywell_refused_reuploads_total",
+                "Spent keys that were uploaded again, and not stored"
+            ),
+            rejected_uploads: described!(
+                "keywell_rejected_uploads_total",
+                "Uploads that broke a rule"
+            ),
+            writes: described!("keywell_store_writes_total", "Conditional writes of records"),
+            written_bytes: described!("keywell_store_written_bytes_total", "Bytes in those writes"),
+            conflicts: described!("keywell_store_conflicts_total", "Writes that lost a race"),
+            torn_reads: described!("keywell_store_torn_reads_total", "Reads that mixed two writes"),
+            shed: described!("keywell_shed_total", "Operations refused under overload"),
+            load_seconds: histogram!("keywell_store_seconds", "operation" => "load"),
+            write_seconds: histogram!("keywell_store_seconds", "operation" => "write"),
+            store_errors: described!("keywell_store_errors_total", "Reads and writes that failed"),
+            last_failure_logged: Mutex::default(),
+        }
+    }
+
+    pub fn count_claims(&self, answers: &[Result<Claimed>]) {
+        let (mut with_key, mut with_fallback, mut empty, mut failed, mut issued) = (0, 0, 0, 0, 0);
+        for answer in answers {
+            let Ok(keys) = answer else {
+                failed += 1;
+                continue;
+            };
+            match keys.iter().filter(|key| !key.is_fallback).count() as u64 {
+                0 if keys.is_empty() => empty += 1,
+                0 => with_fallback += 1,
+                one_time_keys => (with_key, issued) = (with_key + 1, issued + one_time_keys),
+            }
+        }
+        self.claims_with_key.increment(with_key);
+        self.claims_with_fallback.increment(with_fallback);
+        self.claims_empty.increment(empty);
+        self.claims_failed.increment(failed);
+        self.issued_keys.increment(issued);
+    }
+
+    /// Counts every failure and logs a few, so that an outage can't flood the log.
+    pub fn store_failed(&self, error: &StoreError) {
+        self.store_errors.increment(1);
+        let mut last = self.last_failure_logged.lock();
+        if last.is_none_or(|last| last.elapsed() >= FAILURE_LOG_INTERVAL) {
+            *last = Some(Instant::now());
+            tracing::warn!(%error, "the store failed");
+        }
+    }
+}

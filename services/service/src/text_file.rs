@@ -1,0 +1,48 @@
+//! Reads small text files as editors save them.
+
+use std::{fs::File, io::Read, path::Path};
+
+const MAX_BYTES: u64 = 1 << 20;
+
+/// A file that can't be read as text.
+#[derive(Debug, thiserror::Error)]
+#[error("can't read {path}: {problem}")]
+pub struct TextFileError {
+    path: String,
+    problem: String,
+}
+
+/// The text of a file in UTF-8, or in UTF-16 with a byte-order mark, with LF line ends.
+pub fn read(path: &Path) -> Result<String, TextFileError> {
+    let failed = |problem: String| TextFileError { path: path.display().to_string(), problem };
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| failed(error.to_string()))?;
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(failed("it is larger than 1 MiB".into()));
+    }
+    let text = decode(&bytes).map_err(failed)?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, rest) = bytes.as_chunks();
+        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>();
+        text.ok().filter(|_| rest.is_empty()).ok_or("it is broken UTF-16: save it as UTF-8")
+    };
+    let text: String = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let valid = &bytes[..error.utf8_error().valid_up_to()];
+            let line = valid.split(|byte| *byte == b'\n').count();
+            format!("line {line} is not UTF-8: save the file as UTF-8")
+        })?,
+    };
+    if text.contains('\0') {
+        return Err("it has NUL bytes, as UTF-16 and UTF-32 do: save it as UTF-8".into());
+    }
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}

@@ -1,0 +1,88 @@
+//! Copies what changed into the engine, so that the journal and the cache can let go of it.
+//!
+//! A checkpoint may catch writes that are newer than its mark, and a crash may leave it half
+//! done. Both are harmless: replay starts after the last mark, and rewrites whole cells.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::{Arc, mpsc},
+    thread::JoinHandle,
+    time::Duration,
+};
+
+use super::{cache::Unsaved, engine::Table, entry::encode_row, journal, state::State};
+use crate::{Context, Register, Result};
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+pub struct Checkpointer {
+    marks: mpsc::SyncSender<u64>,
+    thread: JoinHandle<()>,
+}
+
+impl Checkpointer {
+    pub fn start(journal: PathBuf, state: Arc<State>) -> Result<Self> {
+        let (marks, receiver) = mpsc::sync_channel(1);
+        let thread = std::thread::Builder::new().name("checkpoint".into());
+        let thread = thread.spawn(move || run(&journal, &state, &receiver));
+        Ok(Self { marks, thread: thread.context("can't start a thread")? })
+    }
+
+    /// Asks for a checkpoint of all entries up to `sequence`. If one is already waiting, the
+    /// next request covers this one.
+    pub fn request(&self, sequence: u64) -> bool {
+        self.marks.try_send(sequence).is_ok()
+    }
+
+    pub fn finish(self) {
+        drop(self.marks);
+        if self.thread.join().is_err() {
+            tracing::error!("the checkpoint's thread had already failed");
+        }
+    }
+}
+
+fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>) {
+    let mut waiting = None;
+    while let Some(mark) = waiting.take().or_else(|| marks.recv().ok()) {
+        let (records, registers) = (state.cache.take_unsaved(), state.unsaved_registers());
+        // These changes are nowhere else but in the journal, so they are kept until they are saved.
+        while let Err(error) = save(state, &records, &registers, mark) {
+            if state.checkpoint_failure.lock().replace(error.clone()).is_none() {
+                tracing::error!(%error, "a checkpoint failed, and will be tried again");
+            }
+            match marks.recv_timeout(RETRY_PAUSE) {
+                Ok(next) => waiting = Some(next),
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            }
+        }
+        *state.checkpoint_failure.lock() = None;
+        state.forget_until(mark);
+        if let Err(error) = journal::trim(journal, mark) {
+            tracing::warn!(%error, "can't delete an old journal file");
+        }
+    }
+}
+
+fn save(
+    state: &State,
+    records: &[Unsaved],
+    registers: &[(String, Option<Register>)],
+    mark: u64,
+) -> Result<()> {
+    for (index, table) in [Table::Tails, Table::Stocks, Table::DeviceKeys].into_iter().enumerate() {
+        let changed = records.iter().filter(|record| record.bodies[index].is_some());
+        let rows = changed.map(|record| (record.device.as_str(), record.bodies[index].as_ref()));
+        state.engine.ingest(table, rows)?;
+    }
+    let heads = records
+        .iter()
+        .map(|record| (record.device.as_str(), Some(encode_row(record.version, &record.head))));
+    state.engine.ingest(Table::Heads, heads)?;
+    let registers = registers.iter().map(|(name, register)| {
+        (name.as_str(), register.as_ref().map(|it| encode_row(it.version, &it.value)))
+    });
+    state.engine.ingest(Table::Registers, registers)?;
+    state.engine.set_checkpoint(mark)
+}

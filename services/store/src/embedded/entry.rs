@@ -1,0 +1,112 @@
+//! What the journal holds for a write, and what the engine holds for a head or a register.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use keywell_domain::{
+    Change, DeviceRef, FormatError, HeadBytes, Listing, Reader, Version, put_bytes,
+};
+
+use crate::{Register, Write};
+
+const FORMAT_VERSION: u8 = 1;
+
+const RECORD: u8 = 0x10;
+const HAS_TAIL: u8 = 1;
+const HAS_STOCK: u8 = 2;
+const HAS_DEVICE_KEYS: u8 = 4;
+const NEW_DEVICE: u8 = 8;
+const REGISTER_SET: u8 = 0x20;
+const REGISTER_REMOVED: u8 = 0x21;
+
+/// One caller's conditional writes.
+pub enum Mutation {
+    Records(Arc<[Write]>),
+    Register { name: String, expected: Option<Version>, new: Option<Register> },
+}
+
+impl Mutation {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Records(writes) => writes.len(),
+            Self::Register { .. } => 1,
+        }
+    }
+}
+
+/// A write that was read back from the journal.
+pub enum Replayed {
+    Record(Write),
+    Register(String, Option<Register>),
+}
+
+pub fn put_record(out: &mut Vec<u8>, Write { device, change }: &Write) {
+    let tag = out.len();
+    out.push(if change.listing == Listing::Add { RECORD | NEW_DEVICE } else { RECORD });
+    put_bytes(out, device.as_str().as_bytes());
+    out.extend_from_slice(&change.version.0);
+    put_bytes(out, &change.head);
+    for (cell, flag) in [
+        (&change.tail, HAS_TAIL),
+        (&change.stock, HAS_STOCK),
+        (&change.device_keys, HAS_DEVICE_KEYS),
+    ] {
+        if let Some(cell) = cell {
+            out[tag] |= flag;
+            put_bytes(out, cell);
+        }
+    }
+}
+
+pub fn put_register(out: &mut Vec<u8>, name: &str, register: Option<&Register>) {
+    out.push(if register.is_some() { REGISTER_SET } else { REGISTER_REMOVED });
+    put_bytes(out, name.as_bytes());
+    if let Some(register) = register {
+        out.extend_from_slice(&register.version.0);
+        put_bytes(out, &register.value);
+    }
+}
+
+pub fn read(reader: &mut Reader<'_>) -> Result<Replayed, FormatError> {
+    match reader.byte()? {
+        REGISTER_REMOVED => Ok(Replayed::Register(reader.text()?.into(), None)),
+        REGISTER_SET => {
+            let (name, version) = (reader.text()?.into(), Version(*reader.array()?));
+            let value = Bytes::copy_from_slice(reader.bytes()?);
+            Ok(Replayed::Register(name, Some(Register { version, value })))
+        }
+        tag if tag & 0xf0 == RECORD => read_record(reader, tag).map(Replayed::Record),
+        _ => Err(FormatError::Damaged("a journal entry")),
+    }
+}
+
+fn read_record(reader: &mut Reader<'_>, tag: u8) -> Result<Write, FormatError> {
+    let device = DeviceRef::from_bytes(reader.bytes()?)?;
+    let version = Version(*reader.array()?);
+    let head = HeadBytes::from_slice(reader.bytes()?);
+    let mut cell = |flag: u8| {
+        (tag & flag != 0).then(|| reader.bytes().map(Bytes::copy_from_slice)).transpose()
+    };
+    let change = Change {
+        expected: None,
+        version,
+        revision: keywell_domain::Head::decode(&head)?.revision(),
+        head,
+        tail: cell(HAS_TAIL)?,
+        stock: cell(HAS_STOCK)?,
+        device_keys: cell(HAS_DEVICE_KEYS)?,
+        listing: if tag & NEW_DEVICE != 0 { Listing::Add } else { Listing::Unchanged },
+    };
+    Ok(Write { device, change })
+}
+
+/// A row of the engine that a version guards.
+pub fn encode_row(version: Version, value: &[u8]) -> Vec<u8> {
+    [&[FORMAT_VERSION][..], &version.0, value].concat()
+}
+
+pub fn decode_row(row: &Bytes) -> Result<Register, FormatError> {
+    let mut reader = Reader::new(row);
+    reader.format_version(FORMAT_VERSION)?;
+    Ok(Register { version: Version(*reader.array()?), value: row.slice_ref(reader.rest()) })
+}

@@ -1,0 +1,169 @@
+//! The journal: numbered, checksummed frames in segment files, one `fdatasync` a frame.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
+
+use keywell_domain::{FormatError, Reader};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::{Context, Result, StoreError};
+
+const FORMAT_VERSION: u8 = 1;
+/// The format version, a salt, and their checksum.
+const SEGMENT_HEADER_BYTES: usize = 17;
+/// A checksum of the rest, the sequence number, and the payload's length.
+pub const FRAME_HEADER_BYTES: usize = 20;
+/// A sync that needn't grow the file skips the file system's own journal, and takes about half
+/// as long. So small frames land on zeros that were written ahead.
+const ZEROS_AHEAD_BYTES: usize = 256 << 10;
+const SMALL_FRAME_BYTES: usize = 16 << 10;
+
+/// The segment that is being appended to. Its file is named after its first frame.
+pub struct Segment {
+    file: File,
+    /// Seeds the checksums, so that no uploaded bytes can pass for a frame.
+    salt: u64,
+    end: u64,
+    file_bytes: u64,
+}
+
+impl Segment {
+    /// Frames from `first` on in older segments are void once this exists.
+    pub fn create(folder: &Path, first: u64) -> io::Result<Self> {
+        let salt: u64 = rand::random();
+        let mut header = [&[FORMAT_VERSION][..], &salt.to_le_bytes()].concat();
+        header.extend(xxh3_64(&header).to_le_bytes());
+        // Renamed into place, so that a bad header always means damage and never a crash.
+        let draft = folder.join("next.tmp");
+        let mut file = File::create(&draft)?;
+        file.write_all(&header)?;
+        file.sync_all()?;
+        fs::rename(&draft, folder.join(format!("{first:020}.log")))?;
+        File::open(folder)?.sync_all()?;
+        let end = header.len() as u64;
+        Ok(Self { file, salt, end, file_bytes: end })
+    }
+
+    /// Durably appends `frame`, whose first [`FRAME_HEADER_BYTES`] are left for this to fill.
+    pub fn append(&mut self, sequence: u64, frame: &mut Vec<u8>) -> io::Result<()> {
+        let length = frame.len();
+        let payload_bytes = u32::try_from(length - FRAME_HEADER_BYTES).map_err(io::Error::other)?;
+        frame[8..16].copy_from_slice(&sequence.to_le_bytes());
+        frame[16..20].copy_from_slice(&payload_bytes.to_le_bytes());
+        let checksum = xxh3_64_with_seed(&frame[8..], self.salt);
+        frame[..8].copy_from_slice(&checksum.to_le_bytes());
+        if self.end + length as u64 > self.file_bytes && length < SMALL_FRAME_BYTES {
+            frame.resize(length + ZEROS_AHEAD_BYTES, 0);
+        }
+        self.file.write_all_at(frame, self.end)?;
+        self.file.sync_data()?;
+        self.file_bytes = self.file_bytes.max(self.end + frame.len() as u64);
+        self.end += length as u64;
+        Ok(())
+    }
+
+    pub fn frame_bytes(&self) -> usize {
+        self.end as usize - SEGMENT_HEADER_BYTES
+    }
+}
+
+/// Gives `apply` each payload after `checkpoint`, and returns the last sequence number.
+///
+/// A crash can tear only the very last frame, which nobody was told about. Any other gap would
+/// forget a claim, so it is refused.
+pub fn replay(
+    folder: &Path,
+    checkpoint: u64,
+    mut apply: impl FnMut(u64, &[u8]) -> Result<()>,
+) -> Result<u64> {
+    let segments = segments(folder).context("can't list the journal")?;
+    if segments.is_empty() && checkpoint > 0 {
+        return Err(damaged(folder, "it has no file"));
+    }
+    let mut last = checkpoint;
+    for (index, (first, path)) in segments.iter().enumerate() {
+        let next_first = segments.get(index + 1).map(|(first, _)| *first);
+        if next_first.is_some_and(|next| next <= checkpoint + 1) {
+            continue;
+        }
+        if *first > last + 1 {
+            return Err(damaged(path, "the entries before it are missing"));
+        }
+        let bytes = fs::read(path).context(format_args!("can't read {}", path.display()))?;
+        let salt = read_header(&bytes).map_err(|error| damaged(path, error))?;
+        let (mut rest, mut sequence) = (&bytes[SEGMENT_HEADER_BYTES..], *first);
+        while Some(sequence) != next_first
+            && let Some(payload) = read_frame(rest, salt, sequence..=sequence)
+        {
+            if sequence > last {
+                apply(sequence, payload)?;
+                last = sequence;
+            }
+            rest = &rest[FRAME_HEADER_BYTES + payload.len()..];
+            sequence += 1;
+        }
+        let later = sequence + 1..=sequence + rest.len() as u64;
+        if Some(sequence) != next_first
+            && (0..rest.len())
+                .any(|start| read_frame(&rest[start..], salt, later.clone()).is_some())
+        {
+            return Err(damaged(path, format_args!("entry {sequence} fails its checksum")));
+        }
+    }
+    Ok(last)
+}
+
+/// Deletes the segments that hold nothing after `checkpoint`.
+pub fn trim(folder: &Path, checkpoint: u64) -> io::Result<()> {
+    for pair in segments(folder)?.windows(2) {
+        if pair[1].0 <= checkpoint + 1 {
+            fs::remove_file(&pair[0].1)?;
+        }
+    }
+    Ok(())
+}
+
+fn segments(folder: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
+    let mut segments = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        let name = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".log"));
+        if let Some(first) = name.and_then(|name| name.parse().ok()) {
+            segments.push((first, path));
+        }
+    }
+    segments.sort();
+    Ok(segments)
+}
+
+fn read_header(bytes: &[u8]) -> Result<u64, FormatError> {
+    let mut reader = Reader::new(bytes);
+    reader.format_version(FORMAT_VERSION)?;
+    let salt = u64::from_le_bytes(*reader.array()?);
+    if u64::from_le_bytes(*reader.array()?) != xxh3_64(&bytes[..9]) {
+        return Err(FormatError::Damaged("its header"));
+    }
+    Ok(salt)
+}
+
+fn read_frame(bytes: &[u8], salt: u64, expected: std::ops::RangeInclusive<u64>) -> Option<&[u8]> {
+    let mut reader = Reader::new(bytes);
+    let checksum = u64::from_le_bytes(*reader.array().ok()?);
+    let sequence = u64::from_le_bytes(*reader.array().ok()?);
+    let length = u32::from_le_bytes(*reader.array().ok()?) as usize;
+    let payload = reader.rest().get(..length).filter(|_| expected.contains(&sequence))?;
+    let intact = xxh3_64_with_seed(&bytes[8..FRAME_HEADER_BYTES + length], salt) == checksum;
+    intact.then_some(payload)
+}
+
+fn damaged(path: &Path, problem: impl std::fmt::Display) -> StoreError {
+    StoreError::new(format_args!(
+        "the journal is damaged at {}: {problem}. Serving from it could issue a key twice: \
+         restore a backup",
+        path.display()
+    ))
+}

@@ -1,0 +1,170 @@
+//! The embedded store: a journal for durability, a cache for speed, and fjall for the rest.
+//!
+//! One thread commits each group of writes with one `fdatasync` of the journal, then applies it
+//! to the cache and answers. Another copies what changed into the engine, in key order, and drops
+//! the journal behind it. Readers see only what is durable.
+
+mod cache;
+mod checkpoint;
+mod engine;
+mod entry;
+mod journal;
+mod state;
+mod writer;
+
+use std::{
+    path::Path,
+    sync::{Arc, mpsc},
+    thread::JoinHandle,
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use self::{
+    entry::Mutation,
+    state::State,
+    writer::{Message, Writer},
+};
+use crate::{Context, Outcome, Register, Result, Scope, Store, StoreError, Write};
+
+/// Far above what the key service admits, so it only guards against a stuck disk.
+const QUEUED_REQUESTS: usize = 16_384;
+
+/// A store in a folder, for one process.
+pub struct EmbeddedStore {
+    state: Arc<State>,
+    requests: mpsc::SyncSender<Message>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl EmbeddedStore {
+    /// Opens or creates the store in `folder`, and replays its journal. Blocks.
+    pub fn open(folder: &Path, cache_bytes: usize) -> Result<Self> {
+        let what = format!("can't open the embedded store in {}", folder.display());
+        let state = Arc::new(State::open(folder, cache_bytes).context(&what)?);
+        let writer = Writer::recover(folder, state.clone(), cache_bytes).context(&what)?;
+        let (requests, receiver) = mpsc::sync_channel(QUEUED_REQUESTS);
+        let thread = std::thread::Builder::new().name("journal".into());
+        let writer = thread.spawn(move || writer.run(&receiver)).context(&what)?;
+        Ok(Self { state, requests, writer: Mutex::new(Some(writer)) })
+    }
+
+    async fn commit(&self, mutation: Mutation) -> Vec<Outcome> {
+        let count = mutation.len();
+        let (reply, outcomes) = oneshot::channel();
+        if self.requests.try_send(Message::Commit(mutation, reply)).is_ok()
+            && let Ok(outcomes) = outcomes.await
+        {
+            return outcomes;
+        }
+        vec![Outcome::Unknown(StoreError::new("the embedded store is closed or stuck")); count]
+    }
+
+    /// Runs a read that may wait for the disk off the async threads.
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&State) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let state = self.state.clone();
+        tokio::task::spawn_blocking(move || read(&state)).await.context("a read was cut short")?
+    }
+
+    fn stop_writer(&self) -> impl FnOnce() + use<> {
+        let (requests, writer) = (self.requests.clone(), self.writer.lock().take());
+        move || {
+            if let Some(writer) = writer
+                && (requests.send(Message::Close).is_err() || writer.join().is_err())
+            {
+                tracing::error!("the journal's thread had already failed");
+            }
+        }
+    }
+}
+
+impl Drop for EmbeddedStore {
+    fn drop(&mut self) {
+        self.stop_writer()();
+    }
+}
+
+#[async_trait]
+impl Store for EmbeddedStore {
+    fn batch_size(&self) -> usize {
+        512
+    }
+
+    async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
+        let mut missing = Vec::new();
+        let mut loaded = Vec::with_capacity(devices.len());
+        for (index, device) in devices.iter().enumerate() {
+            let cells = self.state.cache.get(device, scope);
+            if cells.is_none() {
+                missing.push((index, device.clone()));
+            }
+            loaded.push(Ok(cells));
+        }
+        if missing.is_empty() {
+            return loaded;
+        }
+        let fill = move |state: &State| {
+            for (index, device) in missing {
+                loaded[index] = state.load(&device, scope);
+            }
+            Ok(loaded)
+        };
+        self.read(fill).await.unwrap_or_else(|error| vec![Err(error); devices.len()])
+    }
+
+    async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
+        self.commit(Mutation::Records(writes)).await
+    }
+
+    async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
+        let device = device.clone();
+        self.read(move |state| state.load_device_keys(&device)).await
+    }
+
+    async fn list_devices(
+        &self,
+        user_id: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<DeviceRef>> {
+        let (after, prefix) = (format!("{user_id}\0{after}"), format!("{user_id}\0"));
+        self.read(move |state| state.devices_after(&after, &prefix, limit)).await
+    }
+
+    async fn read_register(&self, name: &str) -> Result<Option<Register>> {
+        if let Some(register) = self.state.recent_register(name) {
+            return Ok(register);
+        }
+        let name = name.to_owned();
+        self.read(move |state| state.register(&name)).await
+    }
+
+    async fn swap_register(
+        &self,
+        name: &str,
+        expected: Option<Version>,
+        new: Option<Register>,
+    ) -> Outcome {
+        let mutation = Mutation::Register { name: name.to_owned(), expected, new };
+        self.commit(mutation).await.swap_remove(0)
+    }
+
+    async fn check(&self) -> Result<()> {
+        // An empty group makes a failed writer try the disk again.
+        self.commit(Mutation::Records(Arc::new([]))).await;
+        self.state.failure()
+    }
+
+    async fn close(&self) {
+        if let Err(error) = tokio::task::spawn_blocking(self.stop_writer()).await {
+            tracing::error!(%error, "can't close the embedded store");
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! The one thread that checks conditions and commits groups of writes.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::{Arc, mpsc},
+    time::Duration,
+};
+
+use foldhash::{HashSet, HashSetExt};
+use keywell_domain::{Reader, Version};
+use tokio::sync::oneshot;
+
+use super::{
+    checkpoint::Checkpointer,
+    entry::{self, Mutation, Replayed},
+    journal::{self, FRAME_HEADER_BYTES, Segment},
+    state::State,
+};
+use crate::{Context, Outcome, Result};
+
+const MAX_GROUP_REQUESTS: usize = 256;
+const MAX_SEGMENT_BYTES: usize = 32 << 20;
+const IDLE_BEFORE_CHECKPOINT: Duration = Duration::from_secs(2);
+const KEPT_FRAME_BYTES: usize = 4 << 20;
+
+pub enum Message {
+    Commit(Mutation, oneshot::Sender<Vec<Outcome>>),
+    Close,
+}
+
+/// What the writer decided about one write, before the sync.
+#[derive(Clone)]
+enum Verdict {
+    Journalled,
+    Settled(Outcome),
+}
+
+pub struct Writer {
+    folder: PathBuf,
+    state: Arc<State>,
+    checkpointer: Checkpointer,
+    /// `None` after a failed write, whose bytes nothing may follow.
+    segment: Option<Segment>,
+    segment_bytes: usize,
+    /// The last durable entry, and the last that a checkpoint was asked for.
+    sequence: u64,
+    requested: u64,
+    frame: Vec<u8>,
+}
+
+impl Writer {
+    pub fn recover(store_folder: &Path, state: Arc<State>, cache_bytes: usize) -> Result<Self> {
+        let folder = store_folder.join("journal");
+        std::fs::create_dir_all(&folder).context("can't create the journal's folder")?;
+        for parent in
+            store_folder.canonicalize().context("can't find the folder")?.ancestors().take(3)
+        {
+            // A new folder survives a power cut only once its parent is synced.
+            if let Ok(parent) = std::fs::File::open(parent) {
+                parent.sync_all().ok();
+            }
+        }
+        let requested = state.cache.checkpoint();
+        let sequence = journal::replay(&folder, requested, |sequence, payload| {
+            let mut reader = Reader::new(payload);
+            while !reader.rest().is_empty() {
+                match entry::read(&mut reader)? {
+                    Replayed::Record(write) => state.apply_record(&write, sequence),
+                    Replayed::Register(name, value) => state.apply_register(name, value, sequence),
+                }
+            }
+            Ok(())
+        })?;
+        let mut writer = Self {
+            checkpointer: Checkpointer::start(folder.clone(), state.clone())?,
+            folder,
+            state,
+            segment: None,
+            // What waits for a checkpoint can't be evicted, so it must fit well within the cache.
+            segment_bytes: MAX_SEGMENT_BYTES.min(cache_bytes / 8),
+            sequence,
+            requested,
+            frame: Vec::new(),
+        };
+        writer.start_segment()?;
+        Ok(writer)
+    }
+
+    pub fn run(mut self, messages: &mpsc::Receiver<Message>) {
+        let (mut mutations, mut replies) = (Vec::new(), Vec::new());
+        let mut open = true;
+        while open {
+            let first = match messages.recv_timeout(IDLE_BEFORE_CHECKPOINT) {
+                Ok(message) => message,
+                Err(mpsc::RecvTimeoutError::Disconnected) => Message::Close,
+                Err(mpsc::RecvTimeoutError::Timeout) => {
+                    self.checkpoint_all();
+                    continue;
+                }
+            };
+            for message in [first].into_iter().chain(messages.try_iter()).take(MAX_GROUP_REQUESTS) {
+                match message {
+                    Message::Commit(mutation, reply) => {
+                        mutations.push(mutation);
+                        replies.push(reply);
+                    }
+                    Message::Close => open = false,
+                }
+            }
+            let outcomes = self.commit(&mutations);
+            mutations.clear();
+            for (reply, outcomes) in replies.drain(..).zip(outcomes) {
+                reply.send(outcomes).ok();
+            }
+        }
+        self.checkpoint_all();
+        self.checkpointer.finish();
+    }
+
+    fn commit(&mut self, mutations: &[Mutation]) -> Vec<Vec<Outcome>> {
+        let mut verdicts = self.encode(mutations).into_iter();
+        let synced = self.sync();
+        *self.state.journal_failure.lock() = synced.clone().err();
+        let mut settle = |apply: &dyn Fn()| match (verdicts.next(), &synced) {
+            (Some(Verdict::Settled(outcome)), _) => outcome,
+            (_, Err(error)) => Outcome::Unknown(error.clone()),
+            (_, Ok(())) => {
+                apply();
+                Outcome::Applied
+            }
+        };
+        let (state, sequence) = (&self.state, self.sequence);
+        let outcomes = mutations.iter().map(|mutation| match mutation {
+            Mutation::Records(writes) => {
+                writes.iter().map(|write| settle(&|| state.apply_record(write, sequence))).collect()
+            }
+            Mutation::Register { name, new, .. } => {
+                vec![settle(&|| state.apply_register(name.clone(), new.clone(), sequence))]
+            }
+        });
+        outcomes.collect()
+    }
+
+    /// Puts each write whose condition holds into the frame. The first of a name in a group wins.
+    fn encode(&mut self, mutations: &[Mutation]) -> Vec<Verdict> {
+        self.frame.clear();
+        self.frame.shrink_to(KEPT_FRAME_BYTES);
+        self.frame.resize(FRAME_HEADER_BYTES, 0);
+        let count = mutations.iter().map(Mutation::len).sum();
+        let (mut devices, mut registers) = (HashSet::with_capacity(count), HashSet::new());
+        let mut verdicts = Vec::with_capacity(count);
+        for mutation in mutations {
+            match mutation {
+                Mutation::Records(writes) => verdicts.extend(writes.iter().map(|write| {
+                    let (current, change) = (self.state.version(&write.device), &write.change);
+                    judge(current, change.expected, Some(change.version), || {
+                        let first = devices.insert(&write.device);
+                        first.then(|| entry::put_record(&mut self.frame, write))
+                    })
+                })),
+                Mutation::Register { name, expected, new } => {
+                    let current = self.state.register(name).map(|it| it.map(|it| it.version));
+                    verdicts.push(judge(
+                        current,
+                        *expected,
+                        new.as_ref().map(|it| it.version),
+                        || {
+                            let first = registers.insert(name);
+                            first.then(|| entry::put_register(&mut self.frame, name, new.as_ref()))
+                        },
+                    ));
+                }
+            }
+        }
+        verdicts
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        let mut segment = match self.segment.take() {
+            Some(segment) if segment.frame_bytes() < self.segment_bytes => segment,
+            _ => {
+                self.await_checkpoint()?;
+                self.new_segment()?
+            }
+        };
+        if self.frame.len() > FRAME_HEADER_BYTES {
+            let appended = segment.append(self.sequence + 1, &mut self.frame);
+            appended.context(format_args!("can't write to {}", self.folder.display()))?;
+            self.sequence += 1;
+        }
+        self.segment = Some(segment);
+        Ok(())
+    }
+
+    /// Holds writes back while the checkpoint is behind, which bounds the journal and the cache.
+    fn await_checkpoint(&self) -> Result<()> {
+        while self.state.cache.checkpoint() < self.requested {
+            self.state.checkpoint_failure.lock().clone().map_or(Ok(()), Err)?;
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    fn new_segment(&mut self) -> Result<Segment> {
+        let segment = Segment::create(&self.folder, self.sequence + 1);
+        // Even if that failed: on a full disk, a checkpoint may be what frees space.
+        if self.sequence > self.requested && self.checkpointer.request(self.sequence) {
+            self.requested = self.sequence;
+        }
+        segment.context(format_args!("can't start a file in {}", self.folder.display()))
+    }
+
+    fn start_segment(&mut self) -> Result<()> {
+        self.segment = None;
+        self.segment = Some(self.new_segment()?);
+        Ok(())
+    }
+
+    fn checkpoint_all(&mut self) {
+        if self.sequence > self.requested
+            && let Err(error) = self.await_checkpoint().and_then(|()| self.start_segment())
+        {
+            tracing::debug!(%error, "the journal stays until a checkpoint succeeds");
+        }
+    }
+}
+
+fn judge(
+    current: Result<Option<Version>>,
+    expected: Option<Version>,
+    new: Option<Version>,
+    journal: impl FnOnce() -> Option<()>,
+) -> Verdict {
+    match current {
+        Err(error) => Verdict::Settled(Outcome::Unknown(error)),
+        Ok(current) if current == new => Verdict::Settled(Outcome::Applied),
+        Ok(current) if current == expected && journal().is_some() => Verdict::Journalled,
+        Ok(_) => Verdict::Settled(Outcome::Conflict),
+    }
+}

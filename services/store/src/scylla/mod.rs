@@ -1,0 +1,88 @@
+//! The ScyllaDB store. It uses only what ScyllaDB and Cassandra share.
+
+mod client;
+mod connect;
+mod devices;
+mod registers;
+mod schema;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::future::join_all;
+use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
+
+use self::{client::Client, devices::Devices, registers::Registers};
+pub use self::{
+    connect::ScyllaConfig,
+    schema::{SCHEMA_VERSION, migrate},
+};
+use crate::{Context, Outcome, Register, Result, Scope, Store, Write};
+
+/// A store in a keyspace, shared by any number of replicas.
+pub struct ScyllaStore {
+    client: Client,
+    devices: Devices,
+    registers: Registers,
+}
+
+impl ScyllaStore {
+    /// Connects, checks the schema and prepares every statement.
+    pub async fn connect(config: &ScyllaConfig) -> Result<Self> {
+        let session = config.session().await?;
+        schema::check(&session, &config.keyspace).await?;
+        session.use_keyspace(&config.keyspace, true).await.context("can't use the keyspace")?;
+        let client = Client::new(session, config.max_in_flight);
+        let devices = Devices::prepare(&client).await?;
+        let registers = Registers::prepare(&client).await?;
+        devices.warm_up(&client).await?;
+        Ok(Self { client, devices, registers })
+    }
+}
+
+#[async_trait]
+impl Store for ScyllaStore {
+    fn batch_size(&self) -> usize {
+        25
+    }
+
+    async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
+        join_all(devices.iter().map(|device| self.devices.load(&self.client, device, scope))).await
+    }
+
+    async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
+        join_all(writes.iter().map(|write| self.devices.replace(&self.client, write))).await
+    }
+
+    async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
+        self.devices.load_device_keys(&self.client, device).await
+    }
+
+    async fn list_devices(
+        &self,
+        user_id: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<DeviceRef>> {
+        self.devices.list(&self.client, user_id, after, limit).await
+    }
+
+    async fn read_register(&self, name: &str) -> Result<Option<Register>> {
+        self.registers.read(&self.client, name).await
+    }
+
+    async fn swap_register(
+        &self,
+        name: &str,
+        expected: Option<Version>,
+        new: Option<Register>,
+    ) -> Outcome {
+        self.registers.swap(&self.client, name, expected, new).await
+    }
+
+    async fn check(&self) -> Result<()> {
+        // A new name each time, so that one range without a quorum doesn't fail every check.
+        self.read_register(&format!("check/{}", rand::random::<u32>())).await.map(drop)
+    }
+}

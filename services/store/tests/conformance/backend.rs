@@ -1,0 +1,57 @@
+//! A store under test, which can be opened again.
+
+use std::{env, sync::Arc};
+
+use keywell_store::{
+    Store,
+    embedded::EmbeddedStore,
+    scylla::{ScyllaConfig, ScyllaStore, migrate},
+};
+use tempfile::TempDir;
+
+/// Small, so that the suite also runs through eviction and checkpoints.
+const CACHE_BYTES: usize = 1 << 20;
+
+pub enum Backend {
+    Embedded(TempDir),
+    Cluster(ScyllaConfig),
+}
+
+impl Backend {
+    pub fn embedded() -> Self {
+        Self::Embedded(TempDir::new().unwrap())
+    }
+
+    /// All tests share one keyspace, and keep apart by [`unique`] names.
+    pub async fn cluster() -> Self {
+        let variable = |name| env::var(format!("KEYWELL_TEST_SCYLLA_{name}")).ok();
+        let nodes = variable("NODES").expect("KEYWELL_TEST_SCYLLA_NODES is set");
+        let nodes = nodes.split(',').map(String::from).collect();
+        let config = ScyllaConfig {
+            credentials: variable("USERNAME").zip(variable("PASSWORD").map(Into::into)),
+            ..ScyllaConfig::new(nodes, "keywell_test_conformance".into())
+        };
+        let factor = variable("REPLICATION_FACTOR").map(|factor| factor.parse().unwrap());
+        migrate(&config, factor).await.unwrap();
+        Self::Cluster(config)
+    }
+
+    pub async fn open(&self) -> Arc<dyn Store> {
+        match self {
+            Self::Embedded(folder) => {
+                Arc::new(EmbeddedStore::open(folder.path(), CACHE_BYTES).unwrap())
+            }
+            Self::Cluster(config) => Arc::new(ScyllaStore::connect(config).await.unwrap()),
+        }
+    }
+
+    pub async fn reopen(&self, store: Arc<dyn Store>) -> Arc<dyn Store> {
+        store.close().await;
+        drop(store);
+        self.open().await
+    }
+}
+
+pub fn unique(prefix: &str) -> String {
+    format!("{prefix}{:x}", rand::random::<u64>())
+}
