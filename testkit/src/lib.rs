@@ -1,1 +1,48 @@
-//! x
+//! Real devices and real keywell processes, for black-box tests.
+//!
+//! A [`Deployment`] is a registration and an empty store. It starts any number of [`Server`]s, each
+//! with an [`Http`] and a [`Grpc`] client. A [`Device`] makes the keys to give them.
+//! Everything cleans up when dropped, and panics when it can't do its job.
+
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod cluster;
+mod deployment;
+mod device;
+mod grpc;
+mod http;
+mod process;
+mod server;
+mod upload;
+mod wait;
+
+pub use self::{
+    cluster::{Cluster, Keyspace, required_variable},
+    deployment::{AS_TOKEN, Backend, Deployment, FREE_PORTS, HS_TOKEN, REGISTRATION_FILE},
+    device::Device,
+    grpc::{Bearer, Grpc, GrpcClient},
+    http::{CLAIM_PATH, Http, Reply, UPLOAD_PATH},
+    process::{Exit, Process, Signal},
+    server::Server,
+    upload::{Key, SIGNED_CURVE25519, Upload},
+    wait::eventually,
+};
+
+/// Declares the tests `name::embedded` and `name::cluster` for each `async fn name(Backend)`.
+#[macro_export]
+macro_rules! on_both_stores {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test]
+            async fn embedded() {
+                super::$name($crate::Backend::Embedded).await;
+            }
+
+            #[tokio::test]
+            #[ignore = "needs a CQL cluster: run scripts/test"]
+            async fn cluster() {
+                super::$name($crate::Backend::Cluster).await;
+            }
+        }
+    )+};
+}

@@ -1,0 +1,45 @@
+//! Health and reflection, which probes and tools call without a token.
+
+use futures_util::stream;
+use keywell_testkit::{Backend, Server};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
+use tonic_reflection::pb::v1::{
+    ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
+    server_reflection_request::MessageRequest, server_reflection_response::MessageResponse,
+};
+
+use crate::serve;
+
+const SERVICE: &str = "keywell.v1.KeyService";
+
+#[tokio::test]
+async fn health_says_serving_for_the_server_and_the_service() {
+    let server = serve(Backend::Embedded, &[]).await;
+    let mut client = HealthClient::new(server.grpc.channel.clone());
+    for service in ["", SERVICE] {
+        let response = client.check(HealthCheckRequest { service: service.into() }).await.unwrap();
+        assert_eq!(response.get_ref().status(), ServingStatus::Serving, "{service:?}");
+    }
+}
+
+#[tokio::test]
+async fn reflection_lists_the_service_and_describes_its_calls() {
+    let server = serve(Backend::Embedded, &[]).await;
+
+    let answer = reflect(&server, MessageRequest::ListServices(String::new())).await;
+    let MessageResponse::ListServicesResponse(list) = answer else { panic!("{answer:?}") };
+    assert!(list.service.iter().any(|service| service.name == SERVICE), "{list:?}");
+
+    let answer = reflect(&server, MessageRequest::FileContainingSymbol(SERVICE.into())).await;
+    let MessageResponse::FileDescriptorResponse(files) = answer else { panic!("{answer:?}") };
+    assert!(String::from_utf8_lossy(&files.file_descriptor_proto[0]).contains("BulkUploadKeys"));
+}
+
+async fn reflect(server: &Server, question: MessageRequest) -> MessageResponse {
+    let request = ServerReflectionRequest { host: String::new(), message_request: Some(question) };
+    let mut client = ServerReflectionClient::new(server.grpc.channel.clone());
+    let mut answers = client.server_reflection_info(stream::iter([request])).await.unwrap();
+    answers.get_mut().message().await.unwrap().unwrap().message_response.unwrap()
+}

@@ -1,0 +1,99 @@
+//! The CQL cluster that tests run on, and a keyspace in it for each test.
+
+use std::{env, error::Error, path::Path, process::Command, thread};
+
+use scylla::{client::session_builder::SessionBuilder, statement::Statement};
+
+use crate::wait::PATIENCE;
+
+/// Reads a variable that `scripts/test` sets. Without it a test fails, rather than pass unrun.
+pub fn required_variable(name: &str) -> String {
+    variable(name).unwrap_or_else(|| panic!("{name} is unset: run this test with scripts/test"))
+}
+
+fn variable(name: &str) -> Option<String> {
+    env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// What the `KEYWELL_TEST_SCYLLA_*` variables describe.
+#[derive(Clone)]
+pub struct Cluster {
+    /// Each node's `host:port`.
+    pub nodes: Vec<String>,
+    /// A user name and its password.
+    pub credentials: Option<(String, String)>,
+    /// For new keyspaces.
+    pub replication_factor: usize,
+}
+
+impl Cluster {
+    /// Panics if no cluster is named.
+    pub fn from_environment() -> Self {
+        let nodes = required_variable("KEYWELL_TEST_SCYLLA_NODES");
+        let factor = variable("KEYWELL_TEST_SCYLLA_REPLICATION_FACTOR");
+        Self {
+            nodes: nodes.split(',').map(String::from).collect(),
+            credentials: variable("KEYWELL_TEST_SCYLLA_USERNAME")
+                .map(|user| (user, required_variable("KEYWELL_TEST_SCYLLA_PASSWORD"))),
+            replication_factor: factor
+                .map_or(1, |text| text.parse().expect("a replication factor")),
+        }
+    }
+
+    /// Runs one statement, on a connection of its own.
+    pub async fn execute(&self, cql: &str) -> Result<(), Box<dyn Error + Send + Sync>> {
+        let mut builder =
+            SessionBuilder::new().known_nodes(&self.nodes).fetch_schema_metadata(false);
+        if let Some((user, password)) = &self.credentials {
+            builder = builder.user(user, password);
+        }
+        let mut statement = Statement::new(cql);
+        statement.set_request_timeout(Some(PATIENCE));
+        builder.build().await?.query_unpaged(statement, ()).await?;
+        Ok(())
+    }
+}
+
+/// A name that no other test uses. If a keyspace has it, that is dropped with this value.
+pub struct Keyspace {
+    /// Where it is.
+    pub cluster: Cluster,
+    /// Its name.
+    pub name: String,
+}
+
+impl Keyspace {
+    /// Creates nothing: that is the job of `keywell migrate`.
+    pub fn reserve() -> Self {
+        let name = format!("keywell_test_{:016x}", rand::random::<u64>());
+        Self { cluster: Cluster::from_environment(), name }
+    }
+
+    /// Adds the flags that point `keywell` here. A password goes into a file in `scratch`.
+    pub(crate) fn add_flags(&self, command: &mut Command, scratch: &Path) {
+        command.args(["--scylla-nodes", &self.cluster.nodes.join(",")]);
+        command.args(["--scylla-keyspace", &self.name]);
+        if let Some((user, password)) = &self.cluster.credentials {
+            let file = scratch.join("scylla-password");
+            // Writing it again would empty it under a process that is just starting.
+            if !file.exists() {
+                std::fs::write(&file, password).unwrap();
+            }
+            command.args(["--scylla-username", user, "--scylla-password-file"]).arg(file);
+        }
+    }
+}
+
+impl Drop for Keyspace {
+    fn drop(&mut self) {
+        let cql = format!("DROP KEYSPACE IF EXISTS {}", self.name);
+        // A runtime can't be blocked on from inside the test's own.
+        let run = || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(self.cluster.execute(&cql))
+        };
+        if let Ok(Err(error)) = thread::scope(|scope| scope.spawn(run).join()) {
+            eprintln!("keyspace {} is left behind: {error}", self.name);
+        }
+    }
+}

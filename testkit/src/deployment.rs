@@ -1,0 +1,128 @@
+//! One registration and one store, which replicas share and restarts keep.
+
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::Arc,
+};
+
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::{Keyspace, Process, Server};
+
+/// The bridge's token in a [`Deployment`]'s registration.
+pub const AS_TOKEN: &str = "token-of-the-test-bridge";
+/// The homeserver's.
+pub const HS_TOKEN: &str = "token-of-the-test-homeserver";
+/// The flags that let servers run side by side.
+pub const FREE_PORTS: [&str; 3] =
+    ["--http-listen=127.0.0.1:0", "--grpc-listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"];
+
+/// Its registration, in its directory.
+pub const REGISTRATION_FILE: &str = "test-registration.yaml";
+
+/// A kind of store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// A data directory.
+    Embedded,
+    /// A keyspace in the [`crate::Cluster`].
+    Cluster,
+}
+
+/// Its files and its keyspace last until every clone and every [`Server`] of it is dropped.
+#[derive(Clone)]
+pub struct Deployment {
+    binary: PathBuf,
+    scratch: Arc<TempDir>,
+    keyspace: Option<Arc<Keyspace>>,
+}
+
+impl Deployment {
+    /// An empty store, ready to serve the users `@_bridge_.*:localhost`.
+    pub async fn new(binary: impl AsRef<Path>, backend: Backend) -> Self {
+        let deployment = Self::without_schema(binary, backend);
+        if backend == Backend::Cluster {
+            Process::run(&mut deployment.migrate_command()).await.assert_success();
+        }
+        deployment
+    }
+
+    /// The same, before `keywell migrate`.
+    pub fn without_schema(binary: impl AsRef<Path>, backend: Backend) -> Self {
+        let deployment = Self {
+            binary: binary.as_ref().into(),
+            scratch: Arc::new(TempDir::new().unwrap()),
+            keyspace: (backend == Backend::Cluster).then(|| Arc::new(Keyspace::reserve())),
+        };
+        deployment.set_user_namespaces(&[("@_bridge_.*:localhost", true)]);
+        deployment
+    }
+
+    /// Rewrites the registration with these `(regex, exclusive)` pairs, for servers yet to start.
+    pub fn set_user_namespaces(&self, namespaces: &[(&str, bool)]) {
+        let entry = |(regex, exclusive): &(_, _)| json!({"regex": regex, "exclusive": exclusive});
+        let registration = json!({
+            "id": "test-bridge",
+            "url": null,
+            "as_token": AS_TOKEN,
+            "hs_token": HS_TOKEN,
+            "sender_localpart": "_bridge_bot",
+            "namespaces": {"users": Vec::from_iter(namespaces.iter().map(entry))},
+        });
+        // JSON is YAML.
+        self.write(REGISTRATION_FILE, format!("{registration:#}"));
+    }
+
+    /// The working directory of its commands.
+    pub fn dir(&self) -> &Path {
+        self.scratch.path()
+    }
+
+    /// Writes a file there.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        fs::write(self.dir().join(name), content).unwrap();
+    }
+
+    /// Panics on the embedded store.
+    pub fn keyspace(&self) -> &Keyspace {
+        self.keyspace.as_ref().expect("only a cluster has keyspaces")
+    }
+
+    /// `keywell <subcommand>` with no flags, and none of the developer's own settings.
+    pub fn command(&self, subcommand: &str) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.arg(subcommand).current_dir(self.dir()).env_remove("RUST_LOG");
+        for (name, _) in env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"KEYWELL_") {
+                command.env_remove(name);
+            }
+        }
+        command
+    }
+
+    /// `keywell migrate` for its keyspace.
+    pub fn migrate_command(&self) -> Command {
+        let (mut command, keyspace) = (self.command("migrate"), self.keyspace());
+        keyspace.add_flags(&mut command, self.dir());
+        command.arg(format!("--replication-factor={}", keyspace.cluster.replication_factor));
+        command
+    }
+
+    /// `keywell serve` on its store and registration, and on free ports.
+    pub fn serve_command(&self, flags: &[&str]) -> Command {
+        let mut command = self.command("serve");
+        command.args(FREE_PORTS).args(["--registration", REGISTRATION_FILE]).args(flags);
+        if let Some(keyspace) = &self.keyspace {
+            keyspace.add_flags(&mut command, self.dir());
+        }
+        command
+    }
+
+    /// Starts a replica, and waits until it is ready. The embedded store allows one at a time.
+    pub async fn serve(&self, flags: &[&str]) -> Server {
+        Server::start(self, self.serve_command(flags)).await
+    }
+}

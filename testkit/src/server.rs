@@ -1,0 +1,76 @@
+//! One running `keywell serve`.
+
+use std::process::Command;
+
+use crate::{AS_TOKEN, Deployment, Grpc, Http, Process, Reply, Signal, eventually};
+
+/// A replica, with clients that hold the tokens of its [`Deployment`]'s registration.
+pub struct Server {
+    /// The homeserver's and the bridge's port.
+    pub http: Http,
+    /// The workers' port.
+    pub grpc: Grpc,
+    /// The port of `/healthz`, `/readyz` and `/metrics`.
+    pub admin: Http,
+    /// Its output, and the way to signal it.
+    pub process: Process,
+    command: Command,
+    // Last, so that the process dies before its store is removed.
+    deployment: Deployment,
+}
+
+impl Server {
+    /// Runs any `keywell serve` command, and waits until it prints its addresses.
+    pub async fn start(deployment: &Deployment, mut command: Command) -> Self {
+        let mut process = Process::spawn(&mut command);
+        let [http, grpc, admin] = eventually("keywell to print its addresses", async || {
+            assert!(process.is_running(), "keywell exited instead of serving");
+            let stdout = process.stdout();
+            let url = |label| printed_url(&stdout, label);
+            Some([url("HTTP")?, url("gRPC")?, url("admin")?])
+        })
+        .await;
+        Self {
+            http: Http::new(&http),
+            grpc: Grpc::new(&grpc, Some(AS_TOKEN)),
+            admin: Http::new(&admin),
+            process,
+            command,
+            deployment: deployment.clone(),
+        }
+    }
+
+    /// Stops it with `signal`, and runs the same command again. The ports change.
+    pub async fn restart(mut self, signal: Signal) -> Self {
+        self.process.stop(signal).await;
+        Self::start(&self.deployment, self.command).await
+    }
+
+    /// The text of `/metrics`.
+    pub async fn metrics(&self) -> String {
+        let reply = Reply::to(self.admin.get("/metrics")).await;
+        assert_eq!(reply.status, 200, "{reply:?}");
+        reply.text
+    }
+
+    /// The sum of the series of `name` that have all these labels; 0 if there is none yet.
+    pub async fn metric(&self, name: &str, labels: &[(&str, &str)]) -> f64 {
+        let text = self.metrics().await;
+        let samples = text.lines().filter_map(|line| line.rsplit_once(' '));
+        samples
+            .filter(|(series, _)| series.split('{').next() == Some(name))
+            .filter(|(series, _)| {
+                labels.iter().all(|(label, value)| series.contains(&format!("{label}=\"{value}\"")))
+            })
+            .map(|(_, value)| value.parse::<f64>().unwrap())
+            .sum()
+    }
+}
+
+fn printed_url(stdout: &str, label: &str) -> Option<String> {
+    // An unfinished line may hold half a port.
+    let lines = stdout.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+    let mut urls =
+        lines.filter_map(|line| line.trim().strip_prefix(label)?.split_whitespace().next());
+    urls.find(|url| url.starts_with("http://")).map(String::from)
+}
