@@ -18,7 +18,7 @@ pub enum Error {
     /// Shed before anything was read or written.
     #[error("This replica has too much work in hand (--max-pending-operations): try again")]
     Overloaded,
-    /// The deadline passed before the operation could be written.
+    /// The deadline passed. A change may have been made.
     #[error("The operation didn't finish in time (--request-timeout): try again")]
     TimedOut,
     /// This replica's restore epoch is out of date, and it serves nothing any more.

@@ -23,7 +23,7 @@ pub struct Settings {
     pub restore_epoch: u64,
     /// Check `signed_curve25519` keys and device keys.
     pub verify_signatures: bool,
-    /// No write starts for a request that is older than this.
+    /// A request gets the answers that are ready by then, and failures for the rest.
     pub request_timeout: Duration,
     /// Operations in hand before new ones are shed.
     pub max_pending_operations: u32,

@@ -96,6 +96,13 @@ impl Registration {
         }
     }
 
+    /// False if every namespace names a server, and none names this one: a likely mistake.
+    pub fn mentions_server_name(&self) -> bool {
+        let mut patterns = self.users.iter().map(|(regex, _)| regex.as_str().replace('\\', ""));
+        patterns
+            .any(|pattern| pattern.matches(':').count() < 2 || pattern.contains(&self.server_name))
+    }
+
     /// The homeserver's name.
     pub fn server_name(&self) -> &str {
         &self.server_name

@@ -52,7 +52,7 @@ impl Telemetry {
             issued_keys: described!("keywell_issued_keys_total", "One-time keys handed out"),
             burnt_keys: described!(
                 "keywell_burnt_keys_total",
-                "Keys withheld because the write that spent them may or may not have applied"
+                "Keys withheld after a write of unknown outcome, or spent for a caller who had gone"
             ),
             uploaded_keys: described!("keywell_uploaded_keys_total", "One-time keys stored"),
             refused_reuploads: described!(

@@ -166,10 +166,11 @@ impl Contents {
     /// Says whether the key is new. One that was seen before never clears the mark of use.
     fn set_fallback(&mut self, key: &Key) -> Result<bool, Rejection> {
         let index = self.lane(&key.algorithm)?;
-        let lane = &mut self.tail.lanes[index];
         let value = key.entry().fingerprint();
+        let is_one_time_key = self.known_values().contains_key(&value);
+        let lane = &mut self.tail.lanes[index];
         let current = lane.fallback.as_ref().map(|entry| Entry::trusted(entry).fingerprint());
-        if current == Some(value) || lane.replaced_fallbacks.contains(&value) {
+        if current == Some(value) || lane.replaced_fallbacks.contains(&value) || is_one_time_key {
             return Ok(false);
         }
         lane.replaced_fallbacks.extend(current);

@@ -1,6 +1,16 @@
 //! What a device writes and remembers over many rounds of claim and top-up.
 
-use crate::device::Stored;
+use crate::device::{LIMITS, Stored, key_json, upload};
+
+#[test]
+fn a_spent_key_never_comes_back_as_a_fallback_key() {
+    let mut stored = Stored::default();
+    stored.upload(0..1).unwrap();
+    assert_eq!(stored.claim(1).len(), 1);
+    let again = upload(None, &[], &[("signed_curve25519:F".into(), key_json(0))]);
+    stored.with(|record| record.upload(&again, &LIMITS)).unwrap().unwrap();
+    assert!(stored.claim(1).is_empty());
+}
 
 #[test]
 fn a_miss_and_a_repeated_upload_write_nothing() {

@@ -27,6 +27,10 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let urls = [http.url(), grpc.url(), admin.url()];
     args.registration.generate_if_missing(&args.store.data_dir, &urls[0])?;
     let registration = Arc::new(args.registration.load(&args.store.data_dir)?);
+    if !registration.mentions_server_name() {
+        let path = args.registration.path(&args.store.data_dir);
+        tracing::warn!(registration = %path.display(), "no user namespace names --server-name");
+    }
     let grpc_settings = args.grpc_settings(&registration)?;
 
     let limits = ConnectionLimits {
@@ -62,7 +66,9 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     if tokio::time::timeout(args.listeners.drain_timeout, tasks.join_all()).await.is_err() {
         tracing::warn!("some requests were still open at --drain-timeout");
     }
-    keys.close().await;
+    if tokio::time::timeout(args.listeners.drain_timeout, keys.close()).await.is_err() {
+        tracing::warn!("the store didn't close in time, which loses nothing");
+    }
     tracing::info!("stopped");
     Ok(())
 }

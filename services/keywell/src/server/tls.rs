@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use keywell_service::text_file;
 use rustls::{
     ClientConfig, RootCertStore,
-    crypto::ring::default_provider,
+    crypto::aws_lc_rs::default_provider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 

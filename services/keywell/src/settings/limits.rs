@@ -53,7 +53,7 @@ pub struct LimitArgs {
     /// Open connections on each listener; more wait to be accepted
     #[arg(long, default_value_t = 4096, value_name = "N", value_parser = count(1, 1_000_000))]
     pub max_connections: usize,
-    /// No write starts for a request that is older than this
+    /// When a request gets the answers that are ready, and failures for the rest
     #[arg(long, default_value = "30s", value_name = "TIME", value_parser = positive_duration)]
     pub request_timeout: Duration,
     /// How long a client may take to send a body, or leave a response unread

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use keywell_domain::{Claim, Claimed, FormatError, Limits, Record, Upload, Uploaded};
+use metrics::Counter;
 use parking_lot::Mutex;
 use tokio::{
     sync::{OwnedSemaphorePermit, oneshot},
@@ -53,6 +54,43 @@ pub struct Job {
     index: usize,
 }
 
+/// Answers on their way to a caller. Keys that never get there count as burnt.
+pub struct Answers {
+    answers: Vec<Result<Answer>>,
+    burnt_keys: Counter,
+}
+
+impl Answers {
+    pub fn failed(count: usize, error: &Error, burnt_keys: &Counter) -> Self {
+        let answers = (0..count).map(|_| Err(error.clone())).collect();
+        Self { answers, burnt_keys: burnt_keys.clone() }
+    }
+
+    pub fn append(mut self, more: Self) -> Self {
+        self.answers.extend(more.deliver());
+        self
+    }
+
+    pub fn deliver(mut self) -> Vec<Result<Answer>> {
+        std::mem::take(&mut self.answers)
+    }
+}
+
+impl Drop for Answers {
+    fn drop(&mut self) {
+        if !self.answers.is_empty() {
+            self.burnt_keys.increment(self.answers.iter().map(one_time_keys).sum());
+        }
+    }
+}
+
+fn one_time_keys(answer: &Result<Answer>) -> u64 {
+    match answer {
+        Ok(Answer::Claimed(keys)) => keys.iter().filter(|key| !key.is_fallback).count() as u64,
+        _ => 0,
+    }
+}
+
 /// Gathers the answers of one caller's jobs, which may finish in different tasks.
 pub struct Batch {
     deadline: Instant,
@@ -62,32 +100,32 @@ pub struct Batch {
 }
 
 struct Progress {
-    answers: Vec<Result<Answer>>,
+    answers: Answers,
     missing: usize,
-    caller: Option<oneshot::Sender<Vec<Result<Answer>>>>,
+    caller: Option<oneshot::Sender<()>>,
 }
 
 impl Batch {
+    /// The batch, and a wait that ends with its last job or at `deadline`.
     pub fn new(
         size: usize,
         deadline: Instant,
         admission: OwnedSemaphorePermit,
-    ) -> (Arc<Self>, oneshot::Receiver<Vec<Result<Answer>>>) {
-        let (caller, answers) = oneshot::channel();
-        let progress = Progress {
-            answers: failures(size, &Error::TimedOut),
-            missing: size,
-            caller: Some(caller),
-        };
-        (
-            Arc::new(Self { deadline, progress: Mutex::new(progress), _admission: admission }),
-            answers,
-        )
+        burnt_keys: &Counter,
+    ) -> (Arc<Self>, impl Future<Output = Answers> + use<>) {
+        let (caller, done) = oneshot::channel();
+        let answers = Answers::failed(size, &Error::TimedOut, burnt_keys);
+        let progress = Mutex::new(Progress { answers, missing: size, caller: Some(caller) });
+        let batch = Arc::new(Self { deadline, progress, _admission: admission });
+        (batch.clone(), async move {
+            // One slow device must not cost the caller the keys that the others gave.
+            tokio::time::timeout_at(deadline, done).await.ok();
+            let progress = &mut *batch.progress.lock();
+            let late = if progress.missing == 0 { 0 } else { size };
+            let late = Answers::failed(late, &Error::TimedOut, &progress.answers.burnt_keys);
+            std::mem::replace(&mut progress.answers, late)
+        })
     }
-}
-
-pub fn failures(count: usize, error: &Error) -> Vec<Result<Answer>> {
-    (0..count).map(|_| Err(error.clone())).collect()
 }
 
 impl Job {
@@ -101,11 +139,8 @@ impl Job {
             || self.batch.progress.lock().caller.as_ref().is_none_or(oneshot::Sender::is_closed)
     }
 
-    pub fn one_time_keys(&self) -> usize {
-        match &self.provisional {
-            Ok(Answer::Claimed(keys)) => keys.iter().filter(|key| !key.is_fallback).count(),
-            _ => 0,
-        }
+    pub fn one_time_keys(&self) -> u64 {
+        one_time_keys(&self.provisional)
     }
 
     pub fn fail(mut self, error: Error) {
@@ -116,12 +151,12 @@ impl Job {
     /// The only way by which an answer reaches a caller.
     pub fn confirm(self) {
         let mut progress = self.batch.progress.lock();
-        progress.answers[self.index] = self.provisional;
+        progress.answers.answers[self.index] = self.provisional;
         progress.missing -= 1;
         if progress.missing == 0
             && let Some(caller) = progress.caller.take()
         {
-            caller.send(std::mem::take(&mut progress.answers)).ok();
+            caller.send(()).ok();
         }
     }
 }

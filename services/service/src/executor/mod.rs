@@ -6,7 +6,7 @@ mod turnstile;
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use keywell_domain::DeviceRef;
 use keywell_store::Store;
 use tokio::{
@@ -17,7 +17,7 @@ use tokio_util::task::TaskTracker;
 
 pub use self::job::{Answer, Operation};
 use self::{
-    job::{Batch, Job, failures},
+    job::{Answers, Batch, Job},
     round::Round,
     turnstile::{Turn, Turnstile},
 };
@@ -68,12 +68,14 @@ impl Executor {
         let deadline = Instant::now() + self.settings.request_timeout;
         let size = self.store.batch_size();
         if (1..=size).contains(&devices.len()) {
-            return self.start(devices, &mut operations, deadline).await;
+            return self.start(devices, &mut operations, deadline).await.deliver();
         }
         let batches = (0..devices.len()).step_by(size).map(|first| {
             self.start(&devices[first..devices.len().min(first + size)], &mut operations, deadline)
         });
-        stream::iter(batches).buffered(BATCHES_IN_FLIGHT).concat().await
+        let none = Answers::failed(0, &Error::TimedOut, &self.telemetry.burnt_keys);
+        let batches = stream::iter(batches).buffered(BATCHES_IN_FLIGHT);
+        batches.fold(none, |all, batch| std::future::ready(all.append(batch))).await.deliver()
     }
 
     pub async fn run_one(
@@ -89,28 +91,22 @@ impl Executor {
         devices: &[DeviceRef],
         operations: &mut I,
         deadline: Instant,
-    ) -> impl Future<Output = Vec<Result<Answer>>> + Send + use<I> {
-        let size = devices.len();
+    ) -> impl Future<Output = Answers> + Send + use<I> {
+        let (size, burnt_keys) = (devices.len(), &self.telemetry.burnt_keys);
         let work = devices.iter().zip(operations).enumerate();
-        let answers = match self.admit(size) {
+        match self.admit(size) {
             Ok(admission) => {
-                let (batch, answers) = Batch::new(size, deadline, admission);
+                let (batch, answers) = Batch::new(size, deadline, admission, burnt_keys);
                 let mut turns = Vec::with_capacity(size);
                 turns.extend(work.filter_map(|(index, (device, operation))| {
                     self.turnstile.enter(device, Job::new(operation, batch.clone(), index))
                 }));
                 self.spawn(turns, Duration::ZERO);
-                Ok(answers)
+                answers.left_future()
             }
             Err(error) => {
                 work.for_each(drop);
-                Err(error)
-            }
-        };
-        async move {
-            match answers {
-                Ok(answers) => answers.await.unwrap_or_else(|_| failures(size, &Error::TimedOut)),
-                Err(error) => failures(size, &error),
+                std::future::ready(Answers::failed(size, &error, burnt_keys)).right_future()
             }
         }
     }

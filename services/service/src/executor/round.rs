@@ -140,8 +140,8 @@ impl<'a> Round<'a> {
     /// The write may have spent these keys, or another replica's may have. Nobody gets them here.
     fn burn_keys_in_doubt(&self, turn: &mut Turn) {
         if turn.in_doubt.take().is_some() {
-            let keys: usize = turn.jobs.iter().map(|job| job.one_time_keys()).sum();
-            self.executor.telemetry.burnt_keys.increment(keys as u64);
+            let keys = turn.jobs.iter().map(|job| job.one_time_keys()).sum();
+            self.executor.telemetry.burnt_keys.increment(keys);
         }
     }
 

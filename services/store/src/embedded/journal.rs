@@ -113,6 +113,12 @@ pub fn replay(
         {
             return Err(damaged(path, format_args!("entry {sequence} fails its checksum")));
         }
+        if next_first.is_none() && rest.iter().any(|byte| *byte != 0) {
+            tracing::warn!(
+                sequence,
+                "dropped the journal's last entry, which a crash left unfinished"
+            );
+        }
     }
     Ok(last)
 }

@@ -13,7 +13,7 @@ use scylla::{
 };
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::{Context, Result, StoreError};
+use crate::{Result, StoreError};
 
 /// Longer than the databases' own timeouts, so that it only ends a wait for a silent node.
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(6);
@@ -71,13 +71,21 @@ impl ScyllaConfig {
         if let Some((user, password)) = &self.credentials {
             builder = builder.user(user, password.expose_secret());
         }
-        let nodes = self.nodes.join(",");
-        let session = builder
-            .build()
-            .await
-            .context(format_args!("can't connect to --scylla-nodes {nodes}"))?;
+        let session = builder.build().await.map_err(|error| self.explain(&error.to_string()))?;
         self.check_datacenter(&session)?;
         Ok(session)
+    }
+
+    fn explain(&self, error: &str) -> StoreError {
+        let hint = if self.credentials.is_none() && error.contains("uthenticat") {
+            " (the cluster wants --scylla-username and a password)"
+        } else if self.tls.is_none() && error.contains("reset") {
+            " (if the cluster uses TLS, set --scylla-ca-file)"
+        } else {
+            ""
+        };
+        let nodes = self.nodes.join(",");
+        StoreError::new(format_args!("can't connect to --scylla-nodes {nodes}{hint}: {error}"))
     }
 
     /// A keyspace's name can't be a bound value, so only a plain one may enter a statement.

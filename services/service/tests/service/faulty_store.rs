@@ -1,0 +1,79 @@
+//! Wraps a store, and lets a test decide what becomes of each write.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
+use keywell_store::{Outcome, Register, Result, Scope, Store, StoreError, Write};
+
+/// What happens to one write.
+pub enum Fate {
+    Delivered,
+    RequestLost,
+    AnswerLost,
+}
+
+type Decide = Box<dyn Fn(&Write) -> futures_util::future::BoxFuture<'static, Fate> + Send + Sync>;
+
+pub struct FaultyStore {
+    pub inner: Arc<dyn Store>,
+    pub decide: Decide,
+}
+
+#[async_trait]
+impl Store for FaultyStore {
+    fn batch_size(&self) -> usize {
+        self.inner.batch_size()
+    }
+
+    async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
+        self.inner.load(devices, scope).await
+    }
+
+    async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
+        let mut outcomes = Vec::new();
+        for write in &*writes {
+            let mut outcome = Outcome::Unknown(StoreError::new("lost on purpose"));
+            match (self.decide)(write).await {
+                Fate::Delivered => {
+                    outcome = self.inner.replace([write.clone()].into()).await.remove(0)
+                }
+                Fate::AnswerLost => drop(self.inner.replace([write.clone()].into()).await),
+                Fate::RequestLost => {}
+            }
+            outcomes.push(outcome);
+        }
+        outcomes
+    }
+
+    async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
+        self.inner.load_device_keys(device).await
+    }
+
+    async fn list_devices(
+        &self,
+        user_id: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<DeviceRef>> {
+        self.inner.list_devices(user_id, after, limit).await
+    }
+
+    async fn read_register(&self, name: &str) -> Result<Option<Register>> {
+        self.inner.read_register(name).await
+    }
+
+    async fn swap_register(
+        &self,
+        name: &str,
+        expected: Option<Version>,
+        new: Option<Register>,
+    ) -> Outcome {
+        self.inner.swap_register(name, expected, new).await
+    }
+
+    async fn check(&self) -> Result<()> {
+        self.inner.check().await
+    }
+}
