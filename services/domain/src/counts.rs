@@ -1,5 +1,7 @@
 //! What a device holds, as its owner is told.
 
+use std::borrow::Cow;
+
 use smallvec::{SmallVec, smallvec};
 
 use crate::Algorithm;
@@ -18,6 +20,18 @@ impl Counts {
     pub fn signed_curve25519(&self) -> u32 {
         self.one_time_keys.first().map_or(0, |(_, count)| *count)
     }
+
+    /// As Matrix spells them: `{"signed_curve25519":50}`.
+    pub fn one_time_keys_json(&self) -> String {
+        let counts = self.one_time_keys.iter();
+        let members = counts.map(|(algorithm, count)| format!("{}:{count}", quoted(algorithm)));
+        format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+    }
+
+    /// As Matrix spells them: `["signed_curve25519"]`.
+    pub fn unused_fallback_json(&self) -> String {
+        format!("[{}]", self.unused_fallback.iter().map(quoted).collect::<Vec<_>>().join(","))
+    }
 }
 
 impl Default for Counts {
@@ -27,4 +41,11 @@ impl Default for Counts {
             unused_fallback: SmallVec::new(),
         }
     }
+}
+
+fn quoted(algorithm: &Algorithm) -> Cow<'static, str> {
+    if algorithm.is_signed_curve25519() {
+        return r#""signed_curve25519""#.into();
+    }
+    serde_json::Value::from(algorithm.as_str()).to_string().into()
 }

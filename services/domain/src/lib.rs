@@ -28,7 +28,7 @@ pub use self::{
     },
     key::{Key, write_json_string},
     limits::Limits,
-    record::{Claim, Claimed, IssuedKey, OpenError, Record, Uploaded},
+    record::{Claim, Claimed, FallbackReport, IssuedKey, OpenError, Record, Uploaded},
     rejection::Rejection,
     signature::{PublicKey, Verifier},
     upload::Upload,

@@ -55,10 +55,12 @@ impl BodyReader {
     }
 
     pub async fn read(&self, body: Body) -> Result<JsonBody> {
-        self.read_up_to(body, self.usual_limit).await
+        let body = self.read_at_any_depth(body, self.usual_limit).await?;
+        self.limits.check_json_depth(body.text().as_bytes())?;
+        Ok(body)
     }
 
-    pub async fn read_up_to(&self, body: Body, limit: SizeLimit) -> Result<JsonBody> {
+    pub async fn read_at_any_depth(&self, body: Body, limit: SizeLimit) -> Result<JsonBody> {
         let (bytes, reserved) = tokio::time::timeout(self.timeout, self.collect(body, limit))
             .await
             .map_err(|_| {
@@ -73,7 +75,6 @@ impl BodyReader {
         if body.text().bytes().take(4).any(|byte| byte == 0) {
             return Err(not_utf8());
         }
-        self.limits.check_json_depth(body.text().as_bytes())?;
         if !body.text().trim_ascii_start().starts_with('{') {
             serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
             return Err(MatrixError::bad_request("M_BAD_JSON", "The body must be a JSON object"));

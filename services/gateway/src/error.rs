@@ -7,7 +7,7 @@ use axum::{
 use keywell_domain::Rejection;
 use keywell_service::Error;
 
-use crate::body::json_response;
+use crate::{UpstreamError, body::json_response};
 
 #[derive(Debug)]
 pub struct MatrixError {
@@ -65,11 +65,21 @@ impl From<Error> for MatrixError {
                 },
             ),
             Error::OutsideNamespace(_) => (StatusCode::FORBIDDEN, "M_FORBIDDEN"),
-            Error::Store(_) | Error::Overloaded | Error::TimedOut | Error::EpochBehind(_) => {
-                (StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN")
-            }
+            Error::NotFound(_) => (StatusCode::NOT_FOUND, "M_NOT_FOUND"),
+            Error::Store(_)
+            | Error::Damaged(_)
+            | Error::BacklogFull(_)
+            | Error::Overloaded
+            | Error::TimedOut
+            | Error::EpochBehind(_) => (StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN"),
         };
         Self::new(status, errcode, error.to_string())
+    }
+}
+
+impl From<UpstreamError> for MatrixError {
+    fn from(error: UpstreamError) -> Self {
+        Self::new(StatusCode::BAD_GATEWAY, "M_UNKNOWN", error.to_string())
     }
 }
 

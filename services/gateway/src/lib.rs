@@ -2,23 +2,38 @@
 
 mod auth;
 mod body;
+mod bridge;
 mod claim;
 mod error;
+mod proxy;
 mod query;
+mod transactions;
 mod upload;
+mod upstream;
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{Router, routing::post};
-use keywell_service::KeyService;
+use axum::{
+    Router,
+    routing::{post, put},
+};
+use keywell_service::{KeyService, Relay};
 
 use self::error::MatrixError;
+pub use self::{
+    bridge::HttpBridge,
+    upstream::{Answer, BaseUrl, Upstream, UpstreamError},
+};
 
 /// How the gateway behaves. Each field is a flag of `keywell serve`.
 #[derive(Clone, Debug)]
 pub struct GatewaySettings {
     /// The largest body that is read into memory.
     pub max_body_bytes: usize,
+    /// The same, for a transaction.
+    pub max_transaction_bytes: usize,
+    /// How long the bridge or the homeserver may take to answer.
+    pub upstream_timeout: Duration,
     /// All such bodies together.
     pub max_buffered_bytes: usize,
     /// How long a client may take to send a body.
@@ -27,21 +42,34 @@ pub struct GatewaySettings {
     pub always_include_fallback: bool,
 }
 
+/// What `--bridge-url` turns on.
+pub struct BridgeSide {
+    /// The bridge itself.
+    pub upstream: Upstream,
+    /// The log that its transactions wait in.
+    pub relay: Arc<Relay>,
+}
+
 struct Gateway {
+    bridge: Option<BridgeSide>,
     keys: KeyService,
     bodies: body::BodyReader,
     settings: GatewaySettings,
 }
 
 /// The routes of the HTTP listener.
-pub fn router(keys: KeyService, settings: GatewaySettings) -> Router {
+pub fn router(keys: KeyService, bridge: Option<BridgeSide>, settings: GatewaySettings) -> Router {
     let bodies = body::BodyReader::new(&settings, *keys.limits());
     Router::new()
         .route("/_matrix/app/v1/keys/claim", post(claim::claim))
         .route("/_matrix/app/unstable/org.matrix.msc3983/keys/claim", post(claim::claim))
         .route("/_matrix/client/v3/keys/upload", post(upload::upload))
         .route("/_matrix/client/r0/keys/upload", post(upload::upload))
+        .route("/_matrix/app/v1/transactions/{id}", put(transactions::put))
+        .route("/transactions/{id}", put(transactions::put))
+        .route("/_matrix/app/v1/ping", post(transactions::ping))
+        .route("/_matrix/app/unstable/fi.mau.msc2659/ping", post(transactions::ping))
         .method_not_allowed_fallback(async || MatrixError::wrong_method())
         .fallback(async || MatrixError::unknown_route())
-        .with_state(Arc::new(Gateway { keys, bodies, settings }))
+        .with_state(Arc::new(Gateway { bridge, keys, bodies, settings }))
 }

@@ -8,9 +8,9 @@ use axum::{
     response::Response,
 };
 use indexmap::IndexMap;
-use keywell_domain::{Counts, DeviceRef, Limits, Upload};
+use keywell_domain::{DeviceRef, Limits, Upload};
 use serde::{Deserialize, Deserializer};
-use serde_json::{Map, Value, json, value::RawValue};
+use serde_json::value::RawValue;
 
 use crate::{
     Gateway, auth,
@@ -40,7 +40,7 @@ pub async fn upload(State(gateway): State<Arc<Gateway>>, request: Request) -> Re
     let body = gateway.bodies.read(body).await?;
     let upload = parse(&device, body.text(), gateway.keys.limits())?;
     let counts = gateway.keys.upload(&device, upload).await?;
-    Ok(json_response(json!({ "one_time_key_counts": key_counts(&counts) }).to_string()))
+    Ok(json_response(format!(r#"{{"one_time_key_counts":{}}}"#, counts.one_time_keys_json())))
 }
 
 fn uploader(gateway: &Gateway, request: &Parts) -> Result<DeviceRef> {
@@ -68,9 +68,4 @@ fn parse(device: &DeviceRef, json: &str, limits: &Limits) -> Result<Upload> {
 
 fn even_if_null<'de, D: Deserializer<'de>>(value: D) -> Result<Option<&'de RawValue>, D::Error> {
     Deserialize::deserialize(value).map(Some)
-}
-
-fn key_counts(counts: &Counts) -> Map<String, Value> {
-    let counts = counts.one_time_keys.iter();
-    counts.map(|(algorithm, count)| (algorithm.to_string(), (*count).into())).collect()
 }

@@ -1,14 +1,15 @@
 //! `keywell.v1.KeyService`.
 
-use futures_util::{StreamExt, stream::BoxStream};
+use futures_util::StreamExt;
 use keywell_domain::{DeviceRef, Rejection};
 use keywell_proto::v1::{self, key_service_server};
 use keywell_service::{Error, KeyService};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
-    convert,
+    Reply, convert,
     status::{device_error, status},
+    watch::{Replies, Streams, watch_counts},
 };
 
 /// The proto promises this number.
@@ -16,10 +17,8 @@ const BULK_UPLOADS_IN_FLIGHT: usize = 256;
 /// With the number above, this bounds a stream's memory and its share of the replica.
 const BULK_KEYS_IN_FLIGHT: usize = 8192;
 
-type Reply<T> = Result<Response<T>, Status>;
-
 #[derive(Clone)]
-pub struct Keys(pub KeyService);
+pub struct Keys(pub KeyService, pub Streams);
 
 /// The devices of a batch that are well named, and the place of each that is not.
 struct Batch {
@@ -109,7 +108,7 @@ impl key_service_server::KeyService for Keys {
         Ok(Response::new(v1::UploadKeysResponse { counts: Some(counts) }))
     }
 
-    type BulkUploadKeysStream = BoxStream<'static, Result<v1::BulkUploadKeysResponse, Status>>;
+    type BulkUploadKeysStream = Replies<v1::BulkUploadKeysResponse>;
 
     async fn bulk_upload_keys(
         &self,
@@ -158,6 +157,15 @@ impl key_service_server::KeyService for Keys {
             result.device = Some(device);
         }
         Ok(Response::new(v1::GetCountsResponse { results }))
+    }
+
+    type WatchCountsStream = Replies<v1::WatchCountsResponse>;
+
+    async fn watch_counts(
+        &self,
+        request: Request<v1::WatchCountsRequest>,
+    ) -> Reply<Self::WatchCountsStream> {
+        self.1.open(watch_counts(&self.0, request.get_ref())?).map(Response::new)
     }
 
     async fn list_devices(

@@ -1,16 +1,24 @@
 //! keywell's gRPC API for bridge workers.
 
+mod admin;
 mod convert;
 mod keys;
 mod status;
+mod watch;
 
-use keywell_proto::v1::key_service_server::{self, KeyServiceServer};
+use keywell_proto::v1::{
+    admin_service_server::{self, AdminServiceServer},
+    key_service_server::{self, KeyServiceServer},
+};
 use keywell_service::{KeyService, Token, bearer};
+use tokio_util::sync::CancellationToken;
 use tonic::{
     Request, Status,
     service::{Routes, interceptor::InterceptedService},
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
+
+type Reply<T> = Result<tonic::Response<T>, Status>;
 
 /// How the API behaves. Each field is a flag of `keywell serve`.
 #[derive(Clone, Debug)]
@@ -29,16 +37,18 @@ impl Health {
     /// Reports the server, and each of its services, as serving or not.
     pub async fn set_serving(&self, serving: bool) {
         let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
-        for service in ["", key_service_server::SERVICE_NAME] {
+        for service in ["", key_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME] {
             self.0.set_service_status(service, status).await;
         }
     }
 }
 
-/// The services of the gRPC listener. Health and reflection need no token.
+/// The services of the gRPC listener. Health and reflection need no token. Streams that would
+/// run for ever end at `drain`.
 pub fn routes(
     keys: KeyService,
     settings: &GrpcSettings,
+    drain: CancellationToken,
 ) -> Result<(Routes, Health), tonic_reflection::server::Error> {
     let token = settings.token.clone();
     let authenticate = move |request: Request<()>| {
@@ -53,7 +63,9 @@ pub fn routes(
             }
         }
     };
-    let key_service = KeyServiceServer::new(keys::Keys(keys))
+    let streams = watch::Streams::new(drain);
+    let admin = AdminServiceServer::new(admin::Admin(keys.clone(), streams.clone()));
+    let key_service = KeyServiceServer::new(keys::Keys(keys, streams))
         .max_decoding_message_size(settings.max_message_bytes);
     let (reporter, health) = tonic_health::server::health_reporter();
     let reflection = || {
@@ -61,7 +73,8 @@ pub fn routes(
             .register_encoded_file_descriptor_set(keywell_proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::new(InterceptedService::new(key_service, authenticate))
+    let routes = Routes::new(InterceptedService::new(key_service, authenticate.clone()))
+        .add_service(InterceptedService::new(admin, authenticate))
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);

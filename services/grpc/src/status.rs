@@ -19,9 +19,13 @@ fn codes(error: &Error) -> (ErrorCode, Code) {
             }
         },
         Error::OutsideNamespace(_) => (ErrorCode::Forbidden, Code::PermissionDenied),
-        Error::Store(_) | Error::Overloaded | Error::TimedOut | Error::EpochBehind(_) => {
-            (ErrorCode::Unavailable, Code::Unavailable)
-        }
+        Error::NotFound(_) => (ErrorCode::Invalid, Code::NotFound),
+        Error::Store(_)
+        | Error::Damaged(_)
+        | Error::BacklogFull(_)
+        | Error::Overloaded
+        | Error::TimedOut
+        | Error::EpochBehind(_) => (ErrorCode::Unavailable, Code::Unavailable),
     }
 }
 

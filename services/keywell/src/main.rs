@@ -2,6 +2,7 @@
 
 mod commands;
 mod logging;
+mod operator;
 mod server;
 mod settings;
 
@@ -32,6 +33,11 @@ enum Command {
     Serve(Box<settings::ServeArgs>),
     /// Create or upgrade the ScyllaDB schema; safe to repeat and to race
     Migrate(Box<commands::migrate::MigrateArgs>),
+    /// List, show or skip the transactions that wait for the bridge
+    #[command(subcommand)]
+    Transactions(Box<commands::transactions::TransactionsCommand>),
+    /// Announce every device that is low on keys, as is needed after a restore
+    Resync(Box<commands::resync::ResyncArgs>),
 }
 
 fn main() -> ExitCode {
@@ -51,6 +57,8 @@ fn run() -> anyhow::Result<()> {
         match cli.command {
             Command::Serve(args) => commands::serve::run(*args).await,
             Command::Migrate(args) => commands::migrate::run(*args).await,
+            Command::Transactions(command) => commands::transactions::run(*command).await,
+            Command::Resync(args) => commands::resync::run(*args).await,
         }
     })
 }

@@ -2,14 +2,12 @@
 
 use std::sync::OnceLock;
 
-use keywell_domain::{Reader, put_varint};
-use keywell_store::{Register, Store};
+use keywell_store::Store;
 
-use crate::{Error, Result, registers};
+use crate::{Error, Result, registers::Stored};
 
 /// The highest epoch that any replica has started with.
 const REGISTER: &str = "restore-epoch";
-const FORMAT_VERSION: u8 = 1;
 
 pub struct Epoch {
     pub own: u64,
@@ -41,25 +39,19 @@ impl Epoch {
     /// record of it.
     pub async fn announce(&self, store: &dyn Store) -> Result<()> {
         loop {
-            let register = store.read_register(REGISTER).await?;
-            let stored = register.as_ref().map_or(Ok(0), decode)?;
-            if stored > self.own {
-                return Err(self.note(Error::EpochBehind(stored)));
+            let mut stored = Stored::<u64>::read(store, REGISTER).await?;
+            let highest = std::mem::replace(&mut stored.value, self.own);
+            if highest > self.own {
+                return Err(self.note(Error::EpochBehind(highest)));
             }
-            let mut value = vec![FORMAT_VERSION];
-            put_varint(&mut value, self.own);
-            let expected = register.map(|register| register.version);
-            if stored == self.own
-                || registers::swap(store, REGISTER, expected, Some(Register::new(value))).await?
-            {
+            if highest == self.own || stored.write(store).await? {
                 return Ok(());
             }
         }
     }
 }
 
-fn decode(register: &Register) -> Result<u64> {
-    let mut reader = Reader::new(&register.value);
-    reader.format_version(FORMAT_VERSION)?;
-    Ok(reader.varint()?)
+/// The lowest restore epoch under which this store may be served.
+pub async fn stored_epoch(store: &dyn Store) -> Result<u64> {
+    Ok(Stored::read(store, REGISTER).await?.value)
 }

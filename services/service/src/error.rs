@@ -15,6 +15,15 @@ pub enum Error {
     /// The store failed. A change may have been made.
     #[error("The store failed: {0}")]
     Store(#[from] StoreError),
+    /// What the store holds can't be read.
+    #[error(transparent)]
+    Damaged(#[from] FormatError),
+    /// The bridge is too far behind. The flag is that of the bound.
+    #[error("The bridge has too many transactions waiting ({0}): try again")]
+    BacklogFull(&'static str),
+    /// What was named doesn't exist.
+    #[error("{0}")]
+    NotFound(String),
     /// Shed before anything was read or written.
     #[error("This replica has too much work in hand (--max-pending-operations): try again")]
     Overloaded,
@@ -32,13 +41,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 impl Error {
     /// Whether the same request may succeed later, or on another replica.
     pub fn is_temporary(&self) -> bool {
-        !matches!(self, Self::Rejected(_) | Self::OutsideNamespace(_))
-    }
-}
-
-impl From<FormatError> for Error {
-    fn from(error: FormatError) -> Self {
-        Self::Store(error.into())
+        !matches!(self, Self::Rejected(_) | Self::OutsideNamespace(_) | Self::NotFound(_))
     }
 }
 
@@ -46,7 +49,8 @@ impl From<OpenError> for Error {
     fn from(error: OpenError) -> Self {
         match error {
             OpenError::EpochAhead(epoch) => Self::EpochBehind(epoch),
-            OpenError::Torn | OpenError::Format(_) => Self::Store(StoreError::new(error)),
+            OpenError::Format(error) => Self::Damaged(error),
+            OpenError::Torn => Self::Store(StoreError::new(error)),
         }
     }
 }

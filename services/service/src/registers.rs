@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use keywell_domain::Version;
+use bytes::Bytes;
+use keywell_domain::{FormatError, Reader, Version};
 use keywell_store::{Outcome, Register, Store, StoreError};
+use serde::{Serialize, de::DeserializeOwned};
 
+const FORMAT_VERSION: u8 = 1;
 const RESENDS: u32 = 4;
 
 /// Says whether `new` is known to have been written. After `false` it may have been written and
@@ -20,9 +23,52 @@ pub async fn swap(
         match store.swap_register(name, expected, new.clone()).await {
             Outcome::Applied => return Ok(true),
             Outcome::Conflict => return Ok(false),
-            Outcome::Unknown(error) if attempt == RESENDS => return Err(error),
-            Outcome::Unknown(_) => tokio::time::sleep(Duration::from_millis(20 << attempt)).await,
+            Outcome::Unknown(error) | Outcome::NotSent(error) if attempt == RESENDS => {
+                return Err(error);
+            }
+            _ => tokio::time::sleep(Duration::from_millis(20 << attempt)).await,
         }
         attempt += 1;
     }
+}
+
+/// A register that holds JSON after its format version. A missing one has the default value.
+pub struct Stored<T> {
+    name: String,
+    pub version: Option<Version>,
+    pub value: T,
+}
+
+impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
+    pub async fn read(store: &dyn Store, name: &str) -> crate::Result<Self> {
+        let Some(Register { version, value }) = store.read_register(name).await? else {
+            return Ok(Self { name: name.into(), version: None, value: T::default() });
+        };
+        let mut reader = Reader::new(&value);
+        reader.format_version(FORMAT_VERSION)?;
+        let value = serde_json::from_slice(reader.rest())
+            .map_err(|_| FormatError::Damaged("a register"))?;
+        Ok(Self { name: name.into(), version: Some(version), value })
+    }
+
+    /// Writes the value unless the register has changed, with the result of [`swap`].
+    pub async fn write(&mut self, store: &dyn Store) -> crate::Result<bool> {
+        let register = Register::new(encode(&self.value)?);
+        let version = register.version;
+        let written = swap(store, &self.name, self.version, Some(register)).await?;
+        if written {
+            self.version = Some(version);
+        }
+        Ok(written)
+    }
+}
+
+pub fn encode(value: &impl Serialize) -> Result<Bytes, StoreError> {
+    let mut bytes = vec![FORMAT_VERSION];
+    serde_json::to_writer(&mut bytes, value).map_err(unencodable)?;
+    Ok(bytes.into())
+}
+
+pub fn unencodable(error: serde_json::Error) -> StoreError {
+    StoreError::new(format_args!("can't encode a value: {error}"))
 }

@@ -86,6 +86,17 @@ impl Registration {
         })
     }
 
+    /// No users, and tokens that nobody knows: for a tool that opens the store itself.
+    pub fn of_nobody() -> Self {
+        Self {
+            as_token: Token::random(),
+            hs_token: Token::random(),
+            sender: String::new(),
+            server_name: String::new(),
+            users: Vec::new(),
+        }
+    }
+
     /// The first namespace that matches decides.
     pub fn ownership(&self, user_id: &str) -> Ownership {
         match self.users.iter().find(|(regex, _)| regex.is_match(user_id).unwrap_or(false)) {

@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use keywell_domain::Claimed;
-use keywell_store::StoreError;
 use metrics::{Counter, Histogram, counter, histogram};
 use parking_lot::Mutex;
 
@@ -96,7 +95,7 @@ impl Telemetry {
     }
 
     /// Counts every failure and logs a few, so that an outage can't flood the log.
-    pub fn store_failed(&self, error: &StoreError) {
+    pub fn store_failed(&self, error: &dyn std::fmt::Display) {
         self.store_errors.increment(1);
         let mut last = self.last_failure_logged.lock();
         if last.is_none_or(|last| last.elapsed() >= FAILURE_LOG_INTERVAL) {

@@ -19,6 +19,21 @@ impl Token {
         Ok(Self(text.into()))
     }
 
+    /// The value of an `Authorization` header that presents it.
+    pub fn expose_as_bearer(&self) -> String {
+        format!("Bearer {}", self.0.expose_secret())
+    }
+
+    /// One that nobody knows.
+    pub fn random() -> Self {
+        Self(format!("{:032x}", rand::random::<u128>()).into())
+    }
+
+    /// `text` without this token, for a peer's error that quotes it back.
+    pub fn redact(&self, text: &str) -> String {
+        text.replace(self.0.expose_secret(), "<token>")
+    }
+
     /// Whether `presented` is this token.
     pub fn matches(&self, presented: &[u8]) -> bool {
         self.0.expose_secret().as_bytes().ct_eq(presented).into()

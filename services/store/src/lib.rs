@@ -1,6 +1,7 @@
 //! keywell's stores. A store loads records and replaces them conditionally, and knows no rule.
 
 pub mod embedded;
+mod notice;
 pub mod scylla;
 
 use std::{fmt::Display, sync::Arc};
@@ -9,17 +10,23 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{Cells, Change, DeviceRef, FormatError, HeadBytes, Version};
 
+pub use self::notice::{Notice, NoticeReader, Notices, Position, ScanPage};
+
 /// What both stores offer. `tests/conformance` holds them to it.
 #[async_trait]
 pub trait Store: Send + Sync + 'static {
     /// How many devices to put into one call of [`Store::load`] or [`Store::replace`].
     fn batch_size(&self) -> usize;
 
+    /// Whether other processes may use the store at the same time.
+    fn is_shared(&self) -> bool;
+
     /// Each device's record, at least as new as the last confirmed write. The cells of one
     /// record may come from different writes; the domain detects that.
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>>;
 
-    /// Applies each write whose condition holds, independently of the others.
+    /// Applies each write whose condition holds, independently of the others, and never without
+    /// a durable [`Notice`].
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome>;
 
     /// A device's head and its device keys cell.
@@ -33,6 +40,15 @@ pub trait Store: Send + Sync + 'static {
         after: &str,
         limit: usize,
     ) -> Result<Vec<DeviceRef>>;
+
+    /// A position that the notice of every later write stands after.
+    fn position(&self) -> Position;
+
+    /// Follows the notices that stand after a position.
+    fn notices(&self, after: Position) -> Box<dyn NoticeReader>;
+
+    /// About `limit` records, from a page's `next` or, if `from` is empty, from the first.
+    async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage>;
 
     /// A named value, at least as new as the last confirmed write.
     async fn read_register(&self, name: &str) -> Result<Option<Register>>;
@@ -79,6 +95,8 @@ pub enum Outcome {
     Conflict,
     /// It may have applied, and may still apply later.
     Unknown(StoreError),
+    /// This attempt failed before it could apply.
+    NotSent(StoreError),
 }
 
 /// A named value and the version that guards it.

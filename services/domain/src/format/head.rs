@@ -15,6 +15,7 @@ const HELD: u8 = 1;
 const NAMED_ALGORITHM: u8 = 1;
 const HAS_FALLBACK: u8 = 2;
 const FALLBACK_USED: u8 = 4;
+const FALLBACK_AT_HOMESERVER: u8 = 8;
 
 /// A device's state, apart from its keys. Counts need nothing else.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,6 +44,7 @@ pub(crate) struct Lane {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct FallbackState {
     pub used: bool,
+    pub at_homeserver_since_ms: Option<u64>,
 }
 
 impl Head {
@@ -148,16 +150,22 @@ impl Lane {
             },
             stock: Cursor { offset: reader.number()?, left: reader.number()? },
             tail: Cursor { offset: reader.number()?, left: reader.number()? },
-            fallback: (flags & HAS_FALLBACK != 0)
-                .then_some(FallbackState { used: flags & FALLBACK_USED != 0 }),
+            fallback: (flags & HAS_FALLBACK != 0).then_some(FallbackState {
+                used: flags & FALLBACK_USED != 0,
+                at_homeserver_since_ms: (flags & FALLBACK_AT_HOMESERVER != 0)
+                    .then(|| reader.varint())
+                    .transpose()?,
+            }),
         })
     }
 
     fn write(&self, out: &mut HeadBytes) {
         let named = !self.algorithm.is_signed_curve25519();
+        let since_ms = self.fallback.and_then(|fallback| fallback.at_homeserver_since_ms);
         out.push(
             flag(named, NAMED_ALGORITHM)
                 | flag(self.fallback.is_some(), HAS_FALLBACK)
+                | flag(since_ms.is_some(), FALLBACK_AT_HOMESERVER)
                 | flag(self.fallback.is_some_and(|fallback| fallback.used), FALLBACK_USED),
         );
         if named {
@@ -167,6 +175,7 @@ impl Lane {
         for number in [self.stock.offset, self.stock.left, self.tail.offset, self.tail.left] {
             put_varint(out, number.into());
         }
+        since_ms.into_iter().for_each(|since_ms| put_varint(out, since_ms));
     }
 }
 

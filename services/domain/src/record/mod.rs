@@ -2,6 +2,7 @@
 
 mod claim;
 mod contents;
+mod fallback_report;
 mod removal;
 mod upload;
 
@@ -9,6 +10,7 @@ use bytes::Bytes;
 
 pub use self::{
     claim::{Claim, Claimed, IssuedKey},
+    fallback_report::FallbackReport,
     upload::Uploaded,
 };
 use crate::{
@@ -93,6 +95,13 @@ impl Record {
     pub fn signing_key(&self) -> Result<Option<PublicKey>, FormatError> {
         let identity = Tail::decode(&self.tail, &self.head)?.identity;
         Ok(identity.filter(|_| self.head.held).and_then(|identity| identity.signing_key))
+    }
+
+    /// Makes sure that the record reaches `revision`, by a write that changes nothing else.
+    ///
+    /// That puts the device into the count feed, and no write that read an older record can apply.
+    pub fn touch(&mut self, revision: u64) {
+        self.changed |= self.head.revision < revision;
     }
 
     /// The write that makes the operations so far true, or `None` if they changed nothing.

@@ -1,4 +1,6 @@
 //! One file for each subcommand.
 
 pub mod migrate;
+pub mod resync;
 pub mod serve;
+pub mod transactions;

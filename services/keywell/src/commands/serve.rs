@@ -2,19 +2,17 @@
 
 use std::{io::Write, sync::Arc};
 
-use keywell_service::KeyService;
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    sync::watch,
-    task::JoinSet,
-};
+use keywell_service::{KeyService, Registration};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    operator,
     server::{
         admin,
         listener::{ConnectionLimits, Listener},
         readiness,
+        shutdown::Shutdown,
     },
     settings::ServeArgs,
 };
@@ -25,13 +23,9 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let grpc = Listener::bind(args.listeners.grpc_listen, "--grpc-listen").await?;
     let admin = Listener::bind(args.listeners.admin_listen, "--admin-listen").await?;
     let urls = [http.url(), grpc.url(), admin.url()];
-    args.registration.generate_if_missing(&args.store.data_dir, &urls[0])?;
-    let registration = Arc::new(args.registration.load(&args.store.data_dir)?);
-    if !registration.mentions_server_name() {
-        let path = args.registration.path(&args.store.data_dir);
-        tracing::warn!(registration = %path.display(), "no user namespace names --server-name");
-    }
+    let registration = registration(&args, &urls[0])?;
     let grpc_settings = args.grpc_settings(&registration)?;
+    let bridge = args.upstreams.bridge()?;
 
     let limits = ConnectionLimits {
         max_connections: args.limits.max_connections,
@@ -43,34 +37,50 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     tokio::spawn(admin.serve(admin::router(metrics, readiness), limits, CancellationToken::new()));
 
     let (store, store_name) = args.store.open().await?;
+    if !store.is_shared() {
+        let path = args.store.data_dir.join(operator::ADDRESS_FILE);
+        if let Err(error) = std::fs::write(path, &urls[1]) {
+            tracing::warn!(%error, "operator commands will need --grpc-url");
+        }
+    }
     let keys = KeyService::start(store, registration, args.service_settings()).await?;
-    let (grpc_routes, health) = keywell_grpc::routes(keys.clone(), &grpc_settings)?;
-    let gateway = keywell_gateway::router(keys.clone(), args.gateway_settings());
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-
-    let (unready, drain) = (CancellationToken::new(), CancellationToken::new());
-    let mut tasks = JoinSet::new();
-    tasks.spawn(http.serve(gateway, limits, drain.clone()));
-    tasks.spawn(grpc.serve(grpc_routes.prepare().into_axum_router(), limits, drain.clone()));
+    let mut shutdown = Shutdown::on_signal()?;
+    let (grpc_routes, health) =
+        keywell_grpc::routes(keys.clone(), &grpc_settings, shutdown.drain.clone())?;
+    let bridge = bridge
+        .map(|upstream| args.relay.bridge_side(&keys, upstream, args.upstreams.upstream_timeout));
+    if let Some(bridge) = &bridge {
+        let (relay, drain) = (bridge.relay.clone(), shutdown.drain.clone());
+        shutdown.tasks.spawn(async move { relay.run(drain).await });
+    }
+    let gateway = keywell_gateway::router(keys.clone(), bridge, args.gateway_settings());
+    shutdown.tasks.spawn(http.serve(gateway, limits, shutdown.drain.clone()));
+    shutdown.tasks.spawn(grpc.serve(
+        grpc_routes.prepare().into_axum_router(),
+        limits,
+        shutdown.drain.clone(),
+    ));
     health.set_serving(true).await;
     ready.send_replace(Ok(())).ok();
-    tasks.spawn(readiness::watch_store(keys.clone(), ready, health, unready.clone()));
+    shutdown.tasks.spawn(readiness::watch_store(
+        keys.clone(),
+        ready,
+        health,
+        shutdown.unready.clone(),
+    ));
     announce(&args, &store_name, &urls);
-
-    tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-    tracing::info!("draining");
-    unready.cancel();
-    tokio::time::sleep(args.listeners.drain_delay).await;
-    drain.cancel();
-    if tokio::time::timeout(args.listeners.drain_timeout, tasks.join_all()).await.is_err() {
-        tracing::warn!("some requests were still open at --drain-timeout");
-    }
-    if tokio::time::timeout(args.listeners.drain_timeout, keys.close()).await.is_err() {
-        tracing::warn!("the store didn't close in time, which loses nothing");
-    }
-    tracing::info!("stopped");
+    shutdown.wait(&keys, args.listeners.drain_delay, args.listeners.drain_timeout).await;
     Ok(())
+}
+
+fn registration(args: &ServeArgs, url: &str) -> anyhow::Result<Arc<Registration>> {
+    args.registration.generate_if_missing(&args.store.data_dir, url)?;
+    let registration = args.registration.load(&args.store.data_dir)?;
+    if !registration.mentions_server_name() {
+        let path = args.registration.path(&args.store.data_dir);
+        tracing::warn!(registration = %path.display(), "no user namespace names --server-name");
+    }
+    Ok(Arc::new(registration))
 }
 
 fn announce(args: &ServeArgs, store_name: &str, [http, grpc, admin]: &[String; 3]) {

@@ -3,5 +3,6 @@
 pub mod admin;
 pub mod listener;
 pub mod readiness;
+pub mod shutdown;
 mod stall;
 pub mod tls;

@@ -10,17 +10,27 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 
-/// Trusts the certificates in `ca`, and presents a certificate and its key if there is one.
-pub fn client_config(ca: &Path, identity: Option<(&Path, &Path)>) -> anyhow::Result<ClientConfig> {
+/// Trusts the certificates in `ca`, or else the system's. Presents a certificate and its key if there is one.
+pub fn client_config(
+    ca: Option<&Path>,
+    identity: Option<(&Path, &Path)>,
+) -> anyhow::Result<ClientConfig> {
     let builder = ClientConfig::builder_with_provider(default_provider().into())
         .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots(ca)?);
+        .with_root_certificates(ca.map_or_else(|| Ok(system_roots()), roots)?);
     Ok(match identity {
         Some((chain, key)) => {
             builder.with_client_auth_cert(certificates(chain)?, private_key(key)?)?
         }
         None => builder.with_no_client_auth(),
     })
+}
+
+/// A system without any is no error here: most URLs are plain HTTP.
+fn system_roots() -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots
 }
 
 fn roots(path: &Path) -> anyhow::Result<RootCertStore> {

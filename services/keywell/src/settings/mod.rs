@@ -4,6 +4,7 @@ mod limits;
 mod registration;
 mod sources;
 mod store;
+mod upstreams;
 mod values;
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
@@ -19,6 +20,7 @@ pub use self::{
     registration::RegistrationArgs,
     sources::parse,
     store::{ScyllaArgs, StoreArgs},
+    upstreams::{RelayArgs, UpstreamArgs},
 };
 
 #[derive(Args)]
@@ -48,6 +50,10 @@ pub struct ServeArgs {
     #[command(flatten)]
     pub registration: RegistrationArgs,
     #[command(flatten)]
+    pub upstreams: UpstreamArgs,
+    #[command(flatten)]
+    pub relay: RelayArgs,
+    #[command(flatten)]
     pub listeners: ListenerArgs,
     #[command(flatten)]
     pub keys: KeyArgs,
@@ -67,15 +73,28 @@ pub struct ListenerArgs {
     /// Where /healthz, /readyz and /metrics are served, without a token
     #[arg(long, default_value = "127.0.0.1:8472", value_name = "ADDR", value_parser = values::address)]
     pub admin_listen: SocketAddr,
-    /// The bearer token for gRPC, instead of the as_token
-    #[arg(long, value_name = "TOKEN", hide_env_values = true, hide_default_value = true)]
-    pub grpc_token: Option<String>,
+    #[command(flatten)]
+    pub grpc_token: GrpcTokenArgs,
     /// After SIGTERM, how long to serve on with /readyz failing, so that balancers notice
     #[arg(long, default_value = "0s", value_name = "TIME", value_parser = duration)]
     pub drain_delay: Duration,
     /// After that, how long requests in flight may take to finish
     #[arg(long, default_value = "20s", value_name = "TIME", value_parser = duration)]
     pub drain_timeout: Duration,
+}
+
+#[derive(Args)]
+pub struct GrpcTokenArgs {
+    /// The bearer token for gRPC, instead of the as_token
+    #[arg(long, value_name = "TOKEN", hide_env_values = true, hide_default_value = true)]
+    grpc_token: Option<String>,
+}
+
+impl GrpcTokenArgs {
+    pub fn explicit(&self) -> anyhow::Result<Option<Token>> {
+        let token = self.grpc_token.as_deref().map(Token::new).transpose();
+        token.map_err(|problem| anyhow!("--grpc-token {problem}"))
+    }
 }
 
 #[derive(Args)]
@@ -109,19 +128,21 @@ impl ServeArgs {
     pub fn gateway_settings(&self) -> GatewaySettings {
         GatewaySettings {
             max_body_bytes: self.limits.max_body_bytes,
-            max_buffered_bytes: self.limits.max_buffered_bytes.max(self.limits.max_body_bytes),
+            max_buffered_bytes: self
+                .limits
+                .max_buffered_bytes
+                .max(self.limits.max_body_bytes)
+                .max(self.relay.max_transaction_bytes),
+            max_transaction_bytes: self.relay.max_transaction_bytes,
+            upstream_timeout: self.upstreams.upstream_timeout,
             body_timeout: self.limits.client_timeout,
             always_include_fallback: self.keys.always_include_fallback,
         }
     }
 
     pub fn grpc_settings(&self, registration: &Registration) -> anyhow::Result<GrpcSettings> {
-        let token = match &self.listeners.grpc_token {
-            Some(token) => {
-                Token::new(token).map_err(|problem| anyhow!("--grpc-token {problem}"))?
-            }
-            None => registration.as_token.clone(),
-        };
+        let token =
+            self.listeners.grpc_token.explicit()?.unwrap_or_else(|| registration.as_token.clone());
         Ok(GrpcSettings { token, max_message_bytes: self.limits.max_body_bytes })
     }
 }

@@ -102,7 +102,7 @@ impl ScyllaArgs {
             (None, None, _) => None,
             _ => bail!("--scylla-cert-file needs --scylla-key-file and --scylla-ca-file"),
         };
-        let tls = self.scylla_ca_file.as_deref().map(|ca| tls::client_config(ca, identity));
+        let tls = self.scylla_ca_file.as_deref().map(|ca| tls::client_config(Some(ca), identity));
         Ok(Some(ScyllaConfig {
             credentials,
             tls: tls.transpose().context("can't set up TLS to ScyllaDB")?.map(Arc::new),

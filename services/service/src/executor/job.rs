@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use keywell_domain::{Claim, Claimed, FormatError, Limits, Record, Upload, Uploaded};
+use keywell_domain::{
+    Claim, Claimed, FallbackReport, FormatError, Limits, Record, Upload, Uploaded,
+};
 use metrics::Counter;
 use parking_lot::Mutex;
 use tokio::{
@@ -18,6 +20,8 @@ pub enum Operation {
     Upload(Box<Upload>),
     ResetKeys,
     Delete,
+    Touch { below_revision: u64 },
+    Report(Box<FallbackReport>),
 }
 
 pub enum Answer {
@@ -25,6 +29,7 @@ pub enum Answer {
     Uploaded(Box<Uploaded>),
     /// How many keys or devices were removed.
     Removed(u32),
+    Done,
 }
 
 impl Operation {
@@ -42,6 +47,14 @@ impl Operation {
             },
             Self::ResetKeys => Answer::Removed(record.reset_keys(limits)?),
             Self::Delete => Answer::Removed(record.delete(limits)?.into()),
+            Self::Touch { below_revision } => {
+                record.touch(*below_revision);
+                Answer::Done
+            }
+            Self::Report(report) => {
+                record.learn_from(report);
+                Answer::Done
+            }
         }))
     }
 }

@@ -10,7 +10,7 @@ use futures_util::{FutureExt, StreamExt, stream};
 use keywell_domain::DeviceRef;
 use keywell_store::Store;
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::{OwnedSemaphorePermit, Semaphore, watch},
     time::Instant,
 };
 use tokio_util::task::TaskTracker;
@@ -32,6 +32,8 @@ pub struct Executor {
     pub epoch: Epoch,
     pub telemetry: Telemetry,
     pub tasks: TaskTracker,
+    /// Wakes the feed's readers on this replica.
+    pub wrote: watch::Sender<()>,
     turnstile: Turnstile,
     capacity: Arc<Semaphore>,
 }
@@ -43,6 +45,7 @@ impl Executor {
             epoch: Epoch::new(settings.restore_epoch),
             telemetry: Telemetry::register(),
             tasks: TaskTracker::new(),
+            wrote: watch::Sender::new(()),
             turnstile: Turnstile::new(),
             capacity: Arc::new(Semaphore::new(settings.max_pending_operations as usize)),
             settings,

@@ -81,9 +81,8 @@ impl<'a> Round<'a> {
                     telemetry.torn_reads.increment(1);
                     self.retry_after_failure(turn, StoreError::new(OpenError::Torn));
                 }
-                Ok(Err(error @ OpenError::Format(_))) => {
-                    let error = StoreError::new(format_args!("device {:?}: {error}", turn.device));
-                    telemetry.store_failed(&error);
+                Ok(Err(OpenError::Format(error))) => {
+                    telemetry.store_failed(&format_args!("device {:?}: {error}", turn.device));
                     self.fail(turn, &error.into());
                 }
                 Ok(Err(error)) => self.fail(turn, &epoch.note(error)),
@@ -117,6 +116,7 @@ impl<'a> Round<'a> {
         let started = Instant::now();
         let outcomes = store.replace(writes.clone()).await;
         telemetry.write_seconds.record(started.elapsed());
+        self.executor.wrote.send_replace(());
 
         let turns = std::mem::take(&mut self.writers).into_iter();
         for ((mut turn, outcome), write) in turns.zip(outcomes).zip(&*writes) {
@@ -129,6 +129,7 @@ impl<'a> Round<'a> {
                     turn.failures = 0;
                     self.retries.push(turn);
                 }
+                Outcome::NotSent(error) => self.retry_after_failure(turn, error),
                 Outcome::Unknown(error) => {
                     turn.in_doubt = Some(Box::new(write.change.clone()));
                     self.retry_after_failure(turn, error);

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
-use keywell_store::{Outcome, Register, Result, Scope, Store, StoreError, Write};
+use keywell_store::{
+    NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store, StoreError, Write,
+};
 
 /// What happens to one write.
 pub enum Fate {
@@ -71,6 +73,22 @@ impl Store for FaultyStore {
         new: Option<Register>,
     ) -> Outcome {
         self.inner.swap_register(name, expected, new).await
+    }
+
+    fn is_shared(&self) -> bool {
+        self.inner.is_shared()
+    }
+
+    fn position(&self) -> Position {
+        self.inner.position()
+    }
+
+    fn notices(&self, after: Position) -> Box<dyn NoticeReader> {
+        self.inner.notices(after)
+    }
+
+    async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage> {
+        self.inner.scan(from, changed_after, limit).await
     }
 
     async fn check(&self) -> Result<()> {

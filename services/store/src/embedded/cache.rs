@@ -11,6 +11,7 @@ use indexmap::IndexMap;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::entry::StoredHead;
 use crate::{Scope, Write};
 
 const SHARDS: usize = 64;
@@ -25,17 +26,14 @@ pub type Bodies = [Option<Bytes>; 3];
 /// What a checkpoint must write for one device.
 pub struct Unsaved {
     pub device: DeviceRef,
-    pub version: Version,
-    pub head: HeadBytes,
+    pub head: StoredHead,
     pub bodies: Bodies,
 }
 
 struct Slot {
-    version: Version,
-    head: HeadBytes,
+    head: StoredHead,
     bodies: Bodies,
-    /// Journal sequence numbers. Nothing is evicted before a checkpoint has passed it.
-    head_written: u64,
+    /// Nothing is evicted before a checkpoint has passed the journal entry that wrote it.
     bodies_written: u64,
     unsaved_head: bool,
     unsaved_bodies: [bool; 3],
@@ -84,13 +82,13 @@ impl Cache {
     }
 
     /// As much of a record as is in memory.
-    pub fn peek(&self, device: &DeviceRef) -> Option<(Version, HeadBytes, Bodies)> {
+    pub fn peek(&self, device: &DeviceRef) -> Option<(StoredHead, Bodies)> {
         let shard = self.shard(device);
-        shard.slots.get(device).map(|slot| (slot.version, slot.head.clone(), slot.bodies.clone()))
+        shard.slots.get(device).map(|slot| (slot.head.clone(), slot.bodies.clone()))
     }
 
     pub fn version(&self, device: &DeviceRef) -> Option<Version> {
-        self.shard(device).slots.get(device).map(|slot| slot.version)
+        self.shard(device).slots.get(device).map(|slot| slot.head.version)
     }
 
     /// Adds cells that were read while the checkpoint was `read_at`, under any newer ones, and
@@ -98,7 +96,7 @@ impl Cache {
     pub fn fill(
         &self,
         device: &DeviceRef,
-        read: Cells,
+        (head, bodies): (StoredHead, Bodies),
         scope: Scope,
         read_at: u64,
     ) -> Option<Cells> {
@@ -109,11 +107,10 @@ impl Cache {
         }
         let cells = shard.update(device, |slot, is_new| {
             if is_new {
-                (slot.version, slot.head) = (read.version, read.head);
+                slot.head = head;
             }
-            if scope == Scope::Record {
-                slot.bodies[0].get_or_insert(read.tail);
-                slot.bodies[1].get_or_insert(read.stock);
+            for (cached, read) in slot.bodies.iter_mut().zip(bodies).take(2) {
+                *cached = cached.take().or(read);
             }
             slot.cells(scope)
         });
@@ -125,9 +122,11 @@ impl Cache {
     pub fn apply(&self, Write { device, change }: &Write, sequence: u64) {
         let mut shard = self.shard(device);
         let was_unsaved = shard.update(device, |slot, _| {
-            slot.version = change.version;
-            slot.head.clone_from(&change.head);
-            slot.head_written = sequence;
+            slot.head = StoredHead {
+                version: change.version,
+                written: sequence,
+                head: change.head.clone(),
+            };
             for (index, cell) in
                 [&change.tail, &change.stock, &change.device_keys].iter().enumerate()
             {
@@ -156,12 +155,7 @@ impl Cache {
                 let unsaved = std::mem::take(&mut slot.unsaved_bodies);
                 let bodies =
                     [0, 1, 2].map(|i| slot.bodies[i].as_ref().filter(|_| unsaved[i]).cloned());
-                all.push(Unsaved {
-                    device,
-                    version: slot.version,
-                    head: slot.head.clone(),
-                    bodies,
-                });
+                all.push(Unsaved { device, head: slot.head.clone(), bodies });
             }
         }
         all.sort_by_cached_key(|unsaved| unsaved.device.clone());
@@ -176,10 +170,8 @@ impl Cache {
 impl Slot {
     fn empty() -> Self {
         Self {
-            version: Version([0; 16]),
-            head: HeadBytes::new(),
+            head: StoredHead { version: Version([0; 16]), written: 0, head: HeadBytes::new() },
             bodies: Bodies::default(),
-            head_written: 0,
             bodies_written: 0,
             unsaved_head: false,
             unsaved_bodies: [false; 3],
@@ -192,7 +184,7 @@ impl Slot {
             Scope::Head => (Bytes::new(), Bytes::new()),
             Scope::Record => (self.bodies[0].clone()?, self.bodies[1].clone()?),
         };
-        Some(Cells { version: self.version, head: self.head.clone(), tail, stock })
+        Some(Cells { version: self.head.version, head: self.head.head.clone(), tail, stock })
     }
 
     fn body_bytes(&self) -> usize {
@@ -231,7 +223,7 @@ impl Shard {
                     slot.bodies = Bodies::default();
                     slot.recently_used = true;
                 }
-            } else if slot.head_written <= checkpoint
+            } else if slot.head.written <= checkpoint
                 && !std::mem::take(&mut slot.recently_used)
                 && let Some((device, _)) = self.slots.swap_remove_index(self.clock_hand)
             {

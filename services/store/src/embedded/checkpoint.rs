@@ -10,7 +10,13 @@ use std::{
     time::Duration,
 };
 
-use super::{cache::Unsaved, engine::Table, entry::encode_row, journal, state::State};
+use super::{
+    cache::Unsaved,
+    engine::{Mark, Table},
+    entry::encode_register,
+    journal,
+    state::State,
+};
 use crate::{Context, Register, Result};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
@@ -76,13 +82,11 @@ fn save(
         let rows = changed.map(|record| (record.device.as_str(), record.bodies[index].as_ref()));
         state.engine.ingest(table, rows)?;
     }
-    let heads = records
-        .iter()
-        .map(|record| (record.device.as_str(), Some(encode_row(record.version, &record.head))));
+    let heads = records.iter().map(|record| (record.device.as_str(), Some(record.head.encode())));
     state.engine.ingest(Table::Heads, heads)?;
-    let registers = registers.iter().map(|(name, register)| {
-        (name.as_str(), register.as_ref().map(|it| encode_row(it.version, &it.value)))
-    });
+    let registers = registers
+        .iter()
+        .map(|(name, register)| (name.as_str(), register.as_ref().map(encode_register)));
     state.engine.ingest(Table::Registers, registers)?;
-    state.engine.set_checkpoint(mark)
+    state.engine.set_mark(Mark { checkpoint: mark, last_notice: state.notices.last().min(mark) })
 }

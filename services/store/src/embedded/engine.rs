@@ -10,7 +10,7 @@ use fjall::{
     Database, Keyspace, KeyspaceCreateOptions,
     config::{PartitioningPolicy, PinningPolicy},
 };
-use keywell_domain::{FormatError, Reader};
+use keywell_domain::{FormatError, Reader, put_varint};
 
 use crate::{Context, Result, StoreError};
 
@@ -28,6 +28,15 @@ pub enum Table {
 }
 
 const TABLE_NAMES: [&str; 6] = ["heads", "tails", "stocks", "device_keys", "registers", "meta"];
+
+/// Two journal entries.
+#[derive(Clone, Copy, Default)]
+pub struct Mark {
+    /// The last that the tables hold in full.
+    pub checkpoint: u64,
+    /// The last up to there that changed a device.
+    pub last_notice: u64,
+}
 
 pub struct Engine {
     tables: Vec<Keyspace>,
@@ -63,24 +72,29 @@ impl Engine {
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
 
-    /// Up to `limit` keys that sort after `after` and start with `prefix`.
-    pub fn keys(
+    /// Visits up to `limit` rows whose key sorts after `after` and starts with `prefix`.
+    pub fn range(
         &self,
         table: Table,
         after: &str,
         prefix: &str,
         limit: usize,
-    ) -> Result<Vec<String>> {
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), FormatError>,
+    ) -> Result<()> {
         let range = (Bound::Excluded(after), Bound::Unbounded);
-        let mut keys = Vec::new();
         for row in self.tables[table as usize].range::<&str, _>(range).take(limit) {
-            let key = row.key().map_err(describe)?;
+            let (key, value) = row.into_inner().map_err(describe)?;
             if !key.starts_with(prefix.as_bytes()) {
                 break;
             }
-            keys.push(String::from_utf8(key.to_vec()).map_err(|_| FormatError::Damaged("a key"))?);
+            visit(&key, &value)?;
         }
-        Ok(keys)
+        Ok(())
+    }
+
+    /// Counts a row once for each of its versions that compaction has not dropped yet.
+    pub fn most_rows(&self, table: Table) -> usize {
+        self.tables[table as usize].approximate_len()
     }
 
     /// Durably writes rows that come in key order. `None` removes one.
@@ -104,19 +118,20 @@ impl Engine {
         ingestion.finish().map_err(describe)
     }
 
-    /// The last journal entry that the tables hold in full.
-    pub fn checkpoint(&self) -> Result<u64> {
+    pub fn mark(&self) -> Result<Mark> {
         let Some(mark) = self.get(Table::Meta, MARK)? else {
-            return Ok(0);
+            return Ok(Mark::default());
         };
         let mut reader = Reader::new(&mark);
         reader.format_version(FORMAT_VERSION)?;
-        Ok(u64::from_le_bytes(*reader.array()?))
+        Ok(Mark { checkpoint: reader.varint()?, last_notice: reader.varint()? })
     }
 
-    pub fn set_checkpoint(&self, sequence: u64) -> Result<()> {
-        let mark = [&[FORMAT_VERSION][..], &sequence.to_le_bytes()].concat();
-        self.ingest(Table::Meta, [(MARK, Some(mark))].into_iter())
+    pub fn set_mark(&self, mark: Mark) -> Result<()> {
+        let mut value = vec![FORMAT_VERSION];
+        put_varint(&mut value, mark.checkpoint);
+        put_varint(&mut value, mark.last_notice);
+        self.ingest(Table::Meta, [(MARK, Some(value))].into_iter())
             .context("can't mark a checkpoint")
     }
 }

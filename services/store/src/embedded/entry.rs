@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use keywell_domain::{
-    Change, DeviceRef, FormatError, HeadBytes, Listing, Reader, Version, put_bytes,
+    Change, DeviceRef, FormatError, HeadBytes, Listing, Reader, Version, put_bytes, put_varint,
 };
+use smallvec::SmallVec;
 
 use crate::{Register, Write};
 
@@ -100,12 +101,37 @@ fn read_record(reader: &mut Reader<'_>, tag: u8) -> Result<Write, FormatError> {
     Ok(Write { device, change })
 }
 
-/// A row of the engine that a version guards.
-pub fn encode_row(version: Version, value: &[u8]) -> Vec<u8> {
-    [&[FORMAT_VERSION][..], &version.0, value].concat()
+#[derive(Clone)]
+pub struct StoredHead {
+    pub version: Version,
+    /// The journal entry that wrote it.
+    pub written: u64,
+    pub head: HeadBytes,
 }
 
-pub fn decode_row(row: &Bytes) -> Result<Register, FormatError> {
+impl StoredHead {
+    pub fn encode(&self) -> SmallVec<[u8; 80]> {
+        let mut row = SmallVec::new();
+        row.push(FORMAT_VERSION);
+        row.extend_from_slice(&self.version.0);
+        put_varint(&mut row, self.written);
+        row.extend_from_slice(&self.head);
+        row
+    }
+
+    pub fn decode(row: &[u8]) -> Result<Self, FormatError> {
+        let mut reader = Reader::new(row);
+        reader.format_version(FORMAT_VERSION)?;
+        let (version, written) = (Version(*reader.array()?), reader.varint()?);
+        Ok(Self { version, written, head: HeadBytes::from_slice(reader.rest()) })
+    }
+}
+
+pub fn encode_register(register: &Register) -> Vec<u8> {
+    [&[FORMAT_VERSION][..], &register.version.0, &register.value].concat()
+}
+
+pub fn decode_register(row: &Bytes) -> Result<Register, FormatError> {
     let mut reader = Reader::new(row);
     reader.format_version(FORMAT_VERSION)?;
     Ok(Register { version: Version(*reader.array()?), value: row.slice_ref(reader.rest()) })

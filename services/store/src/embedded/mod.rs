@@ -9,6 +9,8 @@ mod checkpoint;
 mod engine;
 mod entry;
 mod journal;
+mod notices;
+mod scan;
 mod state;
 mod writer;
 
@@ -26,10 +28,14 @@ use tokio::sync::oneshot;
 
 use self::{
     entry::Mutation,
+    notices::RingReader,
     state::State,
     writer::{Message, Writer},
 };
-use crate::{Context, Outcome, Register, Result, Scope, Store, StoreError, Write};
+use crate::{
+    Context, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store, StoreError,
+    Write,
+};
 
 /// Far above what the key service admits, so it only guards against a stuck disk.
 const QUEUED_REQUESTS: usize = 16_384;
@@ -51,6 +57,12 @@ impl EmbeddedStore {
         let thread = std::thread::Builder::new().name("journal".into());
         let writer = thread.spawn(move || writer.run(&receiver)).context(&what)?;
         Ok(Self { state, requests, writer: Mutex::new(Some(writer)) })
+    }
+
+    /// Whether a process has the store in `folder` open.
+    pub fn is_open_elsewhere(folder: &Path) -> bool {
+        let lock = std::fs::File::open(folder.join("tables/lock"));
+        lock.is_ok_and(|lock| matches!(lock.try_lock(), Err(std::fs::TryLockError::WouldBlock)))
     }
 
     async fn commit(&self, mutation: Mutation) -> Vec<Outcome> {
@@ -97,6 +109,10 @@ impl Store for EmbeddedStore {
         512
     }
 
+    fn is_shared(&self) -> bool {
+        false
+    }
+
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
         let mut missing = Vec::new();
         let mut loaded = Vec::with_capacity(devices.len());
@@ -135,7 +151,21 @@ impl Store for EmbeddedStore {
         limit: usize,
     ) -> Result<Vec<DeviceRef>> {
         let (after, prefix) = (format!("{user_id}\0{after}"), format!("{user_id}\0"));
-        self.read(move |state| state.devices_after(&after, &prefix, limit)).await
+        let heads = self.read(move |state| state.heads_after(&after, &prefix, limit)).await?;
+        Ok(heads.into_iter().map(|(device, _)| device).collect())
+    }
+
+    fn position(&self) -> Position {
+        self.state.notices.last()
+    }
+
+    fn notices(&self, after: Position) -> Box<dyn NoticeReader> {
+        Box::new(RingReader { ring: self.state.notices.clone(), after })
+    }
+
+    async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage> {
+        let from = from.to_vec();
+        self.read(move |state| state.scan(&from, changed_after, limit)).await
     }
 
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {

@@ -1,21 +1,23 @@
 //! The store's current contents: the engine, under what has changed since its checkpoint.
 
-use std::{collections::BTreeMap, ops::Bound, path::Path};
+use std::{collections::BTreeMap, ops::Bound, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Listing, Version};
 use parking_lot::Mutex;
 
 use super::{
-    cache::Cache,
+    cache::{Bodies, Cache},
     engine::{Engine, Table},
-    entry::decode_row,
+    entry::{StoredHead, decode_register},
+    notices::Ring,
 };
-use crate::{Context, Register, Result, Scope, StoreError, Write};
+use crate::{Context, Notice, Register, Result, Scope, StoreError, Write};
 
 pub struct State {
     pub engine: Engine,
     pub cache: Cache,
+    pub notices: Arc<Ring>,
     /// By name, with the journal entry that wrote each, until a checkpoint has passed it.
     recent_registers: Mutex<BTreeMap<String, (u64, Option<Register>)>>,
     recent_devices: Mutex<BTreeMap<DeviceRef, u64>>,
@@ -28,8 +30,10 @@ impl State {
         std::fs::create_dir_all(folder).context("can't create the folder")?;
         let engine_bytes = cache_bytes / 8;
         let engine = Engine::open(folder, engine_bytes)?;
+        let mark = engine.mark()?;
         Ok(Self {
-            cache: Cache::new(cache_bytes - engine_bytes, engine.checkpoint()?),
+            cache: Cache::new(cache_bytes - engine_bytes, mark.checkpoint),
+            notices: Arc::new(Ring::new(mark.last_notice)),
             engine,
             recent_registers: Mutex::default(),
             recent_devices: Mutex::default(),
@@ -46,45 +50,45 @@ impl State {
     pub fn load(&self, device: &DeviceRef, scope: Scope) -> Result<Option<Cells>> {
         loop {
             let read_at = self.cache.checkpoint();
-            let Some((version, head, [tail, stock, _])) = self.head(device)? else {
+            let Some((head, mut bodies)) = self.head(device)? else {
                 return Ok(None);
             };
-            let cell = |table, cached| match scope {
-                Scope::Head => Ok(Bytes::new()),
-                Scope::Record => self.cell(table, device, cached),
-            };
-            let (tail, stock) = (cell(Table::Tails, tail)?, cell(Table::Stocks, stock)?);
-            let read = Cells { version, head, tail, stock };
-            if let Some(cells) = self.cache.fill(device, read, scope, read_at) {
+            if scope == Scope::Record {
+                for (body, table) in bodies.iter_mut().zip([Table::Tails, Table::Stocks]) {
+                    *body = Some(self.cell(table, device, body.take())?);
+                }
+            }
+            if let Some(cells) = self.cache.fill(device, (head, bodies), scope, read_at) {
                 return Ok(Some(cells));
             }
         }
     }
 
     pub fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
-        let Some((_, head, [.., device_keys])) = self.head(device)? else {
+        let Some((stored, [.., device_keys])) = self.head(device)? else {
             return Ok(None);
         };
-        Ok(Some((head, self.cell(Table::DeviceKeys, device, device_keys)?)))
+        Ok(Some((stored.head, self.cell(Table::DeviceKeys, device, device_keys)?)))
     }
 
     /// For the writer alone: nothing else changes a version.
     pub fn version(&self, device: &DeviceRef) -> Result<Option<Version>> {
         match self.cache.version(device) {
-            None => Ok(self.head(device)?.map(|(version, ..)| version)),
+            None => Ok(self.head(device)?.map(|(head, _)| head.version)),
             version => Ok(version),
         }
     }
 
-    fn head(
-        &self,
-        device: &DeviceRef,
-    ) -> Result<Option<(Version, HeadBytes, super::cache::Bodies)>> {
+    fn head(&self, device: &DeviceRef) -> Result<Option<(StoredHead, Bodies)>> {
         if let Some(cached) = self.cache.peek(device) {
             return Ok(Some(cached));
         }
-        let row = self.row(Table::Heads, device.as_str())?;
-        Ok(row.map(|row| (row.version, HeadBytes::from_slice(&row.value), Default::default())))
+        let row = self.engine.get(Table::Heads, device.as_str())?;
+        Ok(row
+            .as_deref()
+            .map(StoredHead::decode)
+            .transpose()?
+            .map(|head| (head, Bodies::default())))
     }
 
     fn cell(&self, table: Table, device: &DeviceRef, cached: Option<Bytes>) -> Result<Bytes> {
@@ -94,26 +98,17 @@ impl State {
         }
     }
 
-    fn row(&self, table: Table, key: &str) -> Result<Option<Register>> {
-        Ok(self.engine.get(table, key)?.as_ref().map(decode_row).transpose()?)
+    /// The new devices that the engine may not have yet.
+    pub fn recent_devices_after(&self, after: &str, prefix: &str, limit: usize) -> Vec<DeviceRef> {
+        let devices = self.recent_devices.lock();
+        let later = devices.range::<str, _>((Bound::Excluded(after), Bound::Unbounded));
+        let names =
+            later.map(|(device, _)| device).take_while(|it| it.as_str().starts_with(prefix));
+        names.take(limit).cloned().collect()
     }
 
-    /// Up to `limit` devices whose name sorts after `after` and starts with `prefix`.
-    pub fn devices_after(&self, after: &str, prefix: &str, limit: usize) -> Result<Vec<DeviceRef>> {
-        // Memory first: a device leaves it only after it has reached the engine.
-        let mut devices: Vec<_> = (self.recent_devices.lock())
-            .range::<str, _>((Bound::Excluded(after), Bound::Unbounded))
-            .map(|(device, _)| device.clone())
-            .take_while(|device| device.as_str().starts_with(prefix))
-            .take(limit)
-            .collect();
-        for name in self.engine.keys(Table::Heads, after, prefix, limit)? {
-            devices.push(DeviceRef::from_bytes(name.as_bytes())?);
-        }
-        devices.sort();
-        devices.dedup();
-        devices.truncate(limit);
-        Ok(devices)
+    pub fn most_devices(&self) -> usize {
+        self.engine.most_rows(Table::Heads) + self.recent_devices.lock().len()
     }
 
     pub fn recent_register(&self, name: &str) -> Option<Option<Register>> {
@@ -121,10 +116,19 @@ impl State {
     }
 
     pub fn register(&self, name: &str) -> Result<Option<Register>> {
-        self.recent_register(name).map_or_else(|| self.row(Table::Registers, name), Ok)
+        match self.recent_register(name) {
+            Some(register) => Ok(register),
+            None => Ok(self
+                .engine
+                .get(Table::Registers, name)?
+                .as_ref()
+                .map(decode_register)
+                .transpose()?),
+        }
     }
 
-    pub fn apply_record(&self, write: &Write, sequence: u64) {
+    pub fn apply_record(&self, write: &Write, sequence: u64, notice: &mut Vec<u8>) {
+        Notice::add(notice, write);
         self.cache.apply(write, sequence);
         if write.change.listing == Listing::Add {
             self.recent_devices.lock().insert(write.device.clone(), sequence);

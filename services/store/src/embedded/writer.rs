@@ -16,7 +16,7 @@ use super::{
     journal::{self, FRAME_HEADER_BYTES, Segment},
     state::State,
 };
-use crate::{Context, Outcome, Result};
+use crate::{Context, Notice, Outcome, Result};
 
 const MAX_GROUP_REQUESTS: usize = 256;
 const MAX_SEGMENT_BYTES: usize = 32 << 20;
@@ -62,13 +62,14 @@ impl Writer {
         }
         let requested = state.cache.checkpoint();
         let sequence = journal::replay(&folder, requested, |sequence, payload| {
-            let mut reader = Reader::new(payload);
+            let (mut reader, mut notice) = (Reader::new(payload), Notice::draft());
             while !reader.rest().is_empty() {
                 match entry::read(&mut reader)? {
-                    Replayed::Record(write) => state.apply_record(&write, sequence),
+                    Replayed::Record(write) => state.apply_record(&write, sequence, &mut notice),
                     Replayed::Register(name, value) => state.apply_register(name, value, sequence),
                 }
             }
+            state.notices.push(sequence, &notice);
             Ok(())
         })?;
         let mut writer = Self {
@@ -121,7 +122,7 @@ impl Writer {
         let mut verdicts = self.encode(mutations).into_iter();
         let synced = self.sync();
         *self.state.journal_failure.lock() = synced.clone().err();
-        let mut settle = |apply: &dyn Fn()| match (verdicts.next(), &synced) {
+        let mut settle = |apply: &mut dyn FnMut()| match (verdicts.next(), &synced) {
             (Some(Verdict::Settled(outcome)), _) => outcome,
             (_, Err(error)) => Outcome::Unknown(error.clone()),
             (_, Ok(())) => {
@@ -130,15 +131,19 @@ impl Writer {
             }
         };
         let (state, sequence) = (&self.state, self.sequence);
+        let mut notice = Notice::draft();
         let outcomes = mutations.iter().map(|mutation| match mutation {
-            Mutation::Records(writes) => {
-                writes.iter().map(|write| settle(&|| state.apply_record(write, sequence))).collect()
-            }
+            Mutation::Records(writes) => writes
+                .iter()
+                .map(|write| settle(&mut || state.apply_record(write, sequence, &mut notice)))
+                .collect(),
             Mutation::Register { name, new, .. } => {
-                vec![settle(&|| state.apply_register(name.clone(), new.clone(), sequence))]
+                vec![settle(&mut || state.apply_register(name.clone(), new.clone(), sequence))]
             }
         });
-        outcomes.collect()
+        let outcomes = outcomes.collect();
+        state.notices.push(sequence, &notice);
+        outcomes
     }
 
     /// Puts each write whose condition holds into the frame. The first of a name in a group wins.
@@ -232,7 +237,7 @@ fn judge(
     journal: impl FnOnce() -> Option<()>,
 ) -> Verdict {
     match current {
-        Err(error) => Verdict::Settled(Outcome::Unknown(error)),
+        Err(error) => Verdict::Settled(Outcome::NotSent(error)),
         Ok(current) if current == new => Verdict::Settled(Outcome::Applied),
         Ok(current) if current == expected && journal().is_some() => Verdict::Journalled,
         Ok(_) => Verdict::Settled(Outcome::Conflict),

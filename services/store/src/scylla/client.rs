@@ -49,6 +49,11 @@ impl Client {
         self.execute(&statement.0, values).await.map(drop)
     }
 
+    /// Past the queue, for a caller that bounds itself and is against the clock.
+    pub async fn run_at_once(&self, statement: &Plain, values: impl SerializeRow) -> Result<()> {
+        self.session.execute_unpaged(&statement.0, values).await.map(drop).context(FAILED)
+    }
+
     pub async fn rows<R>(&self, statement: &Plain, values: impl SerializeRow) -> Result<Vec<R>>
     where
         R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
@@ -79,7 +84,7 @@ impl Client {
         values: impl SerializeRow,
     ) -> Result<QueryResult> {
         let _permit = self.in_flight.acquire().await;
-        self.session.execute_unpaged(statement, values).await.context("the database failed")
+        self.session.execute_unpaged(statement, values).await.context(FAILED)
     }
 }
 
@@ -100,4 +105,5 @@ pub fn version(blob: &[u8]) -> Result<Version, FormatError> {
     blob.try_into().map(Version).map_err(|_| FormatError::Damaged("a version"))
 }
 
+const FAILED: &str = "the database failed";
 const UNEXPECTED: &str = "the database's answer has an unexpected shape";

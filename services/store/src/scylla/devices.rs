@@ -1,11 +1,11 @@
 //! The `devices` and `user_devices` tables.
 
 use bytes::Bytes;
-use keywell_domain::{Cells, Change, DeviceRef, HeadBytes, Listing};
+use keywell_domain::{Cells, Change, DeviceRef, HeadBytes, Listing, Reader};
 use scylla::value::MaybeUnset;
 
 use super::client::{Client, Conditional, Plain, version};
-use crate::{Context, Outcome, Result, Scope, Write, random_version};
+use crate::{Context, Outcome, Position, Result, ScanPage, Scope, Write, random_version};
 
 const WARM_UP_ATTEMPTS: usize = 5;
 const KEY: &str = "WHERE user_id = ? AND device_id = ?";
@@ -16,6 +16,7 @@ pub struct Devices {
     select_device_keys: Plain,
     update_head: Conditional,
     update_cells: Conditional,
+    scan: Plain,
     list: Plain,
     add_to_list: Plain,
     remove_from_list: Plain,
@@ -28,6 +29,8 @@ impl Devices {
         let update =
             |more| format!("UPDATE devices SET version = ?, head = ?{more} {KEY} IF version = ?");
         let list = "SELECT device_id FROM user_devices WHERE user_id = ? AND device_id > ? LIMIT ?";
+        let scan = "SELECT token(user_id, device_id), user_id, device_id, head, writetime(head) \
+                    FROM devices WHERE token(user_id, device_id) >= ? LIMIT ?";
         let add = "INSERT INTO user_devices (user_id, device_id) VALUES (?, ?) USING TIMESTAMP ?";
         let remove = format!("DELETE FROM user_devices USING TIMESTAMP ? {KEY}");
         Ok(Self {
@@ -38,6 +41,7 @@ impl Devices {
             update_cells: client
                 .conditional(&update(", tail = ?, stock = ?, device_keys = ?"))
                 .await?,
+            scan: client.plain(scan).await?,
             list: client.plain(list).await?,
             add_to_list: client.plain(add).await?,
             remove_from_list: client.plain(&remove).await?,
@@ -102,7 +106,7 @@ impl Devices {
         if change.listing == Listing::Add
             && let Err(error) = client.run(&self.add_to_list, (user_id, device_id, revision)).await
         {
-            return Outcome::Unknown(error);
+            return Outcome::NotSent(error);
         }
         let outcome = self.update(client, device, change).await;
         if change.listing == Listing::Remove
@@ -127,6 +131,35 @@ impl Devices {
         let [tail, stock, keys] = cells.map(|cell| MaybeUnset::from_option(cell.as_deref()));
         let values = (version, head, tail, stock, keys, user_id, device_id, expected);
         client.swap(&self.update_cells, values, Some(change.version)).await
+    }
+
+    pub async fn scan(
+        &self,
+        client: &Client,
+        from: &[u8],
+        written_after: Position,
+        limit: usize,
+    ) -> Result<ScanPage> {
+        let from = match from {
+            [] => i64::MIN,
+            from => i64::from_le_bytes(*Reader::new(from).array()?),
+        };
+        let values = (from, i32::try_from(limit + 1).unwrap_or(i32::MAX));
+        let mut rows: Vec<(i64, String, String, Bytes, i64)> =
+            client.rows(&self.scan, values).await?;
+        // The next page starts at a whole token, since two devices can share one.
+        let next = rows.get(limit).map(|(token, ..)| (*token).max(from.saturating_add(1)));
+        rows.retain(|(token, ..)| next.is_none_or(|next| *token < next));
+        let changed = rows.iter().filter(|(.., written)| written.unsigned_abs() > written_after);
+        let heads = changed.map(|(_, user_id, device_id, head, _)| {
+            (DeviceRef::stored(user_id, device_id), HeadBytes::from_slice(head))
+        });
+        Ok(ScanPage {
+            heads: heads.collect(),
+            scanned: rows.len(),
+            next: next.map(|token| token.to_le_bytes().into()),
+            progress: next.unwrap_or(i64::MAX).abs_diff(i64::MIN) as f64 / u64::MAX as f64,
+        })
     }
 
     pub async fn list(

@@ -1,8 +1,10 @@
 //! The ScyllaDB store. It uses only what ScyllaDB and Cassandra share.
 
 mod client;
+mod clock;
 mod connect;
 mod devices;
+mod notices;
 mod registers;
 mod schema;
 
@@ -13,16 +15,24 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 
-use self::{client::Client, devices::Devices, registers::Registers};
+use self::{
+    client::Client,
+    devices::Devices,
+    notices::{NoticeTable, SCAN_OVERLAP, TableReader},
+    registers::Registers,
+};
 pub use self::{
     connect::ScyllaConfig,
     schema::{SCHEMA_VERSION, migrate},
 };
-use crate::{Context, Outcome, Register, Result, Scope, Store, Write};
+use crate::{
+    Context, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store, Write,
+};
 
 /// A store in a keyspace, shared by any number of replicas.
 pub struct ScyllaStore {
-    client: Client,
+    client: Arc<Client>,
+    notices: Arc<NoticeTable>,
     devices: Devices,
     registers: Registers,
 }
@@ -33,11 +43,12 @@ impl ScyllaStore {
         let session = config.session().await?;
         schema::check(&session, &config.keyspace).await?;
         session.use_keyspace(&config.keyspace, true).await.context("can't use the keyspace")?;
-        let client = Client::new(session, config.max_in_flight);
+        let client = Arc::new(Client::new(session, config.max_in_flight));
+        let notices = Arc::new(NoticeTable::prepare(client.clone()).await?);
         let devices = Devices::prepare(&client).await?;
         let registers = Registers::prepare(&client).await?;
         devices.warm_up(&client).await?;
-        Ok(Self { client, devices, registers })
+        Ok(Self { client, notices, devices, registers })
     }
 }
 
@@ -47,11 +58,18 @@ impl Store for ScyllaStore {
         25
     }
 
+    fn is_shared(&self) -> bool {
+        true
+    }
+
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
         join_all(devices.iter().map(|device| self.devices.load(&self.client, device, scope))).await
     }
 
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
+        if let Err(error) = self.notices.announce(&writes).await {
+            return vec![Outcome::NotSent(error); writes.len()];
+        }
         join_all(writes.iter().map(|write| self.devices.replace(&self.client, write))).await
     }
 
@@ -68,6 +86,20 @@ impl Store for ScyllaStore {
         self.devices.list(&self.client, user_id, after, limit).await
     }
 
+    fn position(&self) -> Position {
+        self.notices.horizon()
+    }
+
+    fn notices(&self, after: Position) -> Box<dyn NoticeReader> {
+        Box::new(TableReader::new(self.notices.clone(), after))
+    }
+
+    async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage> {
+        self.devices
+            .scan(&self.client, from, changed_after.saturating_sub(SCAN_OVERLAP), limit)
+            .await
+    }
+
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {
         self.registers.read(&self.client, name).await
     }
@@ -82,6 +114,7 @@ impl Store for ScyllaStore {
     }
 
     async fn check(&self) -> Result<()> {
+        self.notices.clock.adjust(&self.client).await?;
         // A new name each time, so that one range without a quorum doesn't fail every check.
         self.read_register(&format!("check/{}", rand::random::<u32>())).await.map(drop)
     }

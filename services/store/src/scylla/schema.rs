@@ -13,7 +13,10 @@ use super::ScyllaConfig;
 use crate::{Context, Result, StoreError};
 
 /// Each statement must be safe to repeat: a migration can stop half-way, or race another.
-const MIGRATIONS: &[&str] = &[include_str!("../../../../schema/0001_devices.cql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../../../schema/0001_devices.cql"),
+    include_str!("../../../../schema/0002_notices.cql"),
+];
 const LEDGER: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (version int PRIMARY KEY)";
 const USUAL_REPLICATION_FACTOR: usize = 3;
 

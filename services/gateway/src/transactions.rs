@@ -1,0 +1,50 @@
+//! `PUT /transactions/{id}` and `POST /ping` from the homeserver.
+
+use std::sync::Arc;
+
+use axum::{
+    extract::{Request, State},
+    response::Response,
+};
+use percent_encoding::percent_decode_str;
+
+use crate::{
+    BridgeSide, Gateway, auth,
+    body::{SizeLimit, json_response},
+    error::{MatrixError, Result},
+    proxy,
+};
+
+pub async fn put(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
+    let (parts, body) = request.into_parts();
+    auth::require_homeserver(&parts, gateway.keys.registration())?;
+    let bridge = gateway.bridge()?;
+    let id = percent_decode_str(parts.uri.path().rsplit('/').next().unwrap_or_default());
+    // At any depth: anyone can send a deep event, and a refusal would block the homeserver's queue.
+    let limit = SizeLimit(gateway.settings.max_transaction_bytes, "--max-transaction-bytes");
+    let body = gateway.bodies.read_at_any_depth(body, limit).await?;
+    serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
+    bridge.relay.accept(&id.decode_utf8_lossy(), body.text()).await?;
+    Ok(json_response("{}"))
+}
+
+pub async fn ping(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
+    let (parts, body) = request.into_parts();
+    auth::require_homeserver(&parts, gateway.keys.registration())?;
+    let bridge = gateway.bridge()?;
+    let request = Request::from_parts(parts, body);
+    let answer =
+        proxy::forward(&bridge.upstream, request, gateway.settings.upstream_timeout).await?;
+    if let Err(error) = bridge.relay.bridge_is_up().await {
+        tracing::debug!(%error, "a ping didn't cut the backoff short");
+    }
+    Ok(answer)
+}
+
+impl Gateway {
+    pub(crate) fn bridge(&self) -> Result<&BridgeSide> {
+        let unset =
+            || MatrixError::unavailable("keywell has no bridge to pass this to: set --bridge-url");
+        self.bridge.as_ref().ok_or_else(unset)
+    }
+}

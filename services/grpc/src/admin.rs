@@ -1,0 +1,77 @@
+//! `keywell.v1.AdminService`.
+
+use std::num::NonZeroU32;
+
+use futures_util::{StreamExt, TryStreamExt};
+use keywell_proto::v1::{self, admin_service_server::AdminService};
+use keywell_service::KeyService;
+use tonic::{Request, Response};
+
+use crate::{
+    Reply,
+    status::status,
+    watch::{Replies, Streams},
+};
+
+const USUAL_RESYNC_RATE: NonZeroU32 = NonZeroU32::new(1000).unwrap();
+
+pub struct Admin(pub KeyService, pub Streams);
+
+#[tonic::async_trait]
+impl AdminService for Admin {
+    async fn list_transactions(
+        &self,
+        request: Request<v1::ListTransactionsRequest>,
+    ) -> Reply<v1::ListTransactionsResponse> {
+        let limit = match request.get_ref().limit {
+            0 => 20,
+            limit => limit.min(1000),
+        };
+        let backlog = self.0.backlog(limit as usize).await.map_err(status)?;
+        let transactions = backlog.first.into_iter().map(|waiting| v1::WaitingTransaction {
+            id: waiting.id,
+            homeserver_id: waiting.homeserver_id.unwrap_or_default(),
+            received_ms: waiting.received_ms,
+            size_bytes: waiting.bytes as u64,
+            failing_since_ms: waiting.failing_since_ms.unwrap_or(0),
+            error: waiting.error.unwrap_or_default(),
+        });
+        Ok(Response::new(v1::ListTransactionsResponse {
+            transactions: transactions.collect(),
+            backlog_transactions: backlog.transactions,
+            backlog_bytes: backlog.bytes,
+        }))
+    }
+
+    async fn get_transaction(
+        &self,
+        request: Request<v1::GetTransactionRequest>,
+    ) -> Reply<v1::GetTransactionResponse> {
+        let body = self.0.transaction_body(&request.get_ref().id).await.map_err(status)?;
+        Ok(Response::new(v1::GetTransactionResponse { body: body.into() }))
+    }
+
+    async fn skip_transaction(
+        &self,
+        request: Request<v1::SkipTransactionRequest>,
+    ) -> Reply<v1::SkipTransactionResponse> {
+        self.0.skip_transaction(&request.get_ref().id).await.map_err(status)?;
+        Ok(Response::new(v1::SkipTransactionResponse {}))
+    }
+
+    type ResyncStream = Replies<v1::ResyncResponse>;
+
+    async fn resync(&self, request: Request<v1::ResyncRequest>) -> Reply<Self::ResyncStream> {
+        let v1::ResyncRequest { below, devices_per_second, resume_token } = request.into_inner();
+        let rate = NonZeroU32::new(devices_per_second).unwrap_or(USUAL_RESYNC_RATE);
+        let replies = self.0.resync(below, rate, resume_token).map_err(status).map_ok(|progress| {
+            v1::ResyncResponse {
+                scanned: progress.scanned,
+                announced: progress.announced,
+                fraction: progress.fraction,
+                resume_token: progress.next.unwrap_or_default(),
+            }
+        });
+        self.1.open(replies.boxed()).map(Response::new)
+    }
+}

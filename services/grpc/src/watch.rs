@@ -1,0 +1,127 @@
+//! `WatchCounts`.
+
+use std::{num::NonZeroU32, sync::Arc};
+
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
+use keywell_proto::v1;
+use keywell_service::{Cursor, Feed, FeedBatch, KeyService, Shard};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+use crate::{convert, status::status};
+
+/// The proto promises these numbers.
+const MAX_WATCHERS: usize = 256;
+const CHANGES_A_MESSAGE: usize = 1000;
+
+pub type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+/// Bounds the open streams, and ends them when the replica drains.
+#[derive(Clone)]
+pub struct Streams {
+    room: Arc<Semaphore>,
+    drain: CancellationToken,
+}
+
+impl Streams {
+    pub fn new(drain: CancellationToken) -> Self {
+        Self { room: Arc::new(Semaphore::new(MAX_WATCHERS)), drain }
+    }
+
+    pub fn open<T: Send + 'static>(&self, replies: Replies<T>) -> Result<Replies<T>, Status> {
+        let place = self.room.clone().try_acquire_owned().map_err(|_| {
+            Status::resource_exhausted(format!("This replica already has {MAX_WATCHERS} streams"))
+        })?;
+        let next = |state: Option<(Replies<T>, CancellationToken, OwnedSemaphorePermit)>| async {
+            let (mut replies, drain, place) = state?;
+            match drain.run_until_cancelled(replies.next()).await {
+                Some(reply) => Some((reply?, Some((replies, drain, place)))),
+                None => Some((
+                    Err(Status::unavailable("The replica is shutting down: resume on another")),
+                    None,
+                )),
+            }
+        };
+        Ok(stream::unfold(Some((replies, self.drain.clone(), place)), next).boxed())
+    }
+}
+
+/// Nothing is read from the store until the client has room for it, so a slow one costs no queue.
+pub fn watch_counts(
+    keys: &KeyService,
+    request: &v1::WatchCountsRequest,
+) -> Result<Replies<v1::WatchCountsResponse>, Status> {
+    let shard = Shard {
+        index: request.shard,
+        count: NonZeroU32::new(request.shard_count).unwrap_or(NonZeroU32::MIN),
+    };
+    if shard.index >= shard.count.get() {
+        return Err(Status::invalid_argument("`shard` must be less than `shard_count`"));
+    }
+    let cursor = match &request.cursor[..] {
+        _ if request.start_with_all_devices => keys.cursor_of_everything(),
+        [] => keys.cursor_now(),
+        bytes => match Cursor::decode(bytes) {
+            Ok(cursor) if keys.is_from_before_a_restore(&cursor) => keys.cursor_of_everything(),
+            Ok(cursor) => cursor,
+            Err(_) => {
+                return Err(Status::invalid_argument("`cursor` is not one that keywell sent"));
+            }
+        },
+    };
+    let watcher = Watcher {
+        feed: keys.feed(cursor, shard),
+        below: request.below,
+        told_resynchronising: None,
+    };
+    let next = |mut watcher: Watcher| async { Ok(Some((watcher.next().await?, watcher))) };
+    Ok(stream::try_unfold(watcher, next).boxed())
+}
+
+struct Watcher {
+    feed: Feed,
+    below: u32,
+    /// What the last response said; `None` before the first.
+    told_resynchronising: Option<bool>,
+}
+
+impl Watcher {
+    async fn next(&mut self) -> Result<v1::WatchCountsResponse, Status> {
+        loop {
+            if self.told_resynchronising == Some(true) {
+                self.feed.wait_until_due().await;
+            } else {
+                self.feed.wait().await;
+            }
+            let FeedBatch { changes, cursor, cursor_moved, resynchronising, .. } =
+                self.feed.round(CHANGES_A_MESSAGE).await.map_err(status)?;
+            let state_changed =
+                self.told_resynchronising.replace(resynchronising) != Some(resynchronising);
+            // Even if the filter leaves none: the cursor has passed them.
+            if state_changed || cursor_moved || !changes.is_empty() {
+                let is_low =
+                    |counts: &keywell_domain::Counts| counts.signed_curve25519() < self.below;
+                let wanted = changes
+                    .iter()
+                    .filter(|(_, counts)| self.below == 0 || counts.as_ref().is_some_and(is_low));
+                let changes = wanted.map(|(device, counts)| v1::DeviceCounts {
+                    device: Some(v1::Device {
+                        user_id: device.user_id().into(),
+                        device_id: device.device_id().into(),
+                    }),
+                    counts: counts.as_ref().map(convert::counts),
+                    error: None,
+                });
+                return Ok(v1::WatchCountsResponse {
+                    changes: changes.collect(),
+                    cursor: cursor.encode(),
+                    resynchronising,
+                });
+            }
+        }
+    }
+}

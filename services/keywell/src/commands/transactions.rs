@@ -1,0 +1,93 @@
+//! `keywell transactions`.
+
+use std::{
+    io::Write,
+    time::{Duration, SystemTime},
+};
+
+use clap::{Args, Subcommand};
+use keywell_proto::v1;
+
+use crate::operator::{OperatorArgs, plainly};
+
+#[derive(Subcommand)]
+pub enum TransactionsCommand {
+    /// List the transactions that the bridge doesn't have yet, in order of delivery
+    List {
+        /// How many to list; at most 1000
+        #[arg(long, default_value_t = 20, value_name = "N")]
+        limit: u32,
+        #[command(flatten)]
+        operator: OperatorArgs,
+    },
+    /// Print a waiting transaction's JSON
+    Show(Named),
+    /// Drop the first waiting transaction for good, so that those behind it are delivered
+    Skip(Named),
+}
+
+#[derive(Args)]
+pub struct Named {
+    /// An ID from `keywell transactions list`
+    id: String,
+    #[command(flatten)]
+    operator: OperatorArgs,
+}
+
+pub async fn run(command: TransactionsCommand) -> anyhow::Result<()> {
+    let output = match command {
+        TransactionsCommand::List { limit, operator } => {
+            let mut admin = operator.connect().await?.admin();
+            let listing = admin.list_transactions(v1::ListTransactionsRequest { limit }).await;
+            table(listing.map_err(plainly)?.get_ref()).into_bytes()
+        }
+        TransactionsCommand::Show(Named { id, operator }) => {
+            let shown = operator
+                .connect()
+                .await?
+                .admin()
+                .get_transaction(v1::GetTransactionRequest { id })
+                .await;
+            shown.map_err(plainly)?.into_inner().body
+        }
+        TransactionsCommand::Skip(Named { id, operator }) => {
+            let request = v1::SkipTransactionRequest { id: id.clone() };
+            operator.connect().await?.admin().skip_transaction(request).await.map_err(plainly)?;
+            format!("Skipped {id}.").into_bytes()
+        }
+    };
+    Ok(std::io::stdout().write_all(&[&output[..], b"\n"].concat())?)
+}
+
+fn table(listing: &v1::ListTransactionsResponse) -> String {
+    if listing.transactions.is_empty() {
+        return "No transaction is waiting.".into();
+    }
+    let mut lines = vec![format!(
+        "{:<34}  {:<14}  {:>9}  {:<12}  STATE",
+        "ID", "HOMESERVER ID", "BYTES", "AGE"
+    )];
+    for waiting in &listing.transactions {
+        let state = match waiting.failing_since_ms {
+            0 => "waiting".into(),
+            since_ms => format!("failing for {}: {}", age(since_ms), waiting.error),
+        };
+        let source = match waiting.homeserver_id.as_str() {
+            "" => "(counts only)".into(),
+            id => id.escape_debug().to_string(),
+        };
+        let (id, bytes, age) = (&waiting.id, waiting.size_bytes, age(waiting.received_ms));
+        lines.push(format!("{id:<34}  {source:<14}  {bytes:>9}  {age:<12}  {state}"));
+    }
+    let (transactions, bytes) = (listing.backlog_transactions, listing.backlog_bytes);
+    lines.push(format!(
+        "\nBacklog: {transactions} of the homeserver's transactions, {bytes} bytes."
+    ));
+    lines.join("\n")
+}
+
+fn age(since_ms: u64) -> String {
+    let elapsed = (SystemTime::UNIX_EPOCH + Duration::from_millis(since_ms)).elapsed();
+    humantime::format_duration(Duration::from_secs(elapsed.unwrap_or_default().as_secs()))
+        .to_string()
+}

@@ -1,0 +1,141 @@
+//! How an operator's command reaches the keys: always over the gRPC API, so that each command
+//! exists once, whether a replica serves it or this process does.
+
+use std::{path::PathBuf, sync::Arc};
+
+use anyhow::{Context, anyhow, ensure};
+use clap::Args;
+use hyper::{
+    Request, Response, Uri,
+    header::{AUTHORIZATION, HeaderValue},
+};
+use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+use keywell_grpc::GrpcSettings;
+use keywell_proto::v1::admin_service_client::AdminServiceClient;
+use keywell_service::{KeyService, Registration, Settings, Token, stored_epoch, text_file};
+use keywell_store::embedded::EmbeddedStore;
+use tokio_util::sync::CancellationToken;
+use tonic::{Status, body::Body};
+use tower::{BoxError, Service, ServiceExt, util::BoxCloneService};
+
+use crate::{
+    server::tls,
+    settings::{GrpcTokenArgs, RegistrationArgs, StoreArgs},
+};
+
+/// In `--data-dir`: where the keywell that has the embedded store open serves gRPC.
+pub const ADDRESS_FILE: &str = "grpc-url";
+
+pub type Transport = BoxCloneService<Request<Body>, Response<Body>, Status>;
+
+#[derive(Args)]
+pub struct OperatorArgs {
+    /// Ask this replica, instead of opening the store
+    #[arg(long, value_name = "URL")]
+    grpc_url: Option<Uri>,
+    /// PEM certificates to trust for that URL, instead of the system's
+    #[arg(long, value_name = "FILE")]
+    grpc_ca_file: Option<PathBuf>,
+    #[command(flatten)]
+    token: GrpcTokenArgs,
+    #[command(flatten)]
+    store: StoreArgs,
+    #[command(flatten)]
+    registration: RegistrationArgs,
+}
+
+#[derive(Clone)]
+pub struct Operator {
+    transport: Transport,
+    origin: Uri,
+}
+
+impl Operator {
+    pub fn admin(&self) -> AdminServiceClient<Transport> {
+        AdminServiceClient::with_origin(self.transport.clone(), self.origin.clone())
+            .max_decoding_message_size(usize::MAX)
+    }
+}
+
+impl OperatorArgs {
+    pub async fn connect(&self) -> anyhow::Result<Operator> {
+        if let Some(url) = &self.grpc_url {
+            return self.through_replica(url.clone());
+        }
+        if self.store.scylla.config()?.is_none() {
+            let folder = self.store.embedded_folder();
+            ensure!(
+                folder.exists(),
+                "{} has no store: set --data-dir, --scylla-nodes or --grpc-url",
+                self.store.data_dir.display()
+            );
+            if EmbeddedStore::is_open_elsewhere(&folder) {
+                let url = text_file::read(&self.store.data_dir.join(ADDRESS_FILE))
+                    .context("another process has the store open: set --grpc-url")?;
+                return self.through_replica(url.trim().parse()?);
+            }
+        }
+        self.in_process().await
+    }
+
+    fn through_replica(&self, url: Uri) -> anyhow::Result<Operator> {
+        ensure!(url.scheme().is_some(), "--grpc-url must start with http:// or https://");
+        let token = match self.token.explicit()? {
+            Some(token) => token,
+            None => {
+                self.registration
+                    .load(&self.store.data_dir)
+                    .context("set --grpc-token or --registration")?
+                    .as_token
+            }
+        };
+        let tls = tls::client_config(self.grpc_ca_file.as_deref(), None)?;
+        let connector = hyper_rustls::HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http2();
+        let client =
+            Client::builder(TokioExecutor::new()).http2_only(true).build(connector.build());
+        operator(client.map_response(|response| response.map(Body::new)), url, &token)
+    }
+
+    async fn in_process(&self) -> anyhow::Result<Operator> {
+        let (store, _) = self.store.open().await?;
+        let settings =
+            Settings { restore_epoch: stored_epoch(&*store).await?, ..Settings::DEFAULT };
+        let registration = Arc::new(Registration::of_nobody());
+        let token = registration.as_token.clone();
+        let keys = KeyService::start(store, registration, settings).await?;
+        let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
+        let (routes, _) = keywell_grpc::routes(keys, &settings, CancellationToken::new())?;
+        operator(routes, Uri::from_static("http://in-process"), &token)
+    }
+}
+
+fn operator<S>(service: S, origin: Uri, token: &Token) -> anyhow::Result<Operator>
+where
+    S: Service<Request<Body>, Response = Response<Body>, Error: Into<BoxError>, Future: Send>
+        + Clone
+        + Send
+        + 'static,
+{
+    let authorization = HeaderValue::try_from(token.expose_as_bearer())?;
+    let url = origin.clone();
+    let transport = service
+        .map_request(move |mut request: Request<Body>| {
+            request.headers_mut().insert(AUTHORIZATION, authorization.clone());
+            request
+        })
+        .map_err(move |error| {
+            Status::unavailable(format!(
+                "can't reach keywell at {url}: {:#}",
+                anyhow::Error::from_boxed(error.into())
+            ))
+        });
+    Ok(Operator { transport: BoxCloneService::new(transport), origin })
+}
+
+/// A failed call, as a line for people.
+pub fn plainly(status: Status) -> anyhow::Error {
+    anyhow!("{}", status.message())
+}

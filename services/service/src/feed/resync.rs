@@ -1,0 +1,80 @@
+//! Announces devices that are low on keys, for after a restore.
+
+use std::{num::NonZeroU32, time::Duration};
+
+use futures_util::{Stream, stream};
+use keywell_domain::Head;
+use tokio::time::Instant;
+
+use super::skip_damaged;
+use crate::{Error, KeyService, Result, executor::Operation};
+
+const PAGES_A_SECOND: u32 = 10;
+const MAX_PAGE: u32 = 1000;
+
+/// How far a resync has come.
+#[derive(Clone, Debug, Default)]
+pub struct ResyncProgress {
+    /// Devices looked at.
+    pub scanned: u64,
+    /// Those that were below the threshold.
+    pub announced: u64,
+    /// An estimate, from 0 to 1.
+    pub fraction: f64,
+    /// Where to go on from; `None` at the end.
+    pub next: Option<Vec<u8>>,
+}
+
+impl KeyService {
+    /// Scans from `from` at `devices_a_second`, and puts each device with fewer than `below`
+    /// `signed_curve25519` keys into the feed.
+    pub fn resync(
+        &self,
+        below: u32,
+        devices_a_second: NonZeroU32,
+        from: Vec<u8>,
+    ) -> impl Stream<Item = Result<ResyncProgress>> + use<> {
+        let page = (devices_a_second.get() / PAGES_A_SECOND).clamp(2, MAX_PAGE);
+        let pause = Duration::from_secs(page.into()) / devices_a_second.get();
+        let start = ResyncProgress { next: Some(from), ..ResyncProgress::default() };
+        stream::try_unfold(
+            (self.clone(), start, Instant::now()),
+            move |(keys, before, due)| async move {
+                if before.next.is_none() {
+                    return Ok(None);
+                }
+                tokio::time::sleep_until(due).await;
+                let due = Instant::now() + pause;
+                let progress = keys.resync_page(before, below, page as usize).await?;
+                Ok(Some((progress.clone(), (keys, progress, due))))
+            },
+        )
+    }
+
+    async fn resync_page(
+        &self,
+        before: ResyncProgress,
+        below: u32,
+        limit: usize,
+    ) -> Result<ResyncProgress> {
+        let page = self.executor.store.scan(&before.next.unwrap_or_default(), 0, limit).await?;
+        let (mut low, mut touches) = (Vec::new(), Vec::new());
+        for (device, head) in page.heads {
+            if let Some(head) = skip_damaged(&device, Head::decode(&head).map_err(Error::from))?
+                && self.counts_of(&head)?.is_some_and(|counts| counts.signed_curve25519() < below)
+            {
+                low.push(device);
+                touches.push(Operation::Touch { below_revision: head.revision() + 1 });
+            }
+        }
+        for (device, answer) in low.iter().zip(self.executor.run(&low, touches.into_iter()).await) {
+            skip_damaged(device, answer)?;
+        }
+        Ok(ResyncProgress {
+            scanned: before.scanned + page.scanned as u64,
+            announced: before.announced + low.len() as u64,
+            fraction: if page.next.is_some() { page.progress } else { 1.0 },
+            next: page.next,
+        })
+    }
+}

@@ -1,0 +1,170 @@
+//! What an operator can see of the log, and the one way to drop from it.
+
+use bytes::Bytes;
+use keywell_domain::DeviceRef;
+use serde::de::IgnoredAny;
+
+use super::{
+    body::{Body, COUNT_NAMES, is_about_keys},
+    log::{Delivery, Entry, Frozen, FrozenBody, Log},
+};
+use crate::{Error, KeyService, Result, executor::Operation};
+
+const QUEUED_PREFIX: &str = "queued-";
+
+/// A transaction that the bridge doesn't have yet.
+#[derive(Clone, Debug, Default)]
+pub struct WaitingTransaction {
+    /// The ID that the bridge sees, or `queued-<n>` until its turn comes.
+    pub id: String,
+    /// The homeserver's ID, unless it holds only counts.
+    pub homeserver_id: Option<String>,
+    /// When keywell got or made it, in milliseconds since 1970.
+    pub received_ms: u64,
+    /// The size of its body.
+    pub bytes: usize,
+    /// Since when attempts have failed.
+    pub failing_since_ms: Option<u64>,
+    /// Whether the bridge answered them.
+    pub refused: bool,
+    /// Why they failed.
+    pub error: Option<String>,
+}
+
+/// The undelivered part of the log.
+#[derive(Clone, Debug)]
+pub struct Backlog {
+    /// The homeserver's transactions in it.
+    pub transactions: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// Its front, in order of delivery.
+    pub first: Vec<WaitingTransaction>,
+}
+
+impl Log {
+    pub async fn backlog(&self, limit: usize) -> Result<Backlog> {
+        let delivery = self.delivery().await?.value;
+        let queue = self.queue().await?.value;
+        let mut first: Vec<_> =
+            delivery.outbox.iter().map(|it| describe_frozen(it, &delivery)).collect();
+        if let Some((front, failure)) = first.first_mut().zip(delivery.failure) {
+            (front.failing_since_ms, front.error) = (Some(failure.since_ms), Some(failure.message));
+            front.refused = failure.status.is_some();
+        }
+        let mut number = delivery.next + u64::from(delivery.source.is_some());
+        while first.len() < limit && number < queue.next {
+            let entries = match self.entries_from(&queue, number).await {
+                // Delivered and deleted since the first read.
+                Err(Error::Damaged(_)) if self.delivery().await?.value.next > number => break,
+                entries => entries?,
+            };
+            number += entries.len() as u64;
+            first.extend(entries.into_iter().map(describe_queued));
+        }
+        first.truncate(limit);
+        Ok(Backlog {
+            transactions: queue.next.saturating_sub(delivery.next),
+            bytes: queue.total_bytes.saturating_sub(delivery.total_bytes),
+            first,
+        })
+    }
+}
+
+impl KeyService {
+    /// The size of the backlog, and its first `limit` transactions.
+    pub async fn backlog(&self, limit: usize) -> Result<Backlog> {
+        Log::of(self).backlog(limit).await
+    }
+
+    /// The body of a waiting transaction.
+    pub async fn transaction_body(&self, id: &str) -> Result<Bytes> {
+        let log = Log::of(self);
+        let delivery = log.delivery().await?.value;
+        if let Some(frozen) = delivery.outbox.iter().find(|frozen| frozen.id == id) {
+            return log.body(frozen).await;
+        }
+        let number = id.strip_prefix(QUEUED_PREFIX).and_then(|number| number.parse().ok());
+        if let Some(number) = number.filter(|number| *number >= delivery.next)
+            && let Some(entry) = log.entries_from(&log.queue().await?.value, number).await?.first()
+        {
+            return entry.body.read(&*log.store).await;
+        }
+        Err(Error::NotFound(format!("No transaction {id:?} is waiting")))
+    }
+
+    /// Drops the transaction that is being delivered, if it is `id`.
+    pub async fn skip_transaction(&self, id: &str) -> Result<()> {
+        let log = Log::of(self);
+        let mut skipped = None;
+        loop {
+            let mut delivery = log.delivery().await?;
+            match delivery.value.outbox.front().filter(|front| front.id == id) {
+                Some(front) => skipped = Some(log.body(front).await.unwrap_or_default()),
+                None if skipped.is_some() => break,
+                None => {
+                    let problem = format!(
+                        "{id:?} is not the first waiting transaction, and only that can be skipped"
+                    );
+                    return Err(Error::NotFound(problem));
+                }
+            }
+            delivery.value.replace_first(Vec::new());
+            if delivery.write(&*log.store).await? {
+                break;
+            }
+        }
+        tracing::warn!(transaction = id, "skipped at an operator's request");
+        log.mark_ping().await?;
+        self.announce_counts_again(&skipped.unwrap_or_default()).await
+    }
+
+    /// Counts that rode along with a skipped payload were not what the bridge refused.
+    async fn announce_counts_again(&self, skipped: &[u8]) -> Result<()> {
+        let body = Body::parse(skipped).unwrap_or_default();
+        if body.filled().all(|(name, _)| is_about_keys(name)) {
+            return Ok(());
+        }
+        let named = body.by_device::<IgnoredAny>(&COUNT_NAMES);
+        let named =
+            named.iter().flat_map(|(user, devices)| devices.keys().map(move |id| (user, id)));
+        let named: Vec<_> =
+            named.filter_map(|(user, id)| DeviceRef::new(user, id, self.limits()).ok()).collect();
+        let (mut held, mut touches) = (Vec::new(), Vec::new());
+        for (device, head) in named.iter().zip(self.heads(&named).await) {
+            if let Some(head) = head? {
+                held.push(device.clone());
+                touches.push(Operation::Touch { below_revision: head.revision() + 1 });
+            }
+        }
+        self.executor
+            .run(&held, touches.into_iter())
+            .await
+            .into_iter()
+            .try_for_each(|answer| answer.map(drop))
+    }
+}
+
+fn describe_frozen(frozen: &Frozen, delivery: &Delivery) -> WaitingTransaction {
+    let source = delivery.source.as_ref();
+    WaitingTransaction {
+        id: frozen.id.clone(),
+        homeserver_id: source.map(|entry| entry.homeserver_id.clone()),
+        received_ms: source.map_or(frozen.frozen_ms, |entry| entry.received_ms),
+        bytes: match &frozen.body {
+            FrozenBody::Inline(body) => body.len(),
+            FrozenBody::Blob(blob) => blob.bytes,
+        },
+        ..WaitingTransaction::default()
+    }
+}
+
+fn describe_queued(entry: Entry) -> WaitingTransaction {
+    WaitingTransaction {
+        id: format!("{QUEUED_PREFIX}{}", entry.number),
+        homeserver_id: Some(entry.homeserver_id),
+        received_ms: entry.received_ms,
+        bytes: entry.body.bytes,
+        ..WaitingTransaction::default()
+    }
+}

@@ -1,0 +1,127 @@
+//! The transaction log: stores what the homeserver sends, and delivers it with true counts.
+//!
+//! Synapse retries a failed transaction without its to-device messages, so an error that is
+//! passed back to it loses room keys. Hence: store, acknowledge, then deliver.
+
+mod accept;
+mod blob;
+mod body;
+mod compose;
+mod deliver;
+mod inspect;
+mod lease;
+mod log;
+mod monitor;
+mod split;
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::{Mutex, Notify};
+use tokio_util::sync::CancellationToken;
+
+pub use self::{
+    body::CountFields,
+    inspect::{Backlog, WaitingTransaction},
+};
+use self::{deliver::Courier, lease::Lease, log::Log};
+use crate::{KeyService, Result};
+
+const PAUSE_AFTER_STORE_FAILURE: Duration = Duration::from_millis(250);
+
+/// Where transactions go.
+#[async_trait]
+pub trait Bridge: Send + Sync {
+    /// Sends one, and waits for a bounded time.
+    async fn put_transaction(&self, id: &str, body: Bytes) -> Result<(), Undelivered>;
+}
+
+/// Why the bridge doesn't have a transaction.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Undelivered {
+    /// It answered with this status, and this start of a body.
+    #[error("the bridge answered {0}: {1:?}")]
+    Refused(u16, String),
+    /// It didn't answer, and may or may not have the transaction.
+    #[error("the bridge didn't answer: {0}")]
+    Unreachable(String),
+}
+
+/// How the relay behaves. Each field is a flag of `keywell serve`.
+#[derive(Clone, Debug)]
+pub struct RelaySettings {
+    /// Undelivered transactions of the homeserver before more are refused.
+    pub max_backlog_transactions: u64,
+    /// The same, in bytes.
+    pub max_backlog_bytes: u64,
+    /// Changed devices in one transaction.
+    pub counts_per_transaction: usize,
+    /// The names under which counts are sent.
+    pub count_fields: CountFields,
+    /// How long the delivering replica may be silent before another takes over.
+    pub lease: Duration,
+}
+
+/// One replica's part in the log.
+pub struct Relay {
+    keys: KeyService,
+    log: Log,
+    bridge: Arc<dyn Bridge>,
+    settings: RelaySettings,
+    /// Appends of one replica take turns, so that they don't race each other in the store.
+    appending: Mutex<()>,
+    appended: Notify,
+}
+
+impl Relay {
+    /// Delivers nothing until [`Relay::run`].
+    pub fn new(keys: KeyService, bridge: Arc<dyn Bridge>, settings: RelaySettings) -> Self {
+        monitor::register();
+        Self {
+            log: Log::of(&keys),
+            keys,
+            bridge,
+            settings,
+            appending: Mutex::new(()),
+            appended: Notify::new(),
+        }
+    }
+
+    /// Delivers whenever this replica holds the lease, until `stop`.
+    pub async fn run(&self, stop: CancellationToken) {
+        let lease = Lease::new(self.log.store.clone(), self.settings.lease);
+        while stop.run_until_cancelled(lease.acquire()).await.is_some() {
+            tracing::info!("this replica delivers to the bridge");
+            tokio::select! {
+                () = lease.keep() => tracing::warn!("lost the lease on delivery"),
+                () = self.deliver(&lease, &stop) => {}
+                () = monitor::report(&self.log) => {}
+            }
+            monitor::clear();
+        }
+        lease.release().await;
+    }
+
+    async fn deliver(&self, lease: &Lease, stop: &CancellationToken) {
+        while !stop.is_cancelled() {
+            let term = async { Courier::resume(self, lease, stop).await?.run().await };
+            if let Err(error) = term.await {
+                self.keys.executor.telemetry.store_failed(&error);
+                tokio::time::sleep(PAUSE_AFTER_STORE_FAILURE).await;
+            }
+        }
+    }
+
+    /// Tells the delivering replica that the bridge is back, so that it stops backing off.
+    pub async fn bridge_is_up(&self) -> Result<()> {
+        self.log.mark_ping().await
+    }
+}
+
+pub(crate) fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}
