@@ -24,18 +24,26 @@ pub struct SignedDevice {
 pub struct Keys {
     pub population: Population,
     salt: u64,
+    random_signatures: bool,
 }
 
 impl Keys {
     pub fn new(population: Population, seed: u64) -> Self {
         // Mixed first, or neighbouring seeds would share keys under different numbers.
-        Self { population, salt: Xoshiro256PlusPlus::seed_from_u64(seed).next_u64() }
+        let salt = Xoshiro256PlusPlus::seed_from_u64(seed).next_u64();
+        Self { population, salt, random_signatures: false }
+    }
+
+    /// Whether seeded random bytes stand in for signatures. They are stored and claimed alike.
+    pub fn with_random_signatures(self, random_signatures: bool) -> Self {
+        Self { random_signatures, ..self }
     }
 
     pub fn sign_device(&self, device: u32) -> SignedDevice {
         let signing_key = self.signing_key(device);
         let one_time_keys = (0..self.population.keys_per_device).map(|number| {
-            let json = self.attach_signature(device, &signing_key, &self.unsigned(device, number));
+            let json =
+                self.attach_signature(device, number, &signing_key, &self.unsigned(device, number));
             (key_id(number), json)
         });
         SignedDevice {
@@ -54,7 +62,8 @@ impl Keys {
 
     /// Whether `text` is this key's signature. It signs again, which takes tens of microseconds.
     pub fn is_signature(&self, device: u32, number: u32, text: &str) -> bool {
-        signature(&self.signing_key(device), &self.unsigned(device, number)) == text
+        self.signature(device, number, &self.signing_key(device), &self.unsigned(device, number))
+            == text
     }
 
     fn unsigned(&self, device: u32, number: u32) -> String {
@@ -72,15 +81,35 @@ impl Keys {
         let canonical = format!(
             r#"{{"algorithms":{algorithms},"device_id":"{device_id}",{keys},"user_id":"{user_id}"}}"#
         );
-        self.attach_signature(device, signing_key, &canonical)
+        self.attach_signature(device, IDENTITY_KEY_NUMBER, signing_key, &canonical)
     }
 
     /// Adds `signatures` to an object in canonical JSON.
-    fn attach_signature(&self, device: u32, signing_key: &SigningKey, canonical: &str) -> String {
+    fn attach_signature(
+        &self,
+        device: u32,
+        number: u32,
+        signing_key: &SigningKey,
+        canonical: &str,
+    ) -> String {
         let (user_id, device_id) = self.population.name(device);
-        let signature = signature(signing_key, canonical);
+        let signature = self.signature(device, number, signing_key, canonical);
         let open = &canonical[..canonical.len() - 1];
         format!(r#"{open},"signatures":{{"{user_id}":{{"ed25519:{device_id}":"{signature}"}}}}}}"#)
+    }
+
+    fn signature(
+        &self,
+        device: u32,
+        number: u32,
+        signing_key: &SigningKey,
+        canonical: &str,
+    ) -> String {
+        if !self.random_signatures {
+            return BASE64.encode(signing_key.sign(canonical.as_bytes()).to_bytes());
+        }
+        // The bytes after the key's own, so that a compressor finds no repeat.
+        BASE64.encode(&self.derive::<96>(device, number)[32..])
     }
 
     fn signing_key(&self, device: u32) -> SigningKey {
@@ -88,22 +117,18 @@ impl Keys {
     }
 
     fn curve25519_key(&self, device: u32, number: u32) -> [u8; 32] {
-        let mut key = self.derive(device, number);
+        let mut key = self.derive::<32>(device, number);
         // A real key is below 2^255.
         key[31] &= 0x7f;
         key
     }
 
-    fn derive(&self, device: u32, number: u32) -> [u8; 32] {
+    fn derive<const N: usize>(&self, device: u32, number: u32) -> [u8; N] {
         let position = (u64::from(device) << 32) | u64::from(number);
-        let mut bytes = [0; 32];
+        let mut bytes = [0; N];
         Xoshiro256PlusPlus::seed_from_u64(self.salt ^ position).fill_bytes(&mut bytes);
         bytes
     }
-}
-
-fn signature(signing_key: &SigningKey, canonical: &str) -> String {
-    BASE64.encode(signing_key.sign(canonical.as_bytes()).to_bytes())
 }
 
 /// As vodozemac makes them: a big-endian 64-bit counter in 11 characters of base64.

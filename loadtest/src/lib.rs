@@ -7,11 +7,13 @@
 //! nothing on the HTTP claim path allocates for a key.
 
 mod answer;
+mod bridge;
 mod checker;
 mod client;
 mod keys;
 mod meter;
 mod options;
+mod pace;
 mod phase;
 mod population;
 mod report;
@@ -19,9 +21,11 @@ mod run;
 mod schedule;
 mod tokens;
 
+pub use bridge::CountReport;
 pub use checker::Findings;
 pub use meter::{Latency, Measurement};
 pub use options::Options;
+pub use pace::Rate;
 pub use phase::claim::Shortfall;
 pub use report::{Report, Verdict};
 pub use run::run;

@@ -17,6 +17,7 @@ fn main() -> ExitCode {
         Ok(Verdict::Passed) => ExitCode::SUCCESS,
         Ok(Verdict::WrongKeys) => ExitCode::from(1),
         Ok(Verdict::Incomplete) => ExitCode::from(3),
+        Ok(Verdict::WrongCounts) => ExitCode::from(4),
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::from(2)

@@ -26,7 +26,7 @@ pub struct Measurement {
     pub seconds: f64,
     /// `keys` over `seconds`.
     pub keys_per_second: f64,
-    /// From building a request to having checked its answer.
+    /// From building a request, or at a fixed rate from when it was due, to having checked its answer.
     pub latency_ms: Latency,
     /// The generator's user and system time. A server on the same cores goes without it.
     pub generator_cpu_micros_per_key: f64,
@@ -47,17 +47,40 @@ pub struct Latency {
     pub max: f64,
 }
 
+/// A histogram of durations, to the microsecond and three digits.
+pub struct Latencies(Histogram<u64>);
+
+impl Latencies {
+    pub fn new() -> Result<Self> {
+        Ok(Self(Histogram::new_with_max(MAX_LATENCY_MICROS, 3)?))
+    }
+
+    pub fn record(&mut self, latency: Duration) {
+        self.0.saturating_record(latency.as_micros() as u64);
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.len()
+    }
+
+    pub fn percentiles(&self) -> Latency {
+        let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0]
+            .map(|quantile| self.0.value_at_quantile(quantile) as f64 / 1000.0);
+        Latency { p50, p90, p99, p999, max }
+    }
+}
+
 /// Shared by the workers of one phase, which all run on one thread.
 pub struct Meter {
-    latency_micros: RefCell<Histogram<u64>>,
+    latencies: RefCell<Latencies>,
     elapsed: Cell<Duration>,
     cpu_micros: Cell<i64>,
 }
 
 impl Meter {
     pub fn new() -> Result<Self> {
-        let latency_micros = RefCell::new(Histogram::new_with_max(MAX_LATENCY_MICROS, 3)?);
-        Ok(Self { latency_micros, elapsed: Cell::default(), cpu_micros: Cell::default() })
+        let latencies = RefCell::new(Latencies::new()?);
+        Ok(Self { latencies, elapsed: Cell::default(), cpu_micros: Cell::default() })
     }
 
     /// Runs the clocks during `work`. Preparation between such stretches is not counted.
@@ -69,24 +92,21 @@ impl Meter {
         Ok(())
     }
 
-    pub async fn time_request<T>(&self, request: impl Future<Output = T>) -> T {
-        let started = Instant::now();
+    pub async fn time_request<T>(&self, since: Instant, request: impl Future<Output = T>) -> T {
         let outcome = request.await;
-        self.latency_micros.borrow_mut().saturating_record(started.elapsed().as_micros() as u64);
+        self.latencies.borrow_mut().record(since.elapsed());
         outcome
     }
 
     pub fn finish(self, keys: u64) -> Measurement {
-        let histogram = self.latency_micros.into_inner();
-        let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0]
-            .map(|quantile| histogram.value_at_quantile(quantile) as f64 / 1000.0);
+        let latencies = self.latencies.into_inner();
         let seconds = self.elapsed.get().as_secs_f64();
         Measurement {
             keys,
-            requests: histogram.len(),
+            requests: latencies.count(),
             seconds,
             keys_per_second: ratio(keys as f64, seconds),
-            latency_ms: Latency { p50, p90, p99, p999, max },
+            latency_ms: latencies.percentiles(),
             generator_cpu_micros_per_key: ratio(self.cpu_micros.get() as f64, keys as f64),
         }
     }

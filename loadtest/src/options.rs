@@ -1,8 +1,8 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Parser, value_parser};
 use hyper::Uri;
 
@@ -12,8 +12,9 @@ const EXIT_STATUS: &str = "\
 Exit status:
   0  every claim got a right key
   1  a key came twice, was never uploaded, or came back changed
-  2  the run could not start, or an upload failed
-  3  no key was wrong, but some claims failed or got no key";
+  2  the run could not start, or an upload failed or never reached the bridge
+  3  no key was wrong, but some claims failed or got no key
+  4  no key was wrong, but the bridge was left with a wrong count";
 
 /// Uploads signed one-time keys to keywell, claims them back, and checks every one.
 #[derive(Parser)]
@@ -68,6 +69,29 @@ pub struct Options {
     #[arg(long, value_name = "N")]
     pub max_claims: Option<u64>,
 
+    /// Start no claim after this long. The phase ends sooner if the keys run out.
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub duration: Option<Duration>,
+
+    /// Start this many claim requests a second, and count latency from when each was due, which
+    /// includes about 1 ms of timer rounding. [default: each as soon as another is answered]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub rate: Option<u32>,
+
+    /// Play the bridge here, where keywell's --bridge-url must point: time how long each claim's
+    /// count takes to arrive, and check every device's last count.
+    #[arg(long, value_name = "ADDR")]
+    pub bridge_listen: Option<SocketAddr>,
+
+    /// How long to wait for outstanding counts, after the upload and again after the claims.
+    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
+    pub bridge_timeout: Duration,
+
+    /// Fill signatures with random bytes instead of signing, to load faster. Claims cost the same.
+    /// keywell must run with --verify-signatures off.
+    #[arg(long)]
+    pub random_signatures: bool,
+
     /// Decides the keys and the order of claims. A store remembers spent keys, so each run against
     /// it needs a new seed. [default: random]
     #[arg(long, value_name = "N")]
@@ -76,6 +100,11 @@ pub struct Options {
     /// Print the report as one JSON object.
     #[arg(long)]
     pub json: bool,
+}
+
+fn seconds(text: &str) -> Result<Duration> {
+    let duration = text.parse().ok().and_then(|number| Duration::try_from_secs_f64(number).ok());
+    duration.filter(|duration| !duration.is_zero()).context("expected a positive number of seconds")
 }
 
 fn plain_origin(text: &str) -> Result<Uri> {

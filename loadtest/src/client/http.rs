@@ -26,6 +26,7 @@ use crate::{
 /// The unstable path, because it is the one that Synapse calls.
 const CLAIM_PATH: &str = "/_matrix/app/unstable/org.matrix.msc3983/keys/claim";
 const UPLOAD_PATH: &str = "/_matrix/client/v3/keys/upload";
+const PING_PATH: &str = "/_matrix/app/v1/ping";
 
 type Connection = SendRequest<Full<Bytes>>;
 
@@ -64,6 +65,11 @@ impl HttpClient {
             answer: Vec::new(),
             address,
         })
+    }
+
+    /// Pings the bridge through keywell, which then stops backing off.
+    pub async fn ping(&mut self) -> Result<()> {
+        in_time(self.post(Uri::from_static(PING_PATH), self.hs_token.clone(), "{}".into())).await
     }
 
     /// Leaves the body of the answer in `self.answer`.

@@ -1,16 +1,19 @@
 //! Claims keys as the schedule says, and checks them.
 
-use std::cell::RefCell;
+use std::{cell::RefCell, time::Instant};
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use super::run_workers;
 use crate::{
+    Options,
+    bridge::Bridge,
     checker::{Checker, Findings},
     client::Client,
     keys::Keys,
     meter::{Measurement, Meter},
+    pace::Pace,
     population::Population,
     schedule::Schedule,
 };
@@ -35,12 +38,16 @@ struct Claims<'a> {
     checker: RefCell<Checker<'a>>,
     shortfall: RefCell<Shortfall>,
     meter: Meter,
+    pace: Pace,
+    bridge: Option<&'a Bridge<'a>>,
 }
 
 pub async fn run(
     clients: &mut [impl Client],
     keys: &Keys,
     schedule: Schedule,
+    options: &Options,
+    bridge: Option<&Bridge<'_>>,
 ) -> Result<(Measurement, Findings, Shortfall)> {
     let claims = Claims {
         population: &keys.population,
@@ -48,6 +55,8 @@ pub async fn run(
         checker: RefCell::new(Checker::new(keys)),
         shortfall: RefCell::default(),
         meter: Meter::new()?,
+        pace: Pace::new(Instant::now(), options.rate, options.duration),
+        bridge,
     };
     let workers = clients.iter_mut().map(|client| claims.work(client));
     claims.meter.time_stretch(run_workers(workers)).await?;
@@ -62,8 +71,14 @@ pub async fn run(
 impl Claims<'_> {
     async fn work(&self, client: &mut impl Client) -> Result<()> {
         let mut devices = Vec::new();
-        while self.schedule.borrow_mut().next_batch(&mut devices) {
-            if let Err(error) = self.claim(client, &devices).await {
+        while let Some(due) = self.pace.next_start(Instant::now())
+            && self.schedule.borrow_mut().next_batch(&mut devices)
+        {
+            // A timer rounds up to the next millisecond, even one that is already due.
+            if due > Instant::now() {
+                tokio::time::sleep_until(due.into()).await;
+            }
+            if let Err(error) = self.claim(client, &devices, due).await {
                 let mut shortfall = self.shortfall.borrow_mut();
                 shortfall.failed_requests += 1;
                 shortfall.first_error.get_or_insert_with(|| format!("{error:#}"));
@@ -75,9 +90,13 @@ impl Claims<'_> {
         Ok(())
     }
 
-    async fn claim(&self, client: &mut impl Client, devices: &[u32]) -> Result<()> {
+    async fn claim(&self, client: &mut impl Client, devices: &[u32], due: Instant) -> Result<()> {
         let request = client.claim(self.population, devices, &self.checker);
-        let (asked, received) = (devices.len(), self.meter.time_request(request).await?);
+        let (asked, outcome) = (devices.len(), self.meter.time_request(due, request).await);
+        if let Some(bridge) = self.bridge {
+            bridge.note_claim(devices, outcome.as_ref().is_ok_and(|&received| received == asked));
+        }
+        let received = outcome?;
         ensure!(received <= asked, "a claim for {asked} keys got {received}");
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! The phases of a run. Each is a closed loop: a worker sends its next request on an answer.
+//! The phases of a run. Each has a fixed number of workers, with one request at a time each.
 
 pub mod claim;
 pub mod upload;

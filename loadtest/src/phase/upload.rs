@@ -1,6 +1,6 @@
 //! Loads every device's keys.
 
-use std::{cell::RefCell, vec};
+use std::{cell::RefCell, time::Instant, vec};
 
 use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
@@ -44,7 +44,7 @@ async fn work<C: Client>(
     let next = || queue.borrow_mut().next();
     while let Some((device, upload)) = next() {
         let (user_id, _) = population.name(device);
-        let held = meter.time_request(client.upload(upload)).await;
+        let held = meter.time_request(Instant::now(), client.upload(upload)).await;
         let held = held.with_context(|| format!("the upload for {user_id} failed"))?;
         let sent = population.keys_per_device;
         ensure!(
