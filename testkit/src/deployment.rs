@@ -10,7 +10,7 @@ use std::{
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::{Keyspace, Process, Server};
+use crate::{Exit, Keyspace, Process, Server};
 
 /// The bridge's token in a [`Deployment`]'s registration.
 pub const AS_TOKEN: &str = "token-of-the-test-bridge";
@@ -119,6 +119,16 @@ impl Deployment {
             keyspace.add_flags(&mut command, self.dir());
         }
         command
+    }
+
+    /// Runs an operator's command, such as `transactions list`, on its store.
+    pub async fn operate(&self, arguments: &[&str]) -> Exit {
+        let mut command = self.command(arguments[0]);
+        command.args(&arguments[1..]).args(["--registration", REGISTRATION_FILE]);
+        if let Some(keyspace) = &self.keyspace {
+            keyspace.add_flags(&mut command, self.dir());
+        }
+        Process::run(&mut command).await
     }
 
     /// Starts a replica, and waits until it is ready. The embedded store allows one at a time.

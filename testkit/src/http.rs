@@ -68,6 +68,17 @@ impl Http {
         Key::all_in(&self.claim(body).await.ok()[&device.user_id][&device.device_id])
     }
 
+    /// Sends a transaction, with the homeserver's token.
+    pub async fn transaction(&self, id: &str, body: impl ToString) -> Reply {
+        let request = self.request(Method::PUT, &format!("/_matrix/app/v1/transactions/{id}"));
+        Reply::to(request.body(body.to_string()).bearer_auth(HS_TOKEN)).await
+    }
+
+    /// Pings the bridge, with the homeserver's token.
+    pub async fn ping(&self) -> Reply {
+        Reply::to(self.post("/_matrix/app/v1/ping", "{}").bearer_auth(HS_TOKEN)).await
+    }
+
     /// Claims one.
     pub async fn claim_key(&self, device: &Device) -> Option<Key> {
         let mut keys = self.claim_keys(device, 1).await;

@@ -6,22 +6,26 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod bridge;
 mod cluster;
 mod deployment;
 mod device;
 mod grpc;
 mod http;
+mod peer;
 mod process;
 mod server;
 mod upload;
 mod wait;
 
 pub use self::{
+    bridge::{Bridge, COUNTS, FALLBACKS},
     cluster::{Cluster, Keyspace, required_variable},
     deployment::{AS_TOKEN, Backend, Deployment, FREE_PORTS, HS_TOKEN, REGISTRATION_FILE},
     device::Device,
     grpc::{Bearer, Grpc, GrpcClient},
     http::{CLAIM_PATH, Http, Reply, UPLOAD_PATH},
+    peer::{Peer, Received, json_answer},
     process::{Exit, Process, Signal},
     server::Server,
     upload::{Key, SIGNED_CURVE25519, Upload},

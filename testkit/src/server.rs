@@ -43,7 +43,18 @@ impl Server {
     /// Stops it with `signal`, and runs the same command again. The ports change.
     pub async fn restart(mut self, signal: Signal) -> Self {
         self.process.stop(signal).await;
+        self.start_again().await
+    }
+
+    /// Runs the same command again, after the process was stopped.
+    pub async fn start_again(self) -> Self {
         Self::start(&self.deployment, self.command).await
+    }
+
+    /// Waits until a metric has a value.
+    pub async fn await_metric(&self, name: &str, value: f64) {
+        let has_value = async || (self.metric(name, &[]).await == value).then_some(());
+        eventually(&format!("{name} to be {value}"), has_value).await;
     }
 
     /// The text of `/metrics`.

@@ -14,6 +14,8 @@ pub struct Upload {
     /// The key that the signatures were checked against. The record refuses the upload if the
     /// device's identity has changed since.
     pub checked_against: Option<PublicKey>,
+    /// When it is stored, in milliseconds since 1970.
+    pub at_ms: u64,
 }
 
 impl Upload {

@@ -55,8 +55,9 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::SkipTransactionRequest>,
     ) -> Reply<v1::SkipTransactionResponse> {
-        self.0.skip_transaction(&request.get_ref().id).await.map_err(status)?;
-        Ok(Response::new(v1::SkipTransactionResponse {}))
+        let counts_dropped =
+            self.0.skip_transaction(&request.get_ref().id).await.map_err(status)?;
+        Ok(Response::new(v1::SkipTransactionResponse { counts_dropped }))
     }
 
     type ResyncStream = Replies<v1::ResyncResponse>;

@@ -31,6 +31,7 @@ impl KeyService {
         if self.executor.settings.verify_signatures {
             upload = self.verify(device, upload).await?;
         }
+        upload.at_ms = crate::relay::now_ms();
         match self.executor.run_one(device, Operation::Upload(Box::new(upload))).await? {
             Answer::Uploaded(uploaded) => {
                 let telemetry = &self.executor.telemetry;

@@ -44,7 +44,9 @@ pub(crate) struct Lane {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct FallbackState {
     pub used: bool,
-    pub at_homeserver_since_ms: Option<u64>,
+    pub at_homeserver: bool,
+    /// When it was uploaded or, later, first seen at the homeserver.
+    pub since_ms: u64,
 }
 
 impl Head {
@@ -150,22 +152,27 @@ impl Lane {
             },
             stock: Cursor { offset: reader.number()?, left: reader.number()? },
             tail: Cursor { offset: reader.number()?, left: reader.number()? },
-            fallback: (flags & HAS_FALLBACK != 0).then_some(FallbackState {
-                used: flags & FALLBACK_USED != 0,
-                at_homeserver_since_ms: (flags & FALLBACK_AT_HOMESERVER != 0)
-                    .then(|| reader.varint())
-                    .transpose()?,
-            }),
+            fallback: match flags & HAS_FALLBACK {
+                0 => None,
+                _ => Some(FallbackState {
+                    used: flags & FALLBACK_USED != 0,
+                    at_homeserver: flags & FALLBACK_AT_HOMESERVER != 0,
+                    since_ms: reader.varint()?,
+                }),
+            },
         })
     }
 
     fn write(&self, out: &mut HeadBytes) {
         let named = !self.algorithm.is_signed_curve25519();
-        let since_ms = self.fallback.and_then(|fallback| fallback.at_homeserver_since_ms);
+
         out.push(
             flag(named, NAMED_ALGORITHM)
                 | flag(self.fallback.is_some(), HAS_FALLBACK)
-                | flag(since_ms.is_some(), FALLBACK_AT_HOMESERVER)
+                | flag(
+                    self.fallback.is_some_and(|fallback| fallback.at_homeserver),
+                    FALLBACK_AT_HOMESERVER,
+                )
                 | flag(self.fallback.is_some_and(|fallback| fallback.used), FALLBACK_USED),
         );
         if named {
@@ -175,7 +182,7 @@ impl Lane {
         for number in [self.stock.offset, self.stock.left, self.tail.offset, self.tail.left] {
             put_varint(out, number.into());
         }
-        since_ms.into_iter().for_each(|since_ms| put_varint(out, since_ms));
+        self.fallback.iter().for_each(|fallback| put_varint(out, fallback.since_ms));
     }
 }
 

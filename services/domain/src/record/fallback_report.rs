@@ -1,7 +1,10 @@
 //! A fallback key counts as used if the homeserver served its copy.
 
 use super::Record;
-use crate::{Algorithm, Head, format::head::Lane};
+use crate::{
+    Algorithm, Head,
+    format::head::{FallbackState, Lane},
+};
 
 /// What the homeserver said of a device's fallback keys.
 #[derive(Clone, Debug)]
@@ -17,10 +20,11 @@ impl Lane {
     /// that would make the device rotate for ever, so it must have had this key by then.
     fn learn(&mut self, report: &FallbackReport) -> bool {
         let is_unused_there = report.unused.contains(&self.algorithm);
-        let Some(state) = self.fallback.as_mut().filter(|state| !state.used) else { return false };
-        match state.at_homeserver_since_ms {
-            None if is_unused_there => state.at_homeserver_since_ms = Some(report.at_ms),
-            Some(since_ms) if !is_unused_there && since_ms <= report.at_ms => state.used = true,
+        let is_current = |state: &&mut FallbackState| !state.used && state.since_ms <= report.at_ms;
+        let Some(state) = self.fallback.as_mut().filter(is_current) else { return false };
+        match (state.at_homeserver, is_unused_there) {
+            (false, true) => (state.at_homeserver, state.since_ms) = (true, report.at_ms),
+            (true, false) => state.used = true,
             _ => return false,
         }
         true

@@ -60,7 +60,10 @@ impl Record {
         let (stored, already_spent) = contents.add_one_time_keys(&upload.one_time_keys, limits)?;
         let mut changed = stored > 0 || new_device_keys.is_some();
         for key in &upload.fallback_keys {
-            changed |= contents.set_fallback(key)?;
+            changed |= contents.set_fallback(
+                key,
+                FallbackState { since_ms: upload.at_ms, ..FallbackState::default() },
+            )?;
         }
 
         if changed {
@@ -164,7 +167,7 @@ impl Contents {
     }
 
     /// Says whether the key is new. One that was seen before never clears the mark of use.
-    fn set_fallback(&mut self, key: &Key) -> Result<bool, Rejection> {
+    fn set_fallback(&mut self, key: &Key, state: FallbackState) -> Result<bool, Rejection> {
         let index = self.lane(&key.algorithm)?;
         let value = key.entry().fingerprint();
         let is_one_time_key = self.known_values().contains_key(&value);
@@ -178,7 +181,7 @@ impl Contents {
             lane.replaced_fallbacks.remove(0);
         }
         lane.fallback = Some(key.bytes.clone());
-        self.head.lanes[index].fallback = Some(FallbackState::default());
+        self.head.lanes[index].fallback = Some(state);
         Ok(true)
     }
 

@@ -52,8 +52,18 @@ pub async fn run(command: TransactionsCommand) -> anyhow::Result<()> {
         }
         TransactionsCommand::Skip(Named { id, operator }) => {
             let request = v1::SkipTransactionRequest { id: id.clone() };
-            operator.connect().await?.admin().skip_transaction(request).await.map_err(plainly)?;
-            format!("Skipped {id}.").into_bytes()
+            let skipped = operator
+                .connect()
+                .await?
+                .admin()
+                .skip_transaction(request)
+                .await
+                .map_err(plainly)?;
+            let advice = match skipped.get_ref().counts_dropped {
+                true => " It held counts: run `keywell resync` once the bridge takes them.",
+                false => "",
+            };
+            format!("Skipped {id}.{advice}").into_bytes()
         }
     };
     Ok(std::io::stdout().write_all(&[&output[..], b"\n"].concat())?)

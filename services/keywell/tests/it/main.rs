@@ -6,6 +6,7 @@ mod grpc;
 mod http;
 mod keys;
 mod operation;
+mod relay;
 
 use keywell_testkit::{Backend, Deployment, Device, Key, Server};
 

@@ -18,6 +18,14 @@ pub struct Cursor {
 pub(super) struct Scan {
     pub changed_after: Position,
     pub from: Vec<u8>,
+    /// More notices were lost after it began, so another scan must follow for those.
+    pub again_after: Option<Position>,
+}
+
+impl Scan {
+    pub fn new(changed_after: Position) -> Self {
+        Self { changed_after, from: Vec::new(), again_after: None }
+    }
 }
 
 impl Cursor {
@@ -29,6 +37,7 @@ impl Cursor {
         if let Some(scan) = &self.scan {
             put_varint(&mut bytes, scan.changed_after);
             put_bytes(&mut bytes, &scan.from);
+            scan.again_after.into_iter().for_each(|position| put_varint(&mut bytes, position));
         }
         bytes
     }
@@ -39,8 +48,11 @@ impl Cursor {
         reader.format_version(FORMAT_VERSION)?;
         let mut cursor = Self { epoch: reader.varint()?, position: reader.varint()?, scan: None };
         if !reader.rest().is_empty() {
-            cursor.scan =
-                Some(Scan { changed_after: reader.varint()?, from: reader.bytes()?.into() });
+            cursor.scan = Some(Scan {
+                changed_after: reader.varint()?,
+                from: reader.bytes()?.into(),
+                again_after: (!reader.rest().is_empty()).then(|| reader.varint()).transpose()?,
+            });
         }
         Ok(cursor)
     }

@@ -110,7 +110,7 @@ impl KeyService {
 
     /// A cursor from which every device is reported.
     pub fn cursor_of_everything(&self) -> Cursor {
-        Cursor { scan: Some(Scan { changed_after: 0, from: Vec::new() }), ..self.cursor_now() }
+        Cursor { scan: Some(Scan::new(0)), ..self.cursor_now() }
     }
 
     /// Whether a restore has voided what a reader at `cursor` was told.
@@ -196,11 +196,12 @@ impl Feed {
                     }
                     (self.settled, self.caught_up) = (settled, caught_up);
                 }
-                // The scan in progress has passed devices that changed since: another must follow.
-                Notices::Lost { .. } if self.scan.is_some() => break,
                 Notices::Lost { resume } => {
                     let changed_after = if self.settled <= resume { self.settled } else { 0 };
-                    self.scan = Some(Scan { changed_after, from: Vec::new() });
+                    match &mut self.scan {
+                        Some(scan) => scan.again_after = scan.again_after.or(Some(changed_after)),
+                        None => self.scan = Some(Scan::new(changed_after)),
+                    }
                     (self.notices, self.settled) =
                         (self.keys.executor.store.notices(resume), resume);
                 }
@@ -210,8 +211,8 @@ impl Feed {
     }
 
     async fn scan_page(&mut self, limit: usize, batch: &mut FeedBatch) -> Result<()> {
-        let Some(Scan { changed_after, from }) = self.scan.take() else { return Ok(()) };
-        let page = self.keys.executor.store.scan(&from, changed_after, limit).await?;
+        let Some(scan) = self.scan.take() else { return Ok(()) };
+        let page = self.keys.executor.store.scan(&scan.from, scan.changed_after, limit).await?;
         for (device, head) in
             page.heads.into_iter().filter(|(device, _)| self.shard.has(device.as_str()))
         {
@@ -219,7 +220,8 @@ impl Feed {
                 batch.changes.push((device, self.keys.counts_of(&head)?));
             }
         }
-        self.scan = page.next.map(|from| Scan { changed_after, from });
+        self.scan =
+            page.next.map(|from| Scan { from, ..scan }).or_else(|| scan.again_after.map(Scan::new));
         Ok(())
     }
 

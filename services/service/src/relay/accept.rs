@@ -47,6 +47,10 @@ impl Relay {
             monitor::count_received("duplicate");
             return Ok(());
         }
+        if delivery.value.outbox.front().is_some_and(|frozen| frozen.id == id) {
+            let problem = "keywell sent this itself: --bridge-url must be the bridge's address, not keywell's";
+            return Err(Rejection::Malformed(problem.into()).into());
+        }
         self.check_backlog(&queue.value, &delivery.value, json.len())?;
         let blob = Blob::write(&*self.log.store, json.as_bytes()).await?;
         let entry = Entry {

@@ -90,11 +90,14 @@ impl KeyService {
         {
             return entry.body.read(&*log.store).await;
         }
-        Err(Error::NotFound(format!("No transaction {id:?} is waiting")))
+        Err(Error::NotFound(format!(
+            "No waiting transaction has {id:?} in the listing's ID column"
+        )))
     }
 
-    /// Drops the transaction that is being delivered, if it is `id`.
-    pub async fn skip_transaction(&self, id: &str) -> Result<()> {
+    /// Drops the transaction that is being delivered, if it is `id`. Returns true if it held
+    /// nothing but counts, which the bridge then lacks until a resync.
+    pub async fn skip_transaction(&self, id: &str) -> Result<bool> {
         let log = Log::of(self);
         let mut skipped = None;
         loop {
@@ -116,15 +119,17 @@ impl KeyService {
         }
         tracing::warn!(transaction = id, "skipped at an operator's request");
         log.mark_ping().await?;
-        self.announce_counts_again(&skipped.unwrap_or_default()).await
+        let skipped = skipped.unwrap_or_default();
+        let body = Body::parse(&skipped).unwrap_or_default();
+        let only_counts = body.filled().all(|(name, _)| is_about_keys(name));
+        if !only_counts {
+            self.announce_counts_again(&body).await?;
+        }
+        Ok(only_counts)
     }
 
     /// Counts that rode along with a skipped payload were not what the bridge refused.
-    async fn announce_counts_again(&self, skipped: &[u8]) -> Result<()> {
-        let body = Body::parse(skipped).unwrap_or_default();
-        if body.filled().all(|(name, _)| is_about_keys(name)) {
-            return Ok(());
-        }
+    async fn announce_counts_again(&self, body: &Body<'_>) -> Result<()> {
         let named = body.by_device::<IgnoredAny>(&COUNT_NAMES);
         let named =
             named.iter().flat_map(|(user, devices)| devices.keys().map(move |id| (user, id)));

@@ -139,7 +139,12 @@ impl NoticeReader for TableReader {
         if self.settled.saturating_add(KEPT) < now || self.settled > now + SCAN_OVERLAP {
             return Ok(Notices::Lost { resume: now - SCAN_OVERLAP });
         }
-        let from = self.resume.take().unwrap_or_else(|| self.start_pass(now));
+        let from = match self.resume.take() {
+            // A slow reader may never finish its pass, and must settle what is behind it all the same.
+            Some(resume) if resume <= horizon => self.settled + 1,
+            Some(resume) => resume,
+            None => self.start_pass(now),
+        };
         let values = ((from / BUCKET).cast_signed(), from.cast_signed(), ROWS_A_PAGE);
         let rows: Vec<(i64, i64, Bytes)> =
             self.table.client.rows(&self.table.select, values).await?;

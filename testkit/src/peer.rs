@@ -1,0 +1,106 @@
+//! An HTTP server that a test scripts, to stand where a bridge or a homeserver would.
+
+use std::sync::{Arc, Mutex};
+
+use axum::{
+    body::{Bytes, to_bytes},
+    extract::Request,
+    http::{HeaderMap, StatusCode},
+    response::{IntoResponse, Response},
+};
+use futures_util::{FutureExt, future::BoxFuture};
+use serde_json::Value;
+use tokio::{net::TcpListener, task::JoinHandle};
+
+/// A request that a [`Peer`] got.
+#[derive(Clone, Debug)]
+pub struct Received {
+    /// Its method.
+    pub method: String,
+    /// Its path and query, as they were spelt.
+    pub target: String,
+    /// Its headers.
+    pub headers: HeaderMap,
+    /// Its body.
+    pub body: Bytes,
+    /// The status of the answer, once there is one.
+    pub answered: Option<u16>,
+}
+
+impl Received {
+    /// Its body, or `null` if that is not JSON.
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap_or_default()
+    }
+}
+
+type Script = Arc<dyn Fn(Received) -> BoxFuture<'static, Response> + Send + Sync>;
+
+/// Records every request, and answers `200 {}` until it is told otherwise.
+pub struct Peer {
+    /// `http://127.0.0.1:<port>`.
+    pub url: String,
+    received: Arc<Mutex<Vec<Received>>>,
+    script: Arc<Mutex<Script>>,
+    server: JoinHandle<()>,
+}
+
+impl Peer {
+    /// Listens on a free port.
+    pub async fn start() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let received = Arc::new(Mutex::new(Vec::new()));
+        let script: Script = Arc::new(|_| async { json_answer(200, "{}") }.boxed());
+        let script = Arc::new(Mutex::new(script));
+        let shared = (received.clone(), script.clone());
+        let handle = async move |request: Request| {
+            let (head, body) = request.into_parts();
+            let Ok(body) = to_bytes(body, usize::MAX).await else { return json_answer(400, "{}") };
+            let (method, target) = (head.method.to_string(), head.uri.to_string());
+            let request = Received { method, target, headers: head.headers, body, answered: None };
+            let index = {
+                let mut received = shared.0.lock().unwrap();
+                received.push(request.clone());
+                received.len() - 1
+            };
+            let script = shared.1.lock().unwrap().clone();
+            let response = script(request).await;
+            shared.0.lock().unwrap()[index].answered = Some(response.status().as_u16());
+            response
+        };
+        let router = axum::Router::new().fallback(handle);
+        let server = tokio::spawn(async { axum::serve(listener, router).await.unwrap() });
+        Self { url, received, script, server }
+    }
+
+    /// Decides the answers from now on.
+    pub fn answer_with<F>(&self, script: impl Fn(Received) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Response> + Send + 'static,
+    {
+        *self.script.lock().unwrap() = Arc::new(move |request| script(request).boxed());
+    }
+
+    /// Answers everything with this status from now on.
+    pub fn answer_all(&self, status: u16) {
+        self.answer_with(move |_| async move { json_answer(status, "{}") });
+    }
+
+    /// Every request so far, in order of arrival.
+    pub fn received(&self) -> Vec<Received> {
+        self.received.lock().unwrap().clone()
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.server.abort();
+    }
+}
+
+/// An answer for [`Peer::answer_with`].
+pub fn json_answer(status: u16, body: impl ToString) -> Response {
+    let headers = [("content-type", "application/json")];
+    (StatusCode::from_u16(status).unwrap(), headers, body.to_string()).into_response()
+}
