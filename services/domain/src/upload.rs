@@ -16,6 +16,11 @@ pub struct Upload {
     pub checked_against: Option<PublicKey>,
     /// When it is stored, in milliseconds since 1970.
     pub at_ms: u64,
+    /// The homeserver holds these device keys.
+    pub device_keys_at_homeserver: bool,
+    /// The homeserver was given those of the fallback keys that it lacked.
+    pub fallback_keys_at_homeserver: bool,
+    adopted: bool,
 }
 
 impl Upload {
@@ -48,6 +53,18 @@ impl Upload {
             }
         }
         Ok(upload)
+    }
+
+    /// Adds device keys that came from the homeserver. They may be out of date by the time of
+    /// the write, so they never replace an identity.
+    pub fn adopt(&mut self, device_keys: DeviceKeys) {
+        (self.device_keys, self.device_keys_at_homeserver, self.adopted) =
+            (Some(device_keys), true, true);
+    }
+
+    /// Whether its device keys came from the homeserver.
+    pub fn is_adopted(&self) -> bool {
+        self.adopted
     }
 
     /// The keys whose signatures must be checked.

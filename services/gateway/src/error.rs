@@ -4,8 +4,9 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
+use bytes::Bytes;
 use keywell_domain::Rejection;
-use keywell_service::Error;
+use keywell_service::{Error, HomeserverError};
 
 use crate::{UpstreamError, body::json_response};
 
@@ -14,13 +15,15 @@ pub struct MatrixError {
     status: StatusCode,
     errcode: &'static str,
     message: String,
+    /// The homeserver's own error, which goes out as it came.
+    verbatim: Option<Bytes>,
 }
 
 pub type Result<T, E = MatrixError> = std::result::Result<T, E>;
 
 impl MatrixError {
     pub fn new(status: StatusCode, errcode: &'static str, message: impl Into<String>) -> Self {
-        Self { status, errcode, message: message.into() }
+        Self { status, errcode, message: message.into(), verbatim: None }
     }
 
     pub fn bad_request(errcode: &'static str, message: impl Into<String>) -> Self {
@@ -37,6 +40,23 @@ impl MatrixError {
 
     pub fn unknown_route() -> Self {
         Self::new(StatusCode::NOT_FOUND, "M_UNRECOGNIZED", "keywell has no such route")
+    }
+
+    pub fn no_route_without(flag: &str) -> Self {
+        Self::new(
+            StatusCode::NOT_FOUND,
+            "M_UNRECOGNIZED",
+            format!("keywell has no such route without {flag}"),
+        )
+    }
+
+    /// Blames the homeserver for a body that couldn't be read.
+    pub fn in_an_answer(self) -> Self {
+        Self::new(
+            StatusCode::BAD_GATEWAY,
+            "M_UNKNOWN",
+            format!("In the homeserver's answer: {}", self.message),
+        )
     }
 
     pub fn wrong_method() -> Self {
@@ -64,6 +84,14 @@ impl From<Error> for MatrixError {
                     | Rejection::TooManyAlgorithms => "M_TOO_LARGE",
                 },
             ),
+            Error::Homeserver(HomeserverError::Refused(status @ 400.., body)) => {
+                let status = StatusCode::from_u16(*status).unwrap_or(StatusCode::BAD_GATEWAY);
+                return Self {
+                    verbatim: Some(body.clone()),
+                    ..Self::new(status, "M_UNKNOWN", error.to_string())
+                };
+            }
+            Error::Homeserver(_) => (StatusCode::BAD_GATEWAY, "M_UNKNOWN"),
             Error::OutsideNamespace(_) => (StatusCode::FORBIDDEN, "M_FORBIDDEN"),
             Error::NotFound(_) => (StatusCode::NOT_FOUND, "M_NOT_FOUND"),
             Error::Store(_)
@@ -106,6 +134,7 @@ impl IntoResponse for MatrixError {
         // Only at debug level: a client that repeats a mistake must not fill the log.
         tracing::debug!(status = %self.status, self.errcode, error = ?self.message, "refused");
         let body = serde_json::json!({ "errcode": self.errcode, "error": self.message });
-        (self.status, json_response(body.to_string())).into_response()
+        (self.status, json_response(self.verbatim.unwrap_or_else(|| body.to_string().into())))
+            .into_response()
     }
 }

@@ -4,11 +4,14 @@ mod auth;
 mod body;
 mod bridge;
 mod claim;
+mod client;
 mod error;
+mod homeserver;
+mod key_query;
 mod proxy;
 mod query;
+mod routing;
 mod transactions;
-mod upload;
 mod upstream;
 
 use std::{sync::Arc, time::Duration};
@@ -22,6 +25,8 @@ use keywell_service::{KeyService, Relay};
 use self::error::MatrixError;
 pub use self::{
     bridge::HttpBridge,
+    claim::{PROBE_ALGORITHM, PROBE_DEVICE},
+    homeserver::HttpHomeserver,
     upstream::{Answer, BaseUrl, Upstream, UpstreamError},
 };
 
@@ -32,6 +37,8 @@ pub struct GatewaySettings {
     pub max_body_bytes: usize,
     /// The same, for a transaction.
     pub max_transaction_bytes: usize,
+    /// The same, for an answer to `/sync`.
+    pub max_sync_bytes: usize,
     /// How long the bridge or the homeserver may take to answer.
     pub upstream_timeout: Duration,
     /// All such bodies together.
@@ -51,6 +58,8 @@ pub struct BridgeSide {
 }
 
 struct Gateway {
+    homeserver: Option<Arc<HttpHomeserver>>,
+    callers: client::Callers,
     bridge: Option<BridgeSide>,
     keys: KeyService,
     bodies: body::BodyReader,
@@ -58,18 +67,30 @@ struct Gateway {
 }
 
 /// The routes of the HTTP listener.
-pub fn router(keys: KeyService, bridge: Option<BridgeSide>, settings: GatewaySettings) -> Router {
+pub fn router(
+    keys: KeyService,
+    homeserver: Option<Arc<HttpHomeserver>>,
+    bridge: Option<BridgeSide>,
+    settings: GatewaySettings,
+) -> Router {
     let bodies = body::BodyReader::new(&settings, *keys.limits());
     Router::new()
         .route("/_matrix/app/v1/keys/claim", post(claim::claim))
         .route("/_matrix/app/unstable/org.matrix.msc3983/keys/claim", post(claim::claim))
-        .route("/_matrix/client/v3/keys/upload", post(upload::upload))
-        .route("/_matrix/client/r0/keys/upload", post(upload::upload))
+        .route("/_matrix/app/v1/keys/query", post(key_query::query))
+        .route("/_matrix/app/unstable/org.matrix.msc3984/keys/query", post(key_query::query))
         .route("/_matrix/app/v1/transactions/{id}", put(transactions::put))
         .route("/transactions/{id}", put(transactions::put))
         .route("/_matrix/app/v1/ping", post(transactions::ping))
         .route("/_matrix/app/unstable/fi.mau.msc2659/ping", post(transactions::ping))
         .method_not_allowed_fallback(async || MatrixError::wrong_method())
-        .fallback(async || MatrixError::unknown_route())
-        .with_state(Arc::new(Gateway { bridge, keys, bodies, settings }))
+        .fallback(routing::other)
+        .with_state(Arc::new(Gateway {
+            homeserver,
+            callers: client::Callers::new(),
+            bridge,
+            keys,
+            bodies,
+            settings,
+        }))
 }

@@ -5,12 +5,16 @@ use std::time::Duration;
 use axum::{
     body::Body,
     extract::Request,
-    http::{HeaderMap, header},
+    http::{HeaderMap, HeaderValue, StatusCode, header},
     response::Response,
 };
 
-use crate::{Upstream, error::Result};
+use crate::{
+    Upstream,
+    error::{MatrixError, Result},
+};
 
+const VIA: HeaderValue = HeaderValue::from_static("1.1 keywell");
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
     "expect",
@@ -29,6 +33,11 @@ pub async fn forward(
     mut request: Request,
     timeout: Duration,
 ) -> Result<Response> {
+    if request.headers().get_all(header::VIA).iter().any(|via| via == VIA) {
+        let problem = "This request has passed keywell before: --homeserver-url or --bridge-url leads back to it";
+        return Err(MatrixError::new(StatusCode::LOOP_DETECTED, "M_UNKNOWN", problem));
+    }
+    request.headers_mut().append(header::VIA, VIA);
     drop_hop_by_hop(request.headers_mut());
     request.headers_mut().remove(header::HOST);
     let sent = tokio::time::timeout(timeout, upstream.send(request)).await;

@@ -14,3 +14,15 @@ pub fn parameter<'a>(uri: &'a Uri, name: &str) -> Option<Cow<'a, str>> {
 pub fn device_id(uri: &Uri) -> Option<Cow<'_, str>> {
     parameter(uri, "device_id").or_else(|| parameter(uri, "org.matrix.msc3202.device_id"))
 }
+
+/// Synapse reads only the stable spelling, and some bridges send only the other.
+pub fn add_stable_device_id(uri: &mut Uri) {
+    let Some(device_id) = device_id(uri).filter(|_| parameter(uri, "device_id").is_none()) else {
+        return;
+    };
+    let device_id =
+        percent_encoding::utf8_percent_encode(&device_id, percent_encoding::NON_ALPHANUMERIC);
+    if let Ok(longer) = format!("{uri}&device_id={device_id}").parse() {
+        *uri = longer;
+    }
+}

@@ -42,7 +42,7 @@ pub async fn ping(State(gateway): State<Arc<Gateway>>, request: Request) -> Resu
 }
 
 impl Gateway {
-    pub(crate) fn bridge(&self) -> Result<&BridgeSide> {
+    fn bridge(&self) -> Result<&BridgeSide> {
         let unset =
             || MatrixError::unavailable("keywell has no bridge to pass this to: set --bridge-url");
         self.bridge.as_ref().ok_or_else(unset)

@@ -3,7 +3,7 @@
 use futures_util::StreamExt;
 use keywell_domain::{DeviceRef, Rejection};
 use keywell_proto::v1::{self, key_service_server};
-use keywell_service::{Error, KeyService};
+use keywell_service::{Error, KeyService, Uploader};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
@@ -67,7 +67,7 @@ impl Keys {
 
     async fn upload(&self, request: &v1::UploadKeysRequest) -> Result<v1::Counts, Error> {
         let (device, upload) = convert::upload(request, self.0.limits())?;
-        Ok(convert::counts(&self.0.upload(&device, upload).await?))
+        Ok(convert::counts(&self.0.upload(&device, upload, Uploader::Worker).await?))
     }
 
     async fn upload_in_bulk(self, request: v1::UploadKeysRequest) -> v1::BulkUploadKeysResponse {

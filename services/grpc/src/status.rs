@@ -20,7 +20,11 @@ fn codes(error: &Error) -> (ErrorCode, Code) {
         },
         Error::OutsideNamespace(_) => (ErrorCode::Forbidden, Code::PermissionDenied),
         Error::NotFound(_) => (ErrorCode::Invalid, Code::NotFound),
-        Error::Store(_)
+        Error::Homeserver(error) if !error.is_temporary() => {
+            (ErrorCode::HomeserverRefused, Code::FailedPrecondition)
+        }
+        Error::Homeserver(_)
+        | Error::Store(_)
         | Error::Damaged(_)
         | Error::BacklogFull(_)
         | Error::Overloaded

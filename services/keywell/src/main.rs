@@ -33,6 +33,8 @@ enum Command {
     Serve(Box<settings::ServeArgs>),
     /// Create or upgrade the ScyllaDB schema; safe to repeat and to race
     Migrate(Box<commands::migrate::MigrateArgs>),
+    /// Check the store, the registration, both URLs, and that the homeserver delegates claims
+    Doctor(Box<commands::doctor::DoctorArgs>),
     /// List, show or skip the transactions that wait for the bridge
     #[command(subcommand)]
     Transactions(Box<commands::transactions::TransactionsCommand>),
@@ -58,6 +60,7 @@ fn run() -> anyhow::Result<()> {
             Command::Serve(args) => commands::serve::run(*args).await,
             Command::Migrate(args) => commands::migrate::run(*args).await,
             Command::Transactions(command) => commands::transactions::run(*command).await,
+            Command::Doctor(args) => commands::doctor::run(*args).await,
             Command::Resync(args) => commands::resync::run(*args).await,
         }
     })

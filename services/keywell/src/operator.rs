@@ -20,7 +20,7 @@ use tower::{BoxError, Service, ServiceExt, util::BoxCloneService};
 
 use crate::{
     server::tls,
-    settings::{GrpcTokenArgs, RegistrationArgs, StoreArgs},
+    settings::{GrpcTokenArgs, RegistrationArgs, ServeArgs, StoreArgs},
 };
 
 /// In `--data-dir`: where the keywell that has the embedded store open serves gRPC.
@@ -48,6 +48,8 @@ pub struct OperatorArgs {
 pub struct Operator {
     transport: Transport,
     origin: Uri,
+    /// The lowest restore epoch that the store allows, if this process opened it.
+    pub stored_epoch: Option<u64>,
 }
 
 impl Operator {
@@ -58,6 +60,16 @@ impl Operator {
 }
 
 impl OperatorArgs {
+    pub fn of(serve: &ServeArgs) -> Self {
+        Self {
+            grpc_url: None,
+            grpc_ca_file: None,
+            token: serve.listeners.grpc_token.clone(),
+            store: serve.store.clone(),
+            registration: serve.registration.clone(),
+        }
+    }
+
     pub async fn connect(&self) -> anyhow::Result<Operator> {
         if let Some(url) = &self.grpc_url {
             return self.through_replica(url.clone());
@@ -101,14 +113,15 @@ impl OperatorArgs {
 
     async fn in_process(&self) -> anyhow::Result<Operator> {
         let (store, _) = self.store.open().await?;
-        let settings =
-            Settings { restore_epoch: stored_epoch(&*store).await?, ..Settings::DEFAULT };
+        let restore_epoch = stored_epoch(&*store).await?;
+        let settings = Settings { restore_epoch, ..Settings::DEFAULT };
         let registration = Arc::new(Registration::of_nobody());
         let token = registration.as_token.clone();
         let keys = KeyService::start(store, registration, settings).await?;
         let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
         let (routes, _) = keywell_grpc::routes(keys, &settings, CancellationToken::new())?;
-        operator(routes, Uri::from_static("http://in-process"), &token)
+        let operator = operator(routes, Uri::from_static("http://in-process"), &token)?;
+        Ok(Operator { stored_epoch: Some(restore_epoch), ..operator })
     }
 }
 
@@ -132,7 +145,7 @@ where
                 anyhow::Error::from_boxed(error.into())
             ))
         });
-    Ok(Operator { transport: BoxCloneService::new(transport), origin })
+    Ok(Operator { transport: BoxCloneService::new(transport), origin, stored_epoch: None })
 }
 
 /// A failed call, as a line for people.

@@ -3,6 +3,8 @@
 use keywell_domain::{FormatError, OpenError, Rejection};
 use keywell_store::StoreError;
 
+use crate::HomeserverError;
+
 /// Each transport has one `match` that turns this into its own status.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -10,11 +12,14 @@ pub enum Error {
     #[error(transparent)]
     Rejected(#[from] Rejection),
     /// The user is not the bridge's.
-    #[error("{0:?} is outside the registration's user namespace")]
+    #[error("{0:?} is outside the registration's exclusive user namespace")]
     OutsideNamespace(String),
     /// The store failed. A change may have been made.
     #[error("The store failed: {0}")]
     Store(#[from] StoreError),
+    /// A call to the homeserver failed. Nothing was stored here.
+    #[error(transparent)]
+    Homeserver(#[from] HomeserverError),
     /// What the store holds can't be read.
     #[error(transparent)]
     Damaged(#[from] FormatError),
@@ -41,7 +46,11 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 impl Error {
     /// Whether the same request may succeed later, or on another replica.
     pub fn is_temporary(&self) -> bool {
-        !matches!(self, Self::Rejected(_) | Self::OutsideNamespace(_) | Self::NotFound(_))
+        match self {
+            Self::Rejected(_) | Self::OutsideNamespace(_) | Self::NotFound(_) => false,
+            Self::Homeserver(error) => error.is_temporary(),
+            _ => true,
+        }
     }
 }
 

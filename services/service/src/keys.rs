@@ -7,8 +7,9 @@ use keywell_domain::{Claim, Claimed, Counts, DeviceRef, Head, Limits, OpenError,
 use keywell_store::{Scope, Store};
 
 use crate::{
-    Error, Registration, Result,
+    Error, Homeserver, Registration, Result,
     executor::{Answer, BATCHES_IN_FLIGHT, Executor, Operation},
+    purge::Suspects,
 };
 
 const DEVICES_A_PAGE: usize = 500;
@@ -50,6 +51,8 @@ pub struct ListedDevice {
     pub counts: Counts,
     /// Its `device_keys` object, if it has uploaded one.
     pub device_keys: Option<String>,
+    /// Whether the homeserver holds that object too.
+    pub homeserver_has_device_keys: bool,
 }
 
 /// Some of a user's devices.
@@ -65,6 +68,8 @@ pub struct DevicePage {
 #[derive(Clone)]
 pub struct KeyService {
     pub(crate) executor: Arc<Executor>,
+    pub(crate) homeserver: Option<Arc<dyn Homeserver>>,
+    pub(crate) suspects: Arc<Suspects>,
     registration: Arc<Registration>,
 }
 
@@ -77,7 +82,12 @@ impl KeyService {
     ) -> Result<Self> {
         let executor = Arc::new(Executor::new(store, settings));
         executor.epoch.announce(&*executor.store).await?;
-        Ok(Self { executor, registration })
+        Ok(Self { executor, homeserver: None, suspects: Arc::default(), registration })
+    }
+
+    /// Shares device keys and fallback keys with a homeserver, and learns identities from it.
+    pub fn with_homeserver(self, homeserver: Option<Arc<dyn Homeserver>>) -> Self {
+        Self { homeserver, ..self }
     }
 
     /// The bounds that transports apply while they parse.
@@ -187,7 +197,12 @@ impl KeyService {
             };
             Ok(head.device_keys(&cell).map(|json| {
                 let device_keys = json.map(String::from);
-                Some(ListedDevice { device: device.clone(), counts, device_keys })
+                Some(ListedDevice {
+                    device: device.clone(),
+                    counts,
+                    device_keys,
+                    homeserver_has_device_keys: head.homeserver_has_device_keys(),
+                })
             }))
         };
         until_whole(read).await
@@ -216,7 +231,7 @@ impl KeyService {
         Ok(deleted)
     }
 
-    async fn device_names(
+    pub(crate) async fn device_names(
         &self,
         user_id: &str,
         after: &str,

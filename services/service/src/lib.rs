@@ -3,8 +3,11 @@
 mod epoch;
 mod error;
 mod executor;
+mod fallback_reports;
 mod feed;
+mod homeserver;
 mod keys;
+mod purge;
 mod registers;
 mod registration;
 mod relay;
@@ -17,8 +20,15 @@ pub use self::{
     epoch::stored_epoch,
     error::{Error, Result},
     feed::{Cursor, Feed, FeedBatch, ResyncProgress, Shard},
+    homeserver::{Homeserver, HomeserverError},
     keys::{DevicePage, KeyService, ListedDevice, Settings},
-    registration::{Ownership, Registration, RegistrationError},
+    registration::{Ownership, Registration, RegistrationError, RegistrationOptions},
     relay::{Backlog, Bridge, CountFields, Relay, RelaySettings, Undelivered, WaitingTransaction},
     token::{Token, bearer},
+    uploads::Uploader,
 };
+
+/// The time, in milliseconds since 1970.
+pub fn now_ms() -> u64 {
+    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}

@@ -30,8 +30,30 @@ pub struct Registration {
     pub hs_token: Token,
     /// The bridge's own user.
     pub sender: String,
+    /// What only the homeserver acts on.
+    pub options: RegistrationOptions,
     server_name: String,
     users: Vec<(Regex, bool)>,
+}
+
+/// The fields that `keywell doctor` looks at.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct RegistrationOptions {
+    /// Where the homeserver calls.
+    pub url: Option<String>,
+    receive_ephemeral: bool,
+    #[serde(rename = "de.sorunome.msc2409.push_ephemeral")]
+    push_ephemeral: bool,
+    #[serde(rename = "org.matrix.msc3202")]
+    msc3202: bool,
+}
+
+impl RegistrationOptions {
+    /// Whether transactions carry to-device messages and device lists.
+    pub fn gets_encryption_data(&self) -> bool {
+        self.msc3202 && (self.receive_ephemeral || self.push_ephemeral)
+    }
 }
 
 #[derive(Deserialize)]
@@ -81,6 +103,7 @@ impl Registration {
             as_token: token("as_token", &file.as_token)?,
             hs_token: token("hs_token", &file.hs_token)?,
             sender: format!("@{}:{server_name}", file.sender_localpart),
+            options: serde_yaml_ng::from_str(yaml).unwrap_or_default(),
             server_name: server_name.into(),
             users: users.collect::<Result<_, _>>()?,
         })
@@ -92,6 +115,7 @@ impl Registration {
             as_token: Token::random(),
             hs_token: Token::random(),
             sender: String::new(),
+            options: RegistrationOptions::default(),
             server_name: String::new(),
             users: Vec::new(),
         }
@@ -105,6 +129,26 @@ impl Registration {
             None if user_id == self.sender => Ownership::Shared,
             None => Ownership::Outside,
         }
+    }
+
+    /// Whether the homeserver delegates anyone's claims.
+    pub fn has_exclusive_users(&self) -> bool {
+        self.users.iter().any(|(_, exclusive)| *exclusive)
+    }
+
+    /// A user ID in the exclusive namespace, if one can be guessed from the start of a regex.
+    pub fn some_exclusive_user(&self) -> Option<String> {
+        let guesses = self.users.iter().flat_map(|(regex, _)| {
+            let pattern = regex.as_str().split_once('@').map_or("", |(_, rest)| rest);
+            let prefix = pattern
+                .split(|c: char| !c.is_alphanumeric() && !"_-=".contains(c))
+                .next()
+                .unwrap_or_default();
+            ["probe", "0", ""].map(|rest| format!("@{prefix}{rest}:{}", self.server_name))
+        });
+        guesses
+            .chain([self.sender.clone()])
+            .find(|user_id| self.ownership(user_id) == Ownership::Exclusive)
     }
 
     /// False if every namespace names a server, and none names this one: a likely mistake.

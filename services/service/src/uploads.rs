@@ -1,37 +1,89 @@
-//! Uploads: signatures first, off the async threads, and then one write.
+//! Uploads: signatures first, then the homeserver's share, and last one write.
+//!
+//! Each step is harmless to repeat, so after a failure of any the whole upload can be retried.
 
-use keywell_domain::{Counts, DeviceRef, PublicKey, Record, Rejection, Upload, Verifier};
+use keywell_domain::{
+    Counts, DeviceKeys, DeviceRef, PublicKey, Record, Rejection, Upload, Verifier,
+};
 use keywell_store::Scope;
 use rayon::prelude::*;
+use serde_json::Value;
 use tokio::sync::oneshot;
 
 use crate::{
-    Error, KeyService, Ownership, Result,
+    Error, Homeserver, KeyService, Ownership, Result, Token,
     executor::{Answer, Operation},
     keys::until_whole,
+    now_ms,
 };
 
 /// About a quarter of a millisecond of work, which is worth handing to another thread.
 const KEYS_A_TASK: usize = 5;
 
+/// Who sent an upload, which decides how much of it the homeserver sees.
+#[derive(Clone, Copy, Debug)]
+pub enum Uploader<'a> {
+    /// A Matrix client, with the device's own token unless it used the `as_token`. The
+    /// homeserver must know its device, and gets its device keys.
+    Client(Option<&'a Token>),
+    /// A worker. Its device keys stay here, unless the homeserver holds older ones.
+    Worker,
+}
+
+impl Uploader<'_> {
+    fn token(&self) -> Option<&Token> {
+        if let Self::Client(token) = self { *token } else { None }
+    }
+}
+
 impl KeyService {
     /// Stores an upload, all or nothing, and returns what the device then holds.
-    pub async fn upload(&self, device: &DeviceRef, upload: Upload) -> Result<Counts> {
-        let result = self.verify_and_store(device, upload).await;
+    pub async fn upload(
+        &self,
+        device: &DeviceRef,
+        upload: Upload,
+        uploader: Uploader<'_>,
+    ) -> Result<Counts> {
+        let result = self.check_and_store(device, upload, uploader).await;
         if result.as_ref().is_err_and(|error| !error.is_temporary()) {
             self.executor.telemetry.rejected_uploads.increment(1);
         }
         result
     }
 
-    async fn verify_and_store(&self, device: &DeviceRef, mut upload: Upload) -> Result<Counts> {
-        if self.registration().ownership(device.user_id()) == Ownership::Outside {
-            return Err(Error::OutsideNamespace(device.user_id().into()));
+    async fn check_and_store(
+        &self,
+        device: &DeviceRef,
+        mut upload: Upload,
+        uploader: Uploader<'_>,
+    ) -> Result<Counts> {
+        match (self.registration().ownership(device.user_id()), &self.homeserver) {
+            (Ownership::Exclusive, _) | (Ownership::Shared, None) => {}
+            _ => return Err(Error::OutsideNamespace(device.user_id().into())),
+        }
+        let needs_identity =
+            self.executor.settings.verify_signatures && upload.signed_keys().next().is_some();
+        let mut stored = None;
+        if self.homeserver.is_some() || (needs_identity && upload.device_keys.is_none()) {
+            stored = Some(self.record(device).await?);
+        }
+        let known_key = stored.as_ref().map(Record::signing_key).transpose()?.flatten();
+        let is_held = stored.as_ref().is_some_and(|record| record.counts().is_some());
+        let is_stranger = !is_held && matches!(uploader, Uploader::Client(_));
+        if let Some(homeserver) = &self.homeserver
+            && upload.device_keys.is_none()
+            && (is_stranger || (needs_identity && known_key.is_none()))
+            && let Some(json) = homeserver.device_keys(device, uploader.token()).await?
+        {
+            upload.adopt(DeviceKeys::parse(device, &json, self.limits())?);
         }
         if self.executor.settings.verify_signatures {
-            upload = self.verify(device, upload).await?;
+            upload = self.verify(device, upload, known_key).await?;
         }
-        upload.at_ms = crate::relay::now_ms();
+        if let Some((homeserver, stored)) = self.homeserver.as_deref().zip(stored) {
+            self.forward(homeserver, device, stored, &mut upload, uploader).await?;
+        }
+        upload.at_ms = now_ms();
         match self.executor.run_one(device, Operation::Upload(Box::new(upload))).await? {
             Answer::Uploaded(uploaded) => {
                 let telemetry = &self.executor.telemetry;
@@ -43,13 +95,18 @@ impl KeyService {
         }
     }
 
-    async fn verify(&self, device: &DeviceRef, mut upload: Upload) -> Result<Upload> {
+    async fn verify(
+        &self,
+        device: &DeviceRef,
+        mut upload: Upload,
+        known_key: Option<PublicKey>,
+    ) -> Result<Upload> {
         let signatures = upload.signed_keys().count();
         let admission = self.executor.admit(signatures)?;
         let key = match &upload.device_keys {
             Some(device_keys) => device_keys.signing_key()?,
             None if signatures == 0 => return Ok(upload),
-            None => self.signing_key(device).await?.ok_or(Rejection::UnknownIdentity)?,
+            None => known_key.ok_or(Rejection::UnknownIdentity)?,
         };
         upload.checked_against = Some(key);
         let (device, (reply, verified)) = (device.clone(), oneshot::channel());
@@ -60,12 +117,51 @@ impl KeyService {
         Ok(verified.await.map_err(|_| Error::TimedOut)??)
     }
 
-    async fn signing_key(&self, device: &DeviceRef) -> Result<Option<PublicKey>> {
+    /// Gives the homeserver the device keys, and the fallback keys that cover keywell's downtime.
+    async fn forward(
+        &self,
+        homeserver: &dyn Homeserver,
+        device: &DeviceRef,
+        mut trial: Record,
+        upload: &mut Upload,
+        uploader: Uploader<'_>,
+    ) -> Result<()> {
+        let goes_there =
+            matches!(uploader, Uploader::Client(_)) || trial.homeserver_has_device_keys();
+        let device_keys =
+            upload.device_keys.as_ref().filter(|_| goes_there && !upload.is_adopted());
+        if device_keys.is_none() && upload.fallback_keys.is_empty() {
+            return Ok(());
+        }
+        // A trial run, so that the homeserver gets nothing of an upload that will be refused.
+        trial.upload(upload, self.limits())??;
+        let mut members =
+            Vec::from_iter(device_keys.map(|keys| format!(r#""device_keys":{}"#, keys.json())));
+        // Only new ones: the homeserver would take an old key back, or clear its mark of use.
+        let fallback_keys = trial.fallback_keys_to_share(upload)?.into_iter();
+        let fallback_keys =
+            fallback_keys.map(|key| format!("{}:{}", Value::from(key.id()), key.json(device)));
+        let fallback_keys = Vec::from_iter(fallback_keys).join(",");
+        if !fallback_keys.is_empty() {
+            members.push(format!(r#""fallback_keys":{{{fallback_keys}}}"#));
+        }
+        if !members.is_empty() {
+            homeserver
+                .upload(device, uploader.token(), format!("{{{}}}", members.join(",")))
+                .await?;
+        }
+        upload.device_keys_at_homeserver |= device_keys.is_some();
+        upload.fallback_keys_at_homeserver = true;
+        Ok(())
+    }
+
+    async fn record(&self, device: &DeviceRef) -> Result<Record> {
         let (store, epoch) = (&self.executor.store, &self.executor.epoch);
+        let _admission = self.executor.admit(1)?;
         let read = || async {
             let cells =
                 store.load(std::slice::from_ref(device), Scope::Record).await.swap_remove(0)?;
-            Ok(Record::open(cells, epoch.own).and_then(|record| Ok(record.signing_key()?)))
+            Ok(Record::open(cells, epoch.own))
         };
         until_whole(read).await.map_err(|error| epoch.note(error))
     }

@@ -12,6 +12,8 @@ use super::{
 use crate::{Algorithm, Counts, Limits, OpenError};
 
 const HELD: u8 = 1;
+const DEVICE_KEYS_AT_HOMESERVER: u8 = 2;
+
 const NAMED_ALGORITHM: u8 = 1;
 const HAS_FALLBACK: u8 = 2;
 const FALLBACK_USED: u8 = 4;
@@ -24,6 +26,7 @@ pub struct Head {
     pub(crate) epoch: u64,
     /// False in the marker that a deletion leaves.
     pub(crate) held: bool,
+    pub(crate) device_keys_at_homeserver: bool,
     /// The revisions that wrote the other cells, to detect a read that mixes two writes.
     pub(crate) tail_generation: u64,
     pub(crate) stock_generation: u64,
@@ -54,10 +57,13 @@ impl Head {
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut reader = Reader::new(bytes);
         reader.format_version(FORMAT_VERSION)?;
+        let (revision, epoch) = (reader.number::<i64>()?.unsigned_abs(), reader.varint()?);
+        let flags = reader.byte()?;
         let mut head = Self {
-            revision: reader.number::<i64>()?.unsigned_abs(),
-            epoch: reader.varint()?,
-            held: reader.byte()? & HELD != 0,
+            revision,
+            epoch,
+            held: flags & HELD != 0,
+            device_keys_at_homeserver: flags & DEVICE_KEYS_AT_HOMESERVER != 0,
             tail_generation: reader.varint()?,
             stock_generation: reader.varint()?,
             device_keys_generation: reader.varint()?,
@@ -77,7 +83,9 @@ impl Head {
         out.push(FORMAT_VERSION);
         put_varint(&mut out, self.revision);
         put_varint(&mut out, self.epoch);
-        out.push(flag(self.held, HELD));
+        out.push(
+            flag(self.held, HELD) | flag(self.device_keys_at_homeserver, DEVICE_KEYS_AT_HOMESERVER),
+        );
         put_varint(&mut out, self.tail_generation);
         put_varint(&mut out, self.stock_generation);
         put_varint(&mut out, self.device_keys_generation);
@@ -88,6 +96,16 @@ impl Head {
     /// The number of writes that the record has had. It survives resets and deletion.
     pub fn revision(&self) -> u64 {
         self.revision
+    }
+
+    /// False if the device was deleted.
+    pub fn is_held(&self) -> bool {
+        self.held
+    }
+
+    /// Whether the homeserver holds the device's current device keys.
+    pub fn homeserver_has_device_keys(&self) -> bool {
+        self.device_keys_at_homeserver
     }
 
     /// The restore epoch of the replica that last wrote the record.
@@ -131,6 +149,12 @@ impl Head {
             return Err(OpenError::Torn);
         }
         Ok(if reader.rest().is_empty() { None } else { Some(reader.text()?) })
+    }
+}
+
+impl FallbackState {
+    pub fn is_to_share(&self) -> bool {
+        !self.used && !self.at_homeserver
     }
 }
 

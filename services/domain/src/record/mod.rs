@@ -91,6 +91,21 @@ impl Record {
         self.head.held.then(|| self.head.counts_of_lanes(false))
     }
 
+    /// The number of writes that the stored record has had.
+    pub fn revision(&self) -> u64 {
+        self.head.revision
+    }
+
+    /// Whether the homeserver holds the device's current device keys.
+    pub fn homeserver_has_device_keys(&self) -> bool {
+        self.head.device_keys_at_homeserver
+    }
+
+    /// Whether an operation has changed it since it was read.
+    pub fn is_changed(&self) -> bool {
+        self.changed
+    }
+
     /// The ed25519 key that the device's keys must be signed with, if it is known.
     pub fn signing_key(&self) -> Result<Option<PublicKey>, FormatError> {
         let identity = Tail::decode(&self.tail, &self.head)?.identity;

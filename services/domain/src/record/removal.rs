@@ -26,7 +26,7 @@ impl Record {
             return Ok(false);
         }
         let mut contents = self.contents_without_keys(limits)?;
-        contents.head.held = false;
+        (contents.head.held, contents.head.device_keys_at_homeserver) = (false, false);
         contents.head.lanes.iter_mut().for_each(|lane| lane.fallback = None);
         contents.tail.lanes.iter_mut().for_each(|lane| lane.fallback = None);
         if let Some(identity) = &mut contents.tail.identity {

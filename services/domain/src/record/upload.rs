@@ -45,25 +45,55 @@ impl Record {
         Ok(self.upload_into(contents, upload, limits))
     }
 
+    /// Those of an applied upload's fallback keys that are current, unused, and not at the homeserver.
+    pub fn fallback_keys_to_share<'a>(
+        &self,
+        upload: &'a Upload,
+    ) -> Result<Vec<&'a Key>, FormatError> {
+        let tail = self.contents()?.tail;
+        let lanes = self.head.lanes.iter().zip(&tail.lanes);
+        let unshared =
+            lanes.filter(|(lane, _)| lane.fallback.is_some_and(|state| state.is_to_share()));
+        let keys = unshared.filter_map(|(lane, stored)| {
+            let value = Entry::trusted(stored.fallback.as_ref()?).fingerprint();
+            upload
+                .fallback_keys
+                .iter()
+                .find(|key| key.algorithm == lane.algorithm && key.entry().fingerprint() == value)
+        });
+        Ok(keys.collect())
+    }
+
     fn upload_into(
         &mut self,
         mut contents: Contents,
         upload: &Upload,
         limits: &Limits,
     ) -> Result<Uploaded, Rejection> {
-        let new_device_keys = upload.device_keys.as_ref().filter(|keys| contents.identify(keys));
+        let is_identified = contents.head.held && contents.tail.identity.is_some();
+        let device_keys =
+            upload.device_keys.as_ref().filter(|_| !(upload.is_adopted() && is_identified));
+        let new_device_keys = device_keys.filter(|keys| contents.identify(keys));
+        if new_device_keys.is_some() || (device_keys.is_some() && upload.device_keys_at_homeserver)
+        {
+            contents.head.device_keys_at_homeserver = upload.device_keys_at_homeserver;
+        }
         let signing_key = contents.tail.identity.and_then(|identity| identity.signing_key);
         if upload.checked_against.is_some() && upload.checked_against != signing_key {
             let subject = upload.signed_keys().next().map(Key::id).unwrap_or_default();
             return Err(Rejection::BadSignature { subject, problem: WRONG });
         }
         let (stored, already_spent) = contents.add_one_time_keys(&upload.one_time_keys, limits)?;
-        let mut changed = stored > 0 || new_device_keys.is_some();
+        let mut changed = stored > 0
+            || new_device_keys.is_some()
+            || contents.head.device_keys_at_homeserver != self.head.device_keys_at_homeserver;
+        let state = FallbackState {
+            used: false,
+            at_homeserver: upload.fallback_keys_at_homeserver,
+            since_ms: upload.at_ms,
+        };
         for key in &upload.fallback_keys {
-            changed |= contents.set_fallback(
-                key,
-                FallbackState { since_ms: upload.at_ms, ..FallbackState::default() },
-            )?;
+            changed |= contents.set_fallback(key, state)?;
         }
 
         if changed {
@@ -173,6 +203,14 @@ impl Contents {
         let is_one_time_key = self.known_values().contains_key(&value);
         let lane = &mut self.tail.lanes[index];
         let current = lane.fallback.as_ref().map(|entry| Entry::trusted(entry).fingerprint());
+        if current == Some(value)
+            && state.at_homeserver
+            && let Some(held) =
+                self.head.lanes[index].fallback.as_mut().filter(|held| held.is_to_share())
+        {
+            *held = state;
+            return Ok(true);
+        }
         if current == Some(value) || lane.replaced_fallbacks.contains(&value) || is_one_time_key {
             return Ok(false);
         }

@@ -8,13 +8,19 @@ use axum::{
     extract::{Request, State},
     response::Response,
 };
-use keywell_domain::{Claimed, DeviceRef, write_json_string};
+use keywell_domain::{Algorithm, Claim, Claimed, DeviceRef, write_json_string};
 
 use crate::{
     Gateway, auth,
     body::json_response,
     error::{MatrixError, Result},
 };
+
+/// A claim for this device alone gets a token of keywell's presence, which is how
+/// `keywell doctor` sees that the homeserver delegates, without spending or storing a key.
+pub const PROBE_DEVICE: &str = "org.keywell.probe";
+/// The algorithm that such a claim asks for.
+pub const PROBE_ALGORITHM: &str = "org.keywell.probe";
 
 /// A usual key in an answer, with its user and device.
 const ANSWER_BYTES_A_KEY: usize = 320;
@@ -28,6 +34,15 @@ pub async fn claim(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
     keys.check_batch_size(wanted.entries)
         .map_err(|error| MatrixError::too_large(error.to_string()))?;
 
+    if let [(device, claim)] = &wanted.claims[..]
+        && device.device_id() == PROBE_DEVICE
+        && *claim == Claim::new(Algorithm::new(PROBE_ALGORITHM), 1, keys.limits())
+    {
+        let keys = serde_json::json!({format!("{PROBE_ALGORITHM}:0"): "keywell"});
+        return Ok(json_response(
+            serde_json::json!({device.user_id(): {PROBE_DEVICE: keys}}).to_string(),
+        ));
+    }
     // A device that is named twice could be answered only once, and the other keys would be lost.
     wanted.claims.sort_by(|a, b| a.0.cmp(&b.0));
     wanted.claims.dedup_by(|a, b| a.0 == b.0);

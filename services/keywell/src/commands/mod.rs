@@ -1,5 +1,6 @@
 //! One file for each subcommand.
 
+pub mod doctor;
 pub mod migrate;
 pub mod resync;
 pub mod serve;

@@ -2,6 +2,7 @@
 
 use std::{io::Write, sync::Arc};
 
+use keywell_gateway::HttpHomeserver;
 use keywell_service::{KeyService, Registration};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -26,6 +27,13 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let registration = registration(&args, &urls[0])?;
     let grpc_settings = args.grpc_settings(&registration)?;
     let bridge = args.upstreams.bridge()?;
+    let homeserver = args.upstreams.homeserver()?.map(|upstream| {
+        Arc::new(HttpHomeserver {
+            upstream,
+            registration: registration.clone(),
+            timeout: args.limits.request_timeout,
+        })
+    });
 
     let limits = ConnectionLimits {
         max_connections: args.limits.max_connections,
@@ -44,6 +52,9 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
         }
     }
     let keys = KeyService::start(store, registration, args.service_settings()).await?;
+    let keys = keys.with_homeserver(homeserver.clone().map(|homeserver| homeserver as _));
+    let purger = keys.clone();
+    tokio::spawn(async move { purger.purge_deleted_devices().await });
     let mut shutdown = Shutdown::on_signal()?;
     let (grpc_routes, health) =
         keywell_grpc::routes(keys.clone(), &grpc_settings, shutdown.drain.clone())?;
@@ -53,7 +64,8 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
         let (relay, drain) = (bridge.relay.clone(), shutdown.drain.clone());
         shutdown.tasks.spawn(async move { relay.run(drain).await });
     }
-    let gateway = keywell_gateway::router(keys.clone(), bridge, args.gateway_settings());
+    let gateway =
+        keywell_gateway::router(keys.clone(), homeserver, bridge, args.gateway_settings());
     shutdown.tasks.spawn(http.serve(gateway, limits, shutdown.drain.clone()));
     shutdown.tasks.spawn(grpc.serve(
         grpc_routes.prepare().into_axum_router(),

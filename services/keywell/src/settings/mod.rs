@@ -83,7 +83,7 @@ pub struct ListenerArgs {
     pub drain_timeout: Duration,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct GrpcTokenArgs {
     /// The bearer token for gRPC, instead of the as_token
     #[arg(long, value_name = "TOKEN", hide_env_values = true, hide_default_value = true)]
@@ -132,7 +132,9 @@ impl ServeArgs {
                 .limits
                 .max_buffered_bytes
                 .max(self.limits.max_body_bytes)
-                .max(self.relay.max_transaction_bytes),
+                .max(self.relay.max_transaction_bytes)
+                .max(self.upstreams.max_sync_bytes),
+            max_sync_bytes: self.upstreams.max_sync_bytes,
             max_transaction_bytes: self.relay.max_transaction_bytes,
             upstream_timeout: self.upstreams.upstream_timeout,
             body_timeout: self.limits.client_timeout,

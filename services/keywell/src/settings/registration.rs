@@ -12,7 +12,7 @@ use clap::Args;
 use keywell_service::{Registration, text_file};
 use rand::distr::{Alphanumeric, SampleString};
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Matrix")]
 pub struct RegistrationArgs {
     /// The appservice registration [default: generated in --data-dir, with random tokens]

@@ -17,7 +17,7 @@ use keywell_store::{
 use super::values::{bytes, count};
 use crate::server::tls;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Store")]
 pub struct StoreArgs {
     /// The embedded store, and the files generated on first start
@@ -30,7 +30,7 @@ pub struct StoreArgs {
     pub scylla: ScyllaArgs,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "ScyllaDB")]
 pub struct ScyllaArgs {
     /// Use ScyllaDB, starting from these nodes

@@ -1,4 +1,4 @@
-//! Where transactions go, and how.
+//! The bridge and the homeserver, and how transactions go between them.
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -12,6 +12,12 @@ use crate::server::tls;
 #[derive(Args)]
 #[command(next_help_heading = "Bridge and homeserver")]
 pub struct UpstreamArgs {
+    /// The homeserver's client API. Without it, nothing is forwarded
+    #[arg(long, value_name = "URL")]
+    pub homeserver_url: Option<BaseUrl>,
+    /// An answer to /sync that keywell puts its counts into
+    #[arg(long, default_value = "128MiB", value_name = "BYTES", value_parser = bytes)]
+    pub max_sync_bytes: usize,
     /// Where the bridge listens. Without it, counts go out over gRPC only
     #[arg(long, value_name = "URL")]
     pub bridge_url: Option<BaseUrl>,
@@ -54,6 +60,10 @@ enum Names {
 }
 
 impl UpstreamArgs {
+    pub fn homeserver(&self) -> anyhow::Result<Option<Upstream>> {
+        self.upstream(&self.homeserver_url, "--homeserver-url")
+    }
+
     pub fn bridge(&self) -> anyhow::Result<Option<Upstream>> {
         self.upstream(&self.bridge_url, "--bridge-url")
     }

@@ -20,7 +20,13 @@ pub enum Operation {
     Upload(Box<Upload>),
     ResetKeys,
     Delete,
-    Touch { below_revision: u64 },
+    /// Only if nothing has happened to the device since it had this revision.
+    DeleteAt {
+        revision: u64,
+    },
+    Touch {
+        below_revision: u64,
+    },
     Report(Box<FallbackReport>),
 }
 
@@ -46,7 +52,12 @@ impl Operation {
                 Err(rejection) => return Ok(Err(rejection.into())),
             },
             Self::ResetKeys => Answer::Removed(record.reset_keys(limits)?),
-            Self::Delete => Answer::Removed(record.delete(limits)?.into()),
+            Self::DeleteAt { revision }
+                if record.revision() != *revision || record.is_changed() =>
+            {
+                Answer::Removed(0)
+            }
+            Self::Delete | Self::DeleteAt { .. } => Answer::Removed(record.delete(limits)?.into()),
             Self::Touch { below_revision } => {
                 record.touch(*below_revision);
                 Answer::Done

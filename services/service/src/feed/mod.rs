@@ -71,6 +71,8 @@ pub struct Feed {
     settled: Position,
     newest_notice: Position,
     caught_up: bool,
+    /// The last batch had no room for all that was due.
+    is_full: bool,
     pending: Pending,
     scan: Option<Scan>,
     reported: (Cursor, Instant),
@@ -90,6 +92,7 @@ impl KeyService {
             settled: cursor.position,
             newest_notice: 0,
             caught_up: false,
+            is_full: false,
             pending: Pending::default(),
             scan: cursor.scan.clone(),
             reported: (cursor, now),
@@ -122,7 +125,12 @@ impl KeyService {
 impl Feed {
     /// Whether enough time has passed since the last round.
     pub fn is_due(&self) -> bool {
-        self.last_round.elapsed() >= ROUND
+        Instant::now() >= self.next_round()
+    }
+
+    /// A store that is slow to write gets fewer and fuller batches.
+    fn next_round(&self) -> Instant {
+        self.last_round + if self.is_full { ROUND } else { ROUND.max(self.pending.patience() / 2) }
     }
 
     /// Polls quickly for a while, because something else showed that the system is busy.
@@ -132,7 +140,7 @@ impl Feed {
 
     /// Returns when the next round is due.
     pub async fn wait_until_due(&self) {
-        tokio::time::sleep_until(self.last_round + ROUND).await;
+        tokio::time::sleep_until(self.next_round()).await;
     }
 
     /// Returns when the next round is due and may find something.
@@ -233,6 +241,7 @@ impl Feed {
         });
         let heads = self.keys.heads(&devices).await;
         let (mut overdue, mut fences) = (Vec::new(), Vec::new());
+        let (looks, mut too_early) = (devices.len(), 0);
         for ((device, noticed), head) in devices.into_iter().zip(noticed).zip(heads) {
             let Some(head) = skip_damaged(&device, head)? else { continue };
             let landed =
@@ -245,9 +254,12 @@ impl Feed {
                 fences.push(Operation::Touch { below_revision: noticed.highest_revision });
                 overdue.push(device);
             } else if !landed {
+                too_early += 1;
                 self.pending.look_again(device, noticed);
             }
         }
+        self.pending.learn(looks, too_early);
+        self.is_full = looks == limit;
         let fenced = self.keys.executor.run(&overdue, fences.into_iter()).await;
         for (device, answer) in overdue.into_iter().zip(fenced) {
             if skip_damaged(&device, answer)?.is_some() {

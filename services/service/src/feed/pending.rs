@@ -7,6 +7,9 @@ use keywell_domain::{DeviceRef, FormatError};
 use keywell_store::Position;
 use tokio::time::Instant;
 
+const PATIENCE_STEP: Duration = Duration::from_millis(20);
+const MAX_PATIENCE: Duration = Duration::from_secs(3);
+
 /// What the notices say of one device.
 ///
 /// A writer reads revision n before it announces n + 1, so only the highest revision can still be
@@ -27,6 +30,8 @@ pub struct Noticed {
 pub struct Pending {
     devices: HashMap<DeviceRef, Noticed>,
     order: VecDeque<DeviceRef>,
+    /// How long a write usually takes to land after its notice. An earlier look wastes a read.
+    patience: Duration,
 }
 
 impl Pending {
@@ -49,14 +54,14 @@ impl Pending {
                 highest_since: now,
                 has_news: false,
                 waiting_since: now,
-                look_at: now,
+                look_at: now + self.patience,
             };
             self.push(DeviceRef::from_bytes(name.as_bytes())?, noticed);
             return Ok(());
         };
         noticed.position = noticed.position.min(position);
         noticed.has_news |= revision != noticed.highest_revision;
-        noticed.look_at = now;
+        noticed.look_at = noticed.look_at.min(now + self.patience);
         if revision > noticed.highest_revision {
             (noticed.highest_revision, noticed.highest_position) = (revision, position);
             noticed.highest_since = now;
@@ -85,13 +90,26 @@ impl Pending {
         due
     }
 
+    pub fn patience(&self) -> Duration {
+        self.patience
+    }
+
+    /// Waits longer while over a tenth of the looks come too early, and less otherwise.
+    pub fn learn(&mut self, looks: usize, too_early: usize) {
+        self.patience = match too_early > 1 + looks / 10 {
+            true => (self.patience * 3 / 2 + PATIENCE_STEP).min(MAX_PATIENCE),
+            false if looks > 0 => self.patience * 7 / 8,
+            false => self.patience,
+        };
+    }
+
     /// Puts back a device whose last write has not landed. The longer that takes, the rarer the looks.
     pub fn look_again(&mut self, device: DeviceRef, noticed: Noticed) {
         let noticed = Noticed {
             position: noticed.highest_position,
             has_news: false,
             waiting_since: noticed.highest_since,
-            look_at: Instant::now() + noticed.highest_since.elapsed() / 2,
+            look_at: Instant::now() + (noticed.highest_since.elapsed() / 2).max(self.patience),
             ..noticed
         };
         self.push(device, noticed);

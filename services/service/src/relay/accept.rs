@@ -34,6 +34,8 @@ impl Relay {
         let body = Body::parse(json.as_bytes()).map_err(|error| {
             Rejection::Malformed(format!("The transaction is not JSON: {error}"))
         })?;
+        body.users_with_changed_devices()
+            .for_each(|user_id| self.keys.suspect_deleted_devices(&user_id));
         let (events_digest, rest_digest) = digests(&body);
         // IDs start again when a homeserver is reset, and a retry comes with only its events.
         let is_same = |entry: &Entry| {

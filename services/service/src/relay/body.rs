@@ -74,6 +74,20 @@ impl<'a> Body<'a> {
         recipients.map(|recipient| (recipient.to_user_id, recipient.to_device_id))
     }
 
+    /// The users in `device_lists.changed`.
+    pub fn users_with_changed_devices(&self) -> impl Iterator<Item = String> {
+        #[derive(Deserialize)]
+        struct DeviceLists {
+            changed: Vec<String>,
+        }
+        let lists = ["device_lists", "org.matrix.msc3202.device_lists"]
+            .into_iter()
+            .filter_map(|name| self.0.get(name));
+        lists
+            .filter_map(|raw| serde_json::from_str::<DeviceLists>(raw.get()).ok())
+            .flat_map(|lists| lists.changed)
+    }
+
     /// The members that hold something.
     pub fn filled(&self) -> impl Iterator<Item = (&str, &'a RawValue)> {
         let is_empty = |json: &str| {

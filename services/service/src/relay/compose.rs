@@ -12,7 +12,7 @@ use super::{
         UNSTABLE_COUNTS, UNSTABLE_FALLBACKS, is_about_keys,
     },
 };
-use crate::{Result, executor::Operation, feed::skip_damaged, registers::unencodable};
+use crate::{Result, registers::unencodable};
 
 /// The figures of a transaction: the homeserver's at first, then keywell's where it has them.
 struct Figures {
@@ -55,8 +55,15 @@ impl Relay {
             .filter_map(|(user, id)| DeviceRef::new(&user, &id, self.keys.limits()).ok())
             .collect();
         let named = Vec::from_iter(named);
-        let current =
-            self.counts_after_report(&named, &body.by_device(&FALLBACK_NAMES), received_ms).await?;
+        let unused: ByDevice<Vec<String>> = body.by_device(&FALLBACK_NAMES);
+        let report_of = |device: &DeviceRef| {
+            let unused = unused.get(device.user_id())?.get(device.device_id())?;
+            Some(FallbackReport {
+                unused: unused.iter().map(|name| Algorithm::new(name)).collect(),
+                at_ms: received_ms,
+            })
+        };
+        let current = self.keys.counts_after_reports(&named, report_of).await?;
 
         let changed = changes.iter().map(|(device, counts)| (device, counts));
         for (device, counts) in changed.chain(named.iter().zip(&current)) {
@@ -65,45 +72,6 @@ impl Relay {
             }
         }
         Ok(render(body, &figures, self.settings.count_fields).map_err(unencodable)?)
-    }
-
-    /// Each device's counts, once the fallback keys that the homeserver served are marked used.
-    async fn counts_after_report(
-        &self,
-        devices: &[DeviceRef],
-        unused: &ByDevice<Vec<String>>,
-        at_ms: u64,
-    ) -> Result<Vec<Option<Counts>>> {
-        let (mut counts, mut outdated, mut reports) = (Vec::new(), Vec::new(), Vec::new());
-        for (device, head) in devices.iter().zip(self.keys.heads(devices).await) {
-            let Some(head) = skip_damaged(device, head)?.flatten() else {
-                counts.push(None);
-                continue;
-            };
-            if let Some(unused) =
-                unused.get(device.user_id()).and_then(|it| it.get(device.device_id()))
-            {
-                let report = FallbackReport {
-                    unused: unused.iter().map(|it| Algorithm::new(it)).collect(),
-                    at_ms,
-                };
-                if head.would_learn_from(&report) {
-                    outdated.push((counts.len(), device.clone()));
-                    reports.push(Operation::Report(Box::new(report)));
-                }
-            }
-            counts.push(self.keys.counts_of(&head)?);
-        }
-        let (places, outdated): (Vec<_>, Vec<_>) = outdated.into_iter().unzip();
-        for (device, answer) in
-            outdated.iter().zip(self.keys.executor.run(&outdated, reports.into_iter()).await)
-        {
-            skip_damaged(device, answer)?;
-        }
-        for (place, updated) in places.into_iter().zip(self.keys.counts(&outdated).await) {
-            counts[place] = updated?;
-        }
-        Ok(counts)
     }
 }
 

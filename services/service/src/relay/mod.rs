@@ -14,10 +14,7 @@ mod log;
 mod monitor;
 mod split;
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -29,7 +26,7 @@ pub use self::{
     inspect::{Backlog, WaitingTransaction},
 };
 use self::{deliver::Courier, lease::Lease, log::Log};
-use crate::{KeyService, Result};
+use crate::{KeyService, Result, now_ms};
 
 const PAUSE_AFTER_STORE_FAILURE: Duration = Duration::from_millis(250);
 
@@ -120,8 +117,4 @@ impl Relay {
     pub async fn bridge_is_up(&self) -> Result<()> {
         self.log.mark_ping().await
     }
-}
-
-pub(crate) fn now_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }

@@ -7,7 +7,7 @@ use std::sync::{
 
 use futures_util::{FutureExt, future::join_all};
 use keywell_domain::{Algorithm, Claim, DeviceRef, Limits, Upload};
-use keywell_service::{KeyService, Registration, Result, Settings};
+use keywell_service::{KeyService, Registration, Result, Settings, Uploader};
 use keywell_store::{Store, embedded::EmbeddedStore};
 use tempfile::TempDir;
 
@@ -41,7 +41,7 @@ impl Cluster {
         for device in [device("A"), device("B")] {
             let keys = keys.iter().map(|(id, json)| (&**id, &**json));
             let upload = Upload::parse(&device, None, keys, [], &Limits::DEFAULT).unwrap();
-            healthy.upload(&device, upload).await.unwrap();
+            healthy.upload(&device, upload, Uploader::Worker).await.unwrap();
         }
         Self { store, healthy, _folder: folder }
     }

@@ -1,23 +1,14 @@
 //! `POST /keys/upload` from the bridge.
 
-use std::sync::Arc;
-
-use axum::{
-    extract::{Request, State},
-    http::request::Parts,
-    response::Response,
-};
+use axum::{extract::Request, response::Response};
 use indexmap::IndexMap;
 use keywell_domain::{DeviceRef, Limits, Upload};
+use keywell_service::Uploader;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::{
-    Gateway, auth,
-    body::json_response,
-    error::{MatrixError, Result},
-    query,
-};
+use super::caller::Caller;
+use crate::{Gateway, body::json_response, error::Result};
 
 /// In the order of the document, which is the order in which they are handed out.
 type Keys<'a> = Option<IndexMap<String, &'a RawValue>>;
@@ -34,26 +25,19 @@ struct UploadBody<'a> {
     unstable_fallback_keys: Keys<'a>,
 }
 
-pub async fn upload(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
+pub async fn upload(gateway: &Gateway, request: Request) -> Result<Response> {
     let (parts, body) = request.into_parts();
-    let device = uploader(&gateway, &parts)?;
+    let caller = Caller::of(gateway, &parts).await?;
+    // The homeserver never asks keywell about these users, so their keys must stay there.
+    if gateway.homeserver.is_some() && !caller.is_exclusive(gateway) {
+        return gateway.pass_to_homeserver(Request::from_parts(parts, body)).await;
+    }
+    let device = caller.device(gateway)?;
     let body = gateway.bodies.read(body).await?;
     let upload = parse(&device, body.text(), gateway.keys.limits())?;
-    let counts = gateway.keys.upload(&device, upload).await?;
+    let counts =
+        gateway.keys.upload(&device, upload, Uploader::Client(caller.own_token.as_ref())).await?;
     Ok(json_response(format!(r#"{{"one_time_key_counts":{}}}"#, counts.one_time_keys_json())))
-}
-
-fn uploader(gateway: &Gateway, request: &Parts) -> Result<DeviceRef> {
-    let registration = gateway.keys.registration();
-    if !registration.as_token.matches(&auth::presented_token(request)?) {
-        return Err(auth::unknown_token());
-    }
-    let user_id = query::parameter(&request.uri, "user_id");
-    let device_id = query::device_id(&request.uri).ok_or_else(|| {
-        MatrixError::bad_request("M_MISSING_PARAM", "An upload with the as_token needs ?device_id=")
-    })?;
-    let user_id = user_id.as_deref().unwrap_or(&registration.sender);
-    Ok(DeviceRef::new(user_id, &device_id, gateway.keys.limits())?)
 }
 
 fn parse(device: &DeviceRef, json: &str, limits: &Limits) -> Result<Upload> {

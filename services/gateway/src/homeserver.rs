@@ -1,0 +1,115 @@
+//! The homeserver, as the key service sees it.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use axum::http::Method;
+use bytes::Bytes;
+use keywell_domain::DeviceRef;
+use keywell_service::{Homeserver, HomeserverError, Registration, Token};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::{json, value::RawValue};
+
+use crate::Upstream;
+
+const MAX_ANSWER_BYTES: usize = 16 << 20;
+
+/// Calls the client API.
+pub struct HttpHomeserver {
+    /// Where.
+    pub upstream: Upstream,
+    /// Has the `as_token`.
+    pub registration: Arc<Registration>,
+    /// How long a call may take.
+    pub timeout: Duration,
+}
+
+impl HttpHomeserver {
+    /// Calls `/_matrix/client/v3/<path>`, and reads a 200's JSON.
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        (method, path): (Method, &str),
+        token: Option<&Token>,
+        json: String,
+    ) -> Result<T, HomeserverError> {
+        let token = token.unwrap_or(&self.registration.as_token);
+        let target = (method, &*format!("/_matrix/client/v3/{path}"));
+        let answer =
+            self.upstream.call(target, token, json, (MAX_ANSWER_BYTES, self.timeout)).await;
+        let answer = answer.map_err(|error| HomeserverError::Unreachable(error.to_string()))?;
+        if answer.status != 200 {
+            let body = token.redact(&String::from_utf8_lossy(&answer.body));
+            return Err(HomeserverError::Refused(answer.status.as_u16(), Bytes::from(body)));
+        }
+        serde_json::from_slice(&answer.body).map_err(|_| {
+            let route = path.split('?').next().unwrap_or_default();
+            HomeserverError::Unreachable(format!(
+                "--homeserver-url gave no Matrix answer to /{route}"
+            ))
+        })
+    }
+}
+
+fn escaped(text: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(text, NON_ALPHANUMERIC)
+}
+
+/// The query by which the `as_token` acts as a device. A device's own token needs none.
+fn acting_as(device: &DeviceRef, token: Option<&Token>) -> String {
+    let (user_id, device_id) = (escaped(device.user_id()), escaped(device.device_id()));
+    match token {
+        Some(_) => String::new(),
+        None => format!(
+            "?user_id={user_id}&device_id={device_id}&org.matrix.msc3202.device_id={device_id}"
+        ),
+    }
+}
+
+#[async_trait]
+impl Homeserver for HttpHomeserver {
+    async fn upload(
+        &self,
+        device: &DeviceRef,
+        token: Option<&Token>,
+        json: String,
+    ) -> Result<(), HomeserverError> {
+        let path = format!("keys/upload{}", acting_as(device, token));
+        self.call((Method::POST, &path), token, json).await.map(|serde::de::IgnoredAny| ())
+    }
+
+    async fn device_keys(
+        &self,
+        device: &DeviceRef,
+        token: Option<&Token>,
+    ) -> Result<Option<String>, HomeserverError> {
+        #[derive(Deserialize)]
+        struct Keys {
+            #[serde(default)]
+            device_keys: BTreeMap<String, BTreeMap<String, Box<RawValue>>>,
+        }
+        let (user_id, device_id) = device.ids();
+        let path = format!("keys/query{}", acting_as(device, token));
+        let query = json!({"device_keys": {user_id: [device_id]}}).to_string();
+        let keys: Keys = self.call((Method::POST, &path), token, query).await?;
+        Ok(keys
+            .device_keys
+            .get(user_id)
+            .and_then(|devices| devices.get(device_id))
+            .map(|keys| keys.get().into()))
+    }
+
+    async fn device_ids(&self, user_id: &str) -> Result<Vec<String>, HomeserverError> {
+        #[derive(Deserialize)]
+        struct Devices {
+            devices: Vec<Device>,
+        }
+        #[derive(Deserialize)]
+        struct Device {
+            device_id: String,
+        }
+        let path = format!("devices?user_id={}", escaped(user_id));
+        let listed: Devices = self.call((Method::GET, &path), None, String::new()).await?;
+        Ok(listed.devices.into_iter().map(|device| device.device_id).collect())
+    }
+}

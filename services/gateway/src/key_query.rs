@@ -1,0 +1,63 @@
+//! `POST /keys/query` from the homeserver (MSC3984).
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use axum::{
+    extract::{Request, State},
+    response::Response,
+};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use keywell_domain::DeviceRef;
+use keywell_service::KeyService;
+use serde_json::value::RawValue;
+
+use crate::{
+    Gateway, auth,
+    body::json_response,
+    error::{MatrixError, Result},
+};
+
+const USERS_IN_FLIGHT: usize = 32;
+
+type Keys = BTreeMap<String, Box<RawValue>>;
+
+/// An answer replaces the homeserver's entry, cross-signatures and all. So it has only the
+/// devices whose keys the homeserver doesn't hold.
+pub async fn query(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
+    let (parts, body) = request.into_parts();
+    let keys = &gateway.keys;
+    auth::require_homeserver(&parts, keys.registration())?;
+    let body = gateway.bodies.read(body).await?;
+    let users: BTreeMap<String, &RawValue> = serde_json::from_str(body.text())?;
+    let wanted: Vec<(String, Vec<String>)> = users
+        .into_iter()
+        .filter(|(user_id, _)| DeviceRef::check_user_id(user_id, keys.limits()).is_ok())
+        .filter_map(|(user_id, ids)| Some((user_id, serde_json::from_str(ids.get()).ok()?)))
+        .collect();
+    let named = wanted.iter().map(|(_, ids)| ids.len().max(1)).sum();
+    keys.check_batch_size(named).map_err(|error| MatrixError::too_large(error.to_string()))?;
+
+    let lookups = stream::iter(wanted).map(|(user_id, ids)| of_user(keys, user_id, ids));
+    let mut found: BTreeMap<_, _> = lookups.buffer_unordered(USERS_IN_FLIGHT).try_collect().await?;
+    found.retain(|_, devices| !devices.is_empty());
+    Ok(json_response(serde_json::to_string(&BTreeMap::from([("device_keys", found)]))?))
+}
+
+/// No IDs means all of the user's devices.
+async fn of_user(keys: &KeyService, user_id: String, ids: Vec<String>) -> Result<(String, Keys)> {
+    let mut devices = Vec::new();
+    for device in ids.iter().filter_map(|id| DeviceRef::new(&user_id, id, keys.limits()).ok()) {
+        devices.extend(keys.device(device).await?);
+    }
+    let mut next = ids.is_empty().then(String::new);
+    while let Some(after) = next {
+        let page = keys.list_devices(&user_id, &after).await?;
+        devices.extend(page.devices);
+        next = page.next_after;
+    }
+    let only_here = devices.into_iter().filter(|listed| !listed.homeserver_has_device_keys);
+    let found = only_here.filter_map(|listed| {
+        Some((listed.device.device_id().into(), RawValue::from_string(listed.device_keys?).ok()?))
+    });
+    Ok((user_id, found.collect()))
+}

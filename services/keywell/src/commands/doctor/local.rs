@@ -1,0 +1,85 @@
+//! Checks of the store and the registration.
+
+use keywell_proto::v1;
+use keywell_service::Registration;
+
+use super::{Failure, Finding, failure};
+use crate::{
+    operator::{OperatorArgs, plainly},
+    settings::ServeArgs,
+};
+
+pub async fn store(args: &ServeArgs) -> Finding {
+    let unusable = |error: anyhow::Error| {
+        let fix = "Do what the symptom says, or correct --data-dir or the --scylla flags.";
+        failure(
+            format!("{error:#}"),
+            "keywell can't start, or answers every claim with an error.",
+            fix,
+        )
+    };
+    if args.store.scylla.config().map_err(unusable)?.is_none()
+        && !args.store.embedded_folder().exists()
+    {
+        return Ok(format!(
+            "`keywell serve` will create the embedded store in {}",
+            args.store.data_dir.display()
+        ));
+    }
+    let operator = OperatorArgs::of(args).connect().await.map_err(unusable)?;
+    if let Some(epoch) = operator.stored_epoch.filter(|epoch| *epoch > args.keys.restore_epoch) {
+        let symptom = format!("The store was restored under epoch {epoch}.");
+        return Err(failure(
+            symptom,
+            "keywell refuses to start.",
+            format!("Set --restore-epoch {epoch}."),
+        ));
+    }
+    let backlog =
+        operator.admin().list_transactions(v1::ListTransactionsRequest { limit: 1 }).await;
+    let backlog = backlog.map_err(|status| unusable(plainly(status)))?.into_inner();
+    if let Some(stuck) = backlog.transactions.first().filter(|first| !first.error.is_empty()) {
+        return Err(failure(
+            format!("Transaction {} is failing: {}", stuck.id, stuck.error),
+            "The bridge gets no events, to-device messages or counts until it passes.",
+            "Mend the bridge, or see `keywell transactions show` and `skip`.",
+        ));
+    }
+    Ok(format!("it answers, and {} transactions are waiting", backlog.backlog_transactions))
+}
+
+pub fn registration(args: &ServeArgs) -> Result<Registration, Failure> {
+    args.registration.load(&args.store.data_dir).map_err(|error| {
+        let fix = "Set --registration to a copy of the file that the homeserver has.";
+        failure(format!("{error:#}"), "keywell has no tokens, and can't start.", fix)
+    })
+}
+
+pub fn registration_fields(registration: &Registration, args: &ServeArgs) -> Finding {
+    const RESTART: &str = "in the registration, and restart the homeserver.";
+    let url = registration.options.url.as_deref().unwrap_or_default().trim_end_matches('/');
+    let bridge_url = args.upstreams.bridge_url.as_ref().map(ToString::to_string);
+    if url.is_empty() || Some(url) == bridge_url.as_deref() {
+        return Err(failure(
+            format!("Its url is {url:?}, which is not keywell."),
+            "The homeserver never asks keywell for keys, so nobody can encrypt to the bridge's users.",
+            format!("Set `url` to the address of --http-listen {RESTART}"),
+        ));
+    }
+    if !registration.has_exclusive_users() || !registration.mentions_server_name() {
+        return Err(failure(
+            format!("No exclusive user namespace is on {}.", registration.server_name()),
+            "The homeserver delegates claims only for exclusive users, so keywell would hold nothing.",
+            format!(
+                "Correct --server-name, or set `exclusive: true` on the bridge's users {RESTART}"
+            ),
+        ));
+    }
+    Ok(match registration.options.gets_encryption_data() {
+        true => format!("the homeserver is to call {url}"),
+        false => format!(
+            "the homeserver is to call {url}; without org.matrix.msc3202 and receive_ephemeral, \
+             the bridge must use /sync"
+        ),
+    })
+}

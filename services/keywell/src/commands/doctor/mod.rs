@@ -1,0 +1,78 @@
+//! `keywell doctor`: checks a deployment from the outside, and changes nothing.
+
+mod local;
+mod remote;
+
+use std::sync::Arc;
+
+use anyhow::ensure;
+use clap::Args;
+
+use crate::settings::ServeArgs;
+
+#[derive(Args)]
+pub struct DoctorArgs {
+    /// A user ID in the exclusive namespace, which needn't exist [default: guessed from the regex]
+    #[arg(long, value_name = "USER")]
+    probe_user: Option<String>,
+    #[command(flatten)]
+    serve: ServeArgs,
+}
+
+struct Failure {
+    symptom: String,
+    consequence: &'static str,
+    fix: String,
+}
+
+/// What is well, or what is not.
+type Finding = Result<String, Failure>;
+
+fn failure(symptom: impl ToString, consequence: &'static str, fix: impl Into<String>) -> Failure {
+    Failure { symptom: symptom.to_string(), consequence, fix: fix.into() }
+}
+
+#[derive(Default)]
+struct Report {
+    failures: usize,
+}
+
+impl Report {
+    /// Prints a finding, and says whether it is good.
+    fn add(&mut self, check: &str, finding: Finding) -> bool {
+        match &finding {
+            Ok(detail) => println!("ok    {check}: {detail}"),
+            Err(Failure { symptom, consequence, fix }) => {
+                self.failures += 1;
+                println!("FAIL  {check}\n        Symptom:     {symptom}");
+                println!("        Consequence: {consequence}\n        Fix:         {fix}");
+            }
+        }
+        finding.is_ok()
+    }
+
+    fn skip(check: &str, reason: &str) {
+        println!("skip  {check}: {reason}");
+    }
+}
+
+pub async fn run(DoctorArgs { probe_user, serve }: DoctorArgs) -> anyhow::Result<()> {
+    let mut report = Report::default();
+    report.add("store and schema", local::store(&serve).await);
+    match local::registration(&serve) {
+        Ok(registration) => {
+            let registration = Arc::new(registration);
+            report.add("registration", local::registration_fields(&registration, &serve));
+            remote::check(&mut report, &serve, registration, probe_user).await?;
+        }
+        Err(failure) => {
+            report.add("registration", Err(failure));
+            Report::skip(
+                "bridge, homeserver and delegation",
+                "they need the registration's tokens",
+            );
+        }
+    }
+    ensure!(report.failures == 0, "{} of the checks failed", report.failures);
+    Ok(())
+}

@@ -1,0 +1,117 @@
+//! Checks of the bridge, the homeserver, and the way from the homeserver to keywell.
+
+use std::{sync::Arc, time::Duration};
+
+use hyper::Method;
+use keywell_gateway::{HttpHomeserver, PROBE_ALGORITHM, PROBE_DEVICE, Upstream};
+use keywell_service::{HomeserverError, Ownership, Registration};
+use serde_json::{Value, json};
+
+use super::{Finding, Report, failure};
+use crate::settings::ServeArgs;
+
+const PATIENCE: Duration = Duration::from_secs(15);
+
+pub async fn check(
+    report: &mut Report,
+    args: &ServeArgs,
+    registration: Arc<Registration>,
+    probe_user: Option<String>,
+) -> anyhow::Result<()> {
+    match args.upstreams.bridge()? {
+        Some(upstream) => _ = report.add("bridge", bridge(&upstream, &registration).await),
+        None => Report::skip("bridge", "without --bridge-url, counts go out over gRPC only"),
+    }
+    let Some(upstream) = args.upstreams.homeserver()? else {
+        Report::skip("homeserver and delegation", "without --homeserver-url, nothing is forwarded");
+        return Ok(());
+    };
+    let homeserver = HttpHomeserver { upstream, registration, timeout: PATIENCE };
+    if report.add("homeserver", whoami(&homeserver).await) {
+        report.add("delegation", delegation(&homeserver, probe_user).await);
+    } else {
+        Report::skip("delegation", "it needs the homeserver");
+    }
+    Ok(())
+}
+
+async fn bridge(upstream: &Upstream, registration: &Registration) -> Finding {
+    const CONSEQUENCE: &str =
+        "Transactions pile up in keywell, and devices never refill their keys.";
+    let ping = upstream.call(
+        (Method::POST, "/_matrix/app/v1/ping"),
+        &registration.hs_token,
+        "{}",
+        (0, PATIENCE),
+    );
+    let answer = ping.await.map_err(|error| {
+        failure(error, CONSEQUENCE, "Start the bridge, or correct --bridge-url.")
+    })?;
+    let symptom = format!("It answers a ping with {}.", answer.status);
+    match answer.status.as_u16() {
+        200..300 => Ok("it answers a ping".into()),
+        404 | 405 | 501 => {
+            Ok("something answers there, but knows no ping, so the hs_token is untried".into())
+        }
+        401 | 403 => {
+            Err(failure(symptom, CONSEQUENCE, "Give the bridge and keywell the same hs_token."))
+        }
+        _ => Err(failure(symptom, CONSEQUENCE, "Check --bridge-url, and see the bridge's log.")),
+    }
+}
+
+async fn whoami(homeserver: &HttpHomeserver) -> Finding {
+    const CONSEQUENCE: &str = "Uploads of device keys and all the bridge's other requests fail.";
+    let answer = homeserver.call((Method::GET, "account/whoami"), None, String::new()).await;
+    let answer: Value = answer.map_err(|error| {
+        let fix = match error {
+            HomeserverError::Refused(401 | 403, _) => "List this registration in the homeserver's app_service_config_files, and restart it.",
+            _ => "Start the homeserver, or point --homeserver-url at its client API.",
+        };
+        failure(error, CONSEQUENCE, fix)
+    })?;
+    let sender = &homeserver.registration.sender;
+    if answer["user_id"] != **sender {
+        let symptom = format!("The as_token is {} there, and {sender:?} here.", answer["user_id"]);
+        return Err(failure(
+            symptom,
+            "keywell mistakes the bridge's own user.",
+            "Correct --server-name.",
+        ));
+    }
+    Ok(format!("it knows the as_token as {sender}"))
+}
+
+/// Claims a key that only a keywell gateway would answer, so no real key is spent.
+async fn delegation(homeserver: &HttpHomeserver, probe_user: Option<String>) -> Finding {
+    let registration = &homeserver.registration;
+    let user_id = probe_user.or_else(|| registration.some_exclusive_user());
+    let user_id = user_id
+        .filter(|user_id| registration.ownership(user_id) == Ownership::Exclusive)
+        .ok_or_else(|| {
+            let symptom = "There is no user of the exclusive namespace to try a claim for.";
+            failure(
+                symptom,
+                "Whether claims reach keywell is unknown.",
+                "Name one with --probe-user.",
+            )
+        })?;
+    let claim = json!({"one_time_keys": {&user_id: {PROBE_DEVICE: PROBE_ALGORITHM}}}).to_string();
+    let symptom = match homeserver.call::<Value>((Method::POST, "keys/claim"), None, claim).await {
+        Ok(answer)
+            if answer["one_time_keys"][&user_id][PROBE_DEVICE]
+                .as_object()
+                .is_some_and(|keys| !keys.is_empty()) =>
+        {
+            return Ok(format!("a claim for {user_id} reached keywell"));
+        }
+        Ok(_) => format!("A claim for {user_id} on the homeserver didn't reach keywell."),
+        Err(error) => error.to_string(),
+    };
+    Err(failure(
+        symptom,
+        "Senders get a fallback key or none, and can't start a safe session with the bridge's users.",
+        "Set experimental_features.msc3983_appservice_otk_claims: true in Synapse and restart it. \
+         Check that keywell runs, and that the homeserver can reach the registration's url.",
+    ))
+}
