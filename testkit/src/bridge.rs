@@ -28,6 +28,16 @@ impl Bridge {
         Self(Peer::start().await)
     }
 
+    /// The same on a chosen port, such as that of a bridge that has stopped.
+    pub async fn start_on(port: u16) -> Self {
+        Self(Peer::start_on(port).await)
+    }
+
+    /// Goes down, so that connections are refused.
+    pub async fn stop(self) {
+        self.0.stop().await;
+    }
+
     /// The flag that points keywell here.
     pub fn flag(&self) -> String {
         format!("--bridge-url={}", self.url)

@@ -7,10 +7,10 @@ use std::{
     sync::Arc,
 };
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{Exit, Keyspace, Process, Server};
+use crate::{Exit, Keyspace, Process, Server, free_port};
 
 /// The bridge's token in a [`Deployment`]'s registration.
 pub const AS_TOKEN: &str = "token-of-the-test-bridge";
@@ -38,6 +38,8 @@ pub struct Deployment {
     binary: PathBuf,
     scratch: Arc<TempDir>,
     keyspace: Option<Arc<Keyspace>>,
+    /// 0 lets each server pick its own.
+    http_port: u16,
 }
 
 impl Deployment {
@@ -50,13 +52,34 @@ impl Deployment {
         deployment
     }
 
-    /// The same, before `keywell migrate`.
+    /// The same on one HTTP port, which its registration names, so that a homeserver can call it.
+    /// The registration asks for to-device messages and counts.
+    pub async fn for_homeserver(binary: impl AsRef<Path>, backend: Backend) -> Self {
+        let deployment = Self { http_port: free_port(), ..Self::new(binary, backend).await };
+        deployment.set_registration_field("url", deployment.url());
+        deployment.set_registration_field("org.matrix.msc3202", true);
+        deployment.set_registration_field("receive_ephemeral", true);
+        deployment.set_registration_field("rate_limited", false);
+        deployment
+    }
+
+    /// An empty store, before `keywell migrate`.
     pub fn without_schema(binary: impl AsRef<Path>, backend: Backend) -> Self {
         let deployment = Self {
             binary: binary.as_ref().into(),
             scratch: Arc::new(TempDir::new().unwrap()),
             keyspace: (backend == Backend::Cluster).then(|| Arc::new(Keyspace::reserve())),
+            http_port: 0,
         };
+        let registration = json!({
+            "id": "test-bridge",
+            "url": null,
+            "as_token": AS_TOKEN,
+            "hs_token": HS_TOKEN,
+            "sender_localpart": "_bridge_bot",
+        });
+        // JSON is YAML.
+        deployment.write(REGISTRATION_FILE, registration.to_string());
         deployment.set_user_namespaces(&[("@_bridge_.*:localhost", true)]);
         deployment
     }
@@ -64,16 +87,22 @@ impl Deployment {
     /// Rewrites the registration with these `(regex, exclusive)` pairs, for servers yet to start.
     pub fn set_user_namespaces(&self, namespaces: &[(&str, bool)]) {
         let entry = |(regex, exclusive): &(_, _)| json!({"regex": regex, "exclusive": exclusive});
-        let registration = json!({
-            "id": "test-bridge",
-            "url": null,
-            "as_token": AS_TOKEN,
-            "hs_token": HS_TOKEN,
-            "sender_localpart": "_bridge_bot",
-            "namespaces": {"users": Vec::from_iter(namespaces.iter().map(entry))},
-        });
-        // JSON is YAML.
+        let users = Vec::from_iter(namespaces.iter().map(entry));
+        self.set_registration_field("namespaces", json!({"users": users}));
+    }
+
+    /// The same for any one field.
+    pub fn set_registration_field(&self, name: &str, value: impl Into<Value>) {
+        let text = fs::read(self.dir().join(REGISTRATION_FILE)).unwrap();
+        let mut registration: Value = serde_json::from_slice(&text).unwrap();
+        registration[name] = value.into();
         self.write(REGISTRATION_FILE, format!("{registration:#}"));
+    }
+
+    /// Where its server listens, or will.
+    pub fn url(&self) -> String {
+        assert_ne!(self.http_port, 0, "only Deployment::for_homeserver has a fixed port");
+        format!("http://127.0.0.1:{}", self.http_port)
     }
 
     /// The working directory of its commands.
@@ -111,10 +140,12 @@ impl Deployment {
         command
     }
 
-    /// `keywell serve` on its store and registration, and on free ports.
+    /// `keywell serve` on its store and registration, and on free ports unless one is fixed.
     pub fn serve_command(&self, flags: &[&str]) -> Command {
         let mut command = self.command("serve");
-        command.args(FREE_PORTS).args(["--registration", REGISTRATION_FILE]).args(flags);
+        let [_, other_ports @ ..] = FREE_PORTS;
+        command.arg(format!("--http-listen=127.0.0.1:{}", self.http_port)).args(other_ports);
+        command.args(["--registration", REGISTRATION_FILE]).args(flags);
         if let Some(keyspace) = &self.keyspace {
             keyspace.add_flags(&mut command, self.dir());
         }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use keywell_proto::v1;
 use serde_json::{Value, json};
 use vodozemac::{
-    Curve25519PublicKey, Ed25519Signature, KeyId,
+    Curve25519PublicKey, Ed25519PublicKey, Ed25519Signature, KeyId,
     olm::{Account, OlmMessage, SessionConfig},
 };
 
@@ -86,19 +86,40 @@ impl Device {
     /// Plays a stranger who claimed `key`: checks its signature, opens an Olm session with it and
     /// encrypts `plaintext`. Returns what this device decrypts.
     pub fn receive_through(&mut self, key: &Key, plaintext: &str) -> String {
-        let signature = &key.value["signatures"][&self.user_id][self.signing_key_id()];
-        let signature = Ed25519Signature::from_base64(signature.as_str().unwrap()).unwrap();
-        let signed = signed_text(&key.value);
-        self.account.ed25519_key().verify(signed.as_bytes(), &signature).expect("a true signature");
+        let stranger = Self::new("@stranger:localhost", "STRANGER");
+        self.decrypt(&stranger.encrypt(&self.device_keys(), key, plaintext))
+    }
 
-        let (sender, config) = (Account::new(), SessionConfig::version_1());
-        let public = Curve25519PublicKey::from_base64(key.value["key"].as_str().unwrap()).unwrap();
-        let session = sender.create_outbound_session(config, self.account.curve25519_key(), public);
-        let OlmMessage::PreKey(message) = session.unwrap().encrypt(plaintext).unwrap() else {
+    /// Checks a claimed key against its owner's `device_keys`, and opens an Olm session with it.
+    /// Returns the content of an `m.room.encrypted` to-device message.
+    pub fn encrypt(&self, device_keys: &Value, key: &Key, plaintext: &str) -> Value {
+        let (user_id, device_id) = (text(&device_keys["user_id"]), text(&device_keys["device_id"]));
+        let public = |algorithm| text(&device_keys["keys"][format!("{algorithm}:{device_id}")]);
+        let signature = text(&key.value["signatures"][user_id][format!("ed25519:{device_id}")]);
+        let signature = Ed25519Signature::from_base64(signature).unwrap();
+        let signer = Ed25519PublicKey::from_base64(public("ed25519")).unwrap();
+        signer.verify(signed_text(&key.value).as_bytes(), &signature).expect("a true signature");
+
+        let [identity, one_time] = [public("curve25519"), text(&key.value["key"])]
+            .map(|key| Curve25519PublicKey::from_base64(key).unwrap());
+        let session =
+            self.account.create_outbound_session(SessionConfig::version_1(), identity, one_time);
+        json!({
+            "algorithm": "m.olm.v1.curve25519-aes-sha2",
+            "sender_key": self.account.curve25519_key().to_base64(),
+            "ciphertext": {public("curve25519"): session.unwrap().encrypt(plaintext).unwrap()},
+        })
+    }
+
+    /// The plaintext of such a content.
+    pub fn decrypt(&mut self, content: &Value) -> String {
+        let message = content["ciphertext"][self.account.curve25519_key().to_base64()].clone();
+        let OlmMessage::PreKey(message) = serde_json::from_value(message).unwrap() else {
             panic!("an Olm session starts with a pre-key message");
         };
+        let sender = Curve25519PublicKey::from_base64(text(&content["sender_key"])).unwrap();
         let inbound =
-            self.account.create_inbound_session(config, sender.curve25519_key(), &message);
+            self.account.create_inbound_session(SessionConfig::version_1(), sender, &message);
         String::from_utf8(inbound.expect("the device has the private key").plaintext).unwrap()
     }
 
@@ -117,6 +138,11 @@ impl Device {
     fn signing_key_id(&self) -> String {
         format!("ed25519:{}", self.device_id)
     }
+}
+
+#[track_caller]
+fn text(value: &Value) -> &str {
+    value.as_str().expect("a string")
 }
 
 /// Canonical JSON, made without keywell's code so that the two can't share a mistake.

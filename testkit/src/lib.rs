@@ -2,6 +2,7 @@
 //!
 //! A [`Deployment`] is a registration and an empty store. It starts any number of [`Server`]s, each
 //! with an [`Http`] and a [`Grpc`] client. A [`Device`] makes the keys to give them.
+//! A [`Synapse`] is a real homeserver with the same registration.
 //! Everything cleans up when dropped, and panics when it can't do its job.
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
@@ -13,8 +14,11 @@ mod device;
 mod grpc;
 mod http;
 mod peer;
+mod port;
 mod process;
 mod server;
+mod synapse;
+mod synapse_client;
 mod upload;
 mod wait;
 
@@ -26,8 +30,11 @@ pub use self::{
     grpc::{Bearer, Grpc, GrpcClient},
     http::{CLAIM_PATH, Http, Reply, UPLOAD_PATH},
     peer::{Peer, Received, json_answer},
+    port::free_port,
     process::{Exit, Process, Signal},
     server::Server,
+    synapse::{PASSWORD, Synapse},
+    synapse_client::Client,
     upload::{Key, SIGNED_CURVE25519, Upload},
     wait::eventually,
 };

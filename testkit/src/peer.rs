@@ -10,7 +10,7 @@ use axum::{
 };
 use futures_util::{FutureExt, future::BoxFuture};
 use serde_json::Value;
-use tokio::{net::TcpListener, task::JoinHandle};
+use tokio::{net::TcpListener, sync::Notify, task::JoinHandle};
 
 /// A request that a [`Peer`] got.
 #[derive(Clone, Debug)]
@@ -43,12 +43,18 @@ pub struct Peer {
     received: Arc<Mutex<Vec<Received>>>,
     script: Arc<Mutex<Script>>,
     server: JoinHandle<()>,
+    stopping: Arc<Notify>,
 }
 
 impl Peer {
     /// Listens on a free port.
     pub async fn start() -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        Self::start_on(0).await
+    }
+
+    /// Listens on a chosen one.
+    pub async fn start_on(port: u16) -> Self {
+        let listener = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let received = Arc::new(Mutex::new(Vec::new()));
         let script: Script = Arc::new(|_| async { json_answer(200, "{}") }.boxed());
@@ -70,8 +76,17 @@ impl Peer {
             response
         };
         let router = axum::Router::new().fallback(handle);
-        let server = tokio::spawn(async { axum::serve(listener, router).await.unwrap() });
-        Self { url, received, script, server }
+        let stopping = Arc::new(Notify::new());
+        let stopped = stopping.clone().notified_owned();
+        let serve = axum::serve(listener, router).with_graceful_shutdown(stopped);
+        let server = tokio::spawn(async { serve.await.unwrap() });
+        Self { url, received, script, server, stopping }
+    }
+
+    /// Closes its port and its open connections.
+    pub async fn stop(mut self) {
+        self.stopping.notify_one();
+        (&mut self.server).await.unwrap();
     }
 
     /// Decides the answers from now on.

@@ -40,7 +40,7 @@ impl Server {
         }
     }
 
-    /// Stops it with `signal`, and runs the same command again. The ports change.
+    /// Stops it with `signal`, and runs the same command again. Ports that are not fixed change.
     pub async fn restart(mut self, signal: Signal) -> Self {
         self.process.stop(signal).await;
         self.start_again().await
