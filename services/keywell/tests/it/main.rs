@@ -2,11 +2,15 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod examples;
 mod grpc;
+mod homeserver;
 mod http;
 mod keys;
 mod operation;
 mod relay;
+mod sdk;
+mod synapse;
 
 use keywell_testkit::{Backend, Deployment, Device, Key, Server};
 

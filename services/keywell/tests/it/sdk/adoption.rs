@@ -1,0 +1,59 @@
+//! An operator puts keywell in front of a bridge that ran straight against Synapse.
+
+use keywell_testkit::{Backend, Deployment, Synapse};
+
+use super::{
+    Correspondent, FULL, SdkBridge, assert_at_rest, await_full,
+    bridge::{Mode, Sdk},
+    serve_between,
+};
+use crate::BINARY;
+
+async fn is_adopted(mode: Mode) {
+    let deployment = Deployment::for_homeserver(BINARY, Backend::Embedded).await;
+    let mut bridge = SdkBridge::new(Sdk::Go, mode);
+    deployment.set_registration_field("url", bridge.url());
+    let mut synapse = Synapse::start(&deployment).await;
+    bridge.start(&synapse.http.url).await;
+    let alice = Correspondent::register(&synapse).await;
+    let identity = alice.bot_identity().await;
+    assert_eq!(synapse.one_time_key_rows().await, u64::from(Sdk::Go.first_upload()));
+
+    bridge.stop().await;
+    let keywell = serve_between(&deployment, &synapse, &bridge).await;
+    synapse.restart_with_url(&deployment.url()).await;
+    // It exits if its own key query would make a mautrix bridge log out.
+    bridge.start(&keywell.http.url).await;
+
+    // It uploads nothing, and so is not adopted, until Synapse runs low.
+    for _ in FULL..=Sdk::Go.first_upload() {
+        alice.share_room_key(&mut bridge).await;
+    }
+    await_full(&keywell, &mut bridge, &alice).await;
+    assert_eq!(synapse.one_time_key_rows().await, u64::from(FULL - 1));
+
+    // The bridge keeps 100 private keys: filling keywell must not have pushed Synapse's out.
+    for _ in 1..FULL {
+        alice.share_room_key(&mut bridge).await;
+    }
+    assert_eq!(synapse.one_time_key_rows().await, 0);
+    assert_at_rest(&keywell, &mut bridge, &alice, FULL).await;
+
+    alice.share_room_key(&mut bridge).await;
+    await_full(&keywell, &mut bridge, &alice).await;
+    assert_at_rest(&keywell, &mut bridge, &alice, FULL + 1).await;
+    assert_eq!(synapse.one_time_key_rows().await, 0);
+    assert_eq!(alice.bot_identity().await, identity);
+}
+
+#[tokio::test]
+#[ignore = "needs Synapse and the SDKs: run scripts/test"]
+async fn mautrix_go_on_sync_is_adopted_with_its_identity_and_every_key() {
+    is_adopted(Mode::Sync).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Synapse and the SDKs: run scripts/test"]
+async fn mautrix_go_on_transactions_is_adopted_with_its_identity_and_every_key() {
+    is_adopted(Mode::Transactions).await;
+}
