@@ -10,7 +10,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{Cells, Change, DeviceRef, FormatError, HeadBytes, Version};
 
-pub use self::notice::{Notice, NoticeReader, Notices, Position, ScanPage};
+pub use self::notice::{
+    Landed, MAX_DISORDER, Mention, Notice, NoticeReader, Notices, Position, ScanPage,
+};
 
 /// What both stores offer. `tests/conformance` holds them to it.
 #[async_trait]

@@ -11,6 +11,9 @@ const FORMAT_VERSION: u8 = 1;
 /// A place in a store's notices. Only its order means anything, and 0 is before all of them.
 pub type Position = u64;
 
+/// On a shared store, how far a notice may stand before one that was durable before it was made.
+pub const MAX_DISORDER: Position = 2_000_000;
+
 /// Names devices that were written, or are about to be. No write applies without one.
 #[derive(Clone, Debug)]
 pub struct Notice {
@@ -19,26 +22,66 @@ pub struct Notice {
     pub(crate) devices: Bytes,
 }
 
+/// What a notice says of one write.
+#[derive(Clone, Copy, Debug)]
+pub struct Mention<'a> {
+    /// The device's joined name.
+    pub name: &'a str,
+    /// The revision that the write makes.
+    pub revision: u64,
+    /// Set if this is a second mention, which spares a reader a read. It may come late, or never.
+    pub landed: Option<Landed<'a>>,
+}
+
+/// A write that is known to have applied.
+#[derive(Clone, Copy, Debug)]
+pub struct Landed<'a> {
+    /// The position of its first mention.
+    pub announced: Position,
+    /// The head that it wrote.
+    pub head: &'a [u8],
+}
+
 impl Notice {
-    /// An empty list, for [`Notice::add`].
-    pub(crate) fn draft() -> Vec<u8> {
+    /// A notice of a list that began as [`Notice::draft`].
+    pub fn new(position: Position, draft: impl Into<Bytes>) -> Self {
+        Self { position, devices: draft.into() }
+    }
+
+    /// An empty list.
+    pub fn draft() -> Vec<u8> {
         vec![FORMAT_VERSION]
     }
 
-    pub(crate) fn add(draft: &mut Vec<u8>, write: &Write) {
+    /// Adds the first mention of a write to a list.
+    pub fn add(draft: &mut Vec<u8>, write: &Write) {
         put_bytes(draft, write.device.as_str().as_bytes());
         put_varint(draft, write.change.revision);
+        put_varint(draft, 0);
     }
 
-    /// Calls `visit` with each device's joined name, and the revision that its write makes.
+    /// Adds that a write applied, whose first mention stands at `announced`.
+    pub fn add_landed(draft: &mut Vec<u8>, write: &Write, announced: Position) {
+        put_bytes(draft, write.device.as_str().as_bytes());
+        put_varint(draft, write.change.revision);
+        put_varint(draft, announced);
+        put_bytes(draft, &write.change.head);
+    }
+
+    /// Calls `visit` with each mention.
     pub fn for_each(
         &self,
-        mut visit: impl FnMut(&str, u64) -> Result<(), FormatError>,
+        mut visit: impl FnMut(Mention<'_>) -> Result<(), FormatError>,
     ) -> Result<(), FormatError> {
         let mut reader = Reader::new(&self.devices);
         reader.format_version(FORMAT_VERSION)?;
         while !reader.rest().is_empty() {
-            visit(reader.text()?, reader.varint()?)?;
+            let (name, revision) = (reader.text()?, reader.varint()?);
+            let landed = match reader.varint()? {
+                0 => None,
+                announced => Some(Landed { announced, head: reader.bytes()? }),
+            };
+            visit(Mention { name, revision, landed })?;
         }
         Ok(())
     }

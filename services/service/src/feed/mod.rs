@@ -2,6 +2,7 @@
 
 mod cursor;
 mod pending;
+mod reported;
 mod resync;
 
 use std::{num::NonZeroU32, time::Duration};
@@ -71,8 +72,6 @@ pub struct Feed {
     settled: Position,
     newest_notice: Position,
     caught_up: bool,
-    /// The last batch had no room for all that was due.
-    is_full: bool,
     pending: Pending,
     scan: Option<Scan>,
     reported: (Cursor, Instant),
@@ -92,8 +91,7 @@ impl KeyService {
             settled: cursor.position,
             newest_notice: 0,
             caught_up: false,
-            is_full: false,
-            pending: Pending::default(),
+            pending: Pending::new(self.executor.store.is_shared(), cursor.position),
             scan: cursor.scan.clone(),
             reported: (cursor, now),
             local_writes: self.executor.wrote.subscribe(),
@@ -128,9 +126,8 @@ impl Feed {
         Instant::now() >= self.next_round()
     }
 
-    /// A store that is slow to write gets fewer and fuller batches.
     fn next_round(&self) -> Instant {
-        self.last_round + if self.is_full { ROUND } else { ROUND.max(self.pending.patience() / 2) }
+        self.last_round + ROUND
     }
 
     /// Polls quickly for a while, because something else showed that the system is busy.
@@ -194,14 +191,14 @@ impl Feed {
             match self.notices.next().await? {
                 Notices::Page { notices, settled, caught_up } => {
                     for notice in notices {
-                        let now = Instant::now();
-                        notice.for_each(|name, revision| match self.shard.has(name) {
-                            true => self.pending.note(name, revision, notice.position, now),
+                        notice.for_each(|mention| match self.shard.has(mention.name) {
+                            true => self.pending.note(mention, notice.position, self.settled),
                             false => Ok(()),
                         })?;
                         self.newest_notice = self.newest_notice.max(notice.position);
-                        self.last_activity = now;
+                        self.last_activity = Instant::now();
                     }
+                    self.pending.settle(settled);
                     (self.settled, self.caught_up) = (settled, caught_up);
                 }
                 Notices::Lost { resume } => {
@@ -210,6 +207,7 @@ impl Feed {
                         Some(scan) => scan.again_after = scan.again_after.or(Some(changed_after)),
                         None => self.scan = Some(Scan::new(changed_after)),
                     }
+                    self.pending.skip_to(resume);
                     (self.notices, self.settled) =
                         (self.keys.executor.store.notices(resume), resume);
                 }
@@ -235,31 +233,33 @@ impl Feed {
 
     async fn look_at_pending(&mut self, limit: usize, batch: &mut FeedBatch) -> Result<()> {
         let (mut count, mut bytes) = (batch.changes.len(), 0);
-        let (devices, noticed) = self.pending.take_due(|device| {
+        let due = self.pending.take_due(|device| {
             (count, bytes) = (count + 1, bytes + device.as_str().len());
             count <= limit && bytes <= MAX_NAME_BYTES
         });
-        let heads = self.keys.heads(&devices).await;
+        let unknown = due.iter().filter(|(_, noticed)| noticed.landed.is_none());
+        let unknown: Vec<_> = unknown.map(|(device, _)| device.clone()).collect();
+        let mut read = self.keys.heads(&unknown).await.into_iter();
         let (mut overdue, mut fences) = (Vec::new(), Vec::new());
-        let (looks, mut too_early) = (devices.len(), 0);
-        for ((device, noticed), head) in devices.into_iter().zip(noticed).zip(heads) {
-            let Some(head) = skip_damaged(&device, head)? else { continue };
+        for (device, mut noticed) in due {
+            let is_vouched = noticed.landed.is_some();
+            let head = noticed.landed.take().map(|head| Ok(Some(head))).or_else(|| read.next());
+            let Some(head) = skip_damaged(&device, head.unwrap_or(Ok(None)))? else { continue };
             let landed =
                 head.as_ref().is_some_and(|head| head.revision() >= noticed.highest_revision);
-            if let Some(head) = head.filter(|_| landed || noticed.has_news) {
+            if let Some(head) = head.filter(|_| landed || is_vouched || noticed.has_news) {
+                self.pending.report(&device, head.revision(), &noticed);
                 batch.changes.push((device.clone(), self.keys.counts_of(&head)?));
             }
             if !landed && noticed.highest_since.elapsed() >= FENCE_AFTER {
                 // Its writer may be dead, or only paused. After this write, that one can't apply.
                 fences.push(Operation::Touch { below_revision: noticed.highest_revision });
+                self.pending.report(&device, noticed.highest_revision, &noticed);
                 overdue.push(device);
             } else if !landed {
-                too_early += 1;
                 self.pending.look_again(device, noticed);
             }
         }
-        self.pending.learn(looks, too_early);
-        self.is_full = looks == limit;
         let fenced = self.keys.executor.run(&overdue, fences.into_iter()).await;
         for (device, answer) in overdue.into_iter().zip(fenced) {
             if skip_damaged(&device, answer)?.is_some() {

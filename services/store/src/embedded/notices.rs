@@ -32,7 +32,7 @@ impl Ring {
         if draft.len() == Notice::draft().len() {
             return;
         }
-        let notice = Notice { position, devices: draft.to_vec().into() };
+        let notice = Notice::new(position, draft.to_vec());
         let mut kept = self.0.lock();
         kept.bytes += weight(&notice);
         kept.notices.push_back(notice);

@@ -67,10 +67,15 @@ impl Store for ScyllaStore {
     }
 
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
-        if let Err(error) = self.notices.announce(&writes).await {
-            return vec![Outcome::NotSent(error); writes.len()];
-        }
-        join_all(writes.iter().map(|write| self.devices.replace(&self.client, write))).await
+        let announced = match self.notices.announce(&writes).await {
+            Ok(position) => position,
+            Err(error) => return vec![Outcome::NotSent(error); writes.len()],
+        };
+        let outcomes =
+            join_all(writes.iter().map(|write| self.devices.replace(&self.client, write))).await;
+        let applied = writes.iter().zip(&outcomes).filter(|(_, it)| **it == Outcome::Applied);
+        self.notices.confirm(&Vec::from_iter(applied.map(|(write, _)| write)), announced);
+        outcomes
     }
 
     async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {

@@ -2,7 +2,8 @@
 //!
 //! A record and its notice can't be written atomically, so the notice goes first, one row for all
 //! concurrent writes. It counts only if it is confirmed within [`WRITE_WINDOW`] of its position.
-//! So a reader knows when no more can appear behind it.
+//! So a reader knows when no more can appear behind it. Writes that applied are mentioned again
+//! in a later row, with their heads.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -15,13 +16,15 @@ use super::{
     client::{Client, Plain},
     clock::Clock,
 };
-use crate::{Context, Notice, NoticeReader, Notices, Position, Result, Write};
+use crate::{Context, MAX_DISORDER, Notice, NoticeReader, Notices, Position, Result, Write};
 
 const SECOND: u64 = 1_000_000;
 const BUCKET: u64 = 10 * SECOND;
 const WRITE_WINDOW: Duration = Duration::from_secs(3);
-/// The write window, and two seconds for the clocks of the database's nodes to differ.
-const UNSETTLED: u64 = 5 * SECOND;
+/// The write window, and room for the clocks of the database's nodes to differ.
+const UNSETTLED: u64 = 3 * SECOND + MAX_DISORDER;
+/// How long word of a landed write waits for a row that must be written anyway.
+const LANDED_DELAY: Duration = Duration::from_millis(25);
 /// An hour short of the table's time to live.
 const KEPT: u64 = 23 * 3600 * SECOND;
 /// Covers writes whose notice was in flight, or has just landed, when a scan starts.
@@ -44,7 +47,7 @@ pub struct NoticeTable {
 
 struct Row {
     devices: Mutex<Vec<u8>>,
-    written: OnceCell<Result<()>>,
+    written: OnceCell<Result<Position>>,
 }
 
 impl NoticeTable {
@@ -66,21 +69,45 @@ impl NoticeTable {
         self.clock.now().saturating_sub(UNSETTLED)
     }
 
-    /// Returns once a durable notice names these writes.
-    pub async fn announce(&self, writes: &[Write]) -> Result<()> {
-        let row = {
-            let mut gathering = self.gathering.lock();
-            gathering.take_if(|row| row.devices.lock().len() >= ROW_BYTES);
-            let new =
-                || Arc::new(Row { devices: Mutex::new(Notice::draft()), written: OnceCell::new() });
-            let row = gathering.get_or_insert_with(new);
-            writes.iter().for_each(|write| Notice::add(&mut row.devices.lock(), write));
-            row.clone()
-        };
-        row.written.get_or_init(|| self.write(&row)).await.clone()
+    /// Returns the position of a durable notice that names these writes.
+    pub async fn announce(&self, writes: &[Write]) -> Result<Position> {
+        let (row, _) = self.join(|draft| writes.iter().for_each(|it| Notice::add(draft, it)));
+        self.written(&row).await
     }
 
-    async fn write(&self, row: &Arc<Row>) -> Result<()> {
+    /// Tells readers, in the background, of writes that applied. A failure only costs them a read.
+    pub fn confirm(self: &Arc<Self>, writes: &[&Write], announced: Position) {
+        if writes.is_empty() {
+            return;
+        }
+        let (row, is_new) = self
+            .join(|draft| writes.iter().for_each(|it| Notice::add_landed(draft, it, announced)));
+        if is_new {
+            let table = self.clone();
+            tokio::spawn(async move {
+                tokio::time::sleep(LANDED_DELAY).await;
+                table.written(&row).await.ok();
+            });
+        }
+    }
+
+    /// Adds to the gathering row. Whoever is told that it is new must see that it is written.
+    fn join(&self, add: impl FnOnce(&mut Vec<u8>)) -> (Arc<Row>, bool) {
+        let mut gathering = self.gathering.lock();
+        gathering.take_if(|row| row.devices.lock().len() >= ROW_BYTES);
+        let is_new = gathering.is_none();
+        let row = gathering.get_or_insert_with(|| {
+            Arc::new(Row { devices: Mutex::new(Notice::draft()), written: OnceCell::new() })
+        });
+        add(&mut row.devices.lock());
+        (row.clone(), is_new)
+    }
+
+    async fn written(&self, row: &Arc<Row>) -> Result<Position> {
+        row.written.get_or_init(|| self.write(row)).await.clone()
+    }
+
+    async fn write(&self, row: &Arc<Row>) -> Result<Position> {
         let _turn = self.in_flight.acquire().await;
         self.gathering.lock().take_if(|gathering| Arc::ptr_eq(gathering, row));
         let devices = row.devices.lock().clone();
@@ -91,7 +118,7 @@ impl NoticeTable {
         let written = self.client.run_at_once(&self.insert, values);
         // Checked afterwards too: a process that was paused finds both the answer and the timer ready.
         match tokio::time::timeout_at(deadline.into(), written).await {
-            Ok(written) if std::time::Instant::now() <= deadline => written,
+            Ok(written) if std::time::Instant::now() <= deadline => written.map(|()| at),
             _ => Err("it took over 3 s").context("can't write a notice for the count feed"),
         }
     }
@@ -154,8 +181,7 @@ impl NoticeReader for TableReader {
         };
         let unseen =
             rows.into_iter().filter(|(at, id, _)| self.seen.insert((at.unsigned_abs(), *id)));
-        let notices =
-            unseen.map(|(at, _, devices)| Notice { position: at.unsigned_abs(), devices });
+        let notices = unseen.map(|(at, _, devices)| Notice::new(at.unsigned_abs(), devices));
         let notices = notices.collect();
         if from <= self.settled + 1 {
             self.settled = self.settled.max(horizon.min(next - 1));

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use keywell_store::{Notices, Outcome};
+use keywell_store::{Mention, Notices, Outcome};
 
 use crate::{
     backend::Backend,
@@ -22,8 +22,9 @@ async fn each_write_is_noticed_once_and_then_settles(backend: Backend) {
     for _ in 0..2000 {
         let Ok(Notices::Page { notices, settled, .. }) = reader.next().await else { break };
         for notice in notices {
-            let keep = |name: &str, revision| {
-                noticed.extend((name == device.as_str()).then_some((revision, notice.position)));
+            let keep = |mention: Mention<'_>| {
+                let is_first = mention.name == device.as_str() && mention.landed.is_none();
+                noticed.extend(is_first.then_some((mention.revision, notice.position)));
                 Ok(())
             };
             notice.for_each(keep).unwrap();
