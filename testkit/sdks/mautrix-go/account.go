@@ -10,6 +10,7 @@ import (
 	"maunium.net/go/mautrix"
 	"maunium.net/go/mautrix/crypto"
 	"maunium.net/go/mautrix/crypto/olm"
+	"maunium.net/go/mautrix/id"
 )
 
 // A file in the working directory stands in for a bridge's database.
@@ -43,4 +44,12 @@ func requirePublishedIdentity(ctx context.Context, machine *crypto.OlmMachine) {
 	if answer.DeviceKeys[own.UserID][own.DeviceID].Keys.GetEd25519(own.DeviceID) != own.SigningKey {
 		panic("the homeserver has lost this device's keys")
 	}
+}
+
+// keepingStore never prunes Olm sessions: the SDK's memory store does that in place, under the
+// feet of the loop that asks for it.
+type keepingStore struct{ crypto.Store }
+
+func (keepingStore) DeleteSession(context.Context, id.SenderKey, *crypto.OlmSession) error {
+	return nil
 }

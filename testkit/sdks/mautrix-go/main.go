@@ -36,8 +36,10 @@ func main() {
 	defer stop()
 
 	service := newAppService()
+	// First: once a transaction has failed, Synapse drops to-device messages until its next try.
+	go service.Start()
 	client := logIn(ctx, service)
-	store := crypto.NewMemoryStore(nil)
+	store := keepingStore{crypto.NewMemoryStore(nil)}
 	restored := restoreAccount(ctx, store)
 	machine := crypto.NewOlmMachine(client, &service.Log, store, service.StateStore.(crypto.StateStore))
 	machine.SessionReceived = func(_ context.Context, _ id.RoomID, session id.SessionID, _ uint32) {
@@ -64,7 +66,6 @@ func main() {
 	// In order, so that a printed count has been acted on.
 	processor.ExecMode = appservice.Sync
 	processor.Start(ctx)
-	go service.Start()
 	fmt.Println("ready")
 
 	<-ctx.Done()

@@ -47,10 +47,12 @@ impl Removal {
         gateway.homeserver()?;
         let (mut parts, mut body) = request.into_parts();
         // First, because the token may not outlive the request.
-        let caller = Caller::of(&gateway, &parts).await?;
-        if !caller.is_exclusive(&gateway) {
-            return gateway.pass_to_homeserver(Request::from_parts(parts, body)).await;
-        }
+        let caller = match Caller::of(&gateway, &parts).await {
+            Ok(caller) if caller.is_exclusive(&gateway) => caller,
+            // A locked account may log out, though it may not ask who it is.
+            Err(error) if !error.is_unauthorized() => return Err(error),
+            _ => return gateway.pass_to_homeserver(Request::from_parts(parts, body)).await,
+        };
         if let Self::DevicesInBody = self {
             let json = gateway.bodies.read(body).await?;
             self = Self::Devices(

@@ -24,6 +24,11 @@ const OLD_FALLBACKS: &str = "org.matrix.msc2732.device_unused_fallback_key_types
 
 type Object<'a> = IndexMap<String, &'a RawValue>;
 
+#[derive(serde::Deserialize)]
+struct DeviceLists {
+    changed: Vec<String>,
+}
+
 /// `place` is the path to the object that holds the counts.
 pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result<Response> {
     gateway.homeserver()?;
@@ -45,6 +50,12 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
         gateway.bodies.read_at_any_depth(body, limit).await.map_err(MatrixError::in_an_answer)?;
     let unreadable = |error| MatrixError::from(error).in_an_answer();
     let objects = open(json.text(), place).map_err(unreadable)?;
+    let lists = objects.last().and_then(|object| object.get("device_lists"));
+    let lists = lists.and_then(|raw| serde_json::from_str::<DeviceLists>(raw.get()).ok());
+    for user_id in lists.iter().flat_map(|lists| &lists.changed) {
+        gateway.keys.suspect_deleted_devices(user_id);
+    }
+
     let unused =
         objects.last().and_then(|object| object.get(FALLBACKS).or(object.get(OLD_FALLBACKS)));
     let unused = unused.and_then(|raw| serde_json::from_str::<Vec<String>>(raw.get()).ok());

@@ -11,6 +11,7 @@ use super::{Finding, Report, failure};
 use crate::settings::ServeArgs;
 
 const PATIENCE: Duration = Duration::from_secs(15);
+const NO_BRIDGE: &str = "Transactions pile up in keywell, and devices never refill their keys.";
 
 pub async fn check(
     report: &mut Report,
@@ -18,12 +19,22 @@ pub async fn check(
     registration: Arc<Registration>,
     probe_user: Option<String>,
 ) -> anyhow::Result<()> {
+    let [bridge_url, homeserver_url] = [&args.upstreams.bridge_url, &args.upstreams.homeserver_url]
+        .map(|url| url.as_ref().map(ToString::to_string));
     match args.upstreams.bridge()? {
+        Some(_) if bridge_url == homeserver_url => {
+            let symptom = "--bridge-url is the same as --homeserver-url.";
+            let fix = "Set --bridge-url to the address that the bridge listens on.";
+            report.add("bridge", Err(failure(symptom, NO_BRIDGE, fix)));
+        }
         Some(upstream) => _ = report.add("bridge", bridge(&upstream, &registration).await),
         None => Report::skip("bridge", "without --bridge-url, counts go out over gRPC only"),
     }
     let Some(upstream) = args.upstreams.homeserver()? else {
-        Report::skip("homeserver and delegation", "without --homeserver-url, nothing is forwarded");
+        Report::skip(
+            "homeserver and delegation",
+            "without --homeserver-url, whether claims reach keywell is unchecked",
+        );
         return Ok(());
     };
     let homeserver = HttpHomeserver { upstream, registration, timeout: PATIENCE };
@@ -36,17 +47,15 @@ pub async fn check(
 }
 
 async fn bridge(upstream: &Upstream, registration: &Registration) -> Finding {
-    const CONSEQUENCE: &str =
-        "Transactions pile up in keywell, and devices never refill their keys.";
     let ping = upstream.call(
         (Method::POST, "/_matrix/app/v1/ping"),
         &registration.hs_token,
         "{}",
         (0, PATIENCE),
     );
-    let answer = ping.await.map_err(|error| {
-        failure(error, CONSEQUENCE, "Start the bridge, or correct --bridge-url.")
-    })?;
+    let answer = ping
+        .await
+        .map_err(|error| failure(error, NO_BRIDGE, "Start the bridge, or correct --bridge-url."))?;
     let symptom = format!("It answers a ping with {}.", answer.status);
     match answer.status.as_u16() {
         200..300 => Ok("it answers a ping".into()),
@@ -54,9 +63,9 @@ async fn bridge(upstream: &Upstream, registration: &Registration) -> Finding {
             Ok("something answers there, but knows no ping, so the hs_token is untried".into())
         }
         401 | 403 => {
-            Err(failure(symptom, CONSEQUENCE, "Give the bridge and keywell the same hs_token."))
+            Err(failure(symptom, NO_BRIDGE, "Give the bridge and keywell the same hs_token."))
         }
-        _ => Err(failure(symptom, CONSEQUENCE, "Check --bridge-url, and see the bridge's log.")),
+        _ => Err(failure(symptom, NO_BRIDGE, "Check --bridge-url, and see the bridge's log.")),
     }
 }
 

@@ -42,3 +42,21 @@ async fn a_hint_purges_only_once_the_homeserver_lists_the_devices() {
     eventually("the purge", async || server.grpc.counts(&gone).await.is_none().then_some(())).await;
     assert!(server.grpc.counts(&kept).await.is_some());
 }
+
+#[tokio::test]
+async fn a_sync_answer_is_a_hint_too() {
+    let (server, homeserver, _bridge) = serve_between(&[]).await;
+    let (device, _) = stocked(&server, "ann", 1).await;
+    let answer = json!({"devices": [], "device_lists": {"changed": [device.user_id]}});
+    script(&homeserver, move |_| Some((200, answer.clone())));
+    Reply::to(server.http.get("/_matrix/client/v3/sync").bearer_auth(ANNS_TOKEN)).await.ok();
+    let purged = async || server.grpc.counts(&device).await.is_none().then_some(());
+    eventually("the purge", purged).await;
+}
+
+#[tokio::test]
+async fn a_token_that_may_not_ask_who_it_is_can_still_log_out() {
+    let (server, homeserver, _bridge) = serve_between(&[]).await;
+    Reply::to(server.http.post("/_matrix/client/v3/logout", "{}").bearer_auth("locked")).await.ok();
+    assert_eq!(calls_to(&homeserver, "/logout").len(), 1);
+}

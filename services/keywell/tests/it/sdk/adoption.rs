@@ -19,6 +19,8 @@ async fn is_adopted(mode: Mode) {
     let identity = alice.bot_identity().await;
     assert_eq!(synapse.one_time_key_rows().await, u64::from(Sdk::Go.first_upload()));
 
+    // So that no transaction is on its way to the bridge as it stops.
+    alice.nudge(&mut bridge).await;
     bridge.stop().await;
     let keywell = serve_between(&deployment, &synapse, &bridge).await;
     synapse.restart_with_url(&deployment.url()).await;
