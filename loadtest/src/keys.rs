@@ -12,10 +12,10 @@ pub const ALGORITHM: &str = "signed_curve25519";
 const SIGNING_KEY_NUMBER: u32 = u32::MAX;
 const IDENTITY_KEY_NUMBER: u32 = u32::MAX - 1;
 
-/// Everything that one device uploads.
+/// What one device uploads at once.
 pub struct SignedDevice {
     pub device: u32,
-    pub device_keys_json: String,
+    pub device_keys_json: Option<String>,
     /// The ID and the JSON of each key, by number.
     pub one_time_keys: Vec<(String, String)>,
 }
@@ -39,18 +39,22 @@ impl Keys {
         Self { random_signatures, ..self }
     }
 
+    /// A device's first upload.
     pub fn sign_device(&self, device: u32) -> SignedDevice {
-        let signing_key = self.signing_key(device);
-        let one_time_keys = (0..self.population.keys_per_device).map(|number| {
-            let json =
-                self.attach_signature(device, number, &signing_key, &self.unsigned(device, number));
-            (key_id(number), json)
-        });
+        let device_keys_json = Some(self.device_keys_json(device, &self.signing_key(device)));
         SignedDevice {
-            device,
-            device_keys_json: self.device_keys_json(device, &signing_key),
-            one_time_keys: one_time_keys.collect(),
+            device_keys_json,
+            ..self.sign_keys(device, 0..self.population.keys_per_device)
         }
+    }
+
+    pub fn sign_keys(&self, device: u32, numbers: std::ops::Range<u32>) -> SignedDevice {
+        let signing_key = self.signing_key(device);
+        let one_time_keys = numbers.map(|number| {
+            let unsigned = self.unsigned(device, number);
+            (key_id(number), self.attach_signature(device, number, &signing_key, &unsigned))
+        });
+        SignedDevice { device, device_keys_json: None, one_time_keys: one_time_keys.collect() }
     }
 
     /// Whether `text` is this key's public value. Cheap, and allocates nothing.
@@ -158,11 +162,12 @@ mod tests {
         let signed = keys.sign_device(1);
         let key_name = format!("ed25519:{device_id}");
         let decode = |text: &Value| BASE64.decode(text.as_str().unwrap()).unwrap();
-        let device_keys: Value = serde_json::from_str(&signed.device_keys_json).unwrap();
+        let device_keys: Value =
+            serde_json::from_str(signed.device_keys_json.as_ref().unwrap()).unwrap();
         let public = VerifyingKey::try_from(&decode(&device_keys["keys"][&key_name])[..]).unwrap();
 
         let one_time_keys = signed.one_time_keys.iter().map(|(_, json)| json);
-        for json in one_time_keys.chain([&signed.device_keys_json]) {
+        for json in one_time_keys.chain(&signed.device_keys_json) {
             let mut object: Value = serde_json::from_str(json).unwrap();
             let signatures = object.as_object_mut().unwrap().remove("signatures").unwrap();
             let signature = Signature::from_slice(&decode(&signatures[user_id][&key_name]));

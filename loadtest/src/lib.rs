@@ -1,7 +1,7 @@
 //! A load generator and checker for keywell.
 //!
 //! A [`run`] uploads really signed keys, claims them back, and checks each one. Names and keys are
-//! functions of the seed, so the checker remembers only one bit a key.
+//! functions of the seed, so the checker remembers only a few numbers a device.
 //!
 //! The generator often shares its cores with the server, so requests run on one thread and
 //! nothing on the HTTP claim path allocates for a key.
@@ -18,14 +18,21 @@ mod phase;
 mod population;
 mod report;
 mod run;
+mod scenario;
 mod schedule;
-mod tokens;
+mod target;
+mod timeline;
 
-pub use bridge::CountReport;
-pub use checker::Findings;
-pub use meter::{Latency, Measurement};
-pub use options::Options;
-pub use pace::Rate;
-pub use phase::claim::Shortfall;
-pub use report::{Report, Verdict};
-pub use run::run;
+pub use self::{
+    bridge::CountReport,
+    checker::Findings,
+    meter::{Latency, Measurement},
+    options::Options,
+    pace::Rate,
+    phase::{audit::Audit, claim::Shortfall},
+    report::{Report, Verdict, compare, html},
+    run::run,
+    scenario::{Plan, Scenario},
+    target::Transport,
+    timeline::Point,
+};

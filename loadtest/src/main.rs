@@ -1,34 +1,114 @@
 //! The `keywell-loadtest` command.
 
 use std::{
+    fs,
     io::{self, Write},
+    path::{Path, PathBuf},
     process::ExitCode,
 };
 
-use anyhow::Result;
-use clap::Parser;
-use keywell_loadtest::{Options, Verdict, run};
+use anyhow::{Context, Result, bail};
+use clap::{Parser, Subcommand};
+use keywell_files::text_file;
+use keywell_loadtest::{Options, Report, Verdict, compare, html, run};
+use tokio::signal::unix::{SignalKind, signal};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-fn main() -> ExitCode {
-    match run_and_print(&Options::parse()) {
-        Ok(Verdict::Passed) => ExitCode::SUCCESS,
-        Ok(Verdict::WrongKeys) => ExitCode::from(1),
-        Ok(Verdict::Incomplete) => ExitCode::from(3),
-        Ok(Verdict::WrongCounts) => ExitCode::from(4),
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::from(2)
-        }
-    }
+const EXIT_STATUS: &str = "\
+Exit status:
+  0  no promise was broken
+  1  a key came twice, was never uploaded, or came back changed
+  2  the run could not start, or the load failed or never reached the bridge
+  3  no key was wrong, but some claims failed or got no key (see --tolerate-errors)
+  4  no key was wrong, but a count was";
+
+/// Uploads signed one-time keys to keywell, claims them back, and checks every one.
+///
+/// Without a URL it starts a keywell of its own, on a scratch store.
+#[derive(Parser)]
+#[command(version, after_help = EXIT_STATUS, args_conflicts_with_subcommands = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    options: Options,
+    /// Print the report as one JSON object
+    #[arg(long, help_heading = "Output")]
+    json: bool,
+    /// Save the report as JSON, for `compare`
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    output: Option<PathBuf>,
+    /// Write a self-contained page with plots
+    #[arg(long, value_name = "FILE", global = true, help_heading = "Output")]
+    html: Option<PathBuf>,
 }
 
-fn run_and_print(options: &Options) -> Result<Verdict> {
+#[derive(Subcommand)]
+enum Command {
+    /// Set two saved runs side by side
+    Compare {
+        /// A file from --output
+        before: PathBuf,
+        /// Another
+        after: PathBuf,
+    },
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = match &cli.command {
+        Some(Command::Compare { before, after }) => compare_files(&cli, [before, after]),
+        None => run_and_print(&cli),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::from(2)
+    })
+}
+
+fn run_and_print(cli: &Cli) -> Result<ExitCode> {
+    for path in cli.output.iter().chain(&cli.html) {
+        // Now, so that a typo doesn't cost a long run its result.
+        let opened = fs::OpenOptions::new().append(true).create(true).open(path);
+        opened.with_context(|| format!("can't write {}", path.display()))?;
+    }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let report = runtime.block_on(run(options))?;
-    let text = if options.json { serde_json::to_string(&report)? } else { report.to_string() };
-    writeln!(io::stdout(), "{text}")?;
-    Ok(report.verdict)
+    let report = runtime.block_on(async {
+        let mut terminate = signal(SignalKind::terminate())?;
+        // Dropping the run stops its own keywell, and removes the scratch store.
+        tokio::select! {
+            report = run(&cli.options) => report,
+            _ = tokio::signal::ctrl_c() => bail!("interrupted"),
+            _ = terminate.recv() => bail!("terminated"),
+        }
+    })?;
+    let json = serde_json::to_string(&report)?;
+    save(cli.output.as_deref(), || Ok(json.clone()))?;
+    save(cli.html.as_deref(), || html(&[("this run", &report)]))?;
+    writeln!(io::stdout(), "{}", if cli.json { json } else { report.to_string() })?;
+    Ok(ExitCode::from(match report.verdict {
+        Verdict::Passed => 0,
+        Verdict::WrongKeys => 1,
+        Verdict::Incomplete => 3,
+        Verdict::WrongCounts => 4,
+    }))
+}
+
+fn compare_files(cli: &Cli, paths: [&Path; 2]) -> Result<ExitCode> {
+    let read = |path: &Path| -> Result<Report> {
+        serde_json::from_str(&text_file::read(path)?)
+            .with_context(|| format!("{} is not a report from --output", path.display()))
+    };
+    let (before, after) = (read(paths[0])?, read(paths[1])?);
+    let names = paths.map(|path| path.display().to_string());
+    save(cli.html.as_deref(), || html(&[(&names[0], &before), (&names[1], &after)]))?;
+    writeln!(io::stdout(), "{}", compare(&before, &after))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn save(path: Option<&Path>, text: impl FnOnce() -> Result<String>) -> Result<()> {
+    let Some(path) = path else { return Ok(()) };
+    fs::write(path, text()?).with_context(|| format!("can't write {}", path.display()))
 }

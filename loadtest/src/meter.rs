@@ -11,16 +11,18 @@ use nix::sys::{
     resource::{UsageWho, getrusage},
     time::TimeValLike,
 };
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+
+use crate::timeline::{Point, Timeline};
 
 const MAX_LATENCY_MICROS: u64 = 3_600_000_000;
 
 /// The figures of one phase.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Measurement {
     /// Keys stored, or rightly returned.
     pub keys: u64,
-    /// Requests made, failed ones included.
+    /// Requests that were answered.
     pub requests: u64,
     /// Time with requests in flight.
     pub seconds: f64,
@@ -28,12 +30,27 @@ pub struct Measurement {
     pub keys_per_second: f64,
     /// From building a request, or at a fixed rate from when it was due, to having checked its answer.
     pub latency_ms: Latency,
-    /// The generator's user and system time. A server on the same cores goes without it.
-    pub generator_cpu_micros_per_key: f64,
+    /// The generator's user and system time, in cores. A server on the same cores goes without it.
+    pub generator_cpu: f64,
+    /// How the phase went.
+    pub timeline: Vec<Point>,
+}
+
+impl Measurement {
+    /// The figures that two runs are compared by.
+    pub(crate) fn figures(&self) -> [(&'static str, f64); 5] {
+        [
+            ("keys/s", self.keys_per_second),
+            ("p50 ms", self.latency_ms.p50),
+            ("p99 ms", self.latency_ms.p99),
+            ("max ms", self.latency_ms.max),
+            ("own CPU %", self.generator_cpu * 100.0),
+        ]
+    }
 }
 
 /// Latency percentiles, in milliseconds.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Latency {
     /// The median.
     pub p50: f64,
@@ -59,6 +76,10 @@ impl Latencies {
         self.0.saturating_record(latency.as_micros() as u64);
     }
 
+    pub fn clear(&mut self) {
+        self.0.reset();
+    }
+
     pub fn count(&self) -> u64 {
         self.0.len()
     }
@@ -73,33 +94,47 @@ impl Latencies {
 /// Shared by the workers of one phase, which all run on one thread.
 pub struct Meter {
     latencies: RefCell<Latencies>,
+    timeline: RefCell<Timeline>,
+    keys: Cell<u64>,
+    /// The time of the stretches that are over, and when the current one began.
     elapsed: Cell<Duration>,
+    started: Cell<Instant>,
     cpu_micros: Cell<i64>,
 }
 
 impl Meter {
     pub fn new() -> Result<Self> {
-        let latencies = RefCell::new(Latencies::new()?);
-        Ok(Self { latencies, elapsed: Cell::default(), cpu_micros: Cell::default() })
+        Ok(Self {
+            latencies: RefCell::new(Latencies::new()?),
+            timeline: RefCell::new(Timeline::new()?),
+            keys: Cell::default(),
+            elapsed: Cell::default(),
+            started: Cell::new(Instant::now()),
+            cpu_micros: Cell::default(),
+        })
     }
 
     /// Runs the clocks during `work`. Preparation between such stretches is not counted.
     pub async fn time_stretch(&self, work: impl Future<Output = Result<()>>) -> Result<()> {
-        let (started, cpu_before) = (Instant::now(), process_cpu_micros()?);
+        let cpu_before = process_cpu_micros()?;
+        self.started.set(Instant::now());
         work.await?;
-        self.elapsed.set(self.elapsed.get() + started.elapsed());
+        self.elapsed.update(|elapsed| elapsed + self.started.get().elapsed());
         self.cpu_micros.set(self.cpu_micros.get() + process_cpu_micros()? - cpu_before);
         Ok(())
     }
 
-    pub async fn time_request<T>(&self, since: Instant, request: impl Future<Output = T>) -> T {
-        let outcome = request.await;
-        self.latencies.borrow_mut().record(since.elapsed());
-        outcome
+    /// Notes a request that has just been answered.
+    pub fn record(&self, since: Instant, keys: u64) {
+        let now = Instant::now();
+        self.keys.update(|sum| sum + keys);
+        self.latencies.borrow_mut().record(now - since);
+        let at = self.elapsed.get() + (now - self.started.get());
+        self.timeline.borrow_mut().record(at, now - since, keys);
     }
 
-    pub fn finish(self, keys: u64) -> Measurement {
-        let latencies = self.latencies.into_inner();
+    pub fn finish(self) -> Measurement {
+        let (latencies, keys) = (self.latencies.into_inner(), self.keys.get());
         let seconds = self.elapsed.get().as_secs_f64();
         Measurement {
             keys,
@@ -107,7 +142,8 @@ impl Meter {
             seconds,
             keys_per_second: ratio(keys as f64, seconds),
             latency_ms: latencies.percentiles(),
-            generator_cpu_micros_per_key: ratio(self.cpu_micros.get() as f64, keys as f64),
+            generator_cpu: ratio(self.cpu_micros.get() as f64 / 1e6, seconds),
+            timeline: self.timeline.into_inner().finish(self.elapsed.get()),
         }
     }
 }

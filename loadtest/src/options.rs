@@ -1,119 +1,143 @@
-//! The command line.
+//! What a run is asked to do.
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use clap::{ArgGroup, Parser, value_parser};
+use clap::{Parser, value_parser};
 use hyper::Uri;
 
-use crate::population::MAX_DEVICES;
+use crate::{Scenario, Transport, population::MAX_DEVICES};
 
-const EXIT_STATUS: &str = "\
-Exit status:
-  0  every claim got a right key
-  1  a key came twice, was never uploaded, or came back changed
-  2  the run could not start, or an upload failed or never reached the bridge
-  3  no key was wrong, but some claims failed or got no key
-  4  no key was wrong, but the bridge was left with a wrong count";
-
-/// Uploads signed one-time keys to keywell, claims them back, and checks every one.
+/// The flags of a run.
 #[derive(Parser)]
-#[command(version, after_help = EXIT_STATUS)]
-#[command(group(ArgGroup::new("target").required(true).args(["http_url", "grpc_url"])))]
+#[command(about = None, long_about = None)]
 pub struct Options {
-    /// Upload and claim over HTTP. Repeat it to spread requests over several replicas.
-    #[arg(long, value_name = "URL", value_parser = plain_origin)]
+    /// The work to do
+    #[arg(default_value = "room-join")]
+    pub scenario: Scenario,
+
+    /// A replica's HTTP listener. Repeat it to spread requests over several
+    #[arg(long, value_name = "URL", value_parser = origin, help_heading = "Target")]
     pub http_url: Vec<Uri>,
-
-    /// Upload and claim over gRPC. Repeat it to spread requests over several replicas.
-    #[arg(long, value_name = "URL", value_parser = plain_origin)]
+    /// A replica's gRPC listener. Repeat it to spread requests over several
+    #[arg(long, value_name = "URL", value_parser = origin, help_heading = "Target")]
     pub grpc_url: Vec<Uri>,
-
-    /// The appservice registration, for its tokens.
-    #[arg(long, value_name = "FILE", default_value = "keywell-data/registration.yaml")]
+    /// How to claim [default: http, unless there are only gRPC URLs]
+    #[arg(long, value_name = "NAME", help_heading = "Target")]
+    pub transport: Option<Transport>,
+    /// How to upload. Behind a homeserver only gRPC can load devices that it doesn't know
+    /// [default: grpc if there is a URL for it, else as --transport]
+    #[arg(long, value_name = "NAME", help_heading = "Target")]
+    pub upload_transport: Option<Transport>,
+    /// The appservice registration, for its tokens
+    #[arg(
+        long,
+        value_name = "FILE",
+        default_value = "keywell-data/registration.yaml",
+        help_heading = "Target"
+    )]
     pub registration: PathBuf,
-
-    /// The gRPC bearer token, if it is not the registration's as_token.
-    #[arg(long, value_name = "TOKEN", env = "KEYWELL_GRPC_TOKEN", hide_env_values = true)]
+    /// The gRPC bearer token, if it is not the registration's as_token
+    #[arg(
+        long,
+        value_name = "TOKEN",
+        env = "KEYWELL_GRPC_TOKEN",
+        hide_env_values = true,
+        help_heading = "Target"
+    )]
     pub grpc_token: Option<String>,
+    /// A file that holds that token
+    #[arg(long, value_name = "FILE", help_heading = "Target")]
+    pub grpc_token_file: Option<PathBuf>,
+    /// PEM certificates to trust for https URLs, instead of the system's
+    #[arg(long, value_name = "FILE", help_heading = "Target")]
+    pub ca_file: Option<PathBuf>,
+    /// A PEM certificate to present
+    #[arg(long, value_name = "FILE", requires = "key_file", help_heading = "Target")]
+    pub cert_file: Option<PathBuf>,
+    /// That certificate's private key
+    #[arg(long, value_name = "FILE", requires = "cert_file", help_heading = "Target")]
+    pub key_file: Option<PathBuf>,
+    /// The program to start without a URL [default: keywell beside this one, or on PATH]
+    #[arg(long, value_name = "FILE", help_heading = "Target")]
+    pub keywell: Option<PathBuf>,
 
-    /// The server name in user IDs.
-    #[arg(long, value_name = "NAME", default_value = "localhost", value_parser = id_part)]
+    /// The server name in user IDs
+    #[arg(long, value_name = "NAME", default_value = "localhost", value_parser = id_part, help_heading = "Devices")]
     pub server_name: String,
-
-    /// Users are named @PREFIX00000000:NAME and up, and must be in the registration's namespace.
-    #[arg(long, value_name = "PREFIX", default_value = "_bridge_loadtest_", value_parser = id_part)]
+    /// Users are named @PREFIX00000000:NAME and up, and must be in the registration's namespace
+    #[arg(long, value_name = "PREFIX", default_value = "_bridge_loadtest_", value_parser = id_part, help_heading = "Devices")]
     pub user_prefix: String,
-
-    /// How many devices to load, each of its own user.
-    #[arg(long, value_name = "N", default_value_t = 2000)]
-    #[arg(value_parser = value_parser!(u32).range(1..=i64::from(MAX_DEVICES)))]
-    pub devices: u32,
-
-    /// How many keys each device uploads, in one request.
-    #[arg(long, value_name = "N", default_value_t = 50)]
-    #[arg(value_parser = value_parser!(u32).range(1..=5000))]
-    pub keys_per_device: u32,
-
-    /// How many devices a request claims from, one key each.
-    #[arg(long, value_name = "N", default_value_t = 100)]
-    #[arg(value_parser = value_parser!(u32).range(1..))]
-    pub batch: u32,
-
-    /// How many requests are in flight at once.
-    #[arg(long, value_name = "N", default_value_t = 16)]
-    #[arg(value_parser = value_parser!(u32).range(1..=10_000))]
-    pub in_flight: u32,
-
-    /// Stop after asking for this many keys; 0 only uploads. [default: every key]
-    #[arg(long, value_name = "N")]
-    pub max_claims: Option<u64>,
-
-    /// Start no claim after this long. The phase ends sooner if the keys run out.
-    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
-    pub duration: Option<Duration>,
-
-    /// Start this many claim requests a second, and count latency from when each was due, which
-    /// includes about 1 ms of timer rounding. [default: each as soon as another is answered]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    pub rate: Option<u32>,
-
-    /// Play the bridge here, where keywell's --bridge-url must point: time how long each claim's
-    /// count takes to arrive, and check every device's last count.
-    #[arg(long, value_name = "ADDR")]
-    pub bridge_listen: Option<SocketAddr>,
-
-    /// How long to wait for outstanding counts, after the upload and again after the claims.
-    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
-    pub bridge_timeout: Duration,
-
-    /// Fill signatures with random bytes instead of signing, to load faster. Claims cost the same.
-    /// keywell must run with --verify-signatures off.
-    #[arg(long)]
+    /// How many devices to load, each of its own user [default: 2000; room-join: 10000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(MAX_DEVICES)), help_heading = "Devices")]
+    pub devices: Option<u32>,
+    /// How many keys each device uploads, and is topped up to [default: 50; hot-device: 400]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=5000), help_heading = "Devices")]
+    pub keys_per_device: Option<u32>,
+    /// Fill signatures with random bytes, to load faster. Needs --verify-signatures off
+    #[arg(long, help_heading = "Devices")]
     pub random_signatures: bool,
-
-    /// Decides the keys and the order of claims. A store remembers spent keys, so each run against
-    /// it needs a new seed. [default: random]
-    #[arg(long, value_name = "N")]
+    /// Decides the keys and the order of claims. A store remembers spent keys, so each load needs
+    /// a new seed [default: random]
+    #[arg(long, value_name = "N", help_heading = "Devices")]
     pub seed: Option<u64>,
+    /// Load nothing, and go on from runs with the same seed and sizes that made no top-up
+    #[arg(long, requires = "seed", help_heading = "Devices")]
+    pub resume: bool,
+    /// Delete the users at the end. Needs a gRPC URL
+    #[arg(long, help_heading = "Devices")]
+    pub clean_up: bool,
 
-    /// Print the report as one JSON object.
-    #[arg(long)]
-    pub json: bool,
+    /// Devices in a room-join request [default: 100-10000, small ones more often]
+    #[arg(long, value_name = "N|MIN-MAX", value_parser = batch, help_heading = "Pace")]
+    pub batch: Option<(u32, u32)>,
+    /// Requests in flight at once [default: 16; hot-device: 64]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000), help_heading = "Pace")]
+    pub in_flight: Option<u32>,
+    /// Start this many claim requests a second, and count latency from when each was due, which
+    /// includes about 1 ms of timer rounding [default: each as soon as another is answered]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = "Pace")]
+    pub rate: Option<u32>,
+    /// Stop after asking for this many keys
+    #[arg(long, value_name = "N", help_heading = "Pace")]
+    pub max_claims: Option<u64>,
+    /// Start no claim after this long [default: until the keys run out, or 10 with top-ups]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, help_heading = "Pace")]
+    pub duration: Option<Duration>,
+    /// Go on through failed requests, and don't fail the run for them: for faults and overload
+    #[arg(long, help_heading = "Pace")]
+    pub tolerate_errors: bool,
+
+    /// Play the bridge here, where keywell's --bridge-url must point, and check its last counts
+    #[arg(long, value_name = "ADDR", help_heading = "Counts")]
+    pub bridge_listen: Option<SocketAddr>,
+    /// How long to wait for outstanding counts, after the load and again after the claims
+    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds, help_heading = "Counts")]
+    pub bridge_timeout: Duration,
+    /// Compare what at most this many devices hold at the end with what went in and out
+    #[arg(long, value_name = "N", default_value_t = MAX_DEVICES, hide_default_value = true, help_heading = "Counts")]
+    pub audit: u32,
 }
 
 fn seconds(text: &str) -> Result<Duration> {
-    let duration = text.parse().ok().and_then(|number| Duration::try_from_secs_f64(number).ok());
+    let duration = text.parse().ok().filter(|number| *number < 1e9);
+    let duration = duration.and_then(|number| Duration::try_from_secs_f64(number).ok());
     duration.filter(|duration| !duration.is_zero()).context("expected a positive number of seconds")
 }
 
-fn plain_origin(text: &str) -> Result<Uri> {
+fn batch(text: &str) -> Result<(u32, u32)> {
+    let (min, max) = text.split_once('-').unwrap_or((text, text));
+    let range = min.parse().ok().zip(max.parse().ok());
+    range.filter(|(min, max)| 0 < *min && min <= max).context("expected 100, say, or 100-10000")
+}
+
+fn origin(text: &str) -> Result<Uri> {
     let url: Uri = text.parse()?;
     ensure!(
-        url.scheme_str() == Some("http")
+        matches!(url.scheme_str(), Some("http" | "https"))
             && url.path_and_query().is_none_or(|path| path == "/")
             && !text.contains('@'),
-        "expected http://HOST:PORT"
+        "expected http://HOST:PORT or https://HOST:PORT"
     );
     Ok(url)
 }

@@ -5,23 +5,29 @@ use std::{
     time::{Duration, Instant},
 };
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+
+use crate::Measurement;
+
+const LATE: Duration = Duration::from_millis(10);
 
 /// Requests a second, at a fixed rate.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Rate {
     /// What the schedule asked for.
     pub offered: f64,
     /// What was answered. Lower if the server, the generator or `--in-flight` fell short.
     pub achieved: f64,
+    /// The share of requests that could not start within 10 ms of their time.
+    pub late_share: f64,
 }
 
 impl Rate {
-    pub(crate) fn new(offered: u32, requests: u64, failed: u64, seconds: f64) -> Self {
+    pub(crate) fn new(offered: u32, answered: &Measurement, failed: u64, late_share: f64) -> Self {
         let offered = f64::from(offered);
         // The last request's turn lasts a whole interval, however soon it is answered.
-        let seconds = seconds.max(requests.max(1) as f64 / offered);
-        Self { offered, achieved: (requests - failed) as f64 / seconds }
+        let seconds = answered.seconds.max((answered.requests + failed).max(1) as f64 / offered);
+        Self { offered, achieved: answered.requests as f64 / seconds, late_share }
     }
 }
 
@@ -31,11 +37,12 @@ pub struct Pace {
     rate: Option<u32>,
     duration: Option<Duration>,
     turns: Cell<u64>,
+    late: Cell<u64>,
 }
 
 impl Pace {
     pub fn new(started: Instant, rate: Option<u32>, duration: Option<Duration>) -> Self {
-        Self { started, rate, duration, turns: Cell::new(0) }
+        Self { started, rate, duration, turns: Cell::new(0), late: Cell::new(0) }
     }
 
     /// When the next request is due, or `None` once time is up. At a fixed rate that may be in the
@@ -43,7 +50,17 @@ impl Pace {
     pub fn next_start(&self, now: Instant) -> Option<Instant> {
         let turn = self.turns.replace(self.turns.get() + 1);
         let due = self.rate.map_or(now, |rate| self.started + Duration::from_secs(turn) / rate);
+        self.late.update(|late| late + u64::from(due + LATE < now));
         self.duration.is_none_or(|duration| due.max(now) - self.started < duration).then_some(due)
+    }
+
+    /// The share of the duration that is over at `now`.
+    pub fn done(&self, now: Instant) -> f64 {
+        self.duration.map_or(0.0, |duration| (now - self.started).div_duration_f64(duration))
+    }
+
+    pub fn late_share(&self) -> f64 {
+        self.late.get() as f64 / self.turns.get().max(1) as f64
     }
 }
 

@@ -6,7 +6,9 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 const NUMBER_DIGITS: usize = 8;
 const DEVICE_ID_LETTERS: usize = 10;
-pub const MAX_DEVICES: u32 = 10_u32.pow(NUMBER_DIGITS as u32);
+/// Devices that have a name and are never loaded, numbered after the others.
+pub const STRANGERS: u32 = 100;
+pub const MAX_DEVICES: u32 = 10_u32.pow(NUMBER_DIGITS as u32) - STRANGERS;
 
 /// A user ID and a device ID. Neither needs escaping in JSON.
 pub type DeviceName<'a> = (&'a str, &'a str);
@@ -25,10 +27,11 @@ impl Population {
     pub fn new(user_prefix: &str, server_name: &str, devices: u32, keys_per_device: u32) -> Self {
         let number_offset = "@".len() + user_prefix.len();
         let user_id_bytes = number_offset + NUMBER_DIGITS + ":".len() + server_name.len();
-        let mut names =
-            String::with_capacity(devices as usize * (user_id_bytes + DEVICE_ID_LETTERS));
+        let mut names = String::with_capacity(
+            (devices + STRANGERS) as usize * (user_id_bytes + DEVICE_ID_LETTERS),
+        );
         let mut letters = Xoshiro256PlusPlus::seed_from_u64(0);
-        for device in 0..devices {
+        for device in 0..devices + STRANGERS {
             // Writing to a string can't fail.
             let _ = write!(names, "@{user_prefix}{device:0NUMBER_DIGITS$}:{server_name}");
             names.extend((0..DEVICE_ID_LETTERS).map(|_| letters.random_range('A'..='Z')));

@@ -1,123 +1,172 @@
-//! One run: connect, upload, claim.
+//! One run: connect, load, claim, count.
+
+use std::cell::RefCell;
 
 use anyhow::{Context, Result, ensure};
-use futures_util::future::{OptionFuture, try_join_all};
+use futures_util::future::OptionFuture;
+use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Options, Rate, Report, Verdict,
+    Audit, Measurement, Options, Plan, Rate, Report, Scenario, Shortfall, Verdict,
     bridge::{Bridge, BridgeListener},
-    client::{Client, GrpcClient, HttpClient},
+    checker::Checker,
+    client::Client,
     keys::Keys,
-    phase,
+    phase::{audit, claim, top_up, upload},
     population::Population,
-    schedule::Schedule,
-    tokens::Tokens,
+    target::Target,
 };
+
+/// For loading, topping up and counting. More would only queue, or be shed.
+const MAX_UPLOADERS: u32 = 64;
+
+/// What the workers of a run share, on one thread.
+pub struct Run<'a> {
+    pub options: &'a Options,
+    pub plan: &'a Plan,
+    pub keys: &'a Keys,
+    pub bridge: Option<&'a Bridge<'a>>,
+    pub checker: RefCell<Checker<'a>>,
+    pub shortfall: RefCell<Shortfall>,
+}
 
 /// Loads the keys and claims them. Wrong or missing keys are no error: they are in the report.
 ///
-/// Says on stderr which phase it is in. Signing blocks the calling thread.
+/// Shows its progress on stderr. Signing blocks the calling thread.
 pub async fn run(options: &Options) -> Result<Report> {
-    let in_flight = options.in_flight as usize;
-    let replicas = options.http_url.len().max(options.grpc_url.len());
-    ensure!(
-        (1..=in_flight).contains(&replicas),
-        "--in-flight {in_flight} can't keep {replicas} replicas busy"
+    let (plan, target) = (Plan::new(options)?, Target::new(options).await?);
+    let replicas = target.http_urls.len().max(target.grpc_urls.len());
+    ensure!(replicas <= plan.in_flight as usize, "--in-flight is too low for {replicas} replicas");
+    let population = Population::new(
+        &options.user_prefix,
+        &options.server_name,
+        plan.devices,
+        plan.keys_per_device,
     );
-    if options.grpc_url.is_empty() {
-        let tokens = Tokens::read(&options.registration)?;
-        let urls = options.http_url.iter().cycle().take(in_flight);
-        let clients = try_join_all(urls.map(|url| HttpClient::connect(url, &tokens))).await?;
-        run_with("http", clients, options).await
-    } else {
-        let token = match &options.grpc_token {
-            Some(token) => token.clone(),
-            None => Tokens::read(&options.registration)?.as_token,
-        };
-        let connecting = options.grpc_url.iter().map(|url| GrpcClient::connect(url, &token));
-        let clients = try_join_all(connecting).await?.into_iter().cycle().take(in_flight);
-        run_with("grpc", clients.collect(), options).await
-    }
-}
-
-/// Runs the phases, beside the bridge if there is to be one.
-async fn run_with(
-    transport: &'static str,
-    clients: Vec<impl Client>,
-    options: &Options,
-) -> Result<Report> {
-    let Options { devices, keys_per_device, .. } = *options;
-    // 32 bits survive readers that hold JSON numbers as floats.
-    let seed = options.seed.unwrap_or_else(|| rand::random::<u32>().into());
-    let population =
-        Population::new(&options.user_prefix, &options.server_name, devices, keys_per_device);
-    let keys = Keys::new(population, seed).with_random_signatures(options.random_signatures);
-    let run = Run { transport, options, seed, keys: &keys };
-    let Some(address) = options.bridge_listen else { return run.phases(clients, None).await };
-
-    let tokens = Tokens::read(&options.registration)?;
-    let listener = BridgeListener::bind(address, &tokens).await?;
+    let keys = Keys::new(population, plan.seed).with_random_signatures(plan.random_signatures);
     let bridge = Bridge::new(&keys.population, options.bridge_timeout)?;
-    let phases = async {
-        // gRPC has no ping: there, the wait for the upload's counts outlasts a backoff.
-        if let Some(url) = options.http_url.first() {
-            let mut client = HttpClient::connect(url, &tokens).await?;
-            client.ping().await.context("keywell can't ping --bridge-listen")?;
-        }
-        run.phases(clients, Some(&bridge)).await
+    let has_feed = options.bridge_listen.is_some() || plan.scenario == Scenario::Steady;
+    let run = Run {
+        options,
+        plan: &plan,
+        keys: &keys,
+        bridge: has_feed.then_some(&bridge),
+        checker: RefCell::new(Checker::new(&keys)),
+        shortfall: RefCell::default(),
     };
-    tokio::select! {
-        report = phases => report,
-        error = listener.serve(&bridge) => Err(error),
+    eprintln!("{} keys, seed {}", keys.population.total_keys(), plan.seed);
+    let report = run.beside_the_feed(&target).await;
+    if options.clean_up {
+        let removed =
+            async { audit::clean_up(&target.grpc(1).await?[0], &keys.population, 16).await };
+        match (removed.await, report) {
+            (Err(error), Ok(mut report)) => {
+                report.warnings.push(format!("users are left behind: {error:#}"));
+                return Ok(report);
+            }
+            (_, report) => return report,
+        }
     }
-}
-
-struct Run<'a> {
-    transport: &'static str,
-    options: &'a Options,
-    seed: u64,
-    keys: &'a Keys,
+    report
 }
 
 impl Run<'_> {
-    async fn phases(
-        &self,
-        mut clients: Vec<impl Client>,
-        bridge: Option<&Bridge<'_>>,
-    ) -> Result<Report> {
-        let Self { transport, options, seed, keys } = *self;
-        let Options { devices, keys_per_device, batch, in_flight, random_signatures, .. } =
-            *options;
-        let schedule = Schedule::new(&keys.population, batch, options.max_claims, seed);
+    async fn beside_the_feed(&self, target: &Target<'_>) -> Result<Report> {
+        let Some(bridge) = self.bridge else { return self.phases(target).await };
+        let Some(address) = self.options.bridge_listen else {
+            let client = target.grpc(1).await.ok().and_then(|mut clients| clients.pop());
+            let client = client
+                .context("steady needs counts: a --grpc-url that answers, or --bridge-listen")?;
+            let feed = bridge.watch(client).await?;
+            return tokio::select! { report = self.phases(target) => report, error = feed => Err(error) };
+        };
+        let listener = BridgeListener::bind(address, &target.tokens()?).await?;
+        let phases = async {
+            // gRPC has no ping: there, the wait for the load's counts outlasts a backoff.
+            if let Some(client) = target.http(1).await?.first_mut() {
+                client.ping().await.context("keywell can't ping --bridge-listen")?;
+            }
+            self.phases(target).await
+        };
+        tokio::select! { report = phases => report, error = listener.serve(bridge) => Err(error) }
+    }
 
-        eprintln!("uploading {} keys, seed {seed}", keys.population.total_keys());
-        let upload = phase::upload::run(&mut clients, keys).await?;
-        if let Some(bridge) = bridge {
-            bridge.await_upload().await?;
+    async fn phases(&self, target: &Target<'_>) -> Result<Report> {
+        let Self { options, plan, keys, bridge, .. } = *self;
+        let mut uploaders =
+            target.clients(target.uploads, plan.in_flight.min(MAX_UPLOADERS)).await?;
+        let upload = self.load(&mut uploaders, target).await?;
+        let (mut claim, mut top_up, mut late_share) = (None, None, 0.0);
+        if plan.scenario != Scenario::BulkLoad {
+            let mut claimers = target.clients(target.claims, plan.in_flight).await?;
+            let stop = CancellationToken::new();
+            let claims = async {
+                let _stop_top_ups = stop.drop_guard_ref();
+                claim::run(&mut claimers, self).await
+            };
+            let feed = bridge.filter(|_| plan.scenario == Scenario::Steady);
+            let top_ups = plan
+                .scenario
+                .tops_up()
+                .then(|| top_up::run(&mut uploaders, target.uploads, self, feed, &stop));
+            let (claims, top_ups) = tokio::join!(claims, OptionFuture::from(top_ups));
+            (claim, late_share) = claims.map(|(claim, late_share)| (Some(claim), late_share))?;
+            top_up = top_ups.transpose()?;
         }
-        eprintln!("claiming");
-        let (claim, check, shortfall) =
-            phase::claim::run(&mut clients, keys, schedule, options, bridge).await?;
+        let mut audit = Audit::default();
+        let most =
+            if bridge.is_some() && plan.scenario.tops_up() { plan.devices } else { options.audit };
+        let found = |device, count| {
+            audit.add(&self.checker.borrow(), device, count);
+            bridge.inspect(|bridge| bridge.note_truth(device, count));
+        };
+        audit::count(&mut uploaders, &keys.population, most, found).await?;
         let counts = OptionFuture::from(bridge.map(Bridge::finish)).await;
-
-        let wrong_counts = counts.as_ref().map_or(0, |counts| counts.wrong_devices);
-        let rate =
-            |offered| Rate::new(offered, claim.requests, shortfall.failed_requests, claim.seconds);
-        Ok(Report {
-            verdict: Verdict::of(&check, &shortfall, wrong_counts),
-            rate: options.rate.map(rate),
-            transport,
-            seed,
-            devices,
-            keys_per_device,
-            batch,
-            in_flight,
-            random_signatures,
+        let (check, shortfall) =
+            (std::mem::take(&mut self.checker.borrow_mut().findings), self.shortfall.take());
+        let wrong_counts = audit.wrong_devices + counts.as_ref().map_or(0, |it| it.wrong_devices);
+        let rate = options.rate.zip(claim.as_ref());
+        let report = Report {
+            verdict: Verdict::of(
+                &check,
+                Some(&shortfall).filter(|_| !options.tolerate_errors),
+                wrong_counts,
+            ),
+            rate: rate.map(|(offered, claim)| {
+                Rate::new(offered, claim, shortfall.failed_requests, late_share)
+            }),
+            plan: plan.clone(),
+            transport: target.claims,
+            warnings: Vec::new(),
             upload,
             claim,
+            top_up,
             counts,
             check,
+            audit,
             shortfall,
-        })
+        };
+        Ok(report.with_warnings())
+    }
+
+    /// Uploads, or finds out what earlier runs left.
+    async fn load(
+        &self,
+        clients: &mut [Client],
+        target: &Target<'_>,
+    ) -> Result<Option<Measurement>> {
+        if self.options.resume {
+            let found = |device, count| {
+                self.checker.borrow_mut().resume(device, count);
+                self.bridge.inspect(|bridge| bridge.resume(device, count));
+            };
+            audit::count(clients, &self.keys.population, self.plan.devices, found).await?;
+            return Ok(None);
+        }
+        let upload = upload::run(clients, target.uploads, self.keys).await?;
+        if let Some(bridge) = self.bridge {
+            bridge.await_upload().await?;
+        }
+        Ok(Some(upload))
     }
 }

@@ -2,40 +2,83 @@
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
-use crate::population::Population;
+use crate::{Plan, Scenario, population::STRANGERS};
+
+/// In the steady state: the share of requests for more than one device, and of unknown users.
+const GROUP_SHARE: f64 = 0.1;
+const STRANGER_SHARE: f64 = 0.05;
 
 struct Stocked {
     device: u32,
     keys_left: u32,
 }
 
-/// Picks at random among the devices that still have a key that nobody has asked for.
+/// Picks devices at random. Without top-ups, only those with a key that nobody has asked for.
 pub struct Schedule {
+    plan: Plan,
     stocked: Vec<Stocked>,
-    batch: u32,
     max_claims: u64,
     asked: u64,
     random: Xoshiro256PlusPlus,
 }
 
 impl Schedule {
-    pub fn new(population: &Population, batch: u32, max_claims: Option<u64>, seed: u64) -> Self {
-        let keys_left = population.keys_per_device;
+    pub fn new(plan: &Plan, max_claims: Option<u64>, held: impl Fn(u32) -> u32) -> Self {
+        let stocked = (0..plan.devices).map(|device| Stocked { device, keys_left: held(device) });
+        let stocked: Vec<_> = stocked.filter(|stocked| stocked.keys_left > 0).collect();
+        let keys: u64 = stocked.iter().map(|stocked| u64::from(stocked.keys_left)).sum();
+        let supply = if plan.scenario.tops_up() { u64::MAX } else { keys };
         Self {
-            stocked: (0..population.devices).map(|device| Stocked { device, keys_left }).collect(),
-            batch,
-            max_claims: max_claims.unwrap_or(u64::MAX),
+            plan: plan.clone(),
+            stocked,
+            max_claims: supply.min(max_claims.unwrap_or(u64::MAX)),
             asked: 0,
-            random: Xoshiro256PlusPlus::seed_from_u64(seed),
+            // So that a resumed run doesn't pick the devices of the last one again.
+            random: Xoshiro256PlusPlus::seed_from_u64(plan.seed ^ keys),
         }
     }
 
     /// Replaces `devices` with the next request's, all different. False when none is left.
     pub fn next_batch(&mut self, devices: &mut Vec<u32>) -> bool {
-        let wanted = (self.max_claims - self.asked).min(self.batch.into());
-        let size = self.stocked.len().min(wanted as usize);
-        self.asked += size as u64;
         devices.clear();
+        let wanted = (self.max_claims - self.asked).min(self.next_size().into()) as usize;
+        match self.plan.scenario {
+            Scenario::HotDevice | Scenario::Steady => self.pick_skewed(wanted, devices),
+            _ => self.pick_stocked(wanted, devices),
+        }
+        self.asked += devices.len() as u64;
+        !devices.is_empty()
+    }
+
+    /// Even in its logarithm: there are more small rooms than large ones.
+    fn next_size(&mut self) -> u32 {
+        let (fewest, most) = self.plan.batch;
+        let is_single =
+            self.plan.scenario == Scenario::Steady && !self.random.random_bool(GROUP_SHARE);
+        if fewest == most || is_single {
+            return fewest;
+        }
+        let factor = (f64::from(most) / f64::from(fewest)).powf(self.random.random());
+        (f64::from(fewest) * factor).round() as u32
+    }
+
+    /// The busiest hundredth of the devices gets a fifth of the claims.
+    fn pick_skewed(&mut self, size: usize, devices: &mut Vec<u32>) {
+        let has_strangers = self.plan.scenario == Scenario::Steady;
+        devices.extend((0..size).map(|_| {
+            match has_strangers && self.random.random_bool(STRANGER_SHARE) {
+                true => self.plan.devices + self.random.random_range(0..STRANGERS),
+                false => {
+                    (self.random.random::<f64>().powi(3) * f64::from(self.plan.devices)) as u32
+                }
+            }
+        }));
+        devices.sort_unstable();
+        devices.dedup();
+    }
+
+    fn pick_stocked(&mut self, wanted: usize, devices: &mut Vec<u32>) {
+        let size = self.stocked.len().min(wanted);
         for slot in 0..size {
             let picked = self.random.random_range(slot..self.stocked.len());
             self.stocked.swap(slot, picked);
@@ -48,7 +91,6 @@ impl Schedule {
                 self.stocked.swap_remove(slot);
             }
         }
-        size > 0
     }
 
     /// Ends the schedule early.
@@ -56,9 +98,9 @@ impl Schedule {
         self.max_claims = self.asked;
     }
 
-    /// How many keys have been asked for.
-    pub fn asked(&self) -> u64 {
-        self.asked
+    /// The share of its keys that have been asked for.
+    pub fn done(&self) -> f64 {
+        self.asked as f64 / self.max_claims.max(1) as f64
     }
 }
 
@@ -69,8 +111,12 @@ mod tests {
     use super::*;
 
     fn batches(batch: u32, max_claims: Option<u64>, seed: u64) -> Vec<Vec<u32>> {
-        let mut schedule =
-            Schedule::new(&Population::new("p", "s", 30, 7), batch, max_claims, seed);
+        schedule(&format!("room-join --devices 30 --batch {batch} --seed {seed}"), max_claims)
+    }
+
+    fn schedule(flags: &str, max_claims: Option<u64>) -> Vec<Vec<u32>> {
+        let options = <crate::Options as clap::Parser>::parse_from(format!("- {flags}").split(' '));
+        let mut schedule = Schedule::new(&Plan::new(&options).unwrap(), max_claims, |_| 7);
         let mut devices = Vec::new();
         std::iter::from_fn(|| schedule.next_batch(&mut devices).then(|| devices.clone())).collect()
     }
@@ -91,6 +137,15 @@ mod tests {
     #[test]
     fn the_limit_cuts_the_last_batch_short() {
         assert_eq!(batches(8, Some(20), 1).iter().map(Vec::len).collect::<Vec<_>>(), [8, 8, 4]);
+    }
+
+    #[test]
+    fn the_steady_state_is_skewed_and_has_misses() {
+        let asked = schedule("steady --devices 1000 --seed 1", Some(20_000)).concat();
+        let share = |range: std::ops::Range<u32>| {
+            asked.iter().filter(|it| range.contains(it)).count() / 200
+        };
+        assert!((15..25).contains(&share(0..10)) && (4..7).contains(&share(1000..1100)));
     }
 
     #[test]

@@ -29,6 +29,8 @@ impl Interceptor for Bearer {
 /// A client of one replica.
 #[derive(Clone)]
 pub struct Grpc {
+    /// `http://host:port`.
+    pub url: String,
     /// The bare connection, for other services' clients.
     pub channel: Channel,
     token: Bearer,
@@ -38,12 +40,16 @@ impl Grpc {
     /// Connects when first used.
     pub fn new(url: &str, token: Option<&str>) -> Self {
         let endpoint = Endpoint::from_shared(url.to_owned()).unwrap().timeout(PATIENCE);
-        Self { channel: endpoint.connect_lazy(), token: Bearer(token.map(String::from)) }
+        Self {
+            url: url.into(),
+            channel: endpoint.connect_lazy(),
+            token: Bearer(token.map(String::from)),
+        }
     }
 
     /// The same connection with another token, or none.
     pub fn with_token(&self, token: Option<&str>) -> Self {
-        Self { channel: self.channel.clone(), token: Bearer(token.map(String::from)) }
+        Self { token: Bearer(token.map(String::from)), ..self.clone() }
     }
 
     /// For any call that has no helper here.

@@ -1,8 +1,10 @@
 //! Plays the bridge: takes keywell's transactions, and times and checks the counts in them.
 
 mod ledger;
+mod low;
 mod server;
 mod transaction;
+mod watch;
 
 use std::{
     cell::RefCell,
@@ -11,9 +13,11 @@ use std::{
 
 use anyhow::{Result, ensure};
 
-use self::ledger::Ledger;
+use tokio::sync::Notify;
+
 pub use self::{ledger::CountReport, server::BridgeListener};
-use crate::population::Population;
+use self::{ledger::Ledger, low::LowDevices};
+use crate::population::{DeviceName, Population};
 
 const POLL: Duration = Duration::from_millis(20);
 
@@ -21,13 +25,41 @@ const POLL: Duration = Duration::from_millis(20);
 pub struct Bridge<'a> {
     population: &'a Population,
     ledger: RefCell<Ledger>,
+    low: RefCell<LowDevices>,
+    ran_low: Notify,
     patience: Duration,
 }
 
 impl<'a> Bridge<'a> {
     pub fn new(population: &'a Population, patience: Duration) -> Result<Self> {
         let ledger = RefCell::new(Ledger::new(population.devices, population.keys_per_device)?);
-        Ok(Self { population, ledger, patience })
+        let low = RefCell::new(LowDevices::new(population.devices));
+        Ok(Self { population, ledger, low, ran_low: Notify::new(), patience })
+    }
+
+    /// Starts from a count that an earlier run was told.
+    pub fn resume(&self, device: u32, count: u32) {
+        self.note_truth(device, count);
+        self.hear(self.population.name(device), count);
+    }
+
+    /// Notes what the store says that a device holds.
+    pub fn note_truth(&self, device: u32, count: u32) {
+        self.ledger.borrow_mut().holds(device, count);
+    }
+
+    /// Waits for a device that was reported low, and gives its last count. Release it afterwards.
+    pub async fn next_low(&self) -> (u32, u32) {
+        loop {
+            if let Some(device) = self.low.borrow_mut().take() {
+                return (device, self.ledger.borrow().last_count(device).unwrap_or(0));
+            }
+            self.ran_low.notified().await;
+        }
+    }
+
+    pub fn release(&self, device: u32, is_done: bool) {
+        self.low.borrow_mut().release(device, is_done);
     }
 
     /// Waits for the counts of the upload, so that no claim's count queues behind them.
@@ -58,12 +90,16 @@ impl<'a> Bridge<'a> {
     }
 
     fn receive(&self, body: &[u8]) -> serde_json::Result<()> {
-        let (mut ledger, now) = (self.ledger.borrow_mut(), Instant::now());
-        transaction::for_each_count(body, |name, count| {
-            if let Some(device) = self.population.find(name) {
-                ledger.counted(device, count, now);
-            }
-        })
+        transaction::for_each_count(body, |name, count| self.hear(name, count))
+    }
+
+    fn hear(&self, name: DeviceName<'_>, count: u32) {
+        let Some(device) = self.population.find(name) else { return };
+        self.ledger.borrow_mut().counted(device, count, Instant::now());
+        if count < self.population.keys_per_device {
+            self.low.borrow_mut().add(device);
+            self.ran_low.notify_one();
+        }
     }
 
     async fn await_right_counts(&self) {

@@ -17,7 +17,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::Bridge;
-use crate::tokens::Tokens;
+use crate::target::Tokens;
 
 const MAX_BODY_BYTES: usize = 128 << 20;
 

@@ -1,22 +1,30 @@
 //! Judges every claimed key, whatever the workload and the transport.
 
+mod tally;
 #[cfg(test)]
 mod tests;
 
-use serde::Serialize;
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+
+use self::tally::Tally;
 
 use crate::{
     answer::{self, OnlyMember, SignedKey},
+    client::Answer,
     keys::{Keys, key_number},
-    population::DeviceName,
+    population::{DeviceName, Population},
 };
 
 /// Checking every signature would cost far more than all the generator's other work.
 const KEYS_PER_SIGNATURE_CHECK: u64 = 1000;
-const MAX_EXAMPLES: usize = 10;
+pub const MAX_EXAMPLES: usize = 10;
+/// Keys leave oldest first, so only those in flight or burnt are ever passed over.
+const MAX_SKIPPED: usize = 4_000_000;
 
 /// What the checker has seen.
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Findings {
     /// Keys that came once, as they were uploaded.
     pub right: u64,
@@ -26,7 +34,7 @@ pub struct Findings {
     pub unknown: u64,
     /// Keys with another value or signature than was uploaded.
     pub changed: u64,
-    /// Keys or whole answers of the wrong shape.
+    /// Keys or whole answers of the wrong shape, and keys too far out of order to be judged.
     pub unreadable: u64,
     /// The size of the sample whose signature was checked too.
     pub signatures_checked: u64,
@@ -51,23 +59,60 @@ enum Violation {
     Duplicate,
     Unknown,
     Changed,
+    OutOfOrder,
 }
 
 pub struct Checker<'a> {
     keys: &'a Keys,
-    /// One bit for each uploaded key, set once it has come back.
-    claimed: Vec<u64>,
+    tallies: Vec<Tally>,
+    /// By device and number: keys that have not come, though a later one has.
+    skipped: HashSet<(u32, u32)>,
+    /// The devices that gave a key in the latest answer.
+    givers: Vec<u32>,
     pub findings: Findings,
 }
 
 impl<'a> Checker<'a> {
+    /// For devices that hold their first upload.
     pub fn new(keys: &'a Keys) -> Self {
-        let claimed = vec![0; keys.population.total_keys().div_ceil(64) as usize];
-        Self { keys, claimed, findings: Findings::default() }
+        let Population { devices, keys_per_device, .. } = keys.population;
+        let tally = Tally { offered: keys_per_device, stored: keys_per_device, ..Tally::default() };
+        let (tallies, findings) = (vec![tally; devices as usize], Findings::default());
+        Self { keys, tallies, skipped: HashSet::new(), givers: Vec::new(), findings }
+    }
+
+    pub fn population(&self) -> &'a Population {
+        &self.keys.population
+    }
+
+    /// Checks the answer, if any, to a claim for one key of each device. Returns how many were right.
+    pub fn check_claim(&mut self, asked: &[u32], answer: Option<&Answer<'_>>) -> usize {
+        self.givers.clear();
+        match answer {
+            Some(Answer::Json(body)) => _ = self.check_answer(body),
+            Some(Answer::Results(results)) => {
+                for (&device, result) in asked.iter().zip(results) {
+                    for key in result.one_time_keys.iter().chain(&result.fallback_key) {
+                        self.check_json(self.population().name(device), &key.key_id, &key.json);
+                    }
+                }
+            }
+            None => {}
+        }
+        if self.givers.len() < asked.len() {
+            self.givers.sort_unstable();
+            for device in asked.iter().filter(|device| self.givers.binary_search(device).is_err()) {
+                self.tallies.get_mut(*device as usize).into_iter().for_each(|it| it.in_doubt += 1);
+            }
+        } else if self.givers.len() > asked.len() {
+            self.findings.unreadable += 1;
+            self.findings.add_example(|| "an answer has more keys than were asked for".into());
+        }
+        self.givers.len()
     }
 
     /// Checks the body of an MSC3983 answer, and returns how many keys it held.
-    pub fn check_answer(&mut self, body: &[u8]) -> usize {
+    fn check_answer(&mut self, body: &[u8]) -> usize {
         let mut count = 0;
         // Validating the whole body at once is faster than string by string.
         let read = str::from_utf8(body).map_err(serde::de::Error::custom).and_then(|json| {
@@ -84,7 +129,7 @@ impl<'a> Checker<'a> {
     }
 
     /// Checks one key that came as JSON of its own.
-    pub fn check_json(&mut self, device: DeviceName, key_id: &str, json: &str) {
+    fn check_json(&mut self, device: DeviceName, key_id: &str, json: &str) {
         match serde_json::from_str(json) {
             Ok(key) => self.check(device, key_id, &key),
             Err(error) => {
@@ -104,6 +149,7 @@ impl<'a> Checker<'a> {
             Err(Violation::Duplicate) => (&mut self.findings.duplicate, "came twice"),
             Err(Violation::Unknown) => (&mut self.findings.unknown, "was never uploaded"),
             Err(Violation::Changed) => (&mut self.findings.changed, "came back changed"),
+            Err(Violation::OutOfOrder) => (&mut self.findings.unreadable, "is far out of order"),
         };
         *count += 1;
         self.findings.add_example(|| format!("{key_id} of {device:?} {problem}"));
@@ -112,8 +158,9 @@ impl<'a> Checker<'a> {
     fn judge(&mut self, name: DeviceName, key_id: &str, key: &SignedKey) -> Result<(), Violation> {
         let population = &self.keys.population;
         let device = population.find(name).ok_or(Violation::Unknown)?;
+        let tally = &mut self.tallies[device as usize];
         let number = key_number(key_id)
-            .filter(|&number| number < population.keys_per_device)
+            .filter(|&number| number < tally.offered)
             .ok_or(Violation::Unknown)?;
 
         let OnlyMember(signer, OnlyMember(signing_key_id, signature)) = key.signatures;
@@ -123,13 +170,17 @@ impl<'a> Checker<'a> {
             return Err(Violation::Changed);
         }
 
-        let index = u64::from(device) * u64::from(population.keys_per_device) + u64::from(number);
-        let (word, bit) = (&mut self.claimed[(index / 64) as usize], 1 << (index % 64));
-        if *word & bit != 0 {
+        if number >= tally.next {
+            if self.skipped.len() >= MAX_SKIPPED && number > tally.next {
+                return Err(Violation::OutOfOrder);
+            }
+            self.skipped.extend((tally.next..number).map(|number| (device, number)));
+            tally.next = number + 1;
+        } else if !self.skipped.remove(&(device, number)) {
             return Err(Violation::Duplicate);
         }
-        *word |= bit;
-
+        tally.received += 1;
+        self.givers.push(device);
         if self.findings.right.is_multiple_of(KEYS_PER_SIGNATURE_CHECK) {
             self.findings.signatures_checked += 1;
             if !self.keys.is_signature(device, number, signature) {

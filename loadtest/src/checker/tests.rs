@@ -98,3 +98,18 @@ fn an_answer_of_the_wrong_shape_is_caught() {
     checker.check_json(name, &key_id(0), "{");
     assert_eq!((checker.findings.right, checker.findings.unreadable), (0, 9));
 }
+
+#[test]
+fn a_count_must_be_explained_by_what_came_and_what_failed() {
+    let keys = keys_with_seed(1);
+    let mut checker = Checker::new(&keys);
+    let body = answer(keys.population.name(0), &key_id(0), &uploaded(&keys, 0, 0));
+    assert_eq!(checker.check_claim(&[0], Some(&Answer::Json(&body))), 1);
+    assert_eq!(checker.check_claim(&[0], None), 0);
+    let judged = [47, 48, 49, 50].map(|count| {
+        let mut audit = crate::Audit::default();
+        audit.add(&checker, 0, count);
+        (audit.wrong_devices, audit.burnt_keys)
+    });
+    assert_eq!(judged, [(1, 2), (0, 1), (0, 0), (1, 0)]);
+}

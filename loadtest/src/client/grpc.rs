@@ -1,19 +1,15 @@
 //! `keywell.v1.KeyService`. Clones of a client share one HTTP/2 connection.
 
-use std::cell::RefCell;
-
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use hyper::Uri;
-use keywell_proto::v1::{
-    Claim, ClaimKeysRequest, Device, Key, UploadKeysRequest, key_service_client::KeyServiceClient,
-};
-use tonic::{Request, Status, metadata::AsciiMetadataValue, transport::Channel};
+use keywell_proto::v1::{self, key_service_client::KeyServiceClient};
+use tonic::{Request, Status, Streaming, metadata::AsciiMetadataValue, transport::Channel};
 
-use super::{Client, in_time};
+use super::{Upload, in_time};
 use crate::{
-    checker::Checker,
     keys::{ALGORITHM, SignedDevice},
     population::Population,
+    target::Connector,
 };
 
 /// The answer for 50,000 devices is over tonic's default of 4 MiB.
@@ -25,80 +21,94 @@ pub struct GrpcClient {
     token: AsciiMetadataValue,
 }
 
+pub fn prepare_upload(population: &Population, signed: SignedDevice) -> Upload {
+    let keys = signed.one_time_keys.into_iter().map(|(key_id, json)| v1::Key { key_id, json });
+    Upload::Grpc(v1::UploadKeysRequest {
+        device: Some(named(population, signed.device)),
+        device_keys_json: signed.device_keys_json.unwrap_or_default(),
+        one_time_keys: keys.collect(),
+        fallback_keys: Vec::new(),
+    })
+}
+
 impl GrpcClient {
-    pub async fn connect(url: &Uri, token: &str) -> Result<Self> {
+    pub async fn connect(url: &Uri, connector: Connector, token: &str) -> Result<Self> {
         let mut token = AsciiMetadataValue::try_from(format!("Bearer {token}"))
             .context("the token holds a character that no header can")?;
         token.set_sensitive(true);
-        let channel = in_time(async { Ok(Channel::builder(url.clone()).connect().await?) })
+        let endpoint = Channel::builder(url.clone());
+        let channel = in_time(async { Ok(endpoint.connect_with_connector(connector).await?) })
             .await
             .with_context(|| format!("can't connect to {url}"))?;
         let service = KeyServiceClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
         Ok(Self { service, token })
     }
 
-    fn authorized<T>(&self, message: T) -> Request<T> {
-        let mut request = Request::new(message);
-        request.metadata_mut().insert("authorization", self.token.clone());
-        request
-    }
-}
-
-impl Client for GrpcClient {
-    type Upload = UploadKeysRequest;
-
-    fn prepare_upload(population: &Population, signed: SignedDevice) -> UploadKeysRequest {
-        let keys = signed.one_time_keys.into_iter().map(|(key_id, json)| Key { key_id, json });
-        UploadKeysRequest {
-            device: Some(named(population, signed.device)),
-            device_keys_json: signed.device_keys_json,
-            one_time_keys: keys.collect(),
-            fallback_keys: Vec::new(),
-        }
+    pub async fn upload(&mut self, upload: v1::UploadKeysRequest) -> Result<u32> {
+        let answer = self.service.upload_keys(authorized(&self.token, upload)).await;
+        Ok(Self::count(answer.map_err(brief)?.get_ref().counts.as_ref()))
     }
 
-    async fn upload(&mut self, upload: UploadKeysRequest) -> Result<u32> {
-        let request = self.authorized(upload);
-        let answer = in_time(async { self.service.upload_keys(request).await.map_err(brief) });
-        let counts = answer.await?.into_inner().counts.context("the answer has no counts")?;
-        Ok(counts.one_time_keys.get(ALGORITHM).copied().unwrap_or(0))
-    }
-
-    async fn claim(
+    pub async fn claim(
         &mut self,
         population: &Population,
         devices: &[u32],
-        checker: &RefCell<Checker<'_>>,
-    ) -> Result<usize> {
+    ) -> Result<Vec<v1::ClaimResult>> {
         // The defaults ask for one signed_curve25519 key.
-        let claim = |&device| Claim { device: Some(named(population, device)), ..Claim::default() };
-        let request = self.authorized(ClaimKeysRequest {
-            claims: devices.iter().map(claim).collect(),
-            always_include_fallback: false,
-        });
-        let answer = in_time(async { self.service.claim_keys(request).await.map_err(brief) });
-        let results = answer.await?.into_inner().results;
+        let claim =
+            |&device| v1::Claim { device: Some(named(population, device)), ..Default::default() };
+        let claims = devices.iter().map(claim).collect();
+        let request = v1::ClaimKeysRequest { claims, always_include_fallback: false };
+        let answer = self.service.claim_keys(authorized(&self.token, request)).await;
+        let results = answer.map_err(brief)?.into_inner().results;
+        ensure!(
+            devices.len() == results.len(),
+            "{} claims got {} results",
+            devices.len(),
+            results.len()
+        );
+        Ok(results)
+    }
 
-        let mut checker = checker.borrow_mut();
-        let mut count = 0;
-        for (&device, result) in devices.iter().zip(&results) {
-            for key in result.one_time_keys.iter().chain(&result.fallback_key) {
-                checker.check_json(population.name(device), &key.key_id, &key.json);
-                count += 1;
-            }
-        }
-        let (asked, answered) = (devices.len(), results.len());
-        ensure!(asked == answered, "{asked} claims got {answered} results");
+    pub async fn counts(&mut self, population: &Population, devices: &[u32]) -> Result<Vec<u32>> {
+        let devices = devices.iter().map(|&device| named(population, device)).collect();
+        let request = authorized(&self.token, v1::GetCountsRequest { devices });
+        let results = self.service.get_counts(request).await.map_err(brief)?.into_inner().results;
         if let Some(error) = results.iter().find_map(|result| result.error.as_ref()) {
-            bail!("a device failed with {:?}: {}", error.code(), error.message);
+            bail!("{}", error.message);
         }
-        Ok(count)
+        Ok(results.iter().map(|result| Self::count(result.counts.as_ref())).collect())
+    }
+
+    pub async fn watch_counts(
+        &mut self,
+        cursor: Vec<u8>,
+    ) -> Result<Streaming<v1::WatchCountsResponse>> {
+        let request =
+            authorized(&self.token, v1::WatchCountsRequest { cursor, ..Default::default() });
+        Ok(self.service.watch_counts(request).await.map_err(brief)?.into_inner())
+    }
+
+    pub async fn delete_user(&mut self, user_id: &str) -> Result<()> {
+        let request = authorized(&self.token, v1::DeleteUserRequest { user_id: user_id.into() });
+        self.service.delete_user(request).await.map(drop).map_err(brief)
+    }
+
+    /// The `signed_curve25519` keys in some counts.
+    pub fn count(counts: Option<&v1::Counts>) -> u32 {
+        counts.and_then(|counts| counts.one_time_keys.get(ALGORITHM)).copied().unwrap_or(0)
     }
 }
 
-fn named(population: &Population, device: u32) -> Device {
+fn authorized<T>(token: &AsciiMetadataValue, message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    request.metadata_mut().insert("authorization", token.clone());
+    request
+}
+
+fn named(population: &Population, device: u32) -> v1::Device {
     let (user_id, device_id) = population.name(device);
-    Device { user_id: user_id.to_owned(), device_id: device_id.to_owned() }
+    v1::Device { user_id: user_id.to_owned(), device_id: device_id.to_owned() }
 }
 
 fn brief(status: Status) -> Error {

@@ -1,6 +1,6 @@
 //! `/keys/upload` and the MSC3983 claim, on one persistent HTTP/1.1 connection.
 
-use std::{cell::RefCell, collections::HashMap};
+use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -10,17 +10,15 @@ use hyper::{
     client::conn::http1::{self, SendRequest},
     header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue},
 };
-use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
-use tokio::net::TcpStream;
+use tower::ServiceExt;
 
-use super::{Client, in_time};
+use super::{Upload, in_time};
 use crate::{
-    checker::Checker,
     keys::{ALGORITHM, SignedDevice},
     population::Population,
-    tokens::Tokens,
+    target::{Connector, Tokens},
 };
 
 /// The unstable path, because it is the one that Synapse calls.
@@ -31,7 +29,8 @@ const PING_PATH: &str = "/_matrix/app/v1/ping";
 type Connection = SendRequest<Full<Bytes>>;
 
 pub struct HttpClient {
-    address: String,
+    url: Uri,
+    connector: Connector,
     host: HeaderValue,
     as_token: HeaderValue,
     hs_token: HeaderValue,
@@ -42,34 +41,42 @@ pub struct HttpClient {
     answer: Vec<u8>,
 }
 
-pub struct HttpUpload {
-    path: String,
-    body: String,
-}
-
 #[derive(Deserialize)]
 struct UploadAnswer {
     one_time_key_counts: HashMap<String, u32>,
 }
 
 impl HttpClient {
-    pub async fn connect(url: &Uri, tokens: &Tokens) -> Result<Self> {
+    pub async fn connect(url: &Uri, connector: Connector, tokens: &Tokens) -> Result<Self> {
         let authority = url.authority().context("the URL has no host")?;
-        let address = format!("{}:{}", authority.host(), authority.port_u16().unwrap_or(80));
         Ok(Self {
             host: authority.as_str().parse()?,
             as_token: bearer(&tokens.as_token)?,
             hs_token: bearer(&tokens.hs_token)?,
             claim_uri: Uri::from_static(CLAIM_PATH),
-            connection: Some(in_time(open(&address)).await?),
+            connection: Some(in_time(open(url, &connector)).await?),
             answer: Vec::new(),
-            address,
+            url: url.clone(),
+            connector,
         })
     }
 
     /// Pings the bridge through keywell, which then stops backing off.
     pub async fn ping(&mut self) -> Result<()> {
         in_time(self.post(Uri::from_static(PING_PATH), self.hs_token.clone(), "{}".into())).await
+    }
+
+    pub async fn upload(&mut self, path: String, body: String) -> Result<u32> {
+        self.post(path.try_into()?, self.as_token.clone(), body).await?;
+        let answer: UploadAnswer =
+            serde_json::from_slice(&self.answer).context("the answer has no counts")?;
+        Ok(answer.one_time_key_counts.get(ALGORITHM).copied().unwrap_or(0))
+    }
+
+    pub async fn claim(&mut self, population: &Population, devices: &[u32]) -> Result<&[u8]> {
+        let body = claim_body(population, devices);
+        self.post(self.claim_uri.clone(), self.hs_token.clone(), body).await?;
+        Ok(&self.answer)
     }
 
     /// Leaves the body of the answer in `self.answer`.
@@ -81,7 +88,7 @@ impl HttpClient {
             .body(Full::from(body))?;
         let mut connection = match self.connection.take() {
             Some(connection) if !connection.is_closed() => connection,
-            _ => open(&self.address).await?,
+            _ => open(&self.url, &self.connector).await?,
         };
         connection.ready().await?;
         let mut response = connection.send_request(request).await?;
@@ -102,37 +109,15 @@ impl HttpClient {
     }
 }
 
-impl Client for HttpClient {
-    type Upload = HttpUpload;
-
-    fn prepare_upload(population: &Population, signed: SignedDevice) -> HttpUpload {
-        let [user_id, device_id] = <[&str; 2]>::from(population.name(signed.device))
-            .map(|id| utf8_percent_encode(id, NON_ALPHANUMERIC));
-        let members = signed.one_time_keys.iter().map(|(id, json)| format!(r#""{id}":{json}"#));
-        let members = members.collect::<Vec<_>>().join(",");
-        let device_keys = signed.device_keys_json;
-        HttpUpload {
-            path: format!("{UPLOAD_PATH}?user_id={user_id}&device_id={device_id}"),
-            body: format!(r#"{{"device_keys":{device_keys},"one_time_keys":{{{members}}}}}"#),
-        }
-    }
-
-    async fn upload(&mut self, upload: HttpUpload) -> Result<u32> {
-        in_time(self.post(upload.path.try_into()?, self.as_token.clone(), upload.body)).await?;
-        let answer: UploadAnswer =
-            serde_json::from_slice(&self.answer).context("the answer has no counts")?;
-        Ok(answer.one_time_key_counts.get(ALGORITHM).copied().unwrap_or(0))
-    }
-
-    async fn claim(
-        &mut self,
-        population: &Population,
-        devices: &[u32],
-        checker: &RefCell<Checker<'_>>,
-    ) -> Result<usize> {
-        let body = claim_body(population, devices);
-        in_time(self.post(self.claim_uri.clone(), self.hs_token.clone(), body)).await?;
-        Ok(checker.borrow_mut().check_answer(&self.answer))
+pub fn prepare_upload(population: &Population, signed: SignedDevice) -> Upload {
+    let [user_id, device_id] = <[&str; 2]>::from(population.name(signed.device))
+        .map(|id| utf8_percent_encode(id, NON_ALPHANUMERIC));
+    let members = signed.one_time_keys.iter().map(|(id, json)| format!(r#""{id}":{json}"#));
+    let members = members.collect::<Vec<_>>().join(",");
+    let identity = signed.device_keys_json.map(|json| format!(r#""device_keys":{json},"#));
+    Upload::Http {
+        path: format!("{UPLOAD_PATH}?user_id={user_id}&device_id={device_id}"),
+        body: format!(r#"{{{}"one_time_keys":{{{members}}}}}"#, identity.unwrap_or_default()),
     }
 }
 
@@ -148,11 +133,10 @@ fn claim_body(population: &Population, devices: &[u32]) -> String {
     body
 }
 
-async fn open(address: &str) -> Result<Connection> {
-    let stream =
-        TcpStream::connect(address).await.with_context(|| format!("can't connect to {address}"))?;
-    stream.set_nodelay(true)?;
-    let (connection, driver) = http1::handshake(TokioIo::new(stream)).await?;
+async fn open(url: &Uri, connector: &Connector) -> Result<Connection> {
+    let stream = connector.clone().oneshot(url.clone()).await.map_err(anyhow::Error::from_boxed);
+    let stream = stream.with_context(|| format!("can't connect to {url}"))?;
+    let (connection, driver) = http1::handshake(stream).await?;
     // The driver's errors reach the request that they break.
     tokio::spawn(driver);
     Ok(connection)

@@ -1,41 +1,90 @@
-//! The two transports, behind one trait.
+//! The two transports, behind one type.
 
 mod grpc;
 mod http;
 
-use std::{cell::RefCell, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-pub use grpc::GrpcClient;
-pub use http::HttpClient;
+use keywell_proto::v1::{ClaimResult, UploadKeysRequest};
 
-use crate::{checker::Checker, keys::SignedDevice, population::Population};
+pub use self::{grpc::GrpcClient, http::HttpClient};
+use crate::{Transport, keys::SignedDevice, population::Population};
 
 /// As long as Synapse waits for a claim.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// One worker's way to one replica. It makes one request at a time.
-pub trait Client {
-    /// An upload that is ready to send.
-    type Upload: Send;
+#[expect(clippy::large_enum_variant, reason = "there are few, and they never move")]
+pub enum Client {
+    Http(HttpClient),
+    Grpc(GrpcClient),
+}
 
+/// An upload that is ready to send.
+pub enum Upload {
+    Http { path: String, body: String },
+    Grpc(UploadKeysRequest),
+}
+
+/// The keys of a claim, unchecked.
+pub enum Answer<'a> {
+    Json(&'a [u8]),
+    /// One for each device that was asked.
+    Results(Vec<ClaimResult>),
+}
+
+impl Upload {
     /// Does the work that should not count against the server.
-    fn prepare_upload(population: &Population, signed: SignedDevice) -> Self::Upload;
+    pub fn new(transport: Transport, population: &Population, signed: SignedDevice) -> Self {
+        match transport {
+            Transport::Http => http::prepare_upload(population, signed),
+            Transport::Grpc => grpc::prepare_upload(population, signed),
+        }
+    }
+}
 
+impl Client {
     /// Returns how many one-time keys the device holds afterwards.
-    async fn upload(&mut self, upload: Self::Upload) -> Result<u32>;
+    pub async fn upload(&mut self, upload: Upload) -> Result<u32> {
+        match (self, upload) {
+            (Self::Http(client), Upload::Http { path, body }) => {
+                in_time(client.upload(path, body)).await
+            }
+            (Self::Grpc(client), Upload::Grpc(request)) => in_time(client.upload(request)).await,
+            _ => unreachable!("an upload is prepared for its client's transport"),
+        }
+    }
 
-    /// Asks each device for one key, shows every key to `checker`, and returns how many came.
-    async fn claim(
-        &mut self,
-        population: &Population,
-        devices: &[u32],
-        checker: &RefCell<Checker<'_>>,
-    ) -> Result<usize>;
+    /// Asks each device for one key.
+    pub async fn claim(&mut self, population: &Population, devices: &[u32]) -> Result<Answer<'_>> {
+        match self {
+            Self::Http(client) => {
+                in_time(client.claim(population, devices)).await.map(Answer::Json)
+            }
+            Self::Grpc(client) => {
+                in_time(client.claim(population, devices)).await.map(Answer::Results)
+            }
+        }
+    }
+
+    /// How many keys each device holds.
+    pub async fn counts(&mut self, population: &Population, devices: &[u32]) -> Result<Vec<u32>> {
+        if let Self::Grpc(client) = self {
+            return in_time(client.counts(population, devices)).await;
+        }
+        let mut counts = Vec::new();
+        for &device in devices {
+            let nothing =
+                SignedDevice { device, device_keys_json: None, one_time_keys: Vec::new() };
+            counts.push(self.upload(Upload::new(Transport::Http, population, nothing)).await?);
+        }
+        Ok(counts)
+    }
 }
 
 /// Keeps a silent server from hanging the run.
-async fn in_time<T>(request: impl Future<Output = Result<T>>) -> Result<T> {
+pub async fn in_time<T>(request: impl Future<Output = Result<T>>) -> Result<T> {
     let outcome = tokio::time::timeout(TIMEOUT, request).await;
     outcome.with_context(|| format!("no answer within {TIMEOUT:?}"))?
 }

@@ -2,74 +2,78 @@
 
 use std::{cell::RefCell, time::Instant};
 
-use anyhow::{Result, ensure};
-use serde::Serialize;
+use anyhow::{Error, Result};
+use indicatif::ProgressBar;
+use serde::{Deserialize, Serialize};
 
-use super::run_workers;
+use super::{PAUSE_AFTER_FAILURE, progress, run_workers};
 use crate::{
-    Options,
-    bridge::Bridge,
-    checker::{Checker, Findings},
+    Latency,
     client::Client,
-    keys::Keys,
-    meter::{Measurement, Meter},
+    meter::{Latencies, Measurement, Meter},
     pace::Pace,
-    population::Population,
+    run::Run,
     schedule::Schedule,
 };
 
 /// Lets a run outlive a hiccup, but not hammer a server that is gone.
 const MAX_FAILED_REQUESTS: u64 = 100;
+const BAR_STEPS: u64 = 1000;
 
-/// Claims that got no key although the device had one.
-#[derive(Debug, Default, Serialize)]
+/// Claims that got no key.
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Shortfall {
-    /// Keys asked for and not received, in failed requests too.
+    /// Keys that stocked devices were asked for and didn't give, in failed requests too.
     pub missing_keys: u64,
-    /// Requests that ended in an error. None is retried, and the run ends at 100.
+    /// Claims that found nothing, as was to be expected: unknown users, or a top-up too late.
+    pub misses: u64,
+    /// Claim requests that ended in an error. None is retried.
     pub failed_requests: u64,
-    /// Why the first of them failed.
+    /// How soon they did.
+    pub failure_latency_ms: Latency,
+    /// Top-ups that ended in an error. Each is retried.
+    pub failed_top_ups: u64,
+    /// The first error of either kind.
     pub first_error: Option<String>,
 }
 
-struct Claims<'a> {
-    population: &'a Population,
-    schedule: RefCell<Schedule>,
-    checker: RefCell<Checker<'a>>,
-    shortfall: RefCell<Shortfall>,
-    meter: Meter,
-    pace: Pace,
-    bridge: Option<&'a Bridge<'a>>,
+impl Shortfall {
+    pub(crate) fn note_error(&mut self, error: &Error) {
+        self.first_error.get_or_insert_with(|| format!("{error:#}"));
+    }
 }
 
-pub async fn run(
-    clients: &mut [impl Client],
-    keys: &Keys,
-    schedule: Schedule,
-    options: &Options,
-    bridge: Option<&Bridge<'_>>,
-) -> Result<(Measurement, Findings, Shortfall)> {
+struct Claims<'a, 'keys> {
+    run: &'a Run<'keys>,
+    schedule: RefCell<Schedule>,
+    failures: RefCell<Latencies>,
+    meter: Meter,
+    pace: Pace,
+    bar: ProgressBar,
+}
+
+/// Also returns the share of requests that started late, because no worker was free.
+pub async fn run(clients: &mut [Client], run: &Run<'_>) -> Result<(Measurement, f64)> {
+    let checker = &run.checker;
+    let schedule =
+        Schedule::new(run.plan, run.options.max_claims, |device| checker.borrow().held(device));
     let claims = Claims {
-        population: &keys.population,
+        run,
         schedule: RefCell::new(schedule),
-        checker: RefCell::new(Checker::new(keys)),
-        shortfall: RefCell::default(),
+        failures: RefCell::new(Latencies::new()?),
         meter: Meter::new()?,
-        pace: Pace::new(Instant::now(), options.rate, options.duration),
-        bridge,
+        bar: progress("claiming", BAR_STEPS)?,
+        pace: Pace::new(Instant::now(), run.options.rate, run.plan.duration),
     };
     let workers = clients.iter_mut().map(|client| claims.work(client));
     claims.meter.time_stretch(run_workers(workers)).await?;
-
-    let findings = claims.checker.into_inner().findings;
-    let mut shortfall = claims.shortfall.into_inner();
-    let asked = claims.schedule.into_inner().asked();
-    shortfall.missing_keys = asked.saturating_sub(findings.right);
-    Ok((claims.meter.finish(findings.right), findings, shortfall))
+    claims.bar.finish_and_clear();
+    run.shortfall.borrow_mut().failure_latency_ms = claims.failures.borrow().percentiles();
+    Ok((claims.meter.finish(), claims.pace.late_share()))
 }
 
-impl Claims<'_> {
-    async fn work(&self, client: &mut impl Client) -> Result<()> {
+impl Claims<'_, '_> {
+    async fn work(&self, client: &mut Client) -> Result<()> {
         let mut devices = Vec::new();
         while let Some(due) = self.pace.next_start(Instant::now())
             && self.schedule.borrow_mut().next_batch(&mut devices)
@@ -78,26 +82,39 @@ impl Claims<'_> {
             if due > Instant::now() {
                 tokio::time::sleep_until(due.into()).await;
             }
-            if let Err(error) = self.claim(client, &devices, due).await {
-                let mut shortfall = self.shortfall.borrow_mut();
-                shortfall.failed_requests += 1;
-                shortfall.first_error.get_or_insert_with(|| format!("{error:#}"));
-                if shortfall.failed_requests >= MAX_FAILED_REQUESTS {
-                    self.schedule.borrow_mut().stop();
-                }
+            if !self.claim(client, &devices, due).await && self.run.options.rate.is_none() {
+                tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
             }
+            let done = self.schedule.borrow().done().max(self.pace.done(due));
+            self.bar.set_position((done * BAR_STEPS as f64) as u64);
         }
         Ok(())
     }
 
-    async fn claim(&self, client: &mut impl Client, devices: &[u32], due: Instant) -> Result<()> {
-        let request = client.claim(self.population, devices, &self.checker);
-        let (asked, outcome) = (devices.len(), self.meter.time_request(due, request).await);
-        if let Some(bridge) = self.bridge {
-            bridge.note_claim(devices, outcome.as_ref().is_ok_and(|&received| received == asked));
+    /// Says whether the request was answered.
+    async fn claim(&self, client: &mut Client, devices: &[u32], due: Instant) -> bool {
+        let Run { keys, checker, shortfall, options, plan, .. } = self.run;
+        let answer = client.claim(&keys.population, devices).await;
+        let (mut checker, mut shortfall) = (checker.borrow_mut(), shortfall.borrow_mut());
+        let received = checker.check_claim(devices, answer.as_ref().ok());
+        let lacking = devices.len().saturating_sub(received) as u64;
+        if let Some(bridge) = self.run.bridge.filter(|_| !plan.scenario.tops_up()) {
+            bridge.note_claim(devices, lacking == 0);
         }
-        let received = outcome?;
-        ensure!(received <= asked, "a claim for {asked} keys got {received}");
-        Ok(())
+        match answer.is_ok() && plan.scenario.tops_up() {
+            true => shortfall.misses += lacking,
+            false => shortfall.missing_keys += lacking,
+        }
+        let Err(error) = answer else {
+            self.meter.record(due, received as u64);
+            return true;
+        };
+        self.failures.borrow_mut().record(due.elapsed());
+        shortfall.note_error(&error);
+        shortfall.failed_requests += 1;
+        if shortfall.failed_requests >= MAX_FAILED_REQUESTS && !options.tolerate_errors {
+            self.schedule.borrow_mut().stop();
+        }
+        false
     }
 }

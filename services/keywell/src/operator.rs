@@ -10,18 +10,16 @@ use hyper::{
     header::{AUTHORIZATION, HeaderValue},
 };
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+use keywell_files::{text_file, tls};
 use keywell_grpc::GrpcSettings;
 use keywell_proto::v1::admin_service_client::AdminServiceClient;
-use keywell_service::{KeyService, Registration, Settings, Token, stored_epoch, text_file};
+use keywell_service::{KeyService, Registration, Settings, Token, stored_epoch};
 use keywell_store::embedded::EmbeddedStore;
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body};
 use tower::{BoxError, Service, ServiceExt, util::BoxCloneService};
 
-use crate::{
-    server::tls,
-    settings::{GrpcTokenArgs, RegistrationArgs, ServeArgs, StoreArgs},
-};
+use crate::settings::{GrpcTokenArgs, RegistrationArgs, ServeArgs, StoreArgs};
 
 /// In `--data-dir`: where the keywell that has the embedded store open serves gRPC.
 pub const ADDRESS_FILE: &str = "grpc-url";

@@ -12,7 +12,6 @@ mod registers;
 mod registration;
 mod relay;
 mod telemetry;
-pub mod text_file;
 mod token;
 mod uploads;
 

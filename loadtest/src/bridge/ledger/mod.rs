@@ -12,17 +12,16 @@ use std::{
 };
 
 use anyhow::Result;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{
+    checker::MAX_EXAMPLES,
     meter::{Latencies, Latency},
     population::Population,
 };
 
-const MAX_EXAMPLES: usize = 10;
-
 /// How promptly and how truly counts reached the bridge.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct CountReport {
     /// Claimed keys that were timed.
     pub claims: u64,
@@ -72,6 +71,16 @@ impl Ledger {
         } else {
             account.waiting.push_back(now);
         }
+    }
+
+    /// Takes the store's own word for what a device holds.
+    pub fn holds(&mut self, device: u32, count: u32) {
+        let account = &mut self.accounts[device as usize];
+        (account.held, account.in_doubt) = (count, 0);
+    }
+
+    pub fn last_count(&self, device: u32) -> Option<u32> {
+        self.accounts[device as usize].last_count
     }
 
     pub fn maybe_claimed(&mut self, device: u32) {

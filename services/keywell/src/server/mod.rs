@@ -5,4 +5,3 @@ pub mod listener;
 pub mod readiness;
 pub mod shutdown;
 mod stall;
-pub mod tls;

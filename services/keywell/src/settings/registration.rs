@@ -9,7 +9,8 @@ use std::{
 
 use anyhow::Context;
 use clap::Args;
-use keywell_service::{Registration, text_file};
+use keywell_files::text_file;
+use keywell_service::Registration;
 use rand::distr::{Alphanumeric, SampleString};
 
 #[derive(Args, Clone)]

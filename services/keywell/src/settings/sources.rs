@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ffi::OsString, path::PathBuf};
 
 use anyhow::{anyhow, bail};
 use clap::{Arg, Command, Parser};
-use keywell_service::text_file;
+use keywell_files::text_file;
 
 /// Flag names, without dashes in front, and their values.
 type FileSettings = BTreeMap<String, Vec<String>>;

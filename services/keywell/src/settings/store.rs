@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, bail};
 use clap::Args;
-use keywell_service::text_file;
+use keywell_files::{text_file, tls};
 use keywell_store::{
     Store,
     embedded::EmbeddedStore,
@@ -15,7 +15,6 @@ use keywell_store::{
 };
 
 use super::values::{bytes, count};
-use crate::server::tls;
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Store")]

@@ -3,11 +3,11 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use clap::{Args, ValueEnum, value_parser};
+use keywell_files::tls;
 use keywell_gateway::{BaseUrl, BridgeSide, HttpBridge, Upstream};
 use keywell_service::{CountFields, KeyService, Relay, RelaySettings};
 
 use super::values::{bytes, count, positive_duration};
-use crate::server::tls;
 
 #[derive(Args)]
 #[command(next_help_heading = "Bridge and homeserver")]

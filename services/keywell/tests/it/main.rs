@@ -7,6 +7,7 @@ mod grpc;
 mod homeserver;
 mod http;
 mod keys;
+mod loadtest;
 mod operation;
 mod relay;
 mod sdk;

@@ -3,12 +3,13 @@
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use keywell_service::text_file;
 use rustls::{
     ClientConfig, RootCertStore,
     crypto::aws_lc_rs::default_provider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
+
+use crate::text_file;
 
 /// Trusts the certificates in `ca`, or else the system's. Presents a certificate and its key if there is one.
 pub fn client_config(

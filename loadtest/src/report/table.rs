@@ -1,0 +1,122 @@
+//! Reports as text.
+
+use std::fmt;
+
+use super::{Report, Verdict};
+use crate::{Findings, Latency, Measurement, Rate};
+
+impl fmt::Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(out, "{}\n", self.title())?;
+        write!(out, "{:7}{:>10}{:>9}{:>9}", "", "keys", "seconds", "keys/s")?;
+        for heading in ["p50 ms", "p90 ms", "p99 ms", "p99.9 ms", "max ms", "own CPU"] {
+            write!(out, "{heading:>9}")?;
+        }
+        for (name, phase) in self.phases() {
+            let Measurement { keys, seconds, keys_per_second, .. } = phase;
+            write!(out, "\n{name:7}{keys:>10}{seconds:>9.2}{keys_per_second:>9.0}")?;
+            write_latency(out, &phase.latency_ms)?;
+            write!(out, "{:>8.0}%", phase.generator_cpu * 100.0)?;
+        }
+        if let Some(counts) = self.counts.as_ref().filter(|counts| counts.claims > 0) {
+            write!(out, "\n{:7}{:>10}{:18}", "count", counts.claims, "")?;
+            write_latency(out, &counts.latency_ms)?;
+            write!(out, "  from answer to bridge")?;
+        }
+        write!(out, "\n\n{}", self.notes().join("\n"))
+    }
+}
+
+impl Report {
+    /// What was run, in one line.
+    pub(super) fn title(&self) -> String {
+        let plan = &self.plan;
+        let batch = match plan.batch {
+            (fewest, most) if fewest == most => fewest.to_string(),
+            (fewest, most) => format!("{fewest} to {most}"),
+        };
+        format!(
+            "{} over {}: {} devices x {} keys, {batch} a claim, {} in flight, seed {}",
+            name(&plan.scenario),
+            name(&self.transport),
+            plan.devices,
+            plan.keys_per_device,
+            plan.in_flight,
+            plan.seed
+        )
+    }
+
+    /// Everything that is not a figure of a phase. The verdict is last, but for its examples.
+    pub(super) fn notes(&self) -> Vec<String> {
+        let Self { shortfall, audit, .. } = self;
+        let mut lines = Vec::from_iter(self.warnings.iter().map(|it| format!("warning: {it}")));
+        if let Some(Rate { offered, achieved, .. }) = self.rate {
+            lines.push(format!(
+                "claim requests a second: {offered:.0} offered, {achieved:.1} achieved"
+            ));
+        }
+        if self.plan.random_signatures {
+            lines.push("signatures were random bytes, so none was verified".into());
+        }
+        if shortfall.misses > 0 {
+            lines.push(format!("{} claims were for unknown or empty devices", shortfall.misses));
+        }
+        if let Some(error) = &shortfall.first_error {
+            lines.push(format!(
+                "{} claim requests (p99 {:.1} ms) and {} top-ups failed, the first with: {}",
+                shortfall.failed_requests,
+                shortfall.failure_latency_ms.p99,
+                shortfall.failed_top_ups,
+                error.escape_debug()
+            ));
+        }
+        let Findings { right, duplicate, unknown, changed, unreadable, .. } = self.check;
+        let word = match self.verdict {
+            Verdict::Passed => "passed",
+            Verdict::WrongKeys | Verdict::WrongCounts => "FAILED",
+            Verdict::Incomplete => "INCOMPLETE",
+        };
+        let heard = self.counts.as_ref().map(|it| format!(", {} at the bridge", it.wrong_devices));
+        lines.push(format!(
+            "{word}: {right} keys right, {duplicate} twice, {unknown} never uploaded, {changed} changed, \
+             {unreadable} unreadable, {} missing, {} burnt; {} of {} counts wrong{}",
+            shortfall.missing_keys, audit.burnt_keys, audit.wrong_devices, audit.devices, heard.unwrap_or_default()
+        ));
+        let heard = self.counts.iter().flat_map(|counts| &counts.examples);
+        let examples = self.check.examples.iter().chain(&audit.examples).chain(heard);
+        lines.extend(examples.map(|example| format!("  {example}")));
+        lines
+    }
+}
+
+/// The figures of two runs side by side, and how they differ.
+pub fn compare(before: &Report, after: &Report) -> String {
+    let mut lines = vec![format!("before: {}\nafter:  {}\n", before.title(), after.title())];
+    lines.push(format!("{:18}{:>12}{:>12}{:>9}", "", "before", "after", "change"));
+    for (phase, old) in before.phases() {
+        let Some((_, new)) = after.phases().find(|(name, _)| *name == phase) else { continue };
+        for ((figure, old), (_, new)) in old.figures().into_iter().zip(new.figures()) {
+            let change =
+                if old > 0.0 { format!("{:+.1}%", (new / old - 1.0) * 100.0) } else { "".into() };
+            lines.push(format!(
+                "{:18}{old:>12.2}{new:>12.2}{change:>9}",
+                format!("{phase} {figure}")
+            ));
+        }
+    }
+    let verdicts = [before, after].map(|report| format!("{:?}", report.verdict));
+    lines.push(format!("{:18}{:>12}{:>12}", "verdict", verdicts[0], verdicts[1]));
+    if before.plan != (crate::Plan { seed: before.plan.seed, ..after.plan.clone() }) {
+        lines.push("\nwarning: the two runs did different work".into());
+    }
+    lines.join("\n")
+}
+
+fn name(value: &impl clap::ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+fn write_latency(out: &mut fmt::Formatter, latency: &Latency) -> fmt::Result {
+    let Latency { p50, p90, p99, p999, max } = latency;
+    [p50, p90, p99, p999, max].iter().try_for_each(|millis| write!(out, "{millis:>9.2}"))
+}

@@ -1,0 +1,4 @@
+//! Reads the files that operators give keywell's commands.
+
+pub mod text_file;
+pub mod tls;

@@ -1,0 +1,109 @@
+//! The load generator, on real servers and on one that breaks a promise.
+
+use std::sync::{Arc, OnceLock};
+
+use clap::Parser;
+use keywell_loadtest::{Options, Report, Verdict, compare, html};
+use keywell_testkit::{
+    Backend, Deployment, Http, Peer, REGISTRATION_FILE, Reply, free_port, json_answer,
+};
+
+use crate::BINARY;
+
+async fn run(flags: &str) -> Report {
+    let flags = ["keywell-loadtest", "--keywell", BINARY].into_iter().chain(flags.split(' '));
+    keywell_loadtest::run(&Options::parse_from(flags)).await.unwrap()
+}
+
+fn registration(deployment: &Deployment) -> String {
+    format!("--registration {}", deployment.dir().join(REGISTRATION_FILE).display())
+}
+
+#[tokio::test]
+async fn each_scenario_passes_on_a_keywell_of_its_own() {
+    let bridge = format!("--bridge-listen 127.0.0.1:{}", free_port());
+    let scenarios = [
+        ("bulk-load --devices 20 --keys-per-device 3".to_owned(), 0),
+        ("single --devices 20 --keys-per-device 3 --transport grpc --rate 500".into(), 60),
+        (format!("room-join --devices 120 --keys-per-device 2 {bridge}"), 240),
+    ];
+    for (flags, keys) in scenarios {
+        let report = run(&flags).await;
+        assert_eq!((report.verdict, report.check.right), (Verdict::Passed, keys), "{report}");
+        assert_eq!(report.audit.devices, u64::from(report.plan.devices));
+    }
+    let steady = "steady --devices 20 --keys-per-device 2";
+    for flags in ["hot-device --keys-per-device 8", steady, &format!("{steady} {bridge}")] {
+        let report = run(&format!("{flags} --max-claims 300 --rate 100")).await;
+        assert_eq!((report.verdict, report.audit.burnt_keys), (Verdict::Passed, 0), "{report}");
+        assert!(report.top_up.as_ref().unwrap().keys > 0, "{report}");
+    }
+}
+
+#[tokio::test]
+async fn a_run_resumes_another_and_removes_its_users() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let server = deployment.serve(&[]).await;
+    let flags = format!(
+        "single --devices 5 --keys-per-device 4 --seed 1 --max-claims 8 --http-url {} --grpc-url {} {}",
+        server.http.url,
+        server.grpc.url,
+        registration(&deployment)
+    );
+    let listing = || keywell_proto::v1::ListDevicesRequest {
+        user_id: "@_bridge_loadtest_00000004:localhost".into(),
+        ..Default::default()
+    };
+    let listed = async || server.grpc.client().list_devices(listing()).await.unwrap().into_inner();
+    let first = run(&flags).await;
+    assert_eq!(listed().await.devices.len(), 1);
+    let second = run(&format!("{flags} --resume --clean-up")).await;
+    assert_eq!((second.verdict, second.check.right), (Verdict::Passed, 8), "{second}");
+    assert_eq!(listed().await.devices, []);
+
+    let saved: Report = serde_json::from_str(&serde_json::to_string(&first).unwrap()).unwrap();
+    assert!(compare(&saved, &second).contains("claim keys/s"));
+    let page = html(&[("<script>", &saved), ("after", &second)]).unwrap();
+    assert!(page.contains("&lt;script&gt;") && !page.contains("<script>"));
+}
+
+/// Passes requests on to `server`, but claims `claims` times for each, and keeps the first answer
+/// for good if it `repeats`.
+fn tamper(peer: &Peer, server: Http, claims: usize, repeats: bool) {
+    let first_answer = Arc::new(OnceLock::new());
+    peer.answer_with(move |request| {
+        let (server, first_answer) = (server.clone(), first_answer.clone());
+        async move {
+            let send = || {
+                let passed = server.post(&request.target, request.json());
+                Reply::to(passed.header("authorization", &request.headers["authorization"]))
+            };
+            let mut answer = send().await.text;
+            if request.target.contains("/claim") {
+                for _ in 1..claims {
+                    send().await;
+                }
+                if repeats {
+                    answer = first_answer.get_or_init(|| answer).clone();
+                }
+            }
+            json_answer(200, answer)
+        }
+    });
+}
+
+#[tokio::test]
+async fn a_repeated_key_and_a_lost_key_each_fail_the_run() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let (server, peer) = (deployment.serve(&[]).await, Peer::start().await);
+    let flags = "single --devices 1 --keys-per-device 9 --max-claims 3 --in-flight 1";
+    let flags = format!("{flags} --http-url {} {}", peer.url, registration(&deployment));
+    for (claims, repeats, verdict) in [
+        (1, false, Verdict::Passed),
+        (1, true, Verdict::WrongKeys),
+        (2, false, Verdict::WrongCounts),
+    ] {
+        tamper(&peer, server.http.clone(), claims, repeats);
+        assert_eq!(run(&flags).await.verdict, verdict);
+    }
+}
