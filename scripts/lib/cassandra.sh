@@ -11,6 +11,7 @@
 #   CASSANDRA_PORT   The CQL port of a new cluster; gossip takes the next. Default: a free pair.
 #   CASSANDRA_JVM    JVM flags. For benchmarks: "-Xms2g -Xmx2g -XX:+UseParallelGC".
 #   CASSANDRA_PAXOS  v1 (the default, and the closer to ScyllaDB) or v2.
+#   CASSANDRA_JMX    Set it to open a loopback port for cassandra_nodetool.
 #   CASSANDRA_YAML   More lines for cassandra.yaml.
 
 cassandra_scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")/../cassandra" && pwd)
@@ -97,6 +98,16 @@ cassandra_stop_node() {
   { kill -s "${3:-KILL}" "$pid" && wait "$pid"; } 2>/dev/null || true
 }
 
+# cassandra_nodetool DIR N ARGUMENTS...
+cassandra_nodetool() {
+  local opens package
+  # shellcheck source=scripts/cassandra/opens.sh
+  source "$cassandra_scripts/opens.sh"
+  "${JAVA_HOME:+$JAVA_HOME/bin/}java" -Xmx128m -XX:TieredStopAtLevel=1 "${opens[@]}" -cp "$cassandra_jars/*" \
+    -Duser.home="$1" -Dlogback.configurationFile="$1/$2/logback.xml" org.apache.cassandra.tools.NodeTool \
+    -h 127.0.0.1 -p $(($(<"$1/port") - 5000 + $2)) "${@:3}"
+}
+
 # cassandra_await_log DIR N TEXT: fails with the end of the log if the node dies or stalls first.
 cassandra_await_log() {
   local node=$1/$2 deadline=$((SECONDS + 180))
@@ -115,7 +126,8 @@ cassandra_launch_node() {
   node=$(cd "$1/$2" && pwd)
   # Emptied here, not by the child, so that no wait can match a line of the previous run.
   : >"$node/log"
-  CASSANDRA_JVM=${CASSANDRA_JVM:-} CASSANDRA_PAXOS=${CASSANDRA_PAXOS:-} CASSANDRA_YAML=${CASSANDRA_YAML:-} \
+  CASSANDRA_JMX=${CASSANDRA_JMX:-} CASSANDRA_JVM=${CASSANDRA_JVM:-} \
+    CASSANDRA_PAXOS=${CASSANDRA_PAXOS:-} CASSANDRA_YAML=${CASSANDRA_YAML:-} \
     "$cassandra_scripts/node" "$2" "$(<"$1/port")" "$cassandra_jars" "$node" >>"$node/log" 2>&1 </dev/null &
   echo $! >"$node/pid"
 }

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # The PostgreSQL peer: a scratch server on loopback with a row for each key, driven by pgbench.
-# The script that sources this file provides `die` and `bounded`.
+# The script that sources this file provides `bounded` and `add`.
 
 # Device numbers start here, so that all IDs are as long as keywell-loadtest's.
 readonly POSTGRES_FIRST_DEVICE=10000000
@@ -17,7 +17,7 @@ postgres_find() {
             return
         fi
     done < <(pg_config --bindir 2>/dev/null || true; printf '%s\n' /usr/lib/postgresql/*/bin | sort -rV)
-    die "found no PostgreSQL server with pgbench: install one, or put its pg_config on PATH"
+    fail "found no PostgreSQL server with pgbench: install one, or put its pg_config on PATH"
 }
 
 # Runs a server program as the owner of the data, from a directory that any user may enter.
@@ -28,6 +28,7 @@ postgres_run() {
 # postgres_start DIR CLIENTS: creates a server in DIR, and points psql and pgbench at it.
 postgres_start() {
     local clients=$2
+    postgres_find
     postgres_dir=$1
     # Inherited settings could point the clients at a real database.
     unset "${!PG@}"
@@ -61,7 +62,7 @@ EOF
             return
         fi
     done
-    die "PostgreSQL did not start: $(tail -n 5 "$postgres_dir/log")"
+    fail "PostgreSQL did not start: $(tail -n 5 "$postgres_dir/log")"
 }
 
 postgres_stop() {
@@ -137,19 +138,29 @@ RETURNING user_id, device_id, algorithm, key_id, body;
 EOF
 }
 
-# postgres_claim DEVICES KEYS_PER_DEVICE BATCH CLIENTS CLAIMS: prints "<keys> <keys a second>".
+# Points the clients at a copy of what was loaded. Made through the buffers, it starts warm.
+postgres_use_copy() {
+    PGDATABASE=template1 postgres_sql --command "CREATE DATABASE copy TEMPLATE postgres" --command CHECKPOINT
+    PGDATABASE=copy
+}
+
+postgres_drop_copy() {
+    PGDATABASE=template1 postgres_sql --command "DROP DATABASE copy" --command CHECKPOINT
+}
+
+# postgres_claim DEVICES BATCH CLIENTS CLAIMS FIGURE: adds keys a second to FIGURE, and ms to FIGURE-p99.
 # A random pick can repeat or be empty, so only the rows that are gone afterwards count.
 postgres_claim() {
-    local devices=$1 loaded=$(($1 * $2)) batch=$3 clients=$4 claims=$5
-    local each=$((claims / batch / clients)) threads
-    threads=$(nproc)
-    postgres_claim_script "$devices" "$batch" >"$postgres_dir/claim.sql"
+    local batch=$2 clients=$3 figure=$5 each=$(($4 / $2 / $3)) count="SELECT count(*) FROM stored_keys"
+    local out=$postgres_dir/pgbench.out before
+    postgres_claim_script "$1" "$batch" >"$postgres_dir/claim.sql"
+    before=$(postgres_sql --command "$count")
     bounded "$postgres_bin/pgbench" --no-vacuum --protocol prepared --random-seed 1 \
-        --client "$clients" --jobs "$threads" --transactions "$each" \
-        --file "$postgres_dir/claim.sql" >"$postgres_dir/pgbench.out"
-    postgres_sql --command "SELECT $loaded - count(*) FROM stored_keys" >"$postgres_dir/deleted"
-    awk -v keys="$(<"$postgres_dir/deleted")" -v requests=$((each * clients)) '
-        $1 == "tps" { rate = keys / requests * $3 }
-        END { if (!rate) exit 1; printf "%d %.0f\n", keys, rate }
-    ' "$postgres_dir/pgbench.out" || die "pgbench claimed nothing: $(<"$postgres_dir/pgbench.out")"
+        --client "$clients" --jobs "$(nproc)" --transactions "$each" --log --log-prefix "$postgres_dir/times" \
+        --file "$postgres_dir/claim.sql" >"$out" 2>&1
+    add "$figure" "$(awk -v keys=$((before - $(postgres_sql --command "$count"))) \
+        -v requests=$((each * clients)) '$1 == "tps" { print keys / requests * $3 }' "$out")"
+    add "$figure-p99" "$(cut -d' ' -f3 "$postgres_dir"/times.* | sort -n |
+        awk '{ micros[NR] = $1 } END { print micros[int(NR * 0.99)] / 1000 }')"
+    rm "$postgres_dir"/times.*
 }

@@ -15,7 +15,6 @@ use crate::{Transport, keys::SignedDevice, population::Population};
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// One worker's way to one replica. It makes one request at a time.
-#[expect(clippy::large_enum_variant, reason = "there are few, and they never move")]
 pub enum Client {
     Http(HttpClient),
     Grpc(GrpcClient),

@@ -73,7 +73,7 @@ pub async fn count(
         }
         Ok(())
     };
-    run_workers(clients.iter_mut().map(|client| work(client))).await?;
+    run_workers(clients.iter_mut().map(&work)).await?;
     bar.finish_and_clear();
     Ok(())
 }
@@ -91,7 +91,7 @@ pub async fn clean_up(client: &GrpcClient, population: &Population, in_flight: u
         }
         Ok(())
     };
-    run_workers((0..in_flight).map(|first| work(first))).await?;
+    run_workers((0..in_flight).map(&work)).await?;
     bar.finish_and_clear();
     Ok(())
 }

@@ -46,7 +46,7 @@ pub async fn run(clients: &mut [Client], transport: Transport, keys: &Keys) -> R
             }
             Ok(())
         };
-        meter.time_stretch(run_workers(clients.iter_mut().map(|client| work(client)))).await?;
+        meter.time_stretch(run_workers(clients.iter_mut().map(&work))).await?;
     }
     bar.finish_and_clear();
     Ok(meter.finish())

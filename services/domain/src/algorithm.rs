@@ -22,6 +22,7 @@ impl Algorithm {
     }
 
     /// Whether this is `signed_curve25519`.
+    #[inline]
     pub fn is_signed_curve25519(&self) -> bool {
         self.0.is_none()
     }

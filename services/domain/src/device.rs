@@ -46,11 +46,13 @@ impl DeviceRef {
     }
 
     /// The joined form, which stores use as a key.
+    #[inline]
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
     /// The user ID and the device ID.
+    #[inline]
     pub fn ids(&self) -> (&str, &str) {
         self.0.split_once('\0').unwrap_or((&self.0, ""))
     }
@@ -67,6 +69,7 @@ impl DeviceRef {
 }
 
 impl Borrow<str> for DeviceRef {
+    #[inline]
     fn borrow(&self) -> &str {
         &self.0
     }

@@ -37,6 +37,13 @@ impl Key {
             check_length(&format!("Key {key_id:?}"), json, limits.key_bytes, "--max-key-bytes")?;
         }
         limits.check_json_depth(json.as_bytes())?;
+        if let Some((key, signature)) = usual_spelling(device, json) {
+            let body = Body::Packed { key: &key, signature: &signature, fallback: false };
+            return Ok(Self {
+                algorithm: Algorithm::new(algorithm),
+                bytes: Entry::encode(id, &body).into(),
+            });
+        }
         let value: Value = serde_json::from_str(json)
             .map_err(|error| malformed(&format!("is not JSON: {error}")))?;
         let text = value
@@ -118,6 +125,19 @@ impl Key {
     }
 }
 
+/// The key and signature of a one-time key in canonical JSON. Nearly all come so, and building a
+/// tree for each would be most of an upload's cost beside its signatures.
+fn usual_spelling(device: &DeviceRef, json: &str) -> Option<([u8; 32], [u8; 64])> {
+    let (user_id, device_id) = device.ids();
+    let (key, rest) = json.strip_prefix(r#"{"key":""#)?.split_at_checked(43)?;
+    let parts = [r#"","signatures":{""#, user_id, r#"":{"ed25519:"#, device_id, r#"":""#];
+    let rest = parts.iter().try_fold(rest, |rest, part| rest.strip_prefix(part))?;
+    if needs_escaping(user_id) || needs_escaping(device_id) {
+        return None;
+    }
+    Some((decode_exactly(key)?, decode_exactly(rest.strip_suffix(r#""}}}"#)?)?))
+}
+
 /// The key, signature and `fallback` flag of an object that they alone would rebuild exactly.
 fn packable(device: &DeviceRef, object: &Map<String, Value>) -> Option<([u8; 32], [u8; 64], bool)> {
     fn only_member(value: &Value) -> Option<(&String, &Value)> {
@@ -156,10 +176,14 @@ pub fn write_json_string(out: &mut Vec<u8>, text: &str) {
     out.push(b'"');
 }
 
-fn write_escaped(out: &mut Vec<u8>, text: &str) {
+fn needs_escaping(text: &str) -> bool {
     // No early exit, so that the compiler checks many bytes at once.
     let special = |found, byte: u8| found | (byte < 0x20) | (byte == b'"') | (byte == b'\\');
-    if text.bytes().fold(false, special) {
+    text.bytes().fold(false, special)
+}
+
+fn write_escaped(out: &mut Vec<u8>, text: &str) {
+    if needs_escaping(text) {
         let quoted = Value::from(text).to_string();
         out.extend_from_slice(&quoted.as_bytes()[1..quoted.len() - 1]);
     } else {

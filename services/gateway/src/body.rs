@@ -55,9 +55,14 @@ impl BodyReader {
     }
 
     pub async fn read(&self, body: Body) -> Result<JsonBody> {
-        let body = self.read_at_any_depth(body, self.usual_limit).await?;
+        let body = self.read_unchecked(body).await?;
         self.limits.check_json_depth(body.text().as_bytes())?;
         Ok(body)
+    }
+
+    /// Leaves the check of its depth to the caller.
+    pub async fn read_unchecked(&self, body: Body) -> Result<JsonBody> {
+        self.read_at_any_depth(body, self.usual_limit).await
     }
 
     pub async fn read_at_any_depth(&self, body: Body, limit: SizeLimit) -> Result<JsonBody> {

@@ -30,7 +30,9 @@ pub enum Error {
     #[error("{0}")]
     NotFound(String),
     /// Shed before anything was read or written.
-    #[error("This replica has too much work in hand (--max-pending-operations): try again")]
+    #[error(
+        "This replica has too much work in hand (--max-pending-operations, or signatures): try again"
+    )]
     Overloaded,
     /// The deadline passed. A change may have been made.
     #[error("The operation didn't finish in time (--request-timeout): try again")]

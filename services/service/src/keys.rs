@@ -38,7 +38,7 @@ impl Settings {
         verify_signatures: true,
         // Synapse waits for 60 s.
         request_timeout: Duration::from_secs(30),
-        max_pending_operations: 100_000,
+        max_pending_operations: 50_000,
     };
 }
 
@@ -114,6 +114,11 @@ impl KeyService {
         self.executor.store.close().await;
     }
 
+    /// Sheds a request for about this many devices now, if it would be shed once it is parsed.
+    pub fn check_room(&self, devices: usize) -> Result<()> {
+        self.executor.admit(devices).map(drop)
+    }
+
     /// Refuses a batch that names too many devices.
     pub fn check_batch_size(&self, devices: usize) -> Result<(), Rejection> {
         let limit = self.limits().claim_devices;
@@ -148,6 +153,10 @@ impl KeyService {
 
     /// Each device's counts, or `None` where keywell doesn't hold the device.
     pub async fn counts(&self, devices: &[DeviceRef]) -> Vec<Result<Option<Counts>>> {
+        let _admission = match self.executor.admit(devices.len()) {
+            Ok(admission) => admission,
+            Err(error) => return vec![Err(error); devices.len()],
+        };
         let heads = self.heads(devices).await.into_iter();
         heads.map(|head| head?.map_or(Ok(None), |head| self.counts_of(&head))).collect()
     }
@@ -157,14 +166,14 @@ impl KeyService {
         head.counts(epoch.own).map_err(|error| epoch.note(error))
     }
 
+    /// Never shed, so that counts go on under overload. Each caller is bounded by itself.
     pub(crate) async fn heads(&self, devices: &[DeviceRef]) -> Vec<Result<Option<Head>>> {
         let size = self.executor.store.batch_size();
         let batches = (0..devices.len()).step_by(size).map(|first| async move {
             let batch = &devices[first..devices.len().min(first + size)];
-            let _admission = match self.executor.admit(batch.len()) {
-                Ok(admission) => admission,
-                Err(error) => return vec![Err(error); batch.len()],
-            };
+            if let Err(error) = self.executor.epoch.check() {
+                return vec![Err(error); batch.len()];
+            }
             let loaded = self.executor.store.load(batch, Scope::Head).await.into_iter();
             let heads = loaded.map(|cells| {
                 let cells =

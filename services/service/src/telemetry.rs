@@ -66,7 +66,7 @@ impl Telemetry {
             written_bytes: described!("keywell_store_written_bytes_total", "Bytes in those writes"),
             conflicts: described!("keywell_store_conflicts_total", "Writes that lost a race"),
             torn_reads: described!("keywell_store_torn_reads_total", "Reads that mixed two writes"),
-            shed: described!("keywell_shed_total", "Operations refused under overload"),
+            shed: described!("keywell_shed_total", "Requests refused under overload"),
             load_seconds: histogram!("keywell_store_seconds", "operation" => "load"),
             write_seconds: histogram!("keywell_store_seconds", "operation" => "write"),
             store_errors: described!("keywell_store_errors_total", "Reads and writes that failed"),

@@ -102,7 +102,7 @@ impl KeyService {
         known_key: Option<PublicKey>,
     ) -> Result<Upload> {
         let signatures = upload.signed_keys().count();
-        let admission = self.executor.admit(signatures)?;
+        let admission = self.executor.admit_signatures(signatures)?;
         let key = match &upload.device_keys {
             Some(device_keys) => device_keys.signing_key()?,
             None if signatures == 0 => return Ok(upload),

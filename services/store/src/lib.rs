@@ -75,6 +75,8 @@ pub trait Store: Send + Sync + 'static {
 pub enum Scope {
     /// Enough for counts.
     Head,
+    /// As `Record`, or an excerpt that has at least the next `signed_curve25519` key.
+    Claim,
     /// The head, the tail and the stock.
     Record,
 }

@@ -22,6 +22,17 @@ pub struct Cells {
     pub tail: Bytes,
     /// The bulk of the keys, and the fingerprints of spent ones.
     pub stock: Bytes,
+    /// If set, the tail is left out, and `stock` is only the part of the head's own stock that
+    /// starts at this offset. That serves most claims, and nothing else.
+    pub excerpt_at: Option<u32>,
+}
+
+impl Cells {
+    /// A record with no cell but its head.
+    #[inline]
+    pub fn of_head(version: Version, head: HeadBytes) -> Self {
+        Self { version, head, tail: Bytes::new(), stock: Bytes::new(), excerpt_at: None }
+    }
 }
 
 /// How a change affects the list of a user's devices.
@@ -67,7 +78,14 @@ impl Change {
             head: self.head.clone(),
             tail: keep(&self.tail, before.map(|cells| &cells.tail)),
             stock: keep(&self.stock, before.map(|cells| &cells.stock)),
+            excerpt_at: None,
         }
+    }
+
+    /// Whether it writes no cell but the head.
+    #[inline]
+    pub fn is_head_only(&self) -> bool {
+        self.tail.is_none() && self.stock.is_none() && self.device_keys.is_none()
     }
 
     /// The bytes of all cells that it writes.

@@ -76,6 +76,7 @@ impl<'a> Entry<'a> {
         out
     }
 
+    #[inline]
     pub fn read(reader: &mut Reader<'a>) -> Result<Self, FormatError> {
         const BAD_TAG: FormatError = FormatError::Damaged("a key's tag");
         let tag = reader.byte()?;
@@ -108,6 +109,7 @@ impl<'a> Entry<'a> {
     }
 
     #[expect(clippy::expect_used, reason = "only `encode` and `slice` make such bytes")]
+    #[inline]
     pub fn trusted(bytes: &'a [u8]) -> Self {
         Self::read(&mut Reader::new(bytes)).expect("an entry that was read or encoded before")
     }

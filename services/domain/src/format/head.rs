@@ -98,6 +98,18 @@ impl Head {
         self.revision
     }
 
+    /// Where in its stock the encoded head's next `signed_curve25519` key is, if it has one there.
+    pub fn next_key_in_stock(bytes: &[u8]) -> Option<u32> {
+        let lanes = Self::decode(bytes).ok()?.lanes;
+        let cursor = lanes.iter().find(|lane| lane.algorithm.is_signed_curve25519())?.stock;
+        (cursor.left > 0).then_some(cursor.offset)
+    }
+
+    /// Whether `stock` is the one that its cursors point into.
+    pub fn was_written_with(&self, stock: &[u8]) -> bool {
+        open_cell(stock).is_ok_and(|(generation, _)| generation == self.stock_generation)
+    }
+
     /// False if the device was deleted.
     pub fn is_held(&self) -> bool {
         self.held

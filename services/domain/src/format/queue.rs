@@ -15,12 +15,13 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    /// Spends the next key of `cell`.
-    pub fn take(&mut self, cell: &Bytes) -> Result<Option<Bytes>, FormatError> {
+    /// Spends the next key of a cell, of which `cell` is the part from offset `start`.
+    pub fn take(&mut self, cell: &Bytes, start: u32) -> Result<Option<Bytes>, FormatError> {
         if self.left == 0 {
             return Ok(None);
         }
-        let rest = cell.get(self.offset as usize..).ok_or(BAD_CURSOR)?;
+        let skip = self.offset.checked_sub(start);
+        let rest = skip.and_then(|skip| cell.get(skip as usize..)).ok_or(BAD_CURSOR)?;
         let entry = Entry::slice(cell, &mut Reader::new(rest))?;
         *self = Self { offset: self.offset + entry.len() as u32, left: self.left - 1 };
         Ok(Some(entry))

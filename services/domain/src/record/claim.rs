@@ -50,7 +50,8 @@ pub struct IssuedKey {
 pub type Claimed = SmallVec<[IssuedKey; 1]>;
 
 impl Record {
-    /// Spends keys. After an error the record must be dropped.
+    /// Spends keys. After an error the record must be dropped. If it was opened from an excerpt,
+    /// the error may only mean that the claim needs the whole record.
     pub fn claim(&mut self, claim: &Claim) -> Result<Claimed, FormatError> {
         let mut claimed = Claimed::new();
         for (algorithm, count) in &claim.wanted {
@@ -76,8 +77,8 @@ impl Record {
 
     fn spend_oldest(&mut self, lane: usize) -> Result<Option<Key>, FormatError> {
         let lane = &mut self.head.lanes[lane];
-        let entry = match lane.stock.take(&self.stock)? {
-            None => lane.tail.take(&self.tail)?,
+        let entry = match lane.stock.take(&self.stock, self.excerpt_at.unwrap_or(0))? {
+            None => lane.tail.take(&self.tail, 0)?,
             entry => entry,
         };
         self.changed |= entry.is_some();

@@ -50,6 +50,9 @@ impl Contents {
 
 impl Record {
     pub(super) fn contents(&self) -> Result<Contents, FormatError> {
+        if self.excerpt_at.is_some() {
+            return Err(FormatError::Damaged("a record from an excerpt"));
+        }
         Ok(Contents {
             head: self.head.clone(),
             tail: Tail::decode(&self.tail, &self.head)?,

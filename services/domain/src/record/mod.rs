@@ -42,6 +42,7 @@ pub struct Record {
     head: Head,
     tail: Bytes,
     stock: Bytes,
+    excerpt_at: Option<u32>,
     new_device_keys: Option<Bytes>,
     stored_version: Option<Version>,
     was_held: bool,
@@ -53,14 +54,16 @@ pub struct Record {
 impl Record {
     /// Opens what the store holds for a device, under restore epoch `epoch`.
     pub fn open(cells: Option<Cells>, epoch: u64) -> Result<Self, OpenError> {
+        let excerpt_at = cells.as_ref().and_then(|cells| cells.excerpt_at);
         let (stored_version, mut head, tail, stock) = match cells {
-            Some(Cells { version, head, tail, stock }) => {
+            Some(Cells { version, head, tail, stock, .. }) => {
                 (Some(version), Head::decode(&head)?, tail, stock)
             }
             None => (None, Head { epoch, ..Head::default() }, Bytes::new(), Bytes::new()),
         };
-        if open_cell(&tail)?.0 != head.tail_generation
-            || open_cell(&stock)?.0 != head.stock_generation
+        if excerpt_at.is_none()
+            && (open_cell(&tail)?.0 != head.tail_generation
+                || open_cell(&stock)?.0 != head.stock_generation)
         {
             return Err(OpenError::Torn);
         }
@@ -78,6 +81,7 @@ impl Record {
             head,
             tail,
             stock,
+            excerpt_at,
             new_device_keys: None,
             stored_version,
             was_held,

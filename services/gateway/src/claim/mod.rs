@@ -22,6 +22,8 @@ pub const PROBE_DEVICE: &str = "org.keywell.probe";
 /// The algorithm that such a claim asks for.
 pub const PROBE_ALGORITHM: &str = "org.keywell.probe";
 
+/// A usual device in a request, with its user.
+const REQUEST_BYTES_A_DEVICE: usize = 64;
 /// A usual key in an answer, with its user and device.
 const ANSWER_BYTES_A_KEY: usize = 320;
 
@@ -29,7 +31,9 @@ pub async fn claim(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
     let (parts, body) = request.into_parts();
     let keys = &gateway.keys;
     auth::require_homeserver(&parts, keys.registration())?;
-    let body = gateway.bodies.read(body).await?;
+    let body = gateway.bodies.read_unchecked(body).await?;
+    keys.check_room(body.text().len() / REQUEST_BYTES_A_DEVICE)?;
+    keys.limits().check_json_depth(body.text().as_bytes())?;
     let mut wanted = request::parse(body.text(), keys.limits())?;
     keys.check_batch_size(wanted.entries)
         .map_err(|error| MatrixError::too_large(error.to_string()))?;

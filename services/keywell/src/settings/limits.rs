@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use clap::{Args, value_parser};
 use keywell_domain::Limits;
-use keywell_service::Settings;
 
 use super::values::{bytes, count, positive_duration};
 
@@ -46,10 +45,11 @@ pub struct LimitArgs {
     /// All HTTP bodies in memory at once; more get a 503
     #[arg(long, default_value = "256MiB", value_name = "BYTES", value_parser = bytes)]
     pub max_buffered_bytes: usize,
-    /// Devices and signatures that a replica works on at once; more get a 503
-    #[arg(long, default_value_t = Settings::DEFAULT.max_pending_operations, value_name = "N",
-          value_parser = value_parser!(u32).range(1..))]
-    pub max_pending_operations: u32,
+    /// Devices that a replica works on at once; further requests get a 503
+    /// [default: 50000, or 16 times --scylla-max-in-flight]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub max_pending_operations: Option<u32>,
+
     /// Open connections on each listener; more wait to be accepted
     #[arg(long, default_value_t = 4096, value_name = "N", value_parser = count(1, 1_000_000))]
     pub max_connections: usize,

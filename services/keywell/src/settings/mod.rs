@@ -121,7 +121,9 @@ impl ServeArgs {
             restore_epoch: self.keys.restore_epoch,
             verify_signatures: self.keys.verify_signatures,
             request_timeout: self.limits.request_timeout,
-            max_pending_operations: self.limits.max_pending_operations,
+            max_pending_operations: (self.limits.max_pending_operations)
+                .or(self.store.scylla.usual_pending_operations())
+                .unwrap_or(Settings::DEFAULT.max_pending_operations),
         }
     }
 

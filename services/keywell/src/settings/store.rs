@@ -82,6 +82,11 @@ impl StoreArgs {
 }
 
 impl ScyllaArgs {
+    /// A longer queue for the database would only run into timeouts, which burn keys.
+    pub fn usual_pending_operations(&self) -> Option<u32> {
+        (!self.scylla_nodes.is_empty()).then_some(16 * self.scylla_max_in_flight as u32)
+    }
+
     /// `None` without `--scylla-nodes`.
     pub fn config(&self) -> anyhow::Result<Option<ScyllaConfig>> {
         if self.scylla_nodes.is_empty() {

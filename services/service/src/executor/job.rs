@@ -120,7 +120,7 @@ pub struct Batch {
     deadline: Instant,
     progress: Mutex<Progress>,
     /// Held until the last job is done, even if the caller has gone.
-    _admission: OwnedSemaphorePermit,
+    _admission: Arc<OwnedSemaphorePermit>,
 }
 
 struct Progress {
@@ -134,7 +134,7 @@ impl Batch {
     pub fn new(
         size: usize,
         deadline: Instant,
-        admission: OwnedSemaphorePermit,
+        admission: Arc<OwnedSemaphorePermit>,
         burnt_keys: &Counter,
     ) -> (Arc<Self>, impl Future<Output = Answers> + use<>) {
         let (caller, done) = oneshot::channel();

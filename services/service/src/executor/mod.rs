@@ -6,7 +6,7 @@ mod turnstile;
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::{StreamExt, stream};
 use keywell_domain::DeviceRef;
 use keywell_store::Store;
 use tokio::{
@@ -26,6 +26,9 @@ use crate::{Error, Result, Settings, epoch::Epoch, telemetry::Telemetry};
 /// Batches that one request has in the store at once, so that a huge one can't starve the rest.
 pub const BATCHES_IN_FLIGHT: usize = 8;
 
+/// A few seconds of one core.
+const MAX_PENDING_SIGNATURES: usize = 100_000;
+
 pub struct Executor {
     pub store: Arc<dyn Store>,
     pub settings: Settings,
@@ -36,6 +39,7 @@ pub struct Executor {
     pub wrote: watch::Sender<()>,
     turnstile: Turnstile,
     capacity: Arc<Semaphore>,
+    signatures: Arc<Semaphore>,
 }
 
 impl Executor {
@@ -47,17 +51,27 @@ impl Executor {
             tasks: TaskTracker::new(),
             wrote: watch::Sender::new(()),
             turnstile: Turnstile::new(),
+            signatures: Arc::new(Semaphore::new(MAX_PENDING_SIGNATURES)),
             capacity: Arc::new(Semaphore::new(settings.max_pending_operations as usize)),
             settings,
         }
     }
 
-    /// Reserves room for `operations`, or sheds them.
-    pub fn admit(&self, operations: usize) -> Result<OwnedSemaphorePermit> {
+    /// Reserves room for a request that names `devices`, or sheds it whole.
+    pub fn admit(&self, devices: usize) -> Result<OwnedSemaphorePermit> {
+        let at_once = devices.min(BATCHES_IN_FLIGHT * self.store.batch_size());
+        self.reserve(&self.capacity, at_once.min(self.settings.max_pending_operations as usize))
+    }
+
+    /// The same for signatures, which wait for the CPU and not for the store.
+    pub fn admit_signatures(&self, signatures: usize) -> Result<OwnedSemaphorePermit> {
+        self.reserve(&self.signatures, signatures.min(MAX_PENDING_SIGNATURES))
+    }
+
+    fn reserve(&self, room: &Arc<Semaphore>, permits: usize) -> Result<OwnedSemaphorePermit> {
         self.epoch.check()?;
-        let permits = operations.min(self.settings.max_pending_operations as usize) as u32;
-        self.capacity.clone().try_acquire_many_owned(permits).map_err(|_| {
-            self.telemetry.shed.increment(operations as u64);
+        room.clone().try_acquire_many_owned(permits as u32).map_err(|_| {
+            self.telemetry.shed.increment(1);
             Error::Overloaded
         })
     }
@@ -68,13 +82,18 @@ impl Executor {
         devices: &[DeviceRef],
         mut operations: impl Iterator<Item = Operation> + Send,
     ) -> Vec<Result<Answer>> {
+        let admission = match self.admit(devices.len()) {
+            Ok(admission) => Arc::new(admission),
+            Err(error) => return devices.iter().map(|_| Err(error.clone())).collect(),
+        };
         let deadline = Instant::now() + self.settings.request_timeout;
         let size = self.store.batch_size();
         if (1..=size).contains(&devices.len()) {
-            return self.start(devices, &mut operations, deadline).await.deliver();
+            return self.start(devices, &mut operations, deadline, admission).await.deliver();
         }
         let batches = (0..devices.len()).step_by(size).map(|first| {
-            self.start(&devices[first..devices.len().min(first + size)], &mut operations, deadline)
+            let batch = &devices[first..devices.len().min(first + size)];
+            self.start(batch, &mut operations, deadline, admission.clone())
         });
         let none = Answers::failed(0, &Error::TimedOut, &self.telemetry.burnt_keys);
         let batches = stream::iter(batches).buffered(BATCHES_IN_FLIGHT);
@@ -94,24 +113,17 @@ impl Executor {
         devices: &[DeviceRef],
         operations: &mut I,
         deadline: Instant,
+        admission: Arc<OwnedSemaphorePermit>,
     ) -> impl Future<Output = Answers> + Send + use<I> {
-        let (size, burnt_keys) = (devices.len(), &self.telemetry.burnt_keys);
+        let (batch, answers) =
+            Batch::new(devices.len(), deadline, admission, &self.telemetry.burnt_keys);
+        let mut turns = Vec::with_capacity(devices.len());
         let work = devices.iter().zip(operations).enumerate();
-        match self.admit(size) {
-            Ok(admission) => {
-                let (batch, answers) = Batch::new(size, deadline, admission, burnt_keys);
-                let mut turns = Vec::with_capacity(size);
-                turns.extend(work.filter_map(|(index, (device, operation))| {
-                    self.turnstile.enter(device, Job::new(operation, batch.clone(), index))
-                }));
-                self.spawn(turns, Duration::ZERO);
-                answers.left_future()
-            }
-            Err(error) => {
-                work.for_each(drop);
-                std::future::ready(Answers::failed(size, &error, burnt_keys)).right_future()
-            }
-        }
+        turns.extend(work.filter_map(|(index, (device, operation))| {
+            self.turnstile.enter(device, Job::new(operation, batch.clone(), index))
+        }));
+        self.spawn(turns, Duration::ZERO);
+        answers
     }
 
     /// In a task of their own: a caller that goes away must not strand the jobs merged with its own.

@@ -6,7 +6,7 @@ use keywell_domain::{Cells, Change, OpenError, Record};
 use keywell_store::{Outcome, Scope, StoreError, Write, random_version};
 use tokio::time::Instant;
 
-use super::{Executor, turnstile::Turn};
+use super::{Executor, Operation, turnstile::Turn};
 use crate::{Error, Result};
 
 /// A store that fails this often in a row is down, and the caller is better off being told.
@@ -71,15 +71,25 @@ impl<'a> Round<'a> {
         let Executor { store, telemetry, epoch, .. } = &**self.executor;
         let devices: Vec<_> = turns.iter().map(|turn| turn.device.clone()).collect();
         let started = Instant::now();
-        let loaded = store.load(&devices, Scope::Record).await;
+        let only_claims = |turn: &Turn| {
+            !turn.needs_whole_record
+                && turn.jobs.iter().all(|job| matches!(job.operation, Operation::Claim(_)))
+        };
+        let scope = if turns.iter().all(only_claims) { Scope::Claim } else { Scope::Record };
+        let loaded = store.load(&devices, scope).await;
         telemetry.load_seconds.record(started.elapsed());
         for (mut turn, cells) in turns.into_iter().zip(loaded) {
+            let is_excerpt = matches!(&cells, Ok(Some(cells)) if cells.excerpt_at.is_some());
             match cells.map(|cells| self.plan(&mut turn, cells)) {
                 Ok(Ok(Some(change))) => self.queue_write(turn, change),
                 Ok(Ok(None)) => self.confirm(turn),
                 Ok(Err(OpenError::Torn)) => {
                     telemetry.torn_reads.increment(1);
                     self.retry_after_failure(turn, StoreError::new(OpenError::Torn));
+                }
+                Ok(Err(OpenError::Format(_))) if is_excerpt => {
+                    turn.needs_whole_record = true;
+                    self.next.push(turn);
                 }
                 Ok(Err(OpenError::Format(error))) => {
                     telemetry.store_failed(&format_args!("device {:?}: {error}", turn.device));

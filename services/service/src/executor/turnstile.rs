@@ -19,13 +19,15 @@ pub struct Turn {
     pub jobs: SmallVec<[Job; 1]>,
     /// A write whose outcome is unknown, to be sent again as it is.
     pub in_doubt: Option<Box<Change>>,
+    /// An excerpt of the record was not enough.
+    pub needs_whole_record: bool,
     pub lost_races: u32,
     pub failures: u32,
 }
 
 impl Turn {
     fn new(device: DeviceRef, jobs: SmallVec<[Job; 1]>) -> Self {
-        Self { device, jobs, in_doubt: None, lost_races: 0, failures: 0 }
+        Self { device, jobs, in_doubt: None, needs_whole_record: false, lost_races: 0, failures: 0 }
     }
 }
 

@@ -17,9 +17,9 @@ const MAX_ID_BYTES: usize = 255;
 
 impl Relay {
     /// Returns once the transaction is durable, or is known to be a retry of one that is.
+    /// Overload never sheds it: Synapse would drop its to-device messages.
     pub async fn accept(&self, id: &str, json: &str) -> Result<()> {
         self.keys.executor.epoch.check()?;
-        let _admission = self.keys.executor.admit(1)?;
         let patience = self.keys.executor.settings.request_timeout;
         tokio::time::timeout(patience, self.store_unless_known(id, json))
             .await

@@ -11,10 +11,10 @@ use keywell_service::{KeyService, Registration, Result, Settings, Uploader};
 use keywell_store::{Store, embedded::EmbeddedStore};
 use tempfile::TempDir;
 
-use crate::faulty_store::{Fate, FaultyStore};
-
-const REGISTRATION: &str = "{as_token: a, hs_token: h, sender_localpart: bot, \
-                            namespaces: {users: [{regex: '@', exclusive: true}]}}";
+use crate::{
+    REGISTRATION,
+    faulty_store::{Fate, FaultyStore},
+};
 
 struct Cluster {
     store: Arc<dyn Store>,
@@ -124,4 +124,19 @@ async fn concurrent_claims_of_one_device_share_writes() {
         claimed.map(|ids| ids.unwrap().remove(0).unwrap()).collect();
     assert_eq!(distinct.len(), 64);
     assert!(writes.load(Ordering::SeqCst) <= 2, "{writes:?} writes");
+}
+
+#[tokio::test]
+async fn a_request_over_the_bound_is_shed_whole_and_spends_nothing() {
+    let cluster = Cluster::stocked().await;
+    let registration = Arc::new(Registration::parse(REGISTRATION, "hs").unwrap());
+    let settings = Settings { max_pending_operations: 2, ..Settings::DEFAULT };
+    let keys = KeyService::start(cluster.store.clone(), registration, settings).await.unwrap();
+    let (first, second) = tokio::join!(claim(&keys, &["A"]), claim(&keys, &["A", "B"]));
+    assert_eq!(
+        (first, second),
+        (Ok(vec![Some("k:0".into())]), Err(keywell_service::Error::Overloaded))
+    );
+    let next = claim(&cluster.healthy, &["A", "B"]).await;
+    assert_eq!(next, Ok(vec![Some("k:1".into()), Some("k:0".into())]));
 }

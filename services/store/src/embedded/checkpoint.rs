@@ -78,8 +78,9 @@ fn save(
     mark: u64,
 ) -> Result<()> {
     for (index, table) in [Table::Tails, Table::Stocks, Table::DeviceKeys].into_iter().enumerate() {
-        let changed = records.iter().filter(|record| record.bodies[index].is_some());
-        let rows = changed.map(|record| (record.device.as_str(), record.bodies[index].as_ref()));
+        let rows = records.iter().filter_map(|record| {
+            Some((record.device.as_str(), Some(record.bodies.as_ref()?[index].as_ref()?)))
+        });
         state.engine.ingest(table, rows)?;
     }
     let heads = records.iter().map(|record| (record.device.as_str(), Some(record.head.encode())));

@@ -19,8 +19,9 @@ const SEGMENT_HEADER_BYTES: usize = 17;
 pub const FRAME_HEADER_BYTES: usize = 20;
 /// A sync that needn't grow the file skips the file system's own journal, and takes about half
 /// as long. So small frames land on zeros that were written ahead.
-const ZEROS_AHEAD_BYTES: usize = 256 << 10;
-const SMALL_FRAME_BYTES: usize = 16 << 10;
+const ZEROS_AHEAD_BYTES: std::ops::RangeInclusive<usize> = 256 << 10..=2 << 20;
+const FRAMES_AHEAD: usize = 48;
+const SMALL_FRAME_BYTES: usize = 128 << 10;
 
 /// The segment that is being appended to. Its file is named after its first frame.
 pub struct Segment {
@@ -57,7 +58,9 @@ impl Segment {
         let checksum = xxh3_64_with_seed(&frame[8..], self.salt);
         frame[..8].copy_from_slice(&checksum.to_le_bytes());
         if self.end + length as u64 > self.file_bytes && length < SMALL_FRAME_BYTES {
-            frame.resize(length + ZEROS_AHEAD_BYTES, 0);
+            let zeros =
+                (length * FRAMES_AHEAD).clamp(*ZEROS_AHEAD_BYTES.start(), *ZEROS_AHEAD_BYTES.end());
+            frame.resize(length + zeros, 0);
         }
         self.file.write_all_at(frame, self.end)?;
         self.file.sync_data()?;

@@ -106,7 +106,7 @@ impl Drop for EmbeddedStore {
 #[async_trait]
 impl Store for EmbeddedStore {
     fn batch_size(&self) -> usize {
-        512
+        256
     }
 
     fn is_shared(&self) -> bool {

@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, ops::Bound, path::Path, sync::Arc};
 
 use bytes::Bytes;
-use keywell_domain::{Cells, DeviceRef, HeadBytes, Listing, Version};
+use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Listing, Version};
 use parking_lot::Mutex;
 
 use super::{
-    cache::{Bodies, Cache},
+    cache::{Bodies, Cache, STOCK, TAIL},
     engine::{Engine, Table},
     entry::{StoredHead, decode_register},
     notices::Ring,
@@ -48,14 +48,19 @@ impl State {
     }
 
     pub fn load(&self, device: &DeviceRef, scope: Scope) -> Result<Option<Cells>> {
+        let mut first_try = true;
         loop {
             let read_at = self.cache.checkpoint();
             let Some((head, mut bodies)) = self.head(device)? else {
                 return Ok(None);
             };
-            if scope == Scope::Record {
-                for (body, table) in bodies.iter_mut().zip([Table::Tails, Table::Stocks]) {
-                    *body = Some(self.cell(table, device, body.take())?);
+            let stock_will_do = std::mem::take(&mut first_try)
+                && scope == Scope::Claim
+                && Head::next_key_in_stock(&head.head).is_some();
+            if scope != Scope::Head {
+                bodies[STOCK] = Some(self.cell(Table::Stocks, device, bodies[STOCK].take())?);
+                if !stock_will_do {
+                    bodies[TAIL] = Some(self.cell(Table::Tails, device, bodies[TAIL].take())?);
                 }
             }
             if let Some(cells) = self.cache.fill(device, (head, bodies), scope, read_at) {

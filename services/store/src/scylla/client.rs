@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 use crate::{Context, Outcome, Result, StoreError};
 
 pub struct Client {
-    session: Session,
+    session: Arc<Session>,
     in_flight: Semaphore,
 }
 
@@ -29,7 +29,12 @@ pub struct Plain(PreparedStatement);
 
 impl Client {
     pub fn new(session: Session, max_in_flight: usize) -> Self {
-        Self { session, in_flight: Semaphore::new(max_in_flight) }
+        Self { session: Arc::new(session), in_flight: Semaphore::new(max_in_flight) }
+    }
+
+    /// The same session, with a queue of its own.
+    pub fn beside(&self, max_in_flight: usize) -> Self {
+        Self { session: self.session.clone(), in_flight: Semaphore::new(max_in_flight) }
     }
 
     pub async fn plain(&self, cql: &str) -> Result<Plain> {

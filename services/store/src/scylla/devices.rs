@@ -72,7 +72,9 @@ impl Devices {
     ) -> Result<Option<Cells>> {
         type Record = (Bytes, Bytes, Option<Bytes>, Option<Bytes>);
         let row: Option<Record> = match scope {
-            Scope::Record => client.rows(&self.select_record, device.ids()).await?.pop(),
+            Scope::Claim | Scope::Record => {
+                client.rows(&self.select_record, device.ids()).await?.pop()
+            }
             Scope::Head => {
                 let row = client.rows(&self.select_head, device.ids()).await?.pop();
                 row.map(|(version, head)| (version, head, None, None))
@@ -86,6 +88,7 @@ impl Devices {
             head: HeadBytes::from_slice(&head),
             tail: tail.unwrap_or_default(),
             stock: stock.unwrap_or_default(),
+            excerpt_at: None,
         }))
     }
 
@@ -124,7 +127,7 @@ impl Devices {
         let (version, head) = (&change.version.0[..], &change.head[..]);
         let expected = change.expected.as_ref().map(|version| &version.0[..]);
         let cells = [&change.tail, &change.stock, &change.device_keys];
-        if cells.iter().all(|cell| cell.is_none()) {
+        if change.is_head_only() {
             let values = (version, head, user_id, device_id, expected);
             return client.swap(&self.update_head, values, Some(change.version)).await;
         }

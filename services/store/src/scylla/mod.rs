@@ -31,7 +31,9 @@ use crate::{
 
 /// A store in a keyspace, shared by any number of replicas.
 pub struct ScyllaStore {
-    client: Arc<Client>,
+    client: Client,
+    /// For registers and notices, so that a queue of claims holds up neither the lease nor counts.
+    side_client: Arc<Client>,
     notices: Arc<NoticeTable>,
     devices: Devices,
     registers: Registers,
@@ -43,12 +45,13 @@ impl ScyllaStore {
         let session = config.session().await?;
         schema::check(&session, &config.keyspace).await?;
         session.use_keyspace(&config.keyspace, true).await.context("can't use the keyspace")?;
-        let client = Arc::new(Client::new(session, config.max_in_flight));
-        let notices = Arc::new(NoticeTable::prepare(client.clone()).await?);
+        let client = Client::new(session, config.max_in_flight);
+        let side_client = Arc::new(client.beside(config.max_in_flight.div_ceil(4)));
+        let notices = Arc::new(NoticeTable::prepare(side_client.clone()).await?);
         let devices = Devices::prepare(&client).await?;
         let registers = Registers::prepare(&client).await?;
         devices.warm_up(&client).await?;
-        Ok(Self { client, notices, devices, registers })
+        Ok(Self { client, side_client, notices, devices, registers })
     }
 }
 
@@ -106,7 +109,7 @@ impl Store for ScyllaStore {
     }
 
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {
-        self.registers.read(&self.client, name).await
+        self.registers.read(&self.side_client, name).await
     }
 
     async fn swap_register(
@@ -115,11 +118,11 @@ impl Store for ScyllaStore {
         expected: Option<Version>,
         new: Option<Register>,
     ) -> Outcome {
-        self.registers.swap(&self.client, name, expected, new).await
+        self.registers.swap(&self.side_client, name, expected, new).await
     }
 
     async fn check(&self) -> Result<()> {
-        self.notices.clock.adjust(&self.client).await?;
+        self.notices.clock.adjust(&self.side_client).await?;
         // A new name each time, so that one range without a quorum doesn't fail every check.
         self.read_register(&format!("check/{}", rand::random::<u32>())).await.map(drop)
     }

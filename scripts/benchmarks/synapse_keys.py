@@ -1,0 +1,75 @@
+"""The client of `scripts/bench synapse`. Arguments: SYNAPSE_URL AS_TOKEN ROUNDS.
+
+Prints a line for each round: keys a second uploaded, claimed singly, and claimed by the hundred.
+"""
+
+import base64
+import json
+import os
+import random
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from proxy_latency import Client
+
+DEVICES = 400
+KEYS = 50
+IN_FLIGHT = 16
+ALGORITHM = "signed_curve25519"
+
+Request = tuple[str, str, dict[str, Any]]
+
+
+def send_all(url: str, token: str, requests: list[Request]) -> tuple[list[Any], float]:
+    """The answers, and the seconds that they took."""
+    local = threading.local()
+    encoded = [(method, route, json.dumps(body).encode()) for method, route, body in requests]
+
+    def send(request: tuple[str, str, bytes]) -> bytes:
+        if not hasattr(local, "client"):
+            local.client = Client(url, token)
+        answer: bytes = local.client.send(*request)
+        return answer
+
+    start = time.perf_counter()
+    with ThreadPoolExecutor(IN_FLIGHT) as pool:
+        answers = list(pool.map(send, encoded))
+    seconds = time.perf_counter() - start
+    return [json.loads(answer) for answer in answers], seconds
+
+
+def upload(user: str) -> Request:
+    def noise(size: int) -> str:
+        return base64.b64encode(os.urandom(size)).decode().rstrip("=")
+
+    keys = {
+        f"{ALGORITHM}:{noise(8)}": {"key": noise(32), "signatures": {user: {"ed25519:D": noise(64)}}}
+        for _ in range(KEYS)
+    }
+    return "POST", f"keys/upload?user_id={user}&device_id=D", {"one_time_keys": keys}
+
+
+def claim(users: list[str]) -> Request:
+    return "POST", "keys/claim", {"one_time_keys": {user: {"D": ALGORITHM} for user in users}}
+
+
+def main(url: str, token: str, rounds: int) -> None:
+    names = [f"_bridge_{number}" for number in range(DEVICES)]
+    users = [f"@{name}:localhost" for name in names]
+    login = {"type": "m.login.application_service", "device_id": "D"}
+    send_all(url, token, [("POST", "register", login | {"username": name}) for name in names])
+    for _ in range(rounds):
+        rates = [DEVICES * KEYS / send_all(url, token, [upload(user) for user in users])[1]]
+        for batch, requests in [(1, 400), (100, 80)]:
+            claims = [claim(random.sample(users, batch)) for _ in range(requests)]
+            answers, seconds = send_all(url, token, claims)
+            claimed = [it for answer in answers for it in answer["one_time_keys"].values()]
+            rates.append(sum(bool(devices.get("D")) for devices in claimed) / seconds)
+        print(*rates)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], sys.argv[2], int(sys.argv[3]))

@@ -1,0 +1,141 @@
+//! What the cache holds of one device.
+
+use bytes::Bytes;
+use keywell_domain::{Cells, Change, Head, HeadBytes, Version};
+
+use super::super::entry::StoredHead;
+use crate::Scope;
+
+/// Six packed keys, and a size class of the allocator. A stock is then read from disk for every
+/// sixth claim, and six times as many devices fit as with whole records.
+const EXCERPT_BYTES: usize = 630;
+const PACKED_KEY_BYTES: usize = 105;
+
+pub const TAIL: usize = 0;
+pub const STOCK: usize = 1;
+
+/// The tail, the stock and the device keys. `None` means that the engine has the current one.
+pub type Bodies = [Option<Bytes>; 3];
+
+pub struct Slot {
+    pub head: StoredHead,
+    /// All or part of the current stock, and the offset that it starts at.
+    keys: Option<(u32, Bytes)>,
+    /// Boxed, since most slots of a large store have none.
+    whole: Option<Box<Whole>>,
+    pub unsaved: bool,
+    pub recently_used: bool,
+}
+
+#[derive(Default)]
+struct Whole {
+    bodies: Bodies,
+    /// Nothing is dropped before a checkpoint has passed the journal entry that wrote it.
+    written: u64,
+    unsaved: [bool; 3],
+}
+
+impl Slot {
+    pub fn empty() -> Self {
+        let head = StoredHead { version: Version([0; 16]), written: 0, head: HeadBytes::new() };
+        Self { head, keys: None, whole: None, unsaved: false, recently_used: true }
+    }
+
+    pub fn bodies(&self) -> Bodies {
+        self.whole.as_ref().map(|whole| whole.bodies.clone()).unwrap_or_default()
+    }
+
+    /// The record, if all of `scope` is here.
+    pub fn cells(&self, scope: Scope) -> Option<Cells> {
+        let mut cells = Cells::of_head(self.head.version, self.head.head.clone());
+        if scope == Scope::Claim
+            && let Some((offset, keys)) = &self.keys
+            && let Some(next) = Head::next_key_in_stock(&self.head.head)
+            && next
+                .checked_sub(*offset)
+                .is_some_and(|skip| skip as usize + PACKED_KEY_BYTES <= keys.len())
+        {
+            (cells.stock, cells.excerpt_at) = (keys.clone(), Some(*offset));
+        } else if scope != Scope::Head {
+            let bodies = &self.whole.as_ref()?.bodies;
+            (cells.tail, cells.stock) = (bodies[TAIL].clone()?, bodies[STOCK].clone()?);
+        }
+        Some(cells)
+    }
+
+    /// Adds cells that were read from the engine, under any that are here.
+    pub fn fill(&mut self, read: Bodies) {
+        let whole = self.whole.get_or_insert_default();
+        for (cached, read) in whole.bodies.iter_mut().zip(read).take(2) {
+            *cached = cached.take().or(read);
+        }
+        if let Some(stock) = &whole.bodies[STOCK] {
+            self.keys = Some((0, stock.clone()));
+        }
+    }
+
+    /// Keeps the next few keys of a stock that was read from the engine, unless a newer one is here.
+    pub fn fill_excerpt(&mut self, stock: &[u8]) {
+        if self.whole.as_ref().is_none_or(|whole| whole.bodies[STOCK].is_none()) {
+            self.keys = excerpt(&self.head.head, stock);
+        }
+    }
+
+    pub fn apply(&mut self, change: &Change, sequence: u64) {
+        self.head =
+            StoredHead { version: change.version, written: sequence, head: change.head.clone() };
+        for (index, cell) in
+            [&change.tail, &change.stock, &change.device_keys].into_iter().enumerate()
+        {
+            if cell.is_some() {
+                let whole = self.whole.get_or_insert_default();
+                (whole.bodies[index], whole.unsaved[index], whole.written) =
+                    (cell.clone(), true, sequence);
+            }
+        }
+        if let Some(stock) = &change.stock {
+            self.keys = Some((0, stock.clone()));
+        }
+    }
+
+    /// The cells that changed since the last call.
+    pub fn take_unsaved(&mut self) -> Bodies {
+        self.unsaved = false;
+        let Some(whole) = &mut self.whole else { return Bodies::default() };
+        let unsaved = std::mem::take(&mut whole.unsaved);
+        [0, 1, 2].map(|index| whole.bodies[index].as_ref().filter(|_| unsaved[index]).cloned())
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.whole.is_some()
+    }
+
+    pub fn can_abridge(&self, checkpoint: u64) -> bool {
+        self.whole.as_ref().is_none_or(|whole| whole.written <= checkpoint)
+    }
+
+    /// Drops all but the head and the next few keys.
+    pub fn abridge(&mut self) {
+        if let Some(stock) = self.whole.take().and_then(|mut whole| whole.bodies[STOCK].take()) {
+            self.keys = excerpt(&self.head.head, &stock);
+        }
+    }
+
+    /// The bytes of its whole cells, and those of its excerpt.
+    pub fn weight(&self) -> (usize, usize) {
+        let whole = self.whole.as_ref();
+        let bodies =
+            whole.map(|whole| whole.bodies.iter().flatten().map(Bytes::len).sum::<usize>());
+        let is_excerpt = whole.is_none_or(|whole| whole.bodies[STOCK].is_none());
+        let excerpt = self.keys.as_ref().filter(|_| is_excerpt).map_or(0, |(_, keys)| keys.len());
+        // An eighth more, for the allocator's rounding.
+        (bodies.map_or(0, |bytes| bytes * 9 / 8 + 2 * size_of::<Whole>()), excerpt)
+    }
+}
+
+fn excerpt(head: &[u8], stock: &[u8]) -> Option<(u32, Bytes)> {
+    let head_of_this_stock = Head::decode(head).ok()?.was_written_with(stock);
+    let offset = Head::next_key_in_stock(head).filter(|_| head_of_this_stock)?;
+    let rest = stock.get(offset as usize..)?;
+    Some((offset, Bytes::copy_from_slice(&rest[..rest.len().min(EXCERPT_BYTES)])))
+}
