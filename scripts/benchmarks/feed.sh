@@ -2,11 +2,11 @@
 # The count feed. Two deployments stay up, one with a bridge, and take short turns, so that a
 # machine that drifts does so for both.
 
-readonly FEED_TURNS=9
+readonly FEED_TURNS=15
 
 bench_feed() {
     feed_start "$DEVICES"
-    feed_cost --max-claims 96000
+    feed_cost --max-claims 60000
     feed_latency 2000
 }
 
@@ -41,7 +41,7 @@ feed_cost() {
 feed_report() {
     show "100 a claim, no bridge, keys/s" quiet
     show "100 a claim, counts to a bridge, keys/s" fed
-    judge "cost in %, with playing the bridge" "100 * (1 - $(median fed) / $(median quiet))" '< 15'
+    judge "cost in %, with playing the bridge" "100 * (1 - $(median_ratio fed quiet))" '< 15'
 }
 
 # feed_latency RATE [FLAG]...

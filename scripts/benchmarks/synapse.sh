@@ -10,7 +10,8 @@ bench_synapse() {
     settings=$(jq -n '{database: {name: "psycopg2", args: {cp_min: 16, cp_max: 16}}, experimental_features: {}}')
     # It finds the database through the PG* variables.
     PYTHONPATH=$(echo "$driver"/lib/*/site-packages) start_synapse synapse "$settings"
-    bounded python3 scripts/benchmarks/synapse_keys.py "$synapse_url" "$synapse_token" "$ROUNDS" >"$scratch/rounds"
+    bounded python3 scripts/benchmarks/synapse_keys.py "$synapse_url" "$synapse_token" "$ROUNDS" \
+        "$postgres_bin/psql" >"$scratch/rounds"
     while read -r upload single batched; do
         add upload "$upload" && add single "$single" && add batched "$batched"
     done <"$scratch/rounds"

@@ -1,4 +1,4 @@
-"""The client of `scripts/bench synapse`. Arguments: SYNAPSE_URL AS_TOKEN ROUNDS.
+"""The client of `scripts/bench synapse`. Arguments: SYNAPSE_URL AS_TOKEN ROUNDS PSQL.
 
 Prints a line for each round: keys a second uploaded, claimed singly, and claimed by the hundred.
 """
@@ -6,7 +6,7 @@ Prints a line for each round: keys a second uploaded, claimed singly, and claime
 import base64
 import json
 import os
-import random
+import subprocess
 import sys
 import threading
 import time
@@ -15,7 +15,7 @@ from typing import Any
 
 from proxy_latency import Client
 
-DEVICES = 400
+DEVICES = 1600
 KEYS = 50
 IN_FLIGHT = 16
 ALGORITHM = "signed_curve25519"
@@ -56,20 +56,25 @@ def claim(users: list[str]) -> Request:
     return "POST", "keys/claim", {"one_time_keys": {user: {"D": ALGORITHM} for user in users}}
 
 
-def main(url: str, token: str, rounds: int) -> None:
+def claim_rate(url: str, token: str, users: list[str], batch: int, requests: int) -> float:
+    """No two requests in flight share a device, so none waits for another's locks."""
+    starts = [number * batch % DEVICES for number in range(requests)]
+    answers, seconds = send_all(url, token, [claim(users[at : at + batch]) for at in starts])
+    claimed = [it for answer in answers for it in answer["one_time_keys"].values()]
+    return sum(bool(devices.get("D")) for devices in claimed) / seconds
+
+
+def main(url: str, token: str, rounds: int, psql: str) -> None:
     names = [f"_bridge_{number}" for number in range(DEVICES)]
     users = [f"@{name}:localhost" for name in names]
     login = {"type": "m.login.application_service", "device_id": "D"}
     send_all(url, token, [("POST", "register", login | {"username": name}) for name in names])
-    for _ in range(rounds):
-        rates = [DEVICES * KEYS / send_all(url, token, [upload(user) for user in users])[1]]
-        for batch, requests in [(1, 400), (100, 80)]:
-            claims = [claim(random.sample(users, batch)) for _ in range(requests)]
-            answers, seconds = send_all(url, token, claims)
-            claimed = [it for answer in answers for it in answer["one_time_keys"].values()]
-            rates.append(sum(bool(devices.get("D")) for devices in claimed) / seconds)
-        print(*rates)
+    shares = [[upload(user) for user in users[first::rounds]] for first in range(rounds)]
+    upload_rates = [len(share) * KEYS / send_all(url, token, share)[1] for share in shares]
+    subprocess.run([psql, "--no-psqlrc", "--quiet", "--command", "ANALYZE"], check=True)
+    for rate in upload_rates:
+        print(rate, claim_rate(url, token, users, 1, 400), claim_rate(url, token, users, 100, 80))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2], int(sys.argv[3]))
+    main(sys.argv[1], sys.argv[2], int(sys.argv[3]), sys.argv[4])

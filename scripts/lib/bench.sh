@@ -137,6 +137,17 @@ median() {
     sort -g "$scratch/$1.figure" | awk '{ values[NR] = $1 } END { print values[int((NR + 1) / 2)] }'
 }
 
+# median_ratio FIGURE OTHER_FIGURE: of runs that were made side by side, so that drift cancels out.
+median_ratio() {
+    paste "$scratch/$1.figure" "$scratch/$2.figure" | awk '{ print $1 / $2 }' >"$scratch/ratio.figure"
+    median ratio
+}
+
+# The ticks of all cores so far, and those that a hypervisor gave to others.
+cpu_ticks() {
+    awk '$1 == "cpu" { print $2 + $3 + $4 + $5 + $6 + $7 + $8 + $9, $9 }' /proc/stat
+}
+
 calculate() {
     awk "BEGIN { print $1 }"
 }
@@ -158,7 +169,7 @@ judge() {
 
 # judge_ratio LABEL FIGURE OTHER_FIGURE TARGET
 judge_ratio() {
-    judge "$1" "$(median "$2") / $(median "$3")" "$4"
+    judge "$1" "$(median_ratio "$2" "$3")" "$4"
 }
 
 # metric NAME METRIC

@@ -23,9 +23,16 @@ impl Counts {
 
     /// As Matrix spells them: `{"signed_curve25519":50}`.
     pub fn one_time_keys_json(&self) -> String {
-        let counts = self.one_time_keys.iter();
-        let members = counts.map(|(algorithm, count)| format!("{}:{count}", quoted(algorithm)));
-        format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+        let mut json = String::with_capacity(32);
+        for (algorithm, count) in &self.one_time_keys {
+            json.extend([
+                if json.is_empty() { "{" } else { "," },
+                &quoted(algorithm),
+                ":",
+                &count.to_string(),
+            ]);
+        }
+        json + "}"
     }
 
     /// As Matrix spells them: `["signed_curve25519"]`.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use keywell_domain::{Algorithm, Counts, DeviceRef, FallbackReport};
+use keywell_domain::{Algorithm, Counts, DeviceRef, FallbackReport, write_json_string};
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::{
@@ -54,6 +54,11 @@ impl Relay {
             .chain(body.recipients())
             .filter_map(|(user, id)| DeviceRef::new(&user, &id, self.keys.limits()).ok())
             .collect();
+        if named.is_empty() && figures.counts.is_empty() && figures.fallbacks.is_empty() {
+            let rendered = only_changes(changes)
+                .and_then(|figures| render(body, figures, self.settings.count_fields));
+            return Ok(rendered.map_err(unencodable)?);
+        }
         let named = Vec::from_iter(named);
         let unused: ByDevice<Vec<String>> = body.by_device(&FALLBACK_NAMES);
         let report_of = |device: &DeviceRef| {
@@ -71,13 +76,45 @@ impl Relay {
                 figures.set(device, counts).map_err(unencodable)?;
             }
         }
-        Ok(render(body, &figures, self.settings.count_fields).map_err(unencodable)?)
+        let rendered = to_raw_value(&figures.counts).and_then(|counts| {
+            render(body, [counts, to_raw_value(&figures.fallbacks)?], self.settings.count_fields)
+        });
+        Ok(rendered.map_err(unencodable)?)
     }
 }
 
+/// The counts and the fallback state, without a tree: most transactions have nothing to merge.
+fn only_changes(changes: &[(DeviceRef, Option<Counts>)]) -> serde_json::Result<[Box<RawValue>; 2]> {
+    let held = changes.iter().rev().filter_map(|(device, counts)| Some((device, counts.as_ref()?)));
+    let mut latest = Vec::from_iter(held);
+    latest.sort_by_key(|(device, _)| *device);
+    latest.dedup_by_key(|(device, _)| *device);
+    let latest = Vec::from_iter(latest.iter().map(|(device, counts)| (device.ids(), *counts)));
+    let by_device = |figure: fn(&Counts) -> String| {
+        let mut json = vec![b'{'];
+        for (index, devices) in latest.chunk_by(|(a, _), (b, _)| a.0 == b.0).enumerate() {
+            json.extend((index > 0).then_some(b','));
+            write_json_string(&mut json, devices[0].0.0);
+            for (index, ((_, device_id), counts)) in devices.iter().enumerate() {
+                json.extend_from_slice(if index == 0 { b":{" } else { b"," });
+                write_json_string(&mut json, device_id);
+                json.push(b':');
+                json.extend_from_slice(figure(counts).as_bytes());
+            }
+            json.push(b'}');
+        }
+        json.push(b'}');
+        serde_json::from_slice(&json)
+    };
+    Ok([by_device(Counts::one_time_keys_json)?, by_device(Counts::unused_fallback_json)?])
+}
+
 /// No name keeps a copy of the homeserver's that disagrees.
-fn render(body: Body<'_>, figures: &Figures, fields: CountFields) -> serde_json::Result<String> {
-    let (counts, fallbacks) = (to_raw_value(&figures.counts)?, to_raw_value(&figures.fallbacks)?);
+fn render(
+    body: Body<'_>,
+    [counts, fallbacks]: [Box<RawValue>; 2],
+    fields: CountFields,
+) -> serde_json::Result<String> {
     let mut body: Body<'_> = body;
     let is_wanted = |name: &str| match fields {
         CountFields::Both => true,

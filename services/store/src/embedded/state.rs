@@ -28,11 +28,12 @@ pub struct State {
 impl State {
     pub fn open(folder: &Path, cache_bytes: usize) -> Result<Self> {
         std::fs::create_dir_all(folder).context("can't create the folder")?;
-        let engine_bytes = cache_bytes / 8;
+        // An eighth is left for the copies that a checkpoint makes.
+        let (engine_bytes, record_bytes) = (cache_bytes / 16, cache_bytes / 16 * 13);
         let engine = Engine::open(folder, engine_bytes)?;
         let mark = engine.mark()?;
         Ok(Self {
-            cache: Cache::new(cache_bytes - engine_bytes, mark.checkpoint),
+            cache: Cache::new(record_bytes, mark.checkpoint),
             notices: Arc::new(Ring::new(mark.last_notice)),
             engine,
             recent_registers: Mutex::default(),

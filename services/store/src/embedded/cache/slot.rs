@@ -55,6 +55,9 @@ impl Slot {
                 .checked_sub(*offset)
                 .is_some_and(|skip| skip as usize + PACKED_KEY_BYTES <= keys.len())
         {
+            // Asked for together, the key's lines of memory cost one wait instead of three.
+            let key = &keys[(next - offset) as usize..];
+            std::hint::black_box((key[0], key[64], key[PACKED_KEY_BYTES - 1]));
             (cells.stock, cells.excerpt_at) = (keys.clone(), Some(*offset));
         } else if scope != Scope::Head {
             let bodies = &self.whole.as_ref()?.bodies;
