@@ -10,6 +10,7 @@ mod answer;
 mod bridge;
 mod checker;
 mod client;
+mod history;
 mod keys;
 mod meter;
 mod options;
@@ -26,6 +27,7 @@ mod timeline;
 pub use self::{
     bridge::CountReport,
     checker::Findings,
+    history::check_history,
     meter::{Latency, Measurement},
     options::Options,
     pace::Rate,

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use clap::{Parser, Subcommand};
 use keywell_files::text_file;
-use keywell_loadtest::{Options, Report, Verdict, compare, html, run};
+use keywell_loadtest::{Options, Report, Verdict, check_history, compare, html, run};
 use tokio::signal::unix::{SignalKind, signal};
 
 #[global_allocator]
@@ -54,12 +54,22 @@ enum Command {
         /// Another
         after: PathBuf,
     },
+    /// Judge a recorded history: order, losses, counts and transactions too
+    Check {
+        /// A file from --history, and any that go on from it
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+    },
 }
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = match &cli.command {
         Some(Command::Compare { before, after }) => compare_files(&cli, [before, after]),
+        Some(Command::Check { files }) => check_history(files).map(|findings| {
+            println!("{findings}");
+            ExitCode::from(u8::from(!findings.violations.is_empty()))
+        }),
         None => run_and_print(&cli),
     };
     outcome.unwrap_or_else(|error| {

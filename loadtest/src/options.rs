@@ -117,6 +117,14 @@ pub struct Options {
     /// Compare what at most this many devices hold at the end with what went in and out
     #[arg(long, value_name = "N", default_value_t = MAX_DEVICES, hide_default_value = true, help_heading = "Counts")]
     pub audit: u32,
+
+    /// Record every upload, claim and count, for `check`
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["resume", "audit"], help_heading = "Output")]
+    pub history: Option<PathBuf>,
+
+    /// Also send four numbered transactions a second, for `check` to follow
+    #[arg(long, requires_all = ["bridge_listen", "history"], help_heading = "Counts")]
+    pub transactions: bool,
 }
 
 fn seconds(text: &str) -> Result<Duration> {

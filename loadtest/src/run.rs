@@ -4,6 +4,7 @@ use std::cell::RefCell;
 
 use anyhow::{Context, Result, ensure};
 use futures_util::future::OptionFuture;
+use keywell_history::Event;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -11,8 +12,9 @@ use crate::{
     bridge::{Bridge, BridgeListener},
     checker::Checker,
     client::Client,
+    history::Recorder,
     keys::Keys,
-    phase::{audit, claim, top_up, upload},
+    phase::{audit, claim, top_up, transactions, upload},
     population::Population,
     target::Target,
 };
@@ -26,6 +28,7 @@ pub struct Run<'a> {
     pub plan: &'a Plan,
     pub keys: &'a Keys,
     pub bridge: Option<&'a Bridge<'a>>,
+    pub history: &'a Recorder,
     pub checker: RefCell<Checker<'a>>,
     pub shortfall: RefCell<Shortfall>,
 }
@@ -44,18 +47,21 @@ pub async fn run(options: &Options) -> Result<Report> {
         plan.keys_per_device,
     );
     let keys = Keys::new(population, plan.seed).with_random_signatures(plan.random_signatures);
-    let bridge = Bridge::new(&keys.population, options.bridge_timeout)?;
+    let history = Recorder::new(options.history.as_deref())?;
+    let bridge = Bridge::new(&keys.population, &history, options.bridge_timeout)?;
     let has_feed = options.bridge_listen.is_some() || plan.scenario == Scenario::Steady;
     let run = Run {
         options,
         plan: &plan,
         keys: &keys,
+        history: &history,
         bridge: has_feed.then_some(&bridge),
         checker: RefCell::new(Checker::new(&keys)),
         shortfall: RefCell::default(),
     };
     eprintln!("{} keys, seed {}", keys.population.total_keys(), plan.seed);
     let report = run.beside_the_feed(&target).await;
+    let report = report.and_then(|report| history.finish(has_feed).map(|()| report));
     if options.clean_up {
         let removed =
             async { audit::clean_up(&target.grpc(1).await?[0], &keys.population, 16).await };
@@ -92,7 +98,7 @@ impl Run<'_> {
     }
 
     async fn phases(&self, target: &Target<'_>) -> Result<Report> {
-        let Self { options, plan, keys, bridge, .. } = *self;
+        let Self { options, plan, bridge, .. } = *self;
         let mut uploaders =
             target.clients(target.uploads, plan.in_flight.min(MAX_UPLOADERS)).await?;
         let upload = self.load(&mut uploaders, target).await?;
@@ -109,18 +115,18 @@ impl Run<'_> {
                 .scenario
                 .tops_up()
                 .then(|| top_up::run(&mut uploaders, target.uploads, self, feed, &stop));
-            let (claims, top_ups) = tokio::join!(claims, OptionFuture::from(top_ups));
+            let senders = if options.transactions { target.http_urls.len() } else { 0 };
+            let mut senders = if senders > 0 { target.http(senders).await? } else { Vec::new() };
+            let (claims, top_ups, sent) = tokio::join!(
+                claims,
+                OptionFuture::from(top_ups),
+                transactions::run(&mut senders, self, &stop)
+            );
+            OptionFuture::from(bridge.map(|bridge| bridge.await_transactions(sent))).await;
             (claim, late_share) = claims.map(|(claim, late_share)| (Some(claim), late_share))?;
             top_up = top_ups.transpose()?;
         }
-        let mut audit = Audit::default();
-        let most =
-            if bridge.is_some() && plan.scenario.tops_up() { plan.devices } else { options.audit };
-        let found = |device, count| {
-            audit.add(&self.checker.borrow(), device, count);
-            bridge.inspect(|bridge| bridge.note_truth(device, count));
-        };
-        audit::count(&mut uploaders, &keys.population, most, found).await?;
+        let audit = self.audit(&mut uploaders).await?;
         let counts = OptionFuture::from(bridge.map(Bridge::finish)).await;
         let (check, shortfall) =
             (std::mem::take(&mut self.checker.borrow_mut().findings), self.shortfall.take());
@@ -149,6 +155,20 @@ impl Run<'_> {
         Ok(report.with_warnings())
     }
 
+    async fn audit(&self, clients: &mut [Client]) -> Result<Audit> {
+        let Self { options, plan, keys, bridge, .. } = *self;
+        let mut audit = Audit::default();
+        let most =
+            if bridge.is_some() && plan.scenario.tops_up() { plan.devices } else { options.audit };
+        let found = |device, count| {
+            audit.add(&self.checker.borrow(), device, count, options.tolerate_errors);
+            bridge.inspect(|bridge| bridge.note_truth(device, count));
+            self.history.record(&Event::Holds { device, count });
+        };
+        audit::count(clients, &keys.population, most, found).await?;
+        Ok(audit)
+    }
+
     /// Uploads, or finds out what earlier runs left.
     async fn load(
         &self,
@@ -163,7 +183,7 @@ impl Run<'_> {
             audit::count(clients, &self.keys.population, self.plan.devices, found).await?;
             return Ok(None);
         }
-        let upload = upload::run(clients, target.uploads, self.keys).await?;
+        let upload = upload::run(clients, target.uploads, self.keys, self.history).await?;
         if let Some(bridge) = self.bridge {
             bridge.await_upload().await?;
         }

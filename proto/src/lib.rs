@@ -1,5 +1,7 @@
 //! keywell's gRPC messages, clients and server traits, generated from `proto/keywell/`.
 
+mod codec;
+
 /// The `keywell.v1` package.
 #[allow(missing_docs, clippy::all, clippy::too_many_lines)]
 pub mod v1 {

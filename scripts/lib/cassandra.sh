@@ -13,7 +13,10 @@
 #   CASSANDRA_PAXOS  v1 (the default, and the closer to ScyllaDB) or v2.
 #   CASSANDRA_JMX    Set it to open a loopback port for cassandra_nodetool.
 #   CASSANDRA_YAML   More lines for cassandra.yaml.
+#   CASSANDRA_NETWORK  The start of each node's address, instead of 127.0.0.
 
+# By node: a process whose network namespace it joins.
+cassandra_namespaces=()
 cassandra_scripts=$(cd "$(dirname "${BASH_SOURCE[0]}")/../cassandra" && pwd)
 # Named after the pom's content, so that a new version never meets an old one's jars.
 cassandra_jars=${XDG_CACHE_HOME:-$HOME/.cache}/keywell/cassandra-$(cksum <"$cassandra_scripts/pom.xml" | cut -d' ' -f1)
@@ -72,7 +75,7 @@ cassandra_await() {
 
 # cassandra_nodes DIR: prints the value for --scylla-nodes.
 cassandra_nodes() {
-  seq -f "127.0.0.%g:$(<"$1/port")" "$(<"$1/size")" | paste -sd, -
+  seq -f "${CASSANDRA_NETWORK:-127.0.0}.%g:$(<"$1/port")" "$(<"$1/size")" | paste -sd, -
 }
 
 # cassandra_stop DIR [SIGNAL]: stops every node that runs. Safe to repeat, and before any start.
@@ -121,14 +124,15 @@ cassandra_await_log() {
 }
 
 cassandra_launch_node() {
-  local node
+  local node enter=()
+  [[ -z ${cassandra_namespaces[$2]:-} ]] || enter=(nsenter --net --target "${cassandra_namespaces[$2]}")
   mkdir -p "$1/$2"
   node=$(cd "$1/$2" && pwd)
   # Emptied here, not by the child, so that no wait can match a line of the previous run.
   : >"$node/log"
-  CASSANDRA_JMX=${CASSANDRA_JMX:-} CASSANDRA_JVM=${CASSANDRA_JVM:-} \
+  CASSANDRA_JMX=${CASSANDRA_JMX:-} CASSANDRA_JVM=${CASSANDRA_JVM:-} CASSANDRA_NETWORK=${CASSANDRA_NETWORK:-} \
     CASSANDRA_PAXOS=${CASSANDRA_PAXOS:-} CASSANDRA_YAML=${CASSANDRA_YAML:-} \
-    "$cassandra_scripts/node" "$2" "$(<"$1/port")" "$cassandra_jars" "$node" >>"$node/log" 2>&1 </dev/null &
+    "${enter[@]}" "$cassandra_scripts/node" "$2" "$(<"$1/port")" "$cassandra_jars" "$node" >>"$node/log" 2>&1 </dev/null &
   echo $! >"$node/pid"
 }
 

@@ -2,7 +2,11 @@
 
 use std::{env, error::Error, path::Path, process::Command, thread};
 
-use scylla::{client::session_builder::SessionBuilder, statement::Statement};
+use scylla::{
+    client::{session::Session, session_builder::SessionBuilder},
+    errors::NewSessionError,
+    statement::Statement,
+};
 
 use crate::wait::PATIENCE;
 
@@ -42,16 +46,24 @@ impl Cluster {
 
     /// Runs one statement, on a connection of its own.
     pub async fn execute(&self, cql: &str) -> Result<(), Box<dyn Error + Send + Sync>> {
+        self.session().await?.query_unpaged(patient(cql), ()).await?;
+        Ok(())
+    }
+
+    async fn session(&self) -> Result<Session, NewSessionError> {
         let mut builder =
             SessionBuilder::new().known_nodes(&self.nodes).fetch_schema_metadata(false);
         if let Some((user, password)) = &self.credentials {
             builder = builder.user(user, password);
         }
-        let mut statement = Statement::new(cql);
-        statement.set_request_timeout(Some(PATIENCE));
-        builder.build().await?.query_unpaged(statement, ()).await?;
-        Ok(())
+        builder.build().await
     }
+}
+
+fn patient(cql: &str) -> Statement {
+    let mut statement = Statement::new(cql);
+    statement.set_request_timeout(Some(PATIENCE));
+    statement
 }
 
 /// A name that no other test uses. If a keyspace has it, that is dropped with this value.
@@ -67,6 +79,33 @@ impl Keyspace {
     pub fn reserve() -> Self {
         let name = format!("keywell_test_{:016x}", rand::random::<u64>());
         Self { cluster: Cluster::from_environment(), name }
+    }
+
+    /// Creates it, and runs a script in it whose statements each end a line with a semicolon.
+    pub async fn create_from(&self, script: &str) {
+        let (session, factor) =
+            (self.cluster.session().await.unwrap(), self.cluster.replication_factor);
+        let create = format!(
+            "CREATE KEYSPACE {} WITH replication = {{'class': 'SimpleStrategy', 'replication_factor': {factor}}}",
+            self.name
+        );
+        session.query_unpaged(patient(&create), ()).await.unwrap();
+        session.use_keyspace(&self.name, true).await.unwrap();
+        for cql in script.split_terminator(";\n") {
+            session.query_unpaged(patient(cql), ()).await.unwrap();
+        }
+    }
+
+    /// Every row of a table.
+    pub async fn rows_as_json(&self, table: &str) -> Vec<String> {
+        let select = patient(&format!("SELECT JSON * FROM {}.{table}", self.name));
+        let rows = self.cluster.session().await.unwrap().query_unpaged(select, ()).await.unwrap();
+        rows.into_rows_result()
+            .unwrap()
+            .rows::<(String,)>()
+            .unwrap()
+            .map(|row| row.unwrap().0)
+            .collect()
     }
 
     /// Adds the flags that point `keywell` here. A password goes into a file in `scratch`.

@@ -142,13 +142,19 @@ impl Deployment {
 
     /// `keywell serve` on its store and registration, and on free ports unless one is fixed.
     pub fn serve_command(&self, flags: &[&str]) -> Command {
+        let mut command = self.serve_command_without_store(flags);
+        if let Some(keyspace) = &self.keyspace {
+            keyspace.add_flags(&mut command, self.dir());
+        }
+        command
+    }
+
+    /// The same, for a test that names the cluster itself.
+    pub fn serve_command_without_store(&self, flags: &[&str]) -> Command {
         let mut command = self.command("serve");
         let [_, other_ports @ ..] = FREE_PORTS;
         command.arg(format!("--http-listen=127.0.0.1:{}", self.http_port)).args(other_ports);
         command.args(["--registration", REGISTRATION_FILE]).args(flags);
-        if let Some(keyspace) = &self.keyspace {
-            keyspace.add_flags(&mut command, self.dir());
-        }
         command
     }
 

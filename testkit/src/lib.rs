@@ -42,9 +42,10 @@ pub use self::{
 /// Declares the tests `name::embedded` and `name::cluster` for each `async fn name(Backend)`.
 #[macro_export]
 macro_rules! on_both_stores {
-    ($($name:ident),+ $(,)?) => {$(
+    ($($(#[$embedded:meta])? $name:ident),+ $(,)?) => {$(
         mod $name {
             #[tokio::test]
+            $(#[$embedded])?
             async fn embedded() {
                 super::$name($crate::Backend::Embedded).await;
             }

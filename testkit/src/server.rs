@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::{AS_TOKEN, Deployment, Grpc, Http, Process, Reply, Signal, eventually};
+use crate::{AS_TOKEN, Deployment, Exit, Grpc, Http, Process, Reply, Signal, eventually};
 
 /// A replica, with clients that hold the tokens of its [`Deployment`]'s registration.
 pub struct Server {
@@ -21,23 +21,31 @@ pub struct Server {
 
 impl Server {
     /// Runs any `keywell serve` command, and waits until it prints its addresses.
-    pub async fn start(deployment: &Deployment, mut command: Command) -> Self {
+    pub async fn start(deployment: &Deployment, command: Command) -> Self {
+        let started = Self::try_start(deployment, command).await;
+        started.unwrap_or_else(|exit| panic!("keywell exited instead of serving:\n{}", exit.stderr))
+    }
+
+    /// The same, unless it exits first.
+    pub async fn try_start(deployment: &Deployment, mut command: Command) -> Result<Self, Exit> {
         let mut process = Process::spawn(&mut command);
-        let [http, grpc, admin] = eventually("keywell to print its addresses", async || {
-            assert!(process.is_running(), "keywell exited instead of serving");
+        let urls = eventually("keywell to print its addresses", async || {
+            if !process.is_running() {
+                return Some(None);
+            }
             let stdout = process.stdout();
             let url = |label| printed_url(&stdout, label);
-            Some([url("HTTP")?, url("gRPC")?, url("admin")?])
-        })
-        .await;
-        Self {
+            Some(Some([url("HTTP")?, url("gRPC")?, url("admin")?]))
+        });
+        let Some([http, grpc, admin]) = urls.await else { return Err(process.wait().await) };
+        Ok(Self {
             http: Http::new(&http),
             grpc: Grpc::new(&grpc, Some(AS_TOKEN)),
             admin: Http::new(&admin),
             process,
             command,
             deployment: deployment.clone(),
-        }
+        })
     }
 
     /// Stops it with `signal`, and runs the same command again. Ports that are not fixed change.

@@ -7,18 +7,25 @@ mod transaction;
 mod watch;
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
+    collections::VecDeque,
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, ensure};
 
+use keywell_history::Event;
 use tokio::sync::Notify;
 
 pub use self::{ledger::CountReport, server::BridgeListener};
 use self::{ledger::Ledger, low::LowDevices};
-use crate::population::{DeviceName, Population};
+use crate::{
+    history::Recorder,
+    population::{DeviceName, Population},
+};
 
+/// As many as mautrix remembers.
+const REMEMBERED_IDS: usize = 128;
 const POLL: Duration = Duration::from_millis(20);
 
 /// What the bridge knows. The listener and the claims share it, on one thread.
@@ -26,15 +33,31 @@ pub struct Bridge<'a> {
     population: &'a Population,
     ledger: RefCell<Ledger>,
     low: RefCell<LowDevices>,
+    history: &'a Recorder,
+    recent_ids: RefCell<VecDeque<String>>,
+    transactions: Cell<u64>,
     ran_low: Notify,
     patience: Duration,
 }
 
 impl<'a> Bridge<'a> {
-    pub fn new(population: &'a Population, patience: Duration) -> Result<Self> {
+    pub fn new(
+        population: &'a Population,
+        history: &'a Recorder,
+        patience: Duration,
+    ) -> Result<Self> {
         let ledger = RefCell::new(Ledger::new(population.devices, population.keys_per_device)?);
         let low = RefCell::new(LowDevices::new(population.devices));
-        Ok(Self { population, ledger, low, ran_low: Notify::new(), patience })
+        Ok(Self {
+            population,
+            ledger,
+            low,
+            history,
+            recent_ids: RefCell::default(),
+            transactions: Cell::new(0),
+            ran_low: Notify::new(),
+            patience,
+        })
     }
 
     /// Starts from a count that an earlier run was told.
@@ -89,12 +112,31 @@ impl<'a> Bridge<'a> {
         self.ledger.borrow_mut().finish(self.population, Instant::now())
     }
 
-    fn receive(&self, body: &[u8]) -> serde_json::Result<()> {
-        transaction::for_each_count(body, |name, count| self.hear(name, count))
+    /// Waits until the run's own transactions have come.
+    pub async fn await_transactions(&self, count: u64) {
+        let started = Instant::now();
+        while started.elapsed() < self.patience && self.transactions.get() < count {
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    fn receive(&self, id: &str, body: &[u8]) -> serde_json::Result<()> {
+        let mut recent_ids = self.recent_ids.borrow_mut();
+        if recent_ids.iter().any(|known| known == id) {
+            return Ok(());
+        }
+        for transaction in transaction::read(body, |name, count| self.hear(name, count))? {
+            self.history.record(&Event::Delivered { transaction });
+            self.transactions.set(transaction + 1);
+        }
+        recent_ids.push_front(id.into());
+        recent_ids.truncate(REMEMBERED_IDS);
+        Ok(())
     }
 
     fn hear(&self, name: DeviceName<'_>, count: u32) {
         let Some(device) = self.population.find(name) else { return };
+        self.history.record(&Event::Told { device, count });
         self.ledger.borrow_mut().counted(device, count, Instant::now());
         if count < self.population.keys_per_device {
             self.low.borrow_mut().add(device);

@@ -73,7 +73,7 @@ impl BridgeListener {
         match (head.method, head.uri.path().strip_prefix("/_matrix/app/v1/")) {
             (Method::POST, Some("ping")) => StatusCode::OK,
             (Method::PUT, Some(path)) if path.starts_with("transactions/") => bridge
-                .receive(&body.to_bytes())
+                .receive(path, &body.to_bytes())
                 .map_or(StatusCode::BAD_REQUEST, |()| StatusCode::OK),
             _ => StatusCode::NOT_FOUND,
         }

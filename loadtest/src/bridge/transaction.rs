@@ -14,6 +14,8 @@ struct Transaction<'a> {
     stable: Option<&'a RawValue>,
     #[serde(borrow, rename = "org.matrix.msc3202.device_one_time_keys_count")]
     unstable: Option<&'a RawValue>,
+    #[serde(default)]
+    to_device: Vec<serde_json::Value>,
 }
 
 #[derive(Deserialize)]
@@ -22,19 +24,22 @@ struct Counts {
     signed_curve25519: u32,
 }
 
-pub fn for_each_count(
+/// Returns the numbers of the run's own to-device messages.
+pub fn read(
     body: &[u8],
     mut on_count: impl FnMut(DeviceName, u32),
-) -> serde_json::Result<()> {
-    let Transaction { stable, unstable } = serde_json::from_slice(body)?;
-    let Some(json) = stable.or(unstable) else { return Ok(()) };
+) -> serde_json::Result<Vec<u64>> {
+    let Transaction { stable, unstable, to_device } = serde_json::from_slice(body)?;
+    let numbers =
+        to_device.iter().filter_map(|it| it["content"]["loadtest_number"].as_u64()).collect();
+    let Some(json) = stable.or(unstable) else { return Ok(numbers) };
     let users: BTreeMap<String, BTreeMap<String, Counts>> = serde_json::from_str(json.get())?;
     for (user_id, devices) in &users {
         for (device_id, counts) in devices {
             on_count((user_id, device_id), counts.signed_curve25519);
         }
     }
-    Ok(())
+    Ok(numbers)
 }
 
 #[cfg(test)]
@@ -48,8 +53,7 @@ mod tests {
         let unstable = stable.replacen('"', "\"org.matrix.msc3202.", 1);
         for members in [stable, &unstable, &format!("{stable},{unstable}")] {
             let (body, mut seen) = (format!(r#"{{"events":[],{members}}}"#), Vec::new());
-            for_each_count(body.as_bytes(), |(_, id), count| seen.push(format!("{id}{count}")))
-                .unwrap();
+            read(body.as_bytes(), |(_, id), count| seen.push(format!("{id}{count}"))).unwrap();
             assert_eq!(seen, ["D7", "E0"]);
         }
     }

@@ -67,7 +67,9 @@ pub struct Checker<'a> {
     tallies: Vec<Tally>,
     /// By device and number: keys that have not come, though a later one has.
     skipped: HashSet<(u32, u32)>,
-    /// The devices that gave a key in the latest answer.
+    /// The device and the number of each key in the latest answer, wrong ones too.
+    pub numbers: Vec<(u32, u32)>,
+    /// The devices that gave a right key in it.
     givers: Vec<u32>,
     pub findings: Findings,
 }
@@ -78,7 +80,14 @@ impl<'a> Checker<'a> {
         let Population { devices, keys_per_device, .. } = keys.population;
         let tally = Tally { offered: keys_per_device, stored: keys_per_device, ..Tally::default() };
         let (tallies, findings) = (vec![tally; devices as usize], Findings::default());
-        Self { keys, tallies, skipped: HashSet::new(), givers: Vec::new(), findings }
+        Self {
+            keys,
+            tallies,
+            skipped: HashSet::new(),
+            numbers: Vec::new(),
+            givers: Vec::new(),
+            findings,
+        }
     }
 
     pub fn population(&self) -> &'a Population {
@@ -88,6 +97,7 @@ impl<'a> Checker<'a> {
     /// Checks the answer, if any, to a claim for one key of each device. Returns how many were right.
     pub fn check_claim(&mut self, asked: &[u32], answer: Option<&Answer<'_>>) -> usize {
         self.givers.clear();
+        self.numbers.clear();
         match answer {
             Some(Answer::Json(body)) => _ = self.check_answer(body),
             Some(Answer::Results(results)) => {
@@ -159,9 +169,11 @@ impl<'a> Checker<'a> {
         let population = &self.keys.population;
         let device = population.find(name).ok_or(Violation::Unknown)?;
         let tally = &mut self.tallies[device as usize];
-        let number = key_number(key_id)
-            .filter(|&number| number < tally.offered)
-            .ok_or(Violation::Unknown)?;
+        let number = key_number(key_id).ok_or(Violation::Unknown)?;
+        self.numbers.push((device, number));
+        if number >= tally.offered {
+            return Err(Violation::Unknown);
+        }
 
         let OnlyMember(signer, OnlyMember(signing_key_id, signature)) = key.signatures;
         let signed_by_owner =

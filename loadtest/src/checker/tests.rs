@@ -108,7 +108,7 @@ fn a_count_must_be_explained_by_what_came_and_what_failed() {
     assert_eq!(checker.check_claim(&[0], None), 0);
     let judged = [47, 48, 49, 50].map(|count| {
         let mut audit = crate::Audit::default();
-        audit.add(&checker, 0, count);
+        audit.add(&checker, 0, count, false);
         (audit.wrong_devices, audit.burnt_keys)
     });
     assert_eq!(judged, [(1, 2), (0, 1), (0, 0), (1, 0)]);

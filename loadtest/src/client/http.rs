@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::{
-    Request, StatusCode, Uri,
+    Method, Request, StatusCode, Uri,
     client::conn::http1::{self, SendRequest},
     header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue},
 };
@@ -66,6 +66,11 @@ impl HttpClient {
         in_time(self.post(Uri::from_static(PING_PATH), self.hs_token.clone(), "{}".into())).await
     }
 
+    pub async fn transaction(&mut self, id: &str, body: String) -> Result<()> {
+        let uri = format!("/_matrix/app/v1/transactions/{id}").try_into()?;
+        in_time(self.send(Method::PUT, uri, self.hs_token.clone(), body)).await
+    }
+
     pub async fn upload(&mut self, path: String, body: String) -> Result<u32> {
         self.post(path.try_into()?, self.as_token.clone(), body).await?;
         let answer: UploadAnswer =
@@ -79,9 +84,21 @@ impl HttpClient {
         Ok(&self.answer)
     }
 
-    /// Leaves the body of the answer in `self.answer`.
     async fn post(&mut self, uri: Uri, token: HeaderValue, body: String) -> Result<()> {
-        let request = Request::post(uri)
+        self.send(Method::POST, uri, token, body).await
+    }
+
+    /// Leaves the body of the answer in `self.answer`.
+    async fn send(
+        &mut self,
+        method: Method,
+        uri: Uri,
+        token: HeaderValue,
+        body: String,
+    ) -> Result<()> {
+        let request = Request::builder()
+            .method(method)
+            .uri(uri)
             .header(HOST, self.host.clone())
             .header(AUTHORIZATION, token)
             .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))

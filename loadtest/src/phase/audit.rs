@@ -30,8 +30,10 @@ pub struct Audit {
 }
 
 impl Audit {
-    pub(crate) fn add(&mut self, checker: &Checker<'_>, device: u32, count: u32) {
-        let possible = checker.least_held(device)..=checker.most_held(device);
+    /// If `may_burn`, a claim may have burnt a key and got the next, which only a history can judge.
+    pub(crate) fn add(&mut self, checker: &Checker<'_>, device: u32, count: u32, may_burn: bool) {
+        let least = if may_burn { 0 } else { checker.least_held(device) };
+        let possible = least..=checker.most_held(device);
         self.devices += 1;
         self.burnt_keys += u64::from(checker.held(device).saturating_sub(count));
         if !possible.contains(&count) {

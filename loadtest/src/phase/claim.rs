@@ -4,6 +4,7 @@ use std::{cell::RefCell, time::Instant};
 
 use anyhow::{Error, Result};
 use indicatif::ProgressBar;
+use keywell_history::Event;
 use serde::{Deserialize, Serialize};
 
 use super::{PAUSE_AFTER_FAILURE, progress, run_workers};
@@ -93,10 +94,19 @@ impl Claims<'_, '_> {
 
     /// Says whether the request was answered.
     async fn claim(&self, client: &mut Client, devices: &[u32], due: Instant) -> bool {
-        let Run { keys, checker, shortfall, options, plan, .. } = self.run;
+        let Run { keys, checker, shortfall, options, plan, history, .. } = self.run;
+        let own = || devices.iter().copied().filter(|device| *device < plan.devices);
+        let id = history.begin_claim(own());
         let answer = client.claim(&keys.population, devices).await;
         let (mut checker, mut shortfall) = (checker.borrow_mut(), shortfall.borrow_mut());
         let received = checker.check_claim(devices, answer.as_ref().ok());
+        for &(device, key) in &checker.numbers {
+            history.record(&Event::Claimed { id, device, key: Some(key) });
+        }
+        // In a larger answer, a device that failed looks like one that is empty.
+        if answer.is_ok() && devices.len() == 1 && checker.numbers.is_empty() {
+            own().for_each(|device| history.record(&Event::Claimed { id, device, key: None }));
+        }
         let lacking = devices.len().saturating_sub(received) as u64;
         if let Some(bridge) = self.run.bridge.filter(|_| !plan.scenario.tops_up()) {
             bridge.note_claim(devices, lacking == 0);

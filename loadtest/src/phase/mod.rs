@@ -3,6 +3,7 @@
 pub mod audit;
 pub mod claim;
 pub mod top_up;
+pub mod transactions;
 pub mod upload;
 
 use std::time::Duration;

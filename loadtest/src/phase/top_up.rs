@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use keywell_history::Event;
 use tokio_util::sync::CancellationToken;
 
 use super::{PAUSE_AFTER_FAILURE, run_workers};
@@ -78,11 +79,13 @@ impl TopUps<'_, '_> {
         let numbers = checker.borrow_mut().offer(device, count);
         let upload =
             Upload::new(self.transport, &keys.population, keys.sign_keys(device, numbers.clone()));
+        self.run.history.record(&Event::Upload { device, keys: numbers.clone() });
         let started = Instant::now();
         match client.upload(upload).await {
             Ok(held) => {
                 checker.borrow_mut().acknowledge(device);
                 self.meter.record(started, numbers.len() as u64);
+                self.run.history.record(&Event::Stored { device, keys: numbers });
                 return Some(held);
             }
             Err(error) => {

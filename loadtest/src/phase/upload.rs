@@ -3,12 +3,14 @@
 use std::{cell::RefCell, time::Instant};
 
 use anyhow::{Context, Result, ensure};
+use keywell_history::Event;
 use rayon::prelude::*;
 
 use super::{progress, run_workers};
 use crate::{
     Transport,
     client::{Client, Upload},
+    history::Recorder,
     keys::Keys,
     meter::{Measurement, Meter},
 };
@@ -17,7 +19,12 @@ use crate::{
 const KEYS_PER_ROUND: u32 = 250_000;
 
 /// Fails at the first upload that does: claims can't be judged on a partial load.
-pub async fn run(clients: &mut [Client], transport: Transport, keys: &Keys) -> Result<Measurement> {
+pub async fn run(
+    clients: &mut [Client],
+    transport: Transport,
+    keys: &Keys,
+    history: &Recorder,
+) -> Result<Measurement> {
     let population = &keys.population;
     let (meter, sent) = (Meter::new()?, population.keys_per_device);
     let bar = progress("uploading", population.devices.into())?;
@@ -34,6 +41,7 @@ pub async fn run(clients: &mut [Client], transport: Transport, keys: &Keys) -> R
         let work = async |client: &mut Client| {
             while let Some((device, upload)) = next() {
                 let ((user_id, _), started) = (population.name(device), Instant::now());
+                history.record(&Event::Upload { device, keys: 0..sent });
                 let held = client.upload(upload).await;
                 let held = held.with_context(|| format!("the upload for {user_id} failed"))?;
                 ensure!(
@@ -41,6 +49,7 @@ pub async fn run(clients: &mut [Client], transport: Transport, keys: &Keys) -> R
                     "{user_id} holds {held} keys after uploading {sent}. If this store has seen this \
                      seed before, choose another --seed: spent keys stay spent"
                 );
+                history.record(&Event::Stored { device, keys: 0..sent });
                 meter.record(started, sent.into());
                 bar.inc(1);
             }

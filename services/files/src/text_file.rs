@@ -26,7 +26,8 @@ pub fn read(path: &Path) -> Result<String, TextFileError> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-fn decode(bytes: &[u8]) -> Result<String, String> {
+/// The text of these bytes, or what is wrong with them.
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>();

@@ -60,6 +60,13 @@ impl AdminService for Admin {
         Ok(Response::new(v1::SkipTransactionResponse { counts_dropped }))
     }
 
+    type BackupStream = Replies<v1::BackupResponse>;
+
+    async fn backup(&self, _: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {
+        let pieces = self.0.backup().await.map_err(status)?.map_err(status);
+        self.1.open(pieces.map_ok(|data| v1::BackupResponse { data }).boxed()).map(Response::new)
+    }
+
     type ResyncStream = Replies<v1::ResyncResponse>;
 
     async fn resync(&self, request: Request<v1::ResyncRequest>) -> Reply<Self::ResyncStream> {

@@ -40,6 +40,10 @@ enum Command {
     Transactions(Box<commands::transactions::TransactionsCommand>),
     /// Announce every device that is low on keys, as is needed after a restore
     Resync(Box<commands::resync::ResyncArgs>),
+    /// Copy the embedded store into a file, also while it serves
+    Backup(Box<commands::backup::BackupArgs>),
+    /// Make an embedded store from a backup, without the one-time keys that may be spent by now
+    Restore(commands::restore::RestoreArgs),
 }
 
 fn main() -> ExitCode {
@@ -61,6 +65,8 @@ fn run() -> anyhow::Result<()> {
             Command::Migrate(args) => commands::migrate::run(*args).await,
             Command::Transactions(command) => commands::transactions::run(*command).await,
             Command::Doctor(args) => commands::doctor::run(*args).await,
+            Command::Backup(args) => commands::backup::run(*args).await,
+            Command::Restore(args) => commands::restore::run(args).await,
             Command::Resync(args) => commands::resync::run(*args).await,
         }
     })

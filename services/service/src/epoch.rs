@@ -55,3 +55,10 @@ impl Epoch {
 pub async fn stored_epoch(store: &dyn Store) -> Result<u64> {
     Ok(Stored::read(store, REGISTER).await?.value)
 }
+
+/// Voids every stored one-time key, and returns the epoch to serve under: one above both the
+/// store's and `in_use`.
+pub async fn raise_epoch(store: &dyn Store, in_use: u64) -> Result<u64> {
+    let epoch = stored_epoch(store).await?.max(in_use).saturating_add(1);
+    Epoch::new(epoch).announce(store).await.map(|()| epoch)
+}

@@ -107,6 +107,16 @@ impl KeyService {
         self.executor.epoch.announce(&*self.executor.store).await
     }
 
+    /// The whole store as it is now, in the pieces of a backup file.
+    pub async fn backup(&self) -> Result<keywell_store::Backup> {
+        let backup = self.executor.store.backup().await?;
+        backup.ok_or_else(|| {
+            Error::NotFound(
+                "Only the embedded store has backups: take snapshots of ScyllaDB".into(),
+            )
+        })
+    }
+
     /// Waits for the writes in flight, and closes the store.
     pub async fn close(&self) {
         self.executor.tasks.close();

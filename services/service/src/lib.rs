@@ -15,8 +15,10 @@ mod telemetry;
 mod token;
 mod uploads;
 
+#[doc(hidden)]
+pub use self::relay::split as split_transaction;
 pub use self::{
-    epoch::stored_epoch,
+    epoch::{raise_epoch, stored_epoch},
     error::{Error, Result},
     feed::{Cursor, Feed, FeedBatch, ResyncProgress, Shard},
     homeserver::{Homeserver, HomeserverError},

@@ -1,43 +1,70 @@
 //! A secret that requests present.
 
+use std::sync::Arc;
+
+use parking_lot::RwLock;
 use secrecy::{ExposeSecret, SecretString};
 use subtle::ConstantTimeEq;
 
+/// One value to present, and perhaps more that are accepted during a rotation. Clones share them.
+///
 /// Never printed, and compared only in constant time.
 #[derive(Clone, Debug)]
-pub struct Token(SecretString);
+pub struct Token(Arc<RwLock<Vec<SecretString>>>);
 
 impl Token {
     /// Fails, with the reason, if `text` couldn't travel in an `Authorization` header.
     pub fn new(text: &str) -> Result<Self, &'static str> {
-        if text.is_empty() {
-            return Err("is empty");
-        }
-        if !text.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err("may hold only visible ASCII characters, without spaces");
-        }
-        Ok(Self(text.into()))
+        Ok(Self::of(vec![checked(text)?]))
     }
 
-    /// The value of an `Authorization` header that presents it.
-    pub fn expose_as_bearer(&self) -> String {
-        format!("Bearer {}", self.0.expose_secret())
+    /// Presents the first line that isn't blank, and accepts each.
+    pub fn from_lines(text: &str) -> Result<Self, &'static str> {
+        let values = text.lines().map(str::trim).filter(|line| !line.is_empty()).map(checked);
+        let values = values.collect::<Result<Vec<_>, _>>()?;
+        if values.is_empty() { Err(EMPTY) } else { Ok(Self::of(values)) }
     }
 
     /// One that nobody knows.
     pub fn random() -> Self {
-        Self(format!("{:032x}", rand::random::<u128>()).into())
+        Self::of(vec![format!("{:032x}", rand::random::<u128>()).into()])
+    }
+
+    fn of(values: Vec<SecretString>) -> Self {
+        Self(Arc::new(RwLock::new(values)))
+    }
+
+    /// The value of an `Authorization` header that presents it.
+    pub fn expose_as_bearer(&self) -> String {
+        format!("Bearer {}", self.0.read()[0].expose_secret())
     }
 
     /// `text` without this token, for a peer's error that quotes it back.
     pub fn redact(&self, text: &str) -> String {
-        text.replace(self.0.expose_secret(), "<token>")
+        self.0
+            .read()
+            .iter()
+            .fold(text.into(), |text, value| text.replace(value.expose_secret(), "<token>"))
     }
 
-    /// Whether `presented` is this token.
+    /// Whether `presented` is accepted.
     pub fn matches(&self, presented: &[u8]) -> bool {
-        self.0.expose_secret().as_bytes().ct_eq(presented).into()
+        let is =
+            |value: &SecretString| bool::from(value.expose_secret().as_bytes().ct_eq(presented));
+        self.0.read().iter().fold(false, |found, value| found | is(value))
     }
+}
+
+const EMPTY: &str = "is empty";
+
+fn checked(text: &str) -> Result<SecretString, &'static str> {
+    if text.is_empty() {
+        return Err(EMPTY);
+    }
+    if !text.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err("may hold only visible ASCII characters, without spaces");
+    }
+    Ok(text.into())
 }
 
 /// The token in the value of an `Authorization` header.

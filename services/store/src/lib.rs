@@ -63,12 +63,20 @@ pub trait Store: Send + Sync + 'static {
         new: Option<Register>,
     ) -> Outcome;
 
+    /// A copy of everything, unless the store leaves that to its database.
+    async fn backup(&self) -> Result<Option<Backup>> {
+        Ok(None)
+    }
+
     /// Fails if the store can't serve now.
     async fn check(&self) -> Result<()>;
 
     /// Finishes background work. Skipping this loses nothing, and only slows the next start.
     async fn close(&self) {}
 }
+
+/// The pieces of a backup file, each read only when it is asked for.
+pub type Backup = futures_util::stream::BoxStream<'static, Result<Vec<u8>>>;
 
 /// Which cells a load needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

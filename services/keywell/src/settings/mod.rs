@@ -88,12 +88,21 @@ pub struct GrpcTokenArgs {
     /// The bearer token for gRPC, instead of the as_token
     #[arg(long, value_name = "TOKEN", hide_env_values = true, hide_default_value = true)]
     grpc_token: Option<String>,
+
+    /// A file that holds it. Tokens on further lines are accepted too
+    #[arg(long, value_name = "FILE")]
+    grpc_token_file: Option<PathBuf>,
 }
 
 impl GrpcTokenArgs {
     pub fn explicit(&self) -> anyhow::Result<Option<Token>> {
-        let token = self.grpc_token.as_deref().map(Token::new).transpose();
-        token.map_err(|problem| anyhow!("--grpc-token {problem}"))
+        let lines = values::secret("--grpc-token", &self.grpc_token, &self.grpc_token_file)?;
+        let flag = if self.grpc_token.is_some() { "--grpc-token" } else { "--grpc-token-file" };
+        lines
+            .as_deref()
+            .map(Token::from_lines)
+            .transpose()
+            .map_err(|problem| anyhow!("{flag} {problem}"))
     }
 }
 

@@ -1,20 +1,17 @@
 //! Which store to use, and how to reach it.
 
-use std::{
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Context, bail};
 use clap::Args;
-use keywell_files::{text_file, tls};
+use keywell_files::tls;
 use keywell_store::{
     Store,
     embedded::EmbeddedStore,
     scylla::{ScyllaConfig, ScyllaStore},
 };
 
-use super::values::{bytes, count};
+use super::values::{bytes, count, secret};
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Store")]
@@ -114,22 +111,5 @@ impl ScyllaArgs {
             max_in_flight: self.scylla_max_in_flight,
             ..ScyllaConfig::new(nodes, self.scylla_keyspace.clone())
         }))
-    }
-}
-
-/// A secret that is given as it is, or in the file that `<flag>-file` names.
-fn secret(
-    flag: &str,
-    value: &Option<String>,
-    file: &Option<PathBuf>,
-) -> anyhow::Result<Option<String>> {
-    let read = |path: &Path| -> anyhow::Result<_> {
-        let text = text_file::read(path).with_context(|| format!("{flag}-file"))?;
-        Ok(text.trim_end_matches('\n').to_owned())
-    };
-    match (value, file) {
-        (Some(_), Some(_)) => bail!("set {flag} or {flag}-file, not both"),
-        (_, Some(path)) => read(path).map(Some),
-        _ => Ok(value.clone()),
     }
 }

@@ -2,8 +2,12 @@
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
+    path::{Path, PathBuf},
     time::Duration,
 };
+
+use anyhow::{Context, bail};
+use keywell_files::text_file;
 
 const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
 
@@ -35,4 +39,21 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
 /// A whole number from `min` to `max`.
 pub fn count(min: u64, max: u64) -> clap::builder::RangedU64ValueParser<usize> {
     clap::builder::RangedU64ValueParser::new().range(min..=max)
+}
+
+/// A secret that is given as it is, or in the file that `<flag>-file` names.
+pub fn secret(
+    flag: &str,
+    value: &Option<String>,
+    file: &Option<PathBuf>,
+) -> anyhow::Result<Option<String>> {
+    let read = |path: &Path| -> anyhow::Result<_> {
+        let text = text_file::read(path).with_context(|| format!("{flag}-file"))?;
+        Ok(text.trim_end_matches('\n').to_owned())
+    };
+    match (value, file) {
+        (Some(_), Some(_)) => bail!("set {flag} or {flag}-file, not both"),
+        (_, Some(path)) => read(path).map(Some),
+        _ => Ok(value.clone()),
+    }
 }

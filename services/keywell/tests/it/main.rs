@@ -3,12 +3,15 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod examples;
+mod faults;
+mod formats;
 mod grpc;
 mod homeserver;
 mod http;
 mod keys;
 mod loadtest;
 mod operation;
+mod raw_rpc;
 mod relay;
 mod sdk;
 mod synapse;
@@ -20,6 +23,20 @@ const BINARY: &str = env!("CARGO_BIN_EXE_keywell");
 /// One replica on an empty store.
 async fn serve(backend: Backend, flags: &[&str]) -> Server {
     Deployment::new(BINARY, backend).await.serve(flags).await
+}
+
+/// The same on the embedded store, in a process that dies if it needs over 512 MiB.
+async fn serve_capped(flags: &[&str]) -> Server {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let (serve, mut capped) =
+        (deployment.serve_command(flags), std::process::Command::new("/bin/sh"));
+    capped.args(["-c", r#"ulimit -d 524288 && exec "$@""#, "sh", BINARY]).args(serve.get_args());
+    // Each thread's stack counts, so the cap must not depend on the machine's cores.
+    capped
+        .current_dir(deployment.dir())
+        .env_clear()
+        .envs([("TOKIO_WORKER_THREADS", "2"), ("RAYON_NUM_THREADS", "2")]);
+    Server::start(&deployment, capped).await
 }
 
 /// A new device that has uploaded its identity and `count` one-time keys.

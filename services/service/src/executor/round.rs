@@ -183,5 +183,5 @@ fn pause_before_retry(turn: &Turn) -> Duration {
         0 => 1 << turn.lost_races.min(5),
         failures => 25 << failures,
     };
-    Duration::from_micros(rand::random_range(0..longest_ms * 1000))
+    Duration::from_micros(fastrand::u64(0..longest_ms * 1000))
 }

@@ -132,6 +132,7 @@ impl<'a> Courier<'a> {
             sleep(LAST_ANSWER_PATIENCE).await;
         };
         let sent = tokio::select! {
+            biased;
             sent = self.relay.bridge.put_transaction(id, body.clone()) => sent,
             () = give_up => Err(Undelivered::Unreachable("keywell stopped waiting, to shut down".into())),
         };
@@ -178,6 +179,7 @@ impl<'a> Courier<'a> {
 
     async fn wait_for_work(&mut self) {
         tokio::select! {
+            biased;
             () = self.feed.wait() => {}
             () = self.relay.appended.notified() => {}
             () = self.stop.cancelled() => {}
@@ -190,6 +192,7 @@ impl<'a> Courier<'a> {
         if entry.is_none() && self.unsaved && !self.feed.is_due() {
             // More is likely to follow at once, and then one write will do for both.
             tokio::select! {
+            biased;
                 () = self.feed.wait_until_due() => {}
                 () = self.relay.appended.notified() => entry = self.next_entry().await?,
             }

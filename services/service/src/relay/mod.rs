@@ -2,6 +2,8 @@
 //!
 //! Synapse retries a failed transaction without its to-device messages, so an error that is
 //! passed back to it loses room keys. Hence: store, acknowledge, then deliver.
+//!
+//! Every `select!` here is biased, so that a seed of the simulation replays.
 
 mod accept;
 mod blob;
@@ -21,6 +23,8 @@ use bytes::Bytes;
 use tokio::sync::{Mutex, Notify};
 use tokio_util::sync::CancellationToken;
 
+#[doc(hidden)]
+pub use self::split::split;
 pub use self::{
     body::CountFields,
     inspect::{Backlog, WaitingTransaction},
@@ -94,6 +98,7 @@ impl Relay {
         while stop.run_until_cancelled(lease.acquire()).await.is_some() {
             tracing::info!("this replica delivers to the bridge");
             tokio::select! {
+            biased;
                 () = lease.keep() => tracing::warn!("lost the lease on delivery"),
                 () = self.deliver(&lease, &stop) => {}
                 () = monitor::report(&self.log) => {}

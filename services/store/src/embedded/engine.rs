@@ -27,6 +27,11 @@ pub enum Table {
     Meta,
 }
 
+impl Table {
+    pub const ALL: [Self; 6] =
+        [Self::Heads, Self::Tails, Self::Stocks, Self::DeviceKeys, Self::Registers, Self::Meta];
+}
+
 const TABLE_NAMES: [&str; 6] = ["heads", "tails", "stocks", "device_keys", "registers", "meta"];
 
 /// Two journal entries.
@@ -98,10 +103,10 @@ impl Engine {
     }
 
     /// Durably writes rows that come in key order. `None` removes one.
-    pub fn ingest<'a, V: AsRef<[u8]>>(
+    pub fn ingest(
         &self,
         table: Table,
-        rows: impl Iterator<Item = (&'a str, Option<V>)>,
+        rows: impl Iterator<Item = (impl AsRef<[u8]>, Option<impl AsRef<[u8]>>)>,
     ) -> Result<()> {
         let mut rows = rows.peekable();
         if rows.peek().is_none() {
@@ -110,27 +115,47 @@ impl Engine {
         let mut ingestion = self.tables[table as usize].start_ingestion().map_err(describe)?;
         for (key, value) in rows {
             match value {
-                Some(value) => ingestion.write(key, value.as_ref()),
-                None => ingestion.write_tombstone(key),
+                Some(value) => ingestion.write(key.as_ref(), value.as_ref()),
+                None => ingestion.write_tombstone(key.as_ref()),
             }
             .map_err(describe)?;
         }
         ingestion.finish().map_err(describe)
     }
 
-    pub fn mark(&self) -> Result<Mark> {
-        let Some(mark) = self.get(Table::Meta, MARK)? else {
-            return Ok(Mark::default());
-        };
+    /// Every row as it is now, whatever is written later.
+    pub fn rows(&self) -> impl Iterator<Item = Result<(Table, fjall::KvPair)>> + Send + use<> {
+        let tables = Table::ALL.map(|table| (table, self.tables[table as usize].iter()));
+        tables.into_iter().flat_map(|(table, rows)| {
+            rows.map(move |row| Ok((table, row.into_inner().map_err(describe)?)))
+        })
+    }
+
+    /// `None` in a new store.
+    pub fn mark(&self) -> Result<Option<Mark>> {
+        let Some(mark) = self.get(Table::Meta, MARK)? else { return Ok(None) };
         let mut reader = Reader::new(&mark);
         reader.format_version(FORMAT_VERSION)?;
-        Ok(Mark { checkpoint: reader.varint()?, last_notice: reader.varint()? })
+        let mark = Mark { checkpoint: reader.varint()?, last_notice: reader.varint()? };
+        // fjall takes a table whose files are gone for a new one.
+        match TABLE_NAMES.get((reader.byte()? & !self.filled_tables()).trailing_zeros() as usize) {
+            Some(name) => Err(StoreError::new(format_args!(
+                "the table {name} is damaged or missing: restore a backup"
+            ))),
+            None => Ok(Some(mark)),
+        }
+    }
+
+    /// A bit for each table that has rows.
+    fn filled_tables(&self) -> u8 {
+        Table::ALL.iter().map(|table| u8::from(self.most_rows(*table) > 0) << *table as u8).sum()
     }
 
     pub fn set_mark(&self, mark: Mark) -> Result<()> {
         let mut value = vec![FORMAT_VERSION];
         put_varint(&mut value, mark.checkpoint);
         put_varint(&mut value, mark.last_notice);
+        value.push(self.filled_tables());
         self.ingest(Table::Meta, [(MARK, Some(value))].into_iter())
             .context("can't mark a checkpoint")
     }

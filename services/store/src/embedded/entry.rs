@@ -136,3 +136,13 @@ pub fn decode_register(row: &Bytes) -> Result<Register, FormatError> {
     reader.format_version(FORMAT_VERSION)?;
     Ok(Register { version: Version(*reader.array()?), value: row.slice_ref(reader.rest()) })
 }
+
+/// For the fuzzer, which checksums would keep from these. Says how many readers accept `bytes`.
+pub fn decode_as_everything(bytes: &Bytes) -> usize {
+    let accepted = [
+        read(&mut Reader::new(bytes)).is_ok(),
+        StoredHead::decode(bytes).is_ok(),
+        decode_register(bytes).is_ok(),
+    ];
+    accepted.into_iter().filter(|accepted| *accepted).count()
+}

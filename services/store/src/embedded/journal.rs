@@ -52,11 +52,7 @@ impl Segment {
     /// Durably appends `frame`, whose first [`FRAME_HEADER_BYTES`] are left for this to fill.
     pub fn append(&mut self, sequence: u64, frame: &mut Vec<u8>) -> io::Result<()> {
         let length = frame.len();
-        let payload_bytes = u32::try_from(length - FRAME_HEADER_BYTES).map_err(io::Error::other)?;
-        frame[8..16].copy_from_slice(&sequence.to_le_bytes());
-        frame[16..20].copy_from_slice(&payload_bytes.to_le_bytes());
-        let checksum = xxh3_64_with_seed(&frame[8..], self.salt);
-        frame[..8].copy_from_slice(&checksum.to_le_bytes());
+        self.seal(sequence, frame)?;
         if self.end + length as u64 > self.file_bytes && length < SMALL_FRAME_BYTES {
             let zeros =
                 (length * FRAMES_AHEAD).clamp(*ZEROS_AHEAD_BYTES.start(), *ZEROS_AHEAD_BYTES.end());
@@ -66,6 +62,21 @@ impl Segment {
         self.file.sync_data()?;
         self.file_bytes = self.file_bytes.max(self.end + frame.len() as u64);
         self.end += length as u64;
+        // An empty frame, which the next one overwrites, bears witness that this one was synced.
+        // Without it, damage to the last frame would pass for a write that a crash cut short.
+        let mut witness = [0; FRAME_HEADER_BYTES];
+        self.seal(sequence + 1, &mut witness)?;
+        self.file.write_all_at(&witness, self.end).ok();
+        Ok(())
+    }
+
+    fn seal(&self, sequence: u64, frame: &mut [u8]) -> io::Result<()> {
+        let payload_bytes =
+            u32::try_from(frame.len() - FRAME_HEADER_BYTES).map_err(io::Error::other)?;
+        frame[8..16].copy_from_slice(&sequence.to_le_bytes());
+        frame[16..20].copy_from_slice(&payload_bytes.to_le_bytes());
+        let checksum = xxh3_64_with_seed(&frame[8..], self.salt);
+        frame[..8].copy_from_slice(&checksum.to_le_bytes());
         Ok(())
     }
 
@@ -74,19 +85,21 @@ impl Segment {
     }
 }
 
-/// Gives `apply` each payload after `checkpoint`, and returns the last sequence number.
+/// Gives `apply` each payload after `checkpoint`, which only a new store lacks, and returns the
+/// last sequence number.
 ///
 /// A crash can tear only the very last frame, which nobody was told about. Any other gap would
 /// forget a claim, so it is refused.
 pub fn replay(
     folder: &Path,
-    checkpoint: u64,
+    checkpoint: Option<u64>,
     mut apply: impl FnMut(u64, &[u8]) -> Result<()>,
 ) -> Result<u64> {
     let segments = segments(folder).context("can't list the journal")?;
-    if segments.is_empty() && checkpoint > 0 {
+    if segments.is_empty() && checkpoint.is_some() {
         return Err(damaged(folder, "it has no file"));
     }
+    let checkpoint = checkpoint.unwrap_or(0);
     let mut last = checkpoint;
     for (index, (first, path)) in segments.iter().enumerate() {
         let next_first = segments.get(index + 1).map(|(first, _)| *first);
@@ -96,17 +109,22 @@ pub fn replay(
         if *first > last + 1 {
             return Err(damaged(path, "the entries before it are missing"));
         }
-        let bytes = fs::read(path).context(format_args!("can't read {}", path.display()))?;
+        // A process that was killed may have left its last frame unsynced, and it is served from now on.
+        let bytes = File::open(path).and_then(|file| file.sync_all()).and_then(|()| fs::read(path));
+        let bytes = bytes.context(format_args!("can't read {}", path.display()))?;
         let salt = read_header(&bytes).map_err(|error| damaged(path, error))?;
         let (mut rest, mut sequence) = (&bytes[SEGMENT_HEADER_BYTES..], *first);
         while Some(sequence) != next_first
             && let Some(payload) = read_frame(rest, salt, sequence..=sequence)
         {
+            rest = &rest[FRAME_HEADER_BYTES + payload.len()..];
+            if payload.is_empty() {
+                break;
+            }
             if sequence > last {
                 apply(sequence, payload)?;
                 last = sequence;
             }
-            rest = &rest[FRAME_HEADER_BYTES + payload.len()..];
             sequence += 1;
         }
         let later = sequence + 1..=sequence + rest.len() as u64;

@@ -4,6 +4,7 @@
 //! to the cache and answers. Another copies what changed into the engine, in key order, and drops
 //! the journal behind it. Readers see only what is durable.
 
+mod backup;
 mod cache;
 mod checkpoint;
 mod engine;
@@ -26,6 +27,9 @@ use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+pub use self::backup::{restore, verify_backup};
+#[doc(hidden)]
+pub use self::entry::decode_as_everything;
 use self::{
     entry::Mutation,
     notices::RingReader,
@@ -33,8 +37,8 @@ use self::{
     writer::{Message, Writer},
 };
 use crate::{
-    Context, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store, StoreError,
-    Write,
+    Backup, Context, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store,
+    StoreError, Write,
 };
 
 /// Far above what the key service admits, so it only guards against a stuck disk.
@@ -184,6 +188,14 @@ impl Store for EmbeddedStore {
     ) -> Outcome {
         let mutation = Mutation::Register { name: name.to_owned(), expected, new };
         self.commit(mutation).await.swap_remove(0)
+    }
+
+    async fn backup(&self) -> Result<Option<Backup>> {
+        let (reply, backup) = oneshot::channel();
+        self.requests
+            .try_send(Message::Backup(reply))
+            .context("the embedded store is closed or stuck")?;
+        backup.await.context("the embedded store is closed")?.map(Some)
     }
 
     async fn check(&self) -> Result<()> {

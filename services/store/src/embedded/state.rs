@@ -31,7 +31,7 @@ impl State {
         // An eighth is left for the copies that a checkpoint makes.
         let (engine_bytes, record_bytes) = (cache_bytes / 16, cache_bytes / 16 * 13);
         let engine = Engine::open(folder, engine_bytes)?;
-        let mark = engine.mark()?;
+        let mark = engine.mark()?.unwrap_or_default();
         Ok(Self {
             cache: Cache::new(record_bytes, mark.checkpoint),
             notices: Arc::new(Ring::new(mark.last_notice)),

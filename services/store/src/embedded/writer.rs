@@ -11,12 +11,14 @@ use keywell_domain::{Reader, Version};
 use tokio::sync::oneshot;
 
 use super::{
+    backup,
     checkpoint::Checkpointer,
+    engine::Mark,
     entry::{self, Mutation, Replayed},
     journal::{self, FRAME_HEADER_BYTES, Segment},
     state::State,
 };
-use crate::{Context, Notice, Outcome, Result};
+use crate::{Backup, Context, Notice, Outcome, Result};
 
 const MAX_GROUP_REQUESTS: usize = 256;
 const MAX_SEGMENT_BYTES: usize = 32 << 20;
@@ -25,6 +27,7 @@ const KEPT_FRAME_BYTES: usize = 4 << 20;
 
 pub enum Message {
     Commit(Mutation, oneshot::Sender<Vec<Outcome>>),
+    Backup(oneshot::Sender<Result<Backup>>),
     Close,
 }
 
@@ -61,17 +64,23 @@ impl Writer {
             }
         }
         let requested = state.cache.checkpoint();
-        let sequence = journal::replay(&folder, requested, |sequence, payload| {
-            let (mut reader, mut notice) = (Reader::new(payload), Notice::draft());
-            while !reader.rest().is_empty() {
-                match entry::read(&mut reader)? {
-                    Replayed::Record(write) => state.apply_record(&write, sequence, &mut notice),
-                    Replayed::Register(name, value) => state.apply_register(name, value, sequence),
+        let mark = state.engine.mark()?;
+        let sequence =
+            journal::replay(&folder, mark.map(|mark| mark.checkpoint), |sequence, payload| {
+                let (mut reader, mut notice) = (Reader::new(payload), Notice::draft());
+                while !reader.rest().is_empty() {
+                    match entry::read(&mut reader)? {
+                        Replayed::Record(write) => {
+                            state.apply_record(&write, sequence, &mut notice)
+                        }
+                        Replayed::Register(name, value) => {
+                            state.apply_register(name, value, sequence)
+                        }
+                    }
                 }
-            }
-            state.notices.push(sequence, &notice);
-            Ok(())
-        })?;
+                state.notices.push(sequence, &notice);
+                Ok(())
+            })?;
         let mut writer = Self {
             checkpointer: Checkpointer::start(folder.clone(), state.clone())?,
             folder,
@@ -84,6 +93,10 @@ impl Writer {
             frame: Vec::new(),
         };
         writer.start_segment()?;
+        if mark.is_none() && sequence == 0 {
+            // From now on, a missing journal is damage.
+            writer.state.engine.set_mark(Mark::default())?;
+        }
         Ok(writer)
     }
 
@@ -105,6 +118,7 @@ impl Writer {
                         mutations.push(mutation);
                         replies.push(reply);
                     }
+                    Message::Backup(reply) => _ = reply.send(self.backup()),
                     Message::Close => open = false,
                 }
             }
@@ -219,6 +233,17 @@ impl Writer {
         self.segment = None;
         self.segment = Some(self.new_segment()?);
         Ok(())
+    }
+
+    /// Writes wait for one checkpoint, after which the engine alone holds everything.
+    fn backup(&mut self) -> Result<Backup> {
+        while self.state.cache.checkpoint() < self.sequence {
+            self.await_checkpoint()?;
+            if self.sequence > self.requested {
+                self.start_segment()?;
+            }
+        }
+        Ok(backup::write(&self.state.engine))
     }
 
     fn checkpoint_all(&mut self) {

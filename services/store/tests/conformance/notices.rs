@@ -59,3 +59,20 @@ async fn a_scan_finds_every_record_once(backend: Backend) {
     assert!(devices.iter().all(|device| found.contains(device)));
     assert!(store.scan(&[], u64::MAX, 7).await.unwrap().heads.is_empty());
 }
+
+#[test]
+fn a_notice_of_format_1_is_read() {
+    let mut read = Vec::new();
+    let keep = |it: Mention<'_>| {
+        read.push((
+            it.name.to_owned(),
+            it.revision,
+            it.landed.map(|landed| (landed.announced, landed.head.to_vec())),
+        ));
+        Ok(())
+    };
+    keywell_store::Notice::new(0, &b"\x01\x03a\0b\x07\0\x03a\0c\x08\x80\x01\x02hd"[..])
+        .for_each(keep)
+        .unwrap();
+    assert_eq!(read, [("a\0b".into(), 7, None), ("a\0c".into(), 8, Some((128, b"hd".into())))]);
+}

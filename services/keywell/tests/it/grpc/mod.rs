@@ -1,6 +1,5 @@
 //! The gRPC API, held to the comments in its proto.
 
-mod access;
 mod claims;
 mod devices;
 mod discovery;

@@ -3,6 +3,7 @@
 mod proxy;
 mod purge;
 mod sync;
+mod tokens;
 mod uploads;
 
 use keywell_testkit::{Backend, Bridge, Peer, Received, Server, json_answer};

@@ -1,9 +1,9 @@
-//! Each limit admits its own value, refuses one more, and names its flag.
+//! Each limit admits its own value, refuses one more, and names its flag. Memory is capped.
 
-use keywell_testkit::{Backend, Device, Key, Reply, SIGNED_CURVE25519, Server};
+use keywell_testkit::{Device, Key, Reply, SIGNED_CURVE25519, Server};
 use serde_json::{Value, json};
 
-use crate::{serve, stocked};
+use crate::{serve_capped, stocked};
 
 const USER: &str = "@_bridge_alice:localhost";
 
@@ -16,7 +16,7 @@ async fn check_limit(
     send: impl AsyncFn(&Server, usize) -> Reply,
 ) {
     for (limit, flags) in [(default, &[][..]), (custom, &[flag, &custom.to_string()])] {
-        let server = serve(Backend::Embedded, flags).await;
+        let server = serve_capped(flags).await;
         send(&server, limit + 1).await.assert_error_naming(status, errcode, flag);
         send(&server, limit).await.ok();
     }
@@ -32,7 +32,7 @@ async fn upload_keys(server: &Server, keys: &[Key]) -> Reply {
 
 #[tokio::test]
 async fn a_body_is_limited() {
-    let server = serve(Backend::Embedded, &["--max-body-bytes", "2000"]).await;
+    let server = serve_capped(&["--max-body-bytes", "2000"]).await;
     let body = |size| padded(r#"{"padding":""#, r#""}"#, size);
     for reply in
         [server.http.claim(body(2001)).await, server.http.upload_as(USER, "A", body(2001)).await]
@@ -115,7 +115,7 @@ async fn the_keys_of_a_device_are_limited() {
 
 #[tokio::test]
 async fn a_device_has_at_most_eight_algorithms() {
-    let server = serve(Backend::Embedded, &[]).await;
+    let server = serve_capped(&[]).await;
     let keys =
         Vec::from_iter((0..9).map(|n| Key::new(&format!("algorithm{n}:1"), format!("key {n}"))));
     upload_keys(&server, &keys[..8]).await.ok();
@@ -125,7 +125,7 @@ async fn a_device_has_at_most_eight_algorithms() {
 #[tokio::test]
 async fn a_claim_for_too_many_keys_gets_as_many_as_allowed() {
     for (limit, flags) in [(100, &[][..]), (3, &["--max-claim-keys", "3"])] {
-        let server = serve(Backend::Embedded, flags).await;
+        let server = serve_capped(flags).await;
         let (device, _) = stocked(&server, "alice", 2 * limit + 1).await;
         assert_eq!(server.http.claim_keys(&device, 1000).await.len(), limit);
         assert_eq!(server.grpc.claim_keys(&device, u32::MAX).await.len(), limit);

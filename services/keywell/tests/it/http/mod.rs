@@ -1,6 +1,7 @@
 //! The HTTP API.
 
 mod claims;
+mod floods;
 mod limits;
 mod routes;
 mod signatures;

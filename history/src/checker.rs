@@ -1,0 +1,159 @@
+//! The rules, applied one event at a time.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use crate::{Event, Findings, Rule};
+
+const EXAMPLES_A_RULE: usize = 5;
+
+#[derive(Default)]
+struct Device {
+    offered: u32,
+    stored: u32,
+    issued: HashSet<u32>,
+    /// Every key below this is known to be spent.
+    floor: u32,
+    /// By ID: `floor` and `stored` as they were when each unanswered claim began.
+    open_claims: HashMap<u64, (u32, u32)>,
+    told: Option<u32>,
+    holds: Option<u32>,
+}
+
+/// Takes a history in order. Its memory grows with the keys that were issued.
+#[derive(Default)]
+pub struct Checker {
+    devices: BTreeMap<u32, Device>,
+    withheld: u64,
+    accepted: Vec<u64>,
+    delivered: BTreeSet<u64>,
+    has_bridge: Option<bool>,
+    findings: Findings,
+}
+
+impl Checker {
+    /// Takes the next event.
+    pub fn see(&mut self, event: &Event) {
+        match *event {
+            Event::Upload { device, ref keys } => {
+                let device = self.device(device);
+                device.offered = device.offered.max(keys.end);
+            }
+            Event::Stored { device, ref keys } => {
+                let device = self.device(device);
+                device.stored = device.stored.max(keys.end);
+            }
+            Event::Claim { id, device } => {
+                self.findings.claims += 1;
+                let device = self.device(device);
+                device.open_claims.insert(id, (device.floor, device.stored));
+            }
+            Event::Claimed { id, device, key } => {
+                if let Err((rule, problem)) = self.device(device).answer(id, key) {
+                    self.report(rule, format!("claim {id} of device {device} {problem}"));
+                }
+            }
+            Event::Withheld { keys } => self.withheld = self.withheld.saturating_add(keys),
+            Event::Told { device, count } => self.device(device).told = Some(count),
+            Event::Holds { device, count } => self.device(device).holds = Some(count),
+            Event::Accepted { transaction } => self.accepted.push(transaction),
+            Event::Delivered { transaction } => {
+                if let Some(last) = self.delivered.last().filter(|last| **last >= transaction) {
+                    self.report(
+                        Rule::Delivery,
+                        format!("transaction {transaction} came after {last}"),
+                    );
+                }
+                self.delivered.insert(transaction);
+            }
+            Event::End { has_bridge } => self.has_bridge = Some(has_bridge),
+        }
+    }
+
+    /// Judges what can be judged only at the end.
+    pub fn finish(mut self) -> Findings {
+        if self.has_bridge.is_none() || self.devices.is_empty() {
+            self.report(Rule::Complete, "the history has no end, or no device".into());
+            return self.findings;
+        }
+        let mut unexplained = 0;
+        for (number, device) in std::mem::take(&mut self.devices) {
+            unexplained += self.settle(number, &device);
+        }
+        if unexplained > self.withheld {
+            let problem =
+                format!("{unexplained} keys are gone, and replicas burnt {}", self.withheld);
+            self.report(Rule::NothingLost, problem);
+        }
+        self.findings.transactions = self.accepted.len() as u64;
+        for transaction in std::mem::take(&mut self.accepted) {
+            if !self.delivered.contains(&transaction) {
+                self.report(Rule::Delivery, format!("transaction {transaction} never came"));
+            }
+        }
+        self.findings
+    }
+
+    /// Returns how many more keys are gone than the device's unanswered claims explain.
+    fn settle(&mut self, number: u32, device: &Device) -> u64 {
+        let (issued, unknown) = (device.issued.len() as u64, device.open_claims.len() as u64);
+        self.findings.issued_keys += issued;
+        self.findings.unknown_claims += unknown;
+        let Some(holds) = device.holds else {
+            self.report(Rule::Complete, format!("device {number} was not counted at the end"));
+            return 0;
+        };
+        let accounted = issued + u64::from(holds);
+        if accounted > device.offered.into() {
+            let problem = format!(
+                "device {number} gave {issued} of {} keys, and holds {holds}",
+                device.offered
+            );
+            self.report(Rule::AtMostOnce, problem);
+        }
+        if self.has_bridge == Some(true) && device.told != Some(holds) {
+            let problem =
+                format!("device {number} holds {holds}, and the bridge heard {:?}", device.told);
+            self.report(Rule::CountsConverge, problem);
+        }
+        let gone = u64::from(device.stored).saturating_sub(accounted);
+        self.findings.burnt_keys += gone;
+        gone.saturating_sub(unknown)
+    }
+
+    fn device(&mut self, number: u32) -> &mut Device {
+        self.devices.entry(number).or_default()
+    }
+
+    fn report(&mut self, rule: Rule, problem: String) {
+        let violations = &mut self.findings.violations;
+        if violations.iter().filter(|(broken, _)| *broken == rule).count() < EXAMPLES_A_RULE {
+            violations.push((rule, problem));
+        }
+    }
+}
+
+impl Device {
+    fn answer(&mut self, id: u64, key: Option<u32>) -> Result<(), (Rule, String)> {
+        let began = self.open_claims.remove(&id);
+        let (floor, stored) = began.ok_or((Rule::Complete, "never began".into()))?;
+        let Some(key) = key else {
+            // An empty device has spent all that it was known to have.
+            self.floor = self.floor.max(stored);
+            return Ok(());
+        };
+        if key >= self.offered {
+            return Err((Rule::AtMostOnce, format!("got key {key}, which was never uploaded")));
+        }
+        if !self.issued.insert(key) {
+            return Err((Rule::AtMostOnce, format!("got key {key} a second time")));
+        }
+        self.floor = self.floor.max(key + 1);
+        if key < floor {
+            return Err((
+                Rule::OldestFirst,
+                format!("got key {key} when all below {floor} were gone"),
+            ));
+        }
+        Ok(())
+    }
+}

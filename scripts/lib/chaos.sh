@@ -1,0 +1,110 @@
+# shellcheck shell=bash disable=SC2154
+# The network and the faults of scripts/chaos. Node N has a namespace of its own, at 10.99.0.N.
+
+readonly DOWN_SECONDS=8
+CASSANDRA_NETWORK=10.99.0
+
+make_network() {
+  local n
+  ip link set lo up
+  ip link add switch type bridge
+  ip address add $CASSANDRA_NETWORK.254/24 dev switch
+  ip link set switch up
+  for n in 1 2 3; do
+    unshare --net sleep infinity &
+    cassandra_namespaces[n]=$!
+    while [[ /proc/$!/ns/net -ef /proc/$$/ns/net ]]; do sleep 0.05; done
+    ip link add "node$n" type veth peer name eth0 netns $!
+    ip link set "node$n" master switch up
+    on_node $n ip link set lo up
+    on_node $n ip address add "$CASSANDRA_NETWORK.$n/24" dev eth0
+    on_node $n ip link set eth0 up
+  done
+}
+
+on_node() {
+  nsenter --net --target "${cassandra_namespaces[$1]}" "${@:2}"
+}
+
+# A start can fail while a node is on its way back, so it is repeated as a supervisor would.
+start_replica() {
+  local name=replica$1 address=127.0.0.$1
+  admin_urls["$name"]=http://$address:8472
+  for _ in {1..10}; do
+    "$bin_dir/keywell" serve --data-dir "$scratch" --scylla-nodes "$(cassandra_nodes "$cluster")" \
+      --bridge-url http://127.0.0.1:8473 --http-listen "$address:8470" --grpc-listen "$address:8471" \
+      --admin-listen "$address:8472" >"$scratch/$name.out" 2>>"$scratch/$name.log" &
+    server_pids["$name"]=$!
+    while sleep 0.1 && kill -0 $! 2>/dev/null; do
+      ! grep -q admin "$scratch/$name.out" || return 0
+    done
+  done
+  fail "$name did not start: $(tail -n 5 "$scratch/$name.log")"
+}
+
+# Before a replica's counter dies with it.
+note_burnt_keys() {
+  echo "{\"withheld\":{\"keys\":$(metric "replica$1" keywell_burnt_keys_total)}}" >>"$scratch/withheld"
+}
+
+issued_keys() {
+  local n sum=0
+  for n in 1 2 3; do sum=$((sum + $(metric "replica$n" keywell_issued_keys_total))); done
+  echo $sum
+}
+
+# Waits with a node down, and notes how many keys were issued meanwhile.
+serve_without_node() {
+  local before
+  sleep 2
+  before=$(issued_keys)
+  sleep $DOWN_SECONDS
+  add served $(($(issued_keys) - before))
+}
+
+kill_node() {
+  cassandra_stop_node "$cluster" "$1"
+  serve_without_node
+  cassandra_start_node "$cluster" "$1"
+}
+
+pause_node() {
+  kill -STOP "$(<"$cluster/$1/pid")"
+  serve_without_node
+  kill -CONT "$(<"$cluster/$1/pid")"
+}
+
+# The node loses the other two, while every replica still reaches all three.
+split_cluster() {
+  set_blackholes add "$1"
+  serve_without_node
+  set_blackholes del "$1"
+}
+
+set_blackholes() {
+  local other
+  for other in $(($2 % 3 + 1)) $((($2 + 1) % 3 + 1)); do
+    on_node "$2" ip route "$1" blackhole "$CASSANDRA_NETWORK.$other"
+    on_node $other ip route "$1" blackhole "$CASSANDRA_NETWORK.$2"
+  done
+}
+
+kill_replica() {
+  note_burnt_keys "$1"
+  kill -KILL "${server_pids[replica$1]}"
+  wait "${server_pids[replica$1]}" 2>/dev/null || true
+  start_replica "$1"
+}
+
+drain_replica() {
+  note_burnt_keys "$1"
+  stop_server "replica$1"
+  start_replica "$1"
+}
+
+# For longer than the lease on delivery.
+pause_replica() {
+  kill -STOP "${server_pids[replica$1]}"
+  sleep 8
+  kill -CONT "${server_pids[replica$1]}"
+}

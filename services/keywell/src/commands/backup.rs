@@ -1,0 +1,45 @@
+//! `keywell backup`.
+
+use std::{
+    fs::File,
+    io::Write,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use clap::Args;
+use keywell_proto::v1;
+use keywell_store::embedded::verify_backup;
+use tempfile::NamedTempFile;
+
+use crate::operator::{OperatorArgs, plainly};
+
+#[derive(Args)]
+pub struct BackupArgs {
+    /// The file to make. It must not exist
+    file: PathBuf,
+
+    #[command(flatten)]
+    operator: OperatorArgs,
+}
+
+pub async fn run(BackupArgs { file, operator }: BackupArgs) -> anyhow::Result<()> {
+    ensure!(!file.exists(), "{} exists: choose another name", file.display());
+    let unwritable = || format!("can't write {}", file.display());
+    let folder =
+        file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    // It gets its name only once it is whole.
+    let mut draft = NamedTempFile::new_in(folder).with_context(unwritable)?;
+    let operator = operator.connect().await?;
+    let mut pieces =
+        operator.admin().backup(v1::BackupRequest {}).await.map_err(plainly)?.into_inner();
+    while let Some(piece) = pieces.message().await.map_err(plainly)? {
+        draft.write_all(&piece.data).with_context(unwritable)?;
+    }
+    draft.as_file().sync_all().with_context(unwritable)?;
+    let devices = verify_backup(draft.reopen()?).context("can't read the backup back")?;
+    draft.persist_noclobber(&file).with_context(unwritable)?;
+    File::open(folder).and_then(|folder| folder.sync_all()).with_context(unwritable)?;
+    println!("Backed up {devices} devices to {}.", file.display());
+    Ok(())
+}

@@ -1,0 +1,182 @@
+//! Stores that earlier releases wrote must open, whole. A fixture is never changed or removed.
+//!
+//! For a new format, run these tests with `KEYWELL_TEST_SAVE_FIXTURE` set to a new folder of
+//! `tests/fixtures/formats/`.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use keywell_proto::v1;
+use keywell_testkit::{
+    Backend, Bridge, Deployment, Device, Key, Process, Server, Signal, on_both_stores,
+};
+use serde_json::{Value, json};
+
+use crate::BINARY;
+
+const USER: &str = "@_bridge_fixture:localhost";
+/// More than the queue keeps, so that a page is stored.
+const TRANSACTIONS: usize = 20;
+/// Notices last a day, so the conformance suite pins their format instead.
+const TABLES: [&str; 4] = ["schema_migrations", "devices", "user_devices", "registers"];
+
+on_both_stores!(
+    #[ignore = "needs tar: run scripts/test"]
+    every_fixture_opens_and_so_does_one_that_is_written_now
+);
+
+fn pairs(keys: &[Key]) -> Value {
+    keys.iter().map(|key| json!([key.id, key.value])).collect()
+}
+
+fn keys(pairs: &Value) -> Vec<Key> {
+    pairs
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|pair| Key::new(pair[0].as_str().unwrap(), pair[1].clone()))
+        .collect()
+}
+
+/// Uses every kind of stored value. The last writes are in the embedded store's journal only.
+async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
+    let bridge = Bridge::start().await;
+    bridge.answer_all(500);
+    let server = deployment.serve(&[&bridge.flag()]).await;
+    let (mut kept, mut deleted) = (Device::new(USER, "KEPT"), Device::new(USER, "DELETED"));
+    let (mut signed, fallback) = (kept.one_time_keys(20), kept.fallback_key().renamed("fallback"));
+    signed[10] = signed[10].renamed("AAAAzw");
+    let plain = Key::new("plain:an ID", "a bare key");
+    server
+        .http
+        .upload(&kept.upload().keys(&signed[..18]).keys([&plain]).fallback(&fallback))
+        .await
+        .ok();
+    server.http.upload(&deleted.upload().keys(&deleted.one_time_keys(1))).await.ok();
+    assert!(server.grpc.delete_device(&deleted).await);
+    for number in 0..TRANSACTIONS {
+        server.http.transaction(&number.to_string(), json!({"to_device": [number]})).await.ok();
+    }
+    if let Some(file) = backup {
+        deployment.operate(&["backup", file.to_str().unwrap()]).await.assert_success();
+    }
+    let mut server = server.restart(Signal::SIGTERM).await;
+    assert_eq!(server.grpc.claim_keys(&kept, 2).await, signed[..2]);
+    server.http.upload(&kept.top_up().keys(&signed[18..])).await.ok();
+    server.process.stop(Signal::SIGKILL).await;
+    json!({
+        "device_keys": kept.device_keys(), "spent": pairs(&signed[..2]),
+        "unclaimed": pairs(&signed[2..]), "fallback": pairs(&[fallback]), "plain": pairs(&[plain]),
+    })
+}
+
+async fn save(backend: Backend, folder: &Path) {
+    let deployment = Deployment::new(BINARY, backend).await;
+    fs::create_dir_all(folder).unwrap();
+    let backup = folder.join("backup");
+    let expected = populate(&deployment, (backend == Backend::Embedded).then_some(&backup)).await;
+    fs::write(folder.join("expected.json"), format!("{expected:#}\n")).unwrap();
+    if backend == Backend::Embedded {
+        let mut tar = Command::new("tar");
+        tar.args(["--owner=0", "--group=0", "--numeric-owner", "-czf"])
+            .arg(folder.join("store.tar.gz"));
+        return Process::run(tar.arg("keywell-data/store").current_dir(deployment.dir()))
+            .await
+            .assert_success();
+    }
+    let mut statements =
+        vec!["CREATE TABLE schema_migrations (version int PRIMARY KEY);".to_owned()];
+    for migration in children(Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../schema"))) {
+        statements.extend(
+            fs::read_to_string(migration)
+                .unwrap()
+                .lines()
+                .filter(|it| !it.starts_with("--"))
+                .map(String::from),
+        );
+    }
+    for table in TABLES {
+        let rows = deployment.keyspace().rows_as_json(table).await;
+        statements.extend(rows.iter().map(|row| format!("INSERT INTO {table} JSON '{row}';")));
+    }
+    fs::write(folder.join("keyspace.cql"), statements.join("\n") + "\n").unwrap();
+}
+
+async fn assert_opens(backend: Backend, folder: &Path) {
+    let expected: Value =
+        serde_json::from_slice(&fs::read(folder.join("expected.json")).unwrap()).unwrap();
+    let deployment = Deployment::without_schema(BINARY, backend);
+    if backend == Backend::Cluster {
+        deployment
+            .keyspace()
+            .create_from(&fs::read_to_string(folder.join("keyspace.cql")).unwrap())
+            .await;
+        Process::run(&mut deployment.migrate_command()).await.assert_success();
+    } else {
+        let restored = Deployment::new(BINARY, backend).await;
+        Process::run(restored.command("restore").arg(folder.join("backup"))).await.assert_success();
+        let server =
+            assert_devices_and_transactions(&restored, "--restore-epoch=1", &expected).await;
+        assert_eq!(
+            server.grpc.claim_keys(&Device::new(USER, "KEPT"), 1).await,
+            keys(&expected["fallback"])
+        );
+        let mut tar = Command::new("tar");
+        Process::run(
+            tar.arg("-xzf").arg(folder.join("store.tar.gz")).current_dir(deployment.dir()),
+        )
+        .await
+        .assert_success();
+    }
+    let server = assert_devices_and_transactions(&deployment, "--restore-epoch=0", &expected).await;
+    let kept = Device::new(USER, "KEPT");
+    assert_eq!(
+        server.http.upload(&kept.top_up().keys(&keys(&expected["spent"]))).await.count(),
+        18
+    );
+    let all = [keys(&expected["unclaimed"]), keys(&expected["fallback"])].concat();
+    assert_eq!(server.grpc.claim_keys(&kept, 100).await, all);
+    let plain = server.http.claim(json!({USER: {"KEPT": ["plain"]}})).await.ok();
+    assert_eq!(Key::all_in(&plain[USER]["KEPT"]), keys(&expected["plain"]));
+}
+
+async fn assert_devices_and_transactions(
+    deployment: &Deployment,
+    epoch: &str,
+    expected: &Value,
+) -> Server {
+    let bridge = Bridge::start().await;
+    let server = deployment.serve(&[&bridge.flag(), "--delivery-lease=2s", epoch]).await;
+    bridge.await_transaction(|body| body["to_device"][0] == TRANSACTIONS - 1).await;
+    assert_eq!(bridge.all("to_device"), Vec::from_iter(0..TRANSACTIONS));
+    let request = v1::ListDevicesRequest { user_id: USER.into(), ..Default::default() };
+    let listed = server.grpc.client().list_devices(request).await.unwrap().into_inner().devices;
+    let listed =
+        listed.iter().map(|device| serde_json::from_str(&device.device_keys_json).unwrap());
+    assert_eq!(listed.collect::<Vec<Value>>(), [expected["device_keys"].clone()]);
+    server
+}
+
+fn children(folder: &Path) -> Vec<PathBuf> {
+    let mut paths =
+        Vec::from_iter(fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()));
+    paths.sort();
+    paths
+}
+
+async fn every_fixture_opens_and_so_does_one_that_is_written_now(backend: Backend) {
+    let (scratch, store) =
+        (tempfile::TempDir::new().unwrap(), format!("{backend:?}").to_lowercase());
+    let fresh =
+        std::env::var_os("KEYWELL_TEST_SAVE_FIXTURE").map_or(scratch.path().into(), PathBuf::from);
+    save(backend, &fresh.join(&store)).await;
+    let fixtures =
+        children(Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/formats")));
+    assert!(!fixtures.is_empty());
+    for fixture in fixtures.iter().chain([&fresh]) {
+        assert_opens(backend, &fixture.join(&store)).await;
+    }
+}

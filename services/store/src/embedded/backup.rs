@@ -1,0 +1,139 @@
+//! The backup file: every row of the engine in order, and a checksum of all of it.
+
+use std::{
+    fs::{self, File},
+    io::{BufReader, Read},
+    path::Path,
+};
+
+use futures_util::{StreamExt, stream};
+use keywell_domain::{FormatError, Reader};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{
+    engine::{Engine, Table},
+    journal::Segment,
+};
+use crate::{Backup, Context, Result, StoreError};
+
+const MAGIC: &[u8; 15] = b"keywell backup\n";
+const FORMAT_VERSION: u8 = 1;
+/// In the place of a row's table.
+const END: u8 = 0xff;
+const PIECE_BYTES: usize = 256 << 10;
+/// Above any key or cell, so that a damaged length can't take all memory.
+const MAX_VALUE_BYTES: usize = 8 << 20;
+const RESTORE_CACHE_BYTES: usize = 8 << 20;
+
+pub fn write(engine: &Engine) -> Backup {
+    let (mut rows, mut checksum) = (engine.rows(), Some(Xxh3::new()));
+    let mut start = [&MAGIC[..], &[FORMAT_VERSION]].concat();
+    let next_piece = move || -> Result<Option<Vec<u8>>> {
+        let Some(mut sum) = checksum.take() else { return Ok(None) };
+        let mut piece = std::mem::take(&mut start);
+        while piece.len() < PIECE_BYTES {
+            let Some((table, (key, value))) = rows.next().transpose()? else {
+                piece.push(END);
+                sum.update(&piece);
+                piece.extend(sum.digest().to_le_bytes());
+                return Ok(Some(piece));
+            };
+            piece.push(table as u8);
+            for part in [key, value] {
+                piece.extend((part.len() as u32).to_le_bytes());
+                piece.extend_from_slice(&part);
+            }
+        }
+        sum.update(&piece);
+        checksum = Some(sum);
+        Ok(Some(piece))
+    };
+    let off_the_async_threads = stream::try_unfold(next_piece, |mut next_piece| async {
+        let read = move || Ok(next_piece()?.map(|piece| (piece, next_piece)));
+        tokio::task::spawn_blocking(read).await.context("the backup was cut short")?
+    });
+    off_the_async_threads.boxed()
+}
+
+/// Reads a backup to its end, and returns how many device records it has.
+pub fn verify_backup(file: impl Read) -> Result<u64> {
+    let (mut rows, mut devices) = (Rows::open(file)?, 0);
+    while let Some((table, ..)) = rows.next()? {
+        devices += u64::from(table == Table::Heads as u8);
+    }
+    Ok(devices)
+}
+
+/// Makes a store in `folder`, which must be new, and returns how many device records it has.
+///
+/// Its keys may be spent by now: raise its epoch before anything can serve it.
+pub fn restore(backup: &Path, folder: &Path) -> Result<u64> {
+    let open = || File::open(backup).context("can't read it");
+    // A pass of its own, because the engine trusts the order of what it is given.
+    let devices = verify_backup(open()?)?;
+    let journal = folder.join("journal");
+    fs::create_dir_all(&journal).context("can't create the store's folder")?;
+    let (engine, mut rows) = (Engine::open(folder, RESTORE_CACHE_BYTES)?, Rows::open(open()?)?);
+    let mut next = rows.next();
+    for table in Table::ALL {
+        let of_table = std::iter::from_fn(|| {
+            let (_, key, value) = next.as_mut().ok()?.take_if(|row| row.0 == table as u8)?;
+            next = rows.next();
+            Some((key, Some(value)))
+        });
+        engine.ingest(table, of_table.fuse())?;
+    }
+    next?;
+    let mark = engine.mark()?.ok_or(FormatError::Damaged("a backup's checkpoint"))?;
+    Segment::create(&journal, mark.checkpoint + 1).context("can't start the journal")?;
+    Ok(devices)
+}
+
+type Row = (u8, Vec<u8>, Vec<u8>);
+
+struct Rows<R> {
+    file: BufReader<R>,
+    checksum: Xxh3,
+}
+
+impl<R: Read> Rows<R> {
+    fn open(file: R) -> Result<Self> {
+        let mut rows = Self { file: BufReader::new(file), checksum: Xxh3::new() };
+        if rows.array().ok().as_ref() != Some(MAGIC) {
+            return Err(StoreError::new("it is not a file from `keywell backup`"));
+        }
+        Reader::new(&rows.array::<1>()?).format_version(FORMAT_VERSION)?;
+        Ok(rows)
+    }
+
+    fn next(&mut self) -> Result<Option<Row>> {
+        let [table] = self.array()?;
+        if table != END {
+            return Ok(Some((table, self.value()?, self.value()?)));
+        }
+        match self.checksum.digest() == u64::from_le_bytes(self.array()?) {
+            true => Ok(None),
+            false => Err(StoreError::new("it is damaged: its checksum is wrong")),
+        }
+    }
+
+    fn value(&mut self) -> Result<Vec<u8>> {
+        let length = u32::from_le_bytes(self.array()?) as usize;
+        if length > MAX_VALUE_BYTES {
+            return Err(StoreError::new("it is damaged: a row is too long"));
+        }
+        let mut value = vec![0; length];
+        self.fill(&mut value).map(|()| value)
+    }
+
+    fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let mut array = [0; N];
+        self.fill(&mut array).map(|()| array)
+    }
+
+    fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {
+        self.file.read_exact(bytes).context("it is damaged or cut short")?;
+        self.checksum.update(bytes);
+        Ok(())
+    }
+}
