@@ -50,7 +50,7 @@ sdks_build() {
   sdks_go examples/go-worker build -o "$bin/go-worker"
   # With a test, cargo picks the features that `cargo test` will, and builds no dependency twice.
   KEYWELL_TEST_RUST_WORKER=$(
-    cargo build --workspace --locked --bin rust-worker --test it --message-format json-render-diagnostics |
+    cargo build --workspace --locked --bin rust-worker --bin keywell-loadtest --test it --message-format json-render-diagnostics |
       sed -n 's|.*"executable":"\([^"]*/rust-worker\)".*|\1|p'
   )
   export KEYWELL_TEST_RUST_WORKER KEYWELL_TEST_GO_WORKER=$bin/go-worker

@@ -38,8 +38,8 @@ pub struct Deployment {
     binary: PathBuf,
     scratch: Arc<TempDir>,
     keyspace: Option<Arc<Keyspace>>,
-    /// 0 lets each server pick its own.
-    http_port: u16,
+    /// For HTTP, gRPC and admin. 0 lets each server pick its own.
+    ports: [u16; 3],
 }
 
 impl Deployment {
@@ -55,7 +55,7 @@ impl Deployment {
     /// The same on one HTTP port, which its registration names, so that a homeserver can call it.
     /// The registration asks for to-device messages and counts.
     pub async fn for_homeserver(binary: impl AsRef<Path>, backend: Backend) -> Self {
-        let deployment = Self { http_port: free_port(), ..Self::new(binary, backend).await };
+        let deployment = Self { ports: [free_port(), 0, 0], ..Self::new(binary, backend).await };
         deployment.set_registration_field("url", deployment.url());
         deployment.set_registration_field("org.matrix.msc3202", true);
         deployment.set_registration_field("receive_ephemeral", true);
@@ -69,7 +69,7 @@ impl Deployment {
             binary: binary.as_ref().into(),
             scratch: Arc::new(TempDir::new().unwrap()),
             keyspace: (backend == Backend::Cluster).then(|| Arc::new(Keyspace::reserve())),
-            http_port: 0,
+            ports: [0; 3],
         };
         let registration = json!({
             "id": "test-bridge",
@@ -99,10 +99,15 @@ impl Deployment {
         self.write(REGISTRATION_FILE, format!("{registration:#}"));
     }
 
+    /// The same store, for a replica whose ports survive a restart.
+    pub fn on_fixed_ports(&self) -> Self {
+        Self { ports: [(); 3].map(|()| free_port()), ..self.clone() }
+    }
+
     /// Where its server listens, or will.
     pub fn url(&self) -> String {
-        assert_ne!(self.http_port, 0, "only Deployment::for_homeserver has a fixed port");
-        format!("http://127.0.0.1:{}", self.http_port)
+        assert_ne!(self.ports[0], 0, "only Deployment::for_homeserver has a fixed port");
+        format!("http://127.0.0.1:{}", self.ports[0])
     }
 
     /// The working directory of its commands.
@@ -152,8 +157,8 @@ impl Deployment {
     /// The same, for a test that names the cluster itself.
     pub fn serve_command_without_store(&self, flags: &[&str]) -> Command {
         let mut command = self.command("serve");
-        let [_, other_ports @ ..] = FREE_PORTS;
-        command.arg(format!("--http-listen=127.0.0.1:{}", self.http_port)).args(other_ports);
+        let listeners = ["http", "grpc", "admin"].iter().zip(self.ports);
+        command.args(listeners.map(|(name, port)| format!("--{name}-listen=127.0.0.1:{port}")));
         command.args(["--registration", REGISTRATION_FILE]).args(flags);
         command
     }

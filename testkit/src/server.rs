@@ -91,5 +91,5 @@ fn printed_url(stdout: &str, label: &str) -> Option<String> {
     let lines = stdout.split_inclusive('\n').filter(|line| line.ends_with('\n'));
     let mut urls =
         lines.filter_map(|line| line.trim().strip_prefix(label)?.split_whitespace().next());
-    urls.find(|url| url.starts_with("http://")).map(String::from)
+    urls.find(|url| url.starts_with("http")).map(String::from)
 }

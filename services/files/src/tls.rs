@@ -4,9 +4,10 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use rustls::{
-    ClientConfig, RootCertStore,
+    ClientConfig, RootCertStore, ServerConfig,
     crypto::aws_lc_rs::default_provider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    server::WebPkiClientVerifier,
 };
 
 use crate::text_file;
@@ -25,6 +26,28 @@ pub fn client_config(
         }
         None => builder.with_no_client_auth(),
     })
+}
+
+/// Serves HTTP/1 and HTTP/2. With `client_ca`, only to clients whose certificate it signed.
+pub fn server_config(
+    (chain, key): (&Path, &Path),
+    client_ca: Option<&Path>,
+) -> anyhow::Result<ServerConfig> {
+    let clients = match client_ca {
+        Some(ca) => WebPkiClientVerifier::builder_with_provider(
+            roots(ca)?.into(),
+            default_provider().into(),
+        )
+        .build()?,
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    let mut config = ServerConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(clients)
+        .with_single_cert(certificates(chain)?, private_key(key)?)
+        .with_context(|| format!("{} is not the key of {}", key.display(), chain.display()))?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Ok(config)
 }
 
 /// A system without any is no error here: most URLs are plain HTTP.

@@ -55,7 +55,7 @@ async fn of_user(keys: &KeyService, user_id: String, ids: Vec<String>) -> Result
         devices.extend(page.devices);
         next = page.next_after;
     }
-    let only_here = devices.into_iter().filter(|listed| !listed.homeserver_has_device_keys);
+    let only_here = devices.into_iter().filter(|listed| !listed.head.homeserver_has_device_keys());
     let found = only_here.filter_map(|listed| {
         Some((listed.device.device_id().into(), RawValue::from_string(listed.device_keys?).ok()?))
     });

@@ -5,10 +5,10 @@ use std::num::NonZeroU32;
 use futures_util::{StreamExt, TryStreamExt};
 use keywell_proto::v1::{self, admin_service_server::AdminService};
 use keywell_service::KeyService;
-use tonic::{Request, Response};
+use tonic::{Request, Response, Status};
 
 use crate::{
-    Reply,
+    Reply, convert,
     status::status,
     watch::{Replies, Streams},
 };
@@ -58,6 +58,29 @@ impl AdminService for Admin {
         let counts_dropped =
             self.0.skip_transaction(&request.get_ref().id).await.map_err(status)?;
         Ok(Response::new(v1::SkipTransactionResponse { counts_dropped }))
+    }
+
+    async fn inspect_device(
+        &self,
+        request: Request<v1::InspectDeviceRequest>,
+    ) -> Reply<v1::InspectDeviceResponse> {
+        let device =
+            convert::device(request.get_ref().device.as_ref(), self.0.limits()).map_err(status)?;
+        let found = self.0.device(device.clone()).await.map_err(status)?;
+        let found = found.ok_or_else(|| {
+            Status::not_found(format!("keywell doesn't hold the device {device:?}"))
+        })?;
+        let fallback_keys = found.head.fallback_keys().map(|(algorithm, used, at_homeserver)| {
+            v1::FallbackState { algorithm: algorithm.to_string(), used, at_homeserver }
+        });
+        Ok(Response::new(v1::InspectDeviceResponse {
+            counts: Some(convert::counts(&found.counts)),
+            fallback_keys: fallback_keys.collect(),
+            device_keys_json: found.device_keys.unwrap_or_default(),
+            device_keys_at_homeserver: found.head.homeserver_has_device_keys(),
+            revision: found.head.revision(),
+            restore_epoch: found.head.epoch(),
+        }))
     }
 
     type BackupStream = Replies<v1::BackupResponse>;

@@ -6,9 +6,9 @@ mod operator;
 mod server;
 mod settings;
 
-use std::process::ExitCode;
+use std::{io::Write, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// The claim path is short enough for the allocator to show in its profile.
 #[global_allocator]
@@ -43,7 +43,20 @@ enum Command {
     /// Copy the embedded store into a file, also while it serves
     Backup(Box<commands::backup::BackupArgs>),
     /// Make an embedded store from a backup, without the one-time keys that may be spent by now
-    Restore(commands::restore::RestoreArgs),
+    Restore(Box<commands::restore::RestoreArgs>),
+    /// Inspect a device, or reset its one-time keys
+    #[command(subcommand)]
+    Device(Box<commands::device::DeviceCommand>),
+    /// Check the settings
+    #[command(subcommand)]
+    Config(Box<commands::config::ConfigCommand>),
+    /// Succeed if a replica is ready
+    Ready(Box<commands::ready::ReadyArgs>),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 fn main() -> ExitCode {
@@ -66,7 +79,15 @@ fn run() -> anyhow::Result<()> {
             Command::Transactions(command) => commands::transactions::run(*command).await,
             Command::Doctor(args) => commands::doctor::run(*args).await,
             Command::Backup(args) => commands::backup::run(*args).await,
-            Command::Restore(args) => commands::restore::run(args).await,
+            Command::Restore(args) => commands::restore::run(*args).await,
+            Command::Device(command) => commands::device::run(*command).await,
+            Command::Config(command) => commands::config::run(*command),
+            Command::Ready(args) => commands::ready::run(*args).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "keywell", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
+            }
             Command::Resync(args) => commands::resync::run(*args).await,
         }
     })

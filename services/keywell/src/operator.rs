@@ -12,7 +12,9 @@ use hyper::{
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use keywell_files::{text_file, tls};
 use keywell_grpc::GrpcSettings;
-use keywell_proto::v1::admin_service_client::AdminServiceClient;
+use keywell_proto::v1::{
+    admin_service_client::AdminServiceClient, key_service_client::KeyServiceClient,
+};
 use keywell_service::{KeyService, Registration, Settings, Token, stored_epoch};
 use keywell_store::embedded::EmbeddedStore;
 use tokio_util::sync::CancellationToken;
@@ -34,6 +36,14 @@ pub struct OperatorArgs {
     /// PEM certificates to trust for that URL, instead of the system's
     #[arg(long, value_name = "FILE")]
     grpc_ca_file: Option<PathBuf>,
+
+    /// A PEM certificate to present there
+    #[arg(long, value_name = "FILE", requires = "grpc_key_file")]
+    grpc_cert_file: Option<PathBuf>,
+
+    /// That certificate's private key
+    #[arg(long, value_name = "FILE")]
+    grpc_key_file: Option<PathBuf>,
     #[command(flatten)]
     token: GrpcTokenArgs,
     #[command(flatten)]
@@ -51,6 +61,10 @@ pub struct Operator {
 }
 
 impl Operator {
+    pub fn keys(&self) -> KeyServiceClient<Transport> {
+        KeyServiceClient::with_origin(self.transport.clone(), self.origin.clone())
+    }
+
     pub fn admin(&self) -> AdminServiceClient<Transport> {
         AdminServiceClient::with_origin(self.transport.clone(), self.origin.clone())
             .max_decoding_message_size(usize::MAX)
@@ -62,6 +76,8 @@ impl OperatorArgs {
         Self {
             grpc_url: None,
             grpc_ca_file: None,
+            grpc_cert_file: None,
+            grpc_key_file: None,
             token: serve.listeners.grpc_token.clone(),
             store: serve.store.clone(),
             registration: serve.registration.clone(),
@@ -99,7 +115,8 @@ impl OperatorArgs {
                     .as_token
             }
         };
-        let tls = tls::client_config(self.grpc_ca_file.as_deref(), None)?;
+        let identity = self.grpc_cert_file.as_deref().zip(self.grpc_key_file.as_deref());
+        let tls = tls::client_config(self.grpc_ca_file.as_deref(), identity)?;
         let connector = hyper_rustls::HttpsConnectorBuilder::new()
             .with_tls_config(tls)
             .https_or_http()

@@ -51,8 +51,8 @@ pub struct ListedDevice {
     pub counts: Counts,
     /// Its `device_keys` object, if it has uploaded one.
     pub device_keys: Option<String>,
-    /// Whether the homeserver holds that object too.
-    pub homeserver_has_device_keys: bool,
+    /// The rest of its state.
+    pub head: Head,
 }
 
 /// Some of a user's devices.
@@ -148,6 +148,7 @@ impl KeyService {
         claims: Vec<Claim>,
     ) -> Result<Vec<Result<Claimed>>> {
         assert_eq!(devices.len(), claims.len(), "one claim for each device");
+        let started = std::time::Instant::now();
         let answers = self.executor.run(devices, claims.into_iter().map(Operation::Claim)).await;
         let claimed = answers.into_iter().map(|answer| match answer? {
             Answer::Claimed(keys) => Ok(keys),
@@ -155,6 +156,7 @@ impl KeyService {
         });
         let claimed: Vec<Result<Claimed>> = claimed.collect();
         self.executor.telemetry.count_claims(&claimed);
+        self.executor.telemetry.claim_seconds.record(started.elapsed());
         match claimed.first() {
             Some(Err(error)) if claimed.iter().all(Result::is_err) => Err(error.clone()),
             _ => Ok(claimed),
@@ -220,7 +222,7 @@ impl KeyService {
                     device: device.clone(),
                     counts,
                     device_keys,
-                    homeserver_has_device_keys: head.homeserver_has_device_keys(),
+                    head: head.clone(),
                 })
             }))
         };

@@ -26,6 +26,7 @@ pub struct Telemetry {
     pub conflicts: Counter,
     pub torn_reads: Counter,
     pub shed: Counter,
+    pub claim_seconds: Histogram,
     pub load_seconds: Histogram,
     pub write_seconds: Histogram,
     store_errors: Counter,
@@ -42,6 +43,7 @@ macro_rules! described {
 impl Telemetry {
     pub fn register() -> Self {
         let claims = |outcome: &'static str| described!("keywell_claims_total", "Devices claimed from", "outcome" => outcome);
+        metrics::describe_histogram!("keywell_claim_seconds", "Time to answer a claim request");
         metrics::describe_histogram!("keywell_store_seconds", "Time of a batch in the store");
         Self {
             claims_with_key: claims("key"),
@@ -67,6 +69,7 @@ impl Telemetry {
             conflicts: described!("keywell_store_conflicts_total", "Writes that lost a race"),
             torn_reads: described!("keywell_store_torn_reads_total", "Reads that mixed two writes"),
             shed: described!("keywell_shed_total", "Requests refused under overload"),
+            claim_seconds: histogram!("keywell_claim_seconds"),
             load_seconds: histogram!("keywell_store_seconds", "operation" => "load"),
             write_seconds: histogram!("keywell_store_seconds", "operation" => "write"),
             store_errors: described!("keywell_store_errors_total", "Reads and writes that failed"),

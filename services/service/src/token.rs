@@ -20,9 +20,22 @@ impl Token {
 
     /// Presents the first line that isn't blank, and accepts each.
     pub fn from_lines(text: &str) -> Result<Self, &'static str> {
+        let token = Self::of(Vec::new());
+        token.also_accept(text)?;
+        if token.0.read().is_empty() { Err(EMPTY) } else { Ok(token) }
+    }
+
+    /// Accepts each line that isn't blank too.
+    pub fn also_accept(&self, text: &str) -> Result<(), &'static str> {
         let values = text.lines().map(str::trim).filter(|line| !line.is_empty()).map(checked);
-        let values = values.collect::<Result<Vec<_>, _>>()?;
-        if values.is_empty() { Err(EMPTY) } else { Ok(Self::of(values)) }
+        self.0.write().extend(values.collect::<Result<Vec<_>, _>>()?);
+        Ok(())
+    }
+
+    /// Takes on another's values, in every clone.
+    pub fn replace_with(&self, other: &Self) {
+        let values = other.0.read().clone();
+        *self.0.write() = values;
     }
 
     /// One that nobody knows.

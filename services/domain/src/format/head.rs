@@ -120,6 +120,13 @@ impl Head {
         self.device_keys_at_homeserver
     }
 
+    /// For each fallback key: its algorithm, whether it is used, and whether the homeserver has it.
+    pub fn fallback_keys(&self) -> impl Iterator<Item = (&Algorithm, bool, bool)> {
+        self.lanes
+            .iter()
+            .filter_map(|lane| lane.fallback.map(|it| (&lane.algorithm, it.used, it.at_homeserver)))
+    }
+
     /// The restore epoch of the replica that last wrote the record.
     pub fn epoch(&self) -> u64 {
         self.epoch

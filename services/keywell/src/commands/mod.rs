@@ -1,8 +1,11 @@
 //! One file for each subcommand.
 
 pub mod backup;
+pub mod config;
+pub mod device;
 pub mod doctor;
 pub mod migrate;
+pub mod ready;
 pub mod restore;
 pub mod resync;
 pub mod serve;

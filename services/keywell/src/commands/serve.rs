@@ -3,7 +3,9 @@
 use std::{io::Write, sync::Arc};
 
 use keywell_gateway::HttpHomeserver;
-use keywell_service::{KeyService, Registration};
+use keywell_grpc::GrpcSettings;
+use keywell_service::KeyService;
+use keywell_store::Store;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -12,20 +14,23 @@ use crate::{
     server::{
         admin,
         listener::{ConnectionLimits, Listener},
-        readiness,
+        readiness, request_id, rotation,
         shutdown::Shutdown,
     },
-    settings::ServeArgs,
+    settings::{ServeArgs, Tokens},
 };
 
 pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let metrics = admin::record_metrics()?;
-    let http = Listener::bind(args.listeners.http_listen, "--http-listen").await?;
-    let grpc = Listener::bind(args.listeners.grpc_listen, "--grpc-listen").await?;
-    let admin = Listener::bind(args.listeners.admin_listen, "--admin-listen").await?;
+    let (args, tls) = (Arc::new(args), watch::Sender::default());
+    tls.send_replace(args.secrets.tls()?);
+    let [http, grpc, admin] = Listener::bind_all(&args.listeners, &tls).await?;
     let urls = [http.url(), grpc.url(), admin.url()];
-    let registration = registration(&args, &urls[0])?;
-    let grpc_settings = args.grpc_settings(&registration)?;
+    let tokens = tokens(&args, &urls[0])?;
+    let registration = tokens.registration.clone();
+    let grpc_settings =
+        GrpcSettings { token: tokens.grpc.clone(), max_message_bytes: args.limits.max_body_bytes };
+    tokio::spawn(rotation::follow(args.clone(), tokens, tls));
     let bridge = args.upstreams.bridge()?;
     let homeserver = args.upstreams.homeserver()?.map(|upstream| {
         Arc::new(HttpHomeserver {
@@ -44,13 +49,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let (ready, readiness) = watch::channel(Err("starting".to_owned()));
     tokio::spawn(admin.serve(admin::router(metrics, readiness), limits, CancellationToken::new()));
 
-    let (store, store_name) = args.store.open().await?;
-    if !store.is_shared() {
-        let path = args.store.data_dir.join(operator::ADDRESS_FILE);
-        if let Err(error) = std::fs::write(path, &urls[1]) {
-            tracing::warn!(%error, "operator commands will need --grpc-url");
-        }
-    }
+    let (store, store_name) = open_store(&args, &urls[1]).await?;
     let keys = KeyService::start(store, registration, args.service_settings()).await?;
     let keys = keys.with_homeserver(homeserver.clone().map(|homeserver| homeserver as _));
     let purger = keys.clone();
@@ -66,12 +65,10 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     }
     let gateway =
         keywell_gateway::router(keys.clone(), homeserver, bridge, args.gateway_settings());
-    shutdown.tasks.spawn(http.serve(gateway, limits, shutdown.drain.clone()));
-    shutdown.tasks.spawn(grpc.serve(
-        grpc_routes.prepare().into_axum_router(),
-        limits,
-        shutdown.drain.clone(),
-    ));
+    for (listener, router) in [(http, gateway), (grpc, grpc_routes.prepare().into_axum_router())] {
+        let router = router.layer(axum::middleware::from_fn(request_id::tag));
+        shutdown.tasks.spawn(listener.serve(router, limits, shutdown.drain.clone()));
+    }
     health.set_serving(true).await;
     ready.send_replace(Ok(())).ok();
     shutdown.tasks.spawn(readiness::watch_store(
@@ -85,14 +82,25 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn registration(args: &ServeArgs, url: &str) -> anyhow::Result<Arc<Registration>> {
+fn tokens(args: &ServeArgs, url: &str) -> anyhow::Result<Tokens> {
     args.registration.generate_if_missing(&args.store.data_dir, url)?;
-    let registration = args.registration.load(&args.store.data_dir)?;
-    if !registration.mentions_server_name() {
+    let tokens = args.tokens()?;
+    if !tokens.registration.mentions_server_name() {
         let path = args.registration.path(&args.store.data_dir);
         tracing::warn!(registration = %path.display(), "no user namespace names --server-name");
     }
-    Ok(Arc::new(registration))
+    Ok(tokens)
+}
+
+async fn open_store(args: &ServeArgs, grpc_url: &str) -> anyhow::Result<(Arc<dyn Store>, String)> {
+    let (store, name) = args.store.open().await?;
+    if !store.is_shared()
+        && let Err(error) =
+            std::fs::write(args.store.data_dir.join(operator::ADDRESS_FILE), grpc_url)
+    {
+        tracing::warn!(%error, "operator commands will need --grpc-url");
+    }
+    Ok((store, name))
 }
 
 fn announce(args: &ServeArgs, store_name: &str, [http, grpc, admin]: &[String; 3]) {

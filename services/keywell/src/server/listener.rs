@@ -6,13 +6,23 @@ use anyhow::Context;
 use axum::Router;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
-    server::{conn::auto::Builder, graceful::GracefulShutdown},
+    server::{
+        conn::auto::Builder,
+        graceful::{GracefulShutdown, Watcher},
+    },
     service::TowerToHyperService,
 };
-use tokio::{net::TcpListener, sync::Semaphore};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream},
+    sync::{Semaphore, watch},
+};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tower::BoxError;
 
 use super::stall::Impatient;
+use crate::settings::{ListenerArgs, ListenerTls};
 
 const MAX_STREAMS: u32 = 256;
 const MAX_HEADER_BYTES: usize = 128 << 10;
@@ -28,17 +38,35 @@ pub struct ConnectionLimits {
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
+    tls: watch::Receiver<ListenerTls>,
+    /// Its place in `tls`.
+    index: usize,
 }
 
 impl Listener {
-    pub async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<Self> {
-        let socket = TcpListener::bind(address).await;
-        let socket = socket.with_context(|| format!("can't listen on {address} ({flag})"))?;
-        Ok(Self { address: socket.local_addr()?, socket })
+    /// The HTTP, gRPC and admin listeners.
+    pub async fn bind_all(
+        args: &ListenerArgs,
+        tls: &watch::Sender<ListenerTls>,
+    ) -> anyhow::Result<[Self; 3]> {
+        let bind = async |index, address, flag| {
+            let socket = TcpListener::bind(address).await;
+            let socket = socket.with_context(|| format!("can't listen on {address} ({flag})"))?;
+            anyhow::Ok(Self { address: socket.local_addr()?, socket, tls: tls.subscribe(), index })
+        };
+        Ok([
+            bind(0, args.http_listen, "--http-listen").await?,
+            bind(1, args.grpc_listen, "--grpc-listen").await?,
+            bind(2, args.admin_listen, "--admin-listen").await?,
+        ])
     }
 
     pub fn url(&self) -> String {
-        format!("http://{}", self.address)
+        format!("{}://{}", if self.acceptor().is_some() { "https" } else { "http" }, self.address)
+    }
+
+    fn acceptor(&self) -> Option<TlsAcceptor> {
+        self.tls.borrow()[self.index].clone().map(TlsAcceptor::from)
     }
 
     /// Serves HTTP/1 and HTTP/2. After `drain` it returns once every request in flight is answered.
@@ -66,10 +94,13 @@ impl Listener {
                 }
             };
             socket.set_nodelay(true).ok();
-            let io =
-                TokioIo::new(Impatient::new(socket, limits.client_timeout, limits.idle_timeout));
-            let connection = http.serve_connection(io, TowerToHyperService::new(router.clone()));
-            let connection = connections.watch(connection.into_owned());
+            let connection = Connection {
+                http: http.clone(),
+                router: router.clone(),
+                watcher: connections.watcher(),
+                limits,
+            };
+            let connection = connection.run(socket, self.acceptor(), drain.clone());
             tokio::spawn(async move {
                 if let Err(error) = connection.await {
                     tracing::debug!(%error, "a connection failed");
@@ -79,5 +110,39 @@ impl Listener {
         }
         drop(self.socket);
         connections.shutdown().await;
+    }
+}
+
+struct Connection {
+    http: Builder<TokioExecutor>,
+    router: Router,
+    watcher: Watcher,
+    limits: ConnectionLimits,
+}
+
+impl Connection {
+    async fn run(
+        self,
+        socket: TcpStream,
+        tls: Option<TlsAcceptor>,
+        drain: CancellationToken,
+    ) -> Result<(), BoxError> {
+        let ConnectionLimits { client_timeout, idle_timeout, .. } = self.limits;
+        let socket = Impatient::new(socket, client_timeout, idle_timeout);
+        let Some(tls) = tls else { return self.speak_http(socket).await };
+        let handshake =
+            drain.run_until_cancelled(tokio::time::timeout(client_timeout, tls.accept(socket)));
+        let stream = handshake.await.ok_or("draining")???;
+        // Again, since the handshake's bytes say nothing of whether a request will follow.
+        self.speak_http(Impatient::new(stream, client_timeout, idle_timeout)).await
+    }
+
+    async fn speak_http(
+        self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> Result<(), BoxError> {
+        let connection =
+            self.http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(self.router));
+        self.watcher.watch(connection.into_owned()).await
     }
 }

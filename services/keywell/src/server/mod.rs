@@ -3,5 +3,7 @@
 pub mod admin;
 pub mod listener;
 pub mod readiness;
+pub mod request_id;
+pub mod rotation;
 pub mod shutdown;
 mod stall;

@@ -9,7 +9,6 @@ use std::{
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
     time::{Sleep, sleep},
 };
 
@@ -17,16 +16,16 @@ use tokio::{
 const HTTP2_PREFACE_BYTES: usize = 24;
 
 /// A socket that fails when a write, or the first bytes, take too long.
-pub struct Impatient {
-    socket: TcpStream,
+pub struct Impatient<S> {
+    socket: S,
     patience: Duration,
     bytes_read: usize,
     greeting: Option<Pin<Box<Sleep>>>,
     blocked_write: Option<Pin<Box<Sleep>>>,
 }
 
-impl Impatient {
-    pub fn new(socket: TcpStream, patience: Duration, greeting: Duration) -> Self {
+impl<S> Impatient<S> {
+    pub fn new(socket: S, patience: Duration, greeting: Duration) -> Self {
         let greeting = Some(Box::pin(sleep(greeting)));
         Self { socket, patience, bytes_read: 0, greeting, blocked_write: None }
     }
@@ -48,7 +47,7 @@ impl Impatient {
     }
 }
 
-impl AsyncRead for Impatient {
+impl<S: AsyncRead + Unpin> AsyncRead for Impatient<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -69,7 +68,7 @@ impl AsyncRead for Impatient {
     }
 }
 
-impl AsyncWrite for Impatient {
+impl<S: AsyncWrite + Unpin> AsyncWrite for Impatient<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -2,6 +2,7 @@
 
 mod limits;
 mod registration;
+mod secrets;
 mod sources;
 mod store;
 mod upstreams;
@@ -12,12 +13,12 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use anyhow::anyhow;
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 use keywell_gateway::GatewaySettings;
-use keywell_grpc::GrpcSettings;
-use keywell_service::{Registration, Settings, Token};
+use keywell_service::{Settings, Token};
 
 use self::{limits::LimitArgs, values::duration};
 pub use self::{
     registration::RegistrationArgs,
+    secrets::{ListenerTls, Tokens},
     sources::parse,
     store::{ScyllaArgs, StoreArgs},
     upstreams::{RelayArgs, UpstreamArgs},
@@ -55,6 +56,8 @@ pub struct ServeArgs {
     pub relay: RelayArgs,
     #[command(flatten)]
     pub listeners: ListenerArgs,
+    #[command(flatten)]
+    pub secrets: secrets::SecretArgs,
     #[command(flatten)]
     pub keys: KeyArgs,
     #[command(flatten)]
@@ -151,11 +154,5 @@ impl ServeArgs {
             body_timeout: self.limits.client_timeout,
             always_include_fallback: self.keys.always_include_fallback,
         }
-    }
-
-    pub fn grpc_settings(&self, registration: &Registration) -> anyhow::Result<GrpcSettings> {
-        let token =
-            self.listeners.grpc_token.explicit()?.unwrap_or_else(|| registration.as_token.clone());
-        Ok(GrpcSettings { token, max_message_bytes: self.limits.max_body_bytes })
     }
 }

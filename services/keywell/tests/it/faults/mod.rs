@@ -4,4 +4,4 @@ mod cql_proxy;
 mod damage;
 mod disk;
 mod kills;
-mod workload;
+pub mod workload;

@@ -1,10 +1,15 @@
 //! What an operator meets: starting, configuring, watching and stopping keywell.
 
 mod backup;
+mod commands;
 mod configuration;
+mod dashboard;
 mod drain;
 mod first_start;
 mod monitoring;
+mod rolling_restart;
+mod rotation;
 mod saved_files;
 mod schema;
 mod secured_cluster;
+mod tls;

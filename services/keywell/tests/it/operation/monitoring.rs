@@ -59,3 +59,25 @@ async fn metrics_name_no_user_and_logs_hold_no_token() {
         assert!(!output.contains(HS_TOKEN) && !output.contains(AS_TOKEN), "{output}");
     }
 }
+
+#[tokio::test]
+async fn an_answer_and_its_json_log_line_share_a_request_id() {
+    let server = serve(Backend::Embedded, &["--log-format=json"]).await;
+    let id_of = async |given: &str, path: &str| {
+        let request =
+            server.http.post(path, "{}").bearer_auth(HS_TOKEN).header("x-request-id", given);
+        request.send().await.unwrap().headers()["x-request-id"].to_str().unwrap().to_owned()
+    };
+    assert_eq!(id_of("from-the-balancer", CLAIM_PATH).await, "from-the-balancer");
+    let id = id_of("not plain", "/_matrix/app/v1/ping").await;
+    let log = server.process.stderr();
+    let mut lines =
+        log.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap());
+    assert!(
+        id != "not plain" && lines.any(|it| it["span"]["request_id"] == id && it["status"] == 503),
+        "{log}"
+    );
+    let answer =
+        server.grpc.client().claim_keys(keywell_proto::v1::ClaimKeysRequest::default()).await;
+    assert!(answer.unwrap().metadata().contains_key("x-request-id"));
+}

@@ -1,0 +1,28 @@
+# Values for a ScyllaCluster named `scylla` in the namespace `scylla`, with the datacenter `dc1`,
+# three racks, and password authentication. scylla-operator names its Service <cluster>-client.
+#
+#   kubectl create secret generic bridge-registration --from-file=registration.yaml
+#   kubectl create secret generic scylla-credentials --from-file=password
+#   helm install keywell helm/keywell -f helm/examples/scylla-operator.yaml
+settings:
+  server-name: example.org
+  homeserver-url: http://synapse:8008
+  bridge-url: http://bridge:29318
+  scylla-nodes: [scylla-client.scylla.svc:9042]
+  scylla-datacenter: dc1
+  scylla-username: keywell
+
+secrets:
+  registration: {name: bridge-registration, key: registration.yaml}
+  scylla-password-file: {name: scylla-credentials, key: password}
+
+migration:
+  replicationFactor: 3
+autoscaling:
+  enabled: true
+networkPolicy:
+  enabled: true
+monitoring:
+  serviceMonitor: true
+  alerts: true
+  dashboard: true

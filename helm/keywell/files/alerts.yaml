@@ -1,0 +1,93 @@
+groups:
+  - name: keywell
+    rules:
+      - alert: KeywellDown
+        expr: absent(keywell_build_info)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica is reporting
+          runbook: docs/monitoring.md#keywelldown
+      - alert: KeywellClaimsFailing
+        expr: |-
+          sum by (namespace, job) (rate(keywell_claims_total{outcome="error"}[5m]))
+          / sum by (namespace, job) (rate(keywell_claims_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 1% of claims fail
+          runbook: docs/monitoring.md#keywellclaimsfailing
+      - alert: KeywellKeysRunningOut
+        expr: |-
+          sum by (namespace, job) (rate(keywell_claims_total{outcome="fallback"}[5m]))
+          / sum by (namespace, job) (rate(keywell_claims_total[5m])) > 0.05
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 5% of claims get a fallback key
+          runbook: docs/monitoring.md#keywellkeysrunningout
+      - alert: KeywellBurningKeys
+        expr: sum by (namespace, job) (rate(keywell_burnt_keys_total[5m])) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over one key a second is burnt
+          runbook: docs/monitoring.md#keywellburningkeys
+      - alert: KeywellShedding
+        expr: sum by (namespace, job) (rate(keywell_shed_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Requests are shed
+          runbook: docs/monitoring.md#keywellshedding
+      - alert: KeywellStoreSlow
+        expr: |-
+          histogram_quantile(0.99,
+            sum by (namespace, job, le) (rate(keywell_store_seconds_bucket[5m]))) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The store takes over 1 s at p99
+          runbook: docs/monitoring.md#keywellstoreslow
+      - alert: KeywellFeedLagging
+        expr: max by (namespace, job) (keywell_feed_lag_seconds) > 30
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Counts reach the bridge over 30 s late
+          runbook: docs/monitoring.md#keywellfeedlagging
+      - alert: KeywellBacklogOld
+        expr: max by (namespace, job) (keywell_backlog_age_seconds) > 300
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: A transaction has waited over five minutes
+          runbook: docs/monitoring.md#keywellbacklogold
+      - alert: KeywellTransactionRefused
+        expr: max by (namespace, job) (keywell_delivery_refused) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The bridge keeps refusing a transaction
+          runbook: docs/monitoring.md#keywelltransactionrefused
+      - alert: KeywellBacklogFull
+        expr: sum by (namespace, job) (rate(keywell_transactions_total{outcome="refused"}[5m])) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The backlog is full, and to-device messages are being lost
+          runbook: docs/monitoring.md#keywellbacklogfull
+      - alert: KeywellNobodyDelivers
+        expr: sum by (namespace, job) (keywell_delivery_leader) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica delivers to the bridge
+          runbook: docs/monitoring.md#keywellnobodydelivers
+      - alert: KeywellSecretsStale
+        expr: max by (namespace, job) (keywell_secrets_stale) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A changed token or certificate is not in use
+          runbook: docs/monitoring.md#keywellsecretsstale

@@ -1,0 +1,76 @@
+{{- $onScylla := include "keywell.onScylla" . }}
+{{- if and (not $onScylla) (or (gt (int .Values.replicas) 1) .Values.autoscaling.enabled) }}
+{{- fail "The embedded store serves one replica: each more would hold keys of its own. Set settings.scylla-nodes, or keep replicas at 1 and autoscaling off." }}
+{{- end }}
+{{- if and $onScylla (not .Values.secrets.registration) }}
+{{- fail "Replicas on ScyllaDB must share a registration: set secrets.registration." }}
+{{- end }}
+{{- $settings := deepCopy .Values.settings }}
+{{- $_ := set $settings "data-dir" "/var/lib/keywell" }}
+{{- range $name, $port := dict "http" 8470 "grpc" 8471 "admin" 8472 }}
+{{- $_ := set $settings (printf "%s-listen" $name) (printf "%s:%d" $.Values.bindAddress $port) }}
+{{- end }}
+{{- $pod := dict "root" . "component" "server" "secrets" .Values.secrets "settings" $settings "hasData" (not $onScylla) }}
+apiVersion: apps/v1
+kind: {{ if $onScylla }}Deployment{{ else }}StatefulSet{{ end }}
+metadata:
+  name: {{ include "keywell.name" . }}
+  labels: {{- include "keywell.labels" . | nindent 4 }}
+spec:
+  {{- if not .Values.autoscaling.enabled }}
+  replicas: {{ .Values.replicas }}
+  {{- end }}
+  selector:
+    matchLabels: {{- include "keywell.serverLabels" . | nindent 6 }}
+  {{- if $onScylla }}
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  {{- else }}
+  serviceName: {{ include "keywell.name" . }}-headless
+  # So that an upgrade can replace a pod that never became ready.
+  podManagementPolicy: Parallel
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        {{- with .Values.persistence.storageClass }}
+        storageClassName: {{ quote . }}
+        {{- end }}
+        resources:
+          requests: {storage: {{ .Values.persistence.size | quote }}}
+  {{- end }}
+  template:
+    metadata: {{- include "keywell.podMetadata" $pod | nindent 6 }}
+    spec:
+      {{- include "keywell.pod" $pod | nindent 6 }}
+      terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
+      {{- if and $onScylla .Values.spreadOver }}
+      topologySpreadConstraints:
+        {{- range .Values.spreadOver }}
+        - topologyKey: {{ quote . }}
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{- include "keywell.serverLabels" $ | nindent 14 }}
+        {{- end }}
+      {{- end }}
+      containers:
+        - name: keywell
+          command: [keywell, serve]
+          {{- include "keywell.container" $pod | nindent 10 }}
+          ports:
+            - {name: http, containerPort: 8470}
+            - {name: grpc, containerPort: 8471}
+            - {name: admin, containerPort: 8472}
+          startupProbe:
+            httpGet: {path: /healthz, port: admin}
+            periodSeconds: 1
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: {path: /healthz, port: admin}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: {path: /readyz, port: admin}
+            periodSeconds: 2
+            timeoutSeconds: 2

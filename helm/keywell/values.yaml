@@ -1,0 +1,84 @@
+# Build the image from the Dockerfile, and push it where your cluster can pull it.
+image:
+  repository: keywell
+  tag: ""  # The chart's appVersion if empty.
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# Flags of `keywell serve`, without their dashes: see docs/configuration.md. With `scylla-nodes` the
+# chart makes a Deployment. Without, it makes a StatefulSet of one replica on the embedded store.
+settings:
+  server-name: localhost
+  log-format: json
+  # Long enough for every balancer to drop a replica that is leaving.
+  drain-delay: 10s
+
+# The flags that name a file, each with a key of an existing Secret. ScyllaDB needs `registration`;
+# the embedded store generates one if there is none. For example:
+#   registration: {name: bridge-registration, key: registration.yaml}
+#   scylla-password-file: {name: scylla-credentials, key: password}
+secrets: {}
+
+replicas: 1
+# "[::]" on IPv6.
+bindAddress: 0.0.0.0
+# Above drain-delay plus twice drain-timeout.
+terminationGracePeriodSeconds: 60
+
+resources:
+  requests: {cpu: 500m, memory: 512Mi}
+  limits: {memory: 2Gi}
+
+# The embedded store's volume.
+persistence:
+  size: 10Gi
+  storageClass: ""
+
+# The next four apply only on ScyllaDB.
+migration:
+  enabled: true
+  # For a new keyspace. 0 means 3, or every node if there are fewer.
+  replicationFactor: 0
+autoscaling:
+  enabled: false
+  minReplicas: 3
+  maxReplicas: 12
+  cpuPercent: 60
+disruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+spreadOver: [topology.kubernetes.io/zone, kubernetes.io/hostname]
+
+service:
+  type: ClusterIP
+  annotations: {}
+
+# Who may reach each port, as NetworkPolicy peers. The release's own pods always may.
+networkPolicy:
+  enabled: false
+  httpFrom: [{podSelector: {}}]
+  grpcFrom: [{podSelector: {}}]
+  adminFrom: [{namespaceSelector: {}}]
+  # Egress rules, beside one for DNS. With none, egress is open.
+  egress: []
+
+# The first two need the Prometheus operator, and the third Grafana's sidecar.
+monitoring:
+  serviceMonitor: false
+  alerts: false
+  dashboard: false
+  labels: {}
+
+# A Job that runs keywell-loadtest against the release, and removes its users afterwards.
+loadtest:
+  enabled: false
+  # Its users must be in the registration's namespace: see docs/load-testing.md.
+  args: [room-join, --user-prefix=_bridge_loadtest_]
+  # As `secrets`, for ca-file, cert-file and key-file.
+  secrets: {}
+
+podAnnotations: {}
+podLabels: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}

@@ -1,0 +1,180 @@
+# For promtool: each alert fires on one history, and stays quiet on a near miss.
+rule_files: [../keywell/files/alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_build_info', values: 1x30 stale}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDown", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_build_info', values: 1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDown", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_claims_total{outcome="error"}', values: 0+2x60}
+      - {series: 'keywell_claims_total{outcome="key"}', values: 0+98x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellClaimsFailing", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_claims_total{outcome="error"}', values: 0+1x60}
+      - {series: 'keywell_claims_total{outcome="key"}', values: 0+200x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellClaimsFailing", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_claims_total{outcome="fallback"}', values: 0+6x60}
+      - {series: 'keywell_claims_total{outcome="key"}', values: 0+94x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellKeysRunningOut", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_claims_total{outcome="fallback"}', values: 0+4x60}
+      - {series: 'keywell_claims_total{outcome="key"}', values: 0+96x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellKeysRunningOut", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_burnt_keys_total', values: 0+90x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellBurningKeys", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_burnt_keys_total', values: 0+30x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellBurningKeys", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_shed_total', values: 0+1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellShedding", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_shed_total', values: 0x20 50x40}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellShedding", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_store_seconds_bucket{le="1"}', values: 0+90x60}
+      - {series: 'keywell_store_seconds_bucket{le="5"}', values: 0+100x60}
+      - {series: 'keywell_store_seconds_bucket{le="+Inf"}', values: 0+100x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellStoreSlow", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_store_seconds_bucket{le="1"}', values: 0+100x60}
+      - {series: 'keywell_store_seconds_bucket{le="5"}', values: 0+100x60}
+      - {series: 'keywell_store_seconds_bucket{le="+Inf"}', values: 0+100x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellStoreSlow", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_feed_lag_seconds', values: 40x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellFeedLagging", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_feed_lag_seconds', values: 5x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellFeedLagging", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_backlog_age_seconds', values: 0+60x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellBacklogOld", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_backlog_age_seconds', values: 100x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellBacklogOld", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_delivery_refused', values: 1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellTransactionRefused", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_delivery_refused', values: 0x43 1x17}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellTransactionRefused", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_transactions_total{outcome="refused"}', values: 0+1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellBacklogFull", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_transactions_total{outcome="stored"}', values: 0+1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellBacklogFull", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_delivery_leader', values: 0x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellNobodyDelivers", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_delivery_leader{pod="a"}', values: 0x60}
+      - {series: 'keywell_delivery_leader{pod="b"}', values: 1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellNobodyDelivers", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_secrets_stale', values: 1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellSecretsStale", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_secrets_stale', values: 0x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellSecretsStale", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []

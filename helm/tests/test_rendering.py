@@ -1,0 +1,105 @@
+"""What the chart makes of several sets of values."""
+
+import re
+import unittest
+
+import kubernetes_validate
+import yaml
+from chart import HELM, Object, helm, pods, render, secret
+
+REGISTRATION = {"registration": secret("registration")}
+SCYLLA: Object = {"settings": {"scylla-nodes": ["a:9042", "b:9042"]}, "secrets": REGISTRATION}
+SETS: dict[str, Object] = {
+    "default": {},
+    "scylla": SCYLLA | {"replicas": 3},
+    "example": yaml.safe_load((HELM / "examples/scylla-operator.yaml").read_text()),
+    "everything": {
+        "image": {"tag": "1", "pullSecrets": [{"name": "pull"}]},
+        "settings": {"max-backlog-transactions": 20000000, "tls-listeners": ["grpc"]},
+        "secrets": REGISTRATION | {"tls-cert-file": secret("crt"), "tls-key-file": secret("key")},
+        "persistence": {"storageClass": "fast"},
+        "service": {"annotations": {"a": "b"}},
+        "networkPolicy": {"enabled": True, "grpcFrom": [], "egress": [{"ports": [{"port": 8008}]}]},
+        "loadtest": {"enabled": True, "secrets": {"ca-file": secret("ca")}},
+        "podLabels": {"team": "bridges"},
+        "podAnnotations": {"a": "b"},
+        "nodeSelector": {"disk": "fast"},
+        "tolerations": [{"operator": "Exists"}],
+    },
+}
+RENDERED = {name: render(values) for name, values in SETS.items()}
+# Their schemas come with the Prometheus operator, not with Kubernetes.
+CUSTOM = {"ServiceMonitor", "PrometheusRule"}
+
+
+def of_kind(name: str, kind: str) -> Object:
+    return next(document for document in RENDERED[name] if document["kind"] == kind)
+
+
+class Rendering(unittest.TestCase):
+    def test_every_set_lints_and_fits_the_schemas_of_kubernetes(self) -> None:
+        for name, values in SETS.items():
+            with self.subTest(name):
+                linted = helm("lint --strict", values)
+                self.assertEqual(linted.returncode, 0, linted.stdout)
+                for document in RENDERED[name]:
+                    if document["kind"] not in CUSTOM:
+                        kubernetes_validate.validate(document, "1.33", strict=True)
+
+    def test_the_validator_refuses_an_unknown_field(self) -> None:
+        with self.assertRaises(kubernetes_validate.ValidationError):
+            wrong = of_kind("default", "Service") | {"spec": {"colour": "red"}}
+            kubernetes_validate.validate(wrong, "1.33", strict=True)
+
+    def test_the_store_decides_the_workload(self) -> None:
+        common = {"Service", "Pod"}
+        scylla = common | {"Deployment", "Job", "PodDisruptionBudget"}
+        extras = CUSTOM | {"HorizontalPodAutoscaler", "NetworkPolicy", "ConfigMap"}
+        expected = {"default": common | {"StatefulSet"}, "scylla": scylla, "example": scylla | extras}
+        for name, kinds in expected.items():
+            self.assertEqual({document["kind"] for document in RENDERED[name]}, kinds)
+        self.assertNotIn("replicas", of_kind("example", "Deployment")["spec"])
+
+    def test_every_pod_is_unprivileged_and_read_only(self) -> None:
+        for pod in [pod for documents in RENDERED.values() for pod in pods(documents).values()]:
+            self.assertTrue(pod["securityContext"]["runAsNonRoot"])
+            self.assertFalse(pod["automountServiceAccountToken"])
+            for container in pod["containers"] + pod.get("initContainers", []):
+                self.assertTrue(container["securityContext"]["readOnlyRootFilesystem"])
+                self.assertEqual(container["securityContext"]["capabilities"], {"drop": ["ALL"]})
+
+    def test_services_select_replicas_and_no_job(self) -> None:
+        selector = of_kind("example", "Service")["spec"]["selector"].items()
+        for kind, is_selected in [("Deployment", True), ("Job", False)]:
+            labels = of_kind("example", kind)["spec"]["template"]["metadata"]["labels"]
+            self.assertEqual(selector <= labels.items(), is_selected)
+
+    def test_no_peers_close_a_port(self) -> None:
+        rules = of_kind("everything", "NetworkPolicy")["spec"]["ingress"]
+        self.assertTrue(all(rule["from"] for rule in rules))
+        self.assertNotIn([{"port": "grpc"}], [rule.get("ports") for rule in rules])
+
+    def test_the_rules_are_those_that_promtool_tests(self) -> None:
+        tested = yaml.safe_load((HELM / "keywell/files/alerts.yaml").read_text())
+        self.assertEqual(of_kind("example", "PrometheusRule")["spec"], tested)
+
+    def test_the_chart_has_the_version_of_the_binary(self) -> None:
+        version = yaml.safe_load((HELM / "keywell/Chart.yaml").read_text())["appVersion"]
+        manifest = (HELM.parent / "Cargo.toml").read_text()
+        self.assertEqual(re.findall(r'^version = "(.*)"', manifest, re.MULTILINE), [version])
+
+    def test_a_mistake_is_refused_by_name(self) -> None:
+        mistakes: list[tuple[Object, str]] = [
+            ({"replicas": 2}, "one replica"),
+            ({"autoscaling": {"enabled": True}}, "one replica"),
+            ({"settings": SCYLLA["settings"]}, "secrets.registration"),
+            ({"loadtest": {"enabled": True}}, "secrets.registration"),
+            ({"replica": 1}, "replica"),
+            ({"settings": {"brigde-url": "x"}}, "brigde-url"),
+            ({"settings": {"grpc-token": "in the clear"}}, "grpc-token"),
+            ({"secrets": {"registration": {"name": "a"}}}, "key"),
+        ]
+        for values, named in mistakes:
+            result = helm("template keywell", values)
+            self.assertNotEqual(result.returncode, 0, values)
+            self.assertIn(named, result.stderr)

@@ -1,0 +1,83 @@
+//! `keywell device`.
+
+use std::collections::BTreeMap;
+
+use clap::{Args, Subcommand};
+use keywell_proto::v1;
+use serde_json::Value;
+
+use crate::operator::{OperatorArgs, plainly};
+
+#[derive(Subcommand)]
+pub enum DeviceCommand {
+    /// Show a device's counts, fallback state and identity
+    Inspect(Named),
+    /// Drop a device's unclaimed one-time keys, for when it has lost their private halves
+    Reset(Named),
+}
+
+#[derive(Args)]
+pub struct Named {
+    /// Such as @_bridge_alice:example.org
+    user_id: String,
+    /// One of that user's devices
+    device_id: String,
+    #[command(flatten)]
+    operator: OperatorArgs,
+}
+
+pub async fn run(command: DeviceCommand) -> anyhow::Result<()> {
+    let (DeviceCommand::Inspect(named) | DeviceCommand::Reset(named)) = &command;
+    let operator = named.operator.connect().await?;
+    let device =
+        Some(v1::Device { user_id: named.user_id.clone(), device_id: named.device_id.clone() });
+    // Before a reset too, so that a misspelt name is an error.
+    let request = v1::InspectDeviceRequest { device: device.clone() };
+    let found = operator.admin().inspect_device(request).await.map_err(plainly)?;
+    match command {
+        DeviceCommand::Inspect(named) => println!("{}", describe(&named, found.into_inner())),
+        DeviceCommand::Reset(_) => {
+            let reset = operator
+                .keys()
+                .reset_keys(v1::ResetKeysRequest { device })
+                .await
+                .map_err(plainly)?;
+            println!("Dropped {} one-time keys.", reset.get_ref().dropped_keys);
+        }
+    }
+    Ok(())
+}
+
+fn describe(Named { user_id, device_id, .. }: &Named, found: v1::InspectDeviceResponse) -> String {
+    let shared = |is_shared| if is_shared { "also on the homeserver" } else { "only here" };
+    let mut lines = vec![("Device", format!("{device_id} of {user_id}"))];
+    let counts = BTreeMap::from_iter(found.counts.unwrap_or_default().one_time_keys);
+    lines.extend(
+        counts.iter().map(|(algorithm, count)| ("One-time keys", format!("{count} {algorithm}"))),
+    );
+    lines.extend(found.fallback_keys.iter().map(|key| {
+        let state = if key.used { "used" } else { "unused" };
+        ("Fallback key", format!("{}, {state}, {}", key.algorithm, shared(key.at_homeserver)))
+    }));
+    if found.fallback_keys.is_empty() {
+        lines.push(("Fallback key", "none".into()));
+    }
+    let identity: Value = serde_json::from_str(&found.device_keys_json).unwrap_or_default();
+    match identity["keys"].as_object() {
+        None => lines.push(("Identity", "unknown".into())),
+        Some(keys) => {
+            lines
+                .extend(keys.iter().map(|(id, key)| {
+                    ("Identity", format!("{id} {}", key.as_str().unwrap_or("?")))
+                }));
+            lines.push(("Device keys", shared(found.device_keys_at_homeserver).into()));
+        }
+    }
+    lines.push((
+        "Record",
+        format!("revision {}, restore epoch {}", found.revision, found.restore_epoch),
+    ));
+    // A device chooses these texts, and must not control the operator's terminal.
+    Vec::from_iter(lines.iter().map(|(label, text)| format!("{label:<15}{}", text.escape_debug())))
+        .join("\n")
+}

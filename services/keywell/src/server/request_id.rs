@@ -1,0 +1,47 @@
+//! Gives each request an ID, which its answer and its lines of the log share.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use axum::{
+    extract::Request,
+    http::{HeaderName, HeaderValue},
+    middleware::Next,
+    response::Response,
+};
+use tracing::Instrument;
+
+const HEADER: HeaderName = HeaderName::from_static("x-request-id");
+const MAX_BYTES: usize = 64;
+
+/// Keeps a balancer's ID, if it is plain enough for a log.
+pub async fn tag(request: Request, next: Next) -> Response {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(byte);
+    let given = request.headers().get(HEADER);
+    let given = given
+        .filter(|id| (1..=MAX_BYTES).contains(&id.len()) && id.as_bytes().iter().all(is_plain));
+    let id = given.cloned().unwrap_or_else(|| rand::random::<u64>().into());
+    let span = tracing::info_span!("request", request_id = id.to_str().unwrap_or_default());
+    let (method, uri) = (request.method().clone(), request.uri().clone());
+    let mut response = next.run(request).instrument(span.clone()).await;
+    // Never the query, which may hold a token.
+    let (path, status) = (uri.path(), response.status().as_u16());
+    span.in_scope(|| match has_failed(&response) && is_first_this_second() {
+        true => tracing::warn!(%method, path, status, "a request failed"),
+        false => tracing::debug!(%method, path, status, "answered"),
+    });
+    response.headers_mut().insert(HEADER, id);
+    response
+}
+
+fn has_failed(response: &Response) -> bool {
+    const UNAVAILABLE: HeaderValue = HeaderValue::from_static("14");
+    response.status().is_server_error()
+        || response.headers().get("grpc-status") == Some(&UNAVAILABLE)
+}
+
+/// So that an outage can't flood the log.
+fn is_first_this_second() -> bool {
+    static LAST: AtomicU64 = AtomicU64::new(0);
+    let now = keywell_service::now_ms() / 1000;
+    LAST.swap(now, Ordering::Relaxed) != now
+}

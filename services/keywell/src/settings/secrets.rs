@@ -1,0 +1,119 @@
+//! The tokens and certificates of the listeners, which can change while keywell runs.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use clap::{Args, ValueEnum};
+use keywell_files::{text_file, tls};
+use keywell_service::{Registration, Token};
+use rustls::ServerConfig;
+
+use super::ServeArgs;
+
+#[derive(Args)]
+#[command(next_help_heading = "TLS and rotation")]
+pub struct SecretArgs {
+    /// Serve TLS with this PEM certificate chain
+    #[arg(long, value_name = "FILE")]
+    tls_cert_file: Option<PathBuf>,
+
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    tls_key_file: Option<PathBuf>,
+
+    /// The listeners that use it
+    #[arg(long, default_value = "http,grpc", value_name = "NAMES", value_delimiter = ',')]
+    tls_listeners: Vec<ListenerName>,
+
+    /// Require of gRPC clients a certificate that one of these signed, as well as the token
+    #[arg(long, value_name = "FILE")]
+    grpc_client_ca_file: Option<PathBuf>,
+
+    /// More tokens to accept as the as_token during a rotation, one on each line
+    #[arg(long, value_name = "FILE")]
+    extra_as_token_file: Option<PathBuf>,
+
+    /// The same for the hs_token
+    #[arg(long, value_name = "FILE")]
+    extra_hs_token_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum ListenerName {
+    Http,
+    Grpc,
+    Admin,
+}
+
+/// Of the HTTP, gRPC and admin listeners.
+pub type ListenerTls = [Option<Arc<ServerConfig>>; 3];
+
+pub struct Tokens {
+    pub registration: Arc<Registration>,
+    pub grpc: Token,
+}
+
+impl SecretArgs {
+    pub fn tls(&self) -> anyhow::Result<ListenerTls> {
+        let identity = match (&self.tls_cert_file, &self.tls_key_file) {
+            (Some(chain), Some(key)) => Some((chain.as_path(), key.as_path())),
+            (None, None) => None,
+            _ => bail!("--tls-cert-file and --tls-key-file go together"),
+        };
+        let config = |name, client_ca: Option<&Path>| {
+            let identity = identity.filter(|_| self.tls_listeners.contains(&name));
+            ensure!(
+                identity.is_some() || client_ca.is_none(),
+                "--grpc-client-ca-file needs --tls-cert-file, and grpc among --tls-listeners"
+            );
+            identity
+                .map(|identity| tls::server_config(identity, client_ca).map(Arc::new))
+                .transpose()
+        };
+        Ok([
+            config(ListenerName::Http, None)?,
+            config(ListenerName::Grpc, self.grpc_client_ca_file.as_deref())?,
+            config(ListenerName::Admin, None)?,
+        ])
+    }
+}
+
+impl ServeArgs {
+    pub fn tokens(&self) -> anyhow::Result<Tokens> {
+        let registration = self.registration.load(&self.store.data_dir)?;
+        for (token, file, flag) in [
+            (&registration.as_token, &self.secrets.extra_as_token_file, "--extra-as-token-file"),
+            (&registration.hs_token, &self.secrets.extra_hs_token_file, "--extra-hs-token-file"),
+        ] {
+            let lines = file.as_deref().map(text_file::read).transpose().context(flag)?;
+            token
+                .also_accept(&lines.unwrap_or_default())
+                .map_err(|problem| anyhow!("{flag} {problem}"))?;
+        }
+        let grpc =
+            self.listeners.grpc_token.explicit()?.unwrap_or_else(|| registration.as_token.clone());
+        Ok(Tokens { registration: Arc::new(registration), grpc })
+    }
+
+    /// Every file that [`Self::tokens`] and [`SecretArgs::tls`] read.
+    pub fn secret_files(&self) -> Vec<PathBuf> {
+        let secrets = &self.secrets;
+        let files = [
+            &secrets.tls_cert_file,
+            &secrets.tls_key_file,
+            &secrets.grpc_client_ca_file,
+            &secrets.extra_as_token_file,
+            &secrets.extra_hs_token_file,
+            &self.listeners.grpc_token.grpc_token_file,
+        ];
+        files
+            .into_iter()
+            .flatten()
+            .cloned()
+            .chain([self.registration.path(&self.store.data_dir)])
+            .collect()
+    }
+}
