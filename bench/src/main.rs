@@ -1,6 +1,7 @@
 //! The bare loops and probes of `scripts/bench`. Each prints a line of figures.
 
 mod cql;
+mod signing;
 mod verify;
 mod wear;
 
@@ -17,9 +18,14 @@ fn main() -> Result<()> {
             let duration = Duration::from_secs(seconds.parse()?);
             runtime.block_on(cql::run(node, keyspace, callers.parse()?, duration))
         }
+        ["signing", url, token, query] => {
+            runtime.block_on(signing::run(url, token, query.as_ref()))
+        }
         ["wear", folder] => runtime.block_on(wear::run(folder.as_ref())),
         _ => {
-            bail!("expected `verify SIGNATURES`, `cql NODE KEYSPACE CALLERS SECONDS` or `wear DIR`")
+            bail!(
+                "expected `verify SIGNATURES`, `cql NODE KEYSPACE CALLERS SECONDS`, `signing URL TOKEN FILE` or `wear DIR`"
+            )
         }
     }
 }

@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod events;
 mod keys;
 mod records;
 mod requests;
@@ -12,7 +13,8 @@ mod stored;
 /// One input's run.
 pub type Target = fn(&[u8]) -> bool;
 
-const TARGETS: [(&str, Target); 4] = [
+const TARGETS: [(&str, Target); 5] = [
+    ("events", events::run),
     ("keys", keys::run),
     ("records", records::run),
     ("requests", requests::run),

@@ -32,7 +32,8 @@ static SERVER: LazyLock<(Runtime, Router, tempfile::TempDir)> = LazyLock::new(||
         body_timeout: time,
         always_include_fallback: false,
     };
-    let router = keywell_gateway::router(runtime.block_on(keys).unwrap(), None, None, settings);
+    let router =
+        keywell_gateway::router(runtime.block_on(keys).unwrap(), None, None, None, settings);
     (runtime, router, folder)
 });
 

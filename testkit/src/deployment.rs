@@ -78,6 +78,7 @@ impl Deployment {
             "hs_token": HS_TOKEN,
             "sender_localpart": "_bridge_bot",
         });
+        deployment.write("master-key", crate::MASTER_KEY);
         // JSON is YAML.
         deployment.write(REGISTRATION_FILE, registration.to_string());
         deployment.set_user_namespaces(&[("@_bridge_.*:localhost", true)]);

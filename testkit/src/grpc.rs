@@ -33,7 +33,7 @@ pub struct Grpc {
     pub url: String,
     /// The bare connection, for other services' clients.
     pub channel: Channel,
-    token: Bearer,
+    pub(crate) token: Bearer,
 }
 
 impl Grpc {

@@ -17,6 +17,7 @@ mod peer;
 mod port;
 mod process;
 mod server;
+mod signing;
 mod synapse;
 mod synapse_client;
 mod upload;
@@ -33,6 +34,7 @@ pub use self::{
     port::free_port,
     process::{Exit, Process, Signal},
     server::Server,
+    signing::{MASTER_KEY, MASTER_KEY_FLAG},
     synapse::{PASSWORD, Synapse},
     synapse_client::Client,
     upload::{Key, SIGNED_CURVE25519, Upload},

@@ -101,6 +101,7 @@ impl From<Error> for MatrixError {
             Error::Store(_)
             | Error::Damaged(_)
             | Error::BacklogFull(_)
+            | Error::Unavailable(_)
             | Error::Overloaded
             | Error::TimedOut
             | Error::EpochBehind(_) => (StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN"),

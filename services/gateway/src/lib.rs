@@ -6,6 +6,7 @@ mod bridge;
 mod claim;
 mod client;
 mod error;
+mod extension;
 mod homeserver;
 mod key_query;
 mod proxy;
@@ -26,6 +27,7 @@ use self::error::MatrixError;
 pub use self::{
     bridge::HttpBridge,
     claim::{PROBE_ALGORITHM, PROBE_DEVICE},
+    extension::Extension,
     homeserver::HttpHomeserver,
     upstream::{Answer, BaseUrl, Upstream, UpstreamError},
 };
@@ -71,10 +73,17 @@ pub fn router(
     keys: KeyService,
     homeserver: Option<Arc<HttpHomeserver>>,
     bridge: Option<BridgeSide>,
+    extension: Option<Extension>,
     settings: GatewaySettings,
 ) -> Router {
     let bodies = body::BodyReader::new(&settings, *keys.limits());
-    Router::new()
+    let mut router = Router::new();
+    if let Some(Extension { paths, answer }) = extension {
+        router = paths
+            .iter()
+            .fold(router, |router, path| router.route(path, extension::route(answer.clone())));
+    }
+    router
         .route("/_matrix/app/v1/keys/claim", post(claim::claim))
         .route("/_matrix/app/unstable/org.matrix.msc3983/keys/claim", post(claim::claim))
         .route("/_matrix/app/v1/keys/query", post(key_query::query))

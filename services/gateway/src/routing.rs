@@ -25,6 +25,9 @@ pub async fn other(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
     if is_under(&HOMESERVERS) {
         return client::handle(gateway, request).await;
     }
+    if path.starts_with("/_matrix/federation/v1/query/") && path.ends_with("accounts") {
+        return Err(MatrixError::no_route_without("--master-key-file"));
+    }
     if !is_under(&BRIDGES) {
         return Err(MatrixError::unknown_route());
     }

@@ -14,9 +14,11 @@ use keywell_service::{KeyService, Token, bearer};
 use tokio_util::sync::CancellationToken;
 use tonic::{
     Request, Status,
-    service::{Routes, interceptor::InterceptedService},
+    service::{Interceptor, Routes, interceptor::InterceptedService},
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
+
+pub use self::status::{device_error, status};
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
 
@@ -29,15 +31,39 @@ pub struct GrpcSettings {
     pub max_message_bytes: usize,
 }
 
+impl GrpcSettings {
+    /// `service`, for callers with the token only.
+    pub fn guard<S>(&self, service: S) -> InterceptedService<S, impl Interceptor + Clone + use<S>> {
+        let token = self.token.clone();
+        InterceptedService::new(service, move |request: Request<()>| {
+            match request.metadata().get("authorization").and_then(|value| bearer(value.as_bytes()))
+            {
+                Some(presented) if token.matches(presented) => Ok(request),
+                Some(_) => Err(Status::unauthenticated(
+                    "The token is wrong (--grpc-token, or the as_token)",
+                )),
+                None => Err(Status::unauthenticated(
+                    "Send the metadata `authorization: Bearer <token>`",
+                )),
+            }
+        })
+    }
+}
+
 /// Sets what `grpc.health.v1` answers.
 #[derive(Clone)]
-pub struct Health(HealthReporter);
+pub struct Health(HealthReporter, Vec<&'static str>);
 
 impl Health {
+    /// Covers these services too.
+    pub fn also_report(&mut self, services: impl IntoIterator<Item = &'static str>) {
+        self.1.extend(services);
+    }
+
     /// Reports the server, and each of its services, as serving or not.
     pub async fn set_serving(&self, serving: bool) {
         let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
-        for service in ["", key_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME] {
+        for service in &self.1 {
             self.0.set_service_status(service, status).await;
         }
     }
@@ -50,19 +76,6 @@ pub fn routes(
     settings: &GrpcSettings,
     drain: CancellationToken,
 ) -> Result<(Routes, Health), tonic_reflection::server::Error> {
-    let token = settings.token.clone();
-    let authenticate = move |request: Request<()>| {
-        let header = request.metadata().get("authorization");
-        match header.and_then(|value| bearer(value.as_bytes())) {
-            Some(presented) if token.matches(presented) => Ok(request),
-            Some(_) => {
-                Err(Status::unauthenticated("The token is wrong (--grpc-token, or the as_token)"))
-            }
-            None => {
-                Err(Status::unauthenticated("Send the metadata `authorization: Bearer <token>`"))
-            }
-        }
-    };
     let streams = watch::Streams::new(drain);
     let admin = AdminServiceServer::new(admin::Admin(keys.clone(), streams.clone()));
     let key_service = KeyServiceServer::new(keys::Keys(keys, streams))
@@ -73,10 +86,16 @@ pub fn routes(
             .register_encoded_file_descriptor_set(keywell_proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::new(InterceptedService::new(key_service, authenticate.clone()))
-        .add_service(InterceptedService::new(admin, authenticate))
+    let routes = Routes::new(settings.guard(key_service))
+        .add_service(settings.guard(admin))
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);
-    Ok((routes, Health(reporter)))
+    Ok((
+        routes,
+        Health(
+            reporter,
+            vec!["", key_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME],
+        ),
+    ))
 }

@@ -27,6 +27,7 @@ fn codes(error: &Error) -> (ErrorCode, Code) {
         | Error::Store(_)
         | Error::Damaged(_)
         | Error::BacklogFull(_)
+        | Error::Unavailable(_)
         | Error::Overloaded
         | Error::TimedOut
         | Error::EpochBehind(_) => (ErrorCode::Unavailable, Code::Unavailable),
@@ -39,7 +40,7 @@ pub fn status(error: impl Into<Error>) -> Status {
     Status::new(codes(&error).1, error.to_string())
 }
 
-/// The failure of one device in a batch.
+/// The failure of one device, or other item, in a batch.
 pub fn device_error(error: &Error) -> v1::Error {
     v1::Error { code: codes(error).0.into(), message: error.to_string() }
 }

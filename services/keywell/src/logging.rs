@@ -9,7 +9,7 @@ use crate::settings::{GlobalArgs, LogFormat};
 
 /// Below these levels the libraries log each connection, and h2 logs whole headers with tokens.
 const QUIET_LIBRARIES: &str =
-    "scylla=error,fjall=warn,lsm_tree=warn,sfa=warn,h2=warn,hyper_util=warn";
+    "scylla=error,fjall=warn,lsm_tree=warn,sfa=warn,h2=warn,hyper_util=warn,ruma_state_res=error";
 
 pub fn start(args: &GlobalArgs) -> anyhow::Result<()> {
     let filter = EnvFilter::try_new(format!("{QUIET_LIBRARIES},{}", args.log_level))

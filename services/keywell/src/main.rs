@@ -47,6 +47,8 @@ enum Command {
     /// Inspect a device, or reset its one-time keys
     #[command(subcommand)]
     Device(Box<commands::device::DeviceCommand>),
+    /// End a rotation: from now on only the first key of --master-key-file opens the store
+    RetireMasterKeys(Box<operator::OperatorArgs>),
     /// Check the settings
     #[command(subcommand)]
     Config(Box<commands::config::ConfigCommand>),
@@ -81,6 +83,7 @@ fn run() -> anyhow::Result<()> {
             Command::Backup(args) => commands::backup::run(*args).await,
             Command::Restore(args) => commands::restore::run(*args).await,
             Command::Device(command) => commands::device::run(*command).await,
+            Command::RetireMasterKeys(args) => commands::retire_master_keys::run(*args).await,
             Command::Config(command) => commands::config::run(*command),
             Command::Ready(args) => commands::ready::run(*args).await,
             Command::Completions { shell } => {

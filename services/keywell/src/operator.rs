@@ -13,7 +13,8 @@ use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use keywell_files::{text_file, tls};
 use keywell_grpc::GrpcSettings;
 use keywell_proto::v1::{
-    admin_service_client::AdminServiceClient, key_service_client::KeyServiceClient,
+    account_key_service_client::AccountKeyServiceClient, admin_service_client::AdminServiceClient,
+    key_service_client::KeyServiceClient,
 };
 use keywell_service::{KeyService, Registration, Settings, Token, stored_epoch};
 use keywell_store::embedded::EmbeddedStore;
@@ -61,6 +62,10 @@ pub struct Operator {
 }
 
 impl Operator {
+    pub fn account_keys(&self) -> AccountKeyServiceClient<Transport> {
+        AccountKeyServiceClient::with_origin(self.transport.clone(), self.origin.clone())
+    }
+
     pub fn keys(&self) -> KeyServiceClient<Transport> {
         KeyServiceClient::with_origin(self.transport.clone(), self.origin.clone())
     }

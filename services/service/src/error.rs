@@ -29,6 +29,9 @@ pub enum Error {
     /// What was named doesn't exist.
     #[error("{0}")]
     NotFound(String),
+    /// It may work later, or on another replica.
+    #[error("{0}")]
+    Unavailable(String),
     /// Shed before anything was read or written.
     #[error(
         "This replica has too much work in hand (--max-pending-operations, or signatures): try again"

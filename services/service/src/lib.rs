@@ -23,6 +23,7 @@ pub use self::{
     feed::{Cursor, Feed, FeedBatch, ResyncProgress, Shard},
     homeserver::{Homeserver, HomeserverError},
     keys::{DevicePage, KeyService, ListedDevice, Settings},
+    registers::Stored,
     registration::{Ownership, Registration, RegistrationError, RegistrationOptions},
     relay::{Backlog, Bridge, CountFields, Relay, RelaySettings, Undelivered, WaitingTransaction},
     token::{Token, bearer},

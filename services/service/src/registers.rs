@@ -35,11 +35,13 @@ pub async fn swap(
 /// A register that holds JSON after its format version. A missing one has the default value.
 pub struct Stored<T> {
     name: String,
-    pub version: Option<Version>,
+    pub(crate) version: Option<Version>,
+    /// As it was read, or as it is to be written.
     pub value: T,
 }
 
 impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
+    /// At least as new as the last confirmed write.
     pub async fn read(store: &dyn Store, name: &str) -> crate::Result<Self> {
         let Some(Register { version, value }) = store.read_register(name).await? else {
             return Ok(Self { name: name.into(), version: None, value: T::default() });
@@ -51,7 +53,13 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
         Ok(Self { name: name.into(), version: Some(version), value })
     }
 
-    /// Writes the value unless the register has changed, with the result of [`swap`].
+    /// Removes the register unless it has changed, with the same result as a write.
+    pub async fn remove(self, store: &dyn Store) -> crate::Result<bool> {
+        Ok(swap(store, &self.name, self.version, None).await?)
+    }
+
+    /// Writes the value unless the register has changed. After `false`, it may have been written
+    /// and then replaced.
     pub async fn write(&mut self, store: &dyn Store) -> crate::Result<bool> {
         let register = Register::new(encode(&self.value)?);
         let version = register.version;

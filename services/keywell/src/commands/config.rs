@@ -18,6 +18,7 @@ pub fn run(ConfigCommand::Check(args): ConfigCommand) -> anyhow::Result<()> {
         if will_be_generated { Ok(()) } else { args.tokens().map(drop) },
         args.listeners.grpc_token.explicit().map(drop),
         args.secrets.tls().map(drop),
+        args.keys.master_keys().map(drop),
         args.store.scylla.config().map(drop),
         args.upstreams.bridge().map(drop),
         args.upstreams.homeserver().map(drop),

@@ -8,5 +8,6 @@ pub mod migrate;
 pub mod ready;
 pub mod restore;
 pub mod resync;
+pub mod retire_master_keys;
 pub mod serve;
 pub mod transactions;

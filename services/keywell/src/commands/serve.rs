@@ -5,6 +5,7 @@ use std::{io::Write, sync::Arc};
 use keywell_gateway::HttpHomeserver;
 use keywell_grpc::GrpcSettings;
 use keywell_service::KeyService;
+use keywell_signing::Signing;
 use keywell_store::Store;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -16,6 +17,7 @@ use crate::{
         listener::{ConnectionLimits, Listener},
         readiness, request_id, rotation,
         shutdown::Shutdown,
+        signing,
     },
     settings::{ServeArgs, Tokens},
 };
@@ -31,7 +33,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let grpc_settings =
         GrpcSettings { token: tokens.grpc.clone(), max_message_bytes: args.limits.max_body_bytes };
     tokio::spawn(rotation::follow(args.clone(), tokens, tls));
-    let bridge = args.upstreams.bridge()?;
+    let (bridge, master_keys) = (args.upstreams.bridge()?, args.keys.master_keys()?);
     let homeserver = args.upstreams.homeserver()?.map(|upstream| {
         Arc::new(HttpHomeserver {
             upstream,
@@ -50,21 +52,34 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     tokio::spawn(admin.serve(admin::router(metrics, readiness), limits, CancellationToken::new()));
 
     let (store, store_name) = open_store(&args, &urls[1]).await?;
-    let keys = KeyService::start(store, registration, args.service_settings()).await?;
+    let keys =
+        KeyService::start(store.clone(), registration.clone(), args.service_settings()).await?;
+    let signing = match master_keys {
+        Some(master_keys) => Some(Signing::start(store, registration, master_keys).await?),
+        None => None,
+    };
     let keys = keys.with_homeserver(homeserver.clone().map(|homeserver| homeserver as _));
     let purger = keys.clone();
     tokio::spawn(async move { purger.purge_deleted_devices().await });
     let mut shutdown = Shutdown::on_signal()?;
-    let (grpc_routes, health) =
+    let (mut grpc_routes, mut health) =
         keywell_grpc::routes(keys.clone(), &grpc_settings, shutdown.drain.clone())?;
+    if let Some(signing) = &signing {
+        grpc_routes = signing::add_grpc_services(grpc_routes, &mut health, signing, &grpc_settings);
+    }
     let bridge = bridge
         .map(|upstream| args.relay.bridge_side(&keys, upstream, args.upstreams.upstream_timeout));
     if let Some(bridge) = &bridge {
         let (relay, drain) = (bridge.relay.clone(), shutdown.drain.clone());
         shutdown.tasks.spawn(async move { relay.run(drain).await });
     }
-    let gateway =
-        keywell_gateway::router(keys.clone(), homeserver, bridge, args.gateway_settings());
+    let gateway = keywell_gateway::router(
+        keys.clone(),
+        homeserver,
+        bridge,
+        signing.map(signing::http_route),
+        args.gateway_settings(),
+    );
     for (listener, router) in [(http, gateway), (grpc, grpc_routes.prepare().into_axum_router())] {
         let router = router.layer(axum::middleware::from_fn(request_id::tag));
         shutdown.tasks.spawn(listener.serve(router, limits, shutdown.drain.clone()));

@@ -6,4 +6,5 @@ pub mod readiness;
 pub mod request_id;
 pub mod rotation;
 pub mod shutdown;
+pub mod signing;
 mod stall;

@@ -14,6 +14,7 @@ use anyhow::anyhow;
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 use keywell_gateway::GatewaySettings;
 use keywell_service::{Settings, Token};
+use keywell_signing::MasterKeys;
 
 use self::{limits::LimitArgs, values::duration};
 pub use self::{
@@ -124,6 +125,21 @@ pub struct KeyArgs {
           num_args = 0..=1, default_missing_value = "on",
           value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     pub always_include_fallback: bool,
+
+    /// Experimental: turn on account keys and send keys, sealed under these 32 bytes in base64.
+    /// During a rotation, the new key goes on a line before the old
+    #[arg(long, value_name = "FILE")]
+    master_key_file: Option<PathBuf>,
+}
+
+impl KeyArgs {
+    pub fn master_keys(&self) -> anyhow::Result<Option<MasterKeys>> {
+        let text = values::secret("--master-key", &None, &self.master_key_file)?;
+        text.as_deref()
+            .map(MasterKeys::parse)
+            .transpose()
+            .map_err(|problem| anyhow!("--master-key-file: {problem}"))
+    }
 }
 
 impl ServeArgs {

@@ -11,7 +11,8 @@ use std::{
 
 use keywell_proto::v1;
 use keywell_testkit::{
-    Backend, Bridge, Deployment, Device, Key, Process, Server, Signal, on_both_stores,
+    Backend, Bridge, Deployment, Device, Key, MASTER_KEY_FLAG, Process, Server, Signal,
+    on_both_stores,
 };
 use serde_json::{Value, json};
 
@@ -45,7 +46,7 @@ fn keys(pairs: &Value) -> Vec<Key> {
 async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
     let bridge = Bridge::start().await;
     bridge.answer_all(500);
-    let server = deployment.serve(&[&bridge.flag()]).await;
+    let server = deployment.serve(&[&bridge.flag(), MASTER_KEY_FLAG]).await;
     let (mut kept, mut deleted) = (Device::new(USER, "KEPT"), Device::new(USER, "DELETED"));
     let (mut signed, fallback) = (kept.one_time_keys(20), kept.fallback_key().renamed("fallback"));
     signed[10] = signed[10].renamed("AAAAzw");
@@ -60,6 +61,7 @@ async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
     for number in 0..TRANSACTIONS {
         server.http.transaction(&number.to_string(), json!({"to_device": [number]})).await.ok();
     }
+    let signing = crate::signing::fixture::populate(&server).await;
     if let Some(file) = backup {
         deployment.operate(&["backup", file.to_str().unwrap()]).await.assert_success();
     }
@@ -70,6 +72,7 @@ async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
     json!({
         "device_keys": kept.device_keys(), "spent": pairs(&signed[..2]),
         "unclaimed": pairs(&signed[2..]), "fallback": pairs(&[fallback]), "plain": pairs(&[plain]),
+        "signing": signing,
     })
 }
 
@@ -149,7 +152,8 @@ async fn assert_devices_and_transactions(
     expected: &Value,
 ) -> Server {
     let bridge = Bridge::start().await;
-    let server = deployment.serve(&[&bridge.flag(), "--delivery-lease=2s", epoch]).await;
+    let server =
+        deployment.serve(&[&bridge.flag(), "--delivery-lease=2s", MASTER_KEY_FLAG, epoch]).await;
     bridge.await_transaction(|body| body["to_device"][0] == TRANSACTIONS - 1).await;
     assert_eq!(bridge.all("to_device"), Vec::from_iter(0..TRANSACTIONS));
     let request = v1::ListDevicesRequest { user_id: USER.into(), ..Default::default() };
@@ -157,6 +161,7 @@ async fn assert_devices_and_transactions(
     let listed =
         listed.iter().map(|device| serde_json::from_str(&device.device_keys_json).unwrap());
     assert_eq!(listed.collect::<Vec<Value>>(), [expected["device_keys"].clone()]);
+    crate::signing::fixture::assert_whole(&server, &expected["signing"]).await;
     server
 }
 

@@ -14,6 +14,7 @@ mod operation;
 mod raw_rpc;
 mod relay;
 mod sdk;
+mod signing;
 mod synapse;
 
 use keywell_testkit::{Backend, Deployment, Device, Key, Server};

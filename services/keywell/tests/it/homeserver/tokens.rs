@@ -1,6 +1,6 @@
 //! Every route and every RPC, against every kind of token.
 
-use keywell_testkit::{AS_TOKEN, Device, HS_TOKEN, Reply};
+use keywell_testkit::{AS_TOKEN, Device, HS_TOKEN, MASTER_KEY_FLAG, Reply};
 use prost::Message;
 use tonic::Code;
 
@@ -11,7 +11,9 @@ const WORKERS_TOKEN: &str = "token-of-the-workers";
 const TOKENS: [Option<&str>; 6] =
     [None, Some("wrong"), Some(HS_TOKEN), Some(AS_TOKEN), Some(ANNS_TOKEN), Some(WORKERS_TOKEN)];
 
-const OF_THE_HOMESERVER: [&str; 12] = [
+const OF_THE_HOMESERVER: [&str; 14] = [
+    "POST /_matrix/federation/v1/query/accounts",
+    "POST /_matrix/federation/v1/query/org.matrix.12.4243.accounts",
     "POST /_matrix/app/v1/keys/claim",
     "POST /_matrix/app/unstable/org.matrix.msc3983/keys/claim",
     "POST /_matrix/app/v1/keys/query",
@@ -41,7 +43,8 @@ const OF_A_CLIENT: [&str; 10] = [
 
 #[tokio::test]
 async fn each_route_admits_only_its_own_tokens_and_only_the_bridge_acts_for_another_user() {
-    let (server, homeserver, _bridge) = serve_between(&["--grpc-token", WORKERS_TOKEN]).await;
+    let (server, homeserver, _bridge) =
+        serve_between(&["--grpc-token", WORKERS_TOKEN, MASTER_KEY_FLAG]).await;
     script(&homeserver, |request| {
         let token = request
             .headers
@@ -58,7 +61,8 @@ async fn each_route_admits_only_its_own_tokens_and_only_the_bridge_acts_for_anot
         for (token, status) in TOKENS.into_iter().zip(statuses) {
             stocked(&server, "ben", 3).await;
             let (method, path) = route.split_once(' ').unwrap();
-            let body = r#"{"devices": ["GHOST"], "one_time_keys": {"k:1": "a key"}}"#;
+            let body =
+                r#"{"devices": ["GHOST"], "account_keys": [], "one_time_keys": {"k:1": "a key"}}"#;
             let mut request = server.http.request(method.parse().unwrap(), path).body(body);
             request = request.query(&[("user_id", &ben.user_id), ("device_id", &ben.device_id)]);
             if let Some(token) = token {
@@ -94,7 +98,8 @@ async fn each_rpc_admits_only_the_grpc_token_or_else_the_as_token() {
     for (flags, admitted) in
         [(&[][..], AS_TOKEN), (&["--grpc-token", WORKERS_TOKEN], WORKERS_TOKEN)]
     {
-        let (server, _homeserver, _bridge) = serve_between(flags).await;
+        let (server, _homeserver, _bridge) =
+            serve_between(&[flags, &[MASTER_KEY_FLAG]].concat()).await;
         for (path, token) in paths.iter().flat_map(|path| TOKENS.map(|token| (path, token))) {
             let code = raw_rpc::call(&server.grpc, path, token, Vec::new()).await;
             assert_ne!(code, Code::Unimplemented, "{path}");

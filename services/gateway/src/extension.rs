@@ -1,0 +1,33 @@
+//! Routes of the homeserver that another crate answers.
+
+use std::sync::Arc;
+
+use axum::{
+    extract::{Request, State},
+    routing::{MethodRouter, post},
+};
+use futures_util::future::BoxFuture;
+
+use crate::{Gateway, auth, body::json_response, error::Result};
+
+/// From a request's JSON to its answer's.
+pub type Answerer =
+    Arc<dyn Fn(String) -> BoxFuture<'static, keywell_service::Result<String>> + Send + Sync>;
+
+/// A `POST` under the `hs_token`, with the gateway's limits and errors.
+pub struct Extension {
+    /// Where.
+    pub paths: &'static [&'static str],
+    /// How.
+    pub answer: Answerer,
+}
+
+pub fn route(answer: Answerer) -> MethodRouter<Arc<Gateway>> {
+    post(async move |State(gateway): State<Arc<Gateway>>, request: Request| -> Result<_> {
+        let (parts, body) = request.into_parts();
+        auth::require_homeserver(&parts, gateway.keys.registration())?;
+        let body = gateway.bodies.read(body).await?;
+        serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
+        Ok(json_response(answer(body.text().into()).await?))
+    })
+}

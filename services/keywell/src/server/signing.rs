@@ -1,0 +1,43 @@
+//! What `--master-key-file` adds to the listeners.
+
+use std::sync::Arc;
+
+use keywell_gateway::Extension;
+use keywell_grpc::{GrpcSettings, Health};
+use keywell_proto::v1::{
+    account_key_service_server::{self, AccountKeyServiceServer},
+    send_key_service_server::{self, SendKeyServiceServer},
+};
+use keywell_signing::{QUERY_PATHS, Signing};
+use tonic::service::Routes;
+
+pub fn http_route(signing: Signing) -> Extension {
+    let answer = move |body: String| {
+        let signing = signing.clone();
+        Box::pin(async move { signing.answer_query(&body).await }) as _
+    };
+    Extension { paths: QUERY_PATHS, answer: Arc::new(answer) }
+}
+
+pub fn add_grpc_services(
+    routes: Routes,
+    health: &mut Health,
+    signing: &Signing,
+    settings: &GrpcSettings,
+) -> Routes {
+    health.also_report([
+        account_key_service_server::SERVICE_NAME,
+        send_key_service_server::SERVICE_NAME,
+    ]);
+    let limit = settings.max_message_bytes;
+    routes
+        .add_service(
+            settings.guard(
+                AccountKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit),
+            ),
+        )
+        .add_service(
+            settings
+                .guard(SendKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit)),
+        )
+}

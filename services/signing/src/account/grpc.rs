@@ -1,0 +1,163 @@
+//! `keywell.v1.AccountKeyService`.
+
+use keywell_grpc::device_error;
+use keywell_proto::v1::{self, SignatureForm, account_key_service_server::AccountKeyService};
+use keywell_service::{Result, now_ms};
+use tonic::Request;
+
+use super::{classes::Class, id::KeyUser, verify::verify_event};
+use crate::{Reply, Signing, for_each, malformed, reply};
+
+fn account_key(user: KeyUser) -> v1::AccountKey {
+    v1::AccountKey { key_user_id: user.to_string(), key: user.key, error: None }
+}
+
+fn known(form: i32) -> Result<SignatureForm> {
+    form.try_into().map_err(|_| malformed("`form` is unknown"))
+}
+
+#[tonic::async_trait]
+impl AccountKeyService for Signing {
+    async fn get_or_create_account_keys(
+        &self,
+        request: Request<v1::GetOrCreateAccountKeysRequest>,
+    ) -> Reply<v1::GetOrCreateAccountKeysResponse> {
+        reply(async {
+            let user_ids = request.into_inner().user_ids;
+            let (_call, keyring) =
+                (self.admit(user_ids.len())?, &self.master_keys.keyring(&self.shelf).await?);
+            let failed =
+                |error| v1::AccountKey { error: Some(device_error(&error)), ..Default::default() };
+            let get = |id: String| async move {
+                self.current_key(&id, None, keyring).await.map_or_else(failed, account_key)
+            };
+            Ok(v1::GetOrCreateAccountKeysResponse { results: for_each(user_ids, get).await })
+        })
+        .await
+    }
+
+    async fn replace_account_key(
+        &self,
+        request: Request<v1::ReplaceAccountKeyRequest>,
+    ) -> Reply<v1::ReplaceAccountKeyResponse> {
+        let v1::ReplaceAccountKeyRequest { user_id, compromised_key } = request.into_inner();
+        reply(async {
+            let (_call, keyring) = (self.admit(1)?, self.master_keys.keyring(&self.shelf).await?);
+            let current = self.current_key(&user_id, Some(&compromised_key), &keyring).await?;
+            Ok(v1::ReplaceAccountKeyResponse { current: Some(account_key(current)) })
+        })
+        .await
+    }
+
+    async fn sign_events(
+        &self,
+        request: Request<v1::SignEventsRequest>,
+    ) -> Reply<v1::SignEventsResponse> {
+        let v1::SignEventsRequest { events_json, form } = request.into_inner();
+        reply(async {
+            Ok(v1::SignEventsResponse {
+                results: self.sign_as_senders(events_json, known(form)?).await?,
+            })
+        })
+        .await
+    }
+
+    async fn co_sign_events(
+        &self,
+        request: Request<v1::CoSignEventsRequest>,
+    ) -> Reply<v1::CoSignEventsResponse> {
+        let v1::CoSignEventsRequest { events_json, form } = request.into_inner();
+        reply(async {
+            Ok(v1::CoSignEventsResponse { results: self.co_sign(events_json, known(form)?).await? })
+        })
+        .await
+    }
+
+    async fn complete_exchanges(
+        &self,
+        request: Request<v1::CompleteExchangesRequest>,
+    ) -> Reply<v1::CompleteExchangesResponse> {
+        let v1::CompleteExchangesRequest { exchanges, form } = request.into_inner();
+        reply(async {
+            Ok(v1::CompleteExchangesResponse {
+                results: self.complete(exchanges, known(form)?).await?,
+            })
+        })
+        .await
+    }
+
+    async fn verify_events(
+        &self,
+        request: Request<v1::VerifyEventsRequest>,
+    ) -> Reply<v1::VerifyEventsResponse> {
+        let events = request.into_inner().events_json;
+        reply(async {
+            let call = self.admit(events.len())?;
+            Ok(v1::VerifyEventsResponse {
+                results: call.compute(events, |text| verify_event(&text)).await?,
+            })
+        })
+        .await
+    }
+
+    async fn classify_account_keys(
+        &self,
+        request: Request<v1::ClassifyAccountKeysRequest>,
+    ) -> Reply<v1::ClassifyAccountKeysResponse> {
+        reply(async {
+            Ok(v1::ClassifyAccountKeysResponse {
+                results: self.classify(request.into_inner()).await?,
+            })
+        })
+        .await
+    }
+
+    async fn list_due_account_keys(
+        &self,
+        request: Request<v1::ListDueAccountKeysRequest>,
+    ) -> Reply<v1::ListDueAccountKeysResponse> {
+        let due_by_ms =
+            Some(request.get_ref().due_by_ms).filter(|ms| *ms > 0).unwrap_or_else(now_ms);
+        reply(async {
+            Ok(v1::ListDueAccountKeysResponse { domains: self.due_domains(due_by_ms).await? })
+        })
+        .await
+    }
+
+    async fn rewrite_events(
+        &self,
+        request: Request<v1::RewriteEventsRequest>,
+    ) -> Reply<v1::RewriteEventsResponse> {
+        let events = request.into_inner().events_json;
+        reply(async {
+            Ok(v1::RewriteEventsResponse { results: self.rewrite_for_clients(events).await? })
+        })
+        .await
+    }
+
+    async fn resolve_members(
+        &self,
+        request: Request<v1::ResolveMembersRequest>,
+    ) -> Reply<v1::ResolveMembersResponse> {
+        let v1::ResolveMembersRequest { events_json, were_unverified } = request.into_inner();
+        let before = if were_unverified { Class::Unverified } else { Class::Unknown };
+        reply(async {
+            Ok(v1::ResolveMembersResponse {
+                results: self.move_members(events_json, before).await?,
+            })
+        })
+        .await
+    }
+
+    async fn retire_master_keys(
+        &self,
+        _: Request<v1::RetireMasterKeysRequest>,
+    ) -> Reply<v1::RetireMasterKeysResponse> {
+        reply(async {
+            Ok(v1::RetireMasterKeysResponse {
+                retired: self.master_keys.retire_all_but_the_first(&self.shelf).await?,
+            })
+        })
+        .await
+    }
+}

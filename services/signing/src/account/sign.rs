@@ -1,0 +1,163 @@
+//! Signs events, alone or as one side of an exchange.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use keywell_proto::v1::{self, SignatureForm};
+use keywell_service::{Error, Result};
+
+use super::{
+    VERSION,
+    id::KeyUser,
+    verify::{AUTHORISER, signers},
+};
+use crate::{
+    Call, Signing, event::Event, event_result, for_each, json, keyring::Keyring, malformed,
+};
+
+/// An event, whose key it must be signed with, and whose too if that is held here.
+struct Draft {
+    event: Event,
+    signer: KeyUser,
+    others: Vec<KeyUser>,
+}
+
+fn parse(text: &str) -> Result<Event> {
+    Event::new(json::parse_to_sign(text)?, VERSION)
+}
+
+impl Signing {
+    pub(super) async fn sign_as_senders(
+        &self,
+        events: Vec<String>,
+        form: SignatureForm,
+    ) -> Result<Vec<v1::EventResult>> {
+        let call = self.admit(events.len())?;
+        let draft = |text: String| {
+            let event = parse(&text)?;
+            let mut others = signers(&event)?;
+            Ok(Draft { signer: others.remove(0), event, others })
+        };
+        self.sign(&call, call.compute(events, draft).await?, form).await
+    }
+
+    pub(super) async fn co_sign(
+        &self,
+        events: Vec<String>,
+        form: SignatureForm,
+    ) -> Result<Vec<v1::EventResult>> {
+        let call = self.admit(events.len())?;
+        let parse = |text: String| {
+            let event = parse(&text)?;
+            let sender = KeyUser::at(&event.object, &["sender"])?;
+            if event.membership() == Some("join") {
+                sender.check(&event.object, &event.signed_text()?)?;
+            }
+            Ok(event)
+        };
+        let (events, keyring) =
+            (call.compute(events, parse).await?, &self.master_keys.keyring(&self.shelf).await?);
+        let drafts = for_each(events, |event: Result<Event>| async move {
+            self.draft_as_receiver(event?, keyring).await
+        })
+        .await;
+        self.sign(&call, drafts, form).await
+    }
+
+    async fn draft_as_receiver(&self, mut event: Event, keyring: &Keyring) -> Result<Draft> {
+        let signer = match (event.membership(), event.text(&["state_key"])) {
+            (Some("join"), _) => KeyUser::at(&event.object, &AUTHORISER)?,
+            (Some("invite" | "ban"), Some(target)) => match KeyUser::parse(target) {
+                Some(user) if self.own_key(&user).await?.is_some() => user,
+                _ => {
+                    let user = self.current_key(target, None, keyring).await?;
+                    event.object.insert("state_key".into(), user.to_string().into());
+                    event.object.remove("signatures");
+                    user
+                }
+            },
+            _ => return Err(malformed("Only an invite, a ban or a restricted join is co-signed")),
+        };
+        Ok(Draft { event, signer, others: Vec::new() })
+    }
+
+    pub(super) async fn complete(
+        &self,
+        exchanges: Vec<v1::Exchange>,
+        form: SignatureForm,
+    ) -> Result<Vec<v1::EventResult>> {
+        let call = self.admit(exchanges.len())?;
+        self.sign(&call, call.compute(exchanges, check_exchange).await?, form).await
+    }
+
+    async fn sign(
+        &self,
+        call: &Call,
+        drafts: Vec<Result<Draft>>,
+        form: SignatureForm,
+    ) -> Result<Vec<v1::EventResult>> {
+        let keyring = &self.master_keys.keyring(&self.shelf).await?;
+        let mut users = Vec::from_iter(
+            drafts.iter().flatten().flat_map(|it| it.others.iter().chain([&it.signer])).cloned(),
+        );
+        users.sort();
+        users.dedup();
+        let keys = for_each(users, |user| async move {
+            (user.clone(), self.private_key(&user, keyring).await)
+        })
+        .await;
+        let keys = Arc::new(BTreeMap::from_iter(keys));
+        let sign = move |draft: Result<Draft>| {
+            let Draft { mut event, signer, others } = draft?;
+            event.hash()?;
+            let signed_text = event.signed_text()?;
+            for user in others.iter().chain([&signer]) {
+                match keys[user].as_ref().map_err(Error::clone)? {
+                    Some(key) => user.sign(&mut event.object, key, &signed_text, form)?,
+                    None if *user == signer => {
+                        return Err(Error::NotFound(format!(
+                            "keywell doesn't hold the key of {user}"
+                        )));
+                    }
+                    None => {}
+                }
+            }
+            event.into_signed(&signed_text)
+        };
+        call.compute(drafts, move |draft| event_result(sign(draft))).await
+    }
+}
+
+/// Without this, the receiver could get the sender's signature on any event that it liked.
+fn check_exchange(exchange: v1::Exchange) -> Result<Draft> {
+    let (sent, mut returned) = (parse(&exchange.sent_json)?, parse(&exchange.returned_json)?);
+    let (target, asked) = (
+        KeyUser::at(&returned.object, &["state_key"])?,
+        sent.text(&["state_key"]).unwrap_or_default(),
+    );
+    if !matches!(sent.membership(), Some("invite" | "ban")) {
+        return Err(malformed("Only an invite or a ban is exchanged"));
+    }
+    let is_same_user = match KeyUser::parse(asked) {
+        Some(asked) => asked == target,
+        None => asked.split_once(':').is_some_and(|(_, domain)| domain == target.domain),
+    };
+    let may_differ = |name: &str| {
+        ["hashes", "signatures", "unsigned"].contains(&name)
+            || (name == "state_key" && is_same_user)
+    };
+    let mut names = sent.object.keys().chain(returned.object.keys());
+    if let Some(name) =
+        names.find(|name| !may_differ(name) && sent.object.get(*name) != returned.object.get(*name))
+    {
+        return Err(malformed(format_args!("The receiver changed {name:?}")));
+    }
+    target.check(&returned.object, &returned.signed_text()?)?;
+    // Nobody signs this part, so it is the sender's own that counts.
+    returned.object.remove("unsigned");
+    returned.object.extend(sent.object.into_iter().filter(|(name, _)| name == "unsigned"));
+    Ok(Draft {
+        signer: KeyUser::at(&returned.object, &["sender"])?,
+        event: returned,
+        others: Vec::new(),
+    })
+}

@@ -1,0 +1,116 @@
+//! Experimental: account keys (MSC4243) and send keys (MSC4047).
+//!
+//! It keeps everything in the store's registers, and has its own threads and its own bounds, so the
+//! path of one-time keys knows nothing of it.
+
+mod account;
+mod event;
+mod json;
+mod keyring;
+mod send;
+mod shelf;
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use keywell_domain::Rejection;
+use keywell_proto::v1;
+use keywell_service::{Error, Registration, Result};
+use keywell_store::{Store, StoreError};
+use rayon::prelude::*;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use self::shelf::Shelf;
+pub use self::{
+    account::{QUERY_PATHS, verify::verify_event},
+    keyring::MasterKeys,
+    send::judge::Room,
+};
+
+const MAX_BATCH: usize = 10_000;
+const MAX_CALLS: usize = 64;
+
+type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
+
+/// Serves `AccountKeyService` and `SendKeyService`. Cheap to clone.
+#[derive(Clone)]
+pub struct Signing {
+    shelf: Arc<Shelf>,
+    master_keys: Arc<MasterKeys>,
+    registration: Arc<Registration>,
+    threads: Arc<rayon::ThreadPool>,
+    calls: Arc<Semaphore>,
+}
+
+/// One admitted call's turn on the threads.
+struct Call {
+    threads: Arc<rayon::ThreadPool>,
+    place: Arc<OwnedSemaphorePermit>,
+}
+
+impl Signing {
+    /// Fails if the store has private keys that none of the master keys opens.
+    pub async fn start(
+        store: Arc<dyn Store>,
+        registration: Arc<Registration>,
+        master_keys: MasterKeys,
+    ) -> Result<Self> {
+        let shelf = Arc::new(Shelf::new(store));
+        master_keys.enrol(&shelf).await?;
+        let threads = Arc::new(rayon::ThreadPoolBuilder::new().build().map_err(StoreError::new)?);
+        let calls = Arc::new(Semaphore::new(MAX_CALLS));
+        Ok(Self { shelf, master_keys: Arc::new(master_keys), registration, threads, calls })
+    }
+
+    fn admit(&self, items: usize) -> Result<Call> {
+        if items > MAX_BATCH {
+            return Err(Rejection::TooLarge(format!(
+                "A batch may have {MAX_BATCH} items, not {items}"
+            ))
+            .into());
+        }
+        let busy = |_| {
+            Error::Unavailable(format!(
+                "This replica has {MAX_CALLS} signing calls in hand: try again"
+            ))
+        };
+        let place = Arc::new(self.calls.clone().try_acquire_owned().map_err(busy)?);
+        Ok(Call { threads: self.threads.clone(), place })
+    }
+}
+
+impl Call {
+    /// Maps `items` in order, on every core.
+    async fn compute<T: Send + 'static, R: Send + 'static>(
+        &self,
+        items: Vec<T>,
+        work: impl Fn(T) -> R + Send + Sync + 'static,
+    ) -> Result<Vec<R>> {
+        let ((reply, done), place) = (oneshot::channel(), self.place.clone());
+        self.threads.spawn(move || {
+            reply.send(items.into_par_iter().map(work).collect()).ok();
+            drop(place);
+        });
+        done.await.map_err(|_| Error::TimedOut)
+    }
+}
+
+/// Maps `items` in order, with several in the store at once.
+async fn for_each<T, F: Future>(items: Vec<T>, work: impl FnMut(T) -> F) -> Vec<F::Output> {
+    stream::iter(items).map(work).buffered(shelf::MAX_IN_FLIGHT).collect().await
+}
+
+fn malformed(problem: impl ToString) -> Error {
+    Rejection::Malformed(problem.to_string()).into()
+}
+
+fn event_result(result: Result<v1::EventResult>) -> v1::EventResult {
+    result.unwrap_or_else(|error| v1::EventResult {
+        error: Some(keywell_grpc::device_error(&error)),
+        ..Default::default()
+    })
+}
+
+async fn reply<T>(answer: impl Future<Output = Result<T>>) -> Reply<T> {
+    answer.await.map(tonic::Response::new).map_err(keywell_grpc::status)
+}

@@ -1,0 +1,215 @@
+//! The private send keys of each room.
+
+use ed25519_dalek::SigningKey;
+use keywell_domain::Rejection;
+use keywell_proto::v1;
+use keywell_service::{Error, Result};
+use rand::distr::{Alphanumeric, SampleString};
+use ruma_common::{EventId, RoomId};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::version;
+use crate::{
+    Signing,
+    event::Event,
+    event_result,
+    json::{self, Object},
+    keyring::{Sealed, new_key},
+    malformed,
+};
+
+const MAX_KEYS_A_ROOM: usize = 256;
+const MAX_KEY_ID_BYTES: usize = 255;
+
+/// A key ID can be used again for another key, so the public key tells them apart.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Held {
+    key_id: String,
+    public: String,
+    sealed: Sealed,
+}
+
+fn register_of(room_id: &str) -> Result<String> {
+    let room_id = <&RoomId>::try_from(room_id)
+        .map_err(|_| Rejection::InvalidId("`room_id` is not a room ID".into()))?;
+    Ok(format!("send-keys/{room_id}"))
+}
+
+fn check_event_id(event_id: &str) -> Result<()> {
+    Ok(<&EventId>::try_from(event_id)
+        .map(drop)
+        .map_err(|_| Rejection::InvalidId("`event_id` is not an event ID".into()))?)
+}
+
+fn content(text: &str) -> Result<Object> {
+    if text.is_empty() { Ok(Object::new()) } else { json::parse_to_sign(text) }
+}
+
+impl Signing {
+    /// Returns the new key's ID, and the content that has it.
+    pub(super) async fn add_send_key(
+        &self,
+        room_id: &str,
+        current: &str,
+        replacing: Option<&str>,
+    ) -> Result<(String, String)> {
+        let mut content = content(current)?;
+        if let Some(old) = replacing.filter(|old| content.remove(*old).is_none()) {
+            return Err(Error::NotFound(format!("The content has no key {old:?}")));
+        }
+        let key_id = format!("ed25519:{}", Alphanumeric.sample_string(&mut rand::rng(), 12));
+        content.extend(self.hold(room_id, vec![(key_id.clone(), new_key())]).await?);
+        Ok((key_id, json::to_text(&content)?))
+    }
+
+    pub(super) async fn forget_send_key(
+        &self,
+        request: &v1::RetireSendKeyRequest,
+    ) -> Result<v1::RetireSendKeyResponse> {
+        let (_call, mut content, mut was_held) =
+            (self.admit(1)?, content(&request.content_json)?, false);
+        content.remove(&request.key_id);
+        let forget = |held: &mut Vec<Held>| {
+            was_held |= held.extract_if(.., |key| key.key_id == request.key_id).count() > 0;
+            Ok(())
+        };
+        self.shelf.update(&register_of(&request.room_id)?, forget).await?;
+        Ok(v1::RetireSendKeyResponse { content_json: json::to_text(&content)?, was_held })
+    }
+
+    pub(super) async fn export(&self, request: v1::ExportSendKeysRequest) -> Result<String> {
+        let (_call, published) =
+            (self.admit(request.key_ids.len())?, request.published.unwrap_or_default());
+        if request.key_ids.is_empty() {
+            return Err(malformed("`key_ids` is empty"));
+        }
+        let keys = self.send_keys(&published, &request.key_ids).await?;
+        let keys = Value::from_iter(
+            request.key_ids.into_iter().zip(keys.iter().map(|key| json::encode(key.as_bytes()))),
+        );
+        let content = json!({"room_id": published.room_id, "event_id": published.event_id, "keys": keys, "servers": request.servers});
+        Ok(json!({"type": "m.send_key", "content": content}).to_string())
+    }
+
+    pub(super) async fn import(&self, payload: &str) -> Result<v1::PublishedSendKeys> {
+        let payload = json::parse(payload)?;
+        let [room_id, event_id] = ["room_id", "event_id"]
+            .map(|field| payload["content"][field].as_str().unwrap_or_default());
+        let keys = payload["content"]["keys"]
+            .as_object()
+            .filter(|keys| !keys.is_empty() && payload["type"] == "m.send_key");
+        let keys = keys.ok_or_else(|| {
+            malformed("The payload needs the type m.send_key, and `content.keys`")
+        })?;
+        check_event_id(event_id)?;
+        let keys = keys.iter().map(|(id, seed)| {
+            let seed = seed
+                .as_str()
+                .and_then(json::decode)
+                .filter(|_| id.starts_with("ed25519:") && id.len() <= MAX_KEY_ID_BYTES);
+            let seed = seed.ok_or_else(|| {
+                malformed("Each key must be `ed25519:<ID>` with a seed of 32 bytes in base64")
+            })?;
+            Ok((id.clone(), SigningKey::from_bytes(&seed)))
+        });
+        let content =
+            self.hold(room_id, keys.take(MAX_KEYS_A_ROOM + 1).collect::<Result<_>>()?).await?;
+        Ok(v1::PublishedSendKeys {
+            room_id: room_id.into(),
+            event_id: event_id.into(),
+            content_json: json::to_text(&content)?,
+        })
+    }
+
+    pub(super) async fn sign_externally(
+        &self,
+        request: v1::SignWithSendKeyRequest,
+    ) -> Result<Vec<v1::EventResult>> {
+        let (call, published) =
+            (self.admit(request.events_json.len())?, request.published.unwrap_or_default());
+        let key =
+            self.send_keys(&published, std::slice::from_ref(&request.key_id)).await?.swap_remove(0);
+        let sign = move |text: String| {
+            let mut event = Event::new(json::parse_to_sign(&text)?, version(false))?;
+            let auth_events =
+                event.object.get("auth_events").and_then(|it| it.as_array()).unwrap_or_default();
+            if event.text(&["room_id"]) != Some(&published.room_id)
+                || !auth_events.contains(&published.event_id.as_str().into())
+            {
+                return Err(malformed(
+                    "The event must be of the key's room, with the key's event among its `auth_events`",
+                ));
+            }
+            if event.is_send_key_event() || event.text(&["type"]) == version(true).send_key_type {
+                return Err(malformed("A send key may not change send keys"));
+            }
+            event.hash()?;
+            let signed_text = event.signed_text()?;
+            json::add_signature(
+                &mut event.object,
+                [&published.event_id, &request.key_id],
+                &key,
+                &signed_text,
+            )?;
+            event.into_signed(&signed_text)
+        };
+        call.compute(request.events_json, move |text| event_result(sign(text))).await
+    }
+
+    /// Returns the content that would publish these keys.
+    async fn hold(&self, room_id: &str, keys: Vec<(String, SigningKey)>) -> Result<Object> {
+        let (_call, register) = (self.admit(1)?, register_of(room_id)?);
+        let keyring = self.master_keys.keyring(&self.shelf).await?;
+        let seal = |(key_id, key): (String, SigningKey)| {
+            Ok(Held {
+                key_id,
+                public: json::encode(key.verifying_key()),
+                sealed: keyring.seal(&key, &register)?,
+            })
+        };
+        let keys = keys.into_iter().map(seal).collect::<Result<Vec<_>>>()?;
+        let add = |held: &mut Vec<Held>| {
+            for key in &keys {
+                if !held.iter().any(|it| (&it.key_id, &it.public) == (&key.key_id, &key.public)) {
+                    held.push(key.clone());
+                }
+            }
+            let full = || {
+                Rejection::TooLarge(format!(
+                    "A room may hold {MAX_KEYS_A_ROOM} send keys: retire some"
+                ))
+            };
+            Ok((held.len() <= MAX_KEYS_A_ROOM).then_some(()).ok_or_else(full)?)
+        };
+        self.shelf.update(&register, add).await?;
+        Ok(keys.into_iter().map(|key| (key.key_id, key.public.into())).collect())
+    }
+
+    /// The private halves of exactly the keys that were published under these IDs.
+    async fn send_keys(
+        &self,
+        published: &v1::PublishedSendKeys,
+        key_ids: &[String],
+    ) -> Result<Vec<SigningKey>> {
+        let (register, content) =
+            (register_of(&published.room_id)?, content(&published.content_json)?);
+        check_event_id(&published.event_id)?;
+        let held: Vec<Held> = self.shelf.read(&register).await?;
+        let keyring = self.master_keys.keyring(&self.shelf).await?;
+        let open = |key_id: &String| {
+            let public =
+                json::text(&content, &[key_id]).and_then(json::decode::<32>).map(json::encode);
+            let key = held
+                .iter()
+                .find(|key| key.key_id == *key_id && Some(&key.public) == public.as_ref());
+            let missing = || {
+                Error::NotFound(format!(
+                    "keywell holds no private key for that content's {key_id:?}"
+                ))
+            };
+            keyring.open(&key.ok_or_else(missing)?.sealed, &register)
+        };
+        key_ids.iter().map(open).collect()
+    }
+}
