@@ -6,6 +6,7 @@ use keywell_store::{Notice, embedded};
 use serde_json::value::RawValue;
 
 pub fn run(data: &[u8]) -> bool {
+    assert!(keywell_proto::count_fields(data, true) <= data.len());
     let versioned = [&[1], data].concat();
     let accepted = [
         Cursor::decode(&versioned)

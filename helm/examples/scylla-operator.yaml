@@ -1,9 +1,14 @@
 # Values for a ScyllaCluster named `scylla` in the namespace `scylla`, with the datacenter `dc1`,
 # three racks, and password authentication. scylla-operator names its Service <cluster>-client.
+# Make the role first. It is granted the keyspace that it creates:
+#
+#   CREATE ROLE keywell WITH LOGIN = true AND PASSWORD = '...';
+#   GRANT CREATE ON ALL KEYSPACES TO keywell;
 #
 #   kubectl create secret generic bridge-registration --from-file=registration.yaml
 #   kubectl create secret generic scylla-credentials --from-file=password
-#   helm install keywell helm/keywell -f helm/examples/scylla-operator.yaml
+#   helm install keywell helm/keywell -f helm/examples/scylla-operator.yaml \
+#     --set image.repository=REGISTRY/keywell
 settings:
   server-name: example.org
   homeserver-url: http://synapse:8008
@@ -16,6 +21,7 @@ secrets:
   registration: {name: bridge-registration, key: registration.yaml}
   scylla-password-file: {name: scylla-credentials, key: password}
 
+spreadOver: [topology.kubernetes.io/zone, kubernetes.io/hostname]
 migration:
   replicationFactor: 3
 autoscaling:

@@ -10,8 +10,7 @@ image:
 settings:
   server-name: localhost
   log-format: json
-  # Long enough for every balancer to drop a replica that is leaving.
-  drain-delay: 10s
+  # On ScyllaDB, drain-delay defaults to 10s, and grpc-max-connection-age to 10m.
 
 # The flags that name a file, each with a key of an existing Secret. ScyllaDB needs `registration`;
 # the embedded store generates one if there is none. For example:
@@ -47,7 +46,8 @@ autoscaling:
 disruptionBudget:
   enabled: true
   maxUnavailable: 1
-spreadOver: [topology.kubernetes.io/zone, kubernetes.io/hostname]
+# Node labels. A node that lacks one of them is left out of all spreading.
+spreadOver: [kubernetes.io/hostname]
 
 service:
   type: ClusterIP
@@ -67,9 +67,11 @@ monitoring:
   serviceMonitor: false
   alerts: false
   dashboard: false
+  # Whatever your Prometheus selects them by, such as `release: kube-prometheus-stack`.
   labels: {}
 
-# A Job that runs keywell-loadtest against the release, and removes its users afterwards.
+# A Job that runs keywell-loadtest against the release, and removes its users afterwards. While it is
+# enabled, every upgrade runs it again.
 loadtest:
   enabled: false
   # Its users must be in the registration's namespace: see docs/load-testing.md.
@@ -81,4 +83,5 @@ podAnnotations: {}
 podLabels: {}
 nodeSelector: {}
 tolerations: []
+# For the replicas only.
 affinity: {}

@@ -178,3 +178,19 @@ tests:
       - expr: count(ALERTS{alertname="KeywellSecretsStale", alertstate="firing"})
         eval_time: 45m
         exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_ready{pod="a"}', values: 0x60}
+      - {series: 'keywell_ready{pod="b"}', values: 0x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellNotReady", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_ready{pod="a"}', values: 0x60}
+      - {series: 'keywell_ready{pod="b"}', values: 1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellNotReady", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []

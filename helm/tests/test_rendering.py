@@ -94,6 +94,7 @@ class Rendering(unittest.TestCase):
             ({"autoscaling": {"enabled": True}}, "one replica"),
             ({"settings": SCYLLA["settings"]}, "secrets.registration"),
             ({"loadtest": {"enabled": True}}, "secrets.registration"),
+            ({"secrets": {"tls-cert-file": secret("crt")}}, "tls-key-file"),
             ({"replica": 1}, "replica"),
             ({"settings": {"brigde-url": "x"}}, "brigde-url"),
             ({"settings": {"grpc-token": "in the clear"}}, "grpc-token"),

@@ -52,6 +52,10 @@ impl Checker {
                     self.report(rule, format!("claim {id} of device {device} {problem}"));
                 }
             }
+            Event::Unsent { id, device } => {
+                self.findings.claims -=
+                    u64::from(self.device(device).open_claims.remove(&id).is_some());
+            }
             Event::Withheld { keys } => self.withheld = self.withheld.saturating_add(keys),
             Event::Told { device, count } => self.device(device).told = Some(count),
             Event::Holds { device, count } => self.device(device).holds = Some(count),
@@ -109,6 +113,13 @@ impl Checker {
                 device.offered
             );
             self.report(Rule::AtMostOnce, problem);
+        }
+        if accounted <= device.offered.into() && holds > device.offered.saturating_sub(device.floor)
+        {
+            let problem = format!(
+                "device {number} holds {holds} keys, though claims passed over some of them"
+            );
+            self.report(Rule::OldestFirst, problem);
         }
         if self.has_bridge == Some(true) && device.told != Some(holds) {
             let problem =

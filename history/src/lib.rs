@@ -27,6 +27,8 @@ pub enum Event {
     Claim { id: u64, device: u32 },
     /// It was answered with this key, or with the word that there is none.
     Claimed { id: u64, device: u32, key: Option<u32> },
+    /// It never left, so it explains no missing key.
+    Unsent { id: u64, device: u32 },
     /// Replicas counted this many keys as burnt. A claim can burn one and still get the next.
     Withheld { keys: u64 },
     /// The bridge was told a count.

@@ -36,12 +36,15 @@ fn a_key_comes_once_and_only_after_its_upload() {
 fn only_claims_that_overlap_may_get_keys_out_of_order() {
     assert_eq!(broken(&[claim(1), claim(2), got(1, 1), got(2, 0)], 1), []);
     assert_eq!(broken(&[claim(1), got(1, 1), claim(2), got(2, 0)], 1), [Rule::OldestFirst]);
-    assert_eq!(broken(&[claim(1), got(1, None), claim(2), got(2, 0)], 2), [Rule::OldestFirst]);
+    assert_eq!(broken(&[claim(1), got(1, None), claim(2), got(2, 0)], 2), [Rule::OldestFirst; 2]);
+    for passed_over in [got(1, None), got(1, 2)] {
+        assert_eq!(broken(&[claim(1), passed_over], 2)[0], Rule::OldestFirst);
+    }
 }
 
 #[test]
 fn a_missing_key_needs_a_claim_or_a_write_in_doubt() {
-    assert_eq!(broken(&[], 2), [Rule::NothingLost]);
+    assert_eq!(broken(&[claim(1), Unsent { id: 1, device: 0 }], 2), [Rule::NothingLost]);
     assert_eq!(broken(&[claim(1), Withheld { keys: 1 }], 1), []);
     assert_eq!(broken(&[claim(1), Withheld { keys: 1 }], 0), [Rule::NothingLost]);
 }

@@ -56,7 +56,7 @@ enum Command {
     },
     /// Judge a recorded history: order, losses, counts and transactions too
     Check {
-        /// A file from --history, and any that go on from it
+        /// A file from --history, and any with more events for it
         #[arg(required = true)]
         files: Vec<PathBuf>,
     },

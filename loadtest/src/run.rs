@@ -130,12 +130,18 @@ impl Run<'_> {
         let counts = OptionFuture::from(bridge.map(Bridge::finish)).await;
         let (check, shortfall) =
             (std::mem::take(&mut self.checker.borrow_mut().findings), self.shortfall.take());
-        let wrong_counts = audit.wrong_devices + counts.as_ref().map_or(0, |it| it.wrong_devices);
+        // A miss may hide a device that failed, and so excuses a count. It is no excuse for a loss.
+        let may_burn = options.tolerate_errors
+            || shortfall.first_error.is_some()
+            || shortfall.missing_keys > 0;
+        let lost_keys = if may_burn { 0 } else { audit.burnt_keys };
+        let wrong_counts =
+            lost_keys + audit.wrong_devices + counts.as_ref().map_or(0, |it| it.wrong_devices);
         let rate = options.rate.zip(claim.as_ref());
         let report = Report {
             verdict: Verdict::of(
                 &check,
-                Some(&shortfall).filter(|_| !options.tolerate_errors),
+                Some(&shortfall).filter(|_| !options.tolerate_errors || check.right == 0),
                 wrong_counts,
             ),
             rate: rate.map(|(offered, claim)| {

@@ -51,9 +51,9 @@ impl<T, U: Message + Default> Decoder for BoundedCodec<T, U> {
     }
 }
 
-/// Counts up to the limit, or the first malformed field. If `descend`, also those one level down, where a bulk
-/// upload has its keys, in values that are too long to be just a device's name.
-fn fields(mut message: &[u8], descend: bool) -> usize {
+/// Counts up to the limit, or the first malformed field. If `descend`, also those one level down,
+/// where a bulk upload has its keys.
+pub fn fields(mut message: &[u8], descend: bool) -> usize {
     let mut count = 0;
     while count <= MAX_FIELDS
         && let Ok((tag, kind)) = decode_key(&mut message)
@@ -67,8 +67,7 @@ fn fields(mut message: &[u8], descend: bool) -> usize {
             && kind == WireType::LengthDelimited
             && let Ok(length) = decode_varint(&mut value)
         {
-            let inner = fields(value.get(..length as usize).unwrap_or_default(), false);
-            count += if inner > 3 { inner } else { 0 };
+            count += fields(value.get(..length as usize).unwrap_or_default(), false);
         }
     }
     count

@@ -2,6 +2,9 @@
 
 mod codec;
 
+#[doc(hidden)]
+pub use self::codec::fields as count_fields;
+
 /// The `keywell.v1` package.
 #[allow(missing_docs, clippy::all, clippy::too_many_lines)]
 pub mod v1 {

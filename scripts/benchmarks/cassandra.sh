@@ -14,7 +14,8 @@ bench_cassandra() {
     cassandra_disk $((devices * KEYS_PER_DEVICE))
     cassandra_batches
     # Half of the claims go to a replica that doesn't deliver.
-    start_keywell second --scylla-nodes "$node" --scylla-keyspace fed --registration "$scratch/fed/registration.yaml"
+    start_keywell second --scylla-nodes "$node" --scylla-keyspace fed --registration "$scratch/fed/registration.yaml" \
+        --bridge-url "http://$feed_address"
     feed_latency 150 --http-url "$(url_of second HTTP)"
     stop_server second
     stop_server quiet

@@ -12,12 +12,15 @@ bench_claims() {
         start_keywell embedded --verify-signatures off
         loadtest embedded bulk-load "${sizes[@]}"
         postgres_use_copy
+        sync
         # Long enough for keywell's checkpoint to replace its journal.
         sleep 3
         add bytes "$(calculate "$(du -sB1 "$scratch/embedded/store" | cut -f1) / $loaded")"
         for batch in 1 100; do
             for transport in http postgres grpc; do
                 side=$transport-$batch
+                # So that no turn pays for the writes of the one before.
+                sync && sleep 2.5
                 if [[ $transport == postgres ]]; then
                     postgres_claim "$DEVICES" "$batch" 16 "${claims[$batch]}" "$side"
                     continue

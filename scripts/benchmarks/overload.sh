@@ -8,7 +8,7 @@ bench_overload() {
         start_keywell embedded --verify-signatures off --cache-bytes 512MiB
         loadtest embedded bulk-load "${sizes[@]}" --audit 1000
         sleep 3
-        loadtest embedded room-join "${sizes[@]}" --resume --batch 100 --max-claims 300000
+        loadtest embedded room-join "${sizes[@]}" --resume --batch 100 --max-claims 600000
         keep peak .claim.keys_per_second
         add before "$(peak_megabytes embedded)"
         loadtest embedded room-join "${sizes[@]}" --resume --batch 100 --in-flight 1500 --duration 5 \

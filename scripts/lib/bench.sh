@@ -8,6 +8,8 @@ source scripts/lib/synapse.sh
 # shellcheck disable=SC2034
 readonly STEP_LIMIT_SECONDS=1800 ROUNDS=3 DEVICES=20000 KEYS_PER_DEVICE=50
 
+# For errors of a step whose own are redirected.
+exec 3>&2
 bin_dir='' scratch='' step_pid=''
 # By the name of a replica: its process, and its flags for keywell-loadtest.
 declare -A server_pids=() targets=() admin_urls=()
@@ -19,7 +21,7 @@ bounded() {
     step_pid=$!
     wait "$step_pid" || status=$?
     step_pid=
-    ((status == 0)) || fail "${1##*/} ended with status $status: $(tail -c 2000 "$scratch"/report.* 2>/dev/null)"
+    ((status == 0)) || fail "${1##*/} ended with status $status: $(tail -c 2000 "$scratch"/report.* 2>/dev/null)" 2>&3
 }
 
 stop_process() {

@@ -53,8 +53,8 @@ issued_keys() {
   echo $sum
 }
 
-# Waits with a node down, and notes how many keys were issued meanwhile.
-serve_without_node() {
+# Waits, and notes how many keys were issued meanwhile.
+measure_service() {
   local before
   sleep 2
   before=$(issued_keys)
@@ -64,20 +64,28 @@ serve_without_node() {
 
 kill_node() {
   cassandra_stop_node "$cluster" "$1"
-  serve_without_node
+  measure_service
   cassandra_start_node "$cluster" "$1"
 }
 
 pause_node() {
   kill -STOP "$(<"$cluster/$1/pid")"
-  serve_without_node
+  measure_service
   kill -CONT "$(<"$cluster/$1/pid")"
 }
 
 # The node loses the other two, while every replica still reaches all three.
 split_cluster() {
   set_blackholes add "$1"
-  serve_without_node
+  measure_service
+  set_blackholes del "$1"
+}
+
+# A replica dies while its writes are in doubt.
+kill_replica_in_split() {
+  set_blackholes add "$1"
+  sleep 3
+  kill_replica "$1"
   set_blackholes del "$1"
 }
 

@@ -50,7 +50,8 @@ max_connections = $((clients + 10))
 shared_buffers = 2GB
 fsync = on
 synchronous_commit = on
-# The peer at its best: no checkpoint during a run, and no statement planned twice.
+# The peer at its best: no checkpoint or vacuum during a run, and no statement planned twice.
+autovacuum = off
 max_wal_size = 8GB
 plan_cache_mode = force_generic_plan
 EOF

@@ -8,6 +8,13 @@ groups:
         annotations:
           summary: No replica is reporting
           runbook: docs/monitoring.md#keywelldown
+      - alert: KeywellNotReady
+        expr: max by (namespace, job) (keywell_ready) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica is ready
+          runbook: docs/monitoring.md#keywellnotready
       - alert: KeywellClaimsFailing
         expr: |-
           sum by (namespace, job) (rate(keywell_claims_total{outcome="error"}[5m]))

@@ -5,7 +5,13 @@
 {{- if and $onScylla (not .Values.secrets.registration) }}
 {{- fail "Replicas on ScyllaDB must share a registration: set secrets.registration." }}
 {{- end }}
+{{- if ne (hasKey .Values.secrets "tls-cert-file") (hasKey .Values.secrets "tls-key-file") }}
+{{- fail "secrets.tls-cert-file and secrets.tls-key-file go together." }}
+{{- end }}
 {{- $settings := deepCopy .Values.settings }}
+{{- if $onScylla }}
+{{- $settings = merge $settings (dict "drain-delay" "10s" "grpc-max-connection-age" "10m") }}
+{{- end }}
 {{- $_ := set $settings "data-dir" "/var/lib/keywell" }}
 {{- range $name, $port := dict "http" 8470 "grpc" 8471 "admin" 8472 }}
 {{- $_ := set $settings (printf "%s-listen" $name) (printf "%s:%d" $.Values.bindAddress $port) }}
@@ -23,6 +29,8 @@ spec:
   selector:
     matchLabels: {{- include "keywell.serverLabels" . | nindent 6 }}
   {{- if $onScylla }}
+  # So that a release which crashes soon after its start never replaces every replica.
+  minReadySeconds: 10
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   {{- else }}
@@ -43,12 +51,16 @@ spec:
     metadata: {{- include "keywell.podMetadata" $pod | nindent 6 }}
     spec:
       {{- include "keywell.pod" $pod | nindent 6 }}
+      {{- with .Values.affinity }}
+      affinity: {{- toYaml . | nindent 8 }}
+      {{- end }}
       terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
       {{- if and $onScylla .Values.spreadOver }}
       topologySpreadConstraints:
         {{- range .Values.spreadOver }}
         - topologyKey: {{ quote . }}
           maxSkew: 1
+          matchLabelKeys: [pod-template-hash]
           whenUnsatisfiable: ScheduleAnyway
           labelSelector:
             matchLabels: {{- include "keywell.serverLabels" $ | nindent 14 }}

@@ -14,7 +14,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use tower::ServiceExt;
 
-use super::{Upload, in_time};
+use super::{Unsent, Upload, in_time};
 use crate::{
     keys::{ALGORITHM, SignedDevice},
     population::Population,
@@ -152,7 +152,7 @@ fn claim_body(population: &Population, devices: &[u32]) -> String {
 
 async fn open(url: &Uri, connector: &Connector) -> Result<Connection> {
     let stream = connector.clone().oneshot(url.clone()).await.map_err(anyhow::Error::from_boxed);
-    let stream = stream.with_context(|| format!("can't connect to {url}"))?;
+    let stream = stream.with_context(|| Unsent(url.clone()))?;
     let (connection, driver) = http1::handshake(stream).await?;
     // The driver's errors reach the request that they break.
     tokio::spawn(driver);

@@ -20,6 +20,16 @@ pub enum Client {
     Grpc(GrpcClient),
 }
 
+/// The context of an error after which the request is known not to have left.
+#[derive(Debug)]
+pub struct Unsent(hyper::Uri);
+
+impl std::fmt::Display for Unsent {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "can't connect to {}", self.0)
+    }
+}
+
 /// An upload that is ready to send.
 pub enum Upload {
     Http { path: String, body: String },

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{PAUSE_AFTER_FAILURE, progress, run_workers};
 use crate::{
     Latency,
-    client::Client,
+    client::{Answer, Client, Unsent},
     meter::{Latencies, Measurement, Meter},
     pace::Pace,
     run::Run,
@@ -107,6 +107,11 @@ impl Claims<'_, '_> {
         if answer.is_ok() && devices.len() == 1 && checker.numbers.is_empty() {
             own().for_each(|device| history.record(&Event::Claimed { id, device, key: None }));
         }
+        if let Ok(Answer::Results(results)) = &answer
+            && let Some(error) = results.iter().find_map(|result| result.error.as_ref())
+        {
+            shortfall.note_error(&Error::msg(error.message.clone()));
+        }
         let lacking = devices.len().saturating_sub(received) as u64;
         if let Some(bridge) = self.run.bridge.filter(|_| !plan.scenario.tops_up()) {
             bridge.note_claim(devices, lacking == 0);
@@ -119,6 +124,9 @@ impl Claims<'_, '_> {
             self.meter.record(due, received as u64);
             return true;
         };
+        if error.is::<Unsent>() {
+            own().for_each(|device| history.record(&Event::Unsent { id, device }));
+        }
         self.failures.borrow_mut().record(due.elapsed());
         shortfall.note_error(&error);
         shortfall.failed_requests += 1;

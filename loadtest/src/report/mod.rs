@@ -87,6 +87,12 @@ impl Report {
                 busiest * 100.0
             ));
         }
+        let (misses, hits) = (self.shortfall.misses, self.check.right);
+        if misses * 10 > misses + hits {
+            self.warnings.push(format!(
+                "top-ups fell behind: {misses} claims found no key, and their latency counts"
+            ));
+        }
         if let Some(rate) = self.rate.as_ref().filter(|rate| rate.late_share > 0.05) {
             self.warnings.push(format!(
                 "{:.0}% of requests started late, as all {} of --in-flight were busy or the \

@@ -25,6 +25,11 @@ pub fn html(runs: &[(&str, &Report)]) -> Result<String> {
          <meta name=viewport content='width=device-width,initial-scale=1'>\
          <title>keywell load test</title><style>{STYLE}</style><h1>keywell load test</h1>"
     );
+    if let [(_, before), (_, after)] = runs
+        && !before.did_the_work_of(after)
+    {
+        page.push_str("<p class=failed>The two runs did different work.");
+    }
     for (name, report) in runs {
         summary(&mut page, name, report)?;
     }
@@ -87,6 +92,8 @@ fn plot(unit: &str, lines: &[Line]) -> Result<String> {
     let points = lines.iter().flat_map(|(.., points)| points);
     let (right, top) =
         points.fold((0.5f64, 0.001f64), |(x, y), point| (x.max(point.0), y.max(point.1)));
+    // Room for the legend, above the lines.
+    let top = top * (1.1 + 0.2 * lines.len() as f64);
     let mut svg = String::new();
     {
         let area = SVGBackend::with_string(&mut svg, (920, 300)).into_drawing_area();
@@ -94,7 +101,7 @@ fn plot(unit: &str, lines: &[Line]) -> Result<String> {
             .margin(12)
             .x_label_area_size(44)
             .y_label_area_size(84)
-            .build_cartesian_2d(0.0..right, 0.0..top * 1.35)?;
+            .build_cartesian_2d(0.0..right, 0.0..top)?;
         let font = ("sans-serif", 16);
         let mut mesh = chart.configure_mesh();
         mesh.x_desc("seconds").y_desc(unit).label_style(font).y_labels(6).max_light_lines(0);

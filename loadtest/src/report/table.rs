@@ -28,6 +28,12 @@ impl fmt::Display for Report {
 }
 
 impl Report {
+    pub(super) fn did_the_work_of(&self, other: &Self) -> bool {
+        let way = |report: &Self| (report.transport, report.rate.as_ref().map(|rate| rate.offered));
+        way(self) == way(other)
+            && self.plan == crate::Plan { seed: self.plan.seed, ..other.plan.clone() }
+    }
+
     /// What was run, in one line.
     pub(super) fn title(&self) -> String {
         let plan = &self.plan;
@@ -106,7 +112,7 @@ pub fn compare(before: &Report, after: &Report) -> String {
     }
     let verdicts = [before, after].map(|report| format!("{:?}", report.verdict));
     lines.push(format!("{:18}{:>12}{:>12}", "verdict", verdicts[0], verdicts[1]));
-    if before.plan != (crate::Plan { seed: before.plan.seed, ..after.plan.clone() }) {
+    if !before.did_the_work_of(after) {
         lines.push("\nwarning: the two runs did different work".into());
     }
     lines.join("\n")

@@ -21,9 +21,9 @@ pub fn client_config(
         .with_safe_default_protocol_versions()?
         .with_root_certificates(ca.map_or_else(|| Ok(system_roots()), roots)?);
     Ok(match identity {
-        Some((chain, key)) => {
-            builder.with_client_auth_cert(certificates(chain)?, private_key(key)?)?
-        }
+        Some((chain, key)) => builder
+            .with_client_auth_cert(certificates(chain)?, private_key(key)?)
+            .with_context(|| mismatch(chain, key))?,
         None => builder.with_no_client_auth(),
     })
 }
@@ -45,9 +45,13 @@ pub fn server_config(
         .with_safe_default_protocol_versions()?
         .with_client_cert_verifier(clients)
         .with_single_cert(certificates(chain)?, private_key(key)?)
-        .with_context(|| format!("{} is not the key of {}", key.display(), chain.display()))?;
+        .with_context(|| mismatch(chain, key))?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(config)
+}
+
+fn mismatch(chain: &Path, key: &Path) -> String {
+    format!("{} is not the key of {}", key.display(), chain.display())
 }
 
 /// A system without any is no error here: most URLs are plain HTTP.

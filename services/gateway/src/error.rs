@@ -19,6 +19,10 @@ pub struct MatrixError {
     verbatim: Option<Bytes>,
 }
 
+/// In the extensions of an error's response, for the log.
+#[derive(Clone)]
+pub struct Cause(pub String);
+
 pub type Result<T, E = MatrixError> = std::result::Result<T, E>;
 
 impl MatrixError {
@@ -139,7 +143,11 @@ impl IntoResponse for MatrixError {
         // Only at debug level: a client that repeats a mistake must not fill the log.
         tracing::debug!(status = %self.status, self.errcode, error = ?self.message, "refused");
         let body = serde_json::json!({ "errcode": self.errcode, "error": self.message });
-        (self.status, json_response(self.verbatim.unwrap_or_else(|| body.to_string().into())))
+        (
+            self.status,
+            axum::Extension(Cause(self.message)),
+            json_response(self.verbatim.unwrap_or_else(|| body.to_string().into())),
+        )
             .into_response()
     }
 }

@@ -27,6 +27,7 @@ use self::error::MatrixError;
 pub use self::{
     bridge::HttpBridge,
     claim::{PROBE_ALGORITHM, PROBE_DEVICE},
+    error::Cause,
     extension::Extension,
     homeserver::HttpHomeserver,
     upstream::{Answer, BaseUrl, Upstream, UpstreamError},

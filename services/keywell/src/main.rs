@@ -8,6 +8,7 @@ mod settings;
 
 use std::{io::Write, process::ExitCode};
 
+use crate::server::shutdown::until_signal;
 use clap::{CommandFactory, Parser, Subcommand};
 
 /// The claim path is short enough for the allocator to show in its profile.
@@ -48,7 +49,7 @@ enum Command {
     #[command(subcommand)]
     Device(Box<commands::device::DeviceCommand>),
     /// End a rotation: from now on only the first key of --master-key-file opens the store
-    RetireMasterKeys(Box<operator::OperatorArgs>),
+    RetireMasterKeys(Box<commands::retire_master_keys::RetireArgs>),
     /// Check the settings
     #[command(subcommand)]
     Config(Box<commands::config::ConfigCommand>),
@@ -77,15 +78,15 @@ fn run() -> anyhow::Result<()> {
     tokio::runtime::Runtime::new()?.block_on(async {
         match cli.command {
             Command::Serve(args) => commands::serve::run(*args).await,
-            Command::Migrate(args) => commands::migrate::run(*args).await,
+            Command::Migrate(args) => until_signal(commands::migrate::run(*args)).await,
             Command::Transactions(command) => commands::transactions::run(*command).await,
             Command::Doctor(args) => commands::doctor::run(*args).await,
-            Command::Backup(args) => commands::backup::run(*args).await,
+            Command::Backup(args) => until_signal(commands::backup::run(*args)).await,
             Command::Restore(args) => commands::restore::run(*args).await,
             Command::Device(command) => commands::device::run(*command).await,
             Command::RetireMasterKeys(args) => commands::retire_master_keys::run(*args).await,
-            Command::Config(command) => commands::config::run(*command),
-            Command::Ready(args) => commands::ready::run(*args).await,
+            Command::Config(command) => commands::config::run(*command, &Cli::command()),
+            Command::Ready(args) => until_signal(commands::ready::run(*args)).await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "keywell", &mut script);

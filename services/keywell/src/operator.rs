@@ -10,7 +10,8 @@ use hyper::{
     header::{AUTHORIZATION, HeaderValue},
 };
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use keywell_files::{text_file, tls};
+use keywell_domain::Limits;
+use keywell_files::tls;
 use keywell_grpc::GrpcSettings;
 use keywell_proto::v1::{
     account_key_service_client::AccountKeyServiceClient, admin_service_client::AdminServiceClient,
@@ -22,10 +23,10 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body};
 use tower::{BoxError, Service, ServiceExt, util::BoxCloneService};
 
-use crate::settings::{GrpcTokenArgs, RegistrationArgs, ServeArgs, StoreArgs};
-
-/// In `--data-dir`: where the keywell that has the embedded store open serves gRPC.
-pub const ADDRESS_FILE: &str = "grpc-url";
+use crate::{
+    server::local,
+    settings::{GrpcTokenArgs, RegistrationArgs, ServeArgs, StoreArgs},
+};
 
 pub type Transport = BoxCloneService<Request<Body>, Response<Body>, Status>;
 
@@ -91,7 +92,7 @@ impl OperatorArgs {
 
     pub async fn connect(&self) -> anyhow::Result<Operator> {
         if let Some(url) = &self.grpc_url {
-            return self.through_replica(url.clone());
+            return self.through_replica(url.clone(), None);
         }
         if self.store.scylla.config()?.is_none() {
             let folder = self.store.embedded_folder();
@@ -101,17 +102,16 @@ impl OperatorArgs {
                 self.store.data_dir.display()
             );
             if EmbeddedStore::is_open_elsewhere(&folder) {
-                let url = text_file::read(&self.store.data_dir.join(ADDRESS_FILE))
-                    .context("another process has the store open: set --grpc-url")?;
-                return self.through_replica(url.trim().parse()?);
+                let (url, token) = local::find(&self.store.data_dir)?;
+                return self.through_replica(url, token);
             }
         }
         self.in_process().await
     }
 
-    fn through_replica(&self, url: Uri) -> anyhow::Result<Operator> {
+    fn through_replica(&self, url: Uri, local_token: Option<Token>) -> anyhow::Result<Operator> {
         ensure!(url.scheme().is_some(), "--grpc-url must start with http:// or https://");
-        let token = match self.token.explicit()? {
+        let token = match local_token.or(self.token.explicit()?) {
             Some(token) => token,
             None => {
                 self.registration
@@ -134,7 +134,9 @@ impl OperatorArgs {
     async fn in_process(&self) -> anyhow::Result<Operator> {
         let (store, _) = self.store.open().await?;
         let restore_epoch = stored_epoch(&*store).await?;
-        let settings = Settings { restore_epoch, ..Settings::DEFAULT };
+        // The replicas' cap is unknown here, and a lower one would make a device forget spent keys.
+        let limits = Limits { keys_per_device: u32::MAX, ..Limits::DEFAULT };
+        let settings = Settings { restore_epoch, limits, ..Settings::DEFAULT };
         let registration = Arc::new(Registration::of_nobody());
         let token = registration.as_token.clone();
         let keys = KeyService::start(store, registration, settings).await?;
@@ -161,7 +163,7 @@ where
         })
         .map_err(move |error| {
             Status::unavailable(format!(
-                "can't reach keywell at {url}: {:#}",
+                "can't reach keywell at {url} (check http or https, and any certificates): {:#}",
                 anyhow::Error::from_boxed(error.into())
             ))
         });

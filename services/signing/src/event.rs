@@ -30,10 +30,20 @@ pub struct Event {
 impl Event {
     pub fn new(object: Object, version: Version) -> Result<Self> {
         ruma_state_res::check_pdu_format(&object, &version.rules.event_format)
-            .map_err(malformed)?;
+            .map_err(|problem| malformed(problem.replace("{MAX_PDU_BYTES}", "65535")))?;
         let has_time = object.get("origin_server_ts").is_some_and(|time| time.is_integer());
         if !has_time || !object.get("content").is_some_and(|content| content.is_object()) {
             return Err(malformed("An event needs `content` and `origin_server_ts`"));
+        }
+        let lists = ["prev_events", "auth_events"]
+            .into_iter()
+            .filter_map(|name| object.get(name)?.as_array());
+        if object.contains_key("event_id")
+            || !lists.flatten().all(|id| id.as_str().is_some_and(|id| id.starts_with('$')))
+        {
+            return Err(malformed(
+                "A PDU has no `event_id`, and only event IDs in `prev_events` and `auth_events`",
+            ));
         }
         Ok(Self { object, version })
     }

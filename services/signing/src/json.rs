@@ -11,7 +11,7 @@ use keywell_service::Result;
 use ruma_common::{CanonicalJsonObject, CanonicalJsonValue, canonical_json::RedactingSerializer};
 use serde_json::Value;
 
-use crate::malformed;
+use crate::{malformed, plain::Plain};
 
 pub type Object = CanonicalJsonObject;
 
@@ -48,7 +48,9 @@ pub fn parse(text: &str) -> Result<Value> {
     if text.len() > MAX_TEXT_BYTES {
         return Err(malformed(format_args!("The JSON has over {MAX_TEXT_BYTES} bytes")));
     }
-    serde_json::from_str(text).map_err(|error| malformed(format_args!("Not JSON: {error}")))
+    serde_json::from_str(text)
+        .map(|Plain(value)| value)
+        .map_err(|error| malformed(format_args!("Not JSON: {error}")))
 }
 
 pub fn canonical(value: Value) -> Result<Object> {

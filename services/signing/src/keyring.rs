@@ -57,24 +57,33 @@ impl MasterKeys {
         }
     }
 
-    /// Makes the first data key if there is none, and lets each of these master keys open them.
+    /// Names the first key, without giving it away.
+    pub fn first_id(&self) -> String {
+        id_of(&self.0[0])
+    }
+
+    /// Makes the first data key if there is none, and lets the first master key open them.
     pub(crate) async fn enrol(&self, shelf: &Shelf) -> Result<()> {
         let enrol = |envelopes: &mut Envelopes| {
             let keyring = match envelopes.is_empty() {
                 true => Keyring(Zeroizing::default()).with_new_key(),
                 false => self.open(envelopes)?,
             };
-            for master in &self.0 {
-                let sealed = seal(&**master, &keyring.0, REGISTER)?;
-                envelopes.entry(id_of(master)).or_insert(sealed);
-            }
+            // Only the first, or a restart would undo the retirement of a key that is still listed.
+            let sealed = seal(&*self.0[0], &keyring.0, REGISTER)?;
+            envelopes.entry(self.first_id()).or_insert(sealed);
             Ok(())
         };
         shelf.update(REGISTER, enrol).await
     }
 
     /// Also starts a new data key, which an old master key with an old backup doesn't give away.
-    pub(crate) async fn retire_all_but_the_first(&self, shelf: &Shelf) -> Result<u32> {
+    pub(crate) async fn retire_all_but(&self, kept_id: &str, shelf: &Shelf) -> Result<u32> {
+        if kept_id != self.first_id() {
+            return Err(crate::malformed(
+                "This replica started with another first master key: restart every replica on the new file",
+            ));
+        }
         let (first, mut retired) = (&self.0[0], 0);
         let retire = |envelopes: &mut Envelopes| {
             let (keyring, others) =

@@ -7,6 +7,7 @@ mod account;
 mod event;
 mod json;
 mod keyring;
+mod plain;
 mod send;
 mod shelf;
 

@@ -49,7 +49,7 @@ async fn ask(admin: &Upstream) -> anyhow::Result<()> {
         .call((Method::GET, "/readyz"), &Token::random(), "", (1000, Duration::from_secs(5)))
         .await?;
     ensure!(
-        answer.status.is_success(),
+        answer.body == "ready\n",
         "not ready: {:?}",
         String::from_utf8_lossy(&answer.body).trim()
     );

@@ -41,7 +41,7 @@ pub async fn run(RestoreArgs { file, restore_epoch, store }: RestoreArgs) -> any
         folder.display()
     );
     let unwritable = || format!("can't write to {} (--data-dir)", store.data_dir.display());
-    fs::create_dir_all(&store.data_dir).with_context(unwritable)?;
+    let _lock = store.lock()?;
 
     // It moves into place only with its epoch raised, so no failure leaves old keys to be served.
     let draft = TempDir::with_prefix_in("restoring.", &store.data_dir).with_context(unwritable)?;

@@ -1,17 +1,35 @@
 //! `keywell retire-master-keys`.
 
+use std::path::PathBuf;
+
 use anyhow::anyhow;
+use clap::Args;
+use keywell_files::text_file;
 use keywell_proto::v1;
+use keywell_signing::MasterKeys;
 use tonic::Code;
 
 use crate::operator::{OperatorArgs, plainly};
 
-pub async fn run(args: OperatorArgs) -> anyhow::Result<()> {
+#[derive(Args)]
+pub struct RetireArgs {
+    /// The file that every replica was last started with. Its first key is kept
+    #[arg(long, value_name = "FILE")]
+    master_key_file: PathBuf,
+
+    #[command(flatten)]
+    operator: OperatorArgs,
+}
+
+pub async fn run(args: RetireArgs) -> anyhow::Result<()> {
+    let keys = MasterKeys::parse(&text_file::read(&args.master_key_file)?);
+    let kept_key_id = keys.map_err(|problem| anyhow!("--master-key-file: {problem}"))?.first_id();
     let retired = args
+        .operator
         .connect()
         .await?
         .account_keys()
-        .retire_master_keys(v1::RetireMasterKeysRequest {})
+        .retire_master_keys(v1::RetireMasterKeysRequest { kept_key_id })
         .await;
     let retired = retired.map_err(|status| match status.code() {
         Code::Unimplemented => anyhow!(

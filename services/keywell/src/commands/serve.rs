@@ -2,20 +2,20 @@
 
 use std::{io::Write, sync::Arc};
 
+use axum::Router;
+use futures_util::future::OptionFuture;
 use keywell_gateway::HttpHomeserver;
-use keywell_grpc::GrpcSettings;
-use keywell_service::KeyService;
+use keywell_grpc::{GrpcSettings, Health};
+use keywell_service::{KeyService, Token};
 use keywell_signing::Signing;
-use keywell_store::Store;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    operator,
     server::{
         admin,
         listener::{ConnectionLimits, Listener},
-        readiness, request_id, rotation,
+        local, readiness, request_id, rotation,
         shutdown::Shutdown,
         signing,
     },
@@ -29,9 +29,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let [http, grpc, admin] = Listener::bind_all(&args.listeners, &tls).await?;
     let urls = [http.url(), grpc.url(), admin.url()];
     let tokens = tokens(&args, &urls[0])?;
-    let registration = tokens.registration.clone();
-    let grpc_settings =
-        GrpcSettings { token: tokens.grpc.clone(), max_message_bytes: args.limits.max_body_bytes };
+    let (registration, grpc_token) = (tokens.registration.clone(), tokens.grpc.clone());
     tokio::spawn(rotation::follow(args.clone(), tokens, tls));
     let (bridge, master_keys) = (args.upstreams.bridge()?, args.keys.master_keys()?);
     let homeserver = args.upstreams.homeserver()?.map(|upstream| {
@@ -41,51 +39,57 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
             timeout: args.limits.request_timeout,
         })
     });
-
-    let limits = ConnectionLimits {
-        max_connections: args.limits.max_connections,
-        client_timeout: args.limits.client_timeout,
-        idle_timeout: args.limits.idle_timeout,
-    };
     // Up first and down last, so that a slow start or drain doesn't look like a hang.
     let (ready, readiness) = watch::channel(Err("starting".to_owned()));
-    tokio::spawn(admin.serve(admin::router(metrics, readiness), limits, CancellationToken::new()));
+    tokio::spawn(admin.serve(
+        admin::router(metrics, readiness),
+        limits(&args),
+        CancellationToken::new(),
+    ));
 
-    let (store, store_name) = open_store(&args, &urls[1]).await?;
+    let lock = args.store.scylla.config()?.is_none().then(|| args.store.lock()).transpose()?;
+    let (store, store_name) = args.store.open().await?;
     let keys =
         KeyService::start(store.clone(), registration.clone(), args.service_settings()).await?;
-    let signing = match master_keys {
-        Some(master_keys) => Some(Signing::start(store, registration, master_keys).await?),
-        None => None,
-    };
+    let signing =
+        OptionFuture::from(master_keys.map(|keys| Signing::start(store, registration, keys)))
+            .await
+            .transpose()?;
     let keys = keys.with_homeserver(homeserver.clone().map(|homeserver| homeserver as _));
     let purger = keys.clone();
     tokio::spawn(async move { purger.purge_deleted_devices().await });
-    let mut shutdown = Shutdown::on_signal()?;
-    let (mut grpc_routes, mut health) =
-        keywell_grpc::routes(keys.clone(), &grpc_settings, shutdown.drain.clone())?;
-    if let Some(signing) = &signing {
-        grpc_routes = signing::add_grpc_services(grpc_routes, &mut health, signing, &grpc_settings);
+
+    let mut running = Running {
+        args: &args,
+        keys: keys.clone(),
+        signing: signing.clone(),
+        shutdown: Shutdown::on_signal()?,
+    };
+    let health = running.serve_grpc(grpc, grpc_token)?;
+    if lock.is_some() {
+        running.admit_local_commands(&urls[1]).await?;
     }
     let bridge = bridge
         .map(|upstream| args.relay.bridge_side(&keys, upstream, args.upstreams.upstream_timeout));
     if let Some(bridge) = &bridge {
-        let (relay, drain) = (bridge.relay.clone(), shutdown.drain.clone());
-        shutdown.tasks.spawn(async move { relay.run(drain).await });
+        let (relay, drain) = (bridge.relay.clone(), running.shutdown.drain.clone());
+        running.shutdown.tasks.spawn(async move { relay.run(drain).await });
     }
-    let gateway = keywell_gateway::router(
-        keys.clone(),
-        homeserver,
-        bridge,
-        signing.map(signing::http_route),
-        args.gateway_settings(),
+    let extension = signing.map(signing::http_route);
+    running.serve(
+        http,
+        keywell_gateway::router(
+            keys.clone(),
+            homeserver,
+            bridge,
+            extension,
+            args.gateway_settings(),
+        ),
+        limits(&args),
     );
-    for (listener, router) in [(http, gateway), (grpc, grpc_routes.prepare().into_axum_router())] {
-        let router = router.layer(axum::middleware::from_fn(request_id::tag));
-        shutdown.tasks.spawn(listener.serve(router, limits, shutdown.drain.clone()));
-    }
-    health.set_serving(true).await;
-    ready.send_replace(Ok(())).ok();
+
+    let mut shutdown = running.shutdown;
+    readiness::set(&ready, &health, Ok(())).await;
     shutdown.tasks.spawn(readiness::watch_store(
         keys.clone(),
         ready,
@@ -97,6 +101,57 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// What each listener is started with.
+struct Running<'a> {
+    args: &'a ServeArgs,
+    keys: KeyService,
+    signing: Option<Signing>,
+    shutdown: Shutdown,
+}
+
+impl Running<'_> {
+    fn serve(&mut self, listener: Listener, router: Router, limits: ConnectionLimits) {
+        let router = router.layer(axum::middleware::from_fn(request_id::tag));
+        self.shutdown.tasks.spawn(listener.serve(router, limits, self.shutdown.drain.clone()));
+    }
+
+    fn serve_grpc(&mut self, listener: Listener, token: Token) -> anyhow::Result<Health> {
+        let settings = GrpcSettings { token, max_message_bytes: self.args.limits.max_body_bytes };
+        let (mut routes, mut health) =
+            keywell_grpc::routes(self.keys.clone(), &settings, self.shutdown.drain.clone())?;
+        if let Some(signing) = &self.signing {
+            routes = signing::add_grpc_services(routes, &mut health, signing, &settings);
+        }
+        let limits = ConnectionLimits {
+            max_age: self.args.listeners.grpc_max_connection_age,
+            ..limits(self.args)
+        };
+        self.serve(listener, routes.prepare().into_axum_router(), limits);
+        Ok(health)
+    }
+
+    /// Under TLS they get a listener of their own: no certificate need name this machine.
+    async fn admit_local_commands(&mut self, grpc_url: &str) -> anyhow::Result<()> {
+        let data_dir = &self.args.store.data_dir;
+        if grpc_url.starts_with("http://") {
+            local::publish(data_dir, grpc_url, None);
+            return Ok(());
+        }
+        let (listener, token) = (Listener::on_loopback().await?, Token::random());
+        local::publish(data_dir, &listener.url(), Some(&token));
+        self.serve_grpc(listener, token).map(drop)
+    }
+}
+
+fn limits(ServeArgs { limits, .. }: &ServeArgs) -> ConnectionLimits {
+    ConnectionLimits {
+        max_connections: limits.max_connections,
+        client_timeout: limits.client_timeout,
+        idle_timeout: limits.idle_timeout,
+        max_age: None,
+    }
+}
+
 fn tokens(args: &ServeArgs, url: &str) -> anyhow::Result<Tokens> {
     args.registration.generate_if_missing(&args.store.data_dir, url)?;
     let tokens = args.tokens()?;
@@ -105,17 +160,6 @@ fn tokens(args: &ServeArgs, url: &str) -> anyhow::Result<Tokens> {
         tracing::warn!(registration = %path.display(), "no user namespace names --server-name");
     }
     Ok(tokens)
-}
-
-async fn open_store(args: &ServeArgs, grpc_url: &str) -> anyhow::Result<(Arc<dyn Store>, String)> {
-    let (store, name) = args.store.open().await?;
-    if !store.is_shared()
-        && let Err(error) =
-            std::fs::write(args.store.data_dir.join(operator::ADDRESS_FILE), grpc_url)
-    {
-        tracing::warn!(%error, "operator commands will need --grpc-url");
-    }
-    Ok((store, name))
 }
 
 fn announce(args: &ServeArgs, store_name: &str, [http, grpc, admin]: &[String; 3]) {

@@ -29,6 +29,8 @@ pub fn record_metrics() -> anyhow::Result<PrometheusHandle> {
     });
     metrics::describe_gauge!("keywell_build_info", "Always 1, with the release as a label");
     metrics::gauge!("keywell_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
+    metrics::describe_gauge!("keywell_ready", "1 while /readyz succeeds");
+    metrics::gauge!("keywell_ready").set(0);
     Ok(metrics)
 }
 

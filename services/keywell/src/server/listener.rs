@@ -6,10 +6,7 @@ use anyhow::Context;
 use axum::Router;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
-    server::{
-        conn::auto::Builder,
-        graceful::{GracefulShutdown, Watcher},
-    },
+    server::conn::auto::Builder,
     service::TowerToHyperService,
 };
 use tokio::{
@@ -18,7 +15,7 @@ use tokio::{
     sync::{Semaphore, watch},
 };
 use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::BoxError;
 
 use super::stall::Impatient;
@@ -33,6 +30,7 @@ pub struct ConnectionLimits {
     pub max_connections: usize,
     pub client_timeout: Duration,
     pub idle_timeout: Duration,
+    pub max_age: Option<Duration>,
 }
 
 pub struct Listener {
@@ -49,16 +47,34 @@ impl Listener {
         args: &ListenerArgs,
         tls: &watch::Sender<ListenerTls>,
     ) -> anyhow::Result<[Self; 3]> {
-        let bind = async |index, address, flag| {
-            let socket = TcpListener::bind(address).await;
-            let socket = socket.with_context(|| format!("can't listen on {address} ({flag})"))?;
-            anyhow::Ok(Self { address: socket.local_addr()?, socket, tls: tls.subscribe(), index })
-        };
+        let bind = |index, address, flag| Self::bind(address, flag, tls.subscribe(), index);
         Ok([
             bind(0, args.http_listen, "--http-listen").await?,
             bind(1, args.grpc_listen, "--grpc-listen").await?,
             bind(2, args.admin_listen, "--admin-listen").await?,
         ])
+    }
+
+    /// Without TLS, on a free port.
+    pub async fn on_loopback() -> anyhow::Result<Self> {
+        Self::bind(
+            ([127, 0, 0, 1], 0).into(),
+            "for commands",
+            watch::channel(ListenerTls::default()).1,
+            0,
+        )
+        .await
+    }
+
+    async fn bind(
+        address: SocketAddr,
+        flag: &str,
+        tls: watch::Receiver<ListenerTls>,
+        index: usize,
+    ) -> anyhow::Result<Self> {
+        let socket = TcpListener::bind(address).await;
+        let socket = socket.with_context(|| format!("can't listen on {address} ({flag})"))?;
+        Ok(Self { address: socket.local_addr()?, socket, tls, index })
     }
 
     pub fn url(&self) -> String {
@@ -82,7 +98,7 @@ impl Listener {
             .keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(limits.client_timeout);
         let room = Arc::new(Semaphore::new(limits.max_connections));
-        let connections = GracefulShutdown::new();
+        let connections = TaskTracker::new();
         let accept = async || (room.clone().acquire_owned().await, self.socket.accept().await);
         while let Some((place, accepted)) = drain.run_until_cancelled(accept()).await {
             let socket = match accepted {
@@ -97,11 +113,11 @@ impl Listener {
             let connection = Connection {
                 http: http.clone(),
                 router: router.clone(),
-                watcher: connections.watcher(),
+                drain: drain.clone(),
                 limits,
             };
-            let connection = connection.run(socket, self.acceptor(), drain.clone());
-            tokio::spawn(async move {
+            let connection = connection.run(socket, self.acceptor());
+            connections.spawn(async move {
                 if let Err(error) = connection.await {
                     tracing::debug!(%error, "a connection failed");
                 }
@@ -109,29 +125,26 @@ impl Listener {
             });
         }
         drop(self.socket);
-        connections.shutdown().await;
+        connections.close();
+        connections.wait().await;
     }
 }
 
 struct Connection {
     http: Builder<TokioExecutor>,
     router: Router,
-    watcher: Watcher,
+    drain: CancellationToken,
     limits: ConnectionLimits,
 }
 
 impl Connection {
-    async fn run(
-        self,
-        socket: TcpStream,
-        tls: Option<TlsAcceptor>,
-        drain: CancellationToken,
-    ) -> Result<(), BoxError> {
+    async fn run(self, socket: TcpStream, tls: Option<TlsAcceptor>) -> Result<(), BoxError> {
         let ConnectionLimits { client_timeout, idle_timeout, .. } = self.limits;
         let socket = Impatient::new(socket, client_timeout, idle_timeout);
         let Some(tls) = tls else { return self.speak_http(socket).await };
-        let handshake =
-            drain.run_until_cancelled(tokio::time::timeout(client_timeout, tls.accept(socket)));
+        let handshake = self
+            .drain
+            .run_until_cancelled(tokio::time::timeout(client_timeout, tls.accept(socket)));
         let stream = handshake.await.ok_or("draining")???;
         // Again, since the handshake's bytes say nothing of whether a request will follow.
         self.speak_http(Impatient::new(stream, client_timeout, idle_timeout)).await
@@ -143,6 +156,16 @@ impl Connection {
     ) -> Result<(), BoxError> {
         let connection =
             self.http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(self.router));
-        self.watcher.watch(connection.into_owned()).await
+        let mut connection = std::pin::pin!(connection);
+        // Spread out, so that clients don't all come back at once.
+        let age = self
+            .limits
+            .max_age
+            .map_or(Duration::MAX, |age| age.mul_f64(rand::random_range(0.9..1.1)));
+        tokio::select! {
+            ended = &mut connection => return ended,
+            _ = tokio::time::timeout(age, self.drain.cancelled()) => connection.as_mut().graceful_shutdown(),
+        }
+        connection.await
     }
 }

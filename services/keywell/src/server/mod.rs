@@ -2,6 +2,7 @@
 
 pub mod admin;
 pub mod listener;
+pub mod local;
 pub mod readiness;
 pub mod request_id;
 pub mod rotation;

@@ -35,9 +35,14 @@ pub async fn watch_store(
             }
             _ => continue,
         }
-        health.set_serving(checked.is_ok()).await;
-        readiness.send_replace(checked.map_err(|error| error.to_string())).ok();
+        set(&readiness, &health, checked.map_err(|error| error.to_string())).await;
     }
-    readiness.send_replace(Err("draining".into())).ok();
-    health.set_serving(false).await;
+    set(&readiness, &health, Err("draining".into())).await;
+}
+
+/// Tells `/readyz`, gRPC health and the metrics.
+pub async fn set(readiness: &watch::Sender<Readiness>, health: &Health, now: Readiness) {
+    metrics::gauge!("keywell_ready").set(u8::from(now.is_ok()));
+    health.set_serving(now.is_ok()).await;
+    readiness.send_replace(now).ok();
 }

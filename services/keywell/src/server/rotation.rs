@@ -33,6 +33,10 @@ pub async fn follow(args: Arc<ServeArgs>, current: Tokens, tls: watch::Sender<Li
             current.registration.hs_token.replace_with(&new.registration.hs_token);
             current.grpc.replace_with(&new.grpc);
         });
+        // So that a broken file of another token doesn't keep a revoked one in force.
+        if let (Err(_), Ok(Some(new))) = (&tokens, args.listeners.grpc_token.explicit()) {
+            current.grpc.replace_with(&new);
+        }
         let reloaded = tokens.and(args.secrets.tls().map(|new| drop(tls.send_replace(new))));
         stale.set(u8::from(reloaded.is_err()));
         match reloaded {

@@ -46,3 +46,13 @@ impl Shutdown {
         tracing::info!("stopped");
     }
 }
+
+/// Lets a command clean up after itself, and stop even as a container's first process.
+pub async fn until_signal(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let [mut terminate, mut interrupt] = Shutdown::on_signal()?.signals;
+    tokio::select! {
+        ended = command => ended,
+        _ = terminate.recv() => anyhow::bail!("terminated"),
+        _ = interrupt.recv() => anyhow::bail!("interrupted"),
+    }
+}

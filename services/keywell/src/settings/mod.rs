@@ -20,7 +20,7 @@ use self::{limits::LimitArgs, values::duration};
 pub use self::{
     registration::RegistrationArgs,
     secrets::{ListenerTls, Tokens},
-    sources::parse,
+    sources::{parse, unknown_variables},
     store::{ScyllaArgs, StoreArgs},
     upstreams::{RelayArgs, UpstreamArgs},
 };
@@ -79,6 +79,10 @@ pub struct ListenerArgs {
     pub admin_listen: SocketAddr,
     #[command(flatten)]
     pub grpc_token: GrpcTokenArgs,
+    /// Have gRPC clients connect anew after this long, so that they find new replicas. Open calls go on
+    #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
+    pub grpc_max_connection_age: Option<Duration>,
+
     /// After SIGTERM, how long to serve on with /readyz failing, so that balancers notice
     #[arg(long, default_value = "0s", value_name = "TIME", value_parser = duration)]
     pub drain_delay: Duration,

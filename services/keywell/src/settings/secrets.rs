@@ -24,8 +24,8 @@ pub struct SecretArgs {
     #[arg(long, value_name = "FILE")]
     tls_key_file: Option<PathBuf>,
 
-    /// The listeners that use it
-    #[arg(long, default_value = "http,grpc", value_name = "NAMES", value_delimiter = ',')]
+    /// The listeners that use it [default: http,grpc]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     tls_listeners: Vec<ListenerName>,
 
     /// Require of gRPC clients a certificate that one of these signed, as well as the token
@@ -60,11 +60,13 @@ impl SecretArgs {
     pub fn tls(&self) -> anyhow::Result<ListenerTls> {
         let identity = match (&self.tls_cert_file, &self.tls_key_file) {
             (Some(chain), Some(key)) => Some((chain.as_path(), key.as_path())),
-            (None, None) => None,
+            (None, None) if self.tls_listeners.is_empty() => None,
+            (None, None) => bail!("--tls-listeners needs --tls-cert-file"),
             _ => bail!("--tls-cert-file and --tls-key-file go together"),
         };
         let config = |name, client_ca: Option<&Path>| {
-            let identity = identity.filter(|_| self.tls_listeners.contains(&name));
+            let is_usual = self.tls_listeners.is_empty() && name != ListenerName::Admin;
+            let identity = identity.filter(|_| is_usual || self.tls_listeners.contains(&name));
             ensure!(
                 identity.is_some() || client_ca.is_none(),
                 "--grpc-client-ca-file needs --tls-cert-file, and grpc among --tls-listeners"
@@ -83,7 +85,10 @@ impl SecretArgs {
 
 impl ServeArgs {
     pub fn tokens(&self) -> anyhow::Result<Tokens> {
-        let registration = self.registration.load(&self.store.data_dir)?;
+        self.tokens_beside(self.registration.load(&self.store.data_dir)?)
+    }
+
+    pub fn tokens_beside(&self, registration: Registration) -> anyhow::Result<Tokens> {
         for (token, file, flag) in [
             (&registration.as_token, &self.secrets.extra_as_token_file, "--extra-as-token-file"),
             (&registration.hs_token, &self.secrets.extra_hs_token_file, "--extra-hs-token-file"),

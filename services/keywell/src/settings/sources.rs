@@ -21,6 +21,14 @@ pub fn parse<T: Parser>() -> anyhow::Result<T> {
     Ok(T::from_arg_matches(&layer(command, &file).get_matches())?)
 }
 
+/// The `KEYWELL_*` variables that no flag reads.
+pub fn unknown_variables(command: &Command) -> Vec<String> {
+    let is_unknown =
+        |name: &str| find_flag(command, &name.replace('_', "-").to_lowercase()).is_none();
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    names.filter(|name| name.strip_prefix("KEYWELL_").is_some_and(is_unknown)).collect()
+}
+
 fn config_path(mut args: impl Iterator<Item = OsString>) -> Option<PathBuf> {
     while let Some(arg) = args.next() {
         match arg.to_str().and_then(|arg| arg.strip_prefix("--config")) {

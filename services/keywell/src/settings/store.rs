@@ -1,6 +1,10 @@
 //! Which store to use, and how to reach it.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    fs::{File, TryLockError},
+    path::PathBuf,
+    sync::Arc,
+};
 
 use anyhow::{Context, bail};
 use clap::Args;
@@ -64,6 +68,21 @@ pub struct ScyllaArgs {
 impl StoreArgs {
     pub fn embedded_folder(&self) -> PathBuf {
         self.data_dir.join("store")
+    }
+
+    /// Keeps other servers and restores out of `--data-dir`, even if its store is moved away.
+    pub fn lock(&self) -> anyhow::Result<File> {
+        let folder =
+            std::fs::create_dir_all(&self.data_dir).and_then(|()| File::open(&self.data_dir));
+        let folder = folder
+            .with_context(|| format!("can't write to {} (--data-dir)", self.data_dir.display()))?;
+        if let Err(TryLockError::WouldBlock) = folder.try_lock() {
+            bail!(
+                "another keywell is using {}: stop it, or choose another --data-dir",
+                self.data_dir.display()
+            );
+        }
+        Ok(folder)
     }
 
     /// The store, and its name for people.

@@ -107,3 +107,25 @@ async fn a_repeated_key_and_a_lost_key_each_fail_the_run() {
         assert_eq!(run(&flags).await.verdict, verdict);
     }
 }
+
+#[tokio::test]
+async fn keys_that_vanish_behind_empty_answers_fail_a_run_that_expects_misses() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let (server, peer) = (deployment.serve(&[]).await, Peer::start().await);
+    let http = server.http.clone();
+    peer.answer_with(move |request| {
+        let claim =
+            http.post(&request.target, request.json()).bearer_auth(keywell_testkit::HS_TOKEN);
+        async move { json_answer(Reply::to(claim).await.status, "{}") }
+    });
+    let target = format!(
+        "--http-url {} --grpc-url {} {}",
+        peer.url,
+        server.grpc.url,
+        registration(&deployment)
+    );
+    assert_eq!(
+        run(&format!("steady --devices 5 --max-claims 20 {target}")).await.verdict,
+        Verdict::WrongCounts
+    );
+}

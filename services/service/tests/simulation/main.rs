@@ -9,9 +9,10 @@ mod store;
 mod workload;
 
 use std::{
+    cell::Cell,
     ops::Range,
     sync::{
-        Arc,
+        Arc, Once,
         atomic::{AtomicU64, Ordering},
     },
 };
@@ -47,7 +48,24 @@ impl metrics::Recorder for BurntKeys {
     }
 }
 
+thread_local! {
+    static PANICS: Cell<u32> = const { Cell::new(0) };
+}
+
+/// tokio would swallow the panic of a task.
+fn count_panics() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        let print = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            PANICS.set(PANICS.get() + 1);
+            print(panic);
+        }));
+    });
+}
+
 fn simulate(seed: u64) -> Vec<Event> {
+    count_panics();
     // Everything runs on this thread, so keywell's own jitter follows the seed too.
     fastrand::seed(seed);
     let burnt = BurntKeys::default();
@@ -55,6 +73,7 @@ fn simulate(seed: u64) -> Vec<Event> {
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     let mut history =
         metrics::with_local_recorder(&burnt, || runtime.unwrap().block_on(workload::run()));
+    assert_eq!(PANICS.take(), 0, "a task of seed {seed} panicked");
     history.push(Event::Withheld { keys: burnt.0.load(Ordering::SeqCst) });
     history
 }

@@ -1,13 +1,13 @@
 //! Whether other domains own the keys that claim to be theirs.
 
-use std::sync::Arc;
+use std::collections::HashMap;
 
 use keywell_domain::Rejection;
 use keywell_grpc::device_error;
 use keywell_proto::v1::{self, KeyClass};
 use keywell_service::Result;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::id::{KeyUser, is_domain};
 use crate::{Signing, for_each, json, malformed};
@@ -31,19 +31,27 @@ impl Class {
     }
 }
 
+const MAX_ENTRY_BYTES: usize = 8 << 10;
+
+/// Its entries stay text until they are wanted, since another server chose them.
+#[derive(Default, Deserialize)]
+struct Answer {
+    account_keys: HashMap<String, Box<RawValue>>,
+}
+
 fn register_of(user: &KeyUser) -> String {
     format!("account-keys/remote/{user}")
 }
 
 /// What a domain's entry says of a key, or why it says nothing.
-fn read_entry(user: &KeyUser, entry: &Value) -> Result<Class> {
-    if entry.is_null() {
-        return Err(malformed("There is no entry for it"));
-    }
-    if entry["errcode"] == "M_UNKNOWN" {
+fn read_entry(user: &KeyUser, entry: Option<&str>) -> Result<Class> {
+    let entry = entry.filter(|entry| entry.len() <= MAX_ENTRY_BYTES);
+    let entry = json::parse_strictly(
+        entry.ok_or_else(|| malformed("There is no entry for it, or one of over 8 KiB"))?,
+    )?;
+    if json::text(&entry, &["errcode"]) == Some("M_UNKNOWN") {
         return Ok(Class::Unverified);
     }
-    let entry = json::canonical(entry.clone())?;
     let fits = |name: &&str| {
         !name.is_empty() && !name.contains([':', '\0']) && name.len() + user.domain.len() <= 253
     };
@@ -73,15 +81,17 @@ impl Signing {
         if !is_domain(&domain) {
             return Err(Rejection::InvalidId("`domain` is not a server name".into()).into());
         }
-        let answer: Arc<Value> =
-            Arc::new(serde_json::from_str(&request.answer_json).unwrap_or_default());
+        let parse =
+            |text: String| serde_json::from_str::<Answer>(&text).unwrap_or_default().account_keys;
+        let entries = call.compute(vec![request.answer_json], parse).await?.swap_remove(0);
         let read = move |key: String| {
             let invalid = || Rejection::InvalidId("That is not an account key".into());
             let user = KeyUser::new(&key, &request.domain).ok_or_else(invalid)?;
-            let said = read_entry(&user, &answer["account_keys"][&key]);
+            let said = read_entry(&user, entries.get(&key).map(|entry| entry.get()));
             Ok((user, said))
         };
         let said = call.compute(request.keys.clone(), read).await?;
+        let has_failed = said.iter().any(|said| matches!(said, Ok((_, Err(_)))));
         let results = for_each(said, |said: Result<_>| async move {
             let stored = async { self.store_class(said?).await }.await;
             stored.unwrap_or_else(|error| v1::Classification {
@@ -92,7 +102,7 @@ impl Signing {
         let mut results = results.await;
         let classed =
             request.keys.into_iter().zip(&mut results).filter(|(_, result)| result.error.is_none());
-        self.plan_retries(&domain, classed.collect()).await?;
+        self.plan_retries(&domain, classed.collect(), has_failed).await?;
         Ok(results)
     }
 

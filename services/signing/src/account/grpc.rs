@@ -151,11 +151,14 @@ impl AccountKeyService for Signing {
 
     async fn retire_master_keys(
         &self,
-        _: Request<v1::RetireMasterKeysRequest>,
+        request: Request<v1::RetireMasterKeysRequest>,
     ) -> Reply<v1::RetireMasterKeysResponse> {
         reply(async {
             Ok(v1::RetireMasterKeysResponse {
-                retired: self.master_keys.retire_all_but_the_first(&self.shelf).await?,
+                retired: self
+                    .master_keys
+                    .retire_all_but(&request.get_ref().kept_key_id, &self.shelf)
+                    .await?,
             })
         })
         .await

@@ -72,6 +72,17 @@ impl KeyUser {
         Err(Rejection::BadSignature { subject: self.to_string(), problem })
     }
 
+    /// A `signatures` object with only this user's.
+    pub fn signatures_in(&self, object: &Object) -> Object {
+        let own =
+            [SignatureForm::Unspecified, SignatureForm::UnderKey].into_iter().filter_map(|form| {
+                let (signer, id) = self.place(form);
+                let signature = json::member(object, &["signatures", signer, &id])?.clone();
+                Some((signer.to_owned(), Object::from([(id, signature)]).into()))
+            });
+        own.collect()
+    }
+
     fn place(&self, form: SignatureForm) -> (&str, String) {
         match form {
             SignatureForm::Unspecified => (&self.domain, format!("ed25519:{}", self.key)),

@@ -13,6 +13,8 @@ use crate::{Signing, for_each};
 
 const FIRST_PAUSE_MS: u64 = 60_000;
 const LONGEST_PAUSE_MS: u64 = 24 * 3_600_000;
+/// About a month, so that made-up domains don't fill the list for good.
+const MAX_FAILURES: u32 = 40;
 const SHARDS: u8 = 64;
 // These two keep each register under the store's 1 MiB.
 const MAX_DOMAINS_A_SHARD: usize = 2000;
@@ -22,6 +24,7 @@ const DOMAINS_A_LISTING: usize = 32;
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 struct Backoff {
+    failures: u32,
     pause_ms: u64,
     due_ms: u64,
 }
@@ -31,7 +34,7 @@ impl Backoff {
     fn fail(&mut self, now_ms: u64) {
         if now_ms >= self.due_ms {
             self.pause_ms = (self.pause_ms * 2).clamp(FIRST_PAUSE_MS, LONGEST_PAUSE_MS);
-            self.due_ms = now_ms + self.pause_ms;
+            (self.due_ms, self.failures) = (now_ms + self.pause_ms, self.failures + 1);
         }
     }
 }
@@ -51,6 +54,7 @@ impl Signing {
         &self,
         domain: &str,
         classed: Vec<(String, &mut v1::Classification)>,
+        has_failed: bool,
     ) -> Result<()> {
         if classed.is_empty() {
             return Ok(());
@@ -68,18 +72,30 @@ impl Signing {
             Ok(BTreeSet::from_iter(keys.clone()))
         };
         let waiting = self.shelf.update(&waiting_keys(domain), requeue).await?;
-        let is_listed = self.set_backoff(domain, !waiting.is_empty(), !unknown.is_empty()).await?;
-        // Another call may have added keys, and listed the domain, just before this one unlisted it.
-        if waiting.is_empty()
-            && !self.shelf.read::<Vec<String>>(&waiting_keys(domain)).await?.is_empty()
-        {
-            self.set_backoff(domain, true, true).await?;
+        let is_listed = !waiting.is_empty() && self.set_backoff(domain, true, has_failed).await?;
+        if !is_listed {
+            self.shelf
+                .update(&waiting_keys(domain), |keys: &mut Vec<String>| {
+                    Ok(keys.extract_if(.., |key| waiting.contains(key)).count())
+                })
+                .await?;
+            self.unlist(domain).await?;
         }
         for (_, result) in classed
             .into_iter()
             .filter(|(key, it)| is_unknown(it) && !(is_listed && waiting.contains(key)))
         {
-            result.problem += ". The list of retries is full, so it is not on it";
+            result.problem +=
+                ". It is not listed for a retry: the list is full, or its domain was given up";
+        }
+        Ok(())
+    }
+
+    async fn unlist(&self, domain: &str) -> Result<()> {
+        self.set_backoff(domain, false, false).await?;
+        // Another call may have added keys, and listed the domain, just before.
+        if !self.shelf.read::<Vec<String>>(&waiting_keys(domain)).await?.is_empty() {
+            self.set_backoff(domain, true, true).await?;
         }
         Ok(())
     }
@@ -91,7 +107,8 @@ impl Signing {
             if has_failed {
                 backoff.fail(now_ms());
             }
-            let is_listed = has_keys && domains.len() < MAX_DOMAINS_A_SHARD;
+            let is_listed =
+                has_keys && backoff.failures <= MAX_FAILURES && domains.len() < MAX_DOMAINS_A_SHARD;
             domains.extend(is_listed.then(|| (domain.to_owned(), backoff)));
             Ok(is_listed)
         };
@@ -119,7 +136,7 @@ impl Signing {
             keys.truncate(KEYS_A_QUERY);
             if keys.is_empty() {
                 // A crash left it listed.
-                self.set_backoff(&domain, false, false).await?;
+                self.unlist(&domain).await?;
             }
             Ok((!keys.is_empty()).then_some(v1::DueDomain { domain, keys, due_ms }))
         });

@@ -5,13 +5,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use keywell_grpc::device_error;
 use keywell_proto::v1;
 use keywell_service::{Error, Result};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::{classes::Class, id::KeyUser};
 use crate::{Signing, event::event_id, event_result, for_each, json, malformed};
 
-/// Keys that one call may look up.
-const MAX_USERS: usize = 50_000;
+const NESTED_EVENTS: [&str; 5] = [
+    "/unsigned/redacted_because",
+    "/unsigned/invite_room_state",
+    "/unsigned/knock_room_state",
+    "/unsigned/m.relations/m.replace",
+    "/unsigned/m.relations/m.thread/latest_event",
+];
 
 type Classes = BTreeMap<KeyUser, Result<Class>>;
 type Lookup<'a> = dyn FnMut(&KeyUser) -> Result<Class> + 'a;
@@ -43,6 +48,7 @@ fn rename(value: Option<&mut Value>, class_of: &mut Lookup<'_>) -> Result<()> {
 fn rewrite(event: &mut Value, class_of: &mut Lookup<'_>) -> Result<()> {
     let (sender, kind) =
         (key_user(event, "sender")?, event["type"].as_str().unwrap_or_default().to_owned());
+    let has_key_as_state_key = key_user(event, "state_key").is_ok();
     rename(event.get_mut("sender"), class_of)?;
     rename(event.get_mut("state_key"), class_of)?;
     for place in ["/content", "/unsigned/prev_content"] {
@@ -50,8 +56,18 @@ fn rewrite(event: &mut Value, class_of: &mut Lookup<'_>) -> Result<()> {
             rewrite_content(&kind, content, class_of)?;
         }
     }
-    if let Some(redaction) = event.pointer_mut("/unsigned/redacted_because") {
-        rewrite(redaction, class_of)?;
+    if kind == "m.room.member" && !has_key_as_state_key {
+        return Err(malformed("`state_key` is not an account key user ID"));
+    }
+    rename(event.pointer_mut("/unsigned/prev_sender"), class_of)?;
+    for place in NESTED_EVENTS {
+        match event.pointer_mut(place) {
+            Some(Value::Array(events)) => {
+                events.iter_mut().try_for_each(|it| rewrite_nested(it, class_of))?
+            }
+            Some(nested) => rewrite_nested(nested, class_of)?,
+            None => {}
+        }
     }
     if !event["unsigned"].is_object() {
         event["unsigned"] = json!({});
@@ -64,28 +80,37 @@ fn rewrite(event: &mut Value, class_of: &mut Lookup<'_>) -> Result<()> {
     Ok(())
 }
 
-/// The user IDs that the auth rules read.
+/// One that is malformed is emptied, and doesn't fail the event that holds it.
+fn rewrite_nested(event: &mut Value, class_of: &mut Lookup<'_>) -> Result<()> {
+    match rewrite(event, class_of) {
+        Err(Error::Rejected(_)) => *event = json!({}),
+        rewritten => rewritten?,
+    }
+    Ok(())
+}
+
+/// The user IDs that the auth rules read. An account name there means nothing to the room, and is
+/// dropped, so that it can't pass for the real user.
 fn rewrite_content(kind: &str, content: &mut Value, class_of: &mut Lookup<'_>) -> Result<()> {
     match kind {
         "m.room.member" => rename(content.get_mut("join_authorised_via_users_server"), class_of)?,
         "m.room.create" => {
-            let creators = content.get_mut("additional_creators").and_then(Value::as_array_mut);
-            creators
-                .into_iter()
-                .flatten()
-                .try_for_each(|creator| rename(Some(creator), class_of))?;
+            if let Some(creators) =
+                content.get_mut("additional_creators").and_then(Value::as_array_mut)
+            {
+                creators.retain(|creator| creator.as_str().and_then(KeyUser::parse).is_some());
+                creators.iter_mut().try_for_each(|creator| rename(Some(creator), class_of))?;
+            }
         }
         "m.room.power_levels" => {
             let Some(users) = content.get_mut("users").and_then(Value::as_object_mut) else {
                 return Ok(());
             };
-            for (user_id, level) in std::mem::replace(users, Map::new()) {
-                let user = KeyUser::parse(&user_id);
-                let shown = user
-                    .map(|user| class_of(&user).map(|class| shown_as(&user, &class)))
-                    .transpose()?;
+            for (user_id, level) in std::mem::take(users) {
+                let Some(user) = KeyUser::parse(&user_id) else { continue };
                 // A replaced key and its successor have one name.
-                let highest = users.entry(shown.unwrap_or(user_id)).or_insert(Value::Null);
+                let highest =
+                    users.entry(shown_as(&user, &class_of(&user)?)).or_insert(Value::Null);
                 if highest.as_i64() <= level.as_i64() {
                     *highest = level;
                 }
@@ -161,26 +186,23 @@ impl Signing {
     ) -> Result<Vec<Result<R>>> {
         let call = self.admit(events.len())?;
         let try_out = |text: String| {
-            let (event, mut users) = (json::parse(&text)?, Vec::new());
-            rewrite(&mut event.clone(), &mut |user| {
+            let mut users = Vec::new();
+            rewrite(&mut json::parse(&text)?, &mut |user| {
                 users.push(user.clone());
                 Ok(Class::Unknown)
             })?;
-            Ok((event, users))
+            Ok((text, users))
         };
         let events: Vec<Result<_>> = call.compute(events, try_out).await?;
-        let users =
-            BTreeSet::from_iter(events.iter().flatten().flat_map(|(_, users)| users.clone()));
-        let users = Vec::from_iter(users.into_iter().take(MAX_USERS));
+        let users = Vec::from_iter(BTreeSet::from_iter(
+            events.iter().flatten().flat_map(|(_, users)| users.clone()),
+        ));
         let classes = Classes::from_iter(
             for_each(users, |user| async move { (user.clone(), self.class_of(&user).await) }).await,
         );
-        let too_many = || {
-            Err(malformed(format_args!("The batch names over {MAX_USERS} keys: send fewer events")))
-        };
-        call.compute(events, move |event| {
-            work(event?.0, &mut |user| classes.get(user).cloned().unwrap_or_else(too_many))
-        })
-        .await
+        let class_of =
+            move |user: &KeyUser| classes.get(user).cloned().unwrap_or(Ok(Class::Unknown));
+        call.compute(events, move |event| work(json::parse(&event?.0)?, &mut |user| class_of(user)))
+            .await
     }
 }

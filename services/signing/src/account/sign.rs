@@ -77,6 +77,9 @@ impl Signing {
             },
             _ => return Err(malformed("Only an invite, a ban or a restricted join is co-signed")),
         };
+        if signer == KeyUser::at(&event.object, &["sender"])? {
+            return Err(malformed("A sender's own signature is no co-signature"));
+        }
         Ok(Draft { event, signer, others: Vec::new() })
     }
 
@@ -129,35 +132,29 @@ impl Signing {
 
 /// Without this, the receiver could get the sender's signature on any event that it liked.
 fn check_exchange(exchange: v1::Exchange) -> Result<Draft> {
-    let (sent, mut returned) = (parse(&exchange.sent_json)?, parse(&exchange.returned_json)?);
-    let (target, asked) = (
-        KeyUser::at(&returned.object, &["state_key"])?,
-        sent.text(&["state_key"]).unwrap_or_default(),
-    );
+    let (mut sent, returned) = (parse(&exchange.sent_json)?, parse(&exchange.returned_json)?);
+    let target = KeyUser::at(&returned.object, &["state_key"])?;
     if !matches!(sent.membership(), Some("invite" | "ban")) {
         return Err(malformed("Only an invite or a ban is exchanged"));
     }
-    let is_same_user = match KeyUser::parse(asked) {
-        Some(asked) => asked == target,
-        None => asked.split_once(':').is_some_and(|(_, domain)| domain == target.domain),
-    };
-    let may_differ = |name: &str| {
-        ["hashes", "signatures", "unsigned"].contains(&name)
-            || (name == "state_key" && is_same_user)
-    };
-    let mut names = sent.object.keys().chain(returned.object.keys());
-    if let Some(name) =
-        names.find(|name| !may_differ(name) && sent.object.get(*name) != returned.object.get(*name))
+    // A name can look like a key, so only the domain can be held to.
+    if sent
+        .text(&["state_key"])
+        .and_then(|asked| asked.split_once(':'))
+        .is_some_and(|(_, domain)| domain == target.domain)
     {
+        sent.object.insert("state_key".into(), target.to_string().into());
+    }
+    sent.object.remove("signatures");
+    sent.hash()?;
+    let names = sent.object.keys().chain(returned.object.keys());
+    let signed = names.filter(|name| !json::UNSIGNED_FIELDS.contains(&name.as_str()));
+    // The hash last, since any other change makes it differ too.
+    let differs = |name: &&String| sent.object.get(*name) != returned.object.get(*name);
+    if let Some(name) = signed.filter(differs).min_by_key(|name| *name == "hashes") {
         return Err(malformed(format_args!("The receiver changed {name:?}")));
     }
     target.check(&returned.object, &returned.signed_text()?)?;
-    // Nobody signs this part, so it is the sender's own that counts.
-    returned.object.remove("unsigned");
-    returned.object.extend(sent.object.into_iter().filter(|(name, _)| name == "unsigned"));
-    Ok(Draft {
-        signer: KeyUser::at(&returned.object, &["sender"])?,
-        event: returned,
-        others: Vec::new(),
-    })
+    sent.object.insert("signatures".into(), target.signatures_in(&returned.object).into());
+    Ok(Draft { signer: KeyUser::at(&sent.object, &["sender"])?, event: sent, others: Vec::new() })
 }

@@ -18,8 +18,10 @@ pub(super) fn signers(event: &Event) -> Result<Vec<KeyUser>> {
     // Only the part that is signed counts, or anyone could add a field that waives the invitee.
     let is_third_party =
         json::member(&event.object, &["content", "third_party_invite", "signed"]).is_some();
-    if event.membership() == Some("invite") && !is_third_party {
-        signers.push(KeyUser::at(&event.object, &["state_key"])?);
+    if event.text(&["type"]) == Some("m.room.member") {
+        // Under an account name, it would look to clients like a change of the real member.
+        let target = KeyUser::at(&event.object, &["state_key"])?;
+        signers.extend((event.membership() == Some("invite") && !is_third_party).then_some(target));
     }
     if event.membership().is_some() && json::member(&event.object, &AUTHORISER).is_some() {
         signers.push(KeyUser::at(&event.object, &AUTHORISER)?);

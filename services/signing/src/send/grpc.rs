@@ -33,6 +33,15 @@ impl SendKeyService for Signing {
         reply(self.forget_send_key(request.get_ref())).await
     }
 
+    async fn list_send_keys(
+        &self,
+        request: Request<v1::ListSendKeysRequest>,
+    ) -> Reply<v1::ListSendKeysResponse> {
+        Ok(reply(self.held_send_keys(&request.get_ref().room_id))
+            .await?
+            .map(|keys| v1::ListSendKeysResponse { keys }))
+    }
+
     async fn export_send_keys(
         &self,
         request: Request<v1::ExportSendKeysRequest>,

@@ -20,6 +20,8 @@ use crate::{
 };
 
 const MAX_KEYS_A_ROOM: usize = 256;
+/// Imports stop short of that, so that no payload can block a rotation.
+const MAX_KEYS_AFTER_IMPORT: usize = 192;
 const MAX_KEY_ID_BYTES: usize = 255;
 
 /// A key ID can be used again for another key, so the public key tells them apart.
@@ -59,7 +61,8 @@ impl Signing {
             return Err(Error::NotFound(format!("The content has no key {old:?}")));
         }
         let key_id = format!("ed25519:{}", Alphanumeric.sample_string(&mut rand::rng(), 12));
-        content.extend(self.hold(room_id, vec![(key_id.clone(), new_key())]).await?);
+        content
+            .extend(self.hold(room_id, vec![(key_id.clone(), new_key())], MAX_KEYS_A_ROOM).await?);
         Ok((key_id, json::to_text(&content)?))
     }
 
@@ -69,13 +72,27 @@ impl Signing {
     ) -> Result<v1::RetireSendKeyResponse> {
         let (_call, mut content, mut was_held) =
             (self.admit(1)?, content(&request.content_json)?, false);
-        content.remove(&request.key_id);
+        let public = content
+            .remove(&request.key_id)
+            .and_then(|key| json::decode::<32>(key.as_str()?))
+            .map(json::encode);
+        let is_named = |key: &mut Held| {
+            key.key_id == request.key_id && public.as_ref().is_none_or(|it| *it == key.public)
+        };
         let forget = |held: &mut Vec<Held>| {
-            was_held |= held.extract_if(.., |key| key.key_id == request.key_id).count() > 0;
+            was_held |= held.extract_if(.., is_named).count() > 0;
             Ok(())
         };
         self.shelf.update(&register_of(&request.room_id)?, forget).await?;
         Ok(v1::RetireSendKeyResponse { content_json: json::to_text(&content)?, was_held })
+    }
+
+    pub(super) async fn held_send_keys(&self, room_id: &str) -> Result<Vec<v1::HeldSendKey>> {
+        let held: Vec<Held> = self.shelf.read(&register_of(room_id)?).await?;
+        Ok(held
+            .into_iter()
+            .map(|key| v1::HeldSendKey { key_id: key.key_id, public_key: key.public })
+            .collect())
     }
 
     pub(super) async fn export(&self, request: v1::ExportSendKeysRequest) -> Result<String> {
@@ -113,8 +130,13 @@ impl Signing {
             })?;
             Ok((id.clone(), SigningKey::from_bytes(&seed)))
         });
-        let content =
-            self.hold(room_id, keys.take(MAX_KEYS_A_ROOM + 1).collect::<Result<_>>()?).await?;
+        let content = self
+            .hold(
+                room_id,
+                keys.take(MAX_KEYS_A_ROOM + 1).collect::<Result<_>>()?,
+                MAX_KEYS_AFTER_IMPORT,
+            )
+            .await?;
         Ok(v1::PublishedSendKeys {
             room_id: room_id.into(),
             event_id: event_id.into(),
@@ -158,7 +180,12 @@ impl Signing {
     }
 
     /// Returns the content that would publish these keys.
-    async fn hold(&self, room_id: &str, keys: Vec<(String, SigningKey)>) -> Result<Object> {
+    async fn hold(
+        &self,
+        room_id: &str,
+        keys: Vec<(String, SigningKey)>,
+        limit: usize,
+    ) -> Result<Object> {
         let (_call, register) = (self.admit(1)?, register_of(room_id)?);
         let keyring = self.master_keys.keyring(&self.shelf).await?;
         let seal = |(key_id, key): (String, SigningKey)| {
@@ -177,10 +204,10 @@ impl Signing {
             }
             let full = || {
                 Rejection::TooLarge(format!(
-                    "A room may hold {MAX_KEYS_A_ROOM} send keys: retire some"
+                    "The room would hold over {limit} send keys: retire some"
                 ))
             };
-            Ok((held.len() <= MAX_KEYS_A_ROOM).then_some(()).ok_or_else(full)?)
+            Ok((held.len() <= limit).then_some(()).ok_or_else(full)?)
         };
         self.shelf.update(&register, add).await?;
         Ok(keys.into_iter().map(|key| (key.key_id, key.public.into())).collect())

@@ -9,7 +9,7 @@ use ruma_events::{StateEventType, TimelineEventType};
 use ruma_state_res::{check_state_dependent_auth_rules, check_state_independent_auth_rules};
 use serde_json::{json, value::to_raw_value};
 
-use super::{pdu::Pdu, version};
+use super::{pdu::Pdu, third_party, version};
 use crate::{
     event::{Event, Version, event_id},
     json, malformed,
@@ -20,7 +20,7 @@ const MAX_SIGNATURES: usize = 64;
 const EXISTING_RULES: &str = "v11";
 
 /// The rule that an event breaks, and how.
-type Breach = (&'static str, String);
+pub(super) type Breach = (&'static str, String);
 
 /// What the homeserver knows of a room.
 pub struct Room {
@@ -73,15 +73,21 @@ impl Room {
         let (verdict, (rule, reason)) = match self.open(text, &mut judgement) {
             Err(error) => (Verdict::Malformed, ("format", error.to_string())),
             Ok(case) => self.decide(&case).err().unwrap_or_else(|| {
+                let is_member_event = case.pdu.fields.kind == TimelineEventType::RoomMember;
                 (
                     Verdict::Accept,
                     (
-                        if case.send_keys.is_empty() { EXISTING_RULES } else { "send-key" },
+                        if case.send_keys.is_empty() || is_member_event {
+                            EXISTING_RULES
+                        } else {
+                            "send-key"
+                        },
                         String::new(),
                     ),
                 )
             }),
         };
+        let verdict = if rule == "context" { Verdict::Undecided } else { verdict };
         v1::Judgement { verdict: verdict.into(), rule: rule.into(), reason, ..judgement }
     }
 
@@ -115,8 +121,8 @@ impl Room {
                 .get(id.as_str())
                 .ok_or_else(|| undecided(format!("The auth event {id} is missing or malformed")))
         });
-        self.check_by_auth_events(case, &auth_events.collect::<Result<Vec<_>, _>>()?)
-            .map_err(|it| (Verdict::Reject, it))?;
+        let auth_events = auth_events.collect::<Result<Vec<_>, _>>()?;
+        self.check_by_auth_events(case, &auth_events).map_err(|it| (Verdict::Reject, it))?;
 
         let current = self.current.as_ref().map_err(|error| undecided(error.to_string()))?;
         let state =
@@ -125,6 +131,15 @@ impl Room {
             .is_some_and(|create| create.fields.room_id == case.pdu.fields.room_id);
         if !is_this_room && case.pdu.fields.kind != TimelineEventType::RoomCreate {
             return Err(undecided("The current state lacks this room's create event".into()));
+        }
+        if let Some(slot) = auth_events
+            .iter()
+            .filter_map(|event| event.slot())
+            .find(|slot| !current.contains_key(slot))
+        {
+            return Err(undecided(format!(
+                "The current state lacks {slot:?}, which the auth events have"
+            )));
         }
         let keys = self.version.send_key_type.and_then(|kind| state(kind, ""));
         let signed = case
@@ -183,15 +198,19 @@ impl Room {
             .contains(&case.pdu.fields.kind)
         {
             match state("m.room.member", sender)
-                .and_then(|member| member.content_text("membership"))
+                .map(|member| member.content_text("membership").unwrap_or_default())
                 .as_deref()
             {
+                Some("") => {
+                    return Err(("context", "The sender's member event has no membership".into()));
+                }
                 Some("ban") => return Err(("5", "The sender is banned".into())),
                 Some("leave") => return Err(("6", "The sender has left".into())),
                 _ if case.send_keys.is_empty() => {}
                 _ => joined = case.as_a_join(),
             }
         }
+        third_party::check(&case.pdu, |token| state("m.room.third_party_invite", token))?;
         let fetch = |kind: &StateEventType, key: &str| {
             let is_senders = *kind == StateEventType::RoomMember && key == sender;
             joined.as_ref().filter(|_| is_senders).or_else(|| state(&kind.to_string(), key))

@@ -4,6 +4,7 @@ mod grpc;
 mod held;
 pub mod judge;
 mod pdu;
+mod third_party;
 
 use ruma_common::room_version_rules::RoomVersionRules;
 

@@ -1,5 +1,7 @@
 //! An event, as ruma's auth rules read it.
 
+use std::collections::HashMap;
+
 use keywell_service::Result;
 use ruma_common::{
     MilliSecondsSinceUnixEpoch, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId,
@@ -41,8 +43,9 @@ impl Pdu {
 
     /// One string of its content.
     pub fn content_text(&self, name: &str) -> Option<String> {
-        let content: serde_json::Value = serde_json::from_str(self.fields.content.get()).ok()?;
-        content[name].as_str().map(String::from)
+        let content: HashMap<String, &RawValue> =
+            serde_json::from_str(self.fields.content.get()).ok()?;
+        serde_json::from_str(content.get(name)?.get()).ok()
     }
 
     /// Its type and its state key, if it is state.

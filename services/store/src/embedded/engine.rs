@@ -51,7 +51,12 @@ pub struct Engine {
 
 impl Engine {
     pub fn open(folder: &Path, cache_bytes: usize) -> Result<Self> {
-        let database = Database::builder(folder.join("tables"))
+        let folder = folder.join("tables");
+        // It is always empty. Without it fjall numbers its writes from 0, and old rows hide new ones.
+        if folder.join("version").exists() && !has_a_journal_file(&folder) {
+            return Err(StoreError::new("the tables' .jnl file is missing: restore a backup"));
+        }
+        let database = Database::builder(folder)
             .cache_size(cache_bytes as u64)
             .max_cached_files(Some(256))
             .worker_threads(2)
@@ -157,8 +162,20 @@ impl Engine {
         put_varint(&mut value, mark.last_notice);
         value.push(self.filled_tables());
         self.ingest(Table::Meta, [(MARK, Some(value))].into_iter())
-            .context("can't mark a checkpoint")
+            .context("can't mark a checkpoint")?;
+        // The journal is deleted on the strength of this.
+        match self.mark()?.is_some_and(|stored| stored.checkpoint == mark.checkpoint) {
+            true => Ok(()),
+            false => Err(StoreError::new(
+                "a table is damaged, and hides what is written to it: restore a backup",
+            )),
+        }
     }
+}
+
+fn has_a_journal_file(folder: &Path) -> bool {
+    let mut entries = folder.read_dir().into_iter().flatten().flatten();
+    entries.any(|entry| entry.path().extension().is_some_and(|extension| extension == "jnl"))
 }
 
 fn describe(error: fjall::Error) -> StoreError {

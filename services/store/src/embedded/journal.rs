@@ -52,7 +52,11 @@ impl Segment {
     /// Durably appends `frame`, whose first [`FRAME_HEADER_BYTES`] are left for this to fill.
     pub fn append(&mut self, sequence: u64, frame: &mut Vec<u8>) -> io::Result<()> {
         let length = frame.len();
-        self.seal(sequence, frame)?;
+        let payload_bytes = u32::try_from(length - FRAME_HEADER_BYTES).map_err(io::Error::other)?;
+        frame[8..16].copy_from_slice(&sequence.to_le_bytes());
+        frame[16..20].copy_from_slice(&payload_bytes.to_le_bytes());
+        let checksum = xxh3_64_with_seed(&frame[8..], self.salt);
+        frame[..8].copy_from_slice(&checksum.to_le_bytes());
         if self.end + length as u64 > self.file_bytes && length < SMALL_FRAME_BYTES {
             let zeros =
                 (length * FRAMES_AHEAD).clamp(*ZEROS_AHEAD_BYTES.start(), *ZEROS_AHEAD_BYTES.end());
@@ -62,21 +66,6 @@ impl Segment {
         self.file.sync_data()?;
         self.file_bytes = self.file_bytes.max(self.end + frame.len() as u64);
         self.end += length as u64;
-        // An empty frame, which the next one overwrites, bears witness that this one was synced.
-        // Without it, damage to the last frame would pass for a write that a crash cut short.
-        let mut witness = [0; FRAME_HEADER_BYTES];
-        self.seal(sequence + 1, &mut witness)?;
-        self.file.write_all_at(&witness, self.end).ok();
-        Ok(())
-    }
-
-    fn seal(&self, sequence: u64, frame: &mut [u8]) -> io::Result<()> {
-        let payload_bytes =
-            u32::try_from(frame.len() - FRAME_HEADER_BYTES).map_err(io::Error::other)?;
-        frame[8..16].copy_from_slice(&sequence.to_le_bytes());
-        frame[16..20].copy_from_slice(&payload_bytes.to_le_bytes());
-        let checksum = xxh3_64_with_seed(&frame[8..], self.salt);
-        frame[..8].copy_from_slice(&checksum.to_le_bytes());
         Ok(())
     }
 
@@ -86,13 +75,14 @@ impl Segment {
 }
 
 /// Gives `apply` each payload after `checkpoint`, which only a new store lacks, and returns the
-/// last sequence number.
+/// last sequence number. That must be `synced` or more.
 ///
 /// A crash can tear only the very last frame, which nobody was told about. Any other gap would
 /// forget a claim, so it is refused.
 pub fn replay(
     folder: &Path,
     checkpoint: Option<u64>,
+    synced: u64,
     mut apply: impl FnMut(u64, &[u8]) -> Result<()>,
 ) -> Result<u64> {
     let segments = segments(folder).context("can't list the journal")?;
@@ -118,9 +108,7 @@ pub fn replay(
             && let Some(payload) = read_frame(rest, salt, sequence..=sequence)
         {
             rest = &rest[FRAME_HEADER_BYTES + payload.len()..];
-            if payload.is_empty() {
-                break;
-            }
+
             if sequence > last {
                 apply(sequence, payload)?;
                 last = sequence;
@@ -134,12 +122,18 @@ pub fn replay(
         {
             return Err(damaged(path, format_args!("entry {sequence} fails its checksum")));
         }
-        if next_first.is_none() && rest.iter().any(|byte| *byte != 0) {
+        if next_first.is_none() && last >= synced && rest.iter().any(|byte| *byte != 0) {
             tracing::warn!(
                 sequence,
                 "dropped the journal's last entry, which a crash left unfinished"
             );
         }
+    }
+    if last < synced {
+        return Err(damaged(
+            folder,
+            format_args!("it ends at entry {last}, and {synced} was acknowledged"),
+        ));
     }
     Ok(last)
 }

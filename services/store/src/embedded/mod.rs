@@ -13,6 +13,7 @@ mod journal;
 mod notices;
 mod scan;
 mod state;
+mod witness;
 mod writer;
 
 use std::{

@@ -28,8 +28,8 @@ pub struct State {
 impl State {
     pub fn open(folder: &Path, cache_bytes: usize) -> Result<Self> {
         std::fs::create_dir_all(folder).context("can't create the folder")?;
-        // An eighth is left for the copies that a checkpoint makes.
-        let (engine_bytes, record_bytes) = (cache_bytes / 16, cache_bytes / 16 * 13);
+        // The rest is left for the copies that a checkpoint makes.
+        let (engine_bytes, record_bytes) = (cache_bytes / 16, cache_bytes / 32 * 25);
         let engine = Engine::open(folder, engine_bytes)?;
         let mark = engine.mark()?.unwrap_or_default();
         Ok(Self {

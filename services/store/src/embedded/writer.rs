@@ -17,6 +17,7 @@ use super::{
     entry::{self, Mutation, Replayed},
     journal::{self, FRAME_HEADER_BYTES, Segment},
     state::State,
+    witness::Witness,
 };
 use crate::{Backup, Context, Notice, Outcome, Result};
 
@@ -45,6 +46,7 @@ pub struct Writer {
     /// `None` after a failed write, whose bytes nothing may follow.
     segment: Option<Segment>,
     segment_bytes: usize,
+    witness: Witness,
     /// The last durable entry, and the last that a checkpoint was asked for.
     sequence: u64,
     requested: u64,
@@ -64,9 +66,12 @@ impl Writer {
             }
         }
         let requested = state.cache.checkpoint();
-        let mark = state.engine.mark()?;
-        let sequence =
-            journal::replay(&folder, mark.map(|mark| mark.checkpoint), |sequence, payload| {
+        let (mark, witness) = (state.engine.mark()?, Witness::open(&folder)?);
+        let sequence = journal::replay(
+            &folder,
+            mark.map(|mark| mark.checkpoint),
+            witness.read(),
+            |sequence, payload| {
                 let (mut reader, mut notice) = (Reader::new(payload), Notice::draft());
                 while !reader.rest().is_empty() {
                     match entry::read(&mut reader)? {
@@ -80,12 +85,14 @@ impl Writer {
                 }
                 state.notices.push(sequence, &notice);
                 Ok(())
-            })?;
+            },
+        )?;
         let mut writer = Self {
             checkpointer: Checkpointer::start(folder.clone(), state.clone())?,
             folder,
             state,
             segment: None,
+            witness,
             // What waits for a checkpoint can't be evicted, so it must fit well within the cache.
             segment_bytes: MAX_SEGMENT_BYTES.min(cache_bytes / 8),
             sequence,
@@ -206,6 +213,7 @@ impl Writer {
             let appended = segment.append(self.sequence + 1, &mut self.frame);
             appended.context(format_args!("can't write to {}", self.folder.display()))?;
             self.sequence += 1;
+            self.witness.write(self.sequence);
         }
         self.segment = Some(segment);
         Ok(())

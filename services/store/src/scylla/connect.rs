@@ -89,7 +89,7 @@ impl ScyllaConfig {
     }
 
     /// A keyspace's name can't be a bound value, so only a plain one may enter a statement.
-    fn check_keyspace_name(&self) -> Result<()> {
+    pub fn check_keyspace_name(&self) -> Result<()> {
         let name = &self.keyspace;
         let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
         if plain && (1..=48).contains(&name.len()) {

@@ -56,6 +56,9 @@ async fn is_refused(
     workload.repeat_uploads(&server.http).await;
     if workload.round(&server.http).await {
         println!("{what}: harmless");
+        // Some damage shows only once a checkpoint has been written on top of it.
+        let server = server.restart(Signal::SIGTERM).await;
+        assert!(workload.round(&server.http).await);
         assert_eq!(workload.assert_sound(&server).await.burnt_keys, 0);
         return false;
     }
@@ -76,12 +79,22 @@ async fn a_damaged_or_missing_file_ends_in_right_answers_or_a_refusal() {
     for path in files_under(&original.dir().join("keywell-data/store")) {
         let (name, bytes) = (path.strip_prefix(original.dir()).unwrap(), fs::read(&path).unwrap());
         let used = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+        let mut forms = Vec::new();
         for offset in [used / 8, used / 2, used * 7 / 8].into_iter().filter(|_| used > 0) {
-            let mut changed = bytes.clone();
-            changed[offset] ^= 0x10;
+            forms.push(("a flipped bit", bytes.clone()));
+            forms.last_mut().unwrap().1[offset] ^= 0x10;
+        }
+        if used > 0 {
+            forms.push(("half", bytes[..used / 2].to_vec()));
+            forms.push((
+                "a zeroed end",
+                [&bytes[..used * 3 / 4], &vec![0; bytes.len() - used * 3 / 4]].concat(),
+            ));
+        }
+        for (form, changed) in forms {
             let change = |root: &Path| fs::write(root.join(name), changed).unwrap();
             refusals += u32::from(
-                is_refused(&original, &workload, &format!("{name:?} at {offset}"), change).await,
+                is_refused(&original, &workload, &format!("{name:?} with {form}"), change).await,
             );
         }
         let lose = |root: &Path| fs::remove_file(root.join(name)).unwrap();
@@ -95,7 +108,11 @@ async fn a_damaged_or_missing_file_ends_in_right_answers_or_a_refusal() {
 async fn damage_to_the_last_acknowledged_claim_is_not_taken_for_a_crash() {
     let (original, workload) = used_store().await;
     let change = |root: &Path| {
-        let path = files_under(&root.join("keywell-data/store/journal")).into_iter().max().unwrap();
+        let path = files_under(&root.join("keywell-data/store/journal"))
+            .into_iter()
+            .filter(|it| it.extension().is_some())
+            .max()
+            .unwrap();
         let mut bytes = fs::read(&path).unwrap();
         let last_name = bytes.windows(8).rposition(|window| window == b"@_bridge").unwrap();
         bytes[last_name] = b'!';

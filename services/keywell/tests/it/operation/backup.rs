@@ -50,6 +50,13 @@ async fn a_restore_of_the_embedded_store_reissues_nothing_and_cannot_forget_the_
     let deployment = scene.deployment.clone();
     assert_eq!(deployment.operate(&["backup", "b"]).await.stdout, "Backed up 2 devices to b.\n");
     deployment.operate(&["backup", "b"]).await.assert_failure_naming("exists");
+    let [store, moved] =
+        ["store", "moved"].map(|name| deployment.dir().join("keywell-data").join(name));
+    fs::rename(&store, &moved).unwrap();
+    Process::run(deployment.command("restore").arg("b"))
+        .await
+        .assert_failure_naming("another keywell");
+    fs::rename(&moved, &store).unwrap();
     scene.claim_and_stop().await;
 
     let restore = async || Process::run(deployment.command("restore").arg("b")).await;

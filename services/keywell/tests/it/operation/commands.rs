@@ -33,6 +33,18 @@ async fn config_check_names_every_problem_and_writes_nothing() {
     };
     check(&[]).await.assert_success();
     assert!(!deployment.dir().join("keywell-data").exists());
+    for mistake in [
+        "--extra-as-token-file=absent",
+        "--log-level=warning",
+        "--tls-listeners=http",
+        "--grpc-listen=127.0.0.1:8470",
+    ] {
+        check(&[mistake]).await.assert_failure_naming(mistake.split('=').next().unwrap());
+    }
+    let misspelt =
+        Process::run(deployment.command("config").arg("check").env("KEYWELL_SCYLA_NODES", "n"))
+            .await;
+    assert!(misspelt.stdout.contains("KEYWELL_SCYLA_NODES"));
     let exit = check(&[
         "--registration=absent",
         "--tls-key-file=key",
@@ -66,4 +78,18 @@ async fn completions_know_the_flags_and_hold_no_configured_secret() {
                 .stdout;
         assert!(script.contains("scylla-nodes") && !script.contains("hunter2"), "{shell}");
     }
+}
+
+#[tokio::test]
+async fn a_reset_without_a_replica_forgets_no_spent_key() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let mut server = deployment.serve(&["--max-keys-per-device=700", "--max-claim-keys=700"]).await;
+    let (device, keys) = stocked(&server, "alice", 601).await;
+    assert_eq!(server.grpc.claim_keys(&device, 600).await, keys[..600]);
+    server.process.stop(Signal::SIGTERM).await;
+    deployment.operate(&["device", "reset", &device.user_id, "GHOST"]).await.assert_success();
+    assert_eq!(
+        server.start_again().await.http.upload(&device.top_up().keys(&keys[..600])).await.count(),
+        0
+    );
 }

@@ -72,3 +72,16 @@ async fn idle_connections_do_not_spoil_the_exit() {
         server.process.stop(signal).await.assert_success();
     }
 }
+
+#[tokio::test]
+async fn an_old_grpc_connection_is_told_to_go_away() {
+    let server = serve(Backend::Embedded, &["--grpc-max-connection-age=200ms"]).await;
+    let mut connection =
+        TcpStream::connect(server.grpc.url.trim_start_matches("http://")).await.unwrap();
+    connection.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await.unwrap();
+    // A GOAWAY frame that lets every stream finish, as only a graceful one does.
+    let (go_away, mut received) = (b"\x07\0\0\0\0\0\x7f\xff\xff\xff", Vec::new());
+    while !received.ends_with(go_away) {
+        received.push(connection.read_u8().await.expect("a GOAWAY before the end"));
+    }
+}

@@ -67,14 +67,28 @@ async fn a_listener_serves_tls_only_and_takes_up_a_new_certificate() {
 #[ignore = "needs curl and openssl: run scripts/test"]
 async fn grpc_can_require_a_client_certificate_as_well_as_the_token() {
     let deployment = with_certificates().await;
-    let _server = deployment.serve(&[TLS[0], TLS[1], "--grpc-client-ca-file=ca.pem"]).await;
+    let server = deployment.serve(&[TLS[0], TLS[1], "--grpc-client-ca-file=ca.pem"]).await;
     let list = async |flags: &[&str]| {
         deployment
-            .operate(&[&["transactions", "list", "--grpc-ca-file=ca.pem"], flags].concat())
+            .operate(
+                &[
+                    &[
+                        "transactions",
+                        "list",
+                        "--grpc-ca-file=ca.pem",
+                        "--grpc-url",
+                        &server.grpc.url,
+                    ],
+                    flags,
+                ]
+                .concat(),
+            )
             .await
     };
     let worker = ["--grpc-cert-file=worker.pem", "--grpc-key-file=worker.key"];
     list(&worker).await.assert_success();
+    // Whoever can read the data directory needs neither.
+    deployment.operate(&["transactions", "list"]).await.assert_success();
     list(&[worker[0], worker[1], "--grpc-token=wrong"])
         .await
         .assert_failure_naming("token is wrong");

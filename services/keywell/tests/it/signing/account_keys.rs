@@ -90,7 +90,13 @@ async fn the_master_key_can_be_rotated(backend: Backend) {
 
     deployment.write("master-key", format!("\u{feff}{new_key}\r\n{MASTER_KEY}\r\n"));
     let mut server = server.start_again().await;
-    let retired = deployment.operate(&["retire-master-keys", "--grpc-url", &server.grpc.url]).await;
+    deployment.write("other", MASTER_KEY);
+    let retire = async |file| {
+        deployment.operate(&["retire-master-keys", "--grpc-url", &server.grpc.url, file]).await
+    };
+    retire("--master-key-file=other").await.assert_failure_naming("restart every replica");
+    let retired = retire(MASTER_KEY_FLAG).await;
+    server = server.restart(Signal::SIGTERM).await;
     assert!(retired.stdout.starts_with("Retired 1 "), "{retired:?}");
     let ben = key_of(&server, "@_bridge_ben:localhost").await;
     server.process.stop(Signal::SIGTERM).await;

@@ -113,6 +113,8 @@ async fn unknown_keys_fall_due_by_domain(backend: Backend) {
 
     ben.classify(&server, ben.entry("ben", DOMAIN)).await;
     assert_eq!(due(0).await[0].keys, [&*eve.key]);
+    classify(&server, &[&ben.key], "").await;
+    assert_eq!(due(0).await, []);
     eve.classify(&server, json!({"errcode": "M_UNKNOWN"})).await;
     assert_eq!(due(u64::MAX).await, []);
 }
@@ -126,7 +128,7 @@ async fn clients_see_each_class_under_its_own_kind_of_user_id() {
         user.classify(&server, user.entry("ben", DOMAIN)).await;
     }
     eve.classify(&server, json!({"errcode": "M_UNKNOWN"})).await;
-    let levels = json!({"users": {&ben.user_id: 50, &bens_old.user_id: 0, &ann: 100}});
+    let levels = json!({"users": {&ben.user_id: 50, &bens_old.user_id: 0, &ann: 100, "@ben:remote.example": 100}});
     let events = [
         member(&ben.user_id, &eve.user_id, "ban"),
         with(

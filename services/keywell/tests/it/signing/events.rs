@@ -49,6 +49,14 @@ async fn either_form_verifies_and_any_change_shows() {
         (second.clone(), Valid),
         (with(&first, "/unsigned", json!({"age": 1})), Valid),
         (with(&first, "/content/body", "Changed"), Redact),
+        (
+            with(
+                &first,
+                "/content",
+                json!({"$serde_json::private::RawValue": first["content"].to_string()}),
+            ),
+            Redact,
+        ),
         (with(&first, "/depth", 10), BadSignature),
         (with(&first, "/signatures", json!({})), BadSignature),
         (
@@ -85,8 +93,18 @@ async fn a_malformed_event_never_fails_its_batch() {
 #[tokio::test]
 async fn an_invite_or_a_ban_swaps_the_name_for_its_key_and_nothing_else() {
     let ((server, ann), remote) = (with_ann().await, serve_remote().await);
-    for (membership, name) in [("invite", "@ben:remote.example"), ("ban", "@eve:remote.example")] {
+    let like_a_key = "@signal_123e4567-e89b-12d3-a456-426614174000:remote.example";
+    for (membership, name) in [("invite", like_a_key), ("ban", "@eve:remote.example")] {
         let sent = member(&ann.key_user_id, name, membership);
+        assert!(
+            sign_all(
+                &server,
+                &[with(&sent, "/state_key", "@eve:remote.example")],
+                SignatureForm::Unspecified
+            )
+            .await[0]
+                .is_err()
+        );
         let returned = co_sign(&remote, &sent).await.unwrap();
         assert_eq!(returned["state_key"], key_of(&remote, name).await.key_user_id);
         let done = complete(&server, &sent, &returned).await.unwrap();
@@ -102,6 +120,15 @@ async fn an_invite_or_a_ban_swaps_the_name_for_its_key_and_nothing_else() {
                 .await
                 .unwrap();
         assert!(complete(&server, &sent, &altered).await.unwrap_err().contains("content"));
+        let annotated = co_sign(&remote, &with(&sent, "/hashes", json!({"note": "signed by Ann"})))
+            .await
+            .unwrap();
+        assert!(complete(&server, &sent, &annotated).await.unwrap_err().contains("hashes"));
+        assert!(
+            co_sign(&server, &member(&ann.key_user_id, &ann.key_user_id, membership))
+                .await
+                .is_err()
+        );
         let elsewhere = with(&sent, "/state_key", "@ben:third.example");
         assert!(complete(&server, &elsewhere, &returned).await.unwrap_err().contains("state_key"));
         assert!(

@@ -127,7 +127,7 @@ async fn change_2_a_rotated_key_soft_fails_and_a_kept_one_does_not() {
     let event = room.signed(&message(OUTSIDER), &[]).await;
     let next = room.key.rotate(&room.server, "$next").await;
     room.current[3] = "$next";
-    room.expect(&event, SoftFail, "current-send-key").await;
+    room.expect(&event, Undecided, "context").await;
     let changed_in_place = json!({&room.key.key_id: next.content()[&next.key_id]});
     for content in [next.content(), changed_in_place] {
         room.add("$next", &state(UNSTABLE, content));
@@ -141,7 +141,9 @@ async fn change_2_a_rotated_key_soft_fails_and_a_kept_one_does_not() {
 async fn change_3_a_sender_counts_as_joined_unless_banned_or_departed() {
     let mut room = Room::new().await;
     room.expect(&hashed(&message(OUTSIDER), &[]), Reject, "v11").await;
+    room.current.push("$invite");
     room.expect(&room.signed(&message(OUTSIDER), &["$invite"]).await, Accept, "send-key").await;
+    room.current.pop();
     let topic = with(&state("m.room.topic", json!({})), "/sender", OUTSIDER);
     for beyond_a_members_rights in [topic, member(OUTSIDER, "@friend:localhost", "invite")] {
         room.expect(&room.signed(&beyond_a_members_rights, &[]).await, Reject, "v11").await;
@@ -209,4 +211,31 @@ async fn a_malformed_event_or_a_lacking_context_never_fails_its_batch() {
     assert_eq!(verdicts, [vec![Malformed; events.len() - 2], vec![Undecided, Accept]].concat());
     room.add("$admin", &json!("no event"));
     room.expect(&good, Undecided, "context").await;
+}
+
+#[tokio::test]
+async fn a_third_party_invite_is_checked_strictly_and_within_a_bound() {
+    let (mut room, private) = (Room::new().await, SigningKey::from_bytes(&[7; 32]));
+    let signed = json!({"mxid": "@friend:localhost", "token": "t"});
+    let right = STANDARD_NO_PAD.encode(private.sign(signed.to_string().as_bytes()).to_bytes());
+    // The neutral point, which a lax check takes for the signer of anything.
+    let (weak_key, weak_signature) =
+        (format!("AQ{}", "A".repeat(41)), format!("AQ{}", "A".repeat(84)));
+    let key = STANDARD_NO_PAD.encode(private.verifying_key());
+    room.current.push("$token");
+    for (key, copies, signature, verdict, rule) in [
+        (&key, 1, &right, Accept, "v11"),
+        (&weak_key, 1, &weak_signature, Reject, "v11"),
+        (&key, 65, &right, Undecided, "context"),
+    ] {
+        let keys = json!({"public_keys": vec![json!({"public_key": key}); copies]});
+        room.add("$token", &with(&state("m.room.third_party_invite", keys), "/state_key", "t"));
+        let invitation = json!({"signed": with(&signed, "/signatures", json!({"id": {"ed25519:0": signature}}))});
+        let invite = with(
+            &member(ADMIN, "@friend:localhost", "invite"),
+            "/content/third_party_invite",
+            invitation,
+        );
+        room.expect(&hashed(&invite, &["$admin", "$token"]), verdict, rule).await;
+    }
 }

@@ -151,4 +151,14 @@ async fn a_key_is_made_given_away_rotated_and_retired(backend: Backend) {
         );
     }
     assert_eq!(key.sign(&server, &event).await.unwrap_err().code(), Code::NotFound);
+    let held = server
+        .grpc
+        .send_keys()
+        .list_send_keys(v1::ListSendKeysRequest { room_id: ROOM.into() })
+        .await
+        .unwrap();
+    assert_eq!(
+        Vec::from_iter(held.into_inner().keys.into_iter().map(|key| key.key_id)),
+        [next.key_id]
+    );
 }
