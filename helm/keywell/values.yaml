@@ -32,6 +32,8 @@ resources:
 persistence:
   size: 10Gi
   storageClass: ""
+  # Serve from this folder of it, after a restore: see docs/backup.md.
+  folder: ""
 
 # The next four apply only on ScyllaDB.
 migration:

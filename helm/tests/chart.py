@@ -18,7 +18,9 @@ def secret(key: str) -> Object:
 
 def helm(verb: str, values: Object) -> subprocess.CompletedProcess[str]:
     command = [os.environ["KEYWELL_TEST_HELM"], *verb.split(), str(HELM / "keywell"), "-f", "-"]
-    return subprocess.run(command, input=json.dumps(values), capture_output=True, text=True)
+    return subprocess.run(
+        command, input=json.dumps(values), capture_output=True, text=True, check=False
+    )
 
 
 def render(values: Object) -> list[Object]:

@@ -63,7 +63,11 @@ class Pods(unittest.TestCase):
             self.assertEqual(self.start(pod, container).wait(120), 0, container["name"])
 
     def install(self, values: Object, settings: Object) -> None:
-        settings = settings | {"server-name": "example.org", "drain-delay": "1s", "log-level": "warn"}
+        settings = settings | {
+            "server-name": "example.org",
+            "drain-delay": "1s",
+            "log-level": "warn",
+        }
         rendered = pods(render(values | {"bindAddress": self.address, "settings": settings}))
         if "scylla-nodes" in settings:
             self.complete(rendered["migrate"])
@@ -84,6 +88,7 @@ class Pods(unittest.TestCase):
 
     def test_the_default_pod_serves(self) -> None:
         self.install({}, {})
+        self.install({"persistence": {"folder": "restored"}}, {})
 
     def test_the_load_generator_passes_on_the_embedded_store(self) -> None:
         self.install(WITH_LOADTEST, {"max-backlog-transactions": 20000000})

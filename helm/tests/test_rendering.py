@@ -3,7 +3,7 @@
 import re
 import unittest
 
-import kubernetes_validate
+import kubernetes_validate  # type: ignore[import-untyped]
 import yaml
 from chart import HELM, Object, helm, pods, render, secret
 
@@ -55,7 +55,11 @@ class Rendering(unittest.TestCase):
         common = {"Service", "Pod"}
         scylla = common | {"Deployment", "Job", "PodDisruptionBudget"}
         extras = CUSTOM | {"HorizontalPodAutoscaler", "NetworkPolicy", "ConfigMap"}
-        expected = {"default": common | {"StatefulSet"}, "scylla": scylla, "example": scylla | extras}
+        expected = {
+            "default": common | {"StatefulSet"},
+            "scylla": scylla,
+            "example": scylla | extras,
+        }
         for name, kinds in expected.items():
             self.assertEqual({document["kind"] for document in RENDERED[name]}, kinds)
         self.assertNotIn("replicas", of_kind("example", "Deployment")["spec"])

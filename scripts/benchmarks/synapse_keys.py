@@ -46,7 +46,10 @@ def upload(user: str) -> Request:
         return base64.b64encode(os.urandom(size)).decode().rstrip("=")
 
     keys = {
-        f"{ALGORITHM}:{noise(8)}": {"key": noise(32), "signatures": {user: {"ed25519:D": noise(64)}}}
+        f"{ALGORITHM}:{noise(8)}": {
+            "key": noise(32),
+            "signatures": {user: {"ed25519:D": noise(64)}},
+        }
         for _ in range(KEYS)
     }
     return "POST", f"keys/upload?user_id={user}&device_id=D", {"one_time_keys": keys}

@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154
+# shellcheck shell=bash disable=SC2154,SC2034
 # The network and the faults of scripts/chaos. Node N has a namespace of its own, at 10.99.0.N.
 
 readonly DOWN_SECONDS=8

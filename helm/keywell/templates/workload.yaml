@@ -12,7 +12,7 @@
 {{- if $onScylla }}
 {{- $settings = merge $settings (dict "drain-delay" "10s" "grpc-max-connection-age" "10m") }}
 {{- end }}
-{{- $_ := set $settings "data-dir" "/var/lib/keywell" }}
+{{- $_ := set $settings "data-dir" (printf "/var/lib/keywell/%s" .Values.persistence.folder | clean) }}
 {{- range $name, $port := dict "http" 8470 "grpc" 8471 "admin" 8472 }}
 {{- $_ := set $settings (printf "%s-listen" $name) (printf "%s:%d" $.Values.bindAddress $port) }}
 {{- end }}

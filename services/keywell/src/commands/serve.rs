@@ -6,7 +6,7 @@ use axum::Router;
 use futures_util::future::OptionFuture;
 use keywell_gateway::HttpHomeserver;
 use keywell_grpc::{GrpcSettings, Health};
-use keywell_service::{KeyService, Token};
+use keywell_service::{KeyService, Registration, Token};
 use keywell_signing::Signing;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -32,13 +32,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let (registration, grpc_token) = (tokens.registration.clone(), tokens.grpc.clone());
     tokio::spawn(rotation::follow(args.clone(), tokens, tls));
     let (bridge, master_keys) = (args.upstreams.bridge()?, args.keys.master_keys()?);
-    let homeserver = args.upstreams.homeserver()?.map(|upstream| {
-        Arc::new(HttpHomeserver {
-            upstream,
-            registration: registration.clone(),
-            timeout: args.limits.request_timeout,
-        })
-    });
+    let homeserver = homeserver(&args, &registration)?;
     // Up first and down last, so that a slow start or drain doesn't look like a hang.
     let (ready, readiness) = watch::channel(Err("starting".to_owned()));
     tokio::spawn(admin.serve(
@@ -141,6 +135,17 @@ impl Running<'_> {
         local::publish(data_dir, &listener.url(), Some(&token));
         self.serve_grpc(listener, token).map(drop)
     }
+}
+
+fn homeserver(
+    args: &ServeArgs,
+    registration: &Arc<Registration>,
+) -> anyhow::Result<Option<Arc<HttpHomeserver>>> {
+    let (registration, timeout) = (registration.clone(), args.limits.request_timeout);
+    Ok(args
+        .upstreams
+        .homeserver()?
+        .map(|upstream| Arc::new(HttpHomeserver { upstream, registration, timeout })))
 }
 
 fn limits(ServeArgs { limits, .. }: &ServeArgs) -> ConnectionLimits {
