@@ -35,7 +35,7 @@ pub async fn migrate(config: &ScyllaConfig, replication_factor: Option<usize>) -
     if session.get_cluster_state().get_keyspace(&config.keyspace).is_none() {
         create_keyspace(&session, &config.keyspace, replication_factor).await?;
     }
-    session.use_keyspace(&config.keyspace, true).await.context("can't use the keyspace")?;
+    use_keyspace(&session, &config.keyspace).await?;
     define(&session, LEDGER).await.context("can't create schema_migrations")?;
     for (migration, version) in MIGRATIONS.iter().zip(1i32..).skip(before) {
         let what = format!("migration {version} failed");
@@ -78,6 +78,17 @@ async fn stored_version(session: &Session, keyspace: &str) -> Result<usize> {
     let rows = result.into_rows_result().context(what)?;
     let (version,) = rows.single_row::<(Option<i32>,)>().context(what)?;
     usize::try_from(version.unwrap_or(0)).context(what)
+}
+
+/// A keyspace that a racing migration has made is listed a moment before it can be used.
+async fn use_keyspace(session: &Session, name: &str) -> Result<()> {
+    for _ in 0..50 {
+        if session.use_keyspace(name, true).await.is_ok() {
+            return Ok(());
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+    session.use_keyspace(name, true).await.context("can't use the keyspace")
 }
 
 async fn create_keyspace(session: &Session, name: &str, factor: Option<usize>) -> Result<()> {
