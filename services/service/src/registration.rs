@@ -78,14 +78,14 @@ struct Namespace {
 impl Registration {
     /// Reads the YAML that the homeserver reads.
     pub fn parse(yaml: &str, server_name: &str) -> Result<Self, RegistrationError> {
-        // Checked first, because an error about the whole document would quote it.
-        if serde_yaml_ng::from_str(yaml).is_ok_and(|it: serde_yaml_ng::Value| !it.is_mapping()) {
-            return Err(RegistrationError(
-                "it is not a YAML mapping of `name: value` lines".into(),
-            ));
-        }
         let file: File =
-            serde_yaml_ng::from_str(yaml).map_err(|error| RegistrationError(error.to_string()))?;
+            serde_yaml_ng::from_str(yaml).map_err(|error| match error.to_string() {
+                // An error about the whole document would quote it.
+                text if text.starts_with("invalid type") || yaml.trim().is_empty() => {
+                    RegistrationError("it is not a YAML mapping of `name: value` lines".into())
+                }
+                text => RegistrationError(text),
+            })?;
         let token = |name, text| {
             Token::new(text).map_err(|problem| RegistrationError(format!("{name} {problem}")))
         };
@@ -182,7 +182,9 @@ mod tests {
 
     #[test]
     fn an_error_never_quotes_a_token() {
-        let error = Registration::parse("as_token:hunter2", "hs").unwrap_err();
-        assert!(!error.to_string().contains("hunter2"), "{error}");
+        for yaml in ["as_token:hunter2", "as_token:\u{a0}hunter2\nurl: x"] {
+            let error = Registration::parse(yaml, "hs").unwrap_err();
+            assert!(!error.to_string().contains("hunter2"), "{error}");
+        }
     }
 }

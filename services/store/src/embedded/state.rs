@@ -29,7 +29,7 @@ impl State {
     pub fn open(folder: &Path, cache_bytes: usize) -> Result<Self> {
         std::fs::create_dir_all(folder).context("can't create the folder")?;
         // The rest is left for the copies that a checkpoint makes.
-        let (engine_bytes, record_bytes) = (cache_bytes / 16, cache_bytes / 32 * 25);
+        let (engine_bytes, record_bytes) = (cache_bytes / 16, cache_bytes / 16 * 13);
         let engine = Engine::open(folder, engine_bytes)?;
         let mark = engine.mark()?.unwrap_or_default();
         Ok(Self {

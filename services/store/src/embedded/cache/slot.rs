@@ -80,7 +80,7 @@ impl Slot {
     /// Keeps the next few keys of a stock that was read from the engine, unless a newer one is here.
     pub fn fill_excerpt(&mut self, stock: &[u8]) {
         if self.whole.as_ref().is_none_or(|whole| whole.bodies[STOCK].is_none()) {
-            self.keys = excerpt(&self.head.head, stock);
+            self.keys = excerpt(&self.head.head, stock, self.keys.take().map(|(_, spent)| spent));
         }
     }
 
@@ -120,7 +120,7 @@ impl Slot {
     /// Drops all but the head and the next few keys.
     pub fn abridge(&mut self) {
         if let Some(stock) = self.whole.take().and_then(|mut whole| whole.bodies[STOCK].take()) {
-            self.keys = excerpt(&self.head.head, &stock);
+            self.keys = excerpt(&self.head.head, &stock, None);
         }
     }
 
@@ -136,9 +136,17 @@ impl Slot {
     }
 }
 
-fn excerpt(head: &[u8], stock: &[u8]) -> Option<(u32, Bytes)> {
+fn excerpt(head: &[u8], stock: &[u8], spent: Option<Bytes>) -> Option<(u32, Bytes)> {
     let head_of_this_stock = Head::decode(head).ok()?.was_written_with(stock);
     let offset = Head::next_key_in_stock(head).filter(|_| head_of_this_stock)?;
     let rest = stock.get(offset as usize..)?;
-    Some((offset, Bytes::copy_from_slice(&rest[..rest.len().min(EXCERPT_BYTES)])))
+    let keys = &rest[..rest.len().min(EXCERPT_BYTES)];
+    // Freed instead, it would stay in the heap of the thread that made it, while this one's grew.
+    let reused =
+        spent.and_then(|spent| spent.try_into_mut().ok()).filter(|it| it.len() == keys.len());
+    let overwrite = |mut buffer: bytes::BytesMut| {
+        buffer.copy_from_slice(keys);
+        buffer.freeze()
+    };
+    Some((offset, reused.map_or_else(|| Bytes::copy_from_slice(keys), overwrite)))
 }
