@@ -32,6 +32,7 @@ start_replica() {
   admin_urls["$name"]=http://$address:8472
   for _ in {1..10}; do
     "$bin_dir/keywell" serve --data-dir "$scratch" --scylla-nodes "$(cassandra_nodes "$cluster")" \
+      --max-keys-per-device 2000 \
       --bridge-url http://127.0.0.1:8473 --http-listen "$address:8470" --grpc-listen "$address:8471" \
       --admin-listen "$address:8472" >"$scratch/$name.out" 2>>"$scratch/$name.log" &
     server_pids["$name"]=$!
