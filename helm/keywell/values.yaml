@@ -67,6 +67,7 @@ networkPolicy:
 # The first two need the Prometheus operator, and the third Grafana's sidecar.
 monitoring:
   serviceMonitor: false
+  # With serviceMonitor they watch this release alone; without it, every keywell that is scraped.
   alerts: false
   dashboard: false
   # Whatever your Prometheus selects them by, such as `release: kube-prometheus-stack`.

@@ -85,7 +85,19 @@ class Rendering(unittest.TestCase):
 
     def test_the_rules_are_those_that_promtool_tests(self) -> None:
         tested = yaml.safe_load((HELM / "keywell/files/alerts.yaml").read_text())
-        self.assertEqual(of_kind("example", "PrometheusRule")["spec"], tested)
+        rules = [
+            it for it in render({"monitoring": {"alerts": True}}) if it["kind"] == "PrometheusRule"
+        ]
+        self.assertEqual([it["spec"] for it in rules], [tested])
+
+    def test_with_a_service_monitor_every_rule_is_scoped_to_the_release(self) -> None:
+        tested = yaml.safe_load((HELM / "keywell/files/alerts.yaml").read_text())
+        scoped = of_kind("example", "PrometheusRule")["spec"]
+        scope = 'namespace="default",job="keywell-headless"'
+        for rule in scoped["groups"][0]["rules"]:
+            self.assertEqual(rule["expr"].count(scope), rule["expr"].count("keywell_"))
+            rule["expr"] = rule["expr"].replace(f"{{{scope}}}", "").replace(f"{{{scope},", "{")
+        self.assertEqual(scoped, tested)
 
     def test_the_chart_has_the_version_of_the_binary(self) -> None:
         version = yaml.safe_load((HELM / "keywell/Chart.yaml").read_text())["appVersion"]

@@ -19,7 +19,14 @@ kind: PrometheusRule
 metadata:
   name: {{ include "keywell.name" . }}
   labels: {{- toYaml $labels | nindent 4 }}
-spec: {{- .Files.Get "files/alerts.yaml" | nindent 2 }}
+{{- $rules := .Files.Get "files/alerts.yaml" }}
+{{- if .Values.monitoring.serviceMonitor }}
+{{- /* Only then is the job known. Unscoped, another release's replicas would hide this one's outage. */}}
+{{- $scope := printf `namespace="%s",job="%s-headless"` .Release.Namespace (include "keywell.name" .) }}
+{{- $rules = regexReplaceAll `(keywell_\w+)\{` $rules (printf "${1}{%s," $scope) }}
+{{- $rules = regexReplaceAll `(keywell_\w+)([\[)])` $rules (printf "${1}{%s}${2}" $scope) }}
+{{- end }}
+spec: {{- $rules | nindent 2 }}
 {{- end }}
 {{- if .Values.monitoring.dashboard }}
 ---
