@@ -30,6 +30,6 @@ pub use self::{
     limits::Limits,
     record::{Claim, Claimed, FallbackReport, IssuedKey, OpenError, Record, Uploaded},
     rejection::Rejection,
-    signature::{PublicKey, Verifier},
+    signature::{PublicKey, Verifier, decode_leniently},
     upload::Upload,
 };

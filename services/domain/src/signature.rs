@@ -16,7 +16,7 @@ const MISSING: &str = "is missing: it must stand under the user ID and ed25519:<
 pub(crate) const WRONG: &str = "was not made by the device's ed25519 key";
 
 /// Decodes as clients do, so that two spellings of one value count as one.
-pub(crate) fn decode_leniently(text: &str) -> Option<Vec<u8>> {
+pub fn decode_leniently(text: &str) -> Option<Vec<u8>> {
     const LENIENT: GeneralPurpose = GeneralPurpose::new(
         &alphabet::STANDARD,
         GeneralPurposeConfig::new()

@@ -1,11 +1,6 @@
 //! Canonical JSON and its signatures.
 
-use base64::{
-    Engine, alphabet,
-    engine::{
-        DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig, general_purpose::STANDARD_NO_PAD,
-    },
-};
+use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use keywell_service::Result;
 use ruma_common::{CanonicalJsonObject, CanonicalJsonValue, canonical_json::RedactingSerializer};
@@ -89,13 +84,7 @@ pub fn encode(bytes: impl AsRef<[u8]>) -> String {
 
 /// With or without padding, as the spec asks.
 pub fn decode<const N: usize>(text: &str) -> Option<[u8; N]> {
-    const LENIENT: GeneralPurpose = GeneralPurpose::new(
-        &alphabet::STANDARD,
-        GeneralPurposeConfig::new()
-            .with_decode_allow_trailing_bits(true)
-            .with_decode_padding_mode(DecodePaddingMode::Indifferent),
-    );
-    LENIENT.decode(text).ok()?.try_into().ok()
+    keywell_domain::decode_leniently(text)?.try_into().ok()
 }
 
 pub fn add_signature(

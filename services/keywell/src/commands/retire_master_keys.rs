@@ -4,12 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::anyhow;
 use clap::Args;
-use keywell_files::text_file;
 use keywell_proto::v1;
-use keywell_signing::MasterKeys;
 use tonic::Code;
 
-use crate::operator::{OperatorArgs, plainly};
+use crate::{
+    operator::{OperatorArgs, plainly},
+    settings::read_master_keys,
+};
 
 #[derive(Args)]
 pub struct RetireArgs {
@@ -22,8 +23,7 @@ pub struct RetireArgs {
 }
 
 pub async fn run(args: RetireArgs) -> anyhow::Result<()> {
-    let keys = MasterKeys::parse(&text_file::read(&args.master_key_file)?);
-    let kept_key_id = keys.map_err(|problem| anyhow!("--master-key-file: {problem}"))?.first_id();
+    let kept_key_id = read_master_keys(&args.master_key_file)?.first_id();
     let retired = args
         .operator
         .connect()

@@ -8,10 +8,15 @@ mod store;
 mod upstreams;
 mod values;
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow};
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
+use keywell_files::text_file;
 use keywell_gateway::GatewaySettings;
 use keywell_service::{Settings, Token};
 use keywell_signing::MasterKeys;
@@ -138,12 +143,13 @@ pub struct KeyArgs {
 
 impl KeyArgs {
     pub fn master_keys(&self) -> anyhow::Result<Option<MasterKeys>> {
-        let text = values::secret("--master-key", &None, &self.master_key_file)?;
-        text.as_deref()
-            .map(MasterKeys::parse)
-            .transpose()
-            .map_err(|problem| anyhow!("--master-key-file: {problem}"))
+        self.master_key_file.as_deref().map(read_master_keys).transpose()
     }
+}
+
+pub fn read_master_keys(file: &Path) -> anyhow::Result<MasterKeys> {
+    let text = text_file::read(file).context("--master-key-file")?;
+    MasterKeys::parse(&text).map_err(|problem| anyhow!("--master-key-file: {problem}"))
 }
 
 impl ServeArgs {
