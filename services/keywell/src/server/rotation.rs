@@ -28,23 +28,14 @@ pub async fn follow(args: Arc<ServeArgs>, current: Tokens, tls: watch::Sender<Li
         if before.as_ref() == Some(&stamps) {
             continue;
         }
-        let tokens = args.tokens().map(|new| {
-            current.registration.as_token.replace_with(&new.registration.as_token);
-            current.registration.hs_token.replace_with(&new.registration.hs_token);
-            current.grpc.replace_with(&new.grpc);
-        });
-        // So that a broken file of another token doesn't keep a revoked one in force.
-        if let (Err(_), Ok(Some(new))) = (&tokens, args.listeners.grpc_token.explicit()) {
-            current.grpc.replace_with(&new);
+        let mut errors = args.reload_tokens(&current);
+        errors.extend(args.secrets.tls().map(|new| tls.send_replace(new)).err());
+        stale.set(u8::from(!errors.is_empty()));
+        for error in &errors {
+            tracing::warn!(error = format!("{error:#}"), "keeping the last good secret");
         }
-        let reloaded = tokens.and(args.secrets.tls().map(|new| drop(tls.send_replace(new))));
-        stale.set(u8::from(reloaded.is_err()));
-        match reloaded {
-            Err(error) => {
-                tracing::warn!(error = format!("{error:#}"), "keeping the last good secrets")
-            }
-            Ok(()) if before.is_some() => tracing::info!("reloaded the tokens and certificates"),
-            Ok(()) => {}
+        if errors.is_empty() && before.is_some() {
+            tracing::info!("reloaded the tokens and certificates");
         }
     }
 }

@@ -57,6 +57,24 @@ pub struct Tokens {
 }
 
 impl SecretArgs {
+    /// The as_token and the hs_token, once each accepts the lines of its extra file too.
+    fn add_extra_tokens<'a>(
+        &self,
+        registration: &'a Registration,
+    ) -> [anyhow::Result<&'a Token>; 2] {
+        [
+            (&registration.as_token, &self.extra_as_token_file, "--extra-as-token-file"),
+            (&registration.hs_token, &self.extra_hs_token_file, "--extra-hs-token-file"),
+        ]
+        .map(|(token, file, flag)| {
+            let lines = file.as_deref().map(text_file::read).transpose().context(flag)?;
+            token
+                .also_accept(&lines.unwrap_or_default())
+                .map_err(|problem| anyhow!("{flag} {problem}"))?;
+            Ok(token)
+        })
+    }
+
     pub fn tls(&self) -> anyhow::Result<ListenerTls> {
         let identity = match (&self.tls_cert_file, &self.tls_key_file) {
             (Some(chain), Some(key)) => Some((chain.as_path(), key.as_path())),
@@ -89,18 +107,27 @@ impl ServeArgs {
     }
 
     pub fn tokens_beside(&self, registration: Registration) -> anyhow::Result<Tokens> {
-        for (token, file, flag) in [
-            (&registration.as_token, &self.secrets.extra_as_token_file, "--extra-as-token-file"),
-            (&registration.hs_token, &self.secrets.extra_hs_token_file, "--extra-hs-token-file"),
-        ] {
-            let lines = file.as_deref().map(text_file::read).transpose().context(flag)?;
-            token
-                .also_accept(&lines.unwrap_or_default())
-                .map_err(|problem| anyhow!("{flag} {problem}"))?;
-        }
+        self.secrets.add_extra_tokens(&registration).into_iter().try_for_each(|it| it.map(drop))?;
         let grpc =
             self.listeners.grpc_token.explicit()?.unwrap_or_else(|| registration.as_token.clone());
         Ok(Tokens { registration: Arc::new(registration), grpc })
+    }
+
+    /// Reads each token by itself, so that one's broken file keeps no other's revoked value in force.
+    pub fn reload_tokens(&self, current: &Tokens) -> Vec<anyhow::Error> {
+        // Without a token of its own, gRPC shares the as_token's values.
+        let grpc = self.listeners.grpc_token.explicit();
+        let mut results =
+            vec![grpc.map(|new| new.iter().for_each(|new| current.grpc.replace_with(new)))];
+        match self.registration.load(&self.store.data_dir) {
+            Ok(registration) => {
+                let old = [&current.registration.as_token, &current.registration.hs_token];
+                let pairs = old.into_iter().zip(self.secrets.add_extra_tokens(&registration));
+                results.extend(pairs.map(|(old, new)| new.map(|new| old.replace_with(new))));
+            }
+            Err(error) => results.push(Err(error)),
+        }
+        results.into_iter().filter_map(Result::err).collect()
     }
 
     /// Every file that [`Self::tokens`] and [`SecretArgs::tls`] read.

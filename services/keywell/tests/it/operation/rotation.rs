@@ -52,3 +52,18 @@ async fn every_token_is_rotated_without_a_refusal() {
     server.await_metric("keywell_secrets_stale", 0.0).await;
     assert!(!server.process.stderr().contains("new-"));
 }
+
+#[tokio::test]
+async fn one_tokens_broken_file_keeps_no_other_in_force() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    ["hs", "as"].iter().for_each(|name| deployment.write(name, "revoked"));
+    let server = deployment.serve(&["--extra-hs-token-file=hs", "--extra-as-token-file=as"]).await;
+    assert_eq!(accepts(&server, ["revoked"; 3]).await, [true; 3]);
+
+    deployment.write("hs", "not a token");
+    deployment.write("as", "");
+    let is_revoked =
+        async || (accepts(&server, ["revoked"; 3]).await == [true, false, false]).then_some(());
+    eventually("the as_token's file to count", is_revoked).await;
+    server.await_metric("keywell_secrets_stale", 1.0).await;
+}
