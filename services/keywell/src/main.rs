@@ -8,8 +8,9 @@ mod settings;
 
 use std::{io::Write, process::ExitCode};
 
-use crate::server::shutdown::until_signal;
 use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{server::shutdown::until_signal, settings::LogFormat};
 
 /// The claim path is short enough for the allocator to show in its profile.
 #[global_allocator]
@@ -63,18 +64,18 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    match run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
+    let started = settings::parse().and_then(|cli: Cli| logging::start(&cli.global).map(|()| cli));
+    let is_json = matches!(&started, Ok(cli) if matches!(cli.global.log_format, LogFormat::Json));
+    let Err(error) = started.and_then(run) else { return ExitCode::SUCCESS };
+    if is_json && tracing::event_enabled!(tracing::Level::ERROR) {
+        tracing::error!(error = format!("{error:#}"), "can't go on");
+    } else {
+        eprintln!("error: {error:#}");
     }
+    ExitCode::FAILURE
 }
 
-fn run() -> anyhow::Result<()> {
-    let cli: Cli = settings::parse()?;
-    logging::start(&cli.global)?;
+fn run(cli: Cli) -> anyhow::Result<()> {
     tokio::runtime::Runtime::new()?.block_on(async {
         match cli.command {
             Command::Serve(args) => commands::serve::run(*args).await,

@@ -54,3 +54,16 @@ async fn a_second_process_is_kept_out_of_a_data_directory() {
     Process::run(&mut deployment.serve_command(&[])).await.assert_failure_naming("keywell-data");
     assert_eq!(server.http.claim_keys(&device, 1).await, keys);
 }
+
+#[tokio::test]
+async fn a_fatal_error_is_json_if_the_logs_are_and_is_never_silenced() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let fail = async |level| {
+        let flags = ["--log-format=json", "--master-key-file=missing", level];
+        Process::run(&mut deployment.serve_command(&flags)).await
+    };
+    let logged: serde_json::Value =
+        serde_json::from_str(&fail("--log-level=error").await.stderr).unwrap();
+    assert!(logged["error"].as_str().unwrap().contains("--master-key-file"), "{logged}");
+    fail("--log-level=off").await.assert_failure_naming("--master-key-file");
+}
