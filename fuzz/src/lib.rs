@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod events;
+mod journal;
 mod keys;
 mod records;
 mod requests;
@@ -13,8 +14,9 @@ mod stored;
 /// One input's run.
 pub type Target = fn(&[u8]) -> bool;
 
-const TARGETS: [(&str, Target); 5] = [
+const TARGETS: [(&str, Target); 6] = [
     ("events", events::run),
+    ("journal", journal::run),
     ("keys", keys::run),
     ("records", records::run),
     ("requests", requests::run),

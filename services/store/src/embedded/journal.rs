@@ -1,4 +1,4 @@
-//! The journal: numbered, checksummed frames in segment files, one `fdatasync` a frame.
+//! The journal's segment files, with one `fdatasync` a frame.
 
 use std::{
     fs::{self, File},
@@ -7,16 +7,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use keywell_domain::{FormatError, Reader};
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
-
+use super::framing::{self, SEGMENT_HEADER_BYTES};
 use crate::{Context, Result, StoreError};
 
-const FORMAT_VERSION: u8 = 1;
-/// The format version, a salt, and their checksum.
-const SEGMENT_HEADER_BYTES: usize = 17;
-/// A checksum of the rest, the sequence number, and the payload's length.
-pub const FRAME_HEADER_BYTES: usize = 20;
 /// A sync that needn't grow the file skips the file system's own journal, and takes about half
 /// as long. So small frames land on zeros that were written ahead.
 const ZEROS_AHEAD_BYTES: std::ops::RangeInclusive<usize> = 256 << 10..=2 << 20;
@@ -26,7 +19,6 @@ const SMALL_FRAME_BYTES: usize = 128 << 10;
 /// The segment that is being appended to. Its file is named after its first frame.
 pub struct Segment {
     file: File,
-    /// Seeds the checksums, so that no uploaded bytes can pass for a frame.
     salt: u64,
     end: u64,
     file_bytes: u64,
@@ -36,8 +28,7 @@ impl Segment {
     /// Frames from `first` on in older segments are void once this exists.
     pub fn create(folder: &Path, first: u64) -> io::Result<Self> {
         let salt: u64 = rand::random();
-        let mut header = [&[FORMAT_VERSION][..], &salt.to_le_bytes()].concat();
-        header.extend(xxh3_64(&header).to_le_bytes());
+        let header = framing::header(salt);
         // Renamed into place, so that a bad header always means damage and never a crash.
         let draft = folder.join("next.tmp");
         let mut file = File::create(&draft)?;
@@ -49,14 +40,10 @@ impl Segment {
         Ok(Self { file, salt, end, file_bytes: end })
     }
 
-    /// Durably appends `frame`, whose first [`FRAME_HEADER_BYTES`] are left for this to fill.
+    /// Durably appends `frame`, whose header is left for this to fill.
     pub fn append(&mut self, sequence: u64, frame: &mut Vec<u8>) -> io::Result<()> {
         let length = frame.len();
-        let payload_bytes = u32::try_from(length - FRAME_HEADER_BYTES).map_err(io::Error::other)?;
-        frame[8..16].copy_from_slice(&sequence.to_le_bytes());
-        frame[16..20].copy_from_slice(&payload_bytes.to_le_bytes());
-        let checksum = xxh3_64_with_seed(&frame[8..], self.salt);
-        frame[..8].copy_from_slice(&checksum.to_le_bytes());
+        framing::seal(frame, sequence, self.salt)?;
         if self.end + length as u64 > self.file_bytes && length < SMALL_FRAME_BYTES {
             let zeros =
                 (length * FRAMES_AHEAD).clamp(*ZEROS_AHEAD_BYTES.start(), *ZEROS_AHEAD_BYTES.end());
@@ -102,29 +89,17 @@ pub fn replay(
         // A process that was killed may have left its last frame unsynced, and it is served from now on.
         let bytes = File::open(path).and_then(|file| file.sync_all()).and_then(|()| fs::read(path));
         let bytes = bytes.context(format_args!("can't read {}", path.display()))?;
-        let salt = read_header(&bytes).map_err(|error| damaged(path, error))?;
-        let (mut rest, mut sequence) = (&bytes[SEGMENT_HEADER_BYTES..], *first);
-        while Some(sequence) != next_first
-            && let Some(payload) = read_frame(rest, salt, sequence..=sequence)
-        {
-            rest = &rest[FRAME_HEADER_BYTES + payload.len()..];
-
+        let frames =
+            framing::read(&bytes, *first, next_first).map_err(|problem| damaged(path, problem))?;
+        for (sequence, payload) in (*first..).zip(frames.payloads) {
             if sequence > last {
                 apply(sequence, payload)?;
                 last = sequence;
             }
-            sequence += 1;
         }
-        let later = sequence + 1..=sequence + rest.len() as u64;
-        if Some(sequence) != next_first
-            && (0..rest.len())
-                .any(|start| read_frame(&rest[start..], salt, later.clone()).is_some())
-        {
-            return Err(damaged(path, format_args!("entry {sequence} fails its checksum")));
-        }
-        if next_first.is_none() && last >= synced && rest.iter().any(|byte| *byte != 0) {
+        if frames.is_torn && next_first.is_none() && last >= synced {
             tracing::warn!(
-                sequence,
+                sequence = last + 1,
                 "dropped the journal's last entry, which a crash left unfinished"
             );
         }
@@ -159,26 +134,6 @@ fn segments(folder: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
     }
     segments.sort();
     Ok(segments)
-}
-
-fn read_header(bytes: &[u8]) -> Result<u64, FormatError> {
-    let mut reader = Reader::new(bytes);
-    reader.format_version(FORMAT_VERSION)?;
-    let salt = u64::from_le_bytes(*reader.array()?);
-    if u64::from_le_bytes(*reader.array()?) != xxh3_64(&bytes[..9]) {
-        return Err(FormatError::Damaged("its header"));
-    }
-    Ok(salt)
-}
-
-fn read_frame(bytes: &[u8], salt: u64, expected: std::ops::RangeInclusive<u64>) -> Option<&[u8]> {
-    let mut reader = Reader::new(bytes);
-    let checksum = u64::from_le_bytes(*reader.array().ok()?);
-    let sequence = u64::from_le_bytes(*reader.array().ok()?);
-    let length = u32::from_le_bytes(*reader.array().ok()?) as usize;
-    let payload = reader.rest().get(..length).filter(|_| expected.contains(&sequence))?;
-    let intact = xxh3_64_with_seed(&bytes[8..FRAME_HEADER_BYTES + length], salt) == checksum;
-    intact.then_some(payload)
 }
 
 fn damaged(path: &Path, problem: impl std::fmt::Display) -> StoreError {

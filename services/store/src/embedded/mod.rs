@@ -9,6 +9,8 @@ mod cache;
 mod checkpoint;
 mod engine;
 mod entry;
+#[doc(hidden)]
+pub mod framing;
 mod journal;
 mod notices;
 mod scan;

@@ -15,7 +15,8 @@ use super::{
     checkpoint::Checkpointer,
     engine::Mark,
     entry::{self, Mutation, Replayed},
-    journal::{self, FRAME_HEADER_BYTES, Segment},
+    framing::FRAME_HEADER_BYTES,
+    journal::{self, Segment},
     state::State,
     witness::Witness,
 };
