@@ -4,23 +4,29 @@ use std::{
     net::SocketAddr,
     sync::{
         Arc,
-        atomic::{AtomicU32, Ordering},
+        atomic::{AtomicI16, AtomicU32, Ordering},
     },
     time::Duration,
 };
 
 use keywell_testkit::{Backend, Deployment, Server, eventually, free_port};
 use scylla_proxy::{
-    Action, Condition, Node, Proxy, Reaction, RequestOpcode, RequestReaction, RequestRule,
-    ResponseFrame, ResponseOpcode, ResponseReaction, ResponseRule, RunningProxy, ShardAwareness,
-    example_db_errors,
+    Action, Condition, Node, Proxy, Reaction, RequestFrame, RequestOpcode, RequestReaction,
+    RequestRule, ResponseFrame, ResponseOpcode, ResponseReaction, ResponseRule, RunningProxy,
+    ShardAwareness, example_db_errors,
 };
 
 use super::workload::Workload;
 use crate::BINARY;
 
+/// The driver takes the lowest free stream, so it never gets this far.
+const FIRST_LATE_STREAM: i16 = 0x4000;
+/// Of the negative streams, the driver reads only -1.
+const IGNORED_STREAM: i16 = -2;
+
 struct Rig {
     proxy: RunningProxy,
+    late_answers: Arc<AtomicU32>,
     servers: [Server; 2],
     workload: Workload,
 }
@@ -42,8 +48,12 @@ impl Rig {
                 ["--scylla-nodes", &address.to_string(), "--scylla-keyspace", &keyspace.name];
             Server::start(&deployment, deployment.serve_command_without_store(&flags)).await
         };
-        let rig =
-            Self { proxy, servers: [serve().await, serve().await], workload: Workload::default() };
+        let rig = Self {
+            proxy,
+            late_answers: Arc::default(),
+            servers: [serve().await, serve().await],
+            workload: Workload::default(),
+        };
         rig.workload.stock(&rig.servers[0].http).await;
         rig
     }
@@ -53,6 +63,21 @@ impl Rig {
             Condition::ResponseOpcode(ResponseOpcode::Result).and(contains(b"[applied]"));
         self.proxy.running_nodes[0]
             .change_response_rules(Some(vec![ResponseRule(is_conditional.and(when), reaction)]));
+    }
+
+    /// The driver has had its answer to a late write, and has reused the stream. A second answer
+    /// would pass for that of another write, which no database does.
+    fn mute_late_answers(&mut self) {
+        let late_answers = self.late_answers.clone();
+        let mute = move |mut frame: ResponseFrame| {
+            if frame.params.stream >= FIRST_LATE_STREAM {
+                late_answers.fetch_add(1, Ordering::SeqCst);
+                frame.params.stream = IGNORED_STREAM;
+            }
+            frame
+        };
+        self.proxy.running_nodes[0]
+            .change_response_rules(Some(vec![ResponseRule(Condition::True, rewrite(mute))]));
     }
 
     /// Runs rounds until a fault has shown, ends the faults, and checks the history.
@@ -65,7 +90,8 @@ impl Rig {
             }
             assert!(round < 100, "no fault reached keywell");
         }
-        self.proxy.turn_off_rules();
+        self.proxy.running_nodes[0].change_request_rules(None);
+        self.mute_late_answers();
         for server in &self.servers {
             self.workload.repeat_uploads(&server.http).await;
             eventually("service to resume", async || {
@@ -80,6 +106,15 @@ impl Rig {
 
 fn contains(bytes: &[u8]) -> Condition {
     Condition::BodyContainsCaseSensitive(bytes.into())
+}
+
+fn on_a_late_stream(delay: Duration) -> Action<RequestFrame, RequestFrame> {
+    let next = AtomicI16::new(FIRST_LATE_STREAM);
+    let renumber = move |mut frame: RequestFrame| {
+        frame.params.stream = next.fetch_add(1, Ordering::SeqCst);
+        frame
+    };
+    Action { delay: Some(delay), msg_processor: Some(Arc::new(renumber)) }
 }
 
 fn rewrite(
@@ -121,13 +156,16 @@ async fn a_timeout_before_the_write_applies_or_without_it_breaks_no_promise() {
     for delay in [None, Some(Duration::from_millis(60))] {
         let mut rig = Rig::start().await;
         let timeout = RequestReaction::forge_with_error(example_db_errors::write_timeout());
-        let late = delay.map(|delay| Action { delay: Some(delay), msg_processor: None });
+        let late = delay.map(on_a_late_stream);
         // Of the statements that name a device, only a conditional write binds 16 bytes: a version.
         let when = Condition::RequestOpcode(RequestOpcode::Execute).and(contains(b"@_bridge_"));
         let when = when.and(contains(&[0, 0, 0, 16])).and(Condition::RandomWithProbability(0.3));
         let rule = RequestRule(when, RequestReaction { to_addressee: late, ..timeout });
+        rig.mute_late_answers();
         rig.proxy.running_nodes[0].change_request_rules(Some(vec![rule]));
+        let late_answers = rig.late_answers.clone();
         rig.assert_sound().await;
+        assert_eq!(late_answers.load(Ordering::SeqCst) > 0, delay.is_some());
     }
 }
 
