@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use prefetch_index::prefetch_index;
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 const NUMBER_DIGITS: usize = 8;
@@ -46,6 +47,15 @@ impl Population {
     pub fn name(&self, device: u32) -> DeviceName<'_> {
         let stride = self.user_id_bytes + DEVICE_ID_LETTERS;
         self.names[device as usize * stride..][..stride].split_at(self.user_id_bytes)
+    }
+
+    /// Starts to fetch the names into the CPU's cache, so that they share one wait.
+    pub fn prefetch(&self, devices: &[u32]) {
+        let stride = self.user_id_bytes + DEVICE_ID_LETTERS;
+        for start in devices.iter().map(|device| *device as usize * stride) {
+            prefetch_index(self.names.as_bytes(), start);
+            prefetch_index(self.names.as_bytes(), start + stride - 1);
+        }
     }
 
     /// The number of the device with this name, if it is one of ours.

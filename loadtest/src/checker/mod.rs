@@ -6,6 +6,7 @@ mod tests;
 
 use std::collections::HashSet;
 
+use prefetch_index::prefetch_index;
 use serde::{Deserialize, Serialize};
 
 use self::tally::Tally;
@@ -98,6 +99,8 @@ impl<'a> Checker<'a> {
     pub fn check_claim(&mut self, asked: &[u32], answer: Option<&Answer<'_>>) -> usize {
         self.givers.clear();
         self.numbers.clear();
+        self.population().prefetch(asked);
+        asked.iter().for_each(|device| prefetch_index(&self.tallies, *device as usize));
         match answer {
             Some(Answer::Json(body)) => _ = self.check_answer(body),
             Some(Answer::Results(results)) => {

@@ -97,6 +97,7 @@ impl Claims<'_, '_> {
         let Run { keys, checker, shortfall, options, plan, history, .. } = self.run;
         let own = || devices.iter().copied().filter(|device| *device < plan.devices);
         let id = history.begin_claim(own());
+        keys.population.prefetch(devices);
         let answer = client.claim(&keys.population, devices).await;
         let (mut checker, mut shortfall) = (checker.borrow_mut(), shortfall.borrow_mut());
         let received = checker.check_claim(devices, answer.as_ref().ok());

@@ -1,13 +1,31 @@
 //! The name of a device.
 
-use std::{borrow::Borrow, fmt, sync::Arc};
+use std::{
+    borrow::Borrow,
+    cmp::Ordering,
+    fmt,
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
+
+use arrayvec::ArrayString;
 
 use crate::{FormatError, Limits, Rejection, limits::check_length};
 
 /// A user ID and a device ID, joined by NUL, which no user ID holds. So two devices never share
 /// a name, and a user's devices sort together.
-#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct DeviceRef(Arc<str>);
+#[derive(Clone)]
+pub struct DeviceRef(Joined);
+
+/// A usual name is held in place: behind a pointer, each use would wait for memory.
+#[derive(Clone)]
+enum Joined {
+    Short(ArrayString<SHORT_BYTES>),
+    Long(Arc<str>),
+}
+
+/// With its length and the tag, one line of the CPU's cache.
+const SHORT_BYTES: usize = 56;
 
 impl DeviceRef {
     /// Checks both IDs.
@@ -34,27 +52,41 @@ impl DeviceRef {
 
     /// A name that was checked before it was stored.
     pub fn stored(user_id: &str, device_id: &str) -> Self {
-        Self([user_id, device_id].join("\0").into())
+        let (parts, mut short) = ([user_id, "\0", device_id], ArrayString::new());
+        match parts.iter().try_for_each(|part| short.try_push_str(part)) {
+            Ok(()) => Self(Joined::Short(short)),
+            Err(_) => Self(Joined::Long(parts.concat().into())),
+        }
     }
 
     /// The inverse of [`Self::as_str`].
     pub fn from_bytes(joined: &[u8]) -> Result<Self, FormatError> {
-        match std::str::from_utf8(joined) {
-            Ok(joined) if joined.contains('\0') => Ok(Self(joined.into())),
-            _ => Err(FormatError::Damaged("a device name")),
-        }
+        let ids = std::str::from_utf8(joined).ok().and_then(|joined| joined.split_once('\0'));
+        let (user_id, device_id) = ids.ok_or(FormatError::Damaged("a device name"))?;
+        Ok(Self::stored(user_id, device_id))
     }
 
     /// The joined form, which stores use as a key.
     #[inline]
     pub fn as_str(&self) -> &str {
-        &self.0
+        match &self.0 {
+            Joined::Short(joined) => joined,
+            Joined::Long(joined) => joined,
+        }
+    }
+
+    /// The memory that it holds beyond its own size.
+    pub fn heap_bytes(&self) -> usize {
+        match &self.0 {
+            Joined::Short(_) => 0,
+            Joined::Long(joined) => joined.len(),
+        }
     }
 
     /// The user ID and the device ID.
     #[inline]
     pub fn ids(&self) -> (&str, &str) {
-        self.0.split_once('\0').unwrap_or((&self.0, ""))
+        self.as_str().split_once('\0').unwrap_or((self.as_str(), ""))
     }
 
     /// The user ID.
@@ -71,7 +103,37 @@ impl DeviceRef {
 impl Borrow<str> for DeviceRef {
     #[inline]
     fn borrow(&self) -> &str {
-        &self.0
+        self.as_str()
+    }
+}
+
+impl PartialEq for DeviceRef {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.as_str() == other.as_str()
+    }
+}
+
+impl Eq for DeviceRef {}
+
+impl PartialOrd for DeviceRef {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for DeviceRef {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.as_str().cmp(other.as_str())
+    }
+}
+
+impl Hash for DeviceRef {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.as_str().hash(state);
     }
 }
 

@@ -20,6 +20,9 @@ pub struct Key {
 }
 
 impl Key {
+    /// The stored size of a usual key.
+    pub const PACKED_BYTES: usize = 105;
+
     /// Checks the ID and the shape, but not the signature.
     pub fn parse(
         device: &DeviceRef,
@@ -88,6 +91,20 @@ impl Key {
         self.write_json(device.ids(), &mut json);
         String::from_utf8(json)
             .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
+    }
+
+    /// Starts to fetch it into the CPU's cache, so that many keys can share one wait.
+    #[inline]
+    pub fn prefetch(&self) {
+        Self::prefetch_packed(&self.bytes);
+    }
+
+    /// The same for the packed key that `stock` starts with.
+    #[inline]
+    pub fn prefetch_packed(stock: &[u8]) {
+        for offset in [0, 64, Self::PACKED_BYTES - 1] {
+            prefetch_index::prefetch_index(stock, offset);
+        }
     }
 
     /// Appends `"<algorithm>:<id>":<json>`, a member of a JSON object.

@@ -155,6 +155,7 @@ impl KeyService {
             _ => unreachable!("a claim is answered with keys"),
         });
         let claimed: Vec<Result<Claimed>> = claimed.collect();
+        claimed.iter().flatten().flatten().for_each(|issued| issued.key.prefetch());
         self.executor.telemetry.count_claims(&claimed);
         self.executor.telemetry.claim_seconds.record(started.elapsed());
         match claimed.first() {

@@ -50,7 +50,7 @@ pub struct Entry<'a> {
 
 impl<'a> Entry<'a> {
     pub fn encode(id: &str, body: &Body<'_>) -> Vec<u8> {
-        let mut out = Vec::with_capacity(105);
+        let mut out = Vec::with_capacity(crate::Key::PACKED_BYTES);
         if let Some(bytes) = decode_exactly::<8>(id) {
             out.push(ID_VODOZEMAC);
             out.extend(bytes);

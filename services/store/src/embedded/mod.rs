@@ -123,6 +123,7 @@ impl Store for EmbeddedStore {
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
         let mut missing = Vec::new();
         let mut loaded = Vec::with_capacity(devices.len());
+        self.state.cache.prefetch(devices.iter());
         for (index, device) in devices.iter().enumerate() {
             let cells = self.state.cache.get(device, scope);
             if cells.is_none() {

@@ -155,10 +155,12 @@ impl Writer {
         let (state, sequence) = (&self.state, self.sequence);
         let mut notice = Notice::draft();
         let outcomes = mutations.iter().map(|mutation| match mutation {
-            Mutation::Records(writes) => writes
-                .iter()
-                .map(|write| settle(&mut || state.apply_record(write, sequence, &mut notice)))
-                .collect(),
+            Mutation::Records(writes) => {
+                state.cache.prefetch(writes.iter().map(|write| &write.device));
+                let settled =
+                    |write| settle(&mut || state.apply_record(write, sequence, &mut notice));
+                writes.iter().map(settled).collect()
+            }
             Mutation::Register { name, new, .. } => {
                 vec![settle(&mut || state.apply_register(name.clone(), new.clone(), sequence))]
             }
@@ -178,13 +180,16 @@ impl Writer {
         let mut verdicts = Vec::with_capacity(count);
         for mutation in mutations {
             match mutation {
-                Mutation::Records(writes) => verdicts.extend(writes.iter().map(|write| {
-                    let (current, change) = (self.state.version(&write.device), &write.change);
-                    judge(current, change.expected, Some(change.version), || {
-                        let first = devices.insert(&write.device);
-                        first.then(|| entry::put_record(&mut self.frame, write))
-                    })
-                })),
+                Mutation::Records(writes) => {
+                    self.state.cache.prefetch(writes.iter().map(|write| &write.device));
+                    verdicts.extend(writes.iter().map(|write| {
+                        let (current, change) = (self.state.version(&write.device), &write.change);
+                        judge(current, change.expected, Some(change.version), || {
+                            let first = devices.insert(&write.device);
+                            first.then(|| entry::put_record(&mut self.frame, write))
+                        })
+                    }));
+                }
                 Mutation::Register { name, expected, new } => {
                     let current = self.state.register(name).map(|it| it.map(|it| it.version));
                     verdicts.push(judge(

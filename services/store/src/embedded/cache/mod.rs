@@ -52,6 +52,13 @@ impl Cache {
         self.checkpoint.store(sequence, Ordering::SeqCst);
     }
 
+    /// Lets the lookups of a batch share their waits for memory, which would be most of their cost.
+    pub fn prefetch<'a>(&self, devices: impl ExactSizeIterator<Item = &'a DeviceRef>) {
+        if devices.len() > 1 {
+            devices.for_each(|device| self.shard(device).prefetch(device));
+        }
+    }
+
     /// A record, if all of `scope` is in memory.
     pub fn get(&self, device: &DeviceRef, scope: Scope) -> Option<Cells> {
         let mut shard = self.shard(device);
@@ -84,7 +91,7 @@ impl Cache {
             return None;
         }
         let is_crowded = shard.bytes() > self.shard_bytes / 4 * 3;
-        let cells = shard.update(device, |slot, is_new| {
+        let (_, cells) = shard.update(device, |slot, is_new| {
             if is_new {
                 slot.head = head;
             }
@@ -102,37 +109,79 @@ impl Cache {
     /// Applies a write that journal entry `sequence` made durable.
     pub fn apply(&self, Write { device, change }: &Write, sequence: u64) {
         let mut shard = self.shard(device);
-        let apply = |slot: &mut slot::Slot| {
-            slot.apply(change, sequence);
-            std::mem::replace(&mut slot.unsaved, true)
-        };
         // A claim changes no slot's weight, and weighing one costs a miss in the CPU's cache.
-        let was_unsaved = match shard.slots.get_mut(device) {
-            Some(slot) if change.is_head_only() => apply(slot),
-            _ => shard.update(device, |slot, _| apply(slot)),
+        let index = match shard.slots.get_full_mut(device) {
+            Some((index, _, slot)) if change.is_head_only() => {
+                slot.apply(change, sequence);
+                index
+            }
+            _ => shard.update(device, |slot, _| slot.apply(change, sequence)).0,
         };
-        if !was_unsaved {
-            shard.unsaved.push(device.clone());
+        if !std::mem::replace(&mut shard.slots[index].unsaved, true) {
+            shard.unsaved.push(index);
         }
         shard.evict(self.shard_bytes, self.checkpoint());
     }
 
     /// Everything that changed since the last call, in key order.
     pub fn take_unsaved(&self) -> Vec<Unsaved> {
-        let mut all = Vec::new();
+        // With room for what is written meanwhile: growing would hold a large list twice.
+        let count: usize = self.shards.iter().map(|shard| shard.lock().unsaved.len()).sum();
+        let mut all = Vec::with_capacity(count + count / 8);
         for shard in &self.shards {
             let mut shard = shard.lock();
-            for device in std::mem::take(&mut shard.unsaved) {
-                let Some(slot) = shard.slots.get_mut(&device) else { continue };
+            for index in std::mem::take(&mut shard.unsaved) {
+                let slot = shard.slots.get_index_mut(index).filter(|(_, slot)| slot.unsaved);
+                let Some((device, slot)) = slot else { continue };
                 let bodies = Some(slot.take_unsaved()).filter(|it| it.iter().any(Option::is_some));
-                all.push(Unsaved { device, head: slot.head.clone(), bodies: bodies.map(Box::new) });
+                let (device, head) = (device.clone(), slot.head.clone());
+                all.push(Unsaved { device, head, bodies: bodies.map(Box::new) });
             }
         }
-        all.sort_by_cached_key(|unsaved| unsaved.device.clone());
+        all.sort_unstable_by(|a, b| a.device.cmp(&b.device));
         all
     }
 
     fn shard(&self, device: &DeviceRef) -> MutexGuard<'_, Shard> {
         self.shards[self.hasher.hash_one(device) as usize % SHARDS].lock()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use keywell_domain::{Change, HeadBytes, Listing};
+
+    use super::*;
+
+    #[test]
+    fn a_checkpoint_gets_every_write_however_eviction_moved_its_slot() {
+        let cache = Cache::new(SHARDS << 10, 0);
+        for sequence in 1..=20 {
+            // Short and long names, of which some were written before.
+            let name =
+                |number| DeviceRef::stored(&format!("@{number}:hs"), &"D".repeat(number % 80));
+            let mut written = Vec::from_iter((sequence * 200..sequence * 200 + 300).map(name));
+            for device in &written {
+                let change = Change {
+                    expected: None,
+                    version: Version([0; 16]),
+                    revision: 1,
+                    head: HeadBytes::new(),
+                    tail: None,
+                    stock: None,
+                    device_keys: None,
+                    listing: Listing::Unchanged,
+                };
+                cache.apply(&Write { device: device.clone(), change }, sequence as u64);
+            }
+            written.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+            assert_eq!(
+                Vec::from_iter(cache.take_unsaved().into_iter().map(|it| it.device)),
+                written
+            );
+            cache.set_checkpoint(sequence as u64);
+        }
+        let kept: usize = cache.shards.iter().map(|shard| shard.lock().slots.len()).sum();
+        assert!(kept < 1000, "{kept} slots: nothing was evicted");
     }
 }

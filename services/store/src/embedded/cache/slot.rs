@@ -1,15 +1,14 @@
 //! What the cache holds of one device.
 
 use bytes::Bytes;
-use keywell_domain::{Cells, Change, Head, HeadBytes, Version};
+use keywell_domain::{Cells, Change, Head, HeadBytes, Key, Version};
 
 use super::super::entry::StoredHead;
 use crate::Scope;
 
 /// Six packed keys, and a size class of the allocator. A stock is then read from disk for every
 /// sixth claim, and six times as many devices fit as with whole records.
-const EXCERPT_BYTES: usize = 630;
-const PACKED_KEY_BYTES: usize = 105;
+const EXCERPT_BYTES: usize = 6 * Key::PACKED_BYTES;
 
 pub const TAIL: usize = 0;
 pub const STOCK: usize = 1;
@@ -53,11 +52,9 @@ impl Slot {
             && let Some(next) = Head::next_key_in_stock(&self.head.head)
             && next
                 .checked_sub(*offset)
-                .is_some_and(|skip| skip as usize + PACKED_KEY_BYTES <= keys.len())
+                .is_some_and(|skip| skip as usize + Key::PACKED_BYTES <= keys.len())
         {
-            // Asked for together, the key's lines of memory cost one wait instead of three.
-            let key = &keys[(next - offset) as usize..];
-            std::hint::black_box((key[0], key[64], key[PACKED_KEY_BYTES - 1]));
+            Key::prefetch_packed(&keys[(next - offset) as usize..]);
             (cells.stock, cells.excerpt_at) = (keys.clone(), Some(*offset));
         } else if scope != Scope::Head {
             let bodies = &self.whole.as_ref()?.bodies;
