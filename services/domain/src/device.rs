@@ -143,3 +143,25 @@ impl fmt::Debug for DeviceRef {
         write!(formatter, "{:?} of {:?}", self.device_id(), self.user_id())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeSet, HashSet};
+
+    use super::*;
+
+    #[test]
+    fn a_name_of_any_length_acts_as_its_text() {
+        let ids = Vec::from_iter((0..2 * SHORT_BYTES).map(|length| "D".repeat(length) + "é"));
+        let names = Vec::from_iter(ids.iter().map(|id| DeviceRef::stored("@u:hs", id)));
+        let hashed: HashSet<_> = names.iter().cloned().collect();
+        let sorted: BTreeSet<_> = names.iter().cloned().collect();
+        assert!(sorted.iter().is_sorted_by_key(DeviceRef::as_str));
+        for (name, id) in names.iter().zip(&ids) {
+            let text = format!("@u:hs\0{id}");
+            assert_eq!(name.ids(), ("@u:hs", id.as_str()));
+            assert_eq!([hashed.get(&*text), sorted.get(&*text)], [Some(name); 2]);
+            assert_eq!(DeviceRef::from_bytes(text.as_bytes()).as_ref(), Ok(name));
+        }
+    }
+}

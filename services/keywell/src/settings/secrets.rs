@@ -113,7 +113,7 @@ impl ServeArgs {
         Ok(Tokens { registration: Arc::new(registration), grpc })
     }
 
-    /// Reads each token by itself, so that one's broken file keeps no other's revoked value in force.
+    /// A token changes if all of its own files can be used, whatever is wrong with another's.
     pub fn reload_tokens(&self, current: &Tokens) -> Vec<anyhow::Error> {
         // Without a token of its own, gRPC shares the as_token's values.
         let grpc = self.listeners.grpc_token.explicit();

@@ -98,7 +98,7 @@ impl Relay {
         while stop.run_until_cancelled(lease.acquire()).await.is_some() {
             tracing::info!("this replica delivers to the bridge");
             tokio::select! {
-            biased;
+                biased;
                 () = lease.keep() => tracing::warn!("lost the lease on delivery"),
                 () = self.deliver(&lease, &stop) => {}
                 () = monitor::report(&self.log) => {}

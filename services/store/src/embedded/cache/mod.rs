@@ -158,8 +158,9 @@ mod tests {
         let cache = Cache::new(SHARDS << 10, 0);
         for sequence in 1..=20 {
             // Short and long names, of which some were written before.
-            let name =
-                |number| DeviceRef::stored(&format!("@{number}:hs"), &"D".repeat(number % 80));
+            let name = |number: usize| {
+                DeviceRef::stored(&format!("@{number}:hs"), &"D".repeat(number % 80))
+            };
             let mut written = Vec::from_iter((sequence * 200..sequence * 200 + 300).map(name));
             for device in &written {
                 let change = Change {
