@@ -116,9 +116,11 @@ impl Deployment {
         self.scratch.path()
     }
 
-    /// Writes a file there.
+    /// Writes a file there, in one step, since a replica may be watching it.
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
-        fs::write(self.dir().join(name), content).unwrap();
+        let draft = self.dir().join(format!("{name}.draft"));
+        fs::write(&draft, content).unwrap();
+        fs::rename(draft, self.dir().join(name)).unwrap();
     }
 
     /// Panics on the embedded store.

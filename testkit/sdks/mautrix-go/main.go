@@ -69,6 +69,8 @@ func main() {
 	fmt.Println("ready")
 
 	<-ctx.Done()
+	// Synapse drops to-device messages for a while after a transaction that got no answer.
+	service.Stop()
 	saveAccount(machine.GetAccount())
 }
 

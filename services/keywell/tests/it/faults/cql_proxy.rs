@@ -65,8 +65,8 @@ impl Rig {
             .change_response_rules(Some(vec![ResponseRule(is_conditional.and(when), reaction)]));
     }
 
-    /// The driver has had its answer to a late write, and has reused the stream. A second answer
-    /// would pass for that of another write, which no database does.
+    /// The driver has had its answer to a late write, and has reused the stream. No database
+    /// answers twice, and a second answer would pass for that of another write.
     fn mute_late_answers(&mut self) {
         let late_answers = self.late_answers.clone();
         let mute = move |mut frame: ResponseFrame| {

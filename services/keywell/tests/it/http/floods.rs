@@ -99,6 +99,8 @@ async fn a_client_that_stalls_at_any_point_is_hung_up_on_and_frees_its_place() {
             assert!(!until_closed(send(url, start).await).await.contains(" 200 "));
         }
     }
+    // Without the short --idle-timeout, which could end the connection before its first byte.
+    let server = serve_capped(&["--client-timeout=300ms"]).await;
     let answer = until_closed(send(&server.http.url, head("content-length: 9") + "{").await).await;
     assert!(answer.starts_with("HTTP/1.1 408") && answer.contains("--client-timeout"), "{answer}");
 }

@@ -75,7 +75,7 @@ async fn idle_connections_do_not_spoil_the_exit() {
 
 #[tokio::test]
 async fn an_old_grpc_connection_is_told_to_go_away() {
-    let server = serve(Backend::Embedded, &["--grpc-max-connection-age=200ms"]).await;
+    let server = serve(Backend::Embedded, &["--grpc-max-connection-age=2s"]).await;
     let mut connection =
         TcpStream::connect(server.grpc.url.trim_start_matches("http://")).await.unwrap();
     connection.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await.unwrap();

@@ -54,7 +54,7 @@ async fn every_token_is_rotated_without_a_refusal() {
 }
 
 #[tokio::test]
-async fn one_tokens_broken_file_keeps_no_other_in_force() {
+async fn a_token_is_revoked_while_another_tokens_file_is_broken() {
     let deployment = Deployment::new(BINARY, Backend::Embedded).await;
     ["hs", "as"].iter().for_each(|name| deployment.write(name, "revoked"));
     let server = deployment.serve(&["--extra-hs-token-file=hs", "--extra-as-token-file=as"]).await;

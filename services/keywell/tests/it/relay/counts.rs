@@ -8,7 +8,7 @@ use keywell_testkit::{
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::{TO_DEVICE, plain_upload, relay, serve_bridge};
+use super::{SHORT_LEASE, TO_DEVICE, plain_upload, relay, serve_bridge};
 use crate::{add_fallback, stocked};
 
 on_both_stores!(
@@ -139,7 +139,7 @@ async fn a_fallback_key_that_the_homeserver_served_counts_as_used(backend: Backe
 }
 
 async fn a_change_reaches_the_bridge_though_its_replica_dies_at_once(backend: Backend) {
-    let (_, mut server, bridge) = serve_bridge(backend, &[]).await;
+    let (_, mut server, bridge) = serve_bridge(backend, &[SHORT_LEASE]).await;
     let (device, _) = stocked(&server, "ann", 5).await;
     // Held back, so that only the stored notices can carry the last change.
     bridge.answer_all(500);

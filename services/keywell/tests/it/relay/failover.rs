@@ -15,7 +15,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::{TO_DEVICE, event, relay, serve_bridge};
+use super::{SHORT_LEASE, TO_DEVICE, event, relay, serve_bridge};
 use crate::stocked;
 
 const KILLS: usize = 10;
@@ -62,8 +62,8 @@ impl Fleet {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a CQL cluster: run scripts/test"]
 async fn killing_either_replica_loses_no_transaction_and_no_count() {
-    let (deployment, first, bridge) = serve_bridge(Backend::Cluster, &[]).await;
-    let mut servers = vec![first, deployment.serve(&[&bridge.flag(), "--delivery-lease=2s"]).await];
+    let (deployment, first, bridge) = serve_bridge(Backend::Cluster, &[SHORT_LEASE]).await;
+    let mut servers = vec![first, deployment.serve(&[&bridge.flag(), SHORT_LEASE]).await];
     let mut devices = Vec::new();
     for number in 0..30 {
         devices.push(stocked(&servers[0], &number.to_string(), 50).await.0);

@@ -6,7 +6,7 @@ use keywell_testkit::{
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::{TO_DEVICE, event, relay, serve_bridge};
+use super::{SHORT_LEASE, TO_DEVICE, event, relay, serve_bridge};
 
 on_both_stores!(
     a_refused_transaction_comes_again_unchanged_after_a_crash,
@@ -24,7 +24,7 @@ async fn await_refusal(bridge: &Bridge) {
 }
 
 async fn a_refused_transaction_comes_again_unchanged_after_a_crash(backend: Backend) {
-    let (_, server, bridge) = serve_bridge(backend, &[]).await;
+    let (_, server, bridge) = serve_bridge(backend, &[SHORT_LEASE]).await;
     bridge.answer_all(500);
     let body = json!({"events": [], TO_DEVICE: [{"content": {"room key": 1}}]});
     assert_eq!(server.http.transaction("1", &body).await.ok(), json!({}));
@@ -98,6 +98,7 @@ async fn a_backlog_is_bounded_and_drains_in_order(backend: Backend) {
 
     bridge.answer_all(200);
     server.http.ping().await.ok();
+    eventually("every event", async || (bridge.all("events").len() == 40).then_some(())).await;
     server.await_metric("keywell_backlog_transactions", 0.0).await;
     send(40).await.ok();
     relay(&server, &bridge, json!({})).await;

@@ -10,12 +10,14 @@ use keywell_testkit::{Backend, Bridge, Deployment, Key, Server, Upload};
 use serde_json::{Value, json};
 
 const TO_DEVICE: &str = "de.sorunome.msc2409.to_device";
+/// For tests that wait for a killed holder's lease. A busy cluster can make a live one lose it too.
+const SHORT_LEASE: &str = "--delivery-lease=2s";
 
 async fn serve_bridge(backend: Backend, flags: &[&str]) -> (Deployment, Server, Bridge) {
     let (deployment, bridge) =
         (Deployment::new(crate::BINARY, backend).await, Bridge::start().await);
-    let server =
-        deployment.serve(&[&[&*bridge.flag(), "--delivery-lease=2s"], flags].concat()).await;
+    let lease = if flags.contains(&SHORT_LEASE) { &[][..] } else { &["--delivery-lease=30s"] };
+    let server = deployment.serve(&[&[&*bridge.flag()], lease, flags].concat()).await;
     (deployment, server, bridge)
 }
 
