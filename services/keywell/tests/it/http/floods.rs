@@ -95,7 +95,8 @@ async fn a_client_that_stalls_at_any_point_is_hung_up_on_and_frees_its_place() {
         serve_capped(&["--client-timeout=300ms", "--idle-timeout=300ms", "--max-connections=1"])
             .await;
     for url in [&server.http.url, &server.grpc.url, &server.admin.url] {
-        for start in ["", "PO", "POST / HTTP/1.1\r\nhost: keywell.example\r\nauthor"] {
+        // Each is accepted only once the one before has freed its place: hence the last.
+        for start in ["", "PO", "POST / HTTP/1.1\r\nhost: keywell.example\r\nauthor", ""] {
             assert!(!until_closed(send(url, start).await).await.contains(" 200 "));
         }
     }
