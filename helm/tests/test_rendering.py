@@ -7,10 +7,12 @@ import kubernetes_validate  # type: ignore[import-untyped]
 import yaml
 from chart import HELM, Object, helm, pods, render, secret
 
+TESTED_RULES = yaml.safe_load((HELM / "keywell/files/alerts.yaml").read_text())
 REGISTRATION = {"registration": secret("registration")}
 SCYLLA: Object = {"settings": {"scylla-nodes": ["a:9042", "b:9042"]}, "secrets": REGISTRATION}
 SETS: dict[str, Object] = {
     "default": {},
+    "alerts alone": {"monitoring": {"alerts": True}},
     "scylla": SCYLLA | {"replicas": 3},
     "example": yaml.safe_load((HELM / "examples/scylla-operator.yaml").read_text()),
     "everything": {
@@ -84,20 +86,15 @@ class Rendering(unittest.TestCase):
         self.assertNotIn([{"port": "grpc"}], [rule.get("ports") for rule in rules])
 
     def test_the_rules_are_those_that_promtool_tests(self) -> None:
-        tested = yaml.safe_load((HELM / "keywell/files/alerts.yaml").read_text())
-        rules = [
-            it for it in render({"monitoring": {"alerts": True}}) if it["kind"] == "PrometheusRule"
-        ]
-        self.assertEqual([it["spec"] for it in rules], [tested])
+        self.assertEqual(of_kind("alerts alone", "PrometheusRule")["spec"], TESTED_RULES)
 
     def test_with_a_service_monitor_every_rule_is_scoped_to_the_release(self) -> None:
-        tested = yaml.safe_load((HELM / "keywell/files/alerts.yaml").read_text())
         scoped = of_kind("example", "PrometheusRule")["spec"]
         scope = 'namespace="default",job="keywell-headless"'
         for rule in scoped["groups"][0]["rules"]:
             self.assertEqual(rule["expr"].count(scope), rule["expr"].count("keywell_"))
             rule["expr"] = rule["expr"].replace(f"{{{scope}}}", "").replace(f"{{{scope},", "{")
-        self.assertEqual(scoped, tested)
+        self.assertEqual(scoped, TESTED_RULES)
 
     def test_the_chart_has_the_version_of_the_binary(self) -> None:
         version = yaml.safe_load((HELM / "keywell/Chart.yaml").read_text())["appVersion"]

@@ -1,6 +1,6 @@
 //! The users and devices of a run. Devices are numbered from 0, and each has its own user.
 
-use std::fmt::Write;
+use std::{fmt::Write, ops::Range};
 
 use prefetch_index::prefetch_index;
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -45,17 +45,22 @@ impl Population {
     }
 
     pub fn name(&self, device: u32) -> DeviceName<'_> {
-        let stride = self.user_id_bytes + DEVICE_ID_LETTERS;
-        self.names[device as usize * stride..][..stride].split_at(self.user_id_bytes)
+        self.names[self.span(device)].split_at(self.user_id_bytes)
     }
 
     /// Starts to fetch the names into the CPU's cache, so that they share one wait.
     pub fn prefetch(&self, devices: &[u32]) {
-        let stride = self.user_id_bytes + DEVICE_ID_LETTERS;
-        for start in devices.iter().map(|device| *device as usize * stride) {
-            prefetch_index(self.names.as_bytes(), start);
-            prefetch_index(self.names.as_bytes(), start + stride - 1);
+        for span in devices.iter().map(|device| self.span(*device)) {
+            prefetch_index(self.names.as_bytes(), span.start);
+            prefetch_index(self.names.as_bytes(), span.end - 1);
         }
+    }
+
+    /// Where a device stands in `names`.
+    fn span(&self, device: u32) -> Range<usize> {
+        let stride = self.user_id_bytes + DEVICE_ID_LETTERS;
+        let start = device as usize * stride;
+        start..start + stride
     }
 
     /// The number of the device with this name, if it is one of ours.

@@ -91,6 +91,7 @@ impl Rig {
             assert!(round < 100, "no fault reached keywell");
         }
         self.proxy.running_nodes[0].change_request_rules(None);
+        // In place of every other rule on answers. A late one may still be on its way.
         self.mute_late_answers();
         for server in &self.servers {
             self.workload.repeat_uploads(&server.http).await;
