@@ -35,14 +35,14 @@ impl Limits {
         device_id_bytes: 512,
         json_depth: 128,
     };
-    /// Algorithms on one device.
+    /// Algorithms of which one device has keys.
     pub const ALGORITHMS: usize = 8;
     /// A Matrix event's limit, since device keys travel between servers like one.
     pub const DEVICE_KEYS_BYTES: usize = 65_536;
     /// The keys of one device, so that its record always fits one database write.
     pub const DEVICE_BYTES: usize = 4 << 20;
 
-    /// How many spent keys of each algorithm a device remembers.
+    /// How many spent keys of each algorithm a device remembers, and how many fallback keys.
     pub fn remembered_keys(&self) -> usize {
         self.keys_per_device.max(500) as usize
     }

@@ -29,7 +29,10 @@ pub enum Rejection {
     )]
     UnknownIdentity,
     /// Clients match on the start of this text, which is Synapse's.
-    #[error("One time key {0} already exists with another value")]
+    #[error(
+        "One time key {0} already exists with another value. If the device has lost its keys, \
+         the operator can drop the stored ones with `keywell device reset USER DEVICE`"
+    )]
     KeyConflict(String),
     /// The key cap.
     #[error(
@@ -45,6 +48,6 @@ pub enum Rejection {
         limit: u32,
     },
     /// The cap on algorithms.
-    #[error("A device may use at most {} key algorithms", Limits::ALGORITHMS)]
+    #[error("A device may use at most {} key algorithms at a time", Limits::ALGORITHMS)]
     TooManyAlgorithms,
 }

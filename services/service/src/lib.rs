@@ -1,5 +1,6 @@
 //! The key service: runs the domain's rules against a store, for both transports.
 
+mod conflicts;
 mod epoch;
 mod error;
 mod executor;

@@ -6,7 +6,7 @@ use keywell_domain::Claimed;
 use metrics::{Counter, Histogram, counter, histogram};
 use parking_lot::Mutex;
 
-use crate::Result;
+use crate::{Result, conflicts::ConflictLog};
 
 const FAILURE_LOG_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -21,6 +21,7 @@ pub struct Telemetry {
     pub uploaded_keys: Counter,
     pub refused_reuploads: Counter,
     pub rejected_uploads: Counter,
+    pub conflict_log: ConflictLog,
     pub writes: Counter,
     pub written_bytes: Counter,
     pub conflicts: Counter,
@@ -64,6 +65,7 @@ impl Telemetry {
                 "keywell_rejected_uploads_total",
                 "Uploads that broke a rule"
             ),
+            conflict_log: ConflictLog::default(),
             writes: described!("keywell_store_writes_total", "Conditional writes of records"),
             written_bytes: described!("keywell_store_written_bytes_total", "Bytes in those writes"),
             conflicts: described!("keywell_store_conflicts_total", "Writes that lost a race"),

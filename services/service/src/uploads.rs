@@ -48,6 +48,9 @@ impl KeyService {
         if result.as_ref().is_err_and(|error| !error.is_temporary()) {
             self.executor.telemetry.rejected_uploads.increment(1);
         }
+        if let Err(Error::Rejected(Rejection::KeyConflict(key_id))) = &result {
+            self.executor.telemetry.conflict_log.warn(device, key_id);
+        }
         result
     }
 

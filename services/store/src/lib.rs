@@ -27,8 +27,8 @@ pub trait Store: Send + Sync + 'static {
     /// record may come from different writes; the domain detects that.
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>>;
 
-    /// Applies each write whose condition holds, independently of the others, and never without
-    /// a durable [`Notice`].
+    /// Applies each write whose condition holds, independently of the others, and one that is
+    /// news never without a durable [`Notice`].
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome>;
 
     /// A device's head and its device keys cell.

@@ -14,7 +14,7 @@ pub type Position = u64;
 /// On a shared store, how far a notice may stand before one that was durable before it was made.
 pub const MAX_DISORDER: Position = 2_000_000;
 
-/// Names devices that were written, or are about to be. No write applies without one.
+/// Names devices that were written, or are about to be. No news applies without one.
 #[derive(Clone, Debug)]
 pub struct Notice {
     /// Where it stands.
@@ -53,8 +53,11 @@ impl Notice {
         vec![FORMAT_VERSION]
     }
 
-    /// Adds the first mention of a write to a list.
+    /// Adds the first mention of a write to a list, if it is news.
     pub fn add(draft: &mut Vec<u8>, write: &Write) {
+        if !write.change.is_news {
+            return;
+        }
         put_bytes(draft, write.device.as_str().as_bytes());
         put_varint(draft, write.change.revision);
         put_varint(draft, 0);
@@ -62,6 +65,9 @@ impl Notice {
 
     /// Adds that a write applied, whose first mention stands at `announced`.
     pub fn add_landed(draft: &mut Vec<u8>, write: &Write, announced: Position) {
+        if !write.change.is_news {
+            return;
+        }
         put_bytes(draft, write.device.as_str().as_bytes());
         put_varint(draft, write.change.revision);
         put_varint(draft, announced);

@@ -65,6 +65,9 @@ pub struct Change {
     pub device_keys: Option<Bytes>,
     /// Whether the device appears or disappears.
     pub listing: Listing,
+    /// Whether the bridge must hear of it: an operation changed the device's counts, its unused
+    /// fallback keys or its existence, or asked for it to be announced.
+    pub is_news: bool,
 }
 
 impl Change {

@@ -13,6 +13,7 @@ use crate::{Algorithm, Counts, Limits, OpenError};
 
 const HELD: u8 = 1;
 const DEVICE_KEYS_AT_HOMESERVER: u8 = 2;
+const SILENT: u8 = 4;
 
 const NAMED_ALGORITHM: u8 = 1;
 const HAS_FALLBACK: u8 = 2;
@@ -27,6 +28,8 @@ pub struct Head {
     /// False in the marker that a deletion leaves.
     pub(crate) held: bool,
     pub(crate) device_keys_at_homeserver: bool,
+    /// The write that made it was no news.
+    pub(crate) silent: bool,
     /// The revisions that wrote the other cells, to detect a read that mixes two writes.
     pub(crate) tail_generation: u64,
     pub(crate) stock_generation: u64,
@@ -64,6 +67,7 @@ impl Head {
             epoch,
             held: flags & HELD != 0,
             device_keys_at_homeserver: flags & DEVICE_KEYS_AT_HOMESERVER != 0,
+            silent: flags & SILENT != 0,
             tail_generation: reader.varint()?,
             stock_generation: reader.varint()?,
             device_keys_generation: reader.varint()?,
@@ -84,7 +88,9 @@ impl Head {
         put_varint(&mut out, self.revision);
         put_varint(&mut out, self.epoch);
         out.push(
-            flag(self.held, HELD) | flag(self.device_keys_at_homeserver, DEVICE_KEYS_AT_HOMESERVER),
+            flag(self.held, HELD)
+                | flag(self.device_keys_at_homeserver, DEVICE_KEYS_AT_HOMESERVER)
+                | flag(self.silent, SILENT),
         );
         put_varint(&mut out, self.tail_generation);
         put_varint(&mut out, self.stock_generation);
@@ -108,6 +114,11 @@ impl Head {
     /// Whether `stock` is the one that its cursors point into.
     pub fn was_written_with(&self, stock: &[u8]) -> bool {
         open_cell(stock).is_ok_and(|(generation, _)| generation == self.stock_generation)
+    }
+
+    /// [`crate::Change::is_news`] of the write that made it.
+    pub fn is_news(&self) -> bool {
+        !self.silent
     }
 
     /// False if the device was deleted.

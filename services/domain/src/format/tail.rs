@@ -18,7 +18,7 @@ const IDENTITY_WITH_SIGNING_KEY: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Identity {
-    /// Of the ed25519 and curve25519 keys. When it changes, the device is reset.
+    /// Of the ed25519 and curve25519 keys. When it changes, the device's keys are dropped.
     pub fingerprint: u128,
     /// Of the whole `device_keys` object, which also changes when a signature is added.
     pub json_digest: u64,
@@ -34,9 +34,38 @@ pub struct Tail {
 #[derive(Debug, Default)]
 pub struct TailLane {
     pub fallback: Option<Bytes>,
-    /// Fallback keys that were replaced, so that a late retry can't bring one back.
-    pub replaced_fallbacks: Vec<Fingerprint>,
+    /// Oldest first, each marked with its [`Fate`].
+    pub former_fallbacks: Vec<Fingerprint>,
     pub keys: Queue,
+}
+
+/// How a key stopped being the fallback key. The most final comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fate {
+    /// By a newer one, which a late retry must not undo.
+    Replaced = 0,
+    /// As `Dropped`, when it was marked as used.
+    DroppedAfterUse = 1,
+    /// By a deletion or a new identity. It may be the fallback key again.
+    Dropped = 2,
+}
+
+impl Fate {
+    pub fn mark(self, value: Fingerprint) -> Fingerprint {
+        value ^ self as u64
+    }
+
+    /// The fate in `stored`, if that stands for `value`.
+    pub fn read(stored: Fingerprint, value: Fingerprint) -> Option<Self> {
+        let fates = [Self::Replaced, Self::DroppedAfterUse, Self::Dropped];
+        fates.into_iter().find(|fate| fate.mark(value) == stored)
+    }
+}
+
+impl TailLane {
+    pub fn fallback_value(&self) -> Option<Fingerprint> {
+        self.fallback.as_ref().map(|entry| Entry::trusted(entry).fingerprint())
+    }
 }
 
 impl Tail {
@@ -50,7 +79,7 @@ impl Tail {
                     0 => None,
                     _ => Some(Entry::slice(cell, &mut reader)?),
                 },
-                replaced_fallbacks: read_fingerprints(&mut reader)?,
+                former_fallbacks: read_fingerprints(&mut reader)?,
                 keys: Queue::read(cell, &mut reader, lane.tail)?,
             })
         });
@@ -64,7 +93,7 @@ impl Tail {
         for (lane, head_lane) in self.lanes.iter().zip(&mut head.lanes) {
             cell.push(lane.fallback.is_some().into());
             cell.extend_from_slice(lane.fallback.as_deref().unwrap_or_default());
-            write_fingerprints(&mut cell, &lane.replaced_fallbacks);
+            write_fingerprints(&mut cell, &lane.former_fallbacks);
             head_lane.tail = lane.keys.write(&mut cell);
         }
         head.tail_generation = generation;

@@ -81,8 +81,8 @@ impl Record {
             None => lane.tail.take(&self.tail, 0)?,
             entry => entry,
         };
-        self.changed |= entry.is_some();
-        Ok(entry.map(|bytes| Key { algorithm: lane.algorithm.clone(), bytes }))
+        let key = entry.map(|bytes| Key { algorithm: lane.algorithm.clone(), bytes });
+        Ok(key.inspect(|_| self.note_news()))
     }
 
     fn serve_fallback(
@@ -102,7 +102,7 @@ impl Record {
         if let Some(state) = lane.fallback.as_mut().filter(|state| beside.is_empty() && !state.used)
         {
             state.used = true;
-            self.changed = true;
+            self.note_news();
         }
         // The two kinds of ID often collide, and an answer has room for one: the spent key's.
         let collides = beside.iter().any(|issued| issued.key.entry().id() == key.entry().id());

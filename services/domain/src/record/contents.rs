@@ -21,18 +21,32 @@ pub(super) struct Contents {
 }
 
 impl Contents {
-    /// The index of an algorithm's lane, which is added if it is new.
+    pub fn find_lane(&self, algorithm: &Algorithm) -> Option<usize> {
+        self.head.lanes.iter().position(|lane| lane.algorithm == *algorithm)
+    }
+
+    /// The index of an algorithm's lane. At the cap, a new algorithm takes over a lane that has
+    /// nothing to claim, with all that it remembers. So put a key in before asking for another.
     pub fn lane(&mut self, algorithm: &Algorithm) -> Result<usize, Rejection> {
-        if let Some(lane) = self.head.lanes.iter().position(|lane| lane.algorithm == *algorithm) {
+        if let Some(lane) = self.find_lane(algorithm) {
             return Ok(lane);
         }
         if self.head.lanes.len() == Limits::ALGORITHMS {
-            return Err(Rejection::TooManyAlgorithms);
+            let is_idle = |&lane: &usize| {
+                self.unclaimed(lane) == 0 && self.tail.lanes[lane].fallback.is_none()
+            };
+            let lane = (0..Limits::ALGORITHMS).find(is_idle).ok_or(Rejection::TooManyAlgorithms)?;
+            self.head.lanes[lane].algorithm = algorithm.clone();
+            return Ok(lane);
         }
         self.head.lanes.push(Lane::new(algorithm.clone()));
         self.tail.lanes.push(TailLane::default());
         self.stock.lanes.push(StockLane::default());
         Ok(self.head.lanes.len() - 1)
+    }
+
+    pub fn unclaimed(&self, lane: usize) -> usize {
+        self.stock.lanes[lane].keys.unclaimed.len() + self.tail.lanes[lane].keys.unclaimed.len()
     }
 
     /// Moves the tail's keys into the stock, and keeps only the fingerprints of spent keys.
@@ -62,12 +76,13 @@ impl Record {
     }
 
     pub(super) fn replace_contents(&mut self, contents: Contents) {
-        let generation = self.next_revision();
+        let (generation, before) = (self.next_revision(), self.counts());
         self.head = contents.head;
         self.tail = contents.tail.encode(generation, &mut self.head);
         if contents.stock_changed {
             self.stock = contents.stock.encode(generation, &mut self.head);
         }
         self.changed = true;
+        self.has_news |= self.counts() != before;
     }
 }

@@ -41,8 +41,10 @@ impl Head {
 impl Record {
     /// Marks the fallback keys that the homeserver has served.
     pub fn learn_from(&mut self, report: &FallbackReport) {
+        let before = self.counts();
         for lane in &mut self.head.lanes {
             self.changed |= lane.learn(report);
         }
+        self.has_news |= self.counts() != before;
     }
 }

@@ -3,6 +3,7 @@
 mod claim;
 mod contents;
 mod fallback_report;
+mod memory;
 mod removal;
 mod upload;
 
@@ -49,6 +50,8 @@ pub struct Record {
     /// It lost its keys to a restore, and the store doesn't say so yet.
     restored: bool,
     changed: bool,
+    /// Stays set if a later operation undoes the change: its caller may have seen the figures.
+    has_news: bool,
 }
 
 impl Record {
@@ -87,6 +90,7 @@ impl Record {
             was_held,
             restored,
             changed: false,
+            has_news: false,
         })
     }
 
@@ -120,7 +124,10 @@ impl Record {
     ///
     /// That puts the device into the count feed, and no write that read an older record can apply.
     pub fn touch(&mut self, revision: u64) {
-        self.changed |= self.head.revision < revision;
+        // A silent write may have reached the revision without announcing the device.
+        if self.head.revision < revision || self.head.silent {
+            self.note_news();
+        }
     }
 
     /// The write that makes the operations so far true, or `None` if they changed nothing.
@@ -130,7 +137,8 @@ impl Record {
             return None;
         }
         let revision = self.next_revision();
-        self.head.revision = revision;
+        let is_news = self.has_news || self.restored;
+        (self.head.revision, self.head.silent) = (revision, !is_news);
         Some(Change {
             expected: self.stored_version,
             version: new_version(),
@@ -144,7 +152,12 @@ impl Record {
                 (true, false) => Listing::Remove,
                 _ => Listing::Unchanged,
             },
+            is_news,
         })
+    }
+
+    fn note_news(&mut self) {
+        (self.changed, self.has_news) = (true, true);
     }
 
     fn next_revision(&self) -> u64 {

@@ -1,17 +1,16 @@
 //! Dropping a device's keys.
 
-use super::{Record, contents::Contents};
+use super::Record;
 use crate::{FormatError, Limits};
 
 impl Record {
     /// Drops the unclaimed one-time keys, and says how many there were.
-    ///
-    /// They were never issued, so they don't take the place of spent keys in the device's memory.
     pub fn reset_keys(&mut self, limits: &Limits) -> Result<u32, FormatError> {
         let dropped =
             self.head.lanes.iter().fold(0u32, |sum, lane| sum.saturating_add(lane.left()));
         if dropped > 0 {
-            let contents = self.contents_without_keys(limits)?;
+            let mut contents = self.contents()?;
+            contents.drop_unclaimed_keys(limits);
             self.replace_contents(contents);
         }
         Ok(dropped)
@@ -25,22 +24,14 @@ impl Record {
         if !self.head.held {
             return Ok(false);
         }
-        let mut contents = self.contents_without_keys(limits)?;
+        let mut contents = self.contents()?;
+        contents.drop_all_keys(limits);
         (contents.head.held, contents.head.device_keys_at_homeserver) = (false, false);
-        contents.head.lanes.iter_mut().for_each(|lane| lane.fallback = None);
-        contents.tail.lanes.iter_mut().for_each(|lane| lane.fallback = None);
         if let Some(identity) = &mut contents.tail.identity {
             (identity.signing_key, identity.json_digest) = (None, 0);
         }
         self.replace_contents(contents);
         self.set_device_keys(None);
         Ok(true)
-    }
-
-    fn contents_without_keys(&self, limits: &Limits) -> Result<Contents, FormatError> {
-        let mut contents = self.contents()?;
-        contents.merge(limits);
-        contents.stock.lanes.iter_mut().for_each(|lane| lane.keys.unclaimed.clear());
-        Ok(contents)
     }
 }

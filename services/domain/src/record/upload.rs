@@ -2,20 +2,16 @@
 
 use foldhash::{HashMap, HashMapExt};
 
-use super::{Record, contents::Contents};
+use super::{Record, contents::Contents, memory::Known};
 use crate::{
     Counts, DeviceKeys, FormatError, Key, Limits, Rejection, Upload,
-    format::{
-        entry::{Entry, Fingerprint},
-        head::FallbackState,
-    },
+    format::{entry::Entry, head::FallbackState, tail::Fate},
     signature::WRONG,
 };
 
 /// Fourteen packed keys. A longer tail makes each top-up dearer; a shorter one rewrites the stock
 /// more often.
 const MAX_TAIL_KEY_BYTES: usize = 1500;
-const REMEMBERED_FALLBACKS: usize = 4;
 
 /// What an accepted upload did.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,14 +20,8 @@ pub struct Uploaded {
     pub counts: Counts,
     /// One-time keys that were new.
     pub stored: u32,
-    /// One-time keys that were not stored because they had been spent.
+    /// One-time keys that were not stored because they had been spent, or were fallback keys.
     pub already_spent: u32,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Known {
-    Unclaimed,
-    Spent,
 }
 
 impl Record {
@@ -55,7 +45,7 @@ impl Record {
         let unshared =
             lanes.filter(|(lane, _)| lane.fallback.is_some_and(|state| state.is_to_share()));
         let keys = unshared.filter_map(|(lane, stored)| {
-            let value = Entry::trusted(stored.fallback.as_ref()?).fingerprint();
+            let value = stored.fallback_value()?;
             upload
                 .fallback_keys
                 .iter()
@@ -73,7 +63,7 @@ impl Record {
         let is_identified = contents.head.held && contents.tail.identity.is_some();
         let device_keys =
             upload.device_keys.as_ref().filter(|_| !(upload.is_adopted() && is_identified));
-        let new_device_keys = device_keys.filter(|keys| contents.identify(keys));
+        let new_device_keys = device_keys.filter(|keys| contents.identify(keys, limits));
         if new_device_keys.is_some() || (device_keys.is_some() && upload.device_keys_at_homeserver)
         {
             contents.head.device_keys_at_homeserver = upload.device_keys_at_homeserver;
@@ -93,7 +83,7 @@ impl Record {
             since_ms: upload.at_ms,
         };
         for key in &upload.fallback_keys {
-            changed |= contents.set_fallback(key, state)?;
+            changed |= contents.set_fallback(key, state, limits)?;
         }
 
         if changed {
@@ -113,13 +103,10 @@ impl Record {
 
 impl Contents {
     /// Takes on an identity, and says whether the device keys differ from the stored ones.
-    fn identify(&mut self, keys: &DeviceKeys) -> bool {
+    fn identify(&mut self, keys: &DeviceKeys, limits: &Limits) -> bool {
         let old = self.tail.identity.replace(keys.identity);
         if old.is_some_and(|old| old.fingerprint != keys.identity.fingerprint) {
-            self.head.lanes.clear();
-            self.tail.lanes.clear();
-            self.stock.lanes.clear();
-            self.stock_changed = true;
+            self.drop_all_keys(limits);
         }
         old != Some(keys.identity)
     }
@@ -130,22 +117,22 @@ impl Contents {
         keys: &[Key],
         limits: &Limits,
     ) -> Result<(u32, u32), Rejection> {
-        let lanes = keys.iter().map(|key| self.lane(&key.algorithm));
-        let lanes = lanes.collect::<Result<Vec<_>, _>>()?;
-        let mut values = self.known_values();
+        let mut values = self.one_time_values();
         let mut ids = HashMap::with_capacity(values.len().min(64) + keys.len());
-        for (lane, (stock, tail)) in self.stock.lanes.iter().zip(&self.tail.lanes).enumerate() {
+        let lanes = self.head.lanes.iter().zip(&self.stock.lanes).zip(&self.tail.lanes);
+        for ((lane, stock), tail) in lanes {
             for entry in stock.keys.unclaimed.iter().chain(&tail.keys.unclaimed) {
                 let entry = Entry::trusted(entry);
-                ids.insert((lane, entry.id()), entry.fingerprint());
+                ids.insert((&lane.algorithm, entry.id()), entry.fingerprint());
             }
         }
 
         let (mut fresh, mut already_spent) = (Vec::new(), 0);
-        for (key, lane) in keys.iter().zip(lanes) {
-            let (id, value) = ((lane, key.entry().id()), key.entry().fingerprint());
+        for key in keys {
+            let (id, value) = ((&key.algorithm, key.entry().id()), key.entry().fingerprint());
             match values.get(&value) {
                 Some(Known::Spent) => already_spent += 1,
+                _ if self.knows_as_fallback(value) => already_spent += 1,
                 _ if ids.get(&id).is_some_and(|held| *held != value) => {
                     return Err(Rejection::KeyConflict(key.id()));
                 }
@@ -154,17 +141,17 @@ impl Contents {
                 None => {
                     values.insert(value, Known::Unclaimed);
                     ids.insert(id, value);
-                    fresh.push((lane, key));
+                    fresh.push(key);
                 }
             }
         }
 
-        for (lane, key) in &fresh {
-            self.tail.lanes[*lane].keys.unclaimed.push(key.bytes.clone());
+        for key in &fresh {
+            let lane = self.lane(&key.algorithm)?;
+            self.tail.lanes[lane].keys.unclaimed.push(key.bytes.clone());
         }
-        for (lane, key) in &fresh {
-            let count = self.stock.lanes[*lane].keys.unclaimed.len()
-                + self.tail.lanes[*lane].keys.unclaimed.len();
+        for key in &fresh {
+            let count = self.find_lane(&key.algorithm).map_or(0, |lane| self.unclaimed(lane));
             let limit = limits.keys_per_device;
             if count > limit as usize {
                 return Err(Rejection::TooManyKeys {
@@ -177,49 +164,31 @@ impl Contents {
         Ok((fresh.len() as u32, already_spent))
     }
 
-    /// Across all algorithms: a value is one private key, whatever it is filed under.
-    fn known_values(&self) -> HashMap<Fingerprint, Known> {
-        let remembered = self.stock.lanes.iter().map(|lane| lane.remembered.len());
-        let mut values = HashMap::with_capacity(remembered.sum::<usize>() + 100);
-        for (stock, tail) in self.stock.lanes.iter().zip(&self.tail.lanes) {
-            values.extend(stock.remembered.iter().map(|value| (*value, Known::Spent)));
-            for queue in [&stock.keys, &tail.keys] {
-                for (entries, known) in
-                    [(&queue.spent, Known::Spent), (&queue.unclaimed, Known::Unclaimed)]
-                {
-                    values.extend(
-                        entries.iter().map(|key| (Entry::trusted(key).fingerprint(), known)),
-                    );
-                }
-            }
-        }
-        values
-    }
-
-    /// Says whether the key is new. One that was seen before never clears the mark of use.
-    fn set_fallback(&mut self, key: &Key, state: FallbackState) -> Result<bool, Rejection> {
-        let index = self.lane(&key.algorithm)?;
+    /// Says whether anything changed. A key that was seen before never clears the mark of use.
+    fn set_fallback(
+        &mut self,
+        key: &Key,
+        state: FallbackState,
+        limits: &Limits,
+    ) -> Result<bool, Rejection> {
         let value = key.entry().fingerprint();
-        let is_one_time_key = self.known_values().contains_key(&value);
-        let lane = &mut self.tail.lanes[index];
-        let current = lane.fallback.as_ref().map(|entry| Entry::trusted(entry).fingerprint());
-        if current == Some(value)
-            && state.at_homeserver
-            && let Some(held) =
-                self.head.lanes[index].fallback.as_mut().filter(|held| held.is_to_share())
+        if let Some(lane) = self.find_lane(&key.algorithm)
+            && self.tail.lanes[lane].fallback_value() == Some(value)
         {
-            *held = state;
-            return Ok(true);
+            let held = self.head.lanes[lane].fallback.as_mut();
+            let newly_shared = held.filter(|held| state.at_homeserver && held.is_to_share());
+            return Ok(newly_shared.map(|held| *held = state).is_some());
         }
-        if current == Some(value) || lane.replaced_fallbacks.contains(&value) || is_one_time_key {
+        let fate = self.fate_of_fallback(value);
+        if fate == Some(Fate::Replaced) || self.one_time_values().contains_key(&value) {
             return Ok(false);
         }
-        lane.replaced_fallbacks.extend(current);
-        if lane.replaced_fallbacks.len() > REMEMBERED_FALLBACKS {
-            lane.replaced_fallbacks.remove(0);
-        }
-        lane.fallback = Some(key.bytes.clone());
-        self.head.lanes[index].fallback = Some(state);
+        let lane = self.lane(&key.algorithm)?;
+        self.retire_fallback(lane, Fate::Replaced, limits);
+        self.tail.lanes[lane].fallback = Some(key.bytes.clone());
+        let used = fate == Some(Fate::DroppedAfterUse);
+        self.head.lanes[lane].fallback =
+            Some(FallbackState { used, at_homeserver: state.at_homeserver && !used, ..state });
         Ok(true)
     }
 

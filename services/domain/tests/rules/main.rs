@@ -3,6 +3,7 @@
 
 mod device;
 mod format;
+mod memory;
 mod model;
 mod signatures;
 mod wear;

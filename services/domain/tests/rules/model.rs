@@ -32,7 +32,10 @@ struct Model {
     unclaimed: Vec<Key>,
     spent: BTreeSet<u32>,
     fallbacks: BTreeMap<usize, (Key, bool)>,
-    replaced: BTreeSet<(usize, u32)>,
+    replaced: BTreeSet<u32>,
+    /// Every value that has been a fallback key, and those that were dropped after their use.
+    ever_fallback: BTreeSet<u32>,
+    dropped_used: BTreeSet<u32>,
 }
 
 fn id((algorithm, id, _): Key) -> String {
@@ -44,6 +47,17 @@ impl Model {
         self.unclaimed.iter().filter(|key| key.0 == algorithm).count()
     }
 
+    fn drop_keys(&mut self) {
+        self.unclaimed.clear();
+        let used = std::mem::take(&mut self.fallbacks).into_values().filter(|(_, used)| *used);
+        self.dropped_used.extend(used.map(|(key, _)| key.2));
+    }
+
+    fn figures(&self) -> impl PartialEq + use<> {
+        let unused = [0, 1].map(|lane| self.fallbacks.get(&lane).is_some_and(|(_, used)| !used));
+        (self.held, self.count(0), self.count(1), unused)
+    }
+
     fn after_upload(
         &self,
         identity: Option<u32>,
@@ -51,10 +65,15 @@ impl Model {
         fallback: Option<Key>,
     ) -> Result<Self, &'static str> {
         let is_new = identity.zip(self.identity).is_some_and(|(new, old)| new != old);
-        let mut next = if is_new { Self::default() } else { self.clone() };
+        let mut next = self.clone();
+        if is_new {
+            next.drop_keys();
+        }
         next.identity = identity.or(next.identity);
         next.held |= identity.is_some();
-        for &key in keys.iter().filter(|key| is_new || !self.spent.contains(&key.2)) {
+        let may_have_left =
+            |value| self.spent.contains(value) || self.ever_fallback.contains(value);
+        for &key in keys.iter().filter(|key| !may_have_left(&key.2)) {
             if next.unclaimed.iter().any(|held| id(*held) == id(key) && held.2 != key.2) {
                 return Err("conflict");
             }
@@ -67,11 +86,14 @@ impl Model {
             return Err("too many");
         }
         if let Some(key @ (algorithm, _, value)) = fallback
-            && !next.replaced.contains(&(algorithm, value))
+            && !next.replaced.contains(&value)
+            && !next.spent.contains(&value)
+            && next.unclaimed.iter().all(|held| held.2 != value)
             && next.fallbacks.get(&algorithm).is_none_or(|(held, _)| held.2 != value)
         {
-            let old = next.fallbacks.insert(algorithm, (key, false));
-            next.replaced.extend(old.map(|(old, _)| (algorithm, old.2)));
+            let old = next.fallbacks.insert(algorithm, (key, next.dropped_used.contains(&value)));
+            next.replaced.extend(old.map(|(old, _)| old.2));
+            next.ever_fallback.insert(value);
             next.held = true;
         }
         Ok(next)
@@ -126,7 +148,7 @@ fn run(step: &Step, record: &mut Record, model: &mut Model) {
         }
         Step::Delete => {
             assert_eq!(record.delete(&LIMITS).unwrap(), std::mem::take(&mut model.held));
-            (model.unclaimed, model.fallbacks) = Default::default();
+            model.drop_keys();
         }
     }
 }
@@ -146,9 +168,9 @@ fn step() -> impl Strategy<Value = Step> {
     let algorithm = || prop_oneof![4 => Just(0), 1 => Just(1)];
     let key = (algorithm(), 0..300u32, option::weighted(0.1, 0..300u32))
         .prop_map(|(algorithm, id, value)| (algorithm, id, value.unwrap_or(id)));
-    let identity = option::weighted(0.2, prop_oneof![6 => Just(1), 1 => Just(2)]);
+    let identity = option::weighted(0.2, prop_oneof![3 => Just(1), 1 => Just(2)]);
     let keys = prop_oneof![vec(key.clone(), 0..3), vec(key, 0..25)];
-    let fallback = option::weighted(0.3, (algorithm(), 0..20u32, 1000..1004u32));
+    let fallback = option::weighted(0.3, (algorithm(), 0..20u32, 295..304u32));
     prop_oneof![
         12 => (identity, keys, fallback)
             .prop_map(|(identity, keys, fallback)| Step::Upload { identity, keys, fallback }),
@@ -170,6 +192,7 @@ proptest! {
     ) {
         let (mut stored, mut model) = (Stored::default(), Model::default());
         for (restored, steps) in writes {
+            let mut is_news = restored && !model.unclaimed.is_empty();
             if restored {
                 stored.epoch += 1;
                 model.spent.extend(model.unclaimed.drain(..).map(|key| key.2));
@@ -177,10 +200,13 @@ proptest! {
             stored.with(|record| {
                 assert_same_counts(record, &model);
                 for step in &steps {
+                    let before = model.figures();
                     run(step, record, &mut model);
+                    is_news |= model.figures() != before;
                     assert_same_counts(record, &model);
                 }
             });
+            assert_eq!(stored.last_change.as_ref().is_some_and(|change| change.is_news), is_news);
         }
     }
 }

@@ -29,11 +29,11 @@ on_both_stores!(
     every_fixture_opens_and_so_does_one_that_is_written_now
 );
 
-fn pairs(keys: &[Key]) -> Value {
+pub fn pairs(keys: &[Key]) -> Value {
     keys.iter().map(|key| json!([key.id, key.value])).collect()
 }
 
-fn keys(pairs: &Value) -> Vec<Key> {
+pub fn keys(pairs: &Value) -> Vec<Key> {
     pairs
         .as_array()
         .unwrap()
@@ -81,6 +81,12 @@ async fn save(backend: Backend, folder: &Path) {
     fs::create_dir_all(folder).unwrap();
     let backup = folder.join("backup");
     let expected = populate(&deployment, (backend == Backend::Embedded).then_some(&backup)).await;
+    pack(&deployment, backend, folder, &expected).await;
+}
+
+/// Makes a fixture of a store that no replica has open.
+pub async fn pack(deployment: &Deployment, backend: Backend, folder: &Path, expected: &Value) {
+    fs::create_dir_all(folder).unwrap();
     fs::write(folder.join("expected.json"), format!("{expected:#}\n")).unwrap();
     if backend == Backend::Embedded {
         let mut tar = Command::new("tar");
@@ -108,9 +114,12 @@ async fn save(backend: Backend, folder: &Path) {
     fs::write(folder.join("keyspace.cql"), statements.join("\n") + "\n").unwrap();
 }
 
-async fn assert_opens(backend: Backend, folder: &Path) {
-    let expected: Value =
-        serde_json::from_slice(&fs::read(folder.join("expected.json")).unwrap()).unwrap();
+pub fn expected_in(folder: &Path) -> Value {
+    serde_json::from_slice(&fs::read(folder.join("expected.json")).unwrap()).unwrap()
+}
+
+/// A deployment on a copy of a fixture's store.
+pub async fn unpack(backend: Backend, folder: &Path) -> Deployment {
     let deployment = Deployment::without_schema(BINARY, backend);
     if backend == Backend::Cluster {
         deployment
@@ -119,6 +128,16 @@ async fn assert_opens(backend: Backend, folder: &Path) {
             .await;
         Process::run(&mut deployment.migrate_command()).await.assert_success();
     } else {
+        let mut tar = Command::new("tar");
+        tar.arg("-xzf").arg(folder.join("store.tar.gz")).current_dir(deployment.dir());
+        Process::run(&mut tar).await.assert_success();
+    }
+    deployment
+}
+
+async fn assert_opens(backend: Backend, folder: &Path) {
+    let (expected, deployment) = (expected_in(folder), unpack(backend, folder).await);
+    if backend == Backend::Embedded {
         let restored = Deployment::new(BINARY, backend).await;
         Process::run(restored.command("restore").arg(folder.join("backup"))).await.assert_success();
         let server =
@@ -127,12 +146,6 @@ async fn assert_opens(backend: Backend, folder: &Path) {
             server.grpc.claim_keys(&Device::new(USER, "KEPT"), 1).await,
             keys(&expected["fallback"])
         );
-        let mut tar = Command::new("tar");
-        Process::run(
-            tar.arg("-xzf").arg(folder.join("store.tar.gz")).current_dir(deployment.dir()),
-        )
-        .await
-        .assert_success();
     }
     let server = assert_devices_and_transactions(&deployment, "--restore-epoch=0", &expected).await;
     let kept = Device::new(USER, "KEPT");
@@ -144,6 +157,12 @@ async fn assert_opens(backend: Backend, folder: &Path) {
     assert_eq!(server.grpc.claim_keys(&kept, 100).await, all);
     let plain = server.http.claim(json!({USER: {"KEPT": ["plain"]}})).await.ok();
     assert_eq!(Key::all_in(&plain[USER]["KEPT"]), keys(&expected["plain"]));
+
+    let renewed = Device::new(USER, "KEPT");
+    let bare = |key: &Key| Key::new(&key.id.replace("signed_", ""), key.value["key"].clone());
+    let left = Vec::from_iter(keys(&expected["spent"]).iter().chain(&all).map(bare));
+    let counts = server.grpc.upload(&renewed.upload().keys(&left)).await.unwrap().one_time_keys;
+    assert_eq!(counts.into_values().sum::<u32>(), 0, "a new identity brings no key back");
 }
 
 async fn assert_devices_and_transactions(
@@ -165,7 +184,7 @@ async fn assert_devices_and_transactions(
     server
 }
 
-fn children(folder: &Path) -> Vec<PathBuf> {
+pub fn children(folder: &Path) -> Vec<PathBuf> {
     let mut paths =
         Vec::from_iter(fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()));
     paths.sort();

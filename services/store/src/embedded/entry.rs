@@ -88,15 +88,17 @@ fn read_record(reader: &mut Reader<'_>, tag: u8) -> Result<Write, FormatError> {
     let mut cell = |flag: u8| {
         (tag & flag != 0).then(|| reader.bytes().map(Bytes::copy_from_slice)).transpose()
     };
+    let decoded = keywell_domain::Head::decode(&head)?;
     let change = Change {
         expected: None,
         version,
-        revision: keywell_domain::Head::decode(&head)?.revision(),
+        revision: decoded.revision(),
         head,
         tail: cell(HAS_TAIL)?,
         stock: cell(HAS_STOCK)?,
         device_keys: cell(HAS_DEVICE_KEYS)?,
         listing: if tag & NEW_DEVICE != 0 { Listing::Add } else { Listing::Unchanged },
+        is_news: decoded.is_news(),
     };
     Ok(Write { device, change })
 }

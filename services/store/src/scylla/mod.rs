@@ -70,12 +70,15 @@ impl Store for ScyllaStore {
     }
 
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
+        let replace = |write| self.devices.replace(&self.client, write);
+        if !writes.iter().any(|write| write.change.is_news) {
+            return join_all(writes.iter().map(replace)).await;
+        }
         let announced = match self.notices.announce(&writes).await {
             Ok(position) => position,
             Err(error) => return vec![Outcome::NotSent(error); writes.len()],
         };
-        let outcomes =
-            join_all(writes.iter().map(|write| self.devices.replace(&self.client, write))).await;
+        let outcomes = join_all(writes.iter().map(replace)).await;
         let applied = writes.iter().zip(&outcomes).filter(|(_, it)| **it == Outcome::Applied);
         self.notices.confirm(&Vec::from_iter(applied.map(|(write, _)| write)), announced);
         outcomes

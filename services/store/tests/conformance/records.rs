@@ -32,6 +32,7 @@ pub fn next(device: &DeviceRef, before: Option<&Write>) -> Write {
         stock: None,
         device_keys: None,
         listing: if before.is_none() { Listing::Add } else { Listing::Unchanged },
+        is_news: true,
     };
     Write { device: device.clone(), change }
 }

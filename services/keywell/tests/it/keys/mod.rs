@@ -4,6 +4,8 @@ mod at_most_once;
 mod fallback;
 mod fidelity;
 mod identity;
+mod older_stores;
 mod olm;
 mod refusals;
 mod restore;
+mod spent;

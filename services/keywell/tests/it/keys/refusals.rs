@@ -1,11 +1,12 @@
 //! A refused upload says why, and stores nothing.
 
-use keywell_testkit::{Backend, Device, on_both_stores};
+use keywell_testkit::{Backend, Device, eventually, on_both_stores};
 
 use crate::{add_fallback, serve, stocked, store_writes};
 
 on_both_stores!(
     a_reused_key_id_fails_the_whole_upload_and_repeats_leave_no_trace,
+    a_conflict_tells_the_device_and_the_operator_the_way_out,
     a_full_device_refuses_new_keys_but_accepts_a_retry,
     a_wrongly_signed_fallback_key_is_never_stored,
 );
@@ -32,6 +33,35 @@ async fn a_reused_key_id_fails_the_whole_upload_and_repeats_leave_no_trace(backe
     assert!(series().await < series_before + 100);
     assert!(log_lines() < log_lines_before + 100);
     assert_eq!(server.http.claim_keys(&device, 3).await, [first]);
+}
+
+async fn a_conflict_tells_the_device_and_the_operator_the_way_out(backend: Backend) {
+    const WAY_OUT: &str = "keywell device reset";
+    let server = serve(backend, &[]).await;
+    let mut stuck = Vec::new();
+    for name in ["alice", "bob"] {
+        let (mut device, _) = stocked(&server, name, 0).await;
+        let [first, rival] = [(); 2].map(|()| device.one_time_key().renamed("1\nforged"));
+        server.http.upload(&device.top_up().keys([&first])).await.ok();
+        let conflict = device.top_up().keys([&rival]);
+        for _ in 0..5 {
+            server.http.upload(&conflict).await.assert_error_naming(400, "M_UNKNOWN", WAY_OUT);
+            assert!(server.grpc.upload(&conflict).await.unwrap_err().message().contains(WAY_OUT));
+        }
+        stuck.push((device, conflict));
+    }
+
+    let names_bob = async || Some(server.process.stderr()).filter(|log| log.contains("_bob:"));
+    let log = eventually("a warning", names_bob).await;
+    let warnings = Vec::from_iter(log.lines().filter(|line| line.contains(WAY_OUT)));
+    assert_eq!(warnings.len(), 2, "{log}");
+    assert!(!log.contains("\nforged"), "{log}");
+    for (warning, (device, conflict)) in warnings.iter().zip(stuck) {
+        assert!(warning.contains(&device.user_id) && warning.contains(&device.device_id));
+        let reset = keywell_proto::v1::ResetKeysRequest { device: Some(device.message()) };
+        server.grpc.client().reset_keys(reset).await.unwrap();
+        assert_eq!(server.http.upload(&conflict).await.count(), 1);
+    }
 }
 
 async fn a_full_device_refuses_new_keys_but_accepts_a_retry(backend: Backend) {

@@ -4,6 +4,7 @@ mod counts;
 mod failover;
 mod log;
 mod operator;
+mod silent_writes;
 mod watch;
 
 use keywell_testkit::{Backend, Bridge, Deployment, Key, Server, Upload};

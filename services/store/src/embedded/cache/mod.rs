@@ -172,6 +172,7 @@ mod tests {
                     stock: None,
                     device_keys: None,
                     listing: Listing::Unchanged,
+                    is_news: true,
                 };
                 cache.apply(&Write { device: device.clone(), change }, sequence as u64);
             }
