@@ -68,6 +68,7 @@ fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>) {
         if let Err(error) = journal::trim(journal, mark) {
             tracing::warn!(%error, "can't delete an old journal file");
         }
+        state.engine.tidy();
     }
 }
 

@@ -12,6 +12,7 @@ use fjall::{
 };
 use keywell_domain::{FormatError, Reader, put_varint};
 
+use super::merge;
 use crate::{Context, Result, StoreError};
 
 const FORMAT_VERSION: u8 = 1;
@@ -46,7 +47,7 @@ pub struct Mark {
 pub struct Engine {
     tables: Vec<Keyspace>,
     /// Holds the folder's lock and the compaction threads.
-    _database: Database,
+    database: Database,
 }
 
 impl Engine {
@@ -71,10 +72,7 @@ impl Engine {
                 .filter_block_pinning_policy(PinningPolicy::all(false))
         };
         let tables = TABLE_NAMES.iter().map(|name| database.keyspace(name, options));
-        Ok(Self {
-            tables: tables.collect::<Result<_, _>>().map_err(describe)?,
-            _database: database,
-        })
+        Ok(Self { tables: tables.collect::<Result<_, _>>().map_err(describe)?, database })
     }
 
     pub fn get(&self, table: Table, key: &str) -> Result<Option<Bytes>> {
@@ -143,7 +141,8 @@ impl Engine {
         reader.format_version(FORMAT_VERSION)?;
         let mark = Mark { checkpoint: reader.varint()?, last_notice: reader.varint()? };
         // fjall takes a table whose files are gone for a new one.
-        match TABLE_NAMES.get((reader.byte()? & !self.filled_tables()).trailing_zeros() as usize) {
+        let with_files = self.bits(|table| table.approximate_len() > 0);
+        match TABLE_NAMES.get((reader.byte()? & !with_files).trailing_zeros() as usize) {
             Some(name) => Err(StoreError::new(format_args!(
                 "the table {name} is damaged or missing: restore a backup"
             ))),
@@ -151,16 +150,17 @@ impl Engine {
         }
     }
 
-    /// A bit for each table that has rows.
-    fn filled_tables(&self) -> u8 {
-        Table::ALL.iter().map(|table| u8::from(self.most_rows(*table) > 0) << *table as u8).sum()
+    /// A bit for each table that passes `test`.
+    fn bits(&self, test: impl Fn(&Keyspace) -> bool) -> u8 {
+        self.tables.iter().enumerate().map(|(bit, table)| u8::from(test(table)) << bit).sum()
     }
 
     pub fn set_mark(&self, mark: Mark) -> Result<()> {
         let mut value = vec![FORMAT_VERSION];
         put_varint(&mut value, mark.checkpoint);
         put_varint(&mut value, mark.last_notice);
-        value.push(self.filled_tables());
+        // A merge may leave no file of a table whose rows were all removed.
+        value.push(self.bits(|table| table.iter().next().is_some()));
         self.ingest(Table::Meta, [(MARK, Some(value))].into_iter())
             .context("can't mark a checkpoint")?;
         // The journal is deleted on the strength of this.
@@ -170,6 +170,33 @@ impl Engine {
                 "a table is damaged, and hides what is written to it: restore a backup",
             )),
         }
+    }
+
+    /// Gets small files merged, and deletes those that earlier merges replaced. Nothing may be
+    /// ingested meanwhile. A failure loses nothing, and the next checkpoint tries again.
+    pub fn tidy(&self) {
+        let tidied = self.tables.iter().try_for_each(|table| {
+            merge::span_small_files(table)?;
+            merge::delete_replaced_files(&self.database, table)
+        });
+        if let Err(error) = tidied.map_err(describe) {
+            tracing::warn!(%error, "can't merge small files");
+        }
+    }
+
+    /// Rewrites each table that is mostly small files. Nothing may be ingested meanwhile.
+    pub fn rewrite_fragmented(&self, mark: Mark) -> Result<()> {
+        let tables = self.tables.iter().zip(TABLE_NAMES);
+        for (table, name) in tables.filter(|(table, _)| merge::is_fragmented(table)) {
+            tracing::info!(table = name, files = table.table_count(), "merging small files");
+            // An older mark may count removed rows, of which the merge leaves nothing.
+            self.set_mark(mark)?;
+            table.major_compact().map_err(describe)?;
+            // fjall lets go of replaced files only after another write.
+            self.set_mark(mark)?;
+            merge::delete_replaced_files(&self.database, table).map_err(describe)?;
+        }
+        Ok(())
     }
 }
 

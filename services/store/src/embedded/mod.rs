@@ -12,6 +12,7 @@ mod entry;
 #[doc(hidden)]
 pub mod framing;
 mod journal;
+mod merge;
 mod notices;
 mod scan;
 mod state;

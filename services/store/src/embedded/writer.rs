@@ -88,6 +88,9 @@ impl Writer {
                 Ok(())
             },
         )?;
+        if let Some(Err(error)) = mark.map(|mark| state.engine.rewrite_fragmented(mark)) {
+            tracing::warn!(%error, "can't merge small files");
+        }
         let mut writer = Self {
             checkpointer: Checkpointer::start(folder.clone(), state.clone())?,
             folder,
