@@ -27,7 +27,6 @@ static SERVER: LazyLock<(Runtime, Router, tempfile::TempDir)> = LazyLock::new(||
         max_body_bytes: bytes,
         max_transaction_bytes: bytes,
         max_sync_bytes: bytes,
-        max_buffered_bytes: bytes,
         upstream_timeout: time,
         body_timeout: time,
         always_include_fallback: false,

@@ -5,6 +5,7 @@
 //! conditionally. Both stores and both transports share it, so each rule exists once.
 
 mod algorithm;
+mod answer_size;
 mod counts;
 mod device;
 mod device_keys;
@@ -18,6 +19,7 @@ mod upload;
 
 pub use self::{
     algorithm::Algorithm,
+    answer_size::{answer_bytes, largest_answer_bytes},
     counts::Counts,
     device::DeviceRef,
     device_keys::DeviceKeys,

@@ -11,6 +11,8 @@ pub struct Limits {
     pub claim_devices: usize,
     /// Keys that one claim takes from one device.
     pub claim_keys: u32,
+    /// The keys that one claim gets from all of its devices, with their IDs.
+    pub claim_answer_bytes: usize,
     /// The JSON of one key.
     pub key_bytes: usize,
     /// A key ID with its algorithm.
@@ -29,6 +31,7 @@ impl Limits {
         keys_per_device: 500,
         claim_devices: 50_000,
         claim_keys: 100,
+        claim_answer_bytes: Self::usual_claim_answer_bytes(50_000),
         key_bytes: 4096,
         key_id_bytes: 255,
         user_id_bytes: 255,
@@ -41,6 +44,13 @@ impl Limits {
     pub const DEVICE_KEYS_BYTES: usize = 65_536;
     /// The keys of one device, so that its record always fits one database write.
     pub const DEVICE_BYTES: usize = 4 << 20;
+
+    /// Room for five usual keys and a fallback key from each of `devices`, and at least for all
+    /// that one device can hold.
+    pub const fn usual_claim_answer_bytes(devices: usize) -> usize {
+        let (usual, least) = (devices.saturating_mul(2 << 10), 2 * Self::DEVICE_BYTES);
+        if usual > least { usual } else { least }
+    }
 
     /// How many spent keys of each algorithm a device remembers, and how many fallback keys.
     pub fn remembered_keys(&self) -> usize {

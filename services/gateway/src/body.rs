@@ -1,6 +1,6 @@
 //! Reads JSON bodies into memory, bounded in size, in time and in total.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use axum::{
     body::{Body, HttpBody},
@@ -9,32 +9,31 @@ use axum::{
 };
 use http_body_util::BodyExt;
 use keywell_domain::Limits;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use keywell_service::{Budget, KeyService, Reserved};
 
 use crate::{
     GatewaySettings,
     error::{MatrixError, Result},
 };
 
-/// Bodies up to this size are bounded by the number of connections alone, so that a few stalled
-/// large ones can't keep claims out.
-const UNCOUNTED_BYTES: usize = 16 << 10;
-
 /// A size limit and the flag that sets it.
 #[derive(Clone, Copy)]
 pub struct SizeLimit(pub usize, pub &'static str);
 
 pub struct BodyReader {
-    budget: Arc<Semaphore>,
+    shared: Budget,
+    /// Room for one more transaction. Synapse drops to-device messages when one is refused.
+    for_transactions: Budget,
     timeout: Duration,
     usual_limit: SizeLimit,
+    transaction_limit: SizeLimit,
     limits: Limits,
 }
 
 /// The text of a JSON object. It counts against the budget until it is dropped.
 pub struct JsonBody {
     text: String,
-    _reserved: Option<OwnedSemaphorePermit>,
+    _reserved: [Reserved; 2],
 }
 
 impl JsonBody {
@@ -45,12 +44,14 @@ impl JsonBody {
 }
 
 impl BodyReader {
-    pub fn new(settings: &GatewaySettings, limits: Limits) -> Self {
+    pub fn new(settings: &GatewaySettings, keys: &KeyService) -> Self {
         Self {
-            budget: Arc::new(Semaphore::new(settings.max_buffered_bytes)),
+            shared: keys.buffers().clone(),
+            for_transactions: Budget::new(settings.max_transaction_bytes),
             timeout: settings.body_timeout,
             usual_limit: SizeLimit(settings.max_body_bytes, "--max-body-bytes"),
-            limits,
+            transaction_limit: SizeLimit(settings.max_transaction_bytes, "--max-transaction-bytes"),
+            limits: *keys.limits(),
         }
     }
 
@@ -66,12 +67,28 @@ impl BodyReader {
     }
 
     pub async fn read_at_any_depth(&self, body: Body, limit: SizeLimit) -> Result<JsonBody> {
-        let (bytes, reserved) = tokio::time::timeout(self.timeout, self.collect(body, limit))
-            .await
-            .map_err(|_| {
-                let message = "The body didn't arrive in time (--client-timeout)";
-                MatrixError::new(StatusCode::REQUEST_TIMEOUT, "M_UNKNOWN", message)
-            })??;
+        self.read_within(body, limit, &[&self.shared]).await
+    }
+
+    /// At any depth, and even when other requests have filled the shared budget.
+    pub async fn read_transaction(&self, body: Body) -> Result<JsonBody> {
+        let budgets = [&self.for_transactions, &self.shared];
+        self.read_within(body, self.transaction_limit, &budgets).await
+    }
+
+    async fn read_within(
+        &self,
+        body: Body,
+        limit: SizeLimit,
+        budgets: &[&Budget],
+    ) -> Result<JsonBody> {
+        let (bytes, reserved) =
+            tokio::time::timeout(self.timeout, Self::collect(body, limit, budgets))
+                .await
+                .map_err(|_| {
+                    let message = "The body didn't arrive in time (--client-timeout)";
+                    MatrixError::new(StatusCode::REQUEST_TIMEOUT, "M_UNKNOWN", message)
+                })??;
         let not_utf8 = || MatrixError::bad_request("M_NOT_JSON", "The body is not JSON in UTF-8");
         let body = JsonBody {
             text: String::from_utf8(bytes).map_err(|_| not_utf8())?,
@@ -87,17 +104,18 @@ impl BodyReader {
         Ok(body)
     }
 
+    /// Counts each piece against the first of up to two budgets that has room for it.
     async fn collect(
-        &self,
         mut body: Body,
         SizeLimit(limit, flag): SizeLimit,
-    ) -> Result<(Vec<u8>, Option<OwnedSemaphorePermit>)> {
+        budgets: &[&Budget],
+    ) -> Result<(Vec<u8>, [Reserved; 2])> {
         let too_large =
             || MatrixError::too_large(format!("The body is over {limit} bytes ({flag})"));
         if body.size_hint().lower() > limit as u64 {
             return Err(too_large());
         }
-        let (mut bytes, mut reserved) = (Vec::new(), None::<OwnedSemaphorePermit>);
+        let (mut bytes, mut reserved) = (Vec::new(), <[Reserved; 2]>::default());
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|error| {
                 MatrixError::bad_request("M_NOT_JSON", format!("The body broke off: {error}"))
@@ -106,26 +124,15 @@ impl BodyReader {
             if bytes.len() + data.len() > limit {
                 return Err(too_large());
             }
-            if bytes.len() + data.len() > UNCOUNTED_BYTES {
-                let more = self.reserve(data.len())?;
-                match &mut reserved {
-                    Some(reserved) => reserved.merge(more),
-                    None => reserved = Some(more),
+            if bytes.len() + data.len() > Budget::UNCOUNTED_BYTES {
+                let mut budgets = budgets.iter().zip(&mut reserved);
+                if !budgets.any(|(budget, reserved)| budget.reserve(data.len(), reserved)) {
+                    return Err(Budget::shed().into());
                 }
             }
             bytes.extend_from_slice(data);
         }
         Ok((bytes, reserved))
-    }
-
-    fn reserve(&self, bytes: usize) -> Result<OwnedSemaphorePermit> {
-        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
-        self.budget.clone().try_acquire_many_owned(bytes).map_err(|_| {
-            metrics::counter!("keywell_shed_total").increment(1);
-            MatrixError::unavailable(
-                "Too many large bodies at once (--max-buffered-bytes): try again",
-            )
-        })
     }
 }
 

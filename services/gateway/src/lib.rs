@@ -44,8 +44,6 @@ pub struct GatewaySettings {
     pub max_sync_bytes: usize,
     /// How long the bridge or the homeserver may take to answer.
     pub upstream_timeout: Duration,
-    /// All such bodies together.
-    pub max_buffered_bytes: usize,
     /// How long a client may take to send a body.
     pub body_timeout: Duration,
     /// Return the fallback key beside one-time keys.
@@ -77,7 +75,7 @@ pub fn router(
     extension: Option<Extension>,
     settings: GatewaySettings,
 ) -> Router {
-    let bodies = body::BodyReader::new(&settings, *keys.limits());
+    let bodies = body::BodyReader::new(&settings, &keys);
     let mut router = Router::new();
     if let Some(Extension { paths, answer }) = extension {
         router = paths

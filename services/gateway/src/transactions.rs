@@ -10,7 +10,7 @@ use percent_encoding::percent_decode_str;
 
 use crate::{
     BridgeSide, Gateway, auth,
-    body::{SizeLimit, json_response},
+    body::json_response,
     error::{MatrixError, Result},
     proxy,
 };
@@ -21,8 +21,7 @@ pub async fn put(State(gateway): State<Arc<Gateway>>, request: Request) -> Resul
     let bridge = gateway.bridge()?;
     let id = percent_decode_str(parts.uri.path().rsplit('/').next().unwrap_or_default());
     // At any depth: anyone can send a deep event, and a refusal would block the homeserver's queue.
-    let limit = SizeLimit(gateway.settings.max_transaction_bytes, "--max-transaction-bytes");
-    let body = gateway.bodies.read_at_any_depth(body, limit).await?;
+    let body = gateway.bodies.read_transaction(body).await?;
     serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
     bridge.relay.accept(&id.decode_utf8_lossy(), body.text()).await?;
     Ok(json_response("{}"))

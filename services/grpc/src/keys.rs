@@ -1,5 +1,7 @@
 //! `keywell.v1.KeyService`.
 
+use std::sync::Arc;
+
 use futures_util::StreamExt;
 use keywell_domain::{DeviceRef, Rejection};
 use keywell_proto::v1::{self, key_service_server};
@@ -8,6 +10,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
     Reply, convert,
+    meter::Account,
     status::{device_error, status},
     watch::{Replies, Streams, watch_counts},
 };
@@ -115,16 +118,18 @@ impl key_service_server::KeyService for Keys {
         request: Request<Streaming<v1::BulkUploadKeysRequest>>,
     ) -> Reply<Self::BulkUploadKeysStream> {
         let keys = self.clone();
-        let budget = std::sync::Arc::new(tokio::sync::Semaphore::new(BULK_KEYS_IN_FLIGHT));
+        let budget = Arc::new(tokio::sync::Semaphore::new(BULK_KEYS_IN_FLIGHT));
+        let account = request.extensions().get::<Arc<Account>>().cloned();
         let uploads = request.into_inner().then(move |message| {
             let (keys, budget) = (keys.clone(), budget.clone());
+            let buffered = account.as_deref().and_then(Account::take);
             async move {
                 let upload = message?.upload.unwrap_or_default();
                 // A packed key is about 256 bytes on the wire.
                 let weight = (prost::Message::encoded_len(&upload) / 256).min(BULK_KEYS_IN_FLIGHT);
                 let reserved = budget.acquire_many_owned(weight as u32).await;
                 Ok(tokio::spawn(async move {
-                    let _reserved = reserved;
+                    let _reserved = (reserved, buffered);
                     keys.upload_in_bulk(upload).await
                 }))
             }

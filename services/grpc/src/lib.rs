@@ -3,14 +3,17 @@
 mod admin;
 mod convert;
 mod keys;
+mod meter;
 mod status;
 mod watch;
+
+use std::time::Duration;
 
 use keywell_proto::v1::{
     admin_service_server::{self, AdminServiceServer},
     key_service_server::{self, KeyServiceServer},
 };
-use keywell_service::{KeyService, Token, bearer};
+use keywell_service::{Budget, KeyService, Token, bearer};
 use tokio_util::sync::CancellationToken;
 use tonic::{
     Request, Status,
@@ -69,6 +72,19 @@ impl Health {
     }
 }
 
+/// Serves `routes` with their messages counted against `budget`. One that counts must arrive
+/// within `timeout`.
+pub fn metered(
+    routes: Routes,
+    settings: &GrpcSettings,
+    budget: Budget,
+    timeout: Duration,
+) -> axum::Router {
+    let meter = meter::Meter { budget, max_message_bytes: settings.max_message_bytes, timeout };
+    let count = axum::middleware::from_fn_with_state(meter, meter::count);
+    routes.prepare().into_axum_router().layer(count)
+}
+
 /// The services of the gRPC listener. Health and reflection need no token. Streams that would
 /// run for ever end at `drain`.
 pub fn routes(
@@ -88,9 +104,11 @@ pub fn routes(
     };
     let routes = Routes::new(settings.guard(key_service))
         .add_service(settings.guard(admin))
-        .add_service(health)
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?);
+        .add_service(health.max_decoding_message_size(Budget::UNCOUNTED_BYTES))
+        .add_service(reflection().build_v1()?.max_decoding_message_size(Budget::UNCOUNTED_BYTES))
+        .add_service(
+            reflection().build_v1alpha()?.max_decoding_message_size(Budget::UNCOUNTED_BYTES),
+        );
     Ok((
         routes,
         Health(

@@ -7,7 +7,8 @@ use keywell_domain::{Claim, Claimed, Counts, DeviceRef, Head, Limits, OpenError,
 use keywell_store::{Scope, Store};
 
 use crate::{
-    Error, Homeserver, Registration, Result,
+    Budget, Error, Homeserver, Registration, Result,
+    answer_room::Share,
     executor::{Answer, BATCHES_IN_FLIGHT, Executor, Operation},
     purge::Suspects,
 };
@@ -28,6 +29,8 @@ pub struct Settings {
     pub request_timeout: Duration,
     /// Operations in hand before new ones are shed.
     pub max_pending_operations: u32,
+    /// The requests of both transports that are in memory at once.
+    pub max_buffered_bytes: usize,
 }
 
 impl Settings {
@@ -39,6 +42,7 @@ impl Settings {
         // Synapse waits for 60 s.
         request_timeout: Duration::from_secs(30),
         max_pending_operations: 50_000,
+        max_buffered_bytes: 256 << 20,
     };
 }
 
@@ -71,6 +75,7 @@ pub struct KeyService {
     pub(crate) homeserver: Option<Arc<dyn Homeserver>>,
     pub(crate) suspects: Arc<Suspects>,
     registration: Arc<Registration>,
+    buffers: Budget,
 }
 
 impl KeyService {
@@ -80,9 +85,10 @@ impl KeyService {
         registration: Arc<Registration>,
         settings: Settings,
     ) -> Result<Self> {
+        let buffers = Budget::new(settings.max_buffered_bytes);
         let executor = Arc::new(Executor::new(store, settings));
         executor.epoch.announce(&*executor.store).await?;
-        Ok(Self { executor, homeserver: None, suspects: Arc::default(), registration })
+        Ok(Self { executor, homeserver: None, suspects: Arc::default(), registration, buffers })
     }
 
     /// Shares device keys and fallback keys with a homeserver, and learns identities from it.
@@ -93,6 +99,11 @@ impl KeyService {
     /// The bounds that transports apply while they parse.
     pub fn limits(&self) -> &Limits {
         &self.executor.settings.limits
+    }
+
+    /// What the transports' large requests count against while they are in memory.
+    pub fn buffers(&self) -> &Budget {
+        &self.buffers
     }
 
     /// The registration that this deployment serves.
@@ -140,8 +151,8 @@ impl KeyService {
         )))
     }
 
-    /// Runs `claims[i]` on `devices[i]`. Fails as a whole only if every device fails: keys that
-    /// were spent for the others would be lost otherwise.
+    /// Runs `claims[i]` on `devices[i]`. Fails as a whole only before it spends a key, or if every
+    /// device fails: keys that were spent for the others would be lost otherwise.
     pub async fn claim(
         &self,
         devices: &[DeviceRef],
@@ -149,7 +160,12 @@ impl KeyService {
     ) -> Result<Vec<Result<Claimed>>> {
         assert_eq!(devices.len(), claims.len(), "one claim for each device");
         let started = std::time::Instant::now();
-        let answers = self.executor.run(devices, claims.into_iter().map(Operation::Claim)).await;
+        let deadline = tokio::time::Instant::now() + self.executor.settings.request_timeout;
+        self.check_answer_size(devices, &claims).await?;
+        let shares = Share::all_of(self.limits().claim_answer_bytes);
+        let claims = claims.into_iter().zip(shares);
+        let claims = claims.map(|(claim, share)| Operation::Claim(claim, share));
+        let answers = self.executor.run_until(deadline, devices, claims).await;
         let claimed = answers.into_iter().map(|answer| match answer? {
             Answer::Claimed(keys) => Ok(keys),
             _ => unreachable!("a claim is answered with keys"),

@@ -1,5 +1,7 @@
 //! The key service: runs the domain's rules against a store, for both transports.
 
+mod answer_room;
+mod budget;
 mod conflicts;
 mod epoch;
 mod error;
@@ -19,6 +21,7 @@ mod uploads;
 #[doc(hidden)]
 pub use self::relay::split as split_transaction;
 pub use self::{
+    budget::{Budget, Reserved},
     epoch::{raise_epoch, stored_epoch},
     error::{Error, Result},
     feed::{Cursor, Feed, FeedBatch, ResyncProgress, Shard},

@@ -3,7 +3,7 @@
 use smallvec::{SmallVec, smallvec};
 
 use super::Record;
-use crate::{Algorithm, FormatError, Key, Limits, format::tail::Tail};
+use crate::{Algorithm, DeviceRef, FormatError, Key, Limits, answer_bytes, format::tail::Tail};
 
 /// What one request wants of one device.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,6 +35,12 @@ impl Claim {
     pub fn is_empty(&self) -> bool {
         self.wanted.is_empty()
     }
+
+    /// How many keys it gets at most.
+    pub fn most_keys(&self) -> usize {
+        let extra = usize::from(self.always_include_fallback);
+        self.wanted.iter().map(|(_, count)| *count as usize + extra).sum()
+    }
 }
 
 /// A key in the answer to a claim.
@@ -50,6 +56,28 @@ pub struct IssuedKey {
 pub type Claimed = SmallVec<[IssuedKey; 1]>;
 
 impl Record {
+    /// Spends keys if `accept` takes them, and otherwise leaves the record as it was.
+    pub fn claim_if(
+        &mut self,
+        claim: &Claim,
+        accept: impl FnOnce(&Claimed) -> bool,
+    ) -> Result<Option<Claimed>, FormatError> {
+        let before = (self.head.clone(), self.changed, self.has_news);
+        let claimed = Some(self.claim(claim)?).filter(accept);
+        if claimed.is_none() {
+            (self.head, self.changed, self.has_news) = before;
+        }
+        Ok(claimed)
+    }
+
+    /// The [`answer_bytes`] of these claims, one after the other. Spends nothing.
+    pub fn measure(&mut self, device: &DeviceRef, claims: &[Claim]) -> Result<usize, FormatError> {
+        let before = (self.head.clone(), self.changed, self.has_news);
+        let bytes = claims.iter().map(|claim| Ok(answer_bytes(device, &self.claim(claim)?))).sum();
+        (self.head, self.changed, self.has_news) = before;
+        bytes
+    }
+
     /// Spends keys. After an error the record must be dropped. If it was opened from an excerpt,
     /// the error may only mean that the claim needs the whole record.
     pub fn claim(&mut self, claim: &Claim) -> Result<Claimed, FormatError> {

@@ -8,7 +8,8 @@ use axum::{
     extract::{Request, State},
     response::Response,
 };
-use keywell_domain::{Algorithm, Claim, Claimed, DeviceRef, write_json_string};
+use keywell_domain::{Algorithm, Claim, Claimed, DeviceRef, Rejection, write_json_string};
+use keywell_service::Error;
 
 use crate::{
     Gateway, auth,
@@ -54,7 +55,10 @@ pub async fn claim(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
         claim.always_include_fallback = gateway.settings.always_include_fallback;
     }
     let (devices, claims): (Vec<_>, Vec<_>) = wanted.claims.into_iter().unzip();
-    let claimed = keys.claim(&devices, claims).await?;
+    let claimed = keys.claim(&devices, claims).await.map_err(|error| match error {
+        Error::Rejected(Rejection::TooLarge(message)) => MatrixError::too_large(message),
+        other => other.into(),
+    })?;
     Ok(json_response(answer(&devices, &claimed)))
 }
 

@@ -120,7 +120,9 @@ impl Running<'_> {
             max_age: self.args.listeners.grpc_max_connection_age,
             ..limits(self.args)
         };
-        self.serve(listener, routes.prepare().into_axum_router(), limits);
+        let buffers = self.keys.buffers().clone();
+        let router = keywell_grpc::metered(routes, &settings, buffers, limits.client_timeout);
+        self.serve(listener, router, limits);
         Ok(health)
     }
 

@@ -24,6 +24,10 @@ pub struct LimitArgs {
     #[arg(long, default_value_t = DEFAULT.claim_keys, value_name = "N",
           value_parser = value_parser!(u32).range(1..=5000))]
     max_claim_keys: u32,
+    /// The keys in the answer to one claim; a larger claim is refused, and spends nothing
+    /// [default: 2KiB for each of --max-claim-devices, and at least 8MiB]
+    #[arg(long, value_name = "BYTES", value_parser = bytes)]
+    max_claim_answer_bytes: Option<usize>,
     /// The JSON of one key
     #[arg(long, default_value_t = DEFAULT.key_bytes, value_name = "BYTES", value_parser = count(1, 65_536))]
     max_key_bytes: usize,
@@ -42,7 +46,7 @@ pub struct LimitArgs {
     /// An HTTP body that keywell reads, or a gRPC message
     #[arg(long, default_value = "16MiB", value_name = "BYTES", value_parser = bytes)]
     pub max_body_bytes: usize,
-    /// All HTTP bodies in memory at once; more get a 503
+    /// All HTTP bodies and gRPC messages in memory at once; more get a 503 or UNAVAILABLE
     #[arg(long, default_value = "256MiB", value_name = "BYTES", value_parser = bytes)]
     pub max_buffered_bytes: usize,
     /// Devices that a replica works on at once; further requests get a 503
@@ -70,6 +74,8 @@ impl LimitArgs {
             keys_per_device: self.max_keys_per_device,
             claim_devices: self.max_claim_devices,
             claim_keys: self.max_claim_keys,
+            claim_answer_bytes: (self.max_claim_answer_bytes)
+                .unwrap_or(Limits::usual_claim_answer_bytes(self.max_claim_devices)),
             key_bytes: self.max_key_bytes,
             key_id_bytes: self.max_key_id_bytes,
             user_id_bytes: self.max_user_id_bytes,

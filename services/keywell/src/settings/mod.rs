@@ -162,18 +162,15 @@ impl ServeArgs {
             max_pending_operations: (self.limits.max_pending_operations)
                 .or(self.store.scylla.usual_pending_operations())
                 .unwrap_or(Settings::DEFAULT.max_pending_operations),
+            max_buffered_bytes: (self.limits.max_buffered_bytes)
+                .max(self.limits.max_body_bytes)
+                .max(self.upstreams.max_sync_bytes),
         }
     }
 
     pub fn gateway_settings(&self) -> GatewaySettings {
         GatewaySettings {
             max_body_bytes: self.limits.max_body_bytes,
-            max_buffered_bytes: self
-                .limits
-                .max_buffered_bytes
-                .max(self.limits.max_body_bytes)
-                .max(self.relay.max_transaction_bytes)
-                .max(self.upstreams.max_sync_bytes),
             max_sync_bytes: self.upstreams.max_sync_bytes,
             max_transaction_bytes: self.relay.max_transaction_bytes,
             upstream_timeout: self.upstreams.upstream_timeout,

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use keywell_domain::{
-    Claim, Claimed, FallbackReport, FormatError, Limits, Record, Upload, Uploaded,
+    Claim, Claimed, DeviceRef, FallbackReport, FormatError, Limits, Record, Upload, Uploaded,
+    answer_bytes,
 };
 use metrics::Counter;
 use parking_lot::Mutex;
@@ -12,11 +13,16 @@ use tokio::{
     time::Instant,
 };
 
-use crate::{Error, Result};
+use crate::{
+    Error, Result,
+    answer_room::{Share, too_large},
+};
 
 /// Each can run again on a fresh read, when its write lost a race.
 pub enum Operation {
-    Claim(Claim),
+    Claim(Claim, Share),
+    /// How large the answers to these claims would be.
+    Measure(Vec<Claim>),
     Upload(Box<Upload>),
     ResetKeys,
     Delete,
@@ -32,6 +38,8 @@ pub enum Operation {
 
 pub enum Answer {
     Claimed(Claimed),
+    /// Bytes.
+    Measured(usize),
     Uploaded(Box<Uploaded>),
     /// How many keys or devices were removed.
     Removed(u32),
@@ -41,12 +49,19 @@ pub enum Answer {
 impl Operation {
     /// The outer error means that the record is damaged.
     pub fn apply(
-        &self,
+        &mut self,
+        device: &DeviceRef,
         record: &mut Record,
         limits: &Limits,
     ) -> Result<Result<Answer>, FormatError> {
         Ok(Ok(match self {
-            Self::Claim(claim) => Answer::Claimed(record.claim(claim)?),
+            Self::Claim(claim, share) => {
+                match record.claim_if(claim, |keys| share.resize(answer_bytes(device, keys)))? {
+                    Some(keys) => Answer::Claimed(keys),
+                    None => return Ok(Err(too_large(limits).into())),
+                }
+            }
+            Self::Measure(claims) => Answer::Measured(record.measure(device, claims)?),
             Self::Upload(upload) => match record.upload(upload, limits)? {
                 Ok(uploaded) => Answer::Uploaded(Box::new(uploaded)),
                 Err(rejection) => return Ok(Err(rejection.into())),

@@ -80,13 +80,22 @@ impl Executor {
     pub async fn run(
         self: &Arc<Self>,
         devices: &[DeviceRef],
+        operations: impl Iterator<Item = Operation> + Send,
+    ) -> Vec<Result<Answer>> {
+        self.run_until(Instant::now() + self.settings.request_timeout, devices, operations).await
+    }
+
+    /// The same, for a request that shares its time among several steps.
+    pub async fn run_until(
+        self: &Arc<Self>,
+        deadline: Instant,
+        devices: &[DeviceRef],
         mut operations: impl Iterator<Item = Operation> + Send,
     ) -> Vec<Result<Answer>> {
         let admission = match self.admit(devices.len()) {
             Ok(admission) => Arc::new(admission),
             Err(error) => return devices.iter().map(|_| Err(error.clone())).collect(),
         };
-        let deadline = Instant::now() + self.settings.request_timeout;
         let size = self.store.batch_size();
         if (1..=size).contains(&devices.len()) {
             return self.start(devices, &mut operations, deadline, admission).await.deliver();

@@ -73,7 +73,9 @@ impl<'a> Round<'a> {
         let started = Instant::now();
         let only_claims = |turn: &Turn| {
             !turn.needs_whole_record
-                && turn.jobs.iter().all(|job| matches!(job.operation, Operation::Claim(_)))
+                && turn.jobs.iter().all(|job| {
+                    matches!(job.operation, Operation::Claim(..) | Operation::Measure(_))
+                })
         };
         let scope = if turns.iter().all(only_claims) { Scope::Claim } else { Scope::Record };
         let loaded = store.load(&devices, scope).await;
@@ -104,7 +106,8 @@ impl<'a> Round<'a> {
     fn plan(&self, turn: &mut Turn, cells: Option<Cells>) -> Result<Option<Change>, OpenError> {
         let mut record = Record::open(cells, self.executor.epoch.own)?;
         for job in &mut turn.jobs {
-            job.provisional = job.operation.apply(&mut record, &self.executor.settings.limits)?;
+            job.provisional =
+                job.operation.apply(&turn.device, &mut record, &self.executor.settings.limits)?;
         }
         Ok(record.into_change(random_version))
     }

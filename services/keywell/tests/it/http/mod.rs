@@ -1,5 +1,7 @@
 //! The HTTP API.
 
+mod answer_size;
+mod buffers;
 mod claims;
 mod floods;
 mod limits;

@@ -1,0 +1,98 @@
+//! The limit on the size of a claim's answer.
+//!
+//! A claim that could be too large is first measured, and refused whole. Keys can arrive after
+//! that, so each device also takes its share of the room before its keys are spent.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use indexmap::IndexMap;
+use keywell_domain::{Claim, DeviceRef, Limits, Rejection, largest_answer_bytes};
+use tokio::time::Instant;
+
+use crate::{
+    KeyService, Result,
+    executor::{Answer, Operation},
+};
+
+/// One device's part of the room in an answer.
+pub struct Share {
+    left: Arc<AtomicUsize>,
+    taken: usize,
+}
+
+impl Share {
+    /// Empty shares of one new room.
+    pub fn all_of(bytes: usize) -> impl Iterator<Item = Self> + Send {
+        let left = Arc::new(AtomicUsize::new(bytes));
+        std::iter::repeat_with(move || Self { left: left.clone(), taken: 0 })
+    }
+
+    /// Takes `bytes` in the place of what it had, since a claim that lost a race runs again.
+    pub fn resize(&mut self, bytes: usize) -> bool {
+        let resized = |left: usize| (left + self.taken).checked_sub(bytes);
+        let fits = self.left.fetch_update(Relaxed, Relaxed, resized).is_ok();
+        if fits {
+            self.taken = bytes;
+        }
+        fits
+    }
+}
+
+pub fn too_large(limits: &Limits) -> Rejection {
+    Rejection::TooLarge(format!(
+        "The answer would be over {} bytes (--max-claim-answer-bytes): claim fewer keys at once",
+        limits.claim_answer_bytes
+    ))
+}
+
+impl KeyService {
+    /// Refuses claims whose answer would be too large. A device that can't be read counts as empty.
+    pub(crate) async fn check_answer_size(
+        &self,
+        devices: &[DeviceRef],
+        claims: &[Claim],
+    ) -> Result<()> {
+        let (limits, wanted) = (self.limits(), devices.iter().zip(claims));
+        let largest =
+            wanted.clone().map(|(device, claim)| largest_answer_bytes(device, claim, limits));
+        if largest.sum::<usize>() <= limits.claim_answer_bytes {
+            return Ok(());
+        }
+        // A device that is named twice has its keys only once.
+        let mut by_device = IndexMap::<_, Vec<_>, foldhash::fast::RandomState>::default();
+        for (device, claim) in wanted {
+            by_device.entry(device.clone()).or_default().push(claim.clone());
+        }
+        let (devices, claims): (Vec<_>, Vec<_>) = by_device.into_iter().unzip();
+        // One slow device must leave the others time to be claimed from.
+        let deadline = Instant::now() + self.executor.settings.request_timeout / 3;
+        let measures = claims.into_iter().map(Operation::Measure);
+        let mut bytes = 0;
+        for answer in self.executor.run_until(deadline, &devices, measures).await {
+            match answer {
+                Ok(Answer::Measured(more)) => bytes += more,
+                Err(error @ crate::Error::Overloaded) => return Err(error),
+                _ => {}
+            }
+        }
+        if bytes > limits.claim_answer_bytes {
+            return Err(too_large(limits).into());
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_share_that_is_taken_again_counts_once() {
+        let mut shares = Vec::from_iter(Share::all_of(10).take(2));
+        assert!(shares[0].resize(6) && shares[0].resize(7));
+        assert!(!shares[1].resize(4) && shares[1].resize(3));
+    }
+}
