@@ -10,13 +10,24 @@ const EXAMPLES_A_RULE: usize = 5;
 struct Device {
     offered: u32,
     stored: u32,
+    /// Every key below this is held or spent. It falls behind `stored` after a drop.
+    present: u32,
+    /// Nothing was uploaded since the last drop.
+    is_emptied: bool,
     issued: HashSet<u32>,
     /// Every key below this is known to be spent.
     floor: u32,
-    /// By ID: `floor` and `stored` as they were when each unanswered claim began.
-    open_claims: HashMap<u64, (u32, u32)>,
+    /// The unanswered claims, by ID.
+    open_claims: HashMap<u64, OpenClaim>,
     told: Option<u32>,
     holds: Option<u32>,
+}
+
+/// What was true of its device when a claim began, less what has been put in doubt since.
+struct OpenClaim {
+    floor: u32,
+    present: u32,
+    is_emptied: bool,
 }
 
 /// Takes a history in order. Its memory grows with the keys that were issued.
@@ -37,15 +48,33 @@ impl Checker {
             Event::Upload { device, ref keys } => {
                 let device = self.device(device);
                 device.offered = device.offered.max(keys.end);
+                if std::mem::take(&mut device.is_emptied) {
+                    device.open_claims.values_mut().for_each(|claim| claim.is_emptied = false);
+                }
             }
             Event::Stored { device, ref keys } => {
                 let device = self.device(device);
                 device.stored = device.stored.max(keys.end);
+                device.present = device.present.max(keys.end);
+            }
+            Event::Counted { device, count } => {
+                let device = self.device(device);
+                device.floor = device.floor.max(device.present.saturating_sub(count));
+            }
+            Event::Drop { device } => {
+                let device = self.device(device);
+                device.present = 0;
+                device.open_claims.values_mut().for_each(|claim| claim.present = 0);
+            }
+            Event::Dropped { device } => {
+                self.findings.drops += 1;
+                self.device(device).is_emptied = true;
             }
             Event::Claim { id, device } => {
                 self.findings.claims += 1;
                 let device = self.device(device);
-                device.open_claims.insert(id, (device.floor, device.stored));
+                let Device { floor, present, is_emptied, .. } = *device;
+                device.open_claims.insert(id, OpenClaim { floor, present, is_emptied });
             }
             Event::Claimed { id, device, key } => {
                 if let Err((rule, problem)) = self.device(device).answer(id, key) {
@@ -146,10 +175,11 @@ impl Checker {
 impl Device {
     fn answer(&mut self, id: u64, key: Option<u32>) -> Result<(), (Rule, String)> {
         let began = self.open_claims.remove(&id);
-        let (floor, stored) = began.ok_or((Rule::Complete, "never began".into()))?;
+        let OpenClaim { floor, present, is_emptied } =
+            began.ok_or((Rule::Complete, "never began".into()))?;
         let Some(key) = key else {
             // An empty device has spent all that it was known to have.
-            self.floor = self.floor.max(stored);
+            self.floor = self.floor.max(present);
             return Ok(());
         };
         if key >= self.offered {
@@ -159,6 +189,9 @@ impl Device {
             return Err((Rule::AtMostOnce, format!("got key {key} a second time")));
         }
         self.floor = self.floor.max(key + 1);
+        if is_emptied {
+            return Err((Rule::DropsHold, format!("got key {key}, which had been dropped")));
+        }
         if key < floor {
             return Err((
                 Rule::OldestFirst,

@@ -14,7 +14,8 @@ pub use self::checker::Checker;
 
 /// One thing that a client saw. A history has them in the order in which they happened.
 ///
-/// A device numbers its keys from 0, and repeats an upload until it is acknowledged.
+/// A device numbers its keys from 0, and repeats an upload until it is acknowledged. After a
+/// drop it uploads again, in order, every key that it may have held. So a drop excuses no loss.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[allow(missing_docs, reason = "each variant explains its fields")]
@@ -23,6 +24,13 @@ pub enum Event {
     Upload { device: u32, keys: Range<u32> },
     /// It was acknowledged.
     Stored { device: u32, keys: Range<u32> },
+    /// The device was found to hold this many keys. Before a drop, it pins the losses that the
+    /// uploads after it would heal.
+    Counted { device: u32, count: u32 },
+    /// A reset, a deletion or a new identity is about to be sent, until it is acknowledged.
+    Drop { device: u32 },
+    /// It was acknowledged.
+    Dropped { device: u32 },
     /// A claim for one key is about to be sent. If no answer follows, its outcome is unknown.
     Claim { id: u64, device: u32 },
     /// It was answered with this key, or with the word that there is none.
@@ -52,6 +60,8 @@ pub enum Rule {
     NothingLost,
     /// A claim gets no older key than one that ended before it began.
     OldestFirst,
+    /// After a reset, a deletion or a new identity, no key comes until the next upload.
+    DropsHold,
     /// The bridge's last count is what the device holds.
     CountsConverge,
     /// Every acknowledged transaction arrives, once and in order.
@@ -73,19 +83,28 @@ pub struct Findings {
     pub burnt_keys: u64,
     /// Transactions that were acknowledged.
     pub transactions: u64,
+    /// Resets, deletions and changes of identity that were acknowledged.
+    pub drops: u64,
     /// The first few breaches of each rule.
     pub violations: Vec<(Rule, String)>,
 }
 
 impl fmt::Display for Findings {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { claims, unknown_claims, issued_keys, burnt_keys, transactions, violations } =
-            self;
+        let Self {
+            claims,
+            unknown_claims,
+            issued_keys,
+            burnt_keys,
+            transactions,
+            drops,
+            violations,
+        } = self;
         let word = if violations.is_empty() { "passed" } else { "FAILED" };
         write!(
             out,
             "{word}: {claims} claims, {unknown_claims} of unknown outcome, {issued_keys} keys issued, \
-             {burnt_keys} burnt, {transactions} transactions"
+             {burnt_keys} burnt, {transactions} transactions, {drops} drops"
         )?;
         violations.iter().try_for_each(|(rule, text)| write!(out, "\n  {rule:?}: {text}"))
     }

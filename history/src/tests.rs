@@ -49,6 +49,36 @@ fn a_missing_key_needs_a_claim_or_a_write_in_doubt() {
     assert_eq!(broken(&[claim(1), Withheld { keys: 1 }], 0), [Rule::NothingLost]);
 }
 
+const DROP: [Event; 2] = [Drop { device: 0 }, Dropped { device: 0 }];
+const REPLAY: [Event; 2] = [Upload { device: 0, keys: 0..3 }, Stored { device: 0, keys: 0..3 }];
+
+#[test]
+fn a_replay_after_a_drop_brings_back_the_dropped_keys_and_no_others() {
+    let before = [&[claim(1), got(1, 0), claim(2)][..], &DROP, &[got(2, None)], &REPLAY].concat();
+    let then = |events: &[Event], count| broken(&[&before, events].concat(), count);
+    assert_eq!(then(&[claim(3), got(3, 1)], 1), []);
+    assert_eq!(then(&[claim(3), got(3, 0)], 2), [Rule::AtMostOnce]);
+    assert_eq!(then(&[], 3), [Rule::AtMostOnce]);
+    assert_eq!(then(&[], 1), [Rule::NothingLost]);
+}
+
+#[test]
+fn a_dropped_key_comes_only_to_a_claim_that_overlaps_the_drop_or_the_replay() {
+    let (begin, end) = (&[claim(1)][..], &[got(1, 0)][..]);
+    assert_eq!(broken(&[begin, &DROP, end, &REPLAY].concat(), 2), []);
+    assert_eq!(broken(&[&DROP, begin, &REPLAY, end].concat(), 2), []);
+    assert_eq!(broken(&[&DROP, begin, end, &REPLAY].concat(), 2), [Rule::DropsHold]);
+}
+
+#[test]
+fn a_replay_hides_no_key_that_was_lost_before_the_drop() {
+    for (count, rules) in [(3, &[][..]), (2, &[Rule::OldestFirst])] {
+        let events = [&[Counted { device: 0, count }][..], &DROP, &REPLAY].concat();
+        assert_eq!(broken(&events, 3), rules);
+        assert_eq!(broken(&[&events[..], &[claim(1), got(1, 0)]].concat(), 2), rules);
+    }
+}
+
 #[test]
 fn the_bridge_ends_with_the_true_count_and_every_transaction_in_order() {
     assert_eq!(broken(&[Told { device: 0, count: 2 }], 3), [Rule::CountsConverge]);

@@ -41,7 +41,7 @@ impl Keys {
 
     /// A device's first upload.
     pub fn sign_device(&self, device: u32) -> SignedDevice {
-        let device_keys_json = Some(self.device_keys_json(device, &self.signing_key(device)));
+        let device_keys_json = Some(self.device_keys_json(device, 0));
         SignedDevice {
             device_keys_json,
             ..self.sign_keys(device, 0..self.population.keys_per_device)
@@ -74,9 +74,11 @@ impl Keys {
         format!(r#"{{"key":"{}"}}"#, BASE64.encode(self.curve25519_key(device, number)))
     }
 
-    fn device_keys_json(&self, device: u32, signing_key: &SigningKey) -> String {
+    /// Identities differ in their curve25519 key alone, so a signature holds under all of them.
+    pub fn device_keys_json(&self, device: u32, identity: u32) -> String {
+        let signing_key = &self.signing_key(device);
         let (user_id, device_id) = self.population.name(device);
-        let curve25519 = BASE64.encode(self.curve25519_key(device, IDENTITY_KEY_NUMBER));
+        let curve25519 = BASE64.encode(self.curve25519_key(device, IDENTITY_KEY_NUMBER - identity));
         let ed25519 = BASE64.encode(signing_key.verifying_key());
         let algorithms = r#"["m.olm.v1.curve25519-aes-sha2","m.megolm.v1.aes-sha2"]"#;
         let keys = format!(

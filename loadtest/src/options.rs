@@ -125,6 +125,10 @@ pub struct Options {
     /// Also send four numbered transactions a second, for `check` to follow
     #[arg(long, requires_all = ["bridge_listen", "history"], help_heading = "Counts")]
     pub transactions: bool,
+    /// Twice a second in steady, reset a device, delete it or change its identity, and then replay
+    /// its uploads, for `check` to judge. Needs --upload-transport grpc
+    #[arg(long, requires = "history", help_heading = "Devices")]
+    pub disrupt: bool,
 }
 
 fn seconds(text: &str) -> Result<Duration> {

@@ -8,7 +8,7 @@ use keywell_history::Event;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Audit, Measurement, Options, Plan, Rate, Report, Scenario, Shortfall, Verdict,
+    Audit, Measurement, Options, Plan, Rate, Report, Scenario, Shortfall, Transport, Verdict,
     bridge::{Bridge, BridgeListener},
     checker::Checker,
     client::Client,
@@ -40,6 +40,10 @@ pub async fn run(options: &Options) -> Result<Report> {
     let (plan, target) = (Plan::new(options)?, Target::new(options).await?);
     let replicas = target.http_urls.len().max(target.grpc_urls.len());
     ensure!(replicas <= plan.in_flight as usize, "--in-flight is too low for {replicas} replicas");
+    ensure!(
+        !options.disrupt || (plan.scenario, target.uploads) == (Scenario::Steady, Transport::Grpc),
+        "--disrupt is for steady, with --upload-transport grpc"
+    );
     let population = Population::new(
         &options.user_prefix,
         &options.server_name,

@@ -39,6 +39,10 @@ impl Checker<'_> {
         tally.stored = tally.offered;
     }
 
+    pub fn stored(&self, device: u32) -> u32 {
+        self.tallies[device as usize].stored
+    }
+
     pub fn received(&self, device: u32) -> u32 {
         self.tallies[device as usize].received
     }

@@ -5,7 +5,7 @@ use hyper::Uri;
 use keywell_proto::v1::{self, key_service_client::KeyServiceClient};
 use tonic::{Request, Status, Streaming, metadata::AsciiMetadataValue, transport::Channel};
 
-use super::{Upload, in_time};
+use super::in_time;
 use crate::{
     keys::{ALGORITHM, SignedDevice},
     population::Population,
@@ -21,17 +21,17 @@ pub struct GrpcClient {
     token: AsciiMetadataValue,
 }
 
-pub fn prepare_upload(population: &Population, signed: SignedDevice) -> Upload {
-    let keys = signed.one_time_keys.into_iter().map(|(key_id, json)| v1::Key { key_id, json });
-    Upload::Grpc(v1::UploadKeysRequest {
-        device: Some(named(population, signed.device)),
-        device_keys_json: signed.device_keys_json.unwrap_or_default(),
-        one_time_keys: keys.collect(),
-        fallback_keys: Vec::new(),
-    })
-}
-
 impl GrpcClient {
+    pub fn upload_request(population: &Population, signed: SignedDevice) -> v1::UploadKeysRequest {
+        let keys = signed.one_time_keys.into_iter().map(|(key_id, json)| v1::Key { key_id, json });
+        v1::UploadKeysRequest {
+            device: Some(named(population, signed.device)),
+            device_keys_json: signed.device_keys_json.unwrap_or_default(),
+            one_time_keys: keys.collect(),
+            fallback_keys: Vec::new(),
+        }
+    }
+
     pub async fn connect(url: &Uri, connector: Connector, token: &str) -> Result<Self> {
         let mut token = AsciiMetadataValue::try_from(format!("Bearer {token}"))
             .context("the token holds a character that no header can")?;
@@ -87,6 +87,16 @@ impl GrpcClient {
         let request =
             authorized(&self.token, v1::WatchCountsRequest { cursor, ..Default::default() });
         Ok(self.service.watch_counts(request).await.map_err(brief)?.into_inner())
+    }
+
+    pub async fn reset_keys(&mut self, population: &Population, device: u32) -> Result<()> {
+        let request = v1::ResetKeysRequest { device: Some(named(population, device)) };
+        self.service.reset_keys(authorized(&self.token, request)).await.map(drop).map_err(brief)
+    }
+
+    pub async fn delete_device(&mut self, population: &Population, device: u32) -> Result<()> {
+        let request = v1::DeleteDeviceRequest { device: Some(named(population, device)) };
+        self.service.delete_device(authorized(&self.token, request)).await.map(drop).map_err(brief)
     }
 
     pub async fn delete_user(&mut self, user_id: &str) -> Result<()> {

@@ -48,7 +48,7 @@ impl Upload {
     pub fn new(transport: Transport, population: &Population, signed: SignedDevice) -> Self {
         match transport {
             Transport::Http => http::prepare_upload(population, signed),
-            Transport::Grpc => grpc::prepare_upload(population, signed),
+            Transport::Grpc => Self::Grpc(GrpcClient::upload_request(population, signed)),
         }
     }
 }

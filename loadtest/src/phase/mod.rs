@@ -2,6 +2,7 @@
 
 pub mod audit;
 pub mod claim;
+mod disrupt;
 pub mod top_up;
 pub mod transactions;
 pub mod upload;

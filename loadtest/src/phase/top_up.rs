@@ -6,7 +6,7 @@ use anyhow::Result;
 use keywell_history::Event;
 use tokio_util::sync::CancellationToken;
 
-use super::{PAUSE_AFTER_FAILURE, run_workers};
+use super::{PAUSE_AFTER_FAILURE, disrupt::Disruptions, run_workers};
 use crate::{
     Transport,
     bridge::Bridge,
@@ -21,6 +21,7 @@ struct TopUps<'a, 'keys> {
     run: &'a Run<'keys>,
     transport: Transport,
     meter: Meter,
+    disruptions: Option<Disruptions>,
     stop: &'a CancellationToken,
 }
 
@@ -32,7 +33,8 @@ pub async fn run(
     bridge: Option<&Bridge<'_>>,
     stop: &CancellationToken,
 ) -> Result<Measurement> {
-    let top_ups = TopUps { run, transport, meter: Meter::new()?, stop };
+    let disruptions = run.options.disrupt.then(Disruptions::new);
+    let top_ups = TopUps { run, transport, meter: Meter::new()?, disruptions, stop };
     let work = async {
         match bridge {
             Some(bridge) => {
@@ -53,6 +55,12 @@ impl TopUps<'_, '_> {
             let stock = count.max(self.run.checker.borrow().least_held(device));
             let is_done =
                 stock >= full || self.upload(client, device, full - stock).await.is_some();
+            if let (Some(disruptions), Client::Grpc(client)) = (&self.disruptions, &*client)
+                && stock < full
+                && is_done
+            {
+                disruptions.visit(client, self.run, device).await?;
+            }
             bridge.release(device, is_done);
         }
         Ok(())

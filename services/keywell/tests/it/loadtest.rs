@@ -41,6 +41,18 @@ async fn each_scenario_passes_on_a_keywell_of_its_own() {
 }
 
 #[tokio::test]
+async fn a_history_with_resets_deletions_and_new_identities_passes() {
+    let scratch = tempfile::TempDir::new().unwrap();
+    let history = scratch.path().join("history");
+    let flags = "steady --devices 3 --keys-per-device 20 --max-claims 300 --rate 50 --disrupt";
+    let report =
+        run(&format!("{flags} --upload-transport grpc --history {}", history.display())).await;
+    assert_eq!((report.verdict, report.audit.burnt_keys), (Verdict::Passed, 0), "{report}");
+    let findings = keywell_loadtest::check_history(&[history]).unwrap();
+    assert!(findings.violations.is_empty() && findings.drops > 0, "{findings}");
+}
+
+#[tokio::test]
 async fn a_run_resumes_another_and_removes_its_users() {
     let deployment = Deployment::new(BINARY, Backend::Embedded).await;
     let server = deployment.serve(&[]).await;

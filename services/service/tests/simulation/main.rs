@@ -107,13 +107,14 @@ fn no_seed_breaks_a_promise() {
         all.iter().map(|(_, it)| figure(it)).sum::<u64>()
     };
     let (issued, burnt) = (sum(|it| it.issued_keys), sum(|it| it.burnt_keys));
+    let drops = sum(|it| it.drops);
     println!(
-        "{} seeds: {} claims, {issued} keys issued, {burnt} burnt",
+        "{} seeds: {} claims, {issued} keys issued, {burnt} burnt, {drops} drops",
         all.len(),
         sum(|it| it.claims)
     );
     assert!(
-        all.len() < 20 || (burnt > 0 && issued > burnt),
+        all.len() < 20 || (drops > 0 && burnt > 0 && issued > burnt),
         "the faults are too mild or too harsh"
     );
 }

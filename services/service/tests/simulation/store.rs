@@ -214,7 +214,7 @@ impl Store for Link {
     }
 
     async fn load_device_keys(&self, _: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
-        unreachable!("the workload has no device keys")
+        unreachable!("the workload reads no device keys")
     }
 
     async fn list_devices(&self, _: &str, _: &str, _: usize) -> Result<Vec<DeviceRef>> {

@@ -3,7 +3,7 @@
 use std::{cell::RefCell, ops::Range, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use keywell_domain::{Algorithm, Claim, DeviceRef, Limits, Upload};
+use keywell_domain::{Algorithm, Claim, Counts, DeviceRef, Limits, Upload};
 use keywell_history::{Event, check};
 use keywell_service::Uploader;
 use parking_lot::Mutex;
@@ -16,6 +16,8 @@ use crate::{
 
 const DEVICES: u32 = 2;
 const REPLICAS: usize = 3;
+/// A request that timed out may still have a read on its way. After this long it has none.
+const LATEST_READ: Duration = Duration::from_millis(500);
 
 struct World {
     database: Arc<Mutex<Database>>,
@@ -41,8 +43,50 @@ async fn pause(longest_ms: u64) {
     sleep(Duration::from_millis(fastrand::u64(0..longest_ms))).await;
 }
 
+/// Repeats a request until it is answered, so slowly that no attempt outlives the next.
+async fn insist<T>(request: impl AsyncFn() -> Option<T>) -> T {
+    loop {
+        match request().await {
+            Some(answer) => return answer,
+            None => sleep(LATEST_READ).await,
+        }
+    }
+}
+
+fn total(counts: Option<Counts>) -> u32 {
+    counts.unwrap_or_default().one_time_keys.iter().map(|(_, count)| count).sum()
+}
+
 fn name(device: u32) -> DeviceRef {
     DeviceRef::stored("@u:hs", &device.to_string())
+}
+
+/// What a device has sent.
+#[derive(Default)]
+struct Past {
+    uploads: Vec<Range<u32>>,
+    identity: u32,
+}
+
+impl Past {
+    fn keys(&self) -> Range<u32> {
+        0..self.uploads.last().map_or(0, |keys| keys.end)
+    }
+}
+
+fn prepare_upload(device: u32, identity: u32, keys: Range<u32>) -> Upload {
+    let identity = serde_json::json!({
+        "user_id": "@u:hs", "device_id": device.to_string(), "algorithms": [], "signatures": {},
+        "keys": {format!("curve25519:{device}"): format!("!{identity}")},
+    });
+    // So long that every fifth key merges the tail into the stock.
+    let made = Vec::from_iter(keys.map(|key| (format!("k:{key:03}"), format!("\"!{key:0300}\""))));
+    let pairs = made.iter().map(|(id, json)| (&**id, &**json));
+    // Never claimed. It turns a repeated upload into a write that is no news.
+    let fallback = format!("\"?{}\"", fastrand::u64(..));
+    let fallback = fastrand::bool().then_some(("f:0", &*fallback));
+    Upload::parse(&name(device), Some(&identity.to_string()), pairs, fallback, &Limits::DEFAULT)
+        .unwrap()
 }
 
 impl World {
@@ -55,33 +99,63 @@ impl World {
     }
 
     async fn play_device(&self, device: u32) {
-        let mut uploads: Vec<Range<u32>> = Vec::new();
+        let mut past = Past::default();
         for _ in 0..6 {
-            let first = uploads.last().map_or(0, |keys| keys.end);
-            uploads.push(first..first + fastrand::u32(1..6));
-            while !self.upload(device, uploads[uploads.len() - 1].clone()).await {
+            let keys = past.keys().end..past.keys().end + fastrand::u32(1..6);
+            past.uploads.push(keys.clone());
+            while !self.upload(device, past.identity, keys.clone()).await {
                 pause(50).await;
             }
             pause(200).await;
             if fastrand::bool() {
                 // A retry that was held up on its way.
-                self.upload(device, uploads[fastrand::usize(..uploads.len())].clone()).await;
+                let keys = past.uploads[fastrand::usize(..past.uploads.len())].clone();
+                self.upload(device, past.identity, keys).await;
+            }
+            if fastrand::u8(0..5) == 0 {
+                self.drop_and_replay(device, &mut past).await;
             }
         }
     }
 
-    async fn upload(&self, device: u32, keys: Range<u32>) -> bool {
-        // So long that every fifth key merges the tail into the stock.
-        let made = Vec::from_iter(
-            keys.clone().map(|key| (format!("k:{key:03}"), format!("\"!{key:0300}\""))),
-        );
-        let pairs = made.iter().map(|(id, json)| (&**id, &**json));
-        let upload = Upload::parse(&name(device), None, pairs, [], &Limits::DEFAULT).unwrap();
+    async fn upload(&self, device: u32, identity: u32, keys: Range<u32>) -> bool {
         self.record(Event::Upload { device, keys: keys.clone() });
+        let answer = self.send(device, prepare_upload(device, identity, keys.clone())).await;
+        answer.inspect(|()| self.record(Event::Stored { device, keys })).is_some()
+    }
+
+    async fn send(&self, device: u32, upload: Upload) -> Option<()> {
         let replica = self.any_replica();
-        let counts =
-            replica.call(replica.keys.upload(&name(device), upload, Uploader::Worker)).await;
-        counts.inspect(|_| self.record(Event::Stored { device, keys })).is_some()
+        replica.call(replica.keys.upload(&name(device), upload, Uploader::Worker)).await.map(drop)
+    }
+
+    /// A reset, a deletion or a new identity. Then all uploads again, under any identity so far.
+    async fn drop_and_replay(&self, device: u32, past: &mut Past) {
+        sleep(LATEST_READ).await;
+        let names = [name(device)];
+        let count = async || {
+            let replica = self.any_replica();
+            replica.call(async { replica.keys.counts(&names).await.remove(0) }).await
+        };
+        self.record(Event::Counted { device, count: total(insist(count).await) });
+
+        self.record(Event::Drop { device });
+        let kind = fastrand::u8(0..3);
+        past.identity += u32::from(kind == 0);
+        let attempt = async || {
+            let replica = self.any_replica();
+            match kind {
+                0 => self.send(device, prepare_upload(device, past.identity, 0..0)).await,
+                1 => replica.call(replica.keys.delete_devices(&names)).await.map(drop),
+                _ => replica.call(replica.keys.reset_keys(&names[0])).await.map(drop),
+            }
+        };
+        insist(attempt).await;
+        self.record(Event::Dropped { device });
+
+        pause(200).await;
+        past.identity = fastrand::u32(0..=past.identity);
+        insist(async || self.upload(device, past.identity, past.keys()).await.then_some(())).await;
     }
 
     async fn play_claimer(&self, claimer: u64) {
@@ -139,14 +213,7 @@ impl World {
                 self.any_replica().keys.counts(&Vec::from_iter((0..DEVICES).map(name))).await;
             history = self.observer.lock().history.clone();
             for (device, counts) in (0..).zip(counts) {
-                let count = counts
-                    .unwrap()
-                    .unwrap_or_default()
-                    .one_time_keys
-                    .iter()
-                    .map(|(_, count)| count)
-                    .sum();
-                history.push(Event::Holds { device, count });
+                history.push(Event::Holds { device, count: total(counts.unwrap()) });
             }
             history.push(Event::End { has_bridge: true });
             use keywell_history::Rule::{CountsConverge, Delivery};
