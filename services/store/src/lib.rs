@@ -14,6 +14,9 @@ pub use self::notice::{
     Landed, MAX_DISORDER, Mention, Notice, NoticeReader, Notices, Position, ScanPage,
 };
 
+/// No device's joined name, register's name or page's `next` is longer, whatever the limits are.
+pub const MAX_KEY_BYTES: usize = 16 << 10;
+
 /// What both stores offer. `tests/conformance` holds them to it.
 #[async_trait]
 pub trait Store: Send + Sync + 'static {
@@ -51,6 +54,11 @@ pub trait Store: Send + Sync + 'static {
 
     /// About `limit` records, from a page's `next` or, if `from` is empty, from the first.
     async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage>;
+
+    /// Whether [`Store::scan`] can read `from`. Ask this of whatever a caller supplies.
+    fn can_scan_from(&self, from: &[u8]) -> bool {
+        from.len() <= MAX_KEY_BYTES
+    }
 
     /// A named value, at least as new as the last confirmed write.
     async fn read_register(&self, name: &str) -> Result<Option<Register>>;

@@ -3,7 +3,7 @@
 use std::{num::NonZeroU32, time::Duration};
 
 use futures_util::{Stream, stream};
-use keywell_domain::Head;
+use keywell_domain::{Head, Rejection};
 use tokio::time::Instant;
 
 use super::skip_damaged;
@@ -57,7 +57,12 @@ impl KeyService {
         below: u32,
         limit: usize,
     ) -> Result<ResyncProgress> {
-        let page = self.executor.store.scan(&before.next.unwrap_or_default(), 0, limit).await?;
+        let from = before.next.unwrap_or_default();
+        if !self.executor.store.can_scan_from(&from) {
+            let problem = "`resume_token` is not one that this store sent";
+            return Err(Rejection::Malformed(problem.into()).into());
+        }
+        let page = self.executor.store.scan(&from, 0, limit).await?;
         let (mut low, mut touches) = (Vec::new(), Vec::new());
         for (device, head) in page.heads {
             if let Some(head) = skip_damaged(&device, Head::decode(&head).map_err(Error::from))?

@@ -11,7 +11,7 @@ use keywell_domain::{FormatError, Reader};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{
-    engine::{Engine, Table},
+    engine::{Engine, Table, check_key},
     journal::Segment,
 };
 use crate::{Backup, Context, Result, StoreError};
@@ -58,7 +58,14 @@ pub fn write(engine: &Engine) -> Backup {
 /// Reads a backup to its end, and returns how many device records it has.
 pub fn verify_backup(file: impl Read) -> Result<u64> {
     let (mut rows, mut devices) = (Rows::open(file)?, 0);
-    while let Some((table, ..)) = rows.next()? {
+    let mut previous = (0, Vec::new());
+    while let Some((table, key, _)) = rows.next()? {
+        check_key(&key).context("it is damaged")?;
+        let place = (table, key);
+        if place <= previous || usize::from(table) >= Table::ALL.len() {
+            return Err(StoreError::new("it is damaged: a row is out of place"));
+        }
+        previous = place;
         devices += u64::from(table == Table::Heads as u8);
     }
     Ok(devices)
@@ -135,5 +142,29 @@ impl<R: Read> Rows<R> {
         self.file.read_exact(bytes).context("it is damaged or cut short")?;
         self.checksum.update(bytes);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn backup_of(keys: &[&[u8]]) -> Vec<u8> {
+        let mut file = [&MAGIC[..], &[FORMAT_VERSION]].concat();
+        for key in keys {
+            file.extend([&[0][..], &(key.len() as u32).to_le_bytes(), key, &[0; 4]].concat());
+        }
+        file.push(END);
+        file.extend(xxhash_rust::xxh3::xxh3_64(&file).to_le_bytes());
+        file
+    }
+
+    #[test]
+    fn rows_that_the_engine_would_panic_on_are_refused_despite_a_right_checksum() {
+        assert_eq!(verify_backup(&backup_of(&[b"a", b"b"])[..]), Ok(2));
+        let long = vec![b'k'; 70_000];
+        for keys in [&[&b"b"[..], b"a"][..], &[b"a", b"a"], &[b""], &[&long]] {
+            assert!(verify_backup(&backup_of(keys)[..]).is_err());
+        }
     }
 }

@@ -13,7 +13,7 @@ use fjall::{
 use keywell_domain::{FormatError, Reader, put_varint};
 
 use super::merge;
-use crate::{Context, Result, StoreError};
+use crate::{Context, MAX_KEY_BYTES, Result, StoreError};
 
 const FORMAT_VERSION: u8 = 1;
 const MARK: &str = "checkpoint";
@@ -76,6 +76,7 @@ impl Engine {
     }
 
     pub fn get(&self, table: Table, key: &str) -> Result<Option<Bytes>> {
+        check_key(key.as_bytes())?;
         let value = self.tables[table as usize].get(key).map_err(describe)?;
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
@@ -89,6 +90,9 @@ impl Engine {
         limit: usize,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), FormatError>,
     ) -> Result<()> {
+        if !after.is_empty() {
+            check_key(after.as_bytes())?;
+        }
         let range = (Bound::Excluded(after), Bound::Unbounded);
         for row in self.tables[table as usize].range::<&str, _>(range).take(limit) {
             let (key, value) = row.into_inner().map_err(describe)?;
@@ -117,6 +121,7 @@ impl Engine {
         }
         let mut ingestion = self.tables[table as usize].start_ingestion().map_err(describe)?;
         for (key, value) in rows {
+            check_key(key.as_ref())?;
             match value {
                 Some(value) => ingestion.write(key.as_ref(), value.as_ref()),
                 None => ingestion.write_tombstone(key.as_ref()),
@@ -197,6 +202,17 @@ impl Engine {
             merge::delete_replaced_files(&self.database, table).map_err(describe)?;
         }
         Ok(())
+    }
+}
+
+/// fjall panics on a key that is empty or has over 65,535 bytes. Every write reads its key first,
+/// so no such key gets into the journal either.
+pub fn check_key(key: &[u8]) -> Result<()> {
+    match key.len() {
+        1..=MAX_KEY_BYTES => Ok(()),
+        bytes => Err(StoreError::new(format_args!(
+            "a key has {bytes} bytes, and must have 1 to {MAX_KEY_BYTES}"
+        ))),
     }
 }
 

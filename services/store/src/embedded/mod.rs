@@ -177,6 +177,10 @@ impl Store for EmbeddedStore {
         self.read(move |state| state.scan(&from, changed_after, limit)).await
     }
 
+    fn can_scan_from(&self, from: &[u8]) -> bool {
+        scan::start(from).is_ok()
+    }
+
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {
         if let Some(register) = self.state.recent_register(name) {
             return Ok(register);

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use keywell_domain::{DeviceRef, Reader, put_bytes, put_varint};
+use keywell_domain::{DeviceRef, FormatError, Reader, put_bytes, put_varint};
 
 use super::{engine::Table, entry::StoredHead, state::State};
-use crate::{Position, Result, ScanPage};
+use crate::{MAX_KEY_BYTES, Position, Result, ScanPage};
 
 impl State {
     /// Up to `limit` heads whose name sorts after `after` and starts with `prefix`.
@@ -37,9 +37,7 @@ impl State {
     }
 
     pub fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage> {
-        let mut reader = Reader::new(from);
-        let (before, after) =
-            if from.is_empty() { (0, "") } else { (reader.varint()?, reader.text()?) };
+        let (before, after) = start(from)?;
         let heads = self.heads_after(after, "", limit)?;
         let done = before.saturating_add(heads.len() as u64);
         let next = heads.last().filter(|_| heads.len() == limit).map(|(last, _)| {
@@ -57,4 +55,15 @@ impl State {
             progress: (done as f64 / self.most_devices().max(1) as f64).min(1.0),
         })
     }
+}
+
+/// How many heads a scan has passed, and the name of the last.
+pub fn start(from: &[u8]) -> Result<(u64, &str), FormatError> {
+    if from.is_empty() {
+        return Ok((0, ""));
+    }
+    let mut reader = Reader::new(from);
+    let (before, after) = (reader.varint()?, reader.text()?);
+    let is_whole = from.len() <= MAX_KEY_BYTES && after.contains('\0') && reader.rest().is_empty();
+    is_whole.then_some((before, after)).ok_or(FormatError::Damaged("where a scan starts"))
 }

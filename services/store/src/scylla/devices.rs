@@ -1,7 +1,7 @@
 //! The `devices` and `user_devices` tables.
 
 use bytes::Bytes;
-use keywell_domain::{Cells, Change, DeviceRef, HeadBytes, Listing, Reader};
+use keywell_domain::{Cells, Change, DeviceRef, HeadBytes, Listing};
 use scylla::value::MaybeUnset;
 
 use super::client::{Client, Conditional, Plain, version};
@@ -143,11 +143,8 @@ impl Devices {
         written_after: Position,
         limit: usize,
     ) -> Result<ScanPage> {
-        let from = match from {
-            [] => i64::MIN,
-            from => i64::from_le_bytes(*Reader::new(from).array()?),
-        };
-        let values = (from, i32::try_from(limit + 1).unwrap_or(i32::MAX));
+        let from = first_token(from)?;
+        let values = (from, i32::try_from(limit.saturating_add(1)).unwrap_or(i32::MAX));
         let mut rows: Vec<(i64, String, String, Bytes, i64)> =
             client.rows(&self.scan, values).await?;
         // The next page starts at a whole token, since two devices can share one.
@@ -175,5 +172,13 @@ impl Devices {
         let limit = i32::try_from(limit).unwrap_or(i32::MAX);
         let rows: Vec<(String,)> = client.rows(&self.list, (user_id, after, limit)).await?;
         Ok(rows.iter().map(|(device_id,)| DeviceRef::stored(user_id, device_id)).collect())
+    }
+}
+
+/// Where the page of a scan starts.
+pub fn first_token(from: &[u8]) -> Result<i64> {
+    match from {
+        [] => Ok(i64::MIN),
+        from => from.try_into().map(i64::from_le_bytes).context("can't read where a scan starts"),
     }
 }

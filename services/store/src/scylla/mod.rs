@@ -111,6 +111,10 @@ impl Store for ScyllaStore {
             .await
     }
 
+    fn can_scan_from(&self, from: &[u8]) -> bool {
+        devices::first_token(from).is_ok()
+    }
+
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {
         self.registers.read(&self.side_client, name).await
     }

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
 mod backend;
+mod long_keys;
 mod notices;
 mod records;
 mod registers;
