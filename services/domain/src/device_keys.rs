@@ -1,10 +1,9 @@
 //! A device's `device_keys` object, and the identity in it.
 
-use serde_json::Value;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::{
-    DeviceRef, Limits, PublicKey, Rejection, format::tail::Identity, limits::check_length,
+    DeviceRef, Limits, Plain, PublicKey, Rejection, format::tail::Identity, limits::check_length,
     put_bytes, signature::decode_leniently,
 };
 
@@ -21,7 +20,7 @@ impl DeviceKeys {
         check_length("device_keys", json, Limits::DEVICE_KEYS_BYTES, "fixed")?;
         limits.check_json_depth(json.as_bytes())?;
         let malformed = |problem: &str| Rejection::Malformed(format!("device_keys {problem}"));
-        let object: Value = serde_json::from_str(json)
+        let Plain(object) = serde_json::from_str(json)
             .map_err(|error| malformed(&format!("is not JSON: {error}")))?;
         if !object["algorithms"].is_array()
             || !object["keys"].is_object()

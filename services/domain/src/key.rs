@@ -5,7 +5,7 @@ use bytes::Bytes;
 use serde_json::{Map, Value};
 
 use crate::{
-    Algorithm, DeviceRef, Limits, Rejection,
+    Algorithm, DeviceRef, Limits, Plain, Rejection,
     format::entry::{Body, Entry, Id, decode_exactly, fingerprint},
     limits::check_length,
     signature::decode_leniently,
@@ -47,7 +47,7 @@ impl Key {
                 bytes: Entry::encode(id, &body).into(),
             });
         }
-        let value: Value = serde_json::from_str(json)
+        let Plain(value) = serde_json::from_str(json)
             .map_err(|error| malformed(&format!("is not JSON: {error}")))?;
         let text = value
             .as_str()

@@ -12,6 +12,7 @@ mod device_keys;
 mod format;
 mod key;
 mod limits;
+mod plain;
 mod record;
 mod rejection;
 mod signature;
@@ -30,6 +31,7 @@ pub use self::{
     },
     key::{Key, write_json_string},
     limits::Limits,
+    plain::{Plain, without_private_name},
     record::{Claim, Claimed, FallbackReport, IssuedKey, OpenError, Record, Uploaded},
     rejection::Rejection,
     signature::{PublicKey, Verifier, decode_leniently},

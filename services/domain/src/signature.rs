@@ -5,9 +5,9 @@ use base64::{
     engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
 };
 use ed25519_dalek::{Signature, VerifyingKey};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use crate::{DeviceKeys, DeviceRef, Key, Rejection, format::entry::Body};
+use crate::{DeviceKeys, DeviceRef, Key, Plain, Rejection, format::entry::Body};
 
 /// A device's ed25519 key.
 pub type PublicKey = [u8; 32];
@@ -62,7 +62,9 @@ impl<'a> Verifier<'a> {
     }
 
     fn check_json(&self, json: &[u8]) -> Result<(), &'static str> {
-        let mut object: Map<String, Value> = serde_json::from_slice(json).map_err(|_| MISSING)?;
+        let Ok(Plain(Value::Object(mut object))) = serde_json::from_slice(json) else {
+            return Err(MISSING);
+        };
         let signatures = object.remove("signatures").ok_or(MISSING)?;
         object.remove("unsigned");
         let (user_id, device_id) = self.device.ids();

@@ -44,7 +44,14 @@ pub async fn query(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
 }
 
 /// No IDs means all of the user's devices.
-async fn of_user(keys: &KeyService, user_id: String, ids: Vec<String>) -> Result<(String, Keys)> {
+async fn of_user(
+    keys: &KeyService,
+    user_id: String,
+    mut ids: Vec<String>,
+) -> Result<(String, Keys)> {
+    // Or each repeat of an ID would hold another copy of its keys.
+    ids.sort_unstable();
+    ids.dedup();
     let mut devices = Vec::new();
     for device in ids.iter().filter_map(|id| DeviceRef::new(&user_id, id, keys.limits()).ok()) {
         devices.extend(keys.device(device).await?);

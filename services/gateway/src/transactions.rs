@@ -23,7 +23,8 @@ pub async fn put(State(gateway): State<Arc<Gateway>>, request: Request) -> Resul
     // At any depth: anyone can send a deep event, and a refusal would block the homeserver's queue.
     let body = gateway.bodies.read_transaction(body).await?;
     serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
-    bridge.relay.accept(&id.decode_utf8_lossy(), body.text()).await?;
+    let json = keywell_domain::without_private_name(body.text());
+    bridge.relay.accept(&id.decode_utf8_lossy(), &json).await?;
     Ok(json_response("{}"))
 }
 

@@ -21,7 +21,7 @@ use tonic::{
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-pub use self::status::{device_error, status};
+pub use self::status::{abridged, device_error, status};
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
 

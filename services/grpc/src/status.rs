@@ -5,6 +5,9 @@ use keywell_proto::v1::{self, ErrorCode};
 use keywell_service::Error;
 use tonic::{Code, Status};
 
+/// Clients drop a status whose headers pass 8 KiB, and a byte may take three there.
+const MAX_MESSAGE_BYTES: usize = 2048;
+
 fn codes(error: &Error) -> (ErrorCode, Code) {
     match error {
         Error::Rejected(rejection) => match rejection {
@@ -37,10 +40,20 @@ fn codes(error: &Error) -> (ErrorCode, Code) {
 /// The failure of a whole call.
 pub fn status(error: impl Into<Error>) -> Status {
     let error = error.into();
-    Status::new(codes(&error).1, error.to_string())
+    Status::new(codes(&error).1, abridged(error.to_string()))
 }
 
 /// The failure of one device, or other item, in a batch.
 pub fn device_error(error: &Error) -> v1::Error {
-    v1::Error { code: codes(error).0.into(), message: error.to_string() }
+    v1::Error { code: codes(error).0.into(), message: abridged(error.to_string()) }
+}
+
+/// Cuts the middle out of a message that quotes a long input, which a batch may repeat.
+pub fn abridged(message: String) -> String {
+    if message.len() <= MAX_MESSAGE_BYTES {
+        return message;
+    }
+    let kept = MAX_MESSAGE_BYTES / 2 - 2;
+    let boundary = |near| (near..).find(|at| message.is_char_boundary(*at)).unwrap_or(near);
+    format!("{}…{}", &message[..boundary(kept - 3)], &message[boundary(message.len() - kept)..])
 }

@@ -2,17 +2,18 @@
 
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use keywell_domain::Plain;
 use keywell_service::Result;
 use ruma_common::{CanonicalJsonObject, CanonicalJsonValue, canonical_json::RedactingSerializer};
 use serde_json::Value;
 
-use crate::{malformed, plain::Plain};
+use crate::malformed;
 
 pub type Object = CanonicalJsonObject;
 
 pub const UNSIGNED_FIELDS: &[&str] = &["signatures", "unsigned"];
 /// Room for an event of 64 KiB that is spelt with escapes and spaces.
-const MAX_TEXT_BYTES: usize = 512 << 10;
+pub const MAX_TEXT_BYTES: usize = 512 << 10;
 
 /// Refuses every number that is not spelt as an integer, as other servers do in an event.
 pub fn parse_strictly(text: &str) -> Result<Object> {

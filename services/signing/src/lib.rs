@@ -7,7 +7,6 @@ mod account;
 mod event;
 mod json;
 mod keyring;
-mod plain;
 mod send;
 mod shelf;
 
@@ -102,7 +101,7 @@ async fn for_each<T, F: Future>(items: Vec<T>, work: impl FnMut(T) -> F) -> Vec<
 }
 
 fn malformed(problem: impl ToString) -> Error {
-    Rejection::Malformed(problem.to_string()).into()
+    Rejection::Malformed(keywell_grpc::abridged(problem.to_string())).into()
 }
 
 fn event_result(result: Result<v1::EventResult>) -> v1::EventResult {

@@ -104,6 +104,11 @@ impl Head {
         self.revision
     }
 
+    /// The last revision that wrote keys. A claim writes none.
+    pub fn keys_revision(&self) -> u64 {
+        self.tail_generation.max(self.stock_generation).max(self.device_keys_generation)
+    }
+
     /// Where in its stock the encoded head's next `signed_curve25519` key is, if it has one there.
     pub fn next_key_in_stock(bytes: &[u8]) -> Option<u32> {
         let lanes = Self::decode(bytes).ok()?.lanes;

@@ -49,7 +49,8 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
     let json =
         gateway.bodies.read_at_any_depth(body, limit).await.map_err(MatrixError::in_an_answer)?;
     let unreadable = |error| MatrixError::from(error).in_an_answer();
-    let objects = open(json.text(), place).map_err(unreadable)?;
+    let readable = keywell_domain::without_private_name(json.text());
+    let objects = open(&readable, place).map_err(unreadable)?;
     let lists = objects.last().and_then(|object| object.get("device_lists"));
     let lists = lists.and_then(|raw| serde_json::from_str::<DeviceLists>(raw.get()).ok());
     for user_id in lists.iter().flat_map(|lists| &lists.changed) {

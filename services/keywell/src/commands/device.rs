@@ -62,7 +62,8 @@ fn describe(Named { user_id, device_id, .. }: &Named, found: v1::InspectDeviceRe
     if found.fallback_keys.is_empty() {
         lines.push(("Fallback key", "none".into()));
     }
-    let identity: Value = serde_json::from_str(&found.device_keys_json).unwrap_or_default();
+    let identity = serde_json::from_str(&found.device_keys_json)
+        .map_or(Value::Null, |keywell_domain::Plain(keys)| keys);
     match identity["keys"].as_object() {
         None => lines.push(("Identity", "unknown".into())),
         Some(keys) => {

@@ -8,6 +8,7 @@ mod formats;
 mod grpc;
 mod homeserver;
 mod http;
+mod inputs;
 mod keys;
 mod loadtest;
 mod operation;

@@ -5,7 +5,7 @@ use keywell_domain::Rejection;
 use keywell_proto::v1;
 use keywell_service::{Error, Result};
 use rand::distr::{Alphanumeric, SampleString};
-use ruma_common::{EventId, RoomId};
+use ruma_common::{EventId, ID_MAX_BYTES, RoomId};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -39,9 +39,11 @@ fn register_of(room_id: &str) -> Result<String> {
 }
 
 fn check_event_id(event_id: &str) -> Result<()> {
-    Ok(<&EventId>::try_from(event_id)
-        .map(drop)
-        .map_err(|_| Rejection::InvalidId("`event_id` is not an event ID".into()))?)
+    // ruma bounds only the IDs that name a server.
+    if event_id.len() > ID_MAX_BYTES || <&EventId>::try_from(event_id).is_err() {
+        return Err(Rejection::InvalidId("`event_id` is not an event ID".into()).into());
+    }
+    Ok(())
 }
 
 fn content(text: &str) -> Result<Object> {

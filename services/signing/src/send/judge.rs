@@ -88,6 +88,7 @@ impl Room {
             }),
         };
         let verdict = if rule == "context" { Verdict::Undecided } else { verdict };
+        let reason = keywell_grpc::abridged(reason);
         v1::Judgement { verdict: verdict.into(), rule: rule.into(), reason, ..judgement }
     }
 

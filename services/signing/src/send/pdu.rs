@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use keywell_domain::without_private_name;
 use keywell_service::Result;
 use ruma_common::{
     MilliSecondsSinceUnixEpoch, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId,
@@ -10,7 +11,7 @@ use ruma_events::TimelineEventType;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::malformed;
+use crate::{json::MAX_TEXT_BYTES, malformed};
 
 #[derive(Clone, Deserialize)]
 pub struct Fields {
@@ -34,9 +35,13 @@ pub struct Pdu {
 
 impl Pdu {
     pub fn parse(id: &str, json: &str, rejected: bool) -> Result<Self> {
+        // Every event of a batch may read it again.
+        if json.len() > MAX_TEXT_BYTES {
+            return Err(malformed(format_args!("The JSON has over {MAX_TEXT_BYTES} bytes")));
+        }
         Ok(Self {
             id: id.try_into().map_err(malformed)?,
-            fields: serde_json::from_str(json).map_err(malformed)?,
+            fields: serde_json::from_str(&without_private_name(json)).map_err(malformed)?,
             rejected,
         })
     }

@@ -239,3 +239,33 @@ async fn a_third_party_invite_is_checked_strictly_and_within_a_bound() {
         room.expect(&hashed(&invite, &["$admin", "$token"]), verdict, rule).await;
     }
 }
+
+impl Room {
+    async fn judgements(&self, event: &Value) -> Vec<v1::Judgement> {
+        let is_current = |known: &v1::KnownEvent| self.current.contains(&&*known.event_id);
+        let (current_state, auth_events) = self.known.iter().cloned().partition(is_current);
+        let events_json = texts(&[event]);
+        let request =
+            v1::JudgeEventsRequest { events_json, auth_events, current_state, stable_names: false };
+        self.server.grpc.send_keys().judge_events(request).await.unwrap().into_inner().results
+    }
+}
+
+#[tokio::test]
+async fn no_name_in_the_state_keeps_an_event_from_its_verdict() {
+    let mut room = Room::new().await;
+    let content = json!({"users": {ADMIN: 100}, "more": {crate::inputs::PRIVATE_NAME: "["}});
+    room.add("$levels", &state("m.room.power_levels", content));
+    let judgements = room.judgements(&hashed(&message(ADMIN), &["$admin"])).await;
+    assert_eq!(judgements[0].verdict(), Accept, "{}", judgements[0].reason);
+}
+
+#[tokio::test]
+async fn a_reason_quotes_only_the_ends_of_a_long_input() {
+    let (mut room, id) = (Room::new().await, "é".repeat(500_000).leak());
+    room.add(id, &json!({}));
+    room.current.push(id);
+    let judgement = room.judgements(&hashed(&message(ADMIN), &["$admin"])).await.remove(0);
+    assert_eq!(judgement.verdict(), Undecided);
+    assert!(judgement.reason.len() <= 2048 && judgement.reason.contains("of the current state"));
+}
