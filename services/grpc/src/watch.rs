@@ -7,7 +7,7 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 use keywell_proto::v1;
-use keywell_service::{Cursor, Feed, FeedBatch, KeyService, Shard};
+use keywell_service::{Feed, FeedBatch, KeyService, Shard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -65,13 +65,7 @@ pub fn watch_counts(
     let cursor = match &request.cursor[..] {
         _ if request.start_with_all_devices => keys.cursor_of_everything(),
         [] => keys.cursor_now(),
-        bytes => match Cursor::decode(bytes) {
-            Ok(cursor) if keys.is_from_before_a_restore(&cursor) => keys.cursor_of_everything(),
-            Ok(cursor) => cursor,
-            Err(_) => {
-                return Err(Status::invalid_argument("`cursor` is not one that keywell sent"));
-            }
-        },
+        bytes => keys.cursor_from_caller(bytes, shard).map_err(status)?,
     };
     let watcher = Watcher {
         feed: keys.feed(cursor, shard),

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use keywell_store::Store;
 
-use crate::{Error, Result, registers::Stored};
+use crate::{Error, Result, identity::Identity, registers::Stored};
 
 /// The highest epoch that any replica has started with.
 const REGISTER: &str = "restore-epoch";
@@ -56,9 +56,10 @@ pub async fn stored_epoch(store: &dyn Store) -> Result<u64> {
     Ok(Stored::read(store, REGISTER).await?.value)
 }
 
-/// Voids every stored one-time key, and returns the epoch to serve under: one above both the
-/// store's and `in_use`.
+/// Voids every stored one-time key and every cursor, and returns the epoch to serve under:
+/// one above both the store's and `in_use`.
 pub async fn raise_epoch(store: &dyn Store, in_use: u64) -> Result<u64> {
     let epoch = stored_epoch(store).await?.max(in_use).saturating_add(1);
+    Identity::renew(store).await?;
     Epoch::new(epoch).announce(store).await.map(|()| epoch)
 }

@@ -5,15 +5,17 @@ use std::{sync::Arc, time::Duration};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::{Claim, Claimed, Counts, DeviceRef, Head, Limits, OpenError, Rejection};
 use keywell_store::{Scope, Store};
+use parking_lot::Mutex;
 
 use crate::{
     Budget, Error, Homeserver, Registration, Result,
     answer_room::Share,
     executor::{Answer, BATCHES_IN_FLIGHT, Executor, Operation},
+    identity::Identity,
     purge::Suspects,
 };
 
-const DEVICES_A_PAGE: usize = 500;
+pub(crate) const DEVICES_A_PAGE: usize = 500;
 const TORN_READ_ATTEMPTS: u32 = 5;
 
 /// How the service behaves. Each field is a flag of `keywell serve`.
@@ -73,6 +75,7 @@ pub struct DevicePage {
 pub struct KeyService {
     pub(crate) executor: Arc<Executor>,
     pub(crate) homeserver: Option<Arc<dyn Homeserver>>,
+    pub(crate) identity: Arc<Mutex<Identity>>,
     pub(crate) suspects: Arc<Suspects>,
     registration: Arc<Registration>,
     buffers: Budget,
@@ -88,7 +91,15 @@ impl KeyService {
         let buffers = Budget::new(settings.max_buffered_bytes);
         let executor = Arc::new(Executor::new(store, settings));
         executor.epoch.announce(&*executor.store).await?;
-        Ok(Self { executor, homeserver: None, suspects: Arc::default(), registration, buffers })
+        let identity = Arc::new(Mutex::new(Identity::of(&*executor.store).await?));
+        Ok(Self {
+            executor,
+            identity,
+            homeserver: None,
+            suspects: Arc::default(),
+            registration,
+            buffers,
+        })
     }
 
     /// Shares device keys and fallback keys with a homeserver, and learns identities from it.
@@ -115,6 +126,9 @@ impl KeyService {
     pub async fn check(&self) -> Result<()> {
         self.executor.epoch.check()?;
         self.executor.store.check().await?;
+        // A keyspace can be emptied under running replicas.
+        let identity = Identity::of(&*self.executor.store).await?;
+        *self.identity.lock() = identity;
         self.executor.epoch.announce(&*self.executor.store).await
     }
 

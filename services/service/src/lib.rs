@@ -9,6 +9,7 @@ mod executor;
 mod fallback_reports;
 mod feed;
 mod homeserver;
+mod identity;
 mod keys;
 mod purge;
 mod registers;

@@ -2,6 +2,7 @@
 
 use std::{io::Write, sync::Arc};
 
+use anyhow::Context;
 use axum::Router;
 use futures_util::future::OptionFuture;
 use keywell_gateway::HttpHomeserver;
@@ -43,8 +44,9 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
 
     let lock = args.store.scylla.config()?.is_none().then(|| args.store.lock()).transpose()?;
     let (store, store_name) = args.store.open().await?;
-    let keys =
-        KeyService::start(store.clone(), registration.clone(), args.service_settings()).await?;
+    let keys = KeyService::start(store.clone(), registration.clone(), args.service_settings())
+        .await
+        .with_context(|| format!("can't serve from {store_name}"))?;
     let signing =
         OptionFuture::from(master_keys.map(|keys| Signing::start(store, registration, keys)))
             .await

@@ -3,6 +3,7 @@
 mod cursor;
 mod pending;
 mod reported;
+mod resume;
 mod resync;
 
 use std::{num::NonZeroU32, time::Duration};
@@ -12,8 +13,11 @@ use keywell_store::{NoticeReader, Notices, Position};
 use tokio::{sync::watch, time::Instant};
 
 pub use self::{cursor::Cursor, resync::ResyncProgress};
-use self::{cursor::Scan, pending::Pending};
-use crate::{Error, KeyService, Result, executor::Operation};
+use self::{
+    cursor::{Origin, Scan},
+    pending::Pending,
+};
+use crate::{Error, KeyService, Result, executor::Operation, identity::StoreId};
 
 /// Between batches. Under load this is what lets changes collapse, and bounds the feed's cost.
 const ROUND: Duration = Duration::from_millis(50);
@@ -30,7 +34,7 @@ const MAX_NAME_BYTES: usize = 128 << 10;
 const CURSOR_REFRESH: Duration = Duration::from_secs(3600);
 
 /// One of several readers that split the users between them.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shard {
     /// From 0.
     pub index: u32,
@@ -68,6 +72,7 @@ pub struct FeedBatch {
 pub struct Feed {
     keys: KeyService,
     shard: Shard,
+    store_id: StoreId,
     notices: Box<dyn NoticeReader>,
     settled: Position,
     newest_notice: Position,
@@ -81,12 +86,13 @@ pub struct Feed {
 }
 
 impl KeyService {
-    /// Reads on from `cursor`.
+    /// Reads on from `cursor`, which was kept in this store or is from [`Self::cursor_from_caller`].
     pub fn feed(&self, cursor: Cursor, shard: Shard) -> Feed {
         let now = Instant::now();
         Feed {
             keys: self.clone(),
             shard,
+            store_id: self.identity.lock().id,
             notices: self.executor.store.notices(cursor.position),
             settled: cursor.position,
             newest_notice: 0,
@@ -98,25 +104,6 @@ impl KeyService {
             last_round: now.checked_sub(ROUND).unwrap_or(now),
             last_activity: now,
         }
-    }
-
-    /// A cursor before every change that is yet to come.
-    pub fn cursor_now(&self) -> Cursor {
-        Cursor {
-            position: self.executor.store.position(),
-            scan: None,
-            epoch: self.executor.epoch.own,
-        }
-    }
-
-    /// A cursor from which every device is reported.
-    pub fn cursor_of_everything(&self) -> Cursor {
-        Cursor { scan: Some(Scan::new(0)), ..self.cursor_now() }
-    }
-
-    /// Whether a restore has voided what a reader at `cursor` was told.
-    pub fn is_from_before_a_restore(&self, cursor: &Cursor) -> bool {
-        cursor.epoch != self.executor.epoch.own
     }
 }
 
@@ -169,8 +156,12 @@ impl Feed {
         let position =
             oldest.map_or(self.settled, |(oldest, _)| self.settled.min(oldest.saturating_sub(1)));
         batch.lag = oldest.map_or(Duration::ZERO, |(_, lag)| lag);
-        batch.cursor =
-            Cursor { position, scan: self.scan.clone(), epoch: self.keys.executor.epoch.own };
+        batch.cursor = Cursor {
+            position,
+            scan: self.scan.clone(),
+            epoch: self.keys.executor.epoch.own,
+            origin: Some(Origin { store: self.store_id, shard: self.shard }),
+        };
         let (reported, reported_at) = &self.reported;
         batch.cursor_moved = batch.cursor.scan != reported.scan
             || batch.resynchronising

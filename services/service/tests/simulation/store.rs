@@ -221,8 +221,10 @@ impl Store for Link {
         unreachable!("the workload lists no devices")
     }
 
-    async fn scan(&self, _: &[u8], _: Position, _: usize) -> Result<ScanPage> {
-        unreachable!("no notice expires")
+    async fn scan(&self, _: &[u8], _: Position, limit: usize) -> Result<ScanPage> {
+        assert_eq!(limit, 1, "no notice expires, so only the first start looks for a record");
+        let scanned = self.ask(|database| database.records.len().min(limit)).await?;
+        Ok(ScanPage { heads: Vec::new(), scanned, next: None, progress: 1.0 })
     }
 }
 

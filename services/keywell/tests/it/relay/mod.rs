@@ -1,6 +1,7 @@
 //! Counts and transactions on their way to the bridge.
 
 mod counts;
+mod cursors;
 mod failover;
 mod log;
 mod operator;

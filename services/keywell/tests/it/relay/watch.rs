@@ -14,16 +14,16 @@ on_both_stores!(
     a_filter_leaves_out_stocked_devices,
 );
 
-struct Worker {
+pub struct Worker {
     stream: Streaming<WatchCountsResponse>,
-    cursor: Vec<u8>,
-    was_resynchronised: bool,
+    pub cursor: Vec<u8>,
+    pub was_resynchronised: bool,
     /// By user; `None` for a deleted device.
-    counts: HashMap<String, Option<u32>>,
+    pub counts: HashMap<String, Option<u32>>,
 }
 
 impl Worker {
-    async fn start(server: &Server, request: WatchCountsRequest) -> Self {
+    pub async fn start(server: &Server, request: WatchCountsRequest) -> Self {
         let stream = server.grpc.client().watch_counts(request).await.unwrap().into_inner();
         let mut worker =
             Self { stream, cursor: Vec::new(), was_resynchronised: false, counts: HashMap::new() };
@@ -42,7 +42,7 @@ impl Worker {
         }
     }
 
-    async fn await_count(&mut self, user_id: &str, count: Option<u32>) {
+    pub async fn await_count(&mut self, user_id: &str, count: Option<u32>) {
         while self.counts.get(user_id) != Some(&count) {
             self.read().await;
         }

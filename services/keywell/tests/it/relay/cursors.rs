@@ -1,0 +1,214 @@
+//! Which cursors a store trusts.
+//!
+//! For a new format of cursor, run these tests with `KEYWELL_TEST_SAVE_CURSORS` set to a new folder
+//! of `tests/fixtures/cursors/`. A fixture is never changed or removed.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use keywell_domain::{put_bytes, put_varint};
+use keywell_proto::v1::{ResyncRequest, WatchCountsRequest};
+use keywell_testkit::{
+    AS_TOKEN, Backend, Deployment, Device, Process, Server, Signal, on_both_stores,
+};
+use prost::Message;
+use tonic::Code;
+
+use super::{plain_upload, watch::Worker};
+use crate::{BINARY, raw_rpc, serve, stocked};
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+/// More than one page of a scan.
+const DEVICES: usize = 1010;
+
+on_both_stores!(
+    a_cursor_or_token_that_keywell_never_sent_is_refused,
+    a_cursor_of_another_split_brings_a_scan,
+    a_cursor_of_a_wiped_store_brings_a_scan,
+    a_cursor_that_is_ahead_of_the_store_brings_a_scan,
+);
+
+fn from(cursor: &[u8]) -> WatchCountsRequest {
+    WatchCountsRequest { cursor: cursor.into(), ..Default::default() }
+}
+
+/// As the first release spelt it, under epoch 0.
+fn first_format(position: u64) -> Vec<u8> {
+    let mut cursor = vec![1, 0];
+    put_varint(&mut cursor, position);
+    cursor
+}
+
+/// Of a cursor that has no scan: its last number.
+fn position_of(cursor: &[u8]) -> u64 {
+    let start = cursor[..cursor.len() - 1].iter().rposition(|byte| *byte < 0x80).unwrap() + 1;
+    keywell_domain::Reader::new(&cursor[start..]).varint().unwrap()
+}
+
+async fn cursor_now(server: &Server) -> Vec<u8> {
+    Worker::start(server, from(&[])).await.cursor
+}
+
+async fn assert_scans(server: &Server, cursor: &[u8], device: &Device, count: u32) {
+    let mut worker = Worker::start(server, from(cursor)).await;
+    assert!(worker.was_resynchronised, "{cursor:?}");
+    worker.await_count(&device.user_id, Some(count)).await;
+}
+
+async fn a_cursor_or_token_that_keywell_never_sent_is_refused(backend: Backend) {
+    let server = serve(backend, &[]).await;
+    let (device, _) = stocked(&server, "ann", 1).await;
+    let [short, long] = [20, 70_000].map(|bytes| {
+        let mut key = vec![0];
+        put_bytes(&mut key, "k".repeat(bytes).as_bytes());
+        key
+    });
+    let scanning = |mut cursor: Vec<u8>, key: &[u8]| {
+        cursor.push(0);
+        put_bytes(&mut cursor, key);
+        cursor
+    };
+    let own = cursor_now(&server).await;
+    let cursors = [
+        scanning(first_format(0), &long),
+        scanning(own.clone(), &long),
+        scanning(own.clone(), &short),
+        own[..own.len() - 1].into(),
+        vec![9, 0, 0],
+    ];
+    let watches = cursors.map(|it| ("KeyService/WatchCounts", from(&it).encode_to_vec()));
+    let resyncs = [long, short, vec![0xff]].map(|resume_token| {
+        let request = ResyncRequest { resume_token, ..Default::default() };
+        ("AdminService/Resync", request.encode_to_vec())
+    });
+    for (number, (method, message)) in watches.into_iter().chain(resyncs).enumerate() {
+        let path = format!("/keywell.v1.{method}");
+        let code = raw_rpc::call(&server.grpc, &path, Some(AS_TOKEN), message).await;
+        assert_eq!(code, Code::InvalidArgument, "input {number}");
+    }
+    assert!(server.http.claim_key(&device).await.is_some());
+}
+
+async fn a_cursor_of_another_split_brings_a_scan(backend: Backend) {
+    let server = serve(backend, &[]).await;
+    server.grpc.load(&Vec::from_iter((0..12).map(|number| plain_upload(number, 1)))).await;
+    let as_shard = |shard, shard_count, cursor: &[u8]| {
+        Worker::start(&server, WatchCountsRequest { shard, shard_count, ..from(cursor) })
+    };
+    let cursor = as_shard(0, 3, &[]).await.cursor;
+    assert!(!as_shard(0, 3, &cursor).await.was_resynchronised);
+    assert!(as_shard(1, 3, &cursor).await.was_resynchronised);
+    let halves = [as_shard(0, 2, &cursor).await, as_shard(1, 2, &cursor).await];
+    assert!(halves.iter().all(|half| half.was_resynchronised));
+    assert_eq!(halves[0].counts.len() + halves[1].counts.len(), 12);
+    assert!(!as_shard(0, 2, &halves[0].cursor).await.was_resynchronised);
+}
+
+async fn a_cursor_of_a_wiped_store_brings_a_scan(backend: Backend) {
+    let old = serve(backend, &[]).await;
+    stocked(&old, "ann", 1).await;
+    let cursor = cursor_now(&old).await;
+    let new = serve(backend, &[]).await;
+    // The new store passes the cursor's position, so that alone gives nothing away.
+    let (device, _) = stocked(&new, "ben", 2).await;
+    for name in ["cat", "dan", "eve"] {
+        stocked(&new, name, 1).await;
+    }
+    assert_scans(&new, &cursor, &device, 2).await;
+    assert_scans(&new, &first_format(position_of(&cursor)), &device, 2).await;
+}
+
+async fn a_cursor_that_is_ahead_of_the_store_brings_a_scan(backend: Backend) {
+    let server = serve(backend, &[]).await;
+    let (device, _) = stocked(&server, "ann", 2).await;
+    let own = cursor_now(&server).await;
+    let now = position_of(&own);
+    let without_position = &own[..own.len() + 2 - first_format(now).len()];
+    for position in [now + 50_000_000, u64::MAX] {
+        let cursor = first_format(position);
+        assert_scans(&server, &cursor, &device, 2).await;
+        assert_scans(&server, &[without_position, &cursor[2..]].concat(), &device, 2).await;
+    }
+}
+
+#[tokio::test]
+async fn a_cursor_of_another_restore_of_the_same_backup_brings_a_scan() {
+    let source = Deployment::new(BINARY, Backend::Embedded).await;
+    let server = source.serve(&[]).await;
+    let (device, _) = stocked(&server, "ann", 2).await;
+    source.operate(&["backup", "backup"]).await.assert_success();
+    let restore = async || {
+        let restored = Deployment::new(BINARY, Backend::Embedded).await;
+        let backup = source.dir().join("backup");
+        Process::run(restored.command("restore").arg(backup)).await.assert_success();
+        restored.serve(&["--restore-epoch=1"]).await
+    };
+    let cursor = cursor_now(&restore().await).await;
+    assert_scans(&restore().await, &cursor, &device, 0).await;
+}
+
+/// An embedded store, and cursors from the middle of a scan, from before its last write and from
+/// after it.
+async fn save(folder: &Path) {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let mut server = deployment.serve(&[]).await;
+    server.grpc.load(&Vec::from_iter((0..DEVICES).map(|number| plain_upload(number, 1)))).await;
+    fs::create_dir_all(folder).unwrap();
+    fs::write(folder.join("behind"), cursor_now(&server).await).unwrap();
+    stocked(&server, "ann", 3).await;
+    fs::write(folder.join("latest"), cursor_now(&server).await).unwrap();
+    let everything = WatchCountsRequest { start_with_all_devices: true, ..from(&[]) };
+    fs::write(folder.join("scanning"), Worker::start(&server, everything).await.cursor).unwrap();
+    server.process.stop(Signal::SIGTERM).await.assert_success();
+    let mut tar = Command::new("tar");
+    tar.args(["--owner=0", "--group=0", "--numeric-owner", "-czf"]);
+    tar.arg(folder.join("store.tar.gz")).arg("keywell-data/store");
+    Process::run(tar.current_dir(deployment.dir())).await.assert_success();
+}
+
+#[tokio::test]
+#[ignore = "needs tar: run scripts/test"]
+async fn the_cursors_of_every_release_resume_where_they_were() {
+    let scratch = tempfile::TempDir::new().unwrap();
+    let fresh =
+        std::env::var_os("KEYWELL_TEST_SAVE_CURSORS").map_or(scratch.path().into(), PathBuf::from);
+    save(&fresh).await;
+    let kept = fs::read_dir(Path::new(FIXTURES).join("cursors")).unwrap();
+    for folder in kept.map(|entry| entry.unwrap().path()).chain([fresh]) {
+        let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+        let mut tar = Command::new("tar");
+        tar.arg("-xzf").arg(folder.join("store.tar.gz")).current_dir(deployment.dir());
+        Process::run(&mut tar).await.assert_success();
+        let server = deployment.serve(&[]).await;
+        let resume =
+            |name: &str| Worker::start(&server, from(&fs::read(folder.join(name)).unwrap()));
+        let ann = Device::ghost("ann");
+        assert_eq!(resume("scanning").await.counts.len(), DEVICES + 1 - 1000);
+        let mut behind = resume("behind").await;
+        behind.await_count(&ann.user_id, Some(3)).await;
+        let mut latest = resume("latest").await;
+        server.http.claim_key(&ann).await.unwrap();
+        latest.await_count(&ann.user_id, Some(2)).await;
+        assert_eq!([behind.counts.len(), latest.counts.len()], [1, 1]);
+        assert!(!latest.was_resynchronised);
+    }
+}
+
+/// A position is a time there, so a saved cursor would be older than every notice.
+#[tokio::test]
+#[ignore = "needs a CQL cluster: run scripts/test"]
+async fn a_cursor_from_before_an_upgrade_of_a_keyspace_resumes_without_a_scan() {
+    let cursor = first_format(position_of(&cursor_now(&serve(Backend::Cluster, &[]).await).await));
+    let deployment = Deployment::without_schema(BINARY, Backend::Cluster);
+    let keyspace = fs::read_to_string(format!("{FIXTURES}/formats/1/cluster/keyspace.cql"));
+    deployment.keyspace().create_from(&keyspace.unwrap()).await;
+    Process::run(&mut deployment.migrate_command()).await.assert_success();
+    let server = deployment.serve(&[]).await;
+    let (device, _) = stocked(&server, "ann", 2).await;
+    let mut worker = Worker::start(&server, from(&cursor)).await;
+    worker.await_count(&device.user_id, Some(2)).await;
+    assert!(!worker.was_resynchronised);
+}

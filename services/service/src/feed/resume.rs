@@ -1,0 +1,51 @@
+//! Where a reader starts, and whether the cursor that it brings can be trusted.
+
+use keywell_domain::Rejection;
+use keywell_store::MAX_DISORDER;
+
+use super::{
+    Cursor, Shard,
+    cursor::{Origin, Scan},
+};
+use crate::{KeyService, Result};
+
+impl KeyService {
+    /// A cursor before every change that is yet to come.
+    pub fn cursor_now(&self) -> Cursor {
+        let position = self.executor.store.position();
+        Cursor { position, epoch: self.executor.epoch.own, ..Cursor::default() }
+    }
+
+    /// A cursor from which every device is reported.
+    pub fn cursor_of_everything(&self) -> Cursor {
+        Cursor { scan: Some(Scan::new(0)), ..self.cursor_now() }
+    }
+
+    /// Checks a cursor that was kept outside the store. One from another store, from another
+    /// shard or from before a restore gives [`Self::cursor_of_everything`].
+    pub fn cursor_from_caller(&self, bytes: &[u8], shard: Shard) -> Result<Cursor> {
+        let invalid = || Rejection::Malformed("`cursor` is not one that keywell sent".into());
+        let cursor = Cursor::decode(bytes).map_err(|_| invalid())?;
+        if !self.is_own(&cursor, shard) {
+            return Ok(self.cursor_of_everything());
+        }
+        match cursor.scan.as_ref().is_none_or(|scan| self.executor.store.can_scan_from(&scan.from))
+        {
+            true => Ok(cursor),
+            // It names no store, so it may be from the other kind.
+            false if cursor.origin.is_none() => Ok(self.cursor_of_everything()),
+            false => Err(invalid().into()),
+        }
+    }
+
+    fn is_own(&self, cursor: &Cursor, shard: Shard) -> bool {
+        let (store, identity) = (&self.executor.store, *self.identity.lock());
+        let is_from_here = match cursor.origin {
+            Some(origin) => origin == Origin { store: identity.id, shard },
+            None => identity.may_have_issued(cursor.position, store.is_shared()),
+        };
+        // An older copy of a store has its identity, but not its latest positions.
+        let newest = store.position() + if store.is_shared() { MAX_DISORDER } else { 0 };
+        is_from_here && cursor.epoch == self.executor.epoch.own && cursor.furthest() <= newest
+    }
+}
