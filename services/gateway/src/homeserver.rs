@@ -14,6 +14,8 @@ use serde_json::{json, value::RawValue};
 use crate::Upstream;
 
 const MAX_ANSWER_BYTES: usize = 16 << 20;
+/// Over 13 KiB for each of 5,000 devices. A replica reads one list at a time.
+const MAX_DEVICE_LIST_BYTES: usize = 64 << 20;
 
 /// Calls the client API.
 pub struct HttpHomeserver {
@@ -29,18 +31,30 @@ impl HttpHomeserver {
     /// Calls `/_matrix/client/v3/<path>`, and reads a 200's JSON.
     pub async fn call<T: DeserializeOwned>(
         &self,
+        target: (Method, &str),
+        token: Option<&Token>,
+        json: String,
+    ) -> Result<T, HomeserverError> {
+        self.call_within(MAX_ANSWER_BYTES, target, token, json).await
+    }
+
+    async fn call_within<T: DeserializeOwned>(
+        &self,
+        max_bytes: usize,
         (method, path): (Method, &str),
         token: Option<&Token>,
         json: String,
     ) -> Result<T, HomeserverError> {
         let token = token.unwrap_or(&self.registration.as_token);
         let target = (method, &*format!("/_matrix/client/v3/{path}"));
-        let answer =
-            self.upstream.call(target, token, json, (MAX_ANSWER_BYTES, self.timeout)).await;
+        let answer = self.upstream.call(target, token, json, (max_bytes + 1, self.timeout)).await;
         let answer = answer.map_err(|error| HomeserverError::Unreachable(error.to_string()))?;
         if answer.status != 200 {
             let body = token.redact(&String::from_utf8_lossy(&answer.body));
             return Err(HomeserverError::Refused(answer.status.as_u16(), Bytes::from(body)));
+        }
+        if answer.body.len() > max_bytes {
+            return Err(HomeserverError::TooLarge(max_bytes));
         }
         serde_json::from_slice(&answer.body).map_err(|_| {
             let route = path.split('?').next().unwrap_or_default();
@@ -109,7 +123,9 @@ impl Homeserver for HttpHomeserver {
             device_id: String,
         }
         let path = format!("devices?user_id={}", escaped(user_id));
-        let listed: Devices = self.call((Method::GET, &path), None, String::new()).await?;
+        let listed: Devices = self
+            .call_within(MAX_DEVICE_LIST_BYTES, (Method::GET, &path), None, String::new())
+            .await?;
         Ok(listed.devices.into_iter().map(|device| device.device_id).collect())
     }
 }

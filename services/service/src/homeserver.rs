@@ -37,12 +37,15 @@ pub enum HomeserverError {
     /// No answer, or none that could be read.
     #[error("{0}")]
     Unreachable(String),
+    /// The answer is longer than this.
+    #[error("The homeserver's answer has over {0} bytes")]
+    TooLarge(usize),
 }
 
 impl HomeserverError {
     /// Whether the same call may succeed later.
     pub fn is_temporary(&self) -> bool {
-        !matches!(self, Self::Refused(400..=428, _))
+        !matches!(self, Self::Refused(400..=428, _) | Self::TooLarge(_))
     }
 }
 

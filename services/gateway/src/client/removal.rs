@@ -18,6 +18,9 @@ use crate::{
     error::{MatrixError, Result},
 };
 
+/// Each repeats the user ID, so millions of short device IDs must not be named together.
+const DELETIONS_AT_ONCE: usize = 2048;
+
 pub enum Removal {
     OwnDevice,
     Devices(Vec<String>),
@@ -79,15 +82,20 @@ impl Removal {
 
     async fn purge(self, gateway: &Gateway, caller: &Caller) -> keywell_service::Result<u32> {
         gateway.callers.forget_all();
-        let ids = match self {
+        let mut ids = match self {
             Self::AllDevices => return gateway.keys.delete_user(&caller.user_id).await,
             Self::OwnDevice => caller.device_id.iter().cloned().collect(),
             Self::Devices(ids) => ids,
             Self::DevicesInBody => Vec::new(),
         };
-        let devices = ids
-            .iter()
-            .filter_map(|id| DeviceRef::new(&caller.user_id, id, gateway.keys.limits()).ok());
-        gateway.keys.delete_devices(&Vec::from_iter(devices)).await
+        ids.sort_unstable();
+        ids.dedup();
+        let mut deleted = 0;
+        for ids in ids.chunks(DELETIONS_AT_ONCE) {
+            let named = |id: &String| DeviceRef::new(&caller.user_id, id, gateway.keys.limits());
+            let devices = Vec::from_iter(ids.iter().flat_map(named));
+            deleted += gateway.keys.delete_devices(&devices).await?;
+        }
+        Ok(deleted)
     }
 }

@@ -1,10 +1,24 @@
 //! Keys go only on a definite answer of the homeserver.
 
-use keywell_testkit::{Device, Reply, eventually};
+use std::sync::Arc;
+
+use keywell_proto::v1;
+use keywell_testkit::{
+    Backend, Bridge, Device, Key, Peer, Reply, Server, Upload, eventually, json_answer,
+    on_both_stores,
+};
 use serde_json::json;
+use tokio::sync::Semaphore;
 
 use super::{ANNS_TOKEN, calls_to, script, serve_between};
 use crate::stocked;
+
+const ANN: &str = "@_bridge_ann:localhost";
+
+on_both_stores!(
+    #[ignore = "stores 5,000 devices: run scripts/test"]
+    a_purge_of_5000_devices_asks_twice_at_most_though_some_change_meanwhile
+);
 
 #[tokio::test]
 async fn a_deletion_that_the_homeserver_refuses_purges_nothing() {
@@ -59,4 +73,65 @@ async fn a_token_that_may_not_ask_who_it_is_can_still_log_out() {
     let (server, homeserver, _bridge) = serve_between(&[]).await;
     Reply::to(server.http.post("/_matrix/client/v3/logout", "{}").bearer_auth("locked")).await.ok();
     assert_eq!(calls_to(&homeserver, "/logout").len(), 1);
+}
+
+fn numbered(number: usize) -> v1::Device {
+    v1::Device { user_id: ANN.into(), device_id: format!("D{number:04}") }
+}
+
+fn upload_to(number: usize, key: &str) -> Upload {
+    let one_time_keys = vec![Key::new(&format!("k:{key}"), key)];
+    Upload { device: numbered(number), one_time_keys, ..Upload::default() }
+}
+
+/// The numbers of the devices that keywell doesn't hold.
+async fn missing(server: &Server, numbers: impl Iterator<Item = usize> + Clone) -> Vec<usize> {
+    let request = v1::GetCountsRequest { devices: numbers.clone().map(numbered).collect() };
+    let results = server.grpc.client().get_counts(request).await.unwrap().into_inner().results;
+    assert!(results.iter().all(|result| result.error.is_none()));
+    numbers.zip(results).filter(|(_, it)| it.counts.is_none()).map(|(number, _)| number).collect()
+}
+
+async fn a_purge_of_5000_devices_asks_twice_at_most_though_some_change_meanwhile(backend: Backend) {
+    let (homeserver, bridge) = (Peer::start().await, Bridge::start().await);
+    let flags =
+        [&*format!("--homeserver-url={}", homeserver.url), &*bridge.flag()].map(String::from);
+    let server = crate::serve(backend, &[&flags[0], &flags[1]]).await;
+    server.grpc.load(&Vec::from_iter((0..5000).map(|number| upload_to(number, "first")))).await;
+    let [returning, renewed, claimed, idle] = [0, 1, 2500, 4999];
+    let (turns, name) = (Arc::new(Semaphore::new(0)), "n".repeat(3500));
+    let answer_without = |unlisted: &[usize]| {
+        let listed = (0..5000).filter(|number| !unlisted.contains(number)).map(|number| {
+            format!(r#"{{"device_id":"{}","display_name":"{name}"}}"#, numbered(number).device_id)
+        });
+        let list = Arc::new(format!(r#"{{"devices":[{}]}}"#, Vec::from_iter(listed).join(",")));
+        let turns = turns.clone();
+        homeserver.answer_with(move |_| {
+            let (turns, list) = (turns.clone(), list.clone());
+            async move {
+                turns.acquire().await.unwrap().forget();
+                json_answer(200, list)
+            }
+        });
+    };
+    let questions = || calls_to(&homeserver, "/devices").len();
+    let claim = || server.http.claim(json!({ANN: {numbered(claimed).device_id: ["k"]}}));
+    server.grpc.upload(&upload_to(claimed, "second")).await.unwrap();
+
+    answer_without(&[returning, renewed, claimed, idle]);
+    server.http.transaction("1", json!({"device_lists": {"changed": [ANN]}})).await.ok();
+    eventually("a question", async || (questions() == 1).then_some(())).await;
+    server.grpc.load(&[upload_to(returning, "second"), upload_to(renewed, "second")]).await;
+    claim().await.ok();
+    answer_without(&[renewed, claimed, idle]);
+    turns.add_permits(1);
+    eventually("another question", async || (questions() == 2).then_some(())).await;
+    server.grpc.upload(&upload_to(renewed, "third")).await.unwrap();
+    claim().await.ok();
+    turns.add_permits(100);
+
+    let is_purged = async || missing(&server, [claimed, idle].into_iter()).await.len() == 2;
+    eventually("the purge", async || is_purged().await.then_some(())).await;
+    assert_eq!(missing(&server, 0..5000).await, [claimed, idle]);
+    assert_eq!(questions(), 2);
 }
