@@ -4,22 +4,29 @@
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod cursors;
 mod events;
+mod files;
 mod journal;
 mod keys;
 mod records;
 mod requests;
+mod rpcs;
+mod server;
 mod stored;
 
 /// One input's run.
 pub type Target = fn(&[u8]) -> bool;
 
-const TARGETS: [(&str, Target); 6] = [
+const TARGETS: &[(&str, Target)] = &[
+    ("cursors", cursors::run),
     ("events", events::run),
+    ("files", files::run),
     ("journal", journal::run),
     ("keys", keys::run),
     ("records", records::run),
     ("requests", requests::run),
+    ("rpcs", rpcs::run),
     ("stored", stored::run),
 ];
 

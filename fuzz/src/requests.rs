@@ -1,27 +1,14 @@
 //! `<method> <target> <body>` through the real router: the answer is JSON, and no server error.
 
-use std::{
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
+use std::{sync::LazyLock, time::Duration};
 
 use axum::{Router, body::Body, http::Request};
 use keywell_gateway::GatewaySettings;
-use keywell_service::{KeyService, Registration, Settings};
-use keywell_store::embedded::EmbeddedStore;
-use tokio::runtime::{Builder, Runtime};
 use tower::ServiceExt;
 
-static SERVER: LazyLock<(Runtime, Router, tempfile::TempDir)> = LazyLock::new(|| {
-    let (runtime, folder) =
-        (Builder::new_current_thread().enable_all().build().unwrap(), tempfile::tempdir().unwrap());
-    let yaml = "{as_token: a, hs_token: h, sender_localpart: bot, namespaces: {users: [{regex: '@u', exclusive: true}]}}";
-    let store = Arc::new(EmbeddedStore::open(folder.path(), 16 << 20).unwrap());
-    let keys = KeyService::start(
-        store,
-        Arc::new(Registration::parse(yaml, "hs").unwrap()),
-        Settings::DEFAULT,
-    );
+use crate::server::{SERVER, stretched};
+
+static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let (bytes, time) = (1 << 20, Duration::from_secs(60));
     let settings = GatewaySettings {
         max_body_bytes: bytes,
@@ -31,9 +18,7 @@ static SERVER: LazyLock<(Runtime, Router, tempfile::TempDir)> = LazyLock::new(||
         body_timeout: time,
         always_include_fallback: false,
     };
-    let router =
-        keywell_gateway::router(runtime.block_on(keys).unwrap(), None, None, None, settings);
-    (runtime, router, folder)
+    keywell_gateway::router(SERVER.keys.clone(), None, None, None, settings)
 });
 
 pub fn run(data: &[u8]) -> bool {
@@ -41,12 +26,13 @@ pub fn run(data: &[u8]) -> bool {
     else {
         return false;
     };
-    let Ok(request) = Request::builder().method(method).uri(target).body(Body::from(body.to_vec()))
+    let Ok(request) =
+        Request::builder().method(method).uri(target).body(Body::from(stretched(body)))
     else {
         return false;
     };
-    let (runtime, router, _) = &*SERVER;
-    runtime.block_on(async {
+    let router = &*ROUTER;
+    SERVER.runtime.block_on(async {
         let response = router.clone().oneshot(request).await.unwrap();
         let status = response.status();
         let answer = axum::body::to_bytes(response.into_body(), usize::MAX).await.unwrap();

@@ -1,0 +1,56 @@
+//! `<kind><bytes>`: a cursor or a resume token is refused as invalid, or the store reads on from it.
+
+use std::{num::NonZeroU32, sync::LazyLock};
+
+use futures_util::StreamExt;
+use keywell_domain::{DeviceRef, Limits, Upload, put_bytes};
+use keywell_service::{Error, KeyService, Result, Shard, Uploader};
+
+use crate::server::{SERVER, stretched, unescaped};
+
+/// One that the store sent, after it got some devices. No fuzzer would guess its identity.
+static OWN_CURSOR: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let keys = &SERVER.keys;
+    SERVER.runtime.block_on(async {
+        for id in ["A", "B", "C"] {
+            let device = DeviceRef::stored("@u:hs", id);
+            let upload = Upload::parse(&device, None, [("k:c", "\"c\"")], [], &Limits::DEFAULT);
+            keys.upload(&device, upload.unwrap(), Uploader::Worker).await.unwrap();
+        }
+        keys.feed(keys.cursor_now(), Shard::ALL).round(1).await.unwrap().cursor.encode()
+    })
+});
+
+pub fn run(data: &[u8]) -> bool {
+    let (own, keys, data) = (&OWN_CURSOR[..], &SERVER.keys, unescaped(data));
+    let Some((kind, bytes)) = data.split_first() else { return false };
+    let mut token = vec![0];
+    put_bytes(&mut token, &stretched(bytes));
+    let mut scan = vec![0];
+    put_bytes(&mut scan, &token);
+    let result = SERVER.runtime.block_on(async {
+        match kind % 6 {
+            0 => watch(keys, bytes).await,
+            1 => watch(keys, &[own, bytes].concat()).await,
+            2 => watch(keys, &[own, &scan].concat()).await,
+            3 => watch(keys, &[&[1, 0, 0], &scan[..]].concat()).await,
+            4 => resync(keys, bytes.into()).await,
+            _ => resync(keys, token).await,
+        }
+    });
+    assert!(matches!(result, Ok(()) | Err(Error::Rejected(_))), "{result:?}");
+    result.is_ok()
+}
+
+async fn watch(keys: &KeyService, cursor: &[u8]) -> Result<()> {
+    let mut feed = keys.feed(keys.cursor_from_caller(cursor, Shard::ALL)?, Shard::ALL);
+    for _ in 0..3 {
+        let next = feed.round(2).await?.cursor;
+        assert_eq!(keys.cursor_from_caller(&next.encode(), Shard::ALL), Ok(next));
+    }
+    Ok(())
+}
+
+async fn resync(keys: &KeyService, token: Vec<u8>) -> Result<()> {
+    keys.resync(0, NonZeroU32::MAX, token).boxed().next().await.unwrap().map(drop)
+}
