@@ -194,3 +194,31 @@ tests:
       - expr: count(ALERTS{alertname="KeywellNotReady", alertstate="firing"})
         eval_time: 45m
         exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_set_aside_items', values: 3x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellItemsSetAside", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_set_aside_items', values: 3x30 0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellItemsSetAside", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_set_aside_full', values: 1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellSetAsideFull", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_set_aside_full', values: 1x30 0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellSetAsideFull", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []

@@ -43,8 +43,19 @@ impl Bridge {
         format!("--bridge-url={}", self.url)
     }
 
-    /// Every attempt at a transaction, answered or not.
+    /// Every attempt at a transaction, answered or not, apart from probes.
     pub fn attempts(&self) -> Vec<Received> {
+        let mut attempts = self.attempts_and_probes();
+        attempts.retain(|attempt| !is_probe(attempt));
+        attempts
+    }
+
+    /// The empty transactions by which keywell tests the bridge.
+    pub fn probes(&self) -> Vec<Received> {
+        self.attempts_and_probes().into_iter().filter(is_probe).collect()
+    }
+
+    fn attempts_and_probes(&self) -> Vec<Received> {
         let mut attempts = self.received();
         attempts.retain(|request| request.target.starts_with("/_matrix/app/v1/transactions/"));
         for attempt in &attempts {
@@ -56,14 +67,14 @@ impl Bridge {
     /// The accepted transactions. Like mautrix, it skips only a repeat of the last ID; and it
     /// asserts that no ID ever came with two bodies.
     pub fn transactions(&self) -> Vec<Value> {
-        let (mut attempts, mut bodies) = (self.attempts(), HashMap::new());
+        let (mut attempts, mut bodies) = (self.attempts_and_probes(), HashMap::new());
         for attempt in &attempts {
             let first = bodies.entry(attempt.target.clone()).or_insert(attempt.body.clone());
             assert_eq!(*first, attempt.body, "{} changed between attempts", attempt.target);
         }
         attempts.retain(|attempt| attempt.answered == Some(200));
         attempts.dedup_by(|a, b| a.target == b.target);
-        attempts.iter().map(Received::json).collect()
+        attempts.iter().filter(|attempt| !is_probe(attempt)).map(Received::json).collect()
     }
 
     /// The elements of one list, such as `events`, across the accepted transactions.
@@ -89,4 +100,8 @@ impl Bridge {
     pub async fn await_transaction(&self, wanted: impl Fn(&Value) -> bool) -> Value {
         eventually("a transaction", async || self.transactions().into_iter().find(&wanted)).await
     }
+}
+
+fn is_probe(request: &Received) -> bool {
+    request.target.contains("/kwprobe") && request.body == r#"{"events":[]}"#
 }

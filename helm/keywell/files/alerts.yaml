@@ -77,6 +77,20 @@ groups:
         annotations:
           summary: The bridge keeps refusing a transaction
           runbook: docs/monitoring.md#keywelltransactionrefused
+      - alert: KeywellItemsSetAside
+        expr: max by (namespace, job) (keywell_set_aside_items) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Something that the bridge couldn't take waits for an operator
+          runbook: docs/monitoring.md#keywellitemssetaside
+      - alert: KeywellSetAsideFull
+        expr: max by (namespace, job) (keywell_set_aside_full) == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Nothing more can be set aside, so the next bad item stops delivery
+          runbook: docs/monitoring.md#keywellsetasidefull
       - alert: KeywellBacklogFull
         expr: sum by (namespace, job) (rate(keywell_transactions_total{outcome="refused"}[5m])) > 0
         for: 1m

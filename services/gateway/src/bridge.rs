@@ -29,7 +29,10 @@ impl Bridge for HttpBridge {
         let token = &self.keys.registration().hs_token;
         let sent =
             self.upstream.call((Method::PUT, &path), token, body, (ANSWER_BYTES, self.timeout));
-        let answer = sent.await.map_err(|error| Undelivered::Unreachable(error.to_string()))?;
+        let answer = sent.await.map_err(|error| match error.is_unsent {
+            true => Undelivered::Unreachable(error.to_string()),
+            false => Undelivered::Unanswered(error.to_string()),
+        })?;
         if answer.status.is_success() {
             return Ok(());
         }

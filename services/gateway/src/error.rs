@@ -105,6 +105,7 @@ impl From<Error> for MatrixError {
             Error::Store(_)
             | Error::Damaged(_)
             | Error::BacklogFull(_)
+            | Error::AsideFull(_)
             | Error::Unavailable(_)
             | Error::Overloaded
             | Error::TimedOut

@@ -10,10 +10,16 @@ use percent_encoding::percent_decode_str;
 
 use crate::{
     BridgeSide, Gateway, auth,
-    body::json_response,
+    body::{JsonBody, json_response},
     error::{MatrixError, Result},
     proxy,
 };
+
+impl AsRef<str> for JsonBody {
+    fn as_ref(&self) -> &str {
+        self.text()
+    }
+}
 
 pub async fn put(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
     let (parts, body) = request.into_parts();
@@ -23,8 +29,7 @@ pub async fn put(State(gateway): State<Arc<Gateway>>, request: Request) -> Resul
     // At any depth: anyone can send a deep event, and a refusal would block the homeserver's queue.
     let body = gateway.bodies.read_transaction(body).await?;
     serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
-    let json = keywell_domain::without_private_name(body.text());
-    bridge.relay.accept(&id.decode_utf8_lossy(), &json).await?;
+    bridge.relay.accept(id.decode_utf8_lossy().into(), body).await?;
     Ok(json_response("{}"))
 }
 

@@ -58,8 +58,12 @@ impl fmt::Display for BaseUrl {
 
 /// A request that got no whole answer. The text names the flag, and never a path or a query.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct UpstreamError(String);
+#[error("{message}")]
+pub struct UpstreamError {
+    message: String,
+    /// There was no connection, so the server has not seen the request.
+    pub is_unsent: bool,
+}
 
 /// An answer that was read into memory.
 #[derive(Debug)]
@@ -108,7 +112,8 @@ impl Upstream {
             .build()
             .map_err(|error| self.failed(&error))?;
         *request.version_mut() = axum::http::Version::HTTP_11;
-        self.client.request(request).await.map_err(|error| self.failed(&error))
+        let sent = self.client.request(request).await;
+        sent.map_err(|error| UpstreamError { is_unsent: error.is_connect(), ..self.failed(&error) })
     }
 
     /// Makes a request of keywell's own, and reads up to `max_bytes` of the answer.
@@ -146,12 +151,16 @@ impl Upstream {
     }
 
     pub(crate) fn timed_out(&self, timeout: Duration) -> UpstreamError {
-        UpstreamError(format!("{} {} gave no answer in {timeout:?}", self.flag, self.base))
+        let message = format!("{} {} gave no answer in {timeout:?}", self.flag, self.base);
+        UpstreamError { message, is_unsent: false }
     }
 
     pub(crate) fn failed(&self, error: &(dyn Error + 'static)) -> UpstreamError {
         let cause =
             std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
-        UpstreamError(format!("{} {} failed: {cause}", self.flag, self.base))
+        UpstreamError {
+            message: format!("{} {} failed: {cause}", self.flag, self.base),
+            is_unsent: false,
+        }
     }
 }

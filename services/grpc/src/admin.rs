@@ -15,6 +15,12 @@ use crate::{
 
 const USUAL_RESYNC_RATE: NonZeroU32 = NonZeroU32::new(1000).unwrap();
 
+const MAX_PAGE: usize = 1000;
+
+fn page_size(limit: u32) -> usize {
+    if limit == 0 { 20 } else { MAX_PAGE.min(limit as usize) }
+}
+
 pub struct Admin(pub KeyService, pub Streams);
 
 #[tonic::async_trait]
@@ -23,11 +29,7 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::ListTransactionsRequest>,
     ) -> Reply<v1::ListTransactionsResponse> {
-        let limit = match request.get_ref().limit {
-            0 => 20,
-            limit => limit.min(1000),
-        };
-        let backlog = self.0.backlog(limit as usize).await.map_err(status)?;
+        let backlog = self.0.backlog(page_size(request.get_ref().limit)).await.map_err(status)?;
         let transactions = backlog.first.into_iter().map(|waiting| v1::WaitingTransaction {
             id: waiting.id,
             homeserver_id: waiting.homeserver_id.unwrap_or_default(),
@@ -58,6 +60,50 @@ impl AdminService for Admin {
         let counts_dropped =
             self.0.skip_transaction(&request.get_ref().id).await.map_err(status)?;
         Ok(Response::new(v1::SkipTransactionResponse { counts_dropped }))
+    }
+
+    async fn list_set_aside(
+        &self,
+        request: Request<v1::ListSetAsideRequest>,
+    ) -> Reply<v1::ListSetAsideResponse> {
+        let v1::ListSetAsideRequest { limit, from } = request.into_inner();
+        let page = self.0.list_set_aside(from, page_size(limit)).await.map_err(status)?;
+        let items = page.items.into_iter().map(|item| v1::SetAsideItem {
+            id: item.id,
+            homeserver_id: item.homeserver_id.unwrap_or_default(),
+            set_aside_ms: item.set_aside_ms,
+            size_bytes: item.bytes as u64,
+            reason: item.reason,
+        });
+        Ok(Response::new(v1::ListSetAsideResponse {
+            items: items.collect(),
+            next: page.next.unwrap_or(0),
+            end: page.end,
+            total_items: page.total_items,
+            total_bytes: page.total_bytes,
+        }))
+    }
+
+    async fn retry_set_aside(
+        &self,
+        request: Request<v1::RetrySetAsideRequest>,
+    ) -> Reply<v1::RetrySetAsideResponse> {
+        self.0.retry_set_aside(&request.get_ref().id).await.map_err(status)?;
+        Ok(Response::new(v1::RetrySetAsideResponse {}))
+    }
+
+    async fn drop_set_aside(
+        &self,
+        request: Request<v1::DropSetAsideRequest>,
+    ) -> Reply<v1::DropSetAsideResponse> {
+        let ids = &request.get_ref().ids;
+        if ids.len() > MAX_PAGE {
+            return Err(Status::invalid_argument(format!(
+                "A call may name at most {MAX_PAGE} IDs"
+            )));
+        }
+        let dropped_ids = self.0.drop_set_aside(ids).await.map_err(status)?;
+        Ok(Response::new(v1::DropSetAsideResponse { dropped_ids }))
     }
 
     async fn inspect_device(

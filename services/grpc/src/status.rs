@@ -30,6 +30,7 @@ fn codes(error: &Error) -> (ErrorCode, Code) {
         | Error::Store(_)
         | Error::Damaged(_)
         | Error::BacklogFull(_)
+        | Error::AsideFull(_)
         | Error::Unavailable(_)
         | Error::Overloaded
         | Error::TimedOut

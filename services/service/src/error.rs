@@ -26,6 +26,11 @@ pub enum Error {
     /// The bridge is too far behind. The flag is that of the bound.
     #[error("The bridge has too many transactions waiting ({0}): try again")]
     BacklogFull(&'static str),
+    /// Delivery waits for an operator. The flag is that of the bound.
+    #[error(
+        "Nothing more can be set aside ({0}): run `keywell transactions retry` or `drop`, or raise it"
+    )]
+    AsideFull(&'static str),
     /// What was named doesn't exist.
     #[error("{0}")]
     NotFound(String),

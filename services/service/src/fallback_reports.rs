@@ -2,7 +2,7 @@
 
 use keywell_domain::{Counts, DeviceRef, FallbackReport};
 
-use crate::{KeyService, Result, executor::Operation, feed::skip_damaged};
+use crate::{Error, KeyService, Result, executor::Operation, feed::skip_damaged};
 
 impl KeyService {
     /// Each device's counts, once the fallback keys that the homeserver served are marked used.
@@ -26,12 +26,15 @@ impl KeyService {
             counts.push(self.counts_of(&head)?);
         }
         for (device, answer) in
-            outdated.iter().zip(self.executor.run(&outdated, reports.into_iter()).await)
+            outdated.iter().zip(self.executor.run_unshed(&outdated, reports.into_iter()).await)
         {
             skip_damaged(device, answer)?;
         }
-        for (place, updated) in places.into_iter().zip(self.counts(&outdated).await) {
-            counts[place] = updated?;
+        for (place, updated) in places.into_iter().zip(self.counts_unshed(&outdated).await) {
+            counts[place] = updated.or_else(|error| match error {
+                Error::Damaged(_) => Ok(None),
+                error => Err(error),
+            })?;
         }
         Ok(counts)
     }

@@ -33,6 +33,8 @@ pub struct Settings {
     pub max_pending_operations: u32,
     /// The requests of both transports that are in memory at once.
     pub max_buffered_bytes: usize,
+    /// A device that stays below so many keys is announced again.
+    pub low_key_threshold: u32,
 }
 
 impl Settings {
@@ -45,6 +47,8 @@ impl Settings {
         request_timeout: Duration::from_secs(30),
         max_pending_operations: 50_000,
         max_buffered_bytes: 256 << 20,
+        // What every bridge SDK tops up to.
+        low_key_threshold: 50,
     };
 }
 
@@ -200,6 +204,10 @@ impl KeyService {
             Ok(admission) => admission,
             Err(error) => return vec![Err(error); devices.len()],
         };
+        self.counts_unshed(devices).await
+    }
+
+    pub(crate) async fn counts_unshed(&self, devices: &[DeviceRef]) -> Vec<Result<Option<Counts>>> {
         let heads = self.heads(devices).await.into_iter();
         heads.map(|head| head?.map_or(Ok(None), |head| self.counts_of(&head))).collect()
     }

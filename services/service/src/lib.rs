@@ -25,12 +25,15 @@ pub use self::{
     budget::{Budget, Reserved},
     epoch::{raise_epoch, stored_epoch},
     error::{Error, Result},
-    feed::{Cursor, Feed, FeedBatch, ResyncProgress, Shard},
+    feed::{Cursor, Feed, FeedBatch, Reminders, ResyncProgress, Shard},
     homeserver::{Homeserver, HomeserverError},
     keys::{DevicePage, KeyService, ListedDevice, Settings},
     registers::Stored,
     registration::{Ownership, Registration, RegistrationError, RegistrationOptions},
-    relay::{Backlog, Bridge, CountFields, Relay, RelaySettings, Undelivered, WaitingTransaction},
+    relay::{
+        AsideLimits, Backlog, Bridge, CountFields, Relay, RelaySettings, SetAsideItem,
+        SetAsidePage, Undelivered, WaitingTransaction,
+    },
     token::{Token, bearer},
     uploads::Uploader,
 };

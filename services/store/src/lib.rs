@@ -71,6 +71,10 @@ pub trait Store: Send + Sync + 'static {
         new: Option<Register>,
     ) -> Outcome;
 
+    /// Some of the registers whose name starts with `prefix`, from a page's `next` or, if `from` is
+    /// empty, from the first. It may name some that are gone, and may have to pass all the others.
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage>;
+
     /// A copy of everything, unless the store leaves that to its database.
     async fn backup(&self) -> Result<Option<Backup>> {
         Ok(None)
@@ -133,6 +137,20 @@ impl Register {
     pub fn new(value: impl Into<Bytes>) -> Self {
         Self { version: random_version(), value: value.into() }
     }
+}
+
+/// One step through the registers.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct NamePage {
+    /// At most [`NamePage::LIMIT`], and perhaps none.
+    pub names: Vec<String>,
+    /// Where the next page starts, unless this is the last.
+    pub next: Option<Vec<u8>>,
+}
+
+impl NamePage {
+    /// The registers that one step looks at.
+    pub const LIMIT: usize = 1000;
 }
 
 /// A version that no other write has.

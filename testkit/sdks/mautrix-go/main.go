@@ -28,6 +28,7 @@ var (
 	user       = flag.String("user", "", "the bot's user ID")
 	device     = flag.String("device", "", "the bot's device ID")
 	useSync    = flag.Bool("sync", false, "log in and sync, rather than rely on transactions")
+	ghosts     = flag.Int("ghosts", 0, "keep keys for so many ghosts, instead of for the bot")
 )
 
 func main() {
@@ -38,6 +39,10 @@ func main() {
 	service := newAppService()
 	// First: once a transaction has failed, Synapse drops to-device messages until its next try.
 	go service.Start()
+	if *ghosts > 0 {
+		serveGhosts(ctx, service)
+		return
+	}
 	client := logIn(ctx, service)
 	store := keepingStore{crypto.NewMemoryStore(nil)}
 	restored := restoreAccount(ctx, store)

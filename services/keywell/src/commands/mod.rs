@@ -10,4 +10,5 @@ pub mod restore;
 pub mod resync;
 pub mod retire_master_keys;
 pub mod serve;
+mod set_aside;
 pub mod transactions;

@@ -8,22 +8,30 @@ use std::{
 use clap::{Args, Subcommand};
 use keywell_proto::v1;
 
+use super::set_aside::Chosen;
 use crate::operator::{OperatorArgs, plainly};
 
 #[derive(Subcommand)]
 pub enum TransactionsCommand {
-    /// List the transactions that the bridge doesn't have yet, in order of delivery
+    /// List the transactions that the bridge doesn't have yet, and what is set aside
     List {
         /// How many to list; at most 1000
         #[arg(long, default_value_t = 20, value_name = "N")]
         limit: u32,
+        /// List what is set aside from this number on
+        #[arg(long, default_value_t = 0, value_name = "N")]
+        from: u64,
         #[command(flatten)]
         operator: OperatorArgs,
     },
-    /// Print a waiting transaction's JSON
+    /// Print the JSON of a transaction that waits or is set aside
     Show(Named),
     /// Drop the first waiting transaction for good, so that those behind it are delivered
     Skip(Named),
+    /// Send what is set aside to the bridge again, after the transactions that wait
+    Retry(Chosen),
+    /// Delete what is set aside, for good
+    Drop(Chosen),
 }
 
 #[derive(Args)]
@@ -36,10 +44,17 @@ pub struct Named {
 
 pub async fn run(command: TransactionsCommand) -> anyhow::Result<()> {
     let output = match command {
-        TransactionsCommand::List { limit, operator } => {
+        TransactionsCommand::Retry(chosen) => chosen.retry().await?.into_bytes(),
+        TransactionsCommand::Drop(chosen) => chosen.drop().await?.into_bytes(),
+        TransactionsCommand::List { limit, from, operator } => {
             let mut admin = operator.connect().await?.admin();
             let listing = admin.list_transactions(v1::ListTransactionsRequest { limit }).await;
-            table(listing.map_err(plainly)?.get_ref()).into_bytes()
+            let aside = match admin.list_set_aside(v1::ListSetAsideRequest { limit, from }).await {
+                // A replica of the first release sets nothing aside.
+                Err(status) if status.code() == tonic::Code::Unimplemented => String::new(),
+                aside => set_aside_table(aside.map_err(plainly)?.get_ref()),
+            };
+            (table(listing.map_err(plainly)?.get_ref()) + &aside).into_bytes()
         }
         TransactionsCommand::Show(Named { id, operator }) => {
             let shown = operator
@@ -93,6 +108,24 @@ fn table(listing: &v1::ListTransactionsResponse) -> String {
     lines.push(format!(
         "\nBacklog: {transactions} of the homeserver's transactions, {bytes} bytes."
     ));
+    lines.join("\n")
+}
+
+fn set_aside_table(page: &v1::ListSetAsideResponse) -> String {
+    if page.total_items == 0 {
+        return String::new();
+    }
+    let mut lines = vec![format!(
+        "\n\n{:<34}  {:<14}  {:>9}  {:<12}  REASON",
+        "SET ASIDE", "HOMESERVER ID", "BYTES", "AGE"
+    )];
+    for item in &page.items {
+        let (id, source) = (&item.id, item.homeserver_id.escape_debug().to_string());
+        let (bytes, age) = (item.size_bytes, age(item.set_aside_ms));
+        lines.push(format!("{id:<34}  {source:<14}  {bytes:>9}  {age:<12}  {}", item.reason));
+    }
+    lines.push(format!("\nSet aside: {}, of {} bytes.", page.total_items, page.total_bytes));
+    lines.extend((page.next > 0).then(|| format!("For more, add --from {}.", page.next)));
     lines.join("\n")
 }
 

@@ -159,6 +159,7 @@ impl ServeArgs {
             restore_epoch: self.keys.restore_epoch,
             verify_signatures: self.keys.verify_signatures,
             request_timeout: self.limits.request_timeout,
+            low_key_threshold: self.relay.low_key_threshold,
             max_pending_operations: (self.limits.max_pending_operations)
                 .or(self.store.scylla.usual_pending_operations())
                 .unwrap_or(Settings::DEFAULT.max_pending_operations),

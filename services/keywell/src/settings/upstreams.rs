@@ -5,7 +5,7 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use clap::{Args, ValueEnum, value_parser};
 use keywell_files::tls;
 use keywell_gateway::{BaseUrl, BridgeSide, HttpBridge, Upstream};
-use keywell_service::{CountFields, KeyService, Relay, RelaySettings};
+use keywell_service::{AsideLimits, CountFields, KeyService, Relay, RelaySettings, Settings};
 
 use super::values::{bytes, count, positive_duration};
 
@@ -47,6 +47,15 @@ pub struct RelayArgs {
     /// Their size; more get a 503
     #[arg(long, default_value = "4GiB", value_name = "BYTES", value_parser = bytes)]
     max_backlog_bytes: usize,
+    /// Items that the bridge can't take, kept for an operator; at this many, delivery waits
+    #[arg(long, default_value_t = 100_000_000, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    max_set_aside_items: u64,
+    /// Their size; at this much, delivery waits
+    #[arg(long, default_value = "256GiB", value_name = "BYTES", value_parser = bytes)]
+    max_set_aside_bytes: usize,
+    /// Announce a device again while it has fewer one-time keys than this; 0 never does
+    #[arg(long, default_value_t = Settings::DEFAULT.low_key_threshold, value_name = "N")]
+    pub low_key_threshold: u32,
     /// How long the delivering replica may be silent before another takes over
     #[arg(long, default_value = "6s", value_name = "TIME", value_parser = positive_duration)]
     delivery_lease: Duration,
@@ -89,6 +98,10 @@ impl RelayArgs {
         let settings = RelaySettings {
             max_backlog_transactions: self.max_backlog_transactions,
             max_backlog_bytes: self.max_backlog_bytes as u64,
+            aside: AsideLimits {
+                items: self.max_set_aside_items,
+                bytes: self.max_set_aside_bytes as u64,
+            },
             counts_per_transaction: self.counts_per_transaction,
             count_fields: match self.count_fields {
                 Names::Both => CountFields::Both,

@@ -90,9 +90,29 @@ impl Executor {
         self: &Arc<Self>,
         deadline: Instant,
         devices: &[DeviceRef],
+        operations: impl Iterator<Item = Operation> + Send,
+    ) -> Vec<Result<Answer>> {
+        self.run_admitted(self.admit(devices.len()), deadline, devices, operations).await
+    }
+
+    /// The same for keywell's own work, which overload must not stop. Each caller bounds itself.
+    pub async fn run_unshed(
+        self: &Arc<Self>,
+        devices: &[DeviceRef],
+        operations: impl Iterator<Item = Operation> + Send,
+    ) -> Vec<Result<Answer>> {
+        let deadline = Instant::now() + self.settings.request_timeout;
+        self.run_admitted(self.admit(0), deadline, devices, operations).await
+    }
+
+    async fn run_admitted(
+        self: &Arc<Self>,
+        admission: Result<OwnedSemaphorePermit>,
+        deadline: Instant,
+        devices: &[DeviceRef],
         mut operations: impl Iterator<Item = Operation> + Send,
     ) -> Vec<Result<Answer>> {
-        let admission = match self.admit(devices.len()) {
+        let admission = match admission {
             Ok(admission) => Arc::new(admission),
             Err(error) => return devices.iter().map(|_| Err(error.clone())).collect(),
         };

@@ -2,6 +2,7 @@
 
 mod cursor;
 mod pending;
+mod reminders;
 mod reported;
 mod resume;
 mod resync;
@@ -12,7 +13,7 @@ use keywell_domain::{Counts, DeviceRef, Head};
 use keywell_store::{NoticeReader, Notices, Position};
 use tokio::{sync::watch, time::Instant};
 
-pub use self::{cursor::Cursor, resync::ResyncProgress};
+pub use self::{cursor::Cursor, reminders::Reminders, resync::ResyncProgress};
 use self::{
     cursor::{Origin, Scan},
     pending::Pending,
@@ -83,6 +84,7 @@ pub struct Feed {
     local_writes: watch::Receiver<()>,
     last_round: Instant,
     last_activity: Instant,
+    reminders: Reminders,
 }
 
 impl KeyService {
@@ -103,11 +105,17 @@ impl KeyService {
             local_writes: self.executor.wrote.subscribe(),
             last_round: now.checked_sub(ROUND).unwrap_or(now),
             last_activity: now,
+            reminders: self.reminders(),
         }
     }
 }
 
 impl Feed {
+    /// Goes on with the reminders of an earlier reader.
+    pub fn with_reminders(self, reminders: Reminders) -> Self {
+        Self { reminders, ..self }
+    }
+
     /// Whether enough time has passed since the last round.
     pub fn is_due(&self) -> bool {
         Instant::now() >= self.next_round()
@@ -138,6 +146,7 @@ impl Feed {
             true => IDLE_POLL,
             false => CURSOR_REFRESH,
         };
+        let patience = self.reminders.next_in().map_or(patience, |next| next.min(patience));
         tokio::time::timeout(patience, self.local_writes.changed()).await.ok();
     }
 
@@ -151,6 +160,7 @@ impl Feed {
         // A scan may take hours, so it leaves up to half of each batch to fresh changes.
         self.scan_page(limit - self.pending.len().min(limit / 2), &mut batch).await?;
         self.look_at_pending(limit, &mut batch).await?;
+        self.reminders.add_due(&self.keys, limit, &mut batch.changes).await?;
 
         let oldest = self.pending.oldest();
         let position =
@@ -251,11 +261,11 @@ impl Feed {
                 self.pending.look_again(device, noticed);
             }
         }
-        let fenced = self.keys.executor.run(&overdue, fences.into_iter()).await;
+        let fenced = self.keys.executor.run_unshed(&overdue, fences.into_iter()).await;
         for (device, answer) in overdue.into_iter().zip(fenced) {
             if skip_damaged(&device, answer)?.is_some() {
                 let counts =
-                    self.keys.counts(std::slice::from_ref(&device)).await.swap_remove(0)?;
+                    self.keys.counts_unshed(std::slice::from_ref(&device)).await.swap_remove(0)?;
                 batch.changes.push((device, counts));
             }
         }

@@ -1,15 +1,15 @@
 //! Stores a transaction of the homeserver.
 
-use keywell_domain::Rejection;
-use serde::Deserialize;
-use xxhash_rust::xxh3::Xxh3;
+use std::sync::Arc;
+
+use keywell_domain::{Rejection, without_private_name};
 
 use super::{
     Relay,
-    blob::Blob,
-    body::{Body, is_about_keys},
-    log::{Delivery, Entry, Queue},
-    monitor, now_ms,
+    arrival::Arrival,
+    body::Body,
+    log::{Delivery, Queue},
+    monitor,
 };
 use crate::{Error, Result};
 
@@ -17,13 +17,26 @@ const MAX_ID_BYTES: usize = 255;
 
 impl Relay {
     /// Returns once the transaction is durable, or is known to be a retry of one that is.
-    /// Overload never sheds it: Synapse would drop its to-device messages.
-    pub async fn accept(&self, id: &str, json: &str) -> Result<()> {
-        self.keys.executor.epoch.check()?;
-        let patience = self.keys.executor.settings.request_timeout;
-        tokio::time::timeout(patience, self.store_unless_known(id, json))
-            .await
-            .map_err(|_| Error::TimedOut)?
+    /// Overload never sheds it, and it is stored even if the caller goes away: Synapse would
+    /// send it again without its to-device messages.
+    pub async fn accept(
+        self: &Arc<Self>,
+        id: String,
+        json: impl AsRef<str> + Send + Sync + 'static,
+    ) -> Result<()> {
+        let (relay, executor) = (self.clone(), &self.keys.executor);
+        executor.epoch.check()?;
+        let storing = executor.tasks.spawn(async move {
+            let json = without_private_name(json.as_ref());
+            let stored = relay.store_unless_known(&id, &json).await;
+            // Also after a failure, since a write in doubt may have applied.
+            relay.appended.notify_one();
+            stored
+        });
+        match tokio::time::timeout(executor.settings.request_timeout, storing).await {
+            Ok(Ok(stored)) => stored,
+            _ => Err(Error::TimedOut),
+        }
     }
 
     async fn store_unless_known(&self, id: &str, json: &str) -> Result<()> {
@@ -36,45 +49,21 @@ impl Relay {
         })?;
         body.users_with_changed_devices()
             .for_each(|user_id| self.keys.suspect_deleted_devices(&user_id));
-        let (events_digest, rest_digest) = digests(&body);
-        // IDs start again when a homeserver is reset, and a retry comes with only its events.
-        let is_same = |entry: &Entry| {
-            (&*entry.homeserver_id, entry.events_digest) == (id, events_digest)
-                && (rest_digest.is_none() || rest_digest == entry.rest_digest)
-        };
-
-        let _turn = self.appending.lock().await;
-        let (mut queue, delivery) = tokio::try_join!(self.log.queue(), self.log.delivery())?;
-        if queue.value.recent.iter().any(is_same) {
-            monitor::count_received("duplicate");
-            return Ok(());
-        }
-        if delivery.value.outbox.front().is_some_and(|frozen| frozen.id == id) {
-            let problem = "keywell sent this itself: --bridge-url must be the bridge's address, not keywell's";
-            return Err(Rejection::Malformed(problem.into()).into());
-        }
-        self.check_backlog(&queue.value, &delivery.value, json.len())?;
-        let blob = Blob::write(&*self.log.store, json.as_bytes()).await?;
-        let entry = Entry {
-            number: 0,
-            homeserver_id: id.into(),
-            received_ms: now_ms(),
-            events_digest,
-            rest_digest,
-            body: blob,
-        };
-        while !self.log.append(queue, entry.clone(), delivery.value.next).await? {
-            queue = self.log.queue().await?;
-            if queue.value.recent.iter().any(|known| known.body == blob) {
-                break;
+        let arrival = Arrival::new(id, &body);
+        let admit = |queue: &Queue, delivery: &Delivery| {
+            let is_own = delivery.outbox.front().is_some_and(|frozen| frozen.id == id);
+            if is_own || id.starts_with(super::PROBE_PREFIX) {
+                let problem = "keywell sent this itself: --bridge-url must be the bridge's address, not keywell's";
+                return Err(Rejection::Malformed(problem.into()).into());
             }
-            if queue.value.recent.iter().any(is_same) {
-                monitor::count_received("duplicate");
-                return blob.delete(&*self.log.store).await;
-            }
-        }
-        monitor::count_received("stored");
-        self.appended.notify_one();
+            self.check_backlog(queue, delivery, json.len())
+        };
+        // Callers that gave up would pile up behind a store that doesn't answer.
+        let patience = self.keys.executor.settings.request_timeout;
+        let turn = tokio::time::timeout(patience, self.appending.lock()).await;
+        let _turn = turn.map_err(|_| Error::TimedOut)?;
+        let is_new = self.log.enqueue(&arrival, json.as_bytes(), admit).await?;
+        monitor::count_received(if is_new { "stored" } else { "duplicate" });
         Ok(())
     }
 
@@ -91,28 +80,4 @@ impl Relay {
         monitor::count_received("refused");
         Err(Error::BacklogFull(flag))
     }
-}
-
-/// Of the events, by ID since their `age` changes between attempts, and of all else that it holds.
-fn digests(body: &Body<'_>) -> (u64, Option<u64>) {
-    #[derive(Deserialize)]
-    struct Event {
-        event_id: String,
-    }
-    let add = |digest: &mut Xxh3, text: &str| {
-        digest.update(&(text.len() as u64).to_le_bytes());
-        digest.update(text.as_bytes());
-    };
-    let (events, mut events_digest, mut rest_digest) = (body.list("events"), Xxh3::new(), None);
-    for raw in &events {
-        let event = serde_json::from_str::<Event>(raw.get());
-        add(&mut events_digest, event.as_ref().map_or(raw.get(), |event| &event.event_id));
-    }
-    for (name, raw) in body.filled() {
-        // A retry may carry fresher counts, which is no reason to deliver its events twice.
-        if events.is_empty() || !(name == "events" || is_about_keys(name)) {
-            add(rest_digest.get_or_insert_with(Xxh3::new), raw.get());
-        }
-    }
-    (events_digest.digest(), rest_digest.map(|digest| digest.digest()))
 }

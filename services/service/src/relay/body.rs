@@ -17,6 +17,8 @@ pub const COUNT_NAMES: [&str; 4] =
     [OLD_COUNTS, "device_one_time_key_counts", UNSTABLE_COUNTS, STABLE_COUNTS];
 pub const FALLBACK_NAMES: [&str; 2] = [UNSTABLE_FALLBACKS, STABLE_FALLBACKS];
 pub const TO_DEVICE_NAMES: [&str; 2] = ["de.sorunome.msc2409.to_device", "to_device"];
+pub const EPHEMERAL_NAMES: [&str; 2] = ["de.sorunome.msc2409.ephemeral", "ephemeral"];
+pub const DEVICE_LIST_NAMES: [&str; 2] = ["org.matrix.msc3202.device_lists", "device_lists"];
 
 /// The names under which counts and fallback state reach the bridge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,9 +82,7 @@ impl<'a> Body<'a> {
         struct DeviceLists {
             changed: Vec<String>,
         }
-        let lists = ["device_lists", "org.matrix.msc3202.device_lists"]
-            .into_iter()
-            .filter_map(|name| self.0.get(name));
+        let lists = DEVICE_LIST_NAMES.into_iter().filter_map(|name| self.0.get(name));
         lists
             .filter_map(|raw| serde_json::from_str::<DeviceLists>(raw.get()).ok())
             .flat_map(|lists| lists.changed)
@@ -90,14 +90,7 @@ impl<'a> Body<'a> {
 
     /// The members that hold something.
     pub fn filled(&self) -> impl Iterator<Item = (&str, &'a RawValue)> {
-        let is_empty = |json: &str| {
-            json == "null"
-                || json.starts_with(['[', '{']) && json[1..json.len() - 1].trim().is_empty()
-        };
-        self.0
-            .iter()
-            .filter(move |(_, raw)| !is_empty(raw.get()))
-            .map(|(name, raw)| (&**name, *raw))
+        self.0.iter().filter(|(_, raw)| !is_empty(raw)).map(|(name, raw)| (&**name, *raw))
     }
 
     /// With `events`, which some bridges can't do without.
@@ -109,4 +102,9 @@ impl<'a> Body<'a> {
 
 pub fn is_about_keys(name: &str) -> bool {
     COUNT_NAMES.contains(&name) || FALLBACK_NAMES.contains(&name)
+}
+
+pub fn is_empty(raw: &RawValue) -> bool {
+    let json = raw.get();
+    json == "null" || json.starts_with(['[', '{']) && json[1..json.len() - 1].trim().is_empty()
 }

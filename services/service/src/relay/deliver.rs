@@ -1,25 +1,22 @@
-//! Freezes the next transaction, stores it, and sends it until the bridge has it.
+//! Sends the first waiting transaction until the bridge has it, or it proves to be at fault.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use keywell_domain::FormatError;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Relay, Undelivered,
-    blob::Blob,
+    PROBE_PREFIX, Relay, Undelivered,
+    aside::{Aside, Label},
     body::Body,
     lease::Lease,
-    log::{Delivery, Entry, Failure, Frozen, FrozenBody},
+    log::{Delivery, Failure, Frozen, FrozenBody},
     monitor, now_ms,
     split::split,
+    trial::Trial,
 };
-use crate::{
-    Cursor, Error, Feed, FeedBatch, Result, Shard,
-    registers::{Stored, unencodable},
-};
+use crate::{Cursor, Error, Feed, Result, Shard, registers::Stored};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
@@ -30,14 +27,22 @@ const TOO_LARGE: u16 = 413;
 
 /// Works from the stored state. When that changes under it, it ends, and a new one resumes.
 pub struct Courier<'a> {
-    relay: &'a Relay,
+    pub(super) relay: &'a Relay,
     lease: &'a Lease,
     stop: &'a CancellationToken,
-    state: Stored<Delivery>,
-    unsaved: bool,
-    feed: Feed,
-    counts_per_transaction: usize,
+    pub(super) state: Stored<Delivery>,
+    pub(super) unsaved: bool,
+    pub(super) feed: Feed,
+    trial: Trial,
+    /// Why the last attempt failed.
+    complaint: String,
     backoff: Duration,
+}
+
+/// What keeps a transaction at the front.
+struct Obstacle {
+    status: Option<u16>,
+    message: String,
 }
 
 impl<'a> Courier<'a> {
@@ -46,7 +51,11 @@ impl<'a> Courier<'a> {
         lease: &'a Lease,
         stop: &'a CancellationToken,
     ) -> Result<Self> {
-        let state = relay.log.delivery().await?;
+        let mut state = relay.log.delivery().await?;
+        let front = state.value.outbox.front();
+        if front.is_some_and(|front| front.id == *relay.last_confirmed.lock()) {
+            state.value.replace_first(Vec::new());
+        }
         let cursor = &state.value.cursor;
         let cursor = if cursor.is_empty() { Cursor::default() } else { Cursor::decode(cursor)? };
         Ok(Self {
@@ -56,23 +65,24 @@ impl<'a> Courier<'a> {
             // Writing it again shuts out the previous holder's write, if that is still on its way.
             unsaved: true,
             state,
-            feed: relay.keys.feed(cursor, Shard::ALL),
-            counts_per_transaction: relay.settings.counts_per_transaction,
+            feed: relay.keys.feed(cursor, Shard::ALL).with_reminders(relay.reminders.clone()),
+            trial: Trial::default(),
+            complaint: String::new(),
             backoff: FIRST_BACKOFF,
         })
     }
 
     pub async fn run(mut self) -> Result<()> {
         loop {
+            let mut filled = Ok(());
             if self.state.value.outbox.is_empty() && !self.stop.is_cancelled() {
-                self.fill_outbox().await?;
+                filled = self.fill_outbox().await;
             }
-            // One write confirms the last transaction and freezes the next.
-            if std::mem::take(&mut self.unsaved)
-                && !self.state.write(&*self.relay.log.store).await?
-            {
+            // One write confirms the last transaction and freezes the next, if there can be one.
+            if std::mem::take(&mut self.unsaved) && !self.save().await? {
                 return Ok(());
             }
+            filled?;
             if self.stop.is_cancelled() {
                 return Ok(());
             }
@@ -91,6 +101,11 @@ impl<'a> Courier<'a> {
     }
 
     /// Says whether the stored state is still this courier's.
+    pub(super) async fn save(&mut self) -> Result<bool> {
+        self.state.write(&*self.relay.log.store).await
+    }
+
+    /// The same.
     async fn send_or_wait(&mut self) -> Result<bool> {
         let Some(frozen) = self.state.value.outbox.front().cloned() else {
             self.wait_for_work().await;
@@ -100,13 +115,12 @@ impl<'a> Courier<'a> {
             Some(_) => Some(self.relay.log.last_ping().await?),
             None => None,
         };
-        let (status, message) = match self.relay.log.body(&frozen).await {
-            Ok(body) => match self.attempt(&frozen.id, body).await? {
-                None => return Ok(true),
-                Some(error @ Undelivered::Refused(status, _)) => (Some(status), error.to_string()),
-                Some(error) => (None, error.to_string()),
-            },
-            Err(error @ Error::Damaged(_)) => (None, error.to_string()),
+        let Obstacle { status, message } = match self.advance(&frozen).await {
+            Ok(None) => return Ok(true),
+            Ok(Some(obstacle)) => obstacle,
+            Err(error @ Error::AsideFull(_)) => {
+                Obstacle { status: None, message: error.to_string() }
+            }
             Err(error) => return Err(error),
         };
         tracing::warn!(transaction = frozen.id, error = message, retry_in = ?self.backoff, "not delivered");
@@ -114,7 +128,7 @@ impl<'a> Courier<'a> {
         if failure.as_ref().is_none_or(|failure| failure.status != status) {
             let since_ms = failure.as_ref().map_or_else(now_ms, |failure| failure.since_ms);
             *failure = Some(Failure { since_ms, status, message });
-            if !self.state.write(&*self.relay.log.store).await? {
+            if !self.save().await? {
                 return Ok(false);
             }
         }
@@ -122,8 +136,110 @@ impl<'a> Courier<'a> {
         Ok(self.relay.log.delivery().await?.version == self.state.version)
     }
 
-    /// Returns the failure, unless the transaction was delivered or split.
-    async fn attempt(&mut self, id: &str, body: Bytes) -> Result<Option<Undelivered>> {
+    /// Takes one step with the first transaction. An obstacle calls for a pause.
+    async fn advance(&mut self, frozen: &Frozen) -> Result<Option<Obstacle>> {
+        let store = &*self.relay.log.store;
+        let body = match (frozen.body.read(store).await, &frozen.body) {
+            (Err(Error::Damaged(error)), FrozenBody::Blob(blob)) => {
+                let remains = blob.remains(store).await?;
+                return self.set_aside(frozen, &remains, error.to_string()).await.map(|()| None);
+            }
+            (body, _) => body?,
+        };
+        let is_as_stored = matches!(
+            (&frozen.body, &self.state.value.source),
+            (FrozenBody::Blob(blob), Some(source)) if *blob == source.body
+        );
+        if is_as_stored && Body::parse(&body).is_err() {
+            let reason = "a transaction's JSON is damaged".into();
+            return self.set_aside(frozen, &body, reason).await.map(|()| None);
+        }
+        let mut full = None;
+        if self.trial.wants_probe() {
+            let taken = self.probe().await?;
+            self.trial.note_probe(taken);
+            if self.trial.is_conclusive() {
+                match self.isolate(frozen, &body).await {
+                    // The bridge may have been mended, so it is still offered the item.
+                    Err(error @ Error::AsideFull(_)) => full = Some(error),
+                    isolated => return isolated.map(|()| None),
+                }
+            }
+        }
+        let sent = self.put(&frozen.id, body.clone()).await?;
+        monitor::count_attempt(&sent);
+        let Err(error) = sent else {
+            self.confirm(frozen);
+            return Ok(None);
+        };
+        let status = if let Undelivered::Refused(status, _) = error { Some(status) } else { None };
+        if status == Some(TOO_LARGE) && self.halve(&body).await? {
+            self.relay.batch_size.lock().note_too_large(&body);
+            self.trial.reset();
+            return Ok(None);
+        }
+        self.trial.note_failure(&error);
+        self.complaint = error.to_string();
+        let obstacle = Obstacle { status, message: self.complaint.clone() };
+        full.map_or(Ok((!self.trial.may_hurry()).then_some(obstacle)), Err)
+    }
+
+    fn confirm(&mut self, frozen: &Frozen) {
+        if self.state.value.failure.is_some() {
+            tracing::info!(transaction = frozen.id, "the bridge answers again");
+        }
+        self.relay.last_confirmed.lock().clone_from(&frozen.id);
+        self.replace_first(Vec::new());
+        self.trial.reset();
+    }
+
+    async fn probe(&self) -> Result<bool> {
+        let id = format!("{PROBE_PREFIX}{:032x}", rand::random::<u128>());
+        let taken = self.put(&id, Bytes::from_static(br#"{"events":[]}"#)).await?.is_ok();
+        monitor::count_probe(taken);
+        Ok(taken)
+    }
+
+    async fn isolate(&mut self, frozen: &Frozen, body: &[u8]) -> Result<()> {
+        if !self.halve(body).await? {
+            self.set_aside(frozen, body, self.complaint.clone()).await?;
+        }
+        self.trial.reset_warily();
+        Ok(())
+    }
+
+    /// Says whether there was anything to cut between.
+    async fn halve(&mut self, body: &[u8]) -> Result<bool> {
+        let Ok(Some(halves)) = split(body) else { return Ok(false) };
+        let mut inline = self.state.value.outbox.iter().skip(1).map(Frozen::inline_bytes).sum();
+        let mut parts = Vec::new();
+        for half in halves {
+            let part = self.relay.log.freeze(half, inline).await?;
+            inline += part.inline_bytes();
+            parts.push(part);
+        }
+        self.replace_first(parts);
+        Ok(true)
+    }
+
+    async fn set_aside(&mut self, frozen: &Frozen, body: &[u8], reason: String) -> Result<()> {
+        // A courier that was replaced finds bodies gone that its successor has delivered.
+        if self.relay.log.delivery().await?.version != self.state.version {
+            return Err(Error::TimedOut);
+        }
+        let homeserver_id = self.state.value.source.as_ref().map(|it| it.homeserver_id.clone());
+        let label = Label { origin: frozen.id.clone(), homeserver_id, reason, ..Label::default() };
+        Aside(&*self.relay.log.store).add(label, body, self.relay.settings.aside).await?;
+        self.replace_first(Vec::new());
+        Ok(())
+    }
+
+    fn replace_first(&mut self, parts: Vec<Frozen>) {
+        self.state.value.replace_first(parts);
+        (self.unsaved, self.backoff) = (true, FIRST_BACKOFF);
+    }
+
+    async fn put(&self, id: &str, body: Bytes) -> Result<Result<(), Undelivered>> {
         if !self.lease.is_held() {
             return Err(Error::TimedOut);
         }
@@ -131,35 +247,11 @@ impl<'a> Courier<'a> {
             self.stop.cancelled().await;
             sleep(LAST_ANSWER_PATIENCE).await;
         };
-        let sent = tokio::select! {
+        Ok(tokio::select! {
             biased;
-            sent = self.relay.bridge.put_transaction(id, body.clone()) => sent,
+            sent = self.relay.bridge.put_transaction(id, body) => sent,
             () = give_up => Err(Undelivered::Unreachable("keywell stopped waiting, to shut down".into())),
-        };
-        monitor::count_attempt(&sent);
-        let mut parts = Vec::new();
-        match sent {
-            Ok(()) => {}
-            Err(error @ Undelivered::Refused(TOO_LARGE, _)) => {
-                let Some(halves) = split(&body).map_err(unencodable)? else {
-                    return Ok(Some(error));
-                };
-                for half in halves {
-                    let blob = Blob::write(&*self.relay.log.store, half.as_bytes()).await?;
-                    parts.push(Frozen::new(FrozenBody::Blob(blob)));
-                }
-                if self.state.value.source.is_none() {
-                    self.counts_per_transaction = (self.counts_per_transaction / 2).max(16);
-                }
-            }
-            Err(error) => return Ok(Some(error)),
-        }
-        if self.state.value.failure.is_some() {
-            tracing::info!(transaction = id, "the bridge answers again");
-        }
-        self.state.value.replace_first(parts);
-        (self.unsaved, self.backoff) = (true, FIRST_BACKOFF);
-        Ok(None)
+        })
     }
 
     /// A ping since `ping`, which was read before the attempt, cuts the pause short.
@@ -184,58 +276,5 @@ impl<'a> Courier<'a> {
             () = self.relay.appended.notified() => {}
             () = self.stop.cancelled() => {}
         }
-    }
-
-    async fn fill_outbox(&mut self) -> Result<()> {
-        let log = &self.relay.log;
-        let mut entry = self.next_entry().await?;
-        if entry.is_none() && self.unsaved && !self.feed.is_due() {
-            // More is likely to follow at once, and then one write will do for both.
-            tokio::select! {
-            biased;
-                () = self.feed.wait_until_due() => {}
-                () = self.relay.appended.notified() => entry = self.next_entry().await?,
-            }
-        }
-        let json = match &entry {
-            Some(stored) => match stored.body.read(&*log.store).await {
-                // It then fails visibly at the front of the log, where an operator can skip it.
-                Err(Error::Damaged(_)) => {
-                    self.load_outbox(Frozen::new(FrozenBody::Blob(stored.body)), entry);
-                    return Ok(());
-                }
-                json => json?,
-            },
-            None => Bytes::from_static(b"{}"),
-        };
-        let mut batch = FeedBatch::default();
-        if self.feed.is_due() {
-            batch = self.feed.round(self.counts_per_transaction).await?;
-            monitor::set_feed_lag(batch.lag);
-            if batch.cursor_moved || !batch.changes.is_empty() {
-                (self.state.value.cursor, self.unsaved) = (batch.cursor.encode(), true);
-            }
-        }
-        if entry.is_some() || batch.changes.iter().any(|(_, counts)| counts.is_some()) {
-            let body =
-                Body::parse(&json).map_err(|_| FormatError::Damaged("a transaction's JSON"))?;
-            let received_ms = entry.as_ref().map_or(0, |entry| entry.received_ms);
-            let frozen =
-                log.freeze(self.relay.compose(body, received_ms, &batch.changes).await?).await?;
-            self.load_outbox(frozen, entry);
-        }
-        Ok(())
-    }
-
-    fn load_outbox(&mut self, frozen: Frozen, source: Option<Entry>) {
-        self.feed.stay_alert();
-        self.state.value.outbox.push_back(frozen);
-        (self.state.value.source, self.unsaved) = (source, true);
-    }
-
-    async fn next_entry(&self) -> Result<Option<Entry>> {
-        let log = &self.relay.log;
-        let entries = log.entries_from(&log.queue().await?.value, self.state.value.next).await?;
-        Ok(entries.into_iter().next())
     }
 }

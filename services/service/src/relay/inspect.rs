@@ -1,12 +1,13 @@
-//! What an operator can see of the log, and the one way to drop from it.
+//! What an operator can see of the transactions that wait, and the one way to drop one.
 
 use bytes::Bytes;
 use keywell_domain::DeviceRef;
 use serde::de::IgnoredAny;
 
 use super::{
+    aside::{self, Aside},
     body::{Body, COUNT_NAMES, is_about_keys},
-    log::{Delivery, Entry, Frozen, FrozenBody, Log},
+    log::{Delivery, Entry, Frozen, Log},
 };
 use crate::{Error, KeyService, Result, executor::Operation};
 
@@ -55,8 +56,8 @@ impl Log {
         let mut number = delivery.next + u64::from(delivery.source.is_some());
         while first.len() < limit && number < queue.next {
             let entries = match self.entries_from(&queue, number).await {
-                // Delivered and deleted since the first read.
-                Err(Error::Damaged(_)) if self.delivery().await?.value.next > number => break,
+                // Delivered and deleted since the first read, or to be set aside in its turn.
+                Err(Error::Damaged(_)) => break,
                 entries => entries?,
             };
             number += entries.len() as u64;
@@ -77,12 +78,17 @@ impl KeyService {
         Log::of(self).backlog(limit).await
     }
 
-    /// The body of a waiting transaction.
+    /// The body of a transaction that waits, or is set aside.
     pub async fn transaction_body(&self, id: &str) -> Result<Bytes> {
         let log = Log::of(self);
+        if let Some(number) = aside::number_of(id)
+            && let Some(body) = Aside(&*log.store).body(number).await?
+        {
+            return Ok(body);
+        }
         let delivery = log.delivery().await?.value;
         if let Some(frozen) = delivery.outbox.iter().find(|frozen| frozen.id == id) {
-            return log.body(frozen).await;
+            return frozen.body.read(&*log.store).await;
         }
         let number = id.strip_prefix(QUEUED_PREFIX).and_then(|number| number.parse().ok());
         if let Some(number) = number.filter(|number| *number >= delivery.next)
@@ -103,7 +109,9 @@ impl KeyService {
         loop {
             let mut delivery = log.delivery().await?;
             match delivery.value.outbox.front().filter(|front| front.id == id) {
-                Some(front) => skipped = Some(log.body(front).await.unwrap_or_default()),
+                Some(front) => {
+                    skipped = Some(front.body.read(&*log.store).await.unwrap_or_default())
+                }
                 None if skipped.is_some() => break,
                 None => {
                     let problem = format!(
@@ -143,7 +151,7 @@ impl KeyService {
             }
         }
         self.executor
-            .run(&held, touches.into_iter())
+            .run_unshed(&held, touches.into_iter())
             .await
             .into_iter()
             .try_for_each(|answer| answer.map(drop))
@@ -156,10 +164,7 @@ fn describe_frozen(frozen: &Frozen, delivery: &Delivery) -> WaitingTransaction {
         id: frozen.id.clone(),
         homeserver_id: source.map(|entry| entry.homeserver_id.clone()),
         received_ms: source.map_or(frozen.frozen_ms, |entry| entry.received_ms),
-        bytes: match &frozen.body {
-            FrozenBody::Inline(body) => body.len(),
-            FrozenBody::Blob(blob) => blob.bytes,
-        },
+        bytes: frozen.body.len(),
         ..WaitingTransaction::default()
     }
 }

@@ -4,10 +4,10 @@ use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use keywell_domain::{FormatError, Version};
-use keywell_store::{Register, Store, random_version};
-use serde::{Deserialize, Serialize};
+use keywell_store::{Register, Store, StoreError, random_version};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::blob::Blob;
+use super::{arrival::Arrival, blob::Blob};
 use crate::{
     KeyService, Result,
     registers::{self, Stored},
@@ -16,10 +16,15 @@ use crate::{
 const QUEUE: &str = "transactions/queue";
 const DELIVERY: &str = "transactions/delivery";
 const PING: &str = "transactions/ping";
-/// The queue keeps between one and two pages, which is also how far back a retry is recognised.
+/// Counts the times that the collector has ruled out bodies which the log didn't name.
+const SWEEPS: &str = "transactions/sweeps";
+const PAGE_PREFIX: &str = "transactions/page/";
+/// The queue keeps between one and two pages.
 const PAGE_ENTRIES: usize = 8;
 const PAGE_VERSION: Version = Version([0; 16]);
-const MAX_INLINE_BYTES: usize = 384 << 10;
+/// As a JSON string it may take twice this.
+pub const MAX_INLINE_BYTES: usize = 384 << 10;
+const FENCE_ATTEMPTS: usize = 100;
 
 /// A transaction of the homeserver.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -94,9 +99,48 @@ impl Frozen {
         let id = format!("kw{:032x}", u128::from_le_bytes(random_version().0));
         Self { id, frozen_ms: super::now_ms(), body }
     }
+
+    pub fn inline_bytes(&self) -> usize {
+        if let FrozenBody::Inline(body) = &self.body { body.len() } else { 0 }
+    }
+}
+
+impl FrozenBody {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Inline(body) => body.len(),
+            Self::Blob(blob) => blob.bytes,
+        }
+    }
+
+    pub async fn read(&self, store: &dyn Store) -> Result<Bytes> {
+        match self {
+            Self::Inline(body) => Ok(body.clone().into()),
+            Self::Blob(blob) => blob.read(store).await,
+        }
+    }
 }
 
 impl Delivery {
+    /// Every body that it names.
+    pub fn blobs(&self) -> impl Iterator<Item = Blob> {
+        let frozen = self.outbox.iter().filter_map(|frozen| match frozen.body {
+            FrozenBody::Blob(blob) => Some(blob),
+            FrozenBody::Inline(_) => None,
+        });
+        let garbage = self.garbage.iter().filter_map(|garbage| match garbage {
+            Garbage::Blob(blob) => Some(*blob),
+            Garbage::Page(_) => None,
+        });
+        frozen.chain(garbage).chain(self.source.as_ref().map(|entry| entry.body))
+    }
+
+    /// Moves on to the start of the next page.
+    pub fn pass_page(&mut self) {
+        self.garbage.push(Garbage::Page(page_of(self.next)));
+        self.next = end_of_page(self.next);
+    }
+
     /// Puts `parts` in the place of the outbox's first transaction. With none, it is done with.
     pub fn replace_first(&mut self, parts: Vec<Frozen>) {
         if let Some(Frozen { body: FrozenBody::Blob(blob), .. }) = self.outbox.pop_front() {
@@ -133,11 +177,68 @@ impl Log {
         Stored::read(&*self.store, DELIVERY).await
     }
 
+    /// Appends a transaction that `admit` lets in, and says whether it was new.
+    pub async fn enqueue(
+        &self,
+        arrival: &Arrival<'_>,
+        json: &[u8],
+        admit: impl FnOnce(&Queue, &Delivery) -> Result<()>,
+    ) -> Result<bool> {
+        let (mut queue, delivery, mut sweeps) =
+            tokio::try_join!(self.queue(), self.delivery(), self.sweeps())?;
+        if arrival.is_retry(&queue.value.recent) {
+            return Ok(false);
+        }
+        admit(&queue.value, &delivery.value)?;
+        let mut blob = Blob::write(&*self.store, json).await?;
+        while !self.append(queue, arrival, blob, delivery.value.next).await? {
+            queue = self.queue().await?;
+            if queue.value.recent.iter().any(|known| known.body == blob) {
+                break;
+            }
+            if arrival.is_retry(&queue.value.recent) {
+                return blob.delete(&*self.store).await.map(|()| false);
+            }
+            let before = std::mem::replace(&mut sweeps, self.sweeps().await?);
+            if before.value != sweeps.value {
+                blob.delete(&*self.store).await?;
+                blob = Blob::write(&*self.store, json).await?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// After this, the log can't come to name a body that was stored before it.
+    pub async fn fence(&self) -> Result<()> {
+        self.rewrite::<u64>(SWEEPS, |sweeps| *sweeps += 1).await?;
+        self.rewrite::<Queue>(QUEUE, |_| ()).await?;
+        self.rewrite::<Delivery>(DELIVERY, |_| ()).await
+    }
+
+    async fn rewrite<T>(&self, name: &str, change: fn(&mut T)) -> Result<()>
+    where
+        T: Serialize + DeserializeOwned + Default,
+    {
+        for _ in 0..FENCE_ATTEMPTS {
+            let mut stored = Stored::<T>::read(&*self.store, name).await?;
+            change(&mut stored.value);
+            if stored.write(&*self.store).await? {
+                return Ok(());
+            }
+        }
+        Err(StoreError::new(format_args!("{name} keeps changing")).into())
+    }
+
+    async fn sweeps(&self) -> Result<Stored<u64>> {
+        Stored::read(&*self.store, SWEEPS).await
+    }
+
     /// Says whether the entry is known to be in the queue. `delivered` may be out of date.
-    pub async fn append(
+    async fn append(
         &self,
         mut queue: Stored<Queue>,
-        entry: Entry,
+        arrival: &Arrival<'_>,
+        body: Blob,
         delivered: u64,
     ) -> Result<bool> {
         let state = &mut queue.value;
@@ -149,8 +250,8 @@ impl Log {
                 registers::swap(&*self.store, &name, None, Some(register)).await?;
             }
         }
-        state.total_bytes += entry.body.bytes as u64;
-        state.recent.push(Entry { number: state.next, ..entry });
+        state.total_bytes += body.bytes as u64;
+        state.recent.push(arrival.entry(state.next, body));
         state.next += 1;
         queue.write(&*self.store).await
     }
@@ -164,25 +265,25 @@ impl Log {
             _ => queue.recent.clone(),
         };
         entries.retain(|entry| entry.number >= number);
-        if entries.is_empty() && number < queue.next {
+        let is_whole = entries.iter().zip(number..).all(|(entry, number)| entry.number == number);
+        if !is_whole || (entries.is_empty() && number < queue.next) {
             return Err(FormatError::Damaged("a page of the transaction log").into());
         }
         Ok(entries)
     }
 
-    /// A small body rides in the delivery state, which saves two writes.
-    pub async fn freeze(&self, body: String) -> Result<Frozen> {
-        Ok(Frozen::new(match body.len() {
+    /// The stored bytes of the page that holds entry `number`, if it has any.
+    pub async fn raw_page(&self, number: u64) -> Result<Bytes> {
+        let page = self.store.read_register(&page_name(page_of(number))).await?;
+        Ok(page.map(|page| page.value).unwrap_or_default())
+    }
+
+    /// A small body rides in the delivery state, beside `inline` bytes, which saves two writes.
+    pub async fn freeze(&self, body: String, inline: usize) -> Result<Frozen> {
+        Ok(Frozen::new(match inline + body.len() {
             ..=MAX_INLINE_BYTES => FrozenBody::Inline(body),
             _ => FrozenBody::Blob(Blob::write(&*self.store, body.as_bytes()).await?),
         }))
-    }
-
-    pub async fn body(&self, frozen: &Frozen) -> Result<Bytes> {
-        match &frozen.body {
-            FrozenBody::Inline(body) => Ok(body.clone().into()),
-            FrozenBody::Blob(blob) => blob.read(&*self.store).await,
-        }
     }
 
     pub async fn delete(&self, garbage: Garbage) -> Result<()> {
@@ -213,5 +314,15 @@ fn page_of(number: u64) -> u64 {
 }
 
 fn page_name(page: u64) -> String {
-    format!("transactions/page/{page}")
+    format!("{PAGE_PREFIX}{page}")
+}
+
+/// The first entry after the page that holds entry `number`.
+pub fn end_of_page(number: u64) -> u64 {
+    (page_of(number) + 1) * PAGE_ENTRIES as u64
+}
+
+/// The page that a register is, if all of it stands before entry `delivered`.
+pub fn delivered_page(name: &str, delivered: u64) -> Option<u64> {
+    name.strip_prefix(PAGE_PREFIX)?.parse().ok().filter(|page| *page < page_of(delivered))
 }

@@ -6,15 +6,22 @@
 //! Every `select!` here is biased, so that a seed of the simulation replays.
 
 mod accept;
+mod arrival;
+mod aside;
+mod batch_size;
 mod blob;
 mod body;
+mod collect;
 mod compose;
 mod deliver;
+mod fill;
 mod inspect;
 mod lease;
 mod log;
 mod monitor;
+mod review;
 mod split;
+mod trial;
 
 use std::{sync::Arc, time::Duration};
 
@@ -26,13 +33,18 @@ use tokio_util::sync::CancellationToken;
 #[doc(hidden)]
 pub use self::split::split;
 pub use self::{
+    aside::AsideLimits,
     body::CountFields,
     inspect::{Backlog, WaitingTransaction},
+    review::{SetAsideItem, SetAsidePage},
 };
-use self::{deliver::Courier, lease::Lease, log::Log};
-use crate::{KeyService, Result, now_ms};
+use self::{batch_size::BatchSize, deliver::Courier, lease::Lease, log::Log};
+use crate::{KeyService, Reminders, Result, now_ms};
 
 const PAUSE_AFTER_STORE_FAILURE: Duration = Duration::from_millis(250);
+const PROBE_PREFIX: &str = "kwprobe";
+const REMINDERS: &str = "transactions/reminders";
+const SAVE_REMINDERS_EVERY: Duration = Duration::from_secs(10);
 
 /// Where transactions go.
 #[async_trait]
@@ -47,7 +59,10 @@ pub enum Undelivered {
     /// It answered with this status, and this start of a body.
     #[error("the bridge answered {0}: {1:?}")]
     Refused(u16, String),
-    /// It didn't answer, and may or may not have the transaction.
+    /// It got the request and didn't answer, so it may or may not have the transaction.
+    #[error("the bridge didn't answer: {0}")]
+    Unanswered(String),
+    /// There was no connection to it.
     #[error("the bridge didn't answer: {0}")]
     Unreachable(String),
 }
@@ -59,6 +74,8 @@ pub struct RelaySettings {
     pub max_backlog_transactions: u64,
     /// The same, in bytes.
     pub max_backlog_bytes: u64,
+    /// What may be set aside before delivery waits.
+    pub aside: AsideLimits,
     /// Changed devices in one transaction.
     pub counts_per_transaction: usize,
     /// The names under which counts are sent.
@@ -76,6 +93,11 @@ pub struct Relay {
     /// Appends of one replica take turns, so that they don't race each other in the store.
     appending: Mutex<()>,
     appended: Notify,
+    found_damage: Notify,
+    /// So that it isn't sent again if writing down the bridge's answer fails.
+    last_confirmed: parking_lot::Mutex<String>,
+    batch_size: parking_lot::Mutex<BatchSize>,
+    reminders: Reminders,
 }
 
 impl Relay {
@@ -84,6 +106,10 @@ impl Relay {
         monitor::register();
         Self {
             log: Log::of(&keys),
+            found_damage: Notify::new(),
+            last_confirmed: parking_lot::Mutex::default(),
+            batch_size: BatchSize::new(settings.counts_per_transaction).into(),
+            reminders: keys.reminders(),
             keys,
             bridge,
             settings,
@@ -101,10 +127,14 @@ impl Relay {
                 biased;
                 () = lease.keep() => tracing::warn!("lost the lease on delivery"),
                 () = self.deliver(&lease, &stop) => {}
-                () = monitor::report(&self.log) => {}
+                () = monitor::report(&self.log, self.settings.aside) => {}
+                () = self.collect() => {}
+                () = self.reminders.keep_in(&*self.log.store, REMINDERS, SAVE_REMINDERS_EVERY) => {}
             }
             monitor::clear();
         }
+        let saving = self.reminders.save(&*self.log.store, REMINDERS);
+        tokio::time::timeout(self.settings.lease / 3, saving).await.ok();
         lease.release().await;
     }
 

@@ -1,92 +1,159 @@
-//! Cuts a transaction that the bridge finds too large in two.
+//! Cuts a transaction in two: for its size, or to find an item that the bridge can't take.
 
-use std::collections::BTreeSet;
+use indexmap::IndexMap;
+use serde::Serialize;
+use serde_json::value::RawValue;
 
-use serde_json::value::{RawValue, to_raw_value};
+use super::body::{
+    Body, DEVICE_LIST_NAMES, EPHEMERAL_NAMES, TO_DEVICE_NAMES, is_about_keys, is_empty,
+};
 
-use super::body::{Body, ByDevice, COUNT_NAMES, FALLBACK_NAMES, TO_DEVICE_NAMES, is_about_keys};
+/// Enough for `device_lists.changed`, and for a device's figures.
+const MAX_DEPTH: usize = 2;
 
-const EPHEMERAL_NAMES: [&str; 2] = ["de.sorunome.msc2409.ephemeral", "ephemeral"];
+/// The order of delivery: room keys go before the events that need them, and figures last.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Kind {
+    Unknown,
+    DeviceLists,
+    ToDevice,
+    Events,
+    Ephemeral,
+    Figures,
+}
 
-type Members = Vec<(String, Box<RawValue>)>;
+impl Kind {
+    fn of(member: &str) -> Self {
+        match member {
+            "events" => Self::Events,
+            _ if TO_DEVICE_NAMES.contains(&member) => Self::ToDevice,
+            _ if EPHEMERAL_NAMES.contains(&member) => Self::Ephemeral,
+            _ if DEVICE_LIST_NAMES.contains(&member) => Self::DeviceLists,
+            _ if is_about_keys(member) => Self::Figures,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+/// A member's value, opened as far as it may be cut.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Node<'a> {
+    Whole(&'a RawValue),
+    List(Vec<&'a RawValue>),
+    Map(IndexMap<String, Node<'a>>),
+}
+
+/// Where an item stands. Its spellings share one place, since a bridge reads only one of them.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Place<'a> {
+    kind: Kind,
+    path: Vec<&'a str>,
+    index: usize,
+}
+
+impl<'a> Place<'a> {
+    fn of_member(name: &'a str) -> Self {
+        let kind = Kind::of(name);
+        Self { kind, path: if kind == Kind::Unknown { vec![name] } else { Vec::new() }, index: 0 }
+    }
+
+    fn inside(&self, name: &'a str) -> Self {
+        Self { path: [&self.path[..], &[name]].concat(), ..self.clone() }
+    }
+}
+
+impl<'a> Node<'a> {
+    fn open(raw: &'a RawValue, kind: Kind, depth: usize) -> Self {
+        if kind != Kind::Figures
+            && let Ok(list) = serde_json::from_str(raw.get())
+        {
+            return Self::List(list);
+        }
+        match serde_json::from_str::<IndexMap<String, &RawValue>>(raw.get()) {
+            Ok(map) if depth < MAX_DEPTH => Self::Map(
+                map.into_iter()
+                    .map(|(name, raw)| (name, Self::open(raw, kind, depth + 1)))
+                    .collect(),
+            ),
+            _ => Self::Whole(raw),
+        }
+    }
+
+    /// Each run of items: the place of its first, and its length.
+    fn runs<'b>(&'b self, place: Place<'b>, runs: &mut Vec<(Place<'b>, usize)>) {
+        match self {
+            Self::Whole(_) => runs.push((place, 1)),
+            Self::List(list) => runs.push((place, list.len())),
+            Self::Map(map) => map.iter().for_each(|(name, it)| it.runs(place.inside(name), runs)),
+        }
+    }
+
+    /// What stands before `cut`, or else what doesn't.
+    fn side<'b>(&'b self, place: Place<'b>, cut: &Place<'_>, before: bool) -> Option<Node<'a>> {
+        match self {
+            Self::Whole(raw) => ((place < *cut) == before).then_some(Self::Whole(raw)),
+            Self::List(list) => {
+                let at = match (place.kind, &place.path).cmp(&(cut.kind, &cut.path)) {
+                    std::cmp::Ordering::Less => list.len(),
+                    std::cmp::Ordering::Equal => cut.index.min(list.len()),
+                    std::cmp::Ordering::Greater => 0,
+                };
+                let side = if before { &list[..at] } else { &list[at..] };
+                (!side.is_empty()).then(|| Self::List(side.into()))
+            }
+            Self::Map(map) => {
+                let sides = map.iter().filter_map(|(name, node)| {
+                    Some((name.clone(), node.side(place.inside(name), cut, before)?))
+                });
+                let sides: IndexMap<_, _> = sides.collect();
+                (!sides.is_empty()).then_some(Self::Map(sides))
+            }
+        }
+    }
+}
 
 /// Two bodies that together say what `json` says, or `None` if it has nothing to cut between.
 pub fn split(json: &[u8]) -> serde_json::Result<Option<[String; 2]>> {
     let body = Body::parse(json)?;
-    let (figures, payload): (Vec<_>, Vec<_>) =
-        body.filled().partition(|(name, _)| is_about_keys(name));
-    let halves = match (payload.is_empty(), figures.is_empty()) {
-        (true, _) => halve_devices(&body)?,
-        (false, true) => halve_lists(&body)?,
-        (false, false) => {
-            let own = |(name, raw): &(&str, &RawValue)| ((*name).to_owned(), (*raw).to_owned());
-            Some([payload.iter().map(own).collect(), figures.iter().map(own).collect()])
-        }
+    let members = body.0.iter().filter(|(_, raw)| !is_empty(raw));
+    let members: Vec<_> =
+        members.map(|(name, raw)| (&**name, Node::open(raw, Kind::of(name), 0))).collect();
+    let Some(cut) = middle(&members) else { return Ok(None) };
+    let render = |before| {
+        let sides = members.iter().filter_map(|(name, node)| {
+            Some((*name, node.side(Place::of_member(name), &cut, before)?))
+        });
+        let mut sides: IndexMap<_, _> = sides.collect();
+        // Some bridges can't do without it.
+        sides.entry("events").or_insert(Node::List(Vec::new()));
+        serde_json::to_string(&sides)
     };
-    let render = |members: &Members| {
-        Body(members.iter().map(|(name, raw)| (name.clone(), &**raw)).collect()).render()
-    };
-    halves.map(|[first, second]| Ok([render(&first)?, render(&second)?])).transpose()
+    Ok(Some([render(true)?, render(false)?]))
 }
 
-fn halve_devices(body: &Body<'_>) -> serde_json::Result<Option<[Members; 2]>> {
-    let names =
-        COUNT_NAMES.iter().chain(&FALLBACK_NAMES).filter(|name| body.0.contains_key(**name));
-    let members: Vec<(&str, ByDevice<Box<RawValue>>)> =
-        names.map(|name| (*name, body.by_device(&[name]))).collect();
-    let users = members.iter().flat_map(|(_, users)| users);
-    let devices: BTreeSet<_> =
-        users.flat_map(|(user, devices)| devices.keys().map(move |id| (user, id))).collect();
-    let Some(middle) = devices.iter().nth(devices.len() / 2).filter(|_| devices.len() > 1) else {
-        return Ok(None);
-    };
-    let mut halves = [Members::new(), Members::new()];
-    for (name, users) in &members {
-        let mut parts = [ByDevice::new(), ByDevice::new()];
-        for (user, id, raw) in users
-            .iter()
-            .flat_map(|(user, devices)| devices.iter().map(move |(id, raw)| (user, id, raw)))
-        {
-            parts[usize::from((user, id) >= *middle)]
-                .entry(user.clone())
-                .or_default()
-                .insert(id.clone(), raw);
-        }
-        for (half, part) in halves.iter_mut().zip(parts) {
-            half.push(((*name).into(), to_raw_value(&part)?));
-        }
+/// The first place of the second half. Figures part from all else first: they are seldom at fault.
+fn middle<'a>(members: &'a [(&'a str, Node<'_>)]) -> Option<Place<'a>> {
+    let mut runs = Vec::new();
+    members.iter().for_each(|(name, node)| node.runs(Place::of_member(name), &mut runs));
+    runs.retain(|(_, length)| *length > 0);
+    runs.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
+    runs.dedup_by(|a, b| a.0 == b.0);
+    let figures = runs.iter().position(|(place, _)| place.kind == Kind::Figures);
+    if let Some(first) = figures.filter(|first| *first > 0) {
+        return Some(runs.swap_remove(first).0);
     }
-    Ok(Some(halves))
-}
-
-/// What is not a known list goes first, then room keys, and only then the events that need them.
-fn halve_lists(body: &Body<'_>) -> serde_json::Result<Option<[Members; 2]>> {
-    let groups = [&TO_DEVICE_NAMES[..], &["events"], &EPHEMERAL_NAMES];
-    let is_list = |name: &str| groups.concat().contains(&name) && !body.list(name).is_empty();
-    let others = body.filled().filter(|(name, _)| !is_list(name));
-    let mut halves =
-        [others.map(|(name, raw)| (name.to_owned(), raw.to_owned())).collect(), Members::new()];
-    // Two spellings of one list are cut at the same place, since a bridge reads only one of them.
-    let lengths =
-        groups.map(|names| names.iter().map(|name| body.list(name).len()).max().unwrap_or(0));
-    let (items, others) = (lengths.iter().sum::<usize>(), usize::from(!halves[0].is_empty()));
-    if items + others < 2 {
-        return Ok(None);
+    let mut index = runs.iter().map(|(_, length)| length).sum::<usize>() / 2;
+    if index == 0 {
+        return None;
     }
-    let mut left_for_first = (items + others) / 2 - others;
-    for (names, length) in groups.into_iter().zip(lengths) {
-        for name in names {
-            let list = body.list(name);
-            let parts = list.split_at(left_for_first.min(list.len()));
-            for (half, part) in
-                halves.iter_mut().zip([parts.0, parts.1]).filter(|(_, part)| !part.is_empty())
-            {
-                half.push(((*name).into(), to_raw_value(part)?));
-            }
+    runs.into_iter().find_map(|(place, length)| match index.checked_sub(length) {
+        Some(rest) => {
+            index = rest;
+            None
         }
-        left_for_first = left_for_first.saturating_sub(length);
-    }
-    Ok(Some(halves))
+        None => Some(Place { index, ..place }),
+    })
 }
 
 #[cfg(test)]
@@ -106,16 +173,40 @@ mod tests {
     #[test]
     fn splitting_keeps_everything_and_puts_room_keys_before_events() {
         let body = json!({
-            "events": [1, 2], "to_device": [3], "de.sorunome.msc2409.to_device": [3], "ephemeral": [], "x": [4, 5],
-            "device_one_time_keys_count": {"@u": {"A": {}, "B": {"k": 6}}},
+            "events": [1, 2], "to_device": [3], "de.sorunome.msc2409.to_device": [3], "ephemeral": [],
+            "device_one_time_keys_count": {"@u": {"A": {}, "B": {"k": 6, "l": 7}}},
+            "device_unused_fallback_key_types": {"@u": {"B": ["k", "l"]}},
         });
         let parts = [
-            json!({"events": [], "x": [4, 5]}),
             json!({"events": [], "to_device": [3], "de.sorunome.msc2409.to_device": [3]}),
             json!({"events": [1]}),
             json!({"events": [2]}),
             json!({"events": [], "device_one_time_keys_count": {"@u": {"A": {}}}}),
-            json!({"events": [], "device_one_time_keys_count": {"@u": {"B": {"k": 6}}}}),
+            json!({
+                "events": [], "device_one_time_keys_count": {"@u": {"B": {"k": 6, "l": 7}}},
+                "device_unused_fallback_key_types": {"@u": {"B": ["k", "l"]}},
+            }),
+        ];
+        assert_eq!(split_fully(&body), parts);
+    }
+
+    #[test]
+    fn device_lists_and_unknown_members_are_split_too() {
+        let lists = json!({"changed": ["@a", "@b"], "left": ["@c"]});
+        let body = json!({
+            "device_lists": lists, "org.matrix.msc3202.device_lists": lists,
+            "x": [4, [5, 6]], "y": {"a": 7, "b": {"c": {"d": 8, "e": 9}}}, "z": true,
+        });
+        let both = |lists: Value| json!({"events": [], "device_lists": lists, "org.matrix.msc3202.device_lists": lists});
+        let parts = [
+            json!({"events": [], "x": [4]}),
+            json!({"events": [], "x": [[5, 6]]}),
+            json!({"events": [], "y": {"a": 7}}),
+            json!({"events": [], "y": {"b": {"c": {"d": 8, "e": 9}}}}),
+            json!({"events": [], "z": true}),
+            both(json!({"changed": ["@a"]})),
+            both(json!({"changed": ["@b"]})),
+            both(json!({"left": ["@c"]})),
         ];
         assert_eq!(split_fully(&body), parts);
     }

@@ -6,7 +6,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 use keywell_store::{
-    NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store, StoreError, Write,
+    NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store,
+    StoreError, Write,
 };
 
 /// What happens to one write.
@@ -73,6 +74,10 @@ impl Store for FaultyStore {
         new: Option<Register>,
     ) -> Outcome {
         self.inner.swap_register(name, expected, new).await
+    }
+
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
+        self.inner.register_names(prefix, from).await
     }
 
     fn is_shared(&self) -> bool {

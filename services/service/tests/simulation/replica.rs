@@ -10,7 +10,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_history::Event;
 use keywell_service::{
-    Bridge, CountFields, KeyService, Registration, Relay, RelaySettings, Settings, Undelivered,
+    AsideLimits, Bridge, CountFields, KeyService, Registration, Relay, RelaySettings, Settings,
+    Undelivered,
 };
 use parking_lot::Mutex;
 use serde_json::Value;
@@ -23,11 +24,15 @@ static REGISTRATION: LazyLock<Arc<Registration>> = LazyLock::new(|| {
     Arc::new(Registration::parse(yaml, "hs").unwrap())
 });
 
+/// The bridge refuses any transaction that has this.
+pub const POISON: &str = "poison";
+
 /// What clients and the bridge have seen.
 #[derive(Default)]
 pub struct Observer {
     pub history: Vec<Event>,
     bodies: HashMap<String, Bytes>,
+    mishaps: HashMap<String, u32>,
 }
 
 #[derive(Clone)]
@@ -54,6 +59,7 @@ impl Replica {
         let settings = RelaySettings {
             max_backlog_transactions: 100,
             max_backlog_bytes: 1 << 20,
+            aside: AsideLimits { items: 100, bytes: 1 << 20 },
             counts_per_transaction: 2,
             count_fields: CountFields::Stable,
             lease: Duration::from_secs(2),
@@ -88,12 +94,27 @@ struct FlakyBridge(Link, Arc<Mutex<Observer>>);
 impl Bridge for FlakyBridge {
     async fn put_transaction(&self, id: &str, body: Bytes) -> Result<(), Undelivered> {
         self.0.travel().await;
-        if self.0.misfortune() {
+        if self.has_mishap(id) {
             return Err(Undelivered::Refused(500, "busy".into()));
+        }
+        if body.windows(POISON.len()).any(|text| text == POISON.as_bytes()) {
+            return Err(Undelivered::Refused(400, POISON.into()));
         }
         self.1.lock().receive(id, body);
         self.0.travel().await;
-        if self.0.misfortune() { Err(Undelivered::Unreachable("no answer".into())) } else { Ok(()) }
+        if self.has_mishap(id) { Err(Undelivered::Unanswered("a timeout".into())) } else { Ok(()) }
+    }
+}
+
+impl FlakyBridge {
+    /// Twice at most, since a transaction that fails more often between probes is rightly blamed.
+    fn has_mishap(&self, id: &str) -> bool {
+        self.0.misfortune() && {
+            let mut observer = self.1.lock();
+            let mishaps = observer.mishaps.entry(id.into()).or_default();
+            *mishaps += 1;
+            *mishaps <= 2
+        }
     }
 }
 

@@ -14,8 +14,8 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 use keywell_store::{
-    Notice, NoticeReader, Notices, Outcome, Position, Register, Result, ScanPage, Scope, Store,
-    StoreError, Write,
+    NamePage, Notice, NoticeReader, Notices, Outcome, Position, Register, Result, ScanPage, Scope,
+    Store, StoreError, Write,
 };
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
@@ -198,6 +198,13 @@ impl Store for Link {
             })
         })
         .await
+    }
+
+    async fn register_names(&self, prefix: &str, _: &[u8]) -> Result<NamePage> {
+        let mut names = self.ask(|it| Vec::from_iter(it.registers.keys().cloned())).await?;
+        names.retain(|name| name.starts_with(prefix));
+        names.sort();
+        Ok(NamePage { names, next: None })
     }
 
     fn position(&self) -> Position {

@@ -10,12 +10,14 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use crate::{
-    replica::{Observer, Replica},
+    replica::{Observer, POISON, Replica},
     store::{Database, LATEST_WRITE_MS},
 };
 
 const DEVICES: u32 = 2;
 const REPLICAS: usize = 3;
+/// The transaction that also has an item which the bridge refuses.
+const POISONED: u64 = 1;
 /// A request that timed out may still have a read on its way. After this long it has none.
 const LATEST_READ: Duration = Duration::from_millis(500);
 
@@ -181,12 +183,14 @@ impl World {
 
     async fn play_homeserver(&self) {
         for transaction in 0..4 {
+            let poison =
+                if transaction == POISONED { format!(r#""{POISON}","#) } else { "".into() };
             let (id, body) =
-                (transaction.to_string(), format!(r#"{{"to_device":[{transaction}]}}"#));
+                (transaction.to_string(), format!(r#"{{"to_device":[{poison}{transaction}]}}"#));
             loop {
                 pause(400).await;
                 let replica = self.any_replica();
-                if replica.call(replica.relay.accept(&id, &body)).await.is_some() {
+                if replica.call(replica.relay.accept(id.clone(), body.clone())).await.is_some() {
                     break self.record(Event::Accepted { transaction });
                 }
             }
@@ -226,6 +230,8 @@ impl World {
             }
             sleep(Duration::from_secs(2)).await;
         }
+        let set_aside = self.any_replica().keys.list_set_aside(0, 10).await.unwrap();
+        assert_eq!((set_aside.items.len(), set_aside.total_items), (1, 1), "{set_aside:?}");
         history
     }
 }

@@ -41,8 +41,8 @@ use self::{
     writer::{Message, Writer},
 };
 use crate::{
-    Backup, Context, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store,
-    StoreError, Write,
+    Backup, Context, NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope,
+    Store, StoreError, Write,
 };
 
 /// Far above what the key service admits, so it only guards against a stuck disk.
@@ -197,6 +197,12 @@ impl Store for EmbeddedStore {
     ) -> Outcome {
         let mutation = Mutation::Register { name: name.to_owned(), expected, new };
         self.commit(mutation).await.swap_remove(0)
+    }
+
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
+        let after = if from.is_empty() { prefix.into() } else { String::from_utf8_lossy(from) };
+        let (after, prefix) = (after.into_owned(), prefix.to_owned());
+        self.read(move |state| state.register_names(&after, &prefix)).await
     }
 
     async fn backup(&self) -> Result<Option<Backup>> {

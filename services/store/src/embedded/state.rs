@@ -1,6 +1,11 @@
 //! The store's current contents: the engine, under what has changed since its checkpoint.
 
-use std::{collections::BTreeMap, ops::Bound, path::Path, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+    path::Path,
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Listing, Version};
@@ -12,7 +17,7 @@ use super::{
     entry::{StoredHead, decode_register},
     notices::Ring,
 };
-use crate::{Context, Notice, Register, Result, Scope, StoreError, Write};
+use crate::{Context, NamePage, Notice, Register, Result, Scope, StoreError, Write};
 
 pub struct State {
     pub engine: Engine,
@@ -131,6 +136,23 @@ impl State {
                 .map(decode_register)
                 .transpose()?),
         }
+    }
+
+    pub fn register_names(&self, after: &str, prefix: &str) -> Result<NamePage> {
+        // These first, since a checkpoint moves names from here to the engine.
+        let mut names: BTreeSet<_> = {
+            let recent = self.recent_registers.lock();
+            let later = recent.range::<str, _>((Bound::Excluded(after), Bound::Unbounded));
+            let set = later.filter(|(_, (_, register))| register.is_some()).map(|(name, _)| name);
+            set.take_while(|name| name.starts_with(prefix)).take(NamePage::LIMIT).cloned().collect()
+        };
+        self.engine.range(Table::Registers, after, prefix, NamePage::LIMIT, |name, _| {
+            names.insert(String::from_utf8_lossy(name).into());
+            Ok(())
+        })?;
+        let names = Vec::from_iter(names.into_iter().take(NamePage::LIMIT));
+        let next = names.get(NamePage::LIMIT - 1).map(|last| last.clone().into());
+        Ok(NamePage { names, next })
     }
 
     pub fn apply_record(&self, write: &Write, sequence: u64, notice: &mut Vec<u8>) {

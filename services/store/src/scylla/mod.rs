@@ -26,7 +26,8 @@ pub use self::{
     schema::{SCHEMA_VERSION, migrate},
 };
 use crate::{
-    Context, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store, Write,
+    Context, NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store,
+    Write,
 };
 
 /// A store in a keyspace, shared by any number of replicas.
@@ -126,6 +127,10 @@ impl Store for ScyllaStore {
         new: Option<Register>,
     ) -> Outcome {
         self.registers.swap(&self.side_client, name, expected, new).await
+    }
+
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
+        self.registers.names(&self.side_client, prefix, from).await
     }
 
     async fn check(&self) -> Result<()> {

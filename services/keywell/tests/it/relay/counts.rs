@@ -8,7 +8,7 @@ use keywell_testkit::{
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::{SHORT_LEASE, TO_DEVICE, plain_upload, relay, serve_bridge};
+use super::{NO_REMINDERS, SHORT_LEASE, TO_DEVICE, plain_upload, refuse_over, relay, serve_bridge};
 use crate::{add_fallback, stocked};
 
 on_both_stores!(
@@ -159,7 +159,7 @@ fn last_counts(bridge: &Bridge) -> HashMap<String, Value> {
 
 /// Changes `devices` devices while the bridge is down, the first hundred of them twice.
 async fn catch_up(backend: Backend, devices: usize, body_limit: usize) -> Bridge {
-    let (_, server, bridge) = serve_bridge(backend, &[]).await;
+    let (_, server, bridge) = serve_bridge(backend, &[NO_REMINDERS]).await;
     bridge.answer_all(502);
     for (devices, keys) in [(devices, 1), (100, 2)] {
         server
@@ -167,9 +167,7 @@ async fn catch_up(backend: Backend, devices: usize, body_limit: usize) -> Bridge
             .load(&Vec::from_iter((0..devices).map(|number| plain_upload(number, keys))))
             .await;
     }
-    bridge.answer_with(move |request| async move {
-        json_answer(if request.body.len() > body_limit { 413 } else { 200 }, "{}")
-    });
+    refuse_over(&bridge, body_limit);
     server.http.ping().await.ok();
     let expected = (0..devices)
         .map(|number| (plain_upload(number, 0).device.user_id, json!(1 + u8::from(number < 100))));
@@ -207,7 +205,7 @@ async fn a_bridge_that_missed_many_changes_gets_them_in_bounded_transactions() {
 
 #[tokio::test]
 async fn a_restart_tells_the_bridge_nothing_that_it_knows() {
-    let (_, server, bridge) = serve_bridge(Backend::Embedded, &[]).await;
+    let (_, server, bridge) = serve_bridge(Backend::Embedded, &[NO_REMINDERS]).await;
     let (device, _) = stocked(&server, "ann", 1).await;
     bridge.await_count(&device, 1).await;
     let server = server.restart(Signal::SIGTERM).await;

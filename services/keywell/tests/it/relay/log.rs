@@ -1,7 +1,7 @@
 //! The homeserver's transactions: whole, in order, and once.
 
 use keywell_testkit::{
-    Backend, Bridge, COUNTS, HS_TOKEN, Reply, Signal, eventually, json_answer, on_both_stores,
+    Backend, Bridge, COUNTS, HS_TOKEN, Reply, Signal, eventually, on_both_stores,
 };
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -14,6 +14,7 @@ on_both_stores!(
     every_transaction_that_synapse_sent_is_relayed_whole,
     a_backlog_is_bounded_and_drains_in_order,
     a_large_transaction_arrives_whole,
+    an_id_is_forgotten_so_that_a_homeserver_can_start_again_at_one,
 );
 
 async fn await_refusal(bridge: &Bridge) {
@@ -56,6 +57,21 @@ async fn an_id_that_comes_twice_is_a_retry_only_with_the_same_events(backend: Ba
     relay(&server, &bridge, json!({})).await;
     assert_eq!(bridge.all("events"), ["a", "b", "c"].map(event));
     assert_eq!(bridge.all(TO_DEVICE), [1, 2, 3]);
+}
+
+async fn an_id_is_forgotten_so_that_a_homeserver_can_start_again_at_one(backend: Backend) {
+    let (_, server, bridge) = serve_bridge(backend, &[]).await;
+    let lists = json!({"events": [], "device_lists": {"changed": ["@ann:elsewhere"]}});
+    for last in [15, 1, 1] {
+        server.http.transaction("1", &lists).await.ok();
+        for id in 2..=last {
+            server.http.transaction(&id.to_string(), json!({TO_DEVICE: [id]})).await.ok();
+        }
+    }
+    server.http.transaction("2", json!({TO_DEVICE: [2]})).await.ok();
+    relay(&server, &bridge, json!({})).await;
+    assert_eq!(bridge.transactions().iter().filter(|body| **body == lists).count(), 3);
+    assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter((2..=15).chain([2])));
 }
 
 async fn every_transaction_that_synapse_sent_is_relayed_whole(backend: Backend) {
@@ -122,18 +138,6 @@ async fn what_keywell_does_not_know_passes_byte_for_byte() {
     let request = server.http.request(Method::PUT, "/transactions/legacy").bearer_auth(HS_TOKEN);
     Reply::to(request.body(json.clone())).await.ok();
     assert_eq!(eventually("the transaction", async || bridge.attempts().pop()).await.body, json);
-}
-
-#[tokio::test]
-async fn events_that_the_bridge_finds_too_large_are_split_in_order() {
-    let (_, server, bridge) = serve_bridge(Backend::Embedded, &[]).await;
-    bridge.answer_with(|request| async move {
-        json_answer(if request.body.len() > 300 { 413 } else { 200 }, "{}")
-    });
-    let events = Vec::from_iter((0..20).map(event));
-    server.http.transaction("1", json!({"events": events, TO_DEVICE: [1, 2]})).await.ok();
-    relay(&server, &bridge, json!({})).await;
-    assert_eq!((bridge.all("events"), bridge.all(TO_DEVICE)), (events, vec![json!(1), json!(2)]));
 }
 
 #[tokio::test]

@@ -1,19 +1,26 @@
 //! Counts and transactions on their way to the bridge.
 
 mod counts;
+mod crashes;
 mod cursors;
 mod failover;
 mod log;
 mod operator;
+mod overload;
+mod reminders;
+mod set_aside;
 mod silent_writes;
+mod splitting;
 mod watch;
 
-use keywell_testkit::{Backend, Bridge, Deployment, Key, Server, Upload};
+use keywell_testkit::{Backend, Bridge, Deployment, Key, Received, Server, Upload, json_answer};
 use serde_json::{Value, json};
 
 const TO_DEVICE: &str = "de.sorunome.msc2409.to_device";
 /// For tests that wait for a killed holder's lease. A busy cluster can make a live one lose it too.
 const SHORT_LEASE: &str = "--delivery-lease=2s";
+/// For tests that wait for the bridge to go quiet.
+const NO_REMINDERS: &str = "--low-key-threshold=0";
 
 async fn serve_bridge(backend: Backend, flags: &[&str]) -> (Deployment, Server, Bridge) {
     let (deployment, bridge) =
@@ -25,6 +32,39 @@ async fn serve_bridge(backend: Backend, flags: &[&str]) -> (Deployment, Server, 
 
 fn event(id: impl std::fmt::Display) -> Value {
     json!({"event_id": format!("${id}"), "type": "m.room.message"})
+}
+
+fn is_poisoned(request: &Received) -> bool {
+    request.body.windows(6).any(|text| text == b"poison")
+}
+
+/// Has the bridge answer `status` to whatever holds the word "poison".
+fn refuse_poison(bridge: &Bridge, status: u16) {
+    bridge.answer_with(move |request| async move {
+        match is_poisoned(&request) {
+            true => json_answer(status, r#"{"error": "can't digest it"}"#),
+            false => json_answer(200, "{}"),
+        }
+    });
+}
+
+fn refuse_over(bridge: &Bridge, bytes: usize) {
+    bridge.answer_with(move |request| async move {
+        json_answer(if request.body.len() > bytes { 413 } else { 200 }, "{}")
+    });
+}
+
+/// The body of each item that is set aside, by its ID.
+async fn set_aside(deployment: &Deployment) -> Vec<(String, String)> {
+    let listing = deployment.operate(&["transactions", "list", "--limit=1000"]).await.stdout;
+    let mut items = Vec::new();
+    for id in listing.split_whitespace().filter(|word| word.starts_with("aside-")) {
+        // An item that was retried has its old ID in the place of the homeserver's.
+        if listing.contains(&format!("\n{id} ")) {
+            items.push((id.into(), deployment.operate(&["transactions", "show", id]).await.stdout));
+        }
+    }
+    items
 }
 
 /// Sends a transaction, waits for the bridge to get it, and returns what it got. Everything that

@@ -13,10 +13,11 @@ on_both_stores!(
 
 async fn a_transaction_that_is_refused_for_ever_can_be_seen_and_skipped(backend: Backend) {
     let (deployment, server, bridge) = serve_bridge(backend, &[]).await;
+    // It takes no probe, so nothing is set aside.
     bridge.answer_with(|request| async move {
-        match request.json()["events"][0] == event("poison") {
-            true => json_answer(400, r#"{"error": "can't digest it"}"#),
-            false => json_answer(200, "{}"),
+        match request.json()["events"][0] == event("fine") {
+            true => json_answer(200, "{}"),
+            false => json_answer(400, r#"{"error": "can't digest it"}"#),
         }
     });
     for (id, name) in [("7", "poison"), ("8", "fine")] {

@@ -57,6 +57,10 @@ impl SdkBridge {
 
     /// Returns once its keys are published.
     pub async fn start(&mut self, homeserver_url: &str) {
+        self.start_with(homeserver_url, &[]).await;
+    }
+
+    pub async fn start_with(&mut self, homeserver_url: &str, flags: &[&str]) {
         let mut command = Command::new(required_variable(match self.sdk {
             Sdk::Go => "KEYWELL_TEST_MAUTRIX_GO",
             Sdk::Python => "KEYWELL_TEST_MAUTRIX_PYTHON",
@@ -64,7 +68,7 @@ impl SdkBridge {
         command.args(matches!(self.sdk, Sdk::Python).then_some(PYTHON_BRIDGE));
         command.args(["--homeserver", homeserver_url, "--port", &self.port.to_string()]);
         command.args(["--as-token", AS_TOKEN, "--hs-token", HS_TOKEN]);
-        command.args(["--user", BOT, "--device", BOT_DEVICE]);
+        command.args(["--user", BOT, "--device", BOT_DEVICE]).args(flags);
         command.args((self.mode == Mode::Sync).then_some("--sync"));
         self.process = Some(Process::spawn(command.current_dir(self.dir.path())));
         self.await_line("ready").await;

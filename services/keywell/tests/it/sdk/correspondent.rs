@@ -52,6 +52,11 @@ impl Correspondent {
         bridge.await_line(&format!("room key {}", session.session_id())).await;
     }
 
+    /// Sends to-device messages whose JSON a `Value` can't hold.
+    pub async fn send_raw(&self, body: String) {
+        self.client.call(reqwest::Method::PUT, "sendToDevice/org.example.raw/1", body).await.ok();
+    }
+
     /// Sends a message that spends no key, and returns the next count that the bridge is told.
     /// A claim alone doesn't end a `/sync`, with or without keywell.
     pub async fn nudge(&self, bridge: &mut SdkBridge) -> u32 {

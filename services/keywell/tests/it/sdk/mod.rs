@@ -3,6 +3,7 @@
 mod adoption;
 mod bridge;
 mod correspondent;
+mod mishaps;
 mod refills;
 
 use keywell_testkit::{Deployment, Device, SIGNED_CURVE25519, Server, Synapse, eventually};

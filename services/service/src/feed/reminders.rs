@@ -1,0 +1,235 @@
+//! Announces a device again while it stays low on keys, since bridges drop counts that they have
+//! acknowledged: mautrix-go those that don't fit a channel of 64.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use foldhash::HashMap;
+use keywell_domain::{Counts, DeviceRef};
+use keywell_store::Store;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::skip_damaged;
+use crate::{KeyService, Result, registers::Stored};
+
+const FIRST_PAUSE: Duration = Duration::from_secs(5);
+/// Each pause is twice the last, so the last reminder comes after about a day.
+const MAX_REMINDERS: u8 = 14;
+const MAX_DEVICES: usize = 100_000;
+/// Reminders that the reader has not acted on yet. More would be dropped like the first counts.
+const WINDOW: usize = 32;
+const PATIENCE: Duration = Duration::from_secs(1);
+const MAX_SAVED_BYTES: usize = 384 << 10;
+
+type Changes = Vec<(DeviceRef, Option<Counts>)>;
+/// Each device's joined name, and the reminders that it has had.
+type Saved = Vec<(String, u8)>;
+
+/// The low devices that one reader was told of. Clones share them.
+#[derive(Clone)]
+pub struct Reminders(Arc<Mutex<Schedule>>);
+
+#[derive(Default)]
+struct Schedule {
+    threshold: u32,
+    /// Each device's reminders so far, and when its next is due.
+    devices: HashMap<DeviceRef, (u8, Instant)>,
+    /// The same, by the number of reminders, soonest first.
+    queues: [BTreeSet<(Instant, DeviceRef)>; MAX_REMINDERS as usize],
+    /// In the last batch. Their pause starts when the reader comes back for more.
+    telling: Vec<(DeviceRef, u8)>,
+    awaited: VecDeque<(DeviceRef, Instant)>,
+    unsaved: bool,
+}
+
+impl KeyService {
+    /// For a reader that has been told nothing.
+    pub fn reminders(&self) -> Reminders {
+        metrics::describe_counter!("keywell_reminders_total", "Low devices announced again");
+        metrics::counter!("keywell_reminders_total").increment(0);
+        let threshold = self.executor.settings.low_key_threshold;
+        Reminders(Arc::new(Mutex::new(Schedule { threshold, ..Schedule::default() })))
+    }
+}
+
+impl Reminders {
+    /// Notes the changes that the reader is about to get, and adds reminders up to `limit`.
+    pub(super) async fn add_due(
+        &self,
+        keys: &KeyService,
+        limit: usize,
+        changes: &mut Changes,
+    ) -> Result<()> {
+        let due = {
+            let mut schedule = self.0.lock();
+            schedule.start_pauses();
+            changes.iter().for_each(|(device, counts)| schedule.note(device, counts.as_ref(), 0));
+            schedule.due(limit.saturating_sub(changes.len()))
+        };
+        let devices = Vec::from_iter(due.iter().map(|(device, _)| device.clone()));
+        for ((device, sent), counts) in due.into_iter().zip(keys.counts_unshed(&devices).await) {
+            let counts = skip_damaged(&device, counts)?.flatten();
+            let mut schedule = self.0.lock();
+            schedule.note(&device, counts.as_ref(), sent + 1);
+            if schedule.is_low(counts.as_ref()) {
+                metrics::counter!("keywell_reminders_total").increment(1);
+                schedule.awaited.push_back((device.clone(), Instant::now()));
+                changes.push((device, counts));
+            }
+        }
+        Ok(())
+    }
+
+    /// How long a reader may sleep.
+    pub(super) fn next_in(&self) -> Option<Duration> {
+        let schedule = self.0.lock();
+        if !schedule.telling.is_empty() {
+            return Some(Duration::ZERO);
+        }
+        let firsts = schedule.queues.iter().filter_map(BTreeSet::first);
+        firsts.map(|(due, _)| due.saturating_duration_since(Instant::now())).min()
+    }
+
+    /// Takes over what an earlier process saved in a register, and keeps that current. Never returns.
+    pub(crate) async fn keep_in(&self, store: &dyn Store, register: &str, interval: Duration) {
+        loop {
+            match Stored::<Saved>::read(store, register).await {
+                Ok(saved) => break self.0.lock().restore(saved.value),
+                Err(_) => tokio::time::sleep(interval).await,
+            }
+        }
+        loop {
+            tokio::time::sleep(interval).await;
+            self.save(store, register).await;
+        }
+    }
+
+    /// Saves the devices that had the fewest reminders, if anything has changed.
+    pub(crate) async fn save(&self, store: &dyn Store, register: &str) {
+        let Some(value) = self.0.lock().take_unsaved() else { return };
+        let write = async {
+            let mut saved = Stored::<Saved>::read(store, register).await?;
+            saved.value = value;
+            saved.write(store).await
+        };
+        if write.await != Ok(true) {
+            self.0.lock().unsaved = true;
+        }
+    }
+}
+
+impl Schedule {
+    fn is_low(&self, counts: Option<&Counts>) -> bool {
+        counts.is_some_and(|counts| counts.signed_curve25519() < self.threshold)
+    }
+
+    fn note(&mut self, device: &DeviceRef, counts: Option<&Counts>, sent: u8) {
+        if let Some((sent, due)) = self.devices.remove(device) {
+            self.queues[usize::from(sent)].remove(&(due, device.clone()));
+            self.awaited.retain(|(awaited, _)| awaited != device);
+            self.unsaved = true;
+        }
+        if self.is_low(counts) && sent < MAX_REMINDERS {
+            self.telling.push((device.clone(), sent));
+        }
+    }
+
+    fn start_pauses(&mut self) {
+        for (device, sent) in std::mem::take(&mut self.telling) {
+            self.schedule(device, sent);
+        }
+    }
+
+    fn schedule(&mut self, device: DeviceRef, sent: u8) {
+        if self.devices.contains_key(&device) {
+            return;
+        }
+        let due = Instant::now() + FIRST_PAUSE * (1 << sent);
+        self.devices.insert(device.clone(), (sent, due));
+        self.queues[usize::from(sent)].insert((due, device));
+        // The one that more reminders are least likely to help.
+        if self.devices.len() > MAX_DEVICES
+            && let Some((_, device)) = self.queues.iter_mut().rev().find_map(BTreeSet::pop_last)
+        {
+            self.devices.remove(&device);
+        }
+        self.unsaved = true;
+    }
+
+    fn due(&mut self, limit: usize) -> Vec<(DeviceRef, u8)> {
+        let now = Instant::now();
+        self.awaited.retain(|(_, since)| now - *since < PATIENCE);
+        let due = self.queues.iter().zip(0..).flat_map(|(queue, sent)| {
+            queue.iter().take_while(|(due, _)| *due <= now).map(move |(_, it)| (it.clone(), sent))
+        });
+        due.take(WINDOW.saturating_sub(self.awaited.len()).min(limit)).collect()
+    }
+
+    fn restore(&mut self, saved: Saved) {
+        let unsaved = self.unsaved;
+        for (name, sent) in saved.into_iter().filter(|(_, sent)| *sent < MAX_REMINDERS) {
+            DeviceRef::from_bytes(name.as_bytes())
+                .into_iter()
+                .for_each(|it| self.schedule(it, sent));
+        }
+        self.unsaved = unsaved;
+    }
+
+    fn take_unsaved(&mut self) -> Option<Saved> {
+        let telling = self.telling.iter().map(|(device, sent)| (device, *sent));
+        let queued = self.queues.iter().zip(0..);
+        let all = telling
+            .chain(queued.flat_map(|(queue, sent)| queue.iter().map(move |it| (&it.1, sent))));
+        let mut bytes = 0;
+        let fitting =
+            all.map(|(device, sent)| (device.as_str().to_owned(), sent)).take_while(|it| {
+                bytes += serde_json::to_vec(it).map_or(0, |json| json.len());
+                bytes <= MAX_SAVED_BYTES
+            });
+        (std::mem::take(&mut self.unsaved) || !self.telling.is_empty()).then(|| fitting.collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn told(devices: usize) -> Schedule {
+        let mut schedule = Schedule { threshold: 50, ..Schedule::default() };
+        for number in 0..devices {
+            schedule.note(
+                &DeviceRef::stored("@u:hs", &number.to_string()),
+                Some(&Counts::default()),
+                0,
+            );
+        }
+        schedule.start_pauses();
+        schedule
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn reminders_grow_ever_rarer_and_end() {
+        let (mut schedule, started, mut seconds) = (told(1), Instant::now(), Vec::new());
+        while let Some((_, due)) = schedule.devices.values().next().copied() {
+            assert!(schedule.due(1).is_empty());
+            tokio::time::sleep_until(due).await;
+            let (device, sent) = schedule.due(1).remove(0);
+            seconds.push(started.elapsed().as_secs());
+            schedule.note(&device, Some(&Counts::default()), sent + 1);
+            schedule.start_pauses();
+        }
+        assert_eq!((&seconds[..4], seconds.last()), (&[5, 15, 35, 75][..], Some(&81_915)));
+    }
+
+    #[test]
+    fn memory_and_what_is_saved_are_bounded() {
+        let mut schedule = told(MAX_DEVICES + 100);
+        assert_eq!((schedule.devices.len(), schedule.queues[0].len()), (MAX_DEVICES, MAX_DEVICES));
+        let saved = serde_json::to_vec(&schedule.take_unsaved().unwrap()).unwrap();
+        assert!((MAX_SAVED_BYTES / 2..1 << 20).contains(&saved.len()));
+    }
+}

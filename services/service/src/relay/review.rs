@@ -1,0 +1,97 @@
+//! What an operator can do with the items that are set aside.
+
+use keywell_domain::Rejection;
+
+use super::{
+    arrival::Arrival,
+    aside::{self, Aside},
+    body::Body,
+    log::Log,
+};
+use crate::{Error, KeyService, Result};
+
+/// Something that the bridge couldn't take, or that was found damaged.
+#[derive(Clone, Debug)]
+pub struct SetAsideItem {
+    /// `aside-<n>`.
+    pub id: String,
+    /// The ID of the homeserver's transaction that it came in, if it is known.
+    pub homeserver_id: Option<String>,
+    /// When it was set aside, in milliseconds since 1970.
+    pub set_aside_ms: u64,
+    /// The size of its body.
+    pub bytes: usize,
+    /// The bridge's answer, or the damage.
+    pub reason: String,
+}
+
+/// Some of what is set aside, oldest first.
+#[derive(Clone, Debug)]
+pub struct SetAsidePage {
+    /// Those of this page.
+    pub items: Vec<SetAsideItem>,
+    /// Where the next page starts, if there is one.
+    pub next: Option<u64>,
+    /// A number above that of every item so far.
+    pub end: u64,
+    /// How many there are in all.
+    pub total_items: u64,
+    /// Their size.
+    pub total_bytes: u64,
+}
+
+impl KeyService {
+    /// Up to `limit` items, from number `from`.
+    pub async fn list_set_aside(&self, from: u64, limit: usize) -> Result<SetAsidePage> {
+        let aside = Aside(&*self.executor.store);
+        let index = aside.index().await?.value;
+        let (items, next) = aside.list(from, limit).await?;
+        let items = items.into_iter().map(|(number, item)| SetAsideItem {
+            id: aside::id_of(number),
+            homeserver_id: item.label.homeserver_id,
+            set_aside_ms: item.set_aside_ms,
+            bytes: item.body.len(),
+            reason: item.label.reason,
+        });
+        Ok(SetAsidePage {
+            items: items.collect(),
+            next,
+            end: index.next,
+            total_items: index.items,
+            total_bytes: index.bytes,
+        })
+    }
+
+    /// Moves an item to the end of the log. If the bridge refuses it again, it comes back under a
+    /// new ID.
+    pub async fn retry_set_aside(&self, id: &str) -> Result<()> {
+        let (log, number) = (Log::of(self), number_of(id)?);
+        let json = Aside(&*log.store).body(number).await?.ok_or_else(|| not_set_aside(id))?;
+        let body = Body::parse(&json).map_err(|_| {
+            Rejection::Malformed(format!("{id} is damaged, so it can only be shown or dropped"))
+        })?;
+        // Queued first, under an ID by which a second try is known, so a crash loses nothing.
+        log.enqueue(&Arrival::new(id, &body), &json, |_, _| Ok(())).await?;
+        self.executor.wrote.send_replace(());
+        Aside(&*log.store).remove(&[number]).await?;
+        log.mark_ping().await
+    }
+
+    /// Deletes items for good, and returns the IDs of those that there were.
+    pub async fn drop_set_aside(&self, ids: &[String]) -> Result<Vec<String>> {
+        let log = Log::of(self);
+        let numbers: Vec<_> = ids.iter().map(|id| number_of(id)).collect::<Result<_>>()?;
+        let dropped = Aside(&*log.store).remove(&numbers).await?;
+        let dropped = Vec::from_iter(dropped.into_iter().map(aside::id_of));
+        tracing::warn!(ids = ?dropped, "dropped at an operator's request");
+        log.mark_ping().await.map(|()| dropped)
+    }
+}
+
+fn number_of(id: &str) -> Result<u64> {
+    aside::number_of(id).ok_or_else(|| not_set_aside(id))
+}
+
+fn not_set_aside(id: &str) -> Error {
+    Error::NotFound(format!("Nothing is set aside as {id:?}: see `keywell transactions list`"))
+}
