@@ -1,11 +1,11 @@
 //! A bridge with a limit on the size of a body.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use keywell_testkit::{Backend, COUNTS, eventually, on_both_stores};
 use serde_json::{Value, json};
 
-use super::{NO_REMINDERS, TO_DEVICE, event, plain_upload, refuse_over, relay, serve_bridge};
+use super::{TO_DEVICE, event, plain_upload, refuse_over, relay, serve_bridge};
 
 on_both_stores!(every_part_of_a_transaction_is_split_for_size);
 
@@ -38,7 +38,7 @@ async fn events_that_the_bridge_finds_too_large_are_split_in_order() {
 
 #[tokio::test]
 async fn batches_of_counts_grow_back_when_the_limit_is_lifted() {
-    let (_, server, bridge) = serve_bridge(Backend::Embedded, &[NO_REMINDERS]).await;
+    let (_, server, bridge) = serve_bridge(Backend::Embedded, &[]).await;
     let mut keys = 0;
     // Made while the bridge is down, so that all the changes wait at once.
     let mut largest_batch_of_a_change_to_all = async |body_limit| {
@@ -50,9 +50,11 @@ async fn batches_of_counts_grow_back_when_the_limit_is_lifted() {
         server.http.ping().await.ok();
         eventually("every count", async || {
             let bodies = bridge.transactions().split_off(before);
-            let sizes =
-                Vec::from_iter(bodies.iter().map(|it| it[COUNTS].as_object().unwrap().len()));
-            (sizes.iter().sum::<usize>() == 400).then(|| sizes.into_iter().max().unwrap())
+            let batches = bodies.iter().map(|body| body[COUNTS].as_object().unwrap());
+            let told =
+                batches.clone().flatten().filter(|(_, it)| it["GHOST"]["curve25519"] == keys);
+            let told: HashSet<_> = told.map(|(user_id, _)| user_id).collect();
+            (told.len() == 400).then(|| batches.map(|users| users.len()).max().unwrap())
         })
         .await
     };
