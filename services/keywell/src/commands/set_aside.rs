@@ -13,7 +13,7 @@ type Admin = AdminServiceClient<Transport>;
 #[derive(Args)]
 pub struct Chosen {
     /// IDs from `keywell transactions list`, such as aside-0
-    #[arg(required_unless_present = "all", conflicts_with = "all", value_name = "ID")]
+    #[arg(conflicts_with = "all", value_name = "ID")]
     ids: Vec<String>,
     /// Everything that is set aside now
     #[arg(long)]
@@ -32,7 +32,7 @@ impl Chosen {
                     Err(status) if self.all && status.code() == tonic::Code::InvalidArgument => {
                         damaged += 1;
                     }
-                    Err(status) => return Err(plainly(status)),
+                    Err(status) => return Err(plainly(status).context(format!("queued {queued}, and stopped"))),
                 }
             }
             Ok(())
@@ -64,6 +64,7 @@ impl Chosen {
         &self,
         mut act: impl AsyncFnMut(&mut Admin, Vec<String>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
+        ensure!(self.all || !self.ids.is_empty(), "give IDs from `keywell transactions list`, or --all");
         let mut admin = self.operator.connect().await?.admin();
         for ids in self.ids.chunks(PAGE) {
             act(&mut admin, ids.into()).await?;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{
-    aside::{Aside, Label},
+    aside::{self, Aside, Label},
     body::Body,
     deliver::Courier,
     log::{Entry, Frozen, FrozenBody, end_of_page},
@@ -45,7 +45,9 @@ impl Courier<'_> {
             monitor::set_feed_lag(batch.lag);
         }
         if entry.is_some() || batch.changes.iter().any(|(_, counts)| counts.is_some()) {
-            let received_ms = entry.as_ref().map_or(0, |entry| entry.received_ms);
+            // The figures in an item that was set aside are keywell's own, and no report to learn from.
+            let is_report = |entry: &&Entry| aside::number_of(&entry.homeserver_id).is_none();
+            let received_ms = entry.as_ref().filter(is_report).map_or(0, |entry| entry.received_ms);
             let composed = self.relay.compose(body, received_ms, &batch.changes).await?;
             self.load_outbox(log.freeze(composed, 0).await?, entry);
         }

@@ -97,7 +97,7 @@ impl KeyService {
             return entry.body.read(&*log.store).await;
         }
         Err(Error::NotFound(format!(
-            "No waiting transaction has {id:?} in the listing's ID column"
+            "No transaction waits or is set aside as {id:?}: see `keywell transactions list`"
         )))
     }
 

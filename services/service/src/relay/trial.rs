@@ -21,6 +21,8 @@ pub struct Trial {
     last: Option<Symptom>,
     /// Whether the bridge took the probe before the last attempt, if there was one.
     probe_taken: Option<bool>,
+    /// A probe has failed meanwhile, so the strikes may have been the start of an outage.
+    saw_outage: bool,
     wary_until: Option<Instant>,
 }
 
@@ -54,6 +56,7 @@ impl Trial {
 
     pub fn note_probe(&mut self, taken: bool) {
         self.probe_taken = Some(taken);
+        self.saw_outage |= !taken;
     }
 
     pub fn note_failure(&mut self, error: &Undelivered) {
@@ -64,8 +67,11 @@ impl Trial {
             Undelivered::Unreachable(_) => Symptom::Down,
         };
         if symptom != Symptom::Down {
+            // The last thing that the bridge got, it took: a probe, or the transaction before.
+            let is_at_once = self.last.is_none() && symptom == Symptom::Rejected && self.is_wary();
+            let is_strike = is_at_once || self.probe_taken == Some(true);
             self.failures = self.failures.saturating_add(1);
-            self.strikes = self.strikes.saturating_add((self.probe_taken == Some(true)).into());
+            self.strikes = self.strikes.saturating_add(is_strike.into());
         }
         self.last = Some(symptom);
     }
@@ -77,7 +83,7 @@ impl Trial {
             _ if self.is_urgent() => 1,
             _ => 2,
         };
-        self.probe_taken == Some(true) && self.strikes >= needed
+        self.probe_taken == Some(true) && self.strikes >= needed + u32::from(self.saw_outage)
     }
 
     /// Whether the next step needs no pause before it.
@@ -86,8 +92,12 @@ impl Trial {
     }
 
     fn is_urgent(&self) -> bool {
-        let is_wary = self.wary_until.is_some_and(|until| Instant::now() < until);
-        self.last == Some(Symptom::Rejected) || (is_wary && self.last == Some(Symptom::Failed))
+        self.last == Some(Symptom::Rejected)
+            || (self.is_wary() && self.last == Some(Symptom::Failed))
+    }
+
+    fn is_wary(&self) -> bool {
+        self.wary_until.is_some_and(|until| Instant::now() < until)
     }
 }
 
@@ -105,6 +115,23 @@ mod tests {
             trial.note_failure(error);
             is_conclusive
         })
+    }
+
+    #[test]
+    fn after_an_outage_a_transaction_is_offered_again_before_it_is_blamed() {
+        let (mut trial, error) = (Trial::default(), Undelivered::Refused(500, String::new()));
+        for takes_probes in [true, true, false] {
+            trial.note_probe(takes_probes);
+            trial.note_failure(&error);
+        }
+        assert_eq!(attempts(&mut trial, &error, true), Some(1));
+    }
+
+    #[test]
+    fn the_next_bad_item_of_a_stream_takes_one_attempt() {
+        let mut trial = Trial::default();
+        trial.reset_warily();
+        assert_eq!(attempts(&mut trial, &Undelivered::Refused(400, String::new()), true), Some(1));
     }
 
     #[test]

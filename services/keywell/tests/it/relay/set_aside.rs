@@ -5,11 +5,11 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering},
 };
 
-use keywell_testkit::{Backend, Signal, eventually, json_answer, on_both_stores};
+use keywell_testkit::{Backend, FALLBACKS, Signal, eventually, json_answer, on_both_stores};
 use serde_json::{Value, json};
 
 use super::{TO_DEVICE, event, is_poisoned, refuse_poison, relay, serve_bridge, set_aside};
-use crate::stocked;
+use crate::{add_fallback, stocked};
 
 on_both_stores!(
     each_item_that_the_bridge_refuses_is_set_aside_alone,
@@ -159,4 +159,19 @@ async fn at_the_bound_delivery_waits_and_nothing_is_dropped(backend: Backend) {
     assert_eq!(bridge.all(TO_DEVICE), [1, 2]);
     let items = set_aside(&deployment).await;
     assert!(items.len() == 1 && items[0].1.contains("poison 2"), "{items:?}");
+}
+
+#[tokio::test]
+async fn the_old_figures_in_a_retried_item_say_nothing_of_a_later_fallback_key() {
+    let (deployment, server, bridge) = serve_bridge(Backend::Embedded, &[]).await;
+    refuse_poison(&bridge, 400);
+    let (mut device, _) = stocked(&server, "poison", 50).await;
+    server.await_metric("keywell_set_aside_total", 1.0).await;
+    bridge.answer_all(200);
+    add_fallback(&server, &mut device).await;
+    let unused = json!({&device.user_id: {"GHOST": ["signed_curve25519"]}});
+    relay(&server, &bridge, json!({FALLBACKS: unused})).await;
+    deployment.operate(&["transactions", "retry", "aside-0"]).await.assert_success();
+    relay(&server, &bridge, json!({})).await;
+    assert_eq!(bridge.last(FALLBACKS, &device), Some(json!(["signed_curve25519"])));
 }
