@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use keywell_domain::DeviceRef;
 use keywell_store::Store;
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, watch},
     time::Instant,
 };
 use tokio_util::task::TaskTracker;
@@ -37,6 +37,8 @@ pub struct Executor {
     pub tasks: TaskTracker,
     /// Wakes the feed's readers on this replica.
     pub wrote: watch::Sender<()>,
+    /// Wakes delivery on this replica.
+    pub appended: Notify,
     turnstile: Turnstile,
     capacity: Arc<Semaphore>,
     signatures: Arc<Semaphore>,
@@ -50,6 +52,7 @@ impl Executor {
             telemetry: Telemetry::register(),
             tasks: TaskTracker::new(),
             wrote: watch::Sender::new(()),
+            appended: Notify::new(),
             turnstile: Turnstile::new(),
             signatures: Arc::new(Semaphore::new(MAX_PENDING_SIGNATURES)),
             capacity: Arc::new(Semaphore::new(settings.max_pending_operations as usize)),

@@ -30,7 +30,7 @@ impl Relay {
             let json = without_private_name(json.as_ref());
             let stored = relay.store_unless_known(&id, &json).await;
             // Also after a failure, since a write in doubt may have applied.
-            relay.appended.notify_one();
+            relay.keys.executor.appended.notify_one();
             stored
         });
         match tokio::time::timeout(executor.settings.request_timeout, storing).await {

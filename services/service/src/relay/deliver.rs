@@ -273,7 +273,7 @@ impl<'a> Courier<'a> {
         tokio::select! {
             biased;
             () = self.feed.wait() => {}
-            () = self.relay.appended.notified() => {}
+            () = self.relay.keys.executor.appended.notified() => {}
             () = self.stop.cancelled() => {}
         }
     }

@@ -92,7 +92,6 @@ pub struct Relay {
     settings: RelaySettings,
     /// Appends of one replica take turns, so that they don't race each other in the store.
     appending: Mutex<()>,
-    appended: Notify,
     found_damage: Notify,
     /// So that it isn't sent again if writing down the bridge's answer fails.
     last_confirmed: parking_lot::Mutex<String>,
@@ -114,7 +113,6 @@ impl Relay {
             bridge,
             settings,
             appending: Mutex::new(()),
-            appended: Notify::new(),
         }
     }
 

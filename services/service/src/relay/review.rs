@@ -72,7 +72,7 @@ impl KeyService {
         })?;
         // Queued first, under an ID by which a second try is known, so a crash loses nothing.
         log.enqueue(&Arrival::new(id, &body), &json, |_, _| Ok(())).await?;
-        self.executor.wrote.send_replace(());
+        self.executor.appended.notify_one();
         Aside(&*log.store).remove(&[number]).await?;
         log.mark_ping().await
     }
