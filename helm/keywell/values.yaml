@@ -2,8 +2,13 @@
 image:
   repository: keywell
   tag: ""  # The chart's appVersion if empty.
+  digest: ""  # Such as sha256:…, to pin it.
   pullPolicy: IfNotPresent
-  pullSecrets: []
+  pullSecrets: []  # Or imagePullSecrets, at the top.
+
+nameOverride: ""
+# The name of the workload and the Service. It is cut to 45 characters.
+fullnameOverride: ""
 
 # Flags of `keywell serve`, without their dashes: see docs/configuration.md. With `scylla-nodes` the
 # chart makes a Deployment. Without, it makes a StatefulSet of one replica on the embedded store.
@@ -18,7 +23,7 @@ settings:
 #   scylla-password-file: {name: scylla-credentials, key: password}
 secrets: {}
 
-replicas: 1
+replicas: 1  # Or replicaCount.
 # "[::]" on IPv6.
 bindAddress: 0.0.0.0
 # Above drain-delay plus twice drain-timeout.
@@ -32,6 +37,8 @@ resources:
 persistence:
   size: 10Gi
   storageClass: ""
+  # Use this PersistentVolumeClaim, instead of making one.
+  existingClaim: ""
   # Serve from this folder of it, after a restore: see docs/backup.md.
   folder: ""
 
@@ -44,16 +51,41 @@ autoscaling:
   enabled: false
   minReplicas: 3
   maxReplicas: 12
-  cpuPercent: 60
+  cpuPercent: 60  # Or targetCPUUtilizationPercentage. targetMemoryUtilizationPercentage adds memory.
 disruptionBudget:
   enabled: true
   maxUnavailable: 1
 # Node labels. A node that lacks one of them is left out of all spreading.
 spreadOver: [kubernetes.io/hostname]
+# Takes the place of spreadOver.
+topologySpreadConstraints: []
 
 service:
   type: ClusterIP
+  port: 8470  # For HTTP.
   annotations: {}
+
+# Ways to the HTTP port from outside the cluster.
+ingress:
+  enabled: false
+  className: ""
+  annotations: {}
+  hosts: []  # Such as {host: keywell.example.org}. `paths` defaults to all.
+  tls: []
+httpRoute:
+  enabled: false
+  annotations: {}
+  parentRefs: []
+  hostnames: []
+  rules: []  # Each gets the Service as its backend. With none, all paths go there.
+
+serviceAccount:
+  # The migration Job runs before this account is made, so it then uses the namespace's default.
+  create: false
+  name: ""
+  annotations: {}
+  # keywell never calls the Kubernetes API.
+  automount: false
 
 # Who may reach each port, as NetworkPolicy peers. The release's own pods always may.
 networkPolicy:
@@ -82,9 +114,38 @@ loadtest:
   # As `secrets`, for ca-file, cert-file and key-file.
   secrets: {}
 
+# For every pod. Set a field to null to leave it out, as OpenShift needs for the three IDs.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 10001
+  runAsGroup: 10001
+  fsGroup: 10001
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+commonLabels: {}
 podAnnotations: {}
 podLabels: {}
 nodeSelector: {}
 tolerations: []
-# For the replicas only.
+priorityClassName: ""
+hostAliases: []
+dnsConfig: {}
+extraVolumes: []  # Or volumes.
+extraVolumeMounts: []  # Or volumeMounts.
+
+# For the replicas and the migration.
+extraEnv: []
+extraEnvFrom: []
+
+# For the replicas only. A probe's fields go over those of the chart's own.
 affinity: {}
+extraArgs: []
+initContainers: []
+extraContainers: []
+startupProbe: {}
+livenessProbe: {}
+readinessProbe: {}

@@ -1,7 +1,11 @@
 """What the chart makes of several sets of values."""
 
+import os
 import re
+import subprocess
+import tempfile
 import unittest
+from pathlib import Path
 
 import kubernetes_validate  # type: ignore[import-untyped]
 import yaml
@@ -29,9 +33,37 @@ SETS: dict[str, Object] = {
         "tolerations": [{"operator": "Exists"}],
     },
 }
+SETS["usual values"] = SCYLLA | {
+    "replicaCount": 2,
+    "nameOverride": "keys",
+    "fullnameOverride": "otk",
+    "imagePullSecrets": [{"name": "pull"}],
+    "image": {"digest": "sha256:abc"},
+    "serviceAccount": {"create": True, "annotations": {"a": "b"}},
+    "podSecurityContext": {"runAsUser": None, "fsGroup": 7},
+    "securityContext": {"runAsGroup": 8},
+    "commonLabels": {"team": "bridges"},
+    "priorityClassName": "high",
+    "service": {"port": 80},
+    "ingress": {"enabled": True, "hosts": [{"host": "keys.example.org"}]},
+    "httpRoute": {"enabled": True, "parentRefs": [{"name": "gateway"}]},
+    "volumes": [{"name": "socket", "emptyDir": {}}],
+    "extraVolumes": [{"name": "more", "emptyDir": {}}],
+    "extraVolumeMounts": [{"name": "socket", "mountPath": "/run/synapse"}],
+    "extraEnv": [{"name": "A", "value": "b"}],
+    "extraEnvFrom": [{"secretRef": {"name": "more"}}],
+    "extraArgs": ["--log-level=debug"],
+    "livenessProbe": {"failureThreshold": 9},
+    "startupProbe": {"tcpSocket": {"port": "admin"}},
+}
+SETS["own claim and account"] = {
+    "persistence": {"existingClaim": "keys"},
+    "serviceAccount": {"name": "bridge"},
+}
 RENDERED = {name: render(values) for name, values in SETS.items()}
-# Their schemas come with the Prometheus operator, not with Kubernetes.
-CUSTOM = {"ServiceMonitor", "PrometheusRule"}
+MONITORING = {"ServiceMonitor", "PrometheusRule"}
+# Their schemas don't come with Kubernetes.
+CUSTOM = MONITORING | {"HTTPRoute"}
 
 
 def of_kind(name: str, kind: str) -> Object:
@@ -56,7 +88,7 @@ class Rendering(unittest.TestCase):
     def test_the_store_decides_the_workload(self) -> None:
         common = {"Service", "Pod"}
         scylla = common | {"Deployment", "Job", "PodDisruptionBudget"}
-        extras = CUSTOM | {"HorizontalPodAutoscaler", "NetworkPolicy", "ConfigMap"}
+        extras = MONITORING | {"HorizontalPodAutoscaler", "NetworkPolicy", "ConfigMap"}
         expected = {
             "default": common | {"StatefulSet"},
             "scylla": scylla,
@@ -79,6 +111,50 @@ class Rendering(unittest.TestCase):
         for kind, is_selected in [("Deployment", True), ("Job", False)]:
             labels = of_kind("example", kind)["spec"]["template"]["metadata"]["labels"]
             self.assertEqual(selector <= labels.items(), is_selected)
+
+    def test_every_value_that_helm_create_writes_is_taken(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run([os.environ["KEYWELL_TEST_HELM"], "create", f"{folder}/a"], check=True)
+            scaffold = yaml.safe_load(Path(folder, "a/values.yaml").read_text())
+        self.assertIn("ServiceAccount", [document["kind"] for document in render(scaffold)])
+
+    def test_the_usual_values_have_their_usual_effect(self) -> None:
+        name = "usual values"
+        for document in RENDERED[name]:
+            self.assertTrue(document["metadata"]["name"].startswith("otk"))
+            self.assertEqual(document["metadata"]["labels"]["team"], "bridges")
+            self.assertEqual(document["metadata"]["labels"]["app.kubernetes.io/name"], "keys")
+        self.assertEqual(of_kind(name, "Deployment")["spec"]["replicas"], 2)
+        backend = of_kind(name, "HTTPRoute")["spec"]["rules"][0]["backendRefs"]
+        self.assertEqual(backend, [{"name": "otk", "port": 80}])
+        pod = pods(RENDERED[name])["keywell"]
+        container = pod["containers"][0]
+        self.assertEqual(pod["serviceAccountName"], "otk")
+        self.assertNotIn("serviceAccountName", pods(RENDERED[name])["migrate"])
+        self.assertEqual(pod["imagePullSecrets"], [{"name": "pull"}])
+        self.assertEqual(pod["priorityClassName"], "high")
+        self.assertEqual(pod["securityContext"]["fsGroup"], 7)
+        self.assertNotIn("runAsUser", pod["securityContext"])
+        self.assertEqual([it["name"] for it in pod["volumes"]], ["socket", "more", "secrets"])
+        self.assertEqual([it["name"] for it in container["volumeMounts"]], ["secrets", "socket"])
+        self.assertTrue(container["image"].endswith("@sha256:abc"))
+        self.assertIn({"name": "A", "value": "b"}, container["env"])
+        self.assertEqual(container["args"], ["--log-level=debug"])
+        self.assertEqual(container["livenessProbe"]["failureThreshold"], 9)
+        self.assertEqual(container["livenessProbe"]["httpGet"]["path"], "/healthz")
+        self.assertNotIn("httpGet", container["startupProbe"])
+
+    def test_an_existing_claim_and_account_are_used_and_not_made(self) -> None:
+        spec = of_kind("own claim and account", "StatefulSet")["spec"]
+        pod = spec["template"]["spec"]
+        self.assertNotIn("volumeClaimTemplates", spec)
+        self.assertEqual(pod["volumes"][0]["persistentVolumeClaim"], {"claimName": "keys"})
+        self.assertEqual(pod["serviceAccountName"], "bridge")
+
+    def test_values_that_an_older_chart_lacked_may_be_missing(self) -> None:
+        added = ["serviceAccount", "ingress", "httpRoute", "podSecurityContext", "securityContext"]
+        added += ["commonLabels", "extraVolumes", "extraVolumeMounts", "livenessProbe"]
+        self.assertEqual(render(dict.fromkeys(added)), RENDERED["default"])
 
     def test_no_peers_close_a_port(self) -> None:
         rules = of_kind("everything", "NetworkPolicy")["spec"]["ingress"]
@@ -108,6 +184,9 @@ class Rendering(unittest.TestCase):
             ({"settings": SCYLLA["settings"]}, "secrets.registration"),
             ({"loadtest": {"enabled": True}}, "secrets.registration"),
             ({"secrets": {"tls-cert-file": secret("crt")}}, "tls-key-file"),
+            ({"replicaCount": 2}, "one replica"),
+            (SCYLLA | {"replicas": 2, "replicaCount": 3}, "differ"),
+            ({"ingress": {"enabled": True}}, "ingress.hosts"),
             ({"replica": 1}, "replica"),
             ({"settings": {"brigde-url": "x"}}, "brigde-url"),
             ({"settings": {"grpc-token": "in the clear"}}, "grpc-token"),

@@ -1,5 +1,21 @@
+{{- define "keywell.appName" -}}
+{{- .Values.nameOverride | default "keywell" | trunc 63 | trimSuffix "-" -}}
+{{- end }}
+
+{{/* Short enough for every suffix. */}}
 {{- define "keywell.name" -}}
-{{- ternary .Release.Name (printf "%s-keywell" .Release.Name) (contains "keywell" .Release.Name) | trunc 45 | trimSuffix "-" -}}
+{{- $app := include "keywell.appName" . -}}
+{{- $usual := ternary .Release.Name (printf "%s-%s" .Release.Name $app) (contains $app .Release.Name) -}}
+{{- .Values.fullnameOverride | default $usual | trunc 45 | trimSuffix "-" -}}
+{{- end }}
+
+{{- define "keywell.httpPort" -}}
+{{- .Values.service.port | default 8470 -}}
+{{- end }}
+
+{{- define "keywell.serviceAccount" -}}
+{{- $account := .Values.serviceAccount | default dict -}}
+{{- $account.name | default (ternary (include "keywell.name" .) "" (not (not $account.create))) -}}
 {{- end }}
 
 {{- define "keywell.onScylla" -}}
@@ -7,7 +23,7 @@
 {{- end }}
 
 {{- define "keywell.releaseLabels" -}}
-app.kubernetes.io/name: keywell
+app.kubernetes.io/name: {{ include "keywell.appName" . | quote }}
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
@@ -17,9 +33,8 @@ app.kubernetes.io/component: server
 {{- end }}
 
 {{- define "keywell.labels" -}}
-{{ include "keywell.releaseLabels" . }}
-app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
-app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- $own := dict "app.kubernetes.io/version" .Chart.AppVersion "app.kubernetes.io/managed-by" .Release.Service -}}
+{{- merge $own (include "keywell.releaseLabels" . | fromYaml) (.Values.commonLabels | default dict) | toYaml -}}
 {{- end }}
 
 {{/* A pod's metadata. Takes root and component. */}}
@@ -32,26 +47,41 @@ annotations: {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
 
-{{/* What every pod's spec shares. Takes root and secrets. */}}
+{{/*
+What every pod's spec shares. Takes root, component, and optionally secrets and claim.
+Values that the first chart lacked may be missing here, after `helm upgrade --reuse-values`.
+*/}}
 {{- define "keywell.pod" -}}
-automountServiceAccountToken: false
+{{- $values := .root.Values -}}
+{{- $account := $values.serviceAccount | default dict -}}
+automountServiceAccountToken: {{ $account.automount | default false }}
+{{- /* The migration runs before the chart's own account is made. */}}
+{{- if not (and $account.create (eq .component "migration")) }}
+{{- with include "keywell.serviceAccount" .root }}
+serviceAccountName: {{ quote . }}
+{{- end }}
+{{- end }}
 # Kubernetes would name these variables KEYWELL_*, as settings are.
 enableServiceLinks: false
-securityContext:
-  runAsNonRoot: true
-  runAsUser: 10001
-  runAsGroup: 10001
-  fsGroup: 10001
-  fsGroupChangePolicy: OnRootMismatch
-  seccompProfile: {type: RuntimeDefault}
-{{- $values := .root.Values }}
-{{- range $field, $value := dict "imagePullSecrets" $values.image.pullSecrets "nodeSelector" $values.nodeSelector "tolerations" $values.tolerations }}
+{{- $unprivileged := dict "runAsNonRoot" true "runAsUser" 10001 "runAsGroup" 10001 "fsGroup" 10001 "fsGroupChangePolicy" "OnRootMismatch" "seccompProfile" (dict "type" "RuntimeDefault") }}
+securityContext: {{- $values.podSecurityContext | default $unprivileged | toYaml | nindent 2 }}
+{{- $pullSecrets := concat $values.image.pullSecrets ($values.imagePullSecrets | default list) }}
+{{- range $field, $value := pick $values "nodeSelector" "tolerations" "priorityClassName" "hostAliases" "dnsConfig" | merge (dict "imagePullSecrets" $pullSecrets) }}
 {{- with $value }}
 {{ $field }}: {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
-{{- with .secrets }}
+{{- $volumes := concat ($values.volumes | default list) ($values.extraVolumes | default list) }}
+{{- with .claim }}
+{{- $volumes = append $volumes (dict "name" "data" "persistentVolumeClaim" (dict "claimName" .)) }}
+{{- end }}
+{{- if or .secrets $volumes }}
 volumes:
+{{- end }}
+{{- with $volumes }}
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- with .secrets }}
   # Mounted whole, since a subPath would never see a rotated Secret.
   - name: secrets
     projected:
@@ -67,15 +97,15 @@ volumes:
 
 {{/* What every container shares. Takes root, secrets, and optionally settings and hasData. */}}
 {{- define "keywell.container" -}}
-{{- $image := .root.Values.image -}}
-image: {{ printf "%s:%s" $image.repository ($image.tag | default .root.Chart.AppVersion) | quote }}
-imagePullPolicy: {{ $image.pullPolicy }}
-resources: {{- toYaml .root.Values.resources | nindent 2 }}
-securityContext:
-  allowPrivilegeEscalation: false
-  readOnlyRootFilesystem: true
-  capabilities: {drop: [ALL]}
-{{- if or .secrets .hasData }}
+{{- $values := .root.Values -}}
+{{- $image := printf "%s:%s" $values.image.repository ($values.image.tag | default .root.Chart.AppVersion) -}}
+image: {{ list $image $values.image.digest | compact | join "@" | quote }}
+imagePullPolicy: {{ $values.image.pullPolicy }}
+resources: {{- toYaml $values.resources | nindent 2 }}
+{{- $readOnly := dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "capabilities" (dict "drop" (list "ALL")) }}
+securityContext: {{- $values.securityContext | default $readOnly | toYaml | nindent 2 }}
+{{- $mounts := concat ($values.volumeMounts | default list) ($values.extraVolumeMounts | default list) }}
+{{- if or .secrets .hasData $mounts }}
 volumeMounts:
   {{- if .secrets }}
   - {name: secrets, mountPath: /etc/keywell, readOnly: true}
@@ -83,10 +113,19 @@ volumeMounts:
   {{- if .hasData }}
   - {name: data, mountPath: /var/lib/keywell}
   {{- end }}
+  {{- with $mounts }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
 {{- end }}
 {{- with .settings }}
+{{- with $values.extraEnvFrom }}
+envFrom: {{- toYaml . | nindent 2 }}
+{{- end }}
 # Variables, not flags, so that a command run with `kubectl exec` has them too.
 env:
+  {{- with $values.extraEnv }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
   {{- $all := deepCopy . }}
   {{- range $flag, $_ := $.secrets }}
   {{- $_ := set $all $flag (printf "/etc/keywell/%s" $flag) }}

@@ -29,7 +29,7 @@ spec:
             {{- toYaml .Values.loadtest.args | nindent 12 }}
             - --clean-up
             - --server-name={{ index .Values.settings "server-name" }}
-            {{- range $listener, $port := dict "http" 8470 "grpc" 8471 }}
+            {{- range $listener, $port := dict "http" (include "keywell.httpPort" .) "grpc" 8471 }}
             - --{{ $listener }}-url={{ include "keywell.scheme" (dict "root" $ "listener" $listener) }}://{{ include "keywell.name" $ }}:{{ $port }}
             {{- end }}
             {{- range $flag, $_ := $secrets }}

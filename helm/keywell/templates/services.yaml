@@ -10,7 +10,7 @@ spec:
   type: {{ .Values.service.type }}
   selector: {{- include "keywell.serverLabels" . | nindent 4 }}
   ports:
-    - {name: http, port: 8470, targetPort: http}
+    - {name: http, port: {{ include "keywell.httpPort" . }}, targetPort: http}
     - {name: grpc, port: 8471, targetPort: grpc}
 ---
 # A gRPC client keeps one connection, so it must see every replica to spread its calls.

@@ -1,5 +1,9 @@
 {{- $onScylla := include "keywell.onScylla" . }}
-{{- if and (not $onScylla) (or (gt (int .Values.replicas) 1) .Values.autoscaling.enabled) }}
+{{- $replicas := ternary .Values.replicas .Values.replicaCount (kindIs "invalid" .Values.replicaCount) }}
+{{- if and (ne (int .Values.replicas) 1) (ne (int .Values.replicas) (int $replicas)) }}
+{{- fail "replicas and replicaCount are one setting, and they differ." }}
+{{- end }}
+{{- if and (not $onScylla) (or (gt (int $replicas) 1) .Values.autoscaling.enabled) }}
 {{- fail "The embedded store serves one replica: each more would hold keys of its own. Set settings.scylla-nodes, or keep replicas at 1 and autoscaling off." }}
 {{- end }}
 {{- if and $onScylla (not .Values.secrets.registration) }}
@@ -17,6 +21,7 @@
 {{- $_ := set $settings (printf "%s-listen" $name) (printf "%s:%d" $.Values.bindAddress $port) }}
 {{- end }}
 {{- $pod := dict "root" . "component" "server" "secrets" .Values.secrets "settings" $settings "hasData" (not $onScylla) }}
+{{- if not $onScylla }}{{ $_ := set $pod "claim" .Values.persistence.existingClaim }}{{ end }}
 apiVersion: apps/v1
 kind: {{ if $onScylla }}Deployment{{ else }}StatefulSet{{ end }}
 metadata:
@@ -24,7 +29,7 @@ metadata:
   labels: {{- include "keywell.labels" . | nindent 4 }}
 spec:
   {{- if not .Values.autoscaling.enabled }}
-  replicas: {{ .Values.replicas }}
+  replicas: {{ $replicas }}
   {{- end }}
   selector:
     matchLabels: {{- include "keywell.serverLabels" . | nindent 6 }}
@@ -37,6 +42,7 @@ spec:
   serviceName: {{ include "keywell.name" . }}-headless
   # So that an upgrade can replace a pod that never became ready.
   podManagementPolicy: Parallel
+  {{- if not $pod.claim }}
   volumeClaimTemplates:
     - metadata: {name: data}
       spec:
@@ -47,6 +53,7 @@ spec:
         resources:
           requests: {storage: {{ .Values.persistence.size | quote }}}
   {{- end }}
+  {{- end }}
   template:
     metadata: {{- include "keywell.podMetadata" $pod | nindent 6 }}
     spec:
@@ -55,7 +62,9 @@ spec:
       affinity: {{- toYaml . | nindent 8 }}
       {{- end }}
       terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
-      {{- if and $onScylla .Values.spreadOver }}
+      {{- if .Values.topologySpreadConstraints }}
+      topologySpreadConstraints: {{- toYaml .Values.topologySpreadConstraints | nindent 8 }}
+      {{- else if and $onScylla .Values.spreadOver }}
       topologySpreadConstraints:
         {{- range .Values.spreadOver }}
         - topologyKey: {{ quote . }}
@@ -66,23 +75,31 @@ spec:
             matchLabels: {{- include "keywell.serverLabels" $ | nindent 14 }}
         {{- end }}
       {{- end }}
+      {{- with .Values.initContainers }}
+      initContainers: {{- toYaml . | nindent 8 }}
+      {{- end }}
       containers:
         - name: keywell
           command: [keywell, serve]
+          {{- with .Values.extraArgs }}
+          args: {{- toYaml . | nindent 12 }}
+          {{- end }}
           {{- include "keywell.container" $pod | nindent 10 }}
           ports:
             - {name: http, containerPort: 8470}
             - {name: grpc, containerPort: 8471}
             - {name: admin, containerPort: 8472}
-          startupProbe:
-            httpGet: {path: /healthz, port: admin}
-            periodSeconds: 1
-            failureThreshold: 60
-          livenessProbe:
-            httpGet: {path: /healthz, port: admin}
-            timeoutSeconds: 5
-            failureThreshold: 6
-          readinessProbe:
-            httpGet: {path: /readyz, port: admin}
-            periodSeconds: 2
-            timeoutSeconds: 2
+          {{- $healthz := dict "path" "/healthz" "port" "admin" }}
+          {{- $probes := dict
+            "startupProbe" (dict "httpGet" $healthz "periodSeconds" 1 "failureThreshold" 60)
+            "livenessProbe" (dict "httpGet" $healthz "timeoutSeconds" 5 "failureThreshold" 6)
+            "readinessProbe" (dict "httpGet" (dict "path" "/readyz" "port" "admin") "periodSeconds" 2 "timeoutSeconds" 2) }}
+          {{- range $name, $probe := $probes }}
+          {{- $given := get $.Values $name | default dict }}
+          {{- /* A probe may have only one way of asking. */}}
+          {{- if pick $given "exec" "grpc" "tcpSocket" }}{{ $probe = omit $probe "httpGet" }}{{ end }}
+          {{ $name }}: {{- mergeOverwrite (deepCopy $probe) $given | toYaml | nindent 12 }}
+          {{- end }}
+        {{- with .Values.extraContainers }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
