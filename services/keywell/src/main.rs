@@ -3,6 +3,7 @@
 mod commands;
 mod logging;
 mod operator;
+mod restored_folder;
 mod server;
 mod settings;
 
@@ -37,7 +38,7 @@ enum Command {
     Migrate(Box<commands::migrate::MigrateArgs>),
     /// Check the store, the registration, both URLs, and that the homeserver delegates claims
     Doctor(Box<commands::doctor::DoctorArgs>),
-    /// List, show or skip the transactions that wait for the bridge
+    /// List, show, skip, retry or drop the transactions that the bridge doesn't have
     #[command(subcommand)]
     Transactions(Box<commands::transactions::TransactionsCommand>),
     /// Announce every device that is low on keys, as is needed after a restore
@@ -46,6 +47,10 @@ enum Command {
     Backup(Box<commands::backup::BackupArgs>),
     /// Make an embedded store from a backup, without the one-time keys that may be spent by now
     Restore(Box<commands::restore::RestoreArgs>),
+    /// After a restore on ScyllaDB, stop the old keyspace from ever being served again
+    RetireKeyspace(Box<commands::retire_keyspace::RetireKeyspaceArgs>),
+    /// Give the store to this registration, after the bridge's id has changed
+    Rebind(Box<commands::rebind::RebindArgs>),
     /// Inspect a device, or reset its one-time keys
     #[command(subcommand)]
     Device(Box<commands::device::DeviceCommand>),
@@ -84,6 +89,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Command::Doctor(args) => commands::doctor::run(*args).await,
             Command::Backup(args) => until_signal(commands::backup::run(*args)).await,
             Command::Restore(args) => commands::restore::run(*args).await,
+            Command::RetireKeyspace(args) => commands::retire_keyspace::run(*args).await,
+            Command::Rebind(args) => commands::rebind::run(*args).await,
             Command::Device(command) => commands::device::run(*command).await,
             Command::RetireMasterKeys(args) => commands::retire_master_keys::run(*args).await,
             Command::Config(command) => commands::config::run(*command, &Cli::command()),

@@ -8,6 +8,8 @@ use crate::{Error, Result, identity::Identity, registers::Stored};
 
 /// The highest epoch that any replica has started with.
 const REGISTER: &str = "restore-epoch";
+/// Above every other, so that no release will serve the store.
+pub const RETIRED: u64 = u64::MAX;
 
 pub struct Epoch {
     pub own: u64,
@@ -44,7 +46,18 @@ impl Epoch {
             if highest > self.own {
                 return Err(self.note(Error::EpochBehind(highest)));
             }
-            if highest == self.own || stored.write(store).await? {
+            if highest == self.own {
+                return Ok(());
+            }
+            if stored.write(store).await? {
+                let own = self.own;
+                if own != RETIRED {
+                    tracing::warn!(
+                        "the restore epoch rose from {highest} to {own} (--restore-epoch): every \
+                         one-time key stored before now is discarded. Run `keywell resync`, so that \
+                         the bridge makes new ones"
+                    );
+                }
                 return Ok(());
             }
         }
@@ -62,4 +75,9 @@ pub async fn raise_epoch(store: &dyn Store, in_use: u64) -> Result<u64> {
     let epoch = stored_epoch(store).await?.max(in_use).saturating_add(1);
     Identity::renew(store).await?;
     Epoch::new(epoch).announce(store).await.map(|()| epoch)
+}
+
+/// Stops the store from ever being served again, once a restored copy has taken its place.
+pub async fn retire(store: &dyn Store) -> Result<()> {
+    Epoch::new(RETIRED).announce(store).await
 }

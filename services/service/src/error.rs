@@ -46,8 +46,21 @@ pub enum Error {
     #[error("The operation didn't finish in time (--request-timeout): try again")]
     TimedOut,
     /// This replica's restore epoch is out of date, and it serves nothing any more.
-    #[error("The store was restored under epoch {0}: start keywell with --restore-epoch {0}")]
+    #[error("{}", epoch_advice(*.0))]
     EpochBehind(u64),
+}
+
+fn epoch_advice(epoch: u64) -> String {
+    match epoch {
+        crate::epoch::RETIRED => {
+            "This keyspace was retired after a restore: set --scylla-keyspace \
+                                  and --restore-epoch to those of the restored one"
+                .into()
+        }
+        _ => format!(
+            "The store was restored under epoch {epoch}: start keywell with --restore-epoch {epoch}"
+        ),
+    }
 }
 
 /// The result of an operation of the key service.

@@ -1,6 +1,7 @@
 //! The key service: runs the domain's rules against a store, for both transports.
 
 mod answer_room;
+mod binding;
 mod budget;
 mod conflicts;
 mod epoch;
@@ -22,8 +23,9 @@ mod uploads;
 #[doc(hidden)]
 pub use self::relay::split as split_transaction;
 pub use self::{
+    binding::{check_binding, rebind},
     budget::{Budget, Reserved},
-    epoch::{raise_epoch, stored_epoch},
+    epoch::{raise_epoch, retire, stored_epoch},
     error::{Error, Result},
     feed::{Cursor, Feed, FeedBatch, Reminders, ResyncProgress, Shard},
     homeserver::{Homeserver, HomeserverError},

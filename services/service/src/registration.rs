@@ -24,6 +24,8 @@ pub enum Ownership {
 /// What keywell needs of a registration.
 #[derive(Debug)]
 pub struct Registration {
+    /// Its name at the homeserver.
+    pub id: Option<String>,
     /// What the bridge presents.
     pub as_token: Token,
     /// What the homeserver presents.
@@ -58,6 +60,8 @@ impl RegistrationOptions {
 
 #[derive(Deserialize)]
 struct File {
+    #[serde(default)]
+    id: Option<String>,
     as_token: String,
     hs_token: String,
     sender_localpart: String,
@@ -100,6 +104,7 @@ impl Registration {
             Ok((regex, namespace.exclusive))
         });
         Ok(Self {
+            id: file.id,
             as_token: token("as_token", &file.as_token)?,
             hs_token: token("hs_token", &file.hs_token)?,
             sender: format!("@{}:{server_name}", file.sender_localpart),
@@ -112,6 +117,7 @@ impl Registration {
     /// No users, and tokens that nobody knows: for a tool that opens the store itself.
     pub fn of_nobody() -> Self {
         Self {
+            id: None,
             as_token: Token::random(),
             hs_token: Token::random(),
             sender: String::new(),

@@ -7,12 +7,15 @@ use axum::Router;
 use futures_util::future::OptionFuture;
 use keywell_gateway::HttpHomeserver;
 use keywell_grpc::{GrpcSettings, Health};
-use keywell_service::{KeyService, Registration, Token};
+use keywell_service::{KeyService, Registration, Token, check_binding};
 use keywell_signing::Signing;
+use keywell_store::Store;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use super::rebind::is_generated;
 use crate::{
+    restored_folder,
     server::{
         admin,
         listener::{ConnectionLimits, Listener},
@@ -44,7 +47,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
 
     let lock = args.store.scylla.config()?.is_none().then(|| args.store.lock()).transpose()?;
     let (store, store_name) = args.store.open().await?;
-    let keys = KeyService::start(store.clone(), registration.clone(), args.service_settings())
+    let keys = start_keys(&args, &store, &registration)
         .await
         .with_context(|| format!("can't serve from {store_name}"))?;
     let signing =
@@ -95,6 +98,25 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     announce(&args, &store_name, &urls);
     shutdown.wait(&keys, args.listeners.drain_delay, args.listeners.drain_timeout).await;
     Ok(())
+}
+
+async fn start_keys(
+    args: &ServeArgs,
+    store: &Arc<dyn Store>,
+    registration: &Arc<Registration>,
+) -> anyhow::Result<KeyService> {
+    // First, so that another bridge's settings change nothing here.
+    check_binding(&**store, registration.id.as_deref(), is_generated(registration)).await?;
+    let (mut settings, data_dir) = (args.service_settings(), &args.store.data_dir);
+    if !store.is_shared() {
+        settings.restore_epoch = restored_folder::epoch(data_dir, settings.restore_epoch);
+    }
+    let epoch = settings.restore_epoch;
+    let keys = KeyService::start(store.clone(), registration.clone(), settings).await?;
+    if !store.is_shared() {
+        restored_folder::take_over(data_dir, epoch)?;
+    }
+    Ok(keys)
 }
 
 /// What each listener is started with.

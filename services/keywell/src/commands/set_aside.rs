@@ -32,7 +32,9 @@ impl Chosen {
                     Err(status) if self.all && status.code() == tonic::Code::InvalidArgument => {
                         damaged += 1;
                     }
-                    Err(status) => return Err(plainly(status).context(format!("queued {queued}, and stopped"))),
+                    Err(status) => {
+                        return Err(plainly(status).context(format!("queued {queued}, and stopped")));
+                    }
                 }
             }
             Ok(())
@@ -64,7 +66,10 @@ impl Chosen {
         &self,
         mut act: impl AsyncFnMut(&mut Admin, Vec<String>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        ensure!(self.all || !self.ids.is_empty(), "give IDs from `keywell transactions list`, or --all");
+        ensure!(
+            self.all || !self.ids.is_empty(),
+            "give IDs from `keywell transactions list`, or --all"
+        );
         let mut admin = self.operator.connect().await?.admin();
         for ids in self.ids.chunks(PAGE) {
             act(&mut admin, ids.into()).await?;

@@ -7,7 +7,10 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use clap::Args;
+use clap::{
+    Args,
+    builder::{PathBufValueParser, TypedValueParser},
+};
 use keywell_files::tls;
 use keywell_store::{
     Store,
@@ -21,7 +24,8 @@ use super::values::{bytes, count, secret};
 #[command(next_help_heading = "Store")]
 pub struct StoreArgs {
     /// The embedded store, and the files generated on first start
-    #[arg(long, default_value = "./keywell-data", value_name = "DIR")]
+    #[arg(long, default_value = "./keywell-data", value_name = "DIR",
+          value_parser = PathBufValueParser::new().map(crate::restored_folder::follow))]
     pub data_dir: PathBuf,
     /// Memory for the embedded store's cache
     #[arg(long, default_value = "256MiB", value_name = "BYTES", value_parser = bytes)]

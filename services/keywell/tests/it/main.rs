@@ -11,6 +11,7 @@ mod http;
 mod inputs;
 mod keys;
 mod loadtest;
+mod mistakes;
 mod operation;
 mod raw_rpc;
 mod relay;

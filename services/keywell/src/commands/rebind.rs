@@ -1,0 +1,51 @@
+//! `keywell rebind`.
+
+use anyhow::ensure;
+use clap::Args;
+use keywell_service::{Registration, Token, rebind};
+use keywell_store::embedded::EmbeddedStore;
+
+use crate::settings::{RegistrationArgs, StoreArgs};
+
+#[derive(Args)]
+pub struct RebindArgs {
+    #[command(flatten)]
+    registration: RegistrationArgs,
+    #[command(flatten)]
+    store: StoreArgs,
+}
+
+pub async fn run(RebindArgs { registration, store }: RebindArgs) -> anyhow::Result<()> {
+    let registration = registration.load(&store.data_dir)?;
+    if store.scylla.config()?.is_none() {
+        let (folder, data_dir) = (store.embedded_folder(), store.data_dir.display());
+        ensure!(folder.exists(), "{data_dir} has no store: set --data-dir or --scylla-nodes");
+        ensure!(
+            !EmbeddedStore::is_open_elsewhere(&folder),
+            "stop the keywell that uses {data_dir}"
+        );
+    }
+    let (opened, name) = store.open().await?;
+    let id = registration.id.as_deref().filter(|_| !is_generated(&registration));
+    let before = rebind(&*opened, id).await?;
+    opened.close().await;
+    let describe = |id: Option<&str>| id.map_or("no registration".into(), |id| format!("{id:?}"));
+    println!(
+        "Gave {name} to {}; it belonged to {}. Its keys and waiting transactions stay.",
+        describe(id),
+        describe(before.as_deref())
+    );
+    Ok(())
+}
+
+/// Whether a first run made it, wherever the file is now.
+pub fn is_generated(registration: &Registration) -> bool {
+    let is_random = |token: &Token| {
+        let bearer = token.expose_as_bearer();
+        let token = bearer.rsplit(' ').next().unwrap_or_default();
+        token.len() == 48 && token.bytes().all(|byte| byte.is_ascii_alphanumeric())
+    };
+    registration.id.as_deref() == Some("keywell")
+        && is_random(&registration.hs_token)
+        && registration.sender.starts_with("@_bridge_bot:")
+}

@@ -1,0 +1,43 @@
+//! A store serves one registration. With two, each bridge would get the other's messages.
+
+use keywell_store::Store;
+
+use crate::{Error, Result, registers::Stored};
+
+const REGISTER: &str = "registration-id";
+
+type Binding = Stored<Option<String>>;
+
+/// Fails if the store belongs to another registration than `id`. If it belongs to none, it is
+/// given to this one, unless that is only on trial.
+pub async fn check_binding(store: &dyn Store, id: Option<&str>, is_on_trial: bool) -> Result<()> {
+    loop {
+        let mut binding = Binding::read(store, REGISTER).await?;
+        match (&binding.value, id) {
+            (Some(bound), _) if Some(&**bound) == id => return Ok(()),
+            (Some(bound), _) => {
+                let own = id.map_or("has no id".into(), |id| format!("has the id {id:?}"));
+                return Err(Error::Unavailable(format!(
+                    "the store belongs to the registration with the id {bound:?}, and this one \
+                     {own}. Check --registration, or give each bridge its own --data-dir or \
+                     --scylla-keyspace. If it is the same bridge under a new id, run \
+                     `keywell rebind` with these settings"
+                )));
+            }
+            (None, Some(id)) if !is_on_trial => binding.value = Some(id.into()),
+            (None, _) => return Ok(()),
+        }
+        binding.write(store).await?;
+    }
+}
+
+/// Gives the store to the registration `id`, or to none, and returns whose it was.
+pub async fn rebind(store: &dyn Store, id: Option<&str>) -> Result<Option<String>> {
+    loop {
+        let mut binding = Binding::read(store, REGISTER).await?;
+        let before = std::mem::replace(&mut binding.value, id.map(String::from));
+        if before == binding.value || binding.write(store).await? {
+            return Ok(before);
+        }
+    }
+}
