@@ -99,9 +99,11 @@ impl<'a> Target<'a> {
         let token = match (&self.options.grpc_token, &self.options.grpc_token_file) {
             _ if self.local.is_some() => self.tokens()?.as_token,
             (Some(token), _) => token.clone(),
-            (_, Some(path)) => {
-                text_file::read(path)?.split_whitespace().next().unwrap_or("").into()
-            }
+            (_, Some(path)) => text_file::read_without_comments(path)?
+                .split_whitespace()
+                .next()
+                .unwrap_or("")
+                .into(),
             _ => self.tokens()?.as_token,
         };
         let connector = self.connector(Transport::Grpc)?;

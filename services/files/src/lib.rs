@@ -1,4 +1,6 @@
 //! Reads the files that operators give keywell's commands.
 
+pub mod certificate;
 pub mod text_file;
 pub mod tls;
+pub mod verifier;

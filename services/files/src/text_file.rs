@@ -14,6 +14,24 @@ pub struct TextFileError {
 
 /// The text of a file in UTF-8, or in UTF-16 with a byte-order mark, with LF line ends.
 pub fn read(path: &Path) -> Result<String, TextFileError> {
+    read_with(path, decode)
+}
+
+/// A file of tokens or keys, without its comments: a `#` starts one at the start of a line, or
+/// after a space. Each line keeps its number.
+pub fn read_without_comments(path: &Path) -> Result<String, TextFileError> {
+    let line = |line: &str| {
+        let words = line.split_inclusive(char::is_whitespace);
+        let kept: String = words.take_while(|word| !word.starts_with('#')).collect();
+        format!("{}\n", kept.trim_end())
+    };
+    Ok(read(path)?.lines().map(line).collect())
+}
+
+pub(crate) fn read_with(
+    path: &Path,
+    decode: impl Fn(&[u8]) -> Result<String, String>,
+) -> Result<String, TextFileError> {
     let failed = |problem: String| TextFileError { path: path.display().to_string(), problem };
     let mut bytes = Vec::new();
     File::open(path)

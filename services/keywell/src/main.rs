@@ -83,7 +83,12 @@ fn main() -> ExitCode {
 fn run(cli: Cli) -> anyhow::Result<()> {
     tokio::runtime::Runtime::new()?.block_on(async {
         match cli.command {
-            Command::Serve(args) => commands::serve::run(*args).await,
+            Command::Serve(args) => {
+                for warning in settings::unknown_variables(&Cli::command()) {
+                    tracing::warn!("{warning}");
+                }
+                commands::serve::run(*args).await
+            }
             Command::Migrate(args) => until_signal(commands::migrate::run(*args)).await,
             Command::Transactions(command) => commands::transactions::run(*command).await,
             Command::Doctor(args) => commands::doctor::run(*args).await,

@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::Write,
+    io::{self, IsTerminal, Write},
     path::{Path, PathBuf},
 };
 
@@ -16,7 +16,7 @@ use crate::operator::{OperatorArgs, plainly};
 
 #[derive(Args)]
 pub struct BackupArgs {
-    /// The file to make. It must not exist
+    /// The file to make. It must not exist. `-` is standard output
     file: PathBuf,
 
     #[command(flatten)]
@@ -24,6 +24,9 @@ pub struct BackupArgs {
 }
 
 pub async fn run(BackupArgs { file, operator }: BackupArgs) -> anyhow::Result<()> {
+    if file == Path::new("-") {
+        return to_standard_output(&operator).await;
+    }
     ensure!(!file.exists(), "{} exists: choose another name", file.display());
     let unwritable = || format!("can't write {}", file.display());
     let folder =
@@ -41,5 +44,29 @@ pub async fn run(BackupArgs { file, operator }: BackupArgs) -> anyhow::Result<()
     draft.persist_noclobber(&file).with_context(unwritable)?;
     File::open(folder).and_then(|folder| folder.sync_all()).with_context(unwritable)?;
     println!("Backed up {devices} devices to {}.", file.display());
+    Ok(())
+}
+
+/// Checks the backup as it passes, since a container may have nowhere to keep a copy.
+async fn to_standard_output(operator: &OperatorArgs) -> anyhow::Result<()> {
+    const UNWRITABLE: &str = "can't write the backup to standard output";
+    let mut output = io::stdout();
+    ensure!(!output.is_terminal(), "a backup is binary: redirect the output, or name a file");
+    let operator = operator.connect().await?;
+    let mut pieces =
+        operator.admin().backup(v1::BackupRequest {}).await.map_err(plainly)?.into_inner();
+    let (reader, mut copy) = io::pipe()?;
+    let check = tokio::task::spawn_blocking(move || verify_backup(reader));
+    while let Some(piece) = pieces.message().await.map_err(plainly)? {
+        output.write_all(&piece.data).context(UNWRITABLE)?;
+        // The check has ended early, and says why.
+        if copy.write_all(&piece.data).is_err() {
+            break;
+        }
+    }
+    drop(copy);
+    output.flush().context(UNWRITABLE)?;
+    let devices = check.await?.context("can't read the backup back")?;
+    eprintln!("Backed up {devices} devices to standard output.");
     Ok(())
 }

@@ -1,5 +1,7 @@
 //! `keywell config`.
 
+use std::net::SocketAddr;
+
 use anyhow::ensure;
 use clap::Subcommand;
 use keywell_service::Registration;
@@ -30,18 +32,20 @@ pub fn run(
             args.registration.server_name
         );
     }
-    for name in unknown_variables(command) {
-        println!("warning: {name} is not a setting");
+    let doubts = tokens.iter().flat_map(|tokens| tokens.registration.doubts.clone());
+    for warning in doubts.chain(unknown_variables(command)) {
+        println!("warning: {warning}");
     }
+    let is_embedded = matches!(args.store.scylla.config(), Ok(None));
     let checks = [
         tokens.map(drop),
         check_addresses(&args),
         args.listeners.grpc_token.explicit().map(drop),
         args.secrets.tls().map(drop),
         args.keys.master_keys().map(drop),
-        args.store.scylla.config().and_then(|config| {
-            Ok(config.map(|it| it.check_keyspace_name()).transpose().map(drop)?)
-        }),
+        if is_embedded || will_be_generated { check_data_dir(&args) } else { Ok(()) },
+        args.store.scylla.check_nodes(),
+        check_cluster(&args),
         args.upstreams.bridge().map(drop),
         args.upstreams.homeserver().map(drop),
     ];
@@ -60,10 +64,45 @@ pub fn run(
 }
 
 fn check_addresses(ServeArgs { listeners, .. }: &ServeArgs) -> anyhow::Result<()> {
-    let [http, grpc, admin] =
-        [listeners.http_listen, listeners.grpc_listen, listeners.admin_listen];
-    let clash =
-        [(http, grpc), (http, admin), (grpc, admin)].iter().any(|(a, b)| a == b && a.port() != 0);
-    ensure!(!clash, "--http-listen, --grpc-listen and --admin-listen must differ");
+    let http = ("--http-listen", listeners.http_listen);
+    let grpc = ("--grpc-listen", listeners.grpc_listen);
+    let admin = ("--admin-listen", listeners.admin_listen);
+    // `[::]` takes the port on IPv4 addresses too.
+    let covers = |a: SocketAddr, b: SocketAddr| {
+        let (a, b) = (a.ip().to_canonical(), b.ip().to_canonical());
+        a == b || (a.is_unspecified() && (a.is_ipv6() || b.is_ipv4()))
+    };
+    for ((one, a), (other, b)) in [(http, grpc), (http, admin), (grpc, admin)] {
+        ensure!(
+            a.port() != b.port() || a.port() == 0 || !(covers(a, b) || covers(b, a)),
+            "{one} {a} and {other} {b} must differ: give each a port of its own"
+        );
+    }
     Ok(())
+}
+
+fn check_data_dir(ServeArgs { store, .. }: &ServeArgs) -> anyhow::Result<()> {
+    let folder = std::path::absolute(store.embedded_folder())?;
+    let Some(nearest) = folder.ancestors().find(|path| path.symlink_metadata().is_ok()) else {
+        return Ok(());
+    };
+    ensure!(nearest.is_dir(), "{} is not a folder: choose another --data-dir", nearest.display());
+    // Only a warning, since another user may be the one to serve. The file has no name.
+    if let Err(error) = tempfile::tempfile_in(nearest) {
+        println!(
+            "warning: this user can't write to {} (--data-dir): {}",
+            nearest.display(),
+            error.kind()
+        );
+    }
+    Ok(())
+}
+
+fn check_cluster(ServeArgs { store, .. }: &ServeArgs) -> anyhow::Result<()> {
+    let Some(config) = store.scylla.config()? else { return Ok(()) };
+    ensure!(
+        config.datacenter.as_deref() != Some(""),
+        "--scylla-datacenter is empty: name a datacenter, or leave it out"
+    );
+    Ok(config.check_keyspace_name()?)
 }

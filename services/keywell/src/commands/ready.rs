@@ -1,22 +1,37 @@
 //! `keywell ready`, for images that have no curl.
 
 use std::{
+    net::SocketAddr,
     path::PathBuf,
     time::{Duration, Instant},
 };
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use clap::Args;
 use hyper::Method;
 use keywell_files::tls;
 use keywell_gateway::{BaseUrl, Upstream};
 use keywell_service::Token;
 
+use crate::settings::{ADMIN_LISTEN, ListenerName, address, reachable};
+
 #[derive(Args)]
 pub struct ReadyArgs {
-    /// A replica's admin listener
-    #[arg(long, default_value = "http://127.0.0.1:8472", value_name = "URL")]
-    admin_url: BaseUrl,
+    /// A replica's admin listener [default: the one at --admin-listen]
+    #[arg(long, value_name = "URL")]
+    admin_url: Option<BaseUrl>,
+
+    /// As for `serve`
+    #[arg(long, default_value = ADMIN_LISTEN, value_name = "ADDR", value_parser = address)]
+    admin_listen: SocketAddr,
+
+    /// As for `serve`: with admin among them, --admin-listen is asked over TLS
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    tls_listeners: Vec<ListenerName>,
+
+    /// As for `serve`: the certificate to expect at --admin-listen
+    #[arg(long, value_name = "FILE")]
+    tls_cert_file: Option<PathBuf>,
 
     /// PEM certificates to trust for that URL, instead of the system's
     #[arg(long, value_name = "FILE")]
@@ -27,12 +42,27 @@ pub struct ReadyArgs {
     wait: Duration,
 }
 
+impl ReadyArgs {
+    fn admin(&self) -> anyhow::Result<Upstream> {
+        let trusted = || tls::client_config(self.admin_ca_file.as_deref(), None);
+        if let Some(url) = &self.admin_url {
+            return Ok(Upstream::new(url.clone(), "--admin-url", trusted()?));
+        }
+        ensure!(self.admin_listen.port() != 0, "--admin-listen names no port: set --admin-url");
+        let has_tls = self.tls_listeners.contains(&ListenerName::Admin);
+        let scheme = if has_tls { "https" } else { "http" };
+        let url = format!("{scheme}://{}", reachable(self.admin_listen)).parse::<BaseUrl>();
+        let url = url.map_err(|problem| anyhow!("--admin-listen: {problem}"))?;
+        let tls = match (&self.tls_cert_file, &self.admin_ca_file) {
+            (Some(chain), None) if has_tls => tls::pinned_client_config(chain)?,
+            _ => trusted()?,
+        };
+        Ok(Upstream::new(url, "--admin-listen or --admin-url", tls))
+    }
+}
+
 pub async fn run(args: ReadyArgs) -> anyhow::Result<()> {
-    let admin = Upstream::new(
-        args.admin_url,
-        "--admin-url",
-        tls::client_config(args.admin_ca_file.as_deref(), None)?,
-    );
+    let admin = args.admin()?;
     let started = Instant::now();
     while let Err(error) = ask(&admin).await {
         if started.elapsed() >= args.wait {

@@ -2,7 +2,9 @@
 
 use std::{
     fs::{self, File},
-    path::PathBuf,
+    io::{self, IsTerminal},
+    os::unix::fs::FileTypeExt,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, ensure};
@@ -12,13 +14,13 @@ use keywell_store::{
     Store,
     embedded::{EmbeddedStore, restore},
 };
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use crate::settings::StoreArgs;
 
 #[derive(Args)]
 pub struct RestoreArgs {
-    /// A file from `keywell backup`
+    /// A file from `keywell backup`. `-` is standard input
     file: PathBuf,
 
     /// The epoch that keywell last ran with. The new one is above it, and above the backup's
@@ -45,7 +47,8 @@ pub async fn run(RestoreArgs { file, restore_epoch, store }: RestoreArgs) -> any
 
     // It moves into place only with its epoch raised, so no failure leaves old keys to be served.
     let draft = TempDir::with_prefix_in("restoring.", &store.data_dir).with_context(unwritable)?;
-    let devices = restore(&file, draft.path())
+    let copy = copy_of_stream(&file, &store.data_dir)?;
+    let devices = restore(copy.as_ref().map_or(file.as_path(), NamedTempFile::path), draft.path())
         .with_context(|| format!("can't restore {}", file.display()))?;
     let restored = EmbeddedStore::open(draft.path(), store.cache_bytes)?;
     let epoch = raise_epoch(&restored, restore_epoch).await?;
@@ -59,4 +62,19 @@ pub async fn run(RestoreArgs { file, restore_epoch, store }: RestoreArgs) -> any
          Start keywell with --restore-epoch {epoch}, and then run `keywell resync`."
     );
     Ok(())
+}
+
+/// A backup is read twice, which standard input and other pipes don't allow.
+fn copy_of_stream(file: &Path, folder: &Path) -> anyhow::Result<Option<NamedTempFile>> {
+    let mut stream: Box<dyn io::Read> = if file == Path::new("-") {
+        ensure!(!io::stdin().is_terminal(), "redirect a backup to the input, or name its file");
+        Box::new(io::stdin())
+    } else if file.metadata().is_ok_and(|it| it.file_type().is_fifo()) {
+        Box::new(File::open(file).with_context(|| format!("can't read {}", file.display()))?)
+    } else {
+        return Ok(None);
+    };
+    let copy = NamedTempFile::with_prefix_in("restoring.", folder)
+        .and_then(|mut copy| io::copy(&mut stream, &mut copy).map(|_| Some(copy)));
+    copy.with_context(|| format!("can't copy the backup to {} (--data-dir)", folder.display()))
 }

@@ -33,7 +33,9 @@ impl Chosen {
                         damaged += 1;
                     }
                     Err(status) => {
-                        return Err(plainly(status).context(format!("queued {queued}, and stopped")));
+                        return Err(
+                            plainly(status).context(format!("queued {queued}, and stopped"))
+                        );
                     }
                 }
             }

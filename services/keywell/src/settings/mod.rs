@@ -1,12 +1,15 @@
 //! Every setting, from flags, the environment and the configuration file.
 
+mod home;
 mod limits;
+mod nodes;
 mod registration;
 mod secrets;
 mod sources;
 mod store;
 mod upstreams;
 mod values;
+mod variables;
 
 use std::{
     net::SocketAddr,
@@ -14,7 +17,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 use keywell_files::text_file;
 use keywell_gateway::GatewaySettings;
@@ -24,11 +27,15 @@ use keywell_signing::MasterKeys;
 use self::{limits::LimitArgs, values::duration};
 pub use self::{
     registration::RegistrationArgs,
-    secrets::{ListenerTls, Tokens},
-    sources::{parse, unknown_variables},
+    secrets::{ListenerName, ListenerTls, Tokens},
+    sources::parse,
     store::{ScyllaArgs, StoreArgs},
     upstreams::{RelayArgs, UpstreamArgs},
+    values::{address, reachable},
+    variables::unknown_variables,
 };
+
+pub const ADMIN_LISTEN: &str = "127.0.0.1:8472";
 
 #[derive(Args)]
 #[command(next_help_heading = "General")]
@@ -80,7 +87,7 @@ pub struct ListenerArgs {
     #[arg(long, default_value = "127.0.0.1:8471", value_name = "ADDR", value_parser = values::address)]
     pub grpc_listen: SocketAddr,
     /// Where /healthz, /readyz and /metrics are served, without a token
-    #[arg(long, default_value = "127.0.0.1:8472", value_name = "ADDR", value_parser = values::address)]
+    #[arg(long, default_value = ADMIN_LISTEN, value_name = "ADDR", value_parser = values::address)]
     pub admin_listen: SocketAddr,
     #[command(flatten)]
     pub grpc_token: GrpcTokenArgs,
@@ -109,13 +116,16 @@ pub struct GrpcTokenArgs {
 
 impl GrpcTokenArgs {
     pub fn explicit(&self) -> anyhow::Result<Option<Token>> {
-        let lines = values::secret("--grpc-token", &self.grpc_token, &self.grpc_token_file)?;
-        let flag = if self.grpc_token.is_some() { "--grpc-token" } else { "--grpc-token-file" };
-        lines
-            .as_deref()
-            .map(Token::from_lines)
-            .transpose()
-            .map_err(|problem| anyhow!("{flag} {problem}"))
+        let (flag, lines) = match (&self.grpc_token, &self.grpc_token_file) {
+            (None, None) => return Ok(None),
+            (Some(_), Some(_)) => bail!("set --grpc-token or --grpc-token-file, not both"),
+            (Some(token), None) => ("--grpc-token", token.clone()),
+            (None, Some(path)) => (
+                "--grpc-token-file, apart from its # comments,",
+                text_file::read_without_comments(path).context("--grpc-token-file")?,
+            ),
+        };
+        Token::from_lines(&lines).map(Some).map_err(|problem| anyhow!("{flag} {problem}"))
     }
 }
 
@@ -148,7 +158,7 @@ impl KeyArgs {
 }
 
 pub fn read_master_keys(file: &Path) -> anyhow::Result<MasterKeys> {
-    let text = text_file::read(file).context("--master-key-file")?;
+    let text = text_file::read_without_comments(file).context("--master-key-file")?;
     MasterKeys::parse(&text).map_err(|problem| anyhow!("--master-key-file: {problem}"))
 }
 

@@ -41,20 +41,21 @@ impl RegistrationArgs {
         if self.registration.is_some() || path.exists() {
             return Ok(());
         }
+        let url = callable(url);
         let write = || {
             fs::create_dir_all(data_dir)?;
             // Linked into place, so that neither a crash nor a second process leaves half a file.
             let draft = data_dir.join(format!("registration.{}.tmp", random_token()));
             let mut file =
                 OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-            file.write_all(self.template(url).as_bytes())?;
+            file.write_all(self.template(&url).as_bytes())?;
             file.sync_all()?;
             let linked = fs::hard_link(&draft, &path);
             fs::remove_file(draft)?;
             if path.exists() { Ok(()) } else { linked }
         };
         write().with_context(|| format!("can't write {} (--data-dir)", path.display()))?;
-        tracing::info!(path = %path.display(), "wrote a registration with random tokens");
+        tracing::info!(path = %path.display(), url, "wrote a registration with random tokens");
         Ok(())
     }
 
@@ -78,6 +79,13 @@ namespaces:
 "
         )
     }
+}
+
+fn callable(url: &str) -> String {
+    let listener =
+        url.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.parse().ok()?)));
+    listener
+        .map_or(url.into(), |(scheme, address)| format!("{scheme}://{}", super::reachable(address)))
 }
 
 fn random_token() -> String {

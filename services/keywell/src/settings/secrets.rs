@@ -42,7 +42,7 @@ pub struct SecretArgs {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum ListenerName {
+pub enum ListenerName {
     Http,
     Grpc,
     Admin,
@@ -67,12 +67,20 @@ impl SecretArgs {
             (&registration.hs_token, &self.extra_hs_token_file, "--extra-hs-token-file"),
         ]
         .map(|(token, file, flag)| {
-            let lines = file.as_deref().map(text_file::read).transpose().context(flag)?;
+            let lines =
+                file.as_deref().map(text_file::read_without_comments).transpose().context(flag)?;
             token
                 .also_accept(&lines.unwrap_or_default())
                 .map_err(|problem| anyhow!("{flag} {problem}"))?;
             Ok(token)
         })
+    }
+
+    pub fn certificate_files(&self) -> [(&'static str, &Option<PathBuf>); 2] {
+        [
+            ("--tls-cert-file", &self.tls_cert_file),
+            ("--grpc-client-ca-file", &self.grpc_client_ca_file),
+        ]
     }
 
     pub fn tls(&self) -> anyhow::Result<ListenerTls> {

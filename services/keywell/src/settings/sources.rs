@@ -6,27 +6,22 @@ use anyhow::{anyhow, bail};
 use clap::{Arg, Command, Parser};
 use keywell_files::text_file;
 
+use super::{home, variables::variable_of};
+
 /// Flag names, without dashes in front, and their values.
 type FileSettings = BTreeMap<String, Vec<String>>;
 
 /// Parses the command line. The file's values become the flags' defaults, which gives the order
 /// of precedence and the same checks for all three sources.
 pub fn parse<T: Parser>() -> anyhow::Result<T> {
-    let command = T::command();
-    let file = match config_path(std::env::args_os()) {
+    let command = home::expand_in_paths(T::command());
+    let path = config_path(std::env::args_os()).map(home::expand).transpose();
+    let file = match path.map_err(|problem| anyhow!("--config: {problem}"))? {
         Some(path) => read(&path, &command)
             .map_err(|error| anyhow!("--config {}: {error}", path.display()))?,
         None => FileSettings::new(),
     };
     Ok(T::from_arg_matches(&layer(command, &file).get_matches())?)
-}
-
-/// The `KEYWELL_*` variables that no flag reads.
-pub fn unknown_variables(command: &Command) -> Vec<String> {
-    let is_unknown =
-        |name: &str| find_flag(command, &name.replace('_', "-").to_lowercase()).is_none();
-    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
-    names.filter(|name| name.strip_prefix("KEYWELL_").is_some_and(is_unknown)).collect()
 }
 
 fn config_path(mut args: impl Iterator<Item = OsString>) -> Option<PathBuf> {
@@ -43,7 +38,7 @@ fn config_path(mut args: impl Iterator<Item = OsString>) -> Option<PathBuf> {
 fn layer(command: Command, file: &FileSettings) -> Command {
     let with_sources = |arg: Arg| {
         let Some(name) = arg.get_long().map(String::from) else { return arg };
-        let variable = format!("KEYWELL_{}", name.replace('-', "_").to_uppercase());
+        let variable = variable_of(&name);
         // Templates often leave a variable empty to mean that it is not set.
         let is_empty = std::env::var_os(&variable).is_some_and(|value| value.is_empty());
         let arg = if is_empty { arg } else { arg.env(variable) };

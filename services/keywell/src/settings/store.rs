@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use clap::{
     Args,
     builder::{PathBufValueParser, TypedValueParser},
@@ -18,7 +18,10 @@ use keywell_store::{
     scylla::{ScyllaConfig, ScyllaStore},
 };
 
-use super::values::{bytes, count, secret};
+use super::{
+    nodes,
+    values::{bytes, count, secret},
+};
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Store")]
@@ -107,13 +110,33 @@ impl ScyllaArgs {
         (!self.scylla_nodes.is_empty()).then_some(16 * self.scylla_max_in_flight as u32)
     }
 
+    fn nodes(&self) -> impl Iterator<Item = &str> {
+        self.scylla_nodes.iter().map(|node| node.trim()).filter(|node| !node.is_empty())
+    }
+
+    /// Fails for the first of `--scylla-nodes` that can never be reached.
+    pub fn check_nodes(&self) -> anyhow::Result<()> {
+        ensure!(
+            self.scylla_nodes.is_empty() || self.nodes().next().is_some(),
+            "--scylla-nodes names no node: write HOST:PORT, or leave it out for the embedded store"
+        );
+        self.nodes().try_for_each(nodes::check).map_err(|problem| anyhow!(problem))
+    }
+
+    pub fn certificate_files(&self) -> [(&'static str, &Option<PathBuf>); 2] {
+        [("--scylla-ca-file", &self.scylla_ca_file), ("--scylla-cert-file", &self.scylla_cert_file)]
+    }
+
     /// `None` without `--scylla-nodes`.
     pub fn config(&self) -> anyhow::Result<Option<ScyllaConfig>> {
         if self.scylla_nodes.is_empty() {
             return Ok(None);
         }
-        let nodes = self.scylla_nodes.iter().map(|node| node.trim().to_owned());
-        let nodes: Vec<_> = nodes.filter(|node| !node.is_empty()).collect();
+        // The driver passes over a node that it can't use, as long as it has another.
+        if !self.nodes().any(|node| nodes::check(node).is_ok()) {
+            self.check_nodes()?;
+        }
+        let nodes = self.nodes().map(String::from).collect();
         let password =
             secret("--scylla-password", &self.scylla_password, &self.scylla_password_file)?;
         let credentials = match (&self.scylla_username, password) {

@@ -1,7 +1,7 @@
 //! Parsers for the values of settings.
 
 use std::{
-    net::{SocketAddr, ToSocketAddrs},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -34,6 +34,15 @@ pub fn bytes(text: &str) -> Result<usize, String> {
 pub fn address(text: &str) -> Result<SocketAddr, String> {
     let address = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
     address.ok_or_else(|| "expected an address and a port, such as 0.0.0.0:8470".into())
+}
+
+/// Where this machine reaches a listener: `0.0.0.0` and `[::]` are no addresses to call.
+pub fn reachable(listener: SocketAddr) -> SocketAddr {
+    match listener.ip().to_canonical() {
+        IpAddr::V4(ip) if ip.is_unspecified() => (Ipv4Addr::LOCALHOST, listener.port()).into(),
+        IpAddr::V6(ip) if ip.is_unspecified() => (Ipv6Addr::LOCALHOST, listener.port()).into(),
+        _ => listener,
+    }
 }
 
 /// A whole number from `min` to `max`.

@@ -1,5 +1,6 @@
 //! `keywell doctor`: checks a deployment from the outside, and changes nothing.
 
+mod certificates;
 mod local;
 mod remote;
 
@@ -35,6 +36,7 @@ fn failure(symptom: impl ToString, consequence: &'static str, fix: impl Into<Str
 #[derive(Default)]
 struct Report {
     failures: usize,
+    unchecked: Vec<String>,
 }
 
 impl Report {
@@ -51,8 +53,23 @@ impl Report {
         finding.is_ok()
     }
 
-    fn skip(check: &str, reason: &str) {
+    fn warn(check: &str, warning: &str) {
+        println!("warn  {check}: {warning}");
+    }
+
+    fn skip(&mut self, check: &str, reason: &str) {
         println!("skip  {check}: {reason}");
+        self.unchecked.push(format!("{check}: {reason}"));
+    }
+
+    fn list_unchecked(&self) {
+        println!("\nLeft unchecked:");
+        for line in &self.unchecked {
+            println!("  - {line}");
+        }
+        println!(
+            "  - Synapse's experimental_features other than the one for claims: they can't be seen from here"
+        );
     }
 }
 
@@ -63,16 +80,24 @@ pub async fn run(DoctorArgs { probe_user, serve }: DoctorArgs) -> anyhow::Result
         Ok(registration) => {
             let registration = Arc::new(registration);
             report.add("registration", local::registration_fields(&registration, &serve));
-            remote::check(&mut report, &serve, registration, probe_user).await?;
+            registration.doubts.iter().for_each(|doubt| Report::warn("registration", doubt));
+            if let Err(error) = remote::check(&mut report, &serve, registration, probe_user).await {
+                let fix = "Correct the setting or the file that the symptom names.";
+                report.add(
+                    "settings",
+                    Err(failure(format!("{error:#}"), "keywell can't start.", fix)),
+                );
+                report.skip("bridge, homeserver and delegation", "they need usable settings");
+            }
         }
         Err(failure) => {
             report.add("registration", Err(failure));
-            Report::skip(
-                "bridge, homeserver and delegation",
-                "they need the registration's tokens",
-            );
+            report.skip("bridge, homeserver and delegation", "they need the registration's tokens");
         }
     }
+    certificates::files(&mut report, &serve);
+    certificates::servers();
+    report.list_unchecked();
     ensure!(report.failures == 0, "{} of the checks failed", report.failures);
     Ok(())
 }

@@ -28,20 +28,22 @@ pub async fn check(
             report.add("bridge", Err(failure(symptom, NO_BRIDGE, fix)));
         }
         Some(upstream) => _ = report.add("bridge", bridge(&upstream, &registration).await),
-        None => Report::skip("bridge", "without --bridge-url, counts go out over gRPC only"),
+        None => report.skip("bridge", "without --bridge-url, counts go out over gRPC only"),
     }
     let Some(upstream) = args.upstreams.homeserver()? else {
-        Report::skip(
+        report.skip(
             "homeserver and delegation",
             "without --homeserver-url, whether claims reach keywell is unchecked",
         );
         return Ok(());
     };
     let homeserver = HttpHomeserver { upstream, registration, timeout: PATIENCE };
-    if report.add("homeserver", whoami(&homeserver).await) {
-        report.add("delegation", delegation(&homeserver, probe_user).await);
+    if !report.add("homeserver", whoami(&homeserver).await) {
+        report.skip("delegation", "it needs the homeserver");
+    } else if probe_user.is_none() && homeserver.registration.some_exclusive_user().is_none() {
+        report.skip("delegation", "no exclusive user could be guessed: name one with --probe-user");
     } else {
-        Report::skip("delegation", "it needs the homeserver");
+        report.add("delegation", delegation(&homeserver, probe_user).await);
     }
     Ok(())
 }

@@ -67,3 +67,23 @@ async fn a_token_is_revoked_while_another_tokens_file_is_broken() {
     eventually("the as_token's file to count", is_revoked).await;
     server.await_metric("keywell_secrets_stale", 1.0).await;
 }
+
+#[tokio::test]
+async fn a_comment_in_a_token_file_is_no_token_at_the_start_or_later() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let write = |text: &str| ["hs", "as", "grpc"].iter().for_each(|it| deployment.write(it, text));
+    write("#\n#rotated-in-may\nold#1\n");
+    let server = deployment
+        .serve(&["--extra-hs-token-file=hs", "--extra-as-token-file=as", "--grpc-token-file=grpc"])
+        .await;
+    for (token, expected) in [("#", false), ("#rotated-in-may", false), ("old#1", true)] {
+        assert_eq!(accepts(&server, [token; 3]).await, [expected; 3], "{token}");
+    }
+
+    write("  # Für später\n#old#1\nnew\t# since June\n");
+    let is_new = async || (accepts(&server, ["new"; 3]).await == [true; 3]).then_some(());
+    eventually("the new files to count", is_new).await;
+    for token in ["old#1", "#old#1"] {
+        assert_eq!(accepts(&server, [token; 3]).await, [false; 3], "{token}");
+    }
+}

@@ -105,3 +105,60 @@ async fn grpc_can_require_a_client_certificate_as_well_as_the_token() {
         .await
         .assert_failure_naming("--tls-cert-file");
 }
+
+#[tokio::test]
+#[ignore = "needs openssl: run scripts/test"]
+async fn doctor_warns_of_a_certificates_dates_and_names_a_der_file() {
+    let deployment = with_certificates().await;
+    deployment.set_registration_field("url", "https://keywell:8470");
+    for line in [
+        "req -new -key server.key -subj /CN=server -out server.csr",
+        "x509 -req -in server.csr -CA ca.pem -CAkey ca.key -days -1 -out expired.pem",
+        "x509 -req -in server.csr -CA ca.pem -CAkey ca.key -days 20000 -out lasting.pem",
+        "x509 -in server.pem -outform der -out server.der",
+        "pkey -in server.key -outform der -out key.der",
+    ] {
+        run(&deployment, &format!("openssl {line}")).await.assert_success();
+    }
+    let findings = [
+        ("--tls-cert-file=server.pem", "expires soon", true),
+        ("--tls-cert-file=expired.pem", "expired on", true),
+        ("--tls-cert-file=lasting.pem", "is in date", true),
+        ("--tls-cert-file=ca.pem", "self-signed", true),
+        ("--tls-cert-file=server.der", "it is DER", false),
+        ("--upstream-ca-file=server.der", "it is DER", false),
+    ];
+    for (flag, finding, passes) in findings {
+        let exit = deployment.operate(&["doctor", flag]).await;
+        assert!(exit.stdout.contains(finding) && exit.status.success() == passes, "{exit:?}");
+    }
+    let mut serve = deployment.serve_command(&[TLS[0], "--tls-key-file=key.der"]);
+    Process::run(&mut serve).await.assert_failure_naming("openssl pkey -inform der");
+}
+
+#[tokio::test]
+#[ignore = "needs openssl: run scripts/test"]
+async fn doctor_names_what_is_wrong_with_an_upstreams_certificate() {
+    for (name, finding) in [("other", "self-signed"), ("server", "of 127.0.0.1 expires soon")] {
+        let deployment = with_certificates().await;
+        let files = [format!("--tls-cert-file={name}.pem"), format!("--tls-key-file={name}.key")];
+        let upstream = deployment.serve(&[&files[0], &files[1]]).await;
+        let bridge = format!("--bridge-url={}", upstream.http.url);
+        let exit = deployment.operate(&["doctor", &bridge, "--upstream-ca-file=ca.pem"]).await;
+        assert!(exit.stdout.contains(finding), "{exit:?}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs openssl: run scripts/test"]
+async fn ready_trusts_the_configured_certificate_and_no_other() {
+    let deployment = with_certificates().await;
+    let server = deployment.serve(&[TLS[0], TLS[1], "--tls-listeners=admin"]).await;
+    let ready = async |certificate| {
+        let listen = server.admin.url.replace("https://", "--admin-listen=");
+        let flags = [&listen, "--tls-listeners=admin", "--wait=2s", certificate];
+        Process::run(deployment.command("ready").args(flags)).await
+    };
+    ready(TLS[0]).await.assert_success();
+    ready("--tls-cert-file=worker.pem").await.assert_failure_naming("certificate");
+}

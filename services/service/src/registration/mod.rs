@@ -1,8 +1,11 @@
 //! The appservice registration: tokens, and which users are the bridge's.
 
-use fancy_regex::Regex;
-use serde::Deserialize;
+mod fields;
+mod namespace;
+mod python_regex;
+mod yaml;
 
+use self::{fields::Fields, namespace::Namespace, yaml::Document};
 use crate::Token;
 
 /// A registration that can't be used. The text never holds a token.
@@ -24,7 +27,7 @@ pub enum Ownership {
 /// What keywell needs of a registration.
 #[derive(Debug)]
 pub struct Registration {
-    /// Its name at the homeserver.
+    /// Its name on the homeserver.
     pub id: Option<String>,
     /// What the bridge presents.
     pub as_token: Token,
@@ -34,83 +37,58 @@ pub struct Registration {
     pub sender: String,
     /// What only the homeserver acts on.
     pub options: RegistrationOptions,
+    /// What keywell can use, but Synapse refuses or reads otherwise. None holds a token.
+    pub doubts: Vec<String>,
     server_name: String,
-    users: Vec<(Regex, bool)>,
+    users: Vec<Namespace>,
 }
 
 /// The fields that `keywell doctor` looks at.
-#[derive(Debug, Default, Deserialize)]
-#[serde(default)]
+#[derive(Debug, Default)]
 pub struct RegistrationOptions {
     /// Where the homeserver calls.
     pub url: Option<String>,
-    receive_ephemeral: bool,
-    #[serde(rename = "de.sorunome.msc2409.push_ephemeral")]
-    push_ephemeral: bool,
-    #[serde(rename = "org.matrix.msc3202")]
+    ephemeral: bool,
     msc3202: bool,
 }
 
 impl RegistrationOptions {
     /// Whether transactions carry to-device messages and device lists.
     pub fn gets_encryption_data(&self) -> bool {
-        self.msc3202 && (self.receive_ephemeral || self.push_ephemeral)
+        self.msc3202 && self.ephemeral
     }
 }
 
-#[derive(Deserialize)]
-struct File {
-    #[serde(default)]
-    id: Option<String>,
-    as_token: String,
-    hs_token: String,
-    sender_localpart: String,
-    namespaces: Namespaces,
-}
-
-#[derive(Deserialize)]
-struct Namespaces {
-    users: Option<Vec<Namespace>>,
-}
-
-#[derive(Deserialize)]
-struct Namespace {
-    regex: String,
-    exclusive: bool,
-}
-
 impl Registration {
-    /// Reads the YAML that the homeserver reads.
+    /// Reads the file as Synapse does: YAML 1.1, with Python's regexes.
     pub fn parse(yaml: &str, server_name: &str) -> Result<Self, RegistrationError> {
-        let file: File =
-            serde_yaml_ng::from_str(yaml).map_err(|error| match error.to_string() {
-                // An error about the whole document would quote it.
-                text if text.starts_with("invalid type") || yaml.trim().is_empty() => {
-                    RegistrationError("it is not a YAML mapping of `name: value` lines".into())
-                }
-                text => RegistrationError(text),
-            })?;
-        let token = |name, text| {
-            Token::new(text).map_err(|problem| RegistrationError(format!("{name} {problem}")))
-        };
-        if file.as_token == file.hs_token {
-            return Err(RegistrationError("as_token and hs_token must differ".into()));
+        Self::read(yaml, server_name).map_err(RegistrationError)
+    }
+
+    fn read(yaml: &str, server_name: &str) -> Result<Self, String> {
+        let document = Document::parse(yaml)?;
+        let root = document.root().filter(|root| root.is_mapping());
+        let root = root.ok_or("it is not a YAML mapping of `name: value` lines")?;
+        let mut fields = Fields { root, doubts: Vec::new() };
+        let (as_token, hs_token) = (fields.text("as_token")?, fields.text("hs_token")?);
+        if as_token == hs_token {
+            return Err("as_token and hs_token must differ".into());
         }
-        let users = file.namespaces.users.into_iter().flatten().map(|namespace| {
-            // Synapse anchors a namespace at its start only.
-            let regex = Regex::new(&format!("^(?:{})", namespace.regex)).map_err(|error| {
-                RegistrationError(format!("the regex {:?} is invalid: {error}", namespace.regex))
-            })?;
-            Ok((regex, namespace.exclusive))
-        });
+        let token = |name, text| Token::new(text).map_err(|problem| format!("{name} {problem}"));
         Ok(Self {
-            id: file.id,
-            as_token: token("as_token", &file.as_token)?,
-            hs_token: token("hs_token", &file.hs_token)?,
-            sender: format!("@{}:{server_name}", file.sender_localpart),
-            options: serde_yaml_ng::from_str(yaml).unwrap_or_default(),
+            id: fields.optional_text("id", false),
+            as_token: token("as_token", as_token)?,
+            hs_token: token("hs_token", hs_token)?,
+            sender: format!("@{}:{server_name}", fields.text("sender_localpart")?),
+            options: RegistrationOptions {
+                url: fields.optional_text("url", true),
+                ephemeral: fields.is_truthy("receive_ephemeral")
+                    || fields.is_truthy("de.sorunome.msc2409.push_ephemeral"),
+                msc3202: fields.switch("org.matrix.msc3202"),
+            },
             server_name: server_name.into(),
-            users: users.collect::<Result<_, _>>()?,
+            users: fields.users(server_name)?,
+            doubts: fields.doubts,
         })
     }
 
@@ -122,35 +100,36 @@ impl Registration {
             hs_token: Token::random(),
             sender: String::new(),
             options: RegistrationOptions::default(),
+            doubts: Vec::new(),
             server_name: String::new(),
             users: Vec::new(),
         }
     }
 
-    /// The first namespace that matches decides.
+    /// The first namespace that matches decides. For the bridge's own user any exclusive one does.
     pub fn ownership(&self, user_id: &str) -> Ownership {
-        match self.users.iter().find(|(regex, _)| regex.is_match(user_id).unwrap_or(false)) {
-            Some((_, true)) => Ownership::Exclusive,
-            Some((_, false)) => Ownership::Shared,
-            None if user_id == self.sender => Ownership::Shared,
+        let mut matching = self.users.iter().filter(|namespace| namespace.matches(user_id));
+        if user_id == self.sender {
+            let is_exclusive = matching.any(|namespace| namespace.is_exclusive);
+            return if is_exclusive { Ownership::Exclusive } else { Ownership::Shared };
+        }
+        match matching.next().map(|namespace| namespace.is_exclusive) {
+            Some(true) => Ownership::Exclusive,
+            Some(false) => Ownership::Shared,
             None => Ownership::Outside,
         }
     }
 
     /// Whether the homeserver delegates anyone's claims.
     pub fn has_exclusive_users(&self) -> bool {
-        self.users.iter().any(|(_, exclusive)| *exclusive)
+        self.users.iter().any(|namespace| namespace.is_exclusive)
     }
 
-    /// A user ID in the exclusive namespace, if one can be guessed from the start of a regex.
+    /// A user ID in the exclusive namespace, if one can be guessed from a regex.
     pub fn some_exclusive_user(&self) -> Option<String> {
-        let guesses = self.users.iter().flat_map(|(regex, _)| {
-            let pattern = regex.as_str().split_once('@').map_or("", |(_, rest)| rest);
-            let prefix = pattern
-                .split(|c: char| !c.is_alphanumeric() && !"_-=".contains(c))
-                .next()
-                .unwrap_or_default();
-            ["probe", "0", ""].map(|rest| format!("@{prefix}{rest}:{}", self.server_name))
+        let starts = self.users.iter().flat_map(|namespace| &namespace.examples);
+        let guesses = starts.flat_map(|start| {
+            ["probe", "0", ""].map(|rest| format!("{start}{rest}:{}", self.server_name))
         });
         guesses
             .chain([self.sender.clone()])
@@ -159,9 +138,7 @@ impl Registration {
 
     /// False if every namespace names a server, and none names this one: a likely mistake.
     pub fn mentions_server_name(&self) -> bool {
-        let mut patterns = self.users.iter().map(|(regex, _)| regex.as_str().replace('\\', ""));
-        patterns
-            .any(|pattern| pattern.matches(':').count() < 2 || pattern.contains(&self.server_name))
+        self.users.iter().any(|namespace| namespace.may_be_on_server)
     }
 
     /// The homeserver's name.

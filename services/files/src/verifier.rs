@@ -1,0 +1,97 @@
+//! Checks a server's certificate as rustls does, and explains a refusal.
+
+use std::{
+    collections::BTreeMap,
+    io,
+    sync::{Arc, Mutex},
+};
+
+use rustls::{
+    DigitallySignedStruct, Error, OtherError, RootCertStore, SignatureScheme,
+    client::{
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+        verify_server_cert_signed_by_trust_anchor, verify_server_name,
+    },
+    crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature},
+    pki_types::{CertificateDer, ServerName, UnixTime},
+    server::ParsedCertificate,
+};
+
+use crate::certificate::Certificate;
+
+const MAX_SERVERS: usize = 64;
+
+static SERVERS: Mutex<BTreeMap<String, Certificate>> = Mutex::new(BTreeMap::new());
+
+/// The servers that this process has begun TLS with, and the certificate that each last showed.
+pub fn servers_met() -> BTreeMap<String, Certificate> {
+    SERVERS.lock().map(|servers| servers.clone()).unwrap_or_default()
+}
+
+#[derive(Debug)]
+pub(crate) struct Verifier {
+    pub roots: RootCertStore,
+    /// Trusted under any name. The server must still prove that it has the key.
+    pub pinned: Option<CertificateDer<'static>>,
+    pub algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        if self.pinned.as_deref() == Some(&**leaf) {
+            return Ok(ServerCertVerified::assertion());
+        }
+        let certificate = Certificate::parse(leaf);
+        if let (Some(certificate), Ok(mut servers)) = (certificate, SERVERS.lock()) {
+            servers.insert(name.to_str().into(), certificate);
+            if servers.len() > MAX_SERVERS {
+                servers.pop_last();
+            }
+        }
+        let (parsed, all) = (ParsedCertificate::try_from(leaf)?, self.algorithms.all);
+        verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, all)
+            .map_err(|error| explained(error, certificate))?;
+        verify_server_name(&parsed, name)?;
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls12_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+fn explained(error: Error, certificate: Option<Certificate>) -> Error {
+    if !certificate.is_some_and(|certificate| certificate.is_self_signed) {
+        return error;
+    }
+    let text = format!(
+        "{error}; the certificate is self-signed, so it must be in the CA file that keywell is \
+         given for this server, and be made with basicConstraints=CA:FALSE"
+    );
+    Error::Other(OtherError(Arc::new(io::Error::other(text))))
+}
