@@ -35,7 +35,28 @@ pub struct Synapse {
 impl Synapse {
     /// Starts with claims and key queries delegated. See [`Deployment::for_homeserver`].
     pub async fn start(deployment: &Deployment) -> Self {
-        let (dir, port) = (TempDir::new().unwrap(), free_port());
+        Self::start_with(deployment, TempDir::new().unwrap(), None).await
+    }
+
+    /// One of the servers on `ports`, which federate with each other and with nobody else. Its
+    /// name is `127.0.0.1:<own_port>`.
+    pub async fn federating(deployment: &Deployment, own_port: u16, ports: &[u16]) -> Self {
+        let dir = TempDir::new().unwrap();
+        let arguments =
+            "req -x509 -newkey rsa:2048 -nodes -subj /CN=127.0.0.1 -keyout tls.key -out tls.crt";
+        let mut openssl = Command::new("openssl");
+        Process::run(openssl.args(arguments.split(' ')).current_dir(dir.path()))
+            .await
+            .assert_success();
+        Self::start_with(deployment, dir, Some((own_port, ports))).await
+    }
+
+    async fn start_with(
+        deployment: &Deployment,
+        dir: TempDir,
+        federation: Option<(u16, &[u16])>,
+    ) -> Self {
+        let port = free_port();
         let mut config: Value = serde_json::from_str(include_str!("../synapse.json")).unwrap();
         config["app_service_config_files"] = json!([deployment.dir().join(REGISTRATION_FILE)]);
         config["listeners"] = json!([{
@@ -44,6 +65,9 @@ impl Synapse {
             "bind_addresses": ["127.0.0.1"],
             "resources": [{"names": ["client", "media"]}],
         }]);
+        if let Some((own_port, ports)) = federation {
+            federate(&mut config, own_port, ports);
+        }
         let (http, process) =
             (Http::new(&format!("http://127.0.0.1:{port}")), spawn(&dir, &config));
         let mut synapse = Self { http, config, process, deployment: deployment.clone(), dir };
@@ -115,7 +139,8 @@ impl Synapse {
         exit.stdout.trim().parse().unwrap()
     }
 
-    async fn ensure_ghost(&self, user_id: &str) {
+    /// Registers a user in the bridge's namespace, if that is new.
+    pub async fn ensure_ghost(&self, user_id: &str) {
         let localpart = user_id[1..].split(':').next();
         let kind = "m.login.application_service";
         let body = json!({"type": kind, "username": localpart, "inhibit_login": true});
@@ -137,6 +162,23 @@ impl Synapse {
         })
         .await;
     }
+}
+
+fn federate(config: &mut Value, own_port: u16, ports: &[u16]) {
+    let name = |port: &u16| format!("127.0.0.1:{port}");
+    config["server_name"] = name(&own_port).into();
+    config["federation_domain_whitelist"] = ports.iter().map(name).collect();
+    config["ip_range_whitelist"] = json!(["127.0.0.1"]);
+    config["federation_verify_certificates"] = false.into();
+    config["tls_certificate_path"] = "tls.crt".into();
+    config["tls_private_key_path"] = "tls.key".into();
+    config["listeners"].as_array_mut().unwrap().push(json!({
+        "type": "http",
+        "tls": true,
+        "port": own_port,
+        "bind_addresses": ["127.0.0.1"],
+        "resources": [{"names": ["federation"]}],
+    }));
 }
 
 fn spawn(dir: &TempDir, config: &Value) -> Process {

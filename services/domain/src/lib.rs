@@ -32,7 +32,7 @@ pub use self::{
     key::{Key, write_json_string},
     limits::Limits,
     plain::{Plain, without_private_name},
-    record::{Claim, Claimed, FallbackReport, IssuedKey, OpenError, Record, Uploaded},
+    record::{Claim, Claimed, FallbackReport, IssuedKey, OpenError, Parcel, Record, Uploaded},
     rejection::Rejection,
     signature::{PublicKey, Verifier, decode_leniently},
     upload::Upload,

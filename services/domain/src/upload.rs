@@ -20,11 +20,14 @@ pub struct Upload {
     pub device_keys_at_homeserver: bool,
     /// The homeserver was given those of the fallback keys that it lacked.
     pub fallback_keys_at_homeserver: bool,
+    /// Whatever the homeserver lacks after this upload is to be given to it.
+    pub forward: bool,
     adopted: bool,
 }
 
 impl Upload {
     /// Parses each `(key ID, JSON)` pair, stopping at the first that breaks a limit.
+    /// Device keys of `null` are absent ones.
     pub fn parse<'a>(
         device: &DeviceRef,
         device_keys: Option<&str>,
@@ -34,6 +37,7 @@ impl Upload {
     ) -> Result<Self, Rejection> {
         let mut upload = Self {
             device_keys: device_keys
+                .filter(|json| json.trim() != "null")
                 .map(|json| DeviceKeys::parse(device, json, limits))
                 .transpose()?,
             ..Self::default()

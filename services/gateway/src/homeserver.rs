@@ -92,6 +92,15 @@ impl Homeserver for HttpHomeserver {
         self.call((Method::POST, &path), token, json).await.map(|serde::de::IgnoredAny| ())
     }
 
+    async fn create_device(&self, device: &DeviceRef) -> Result<(), HomeserverError> {
+        let (user_id, device_id) = (escaped(device.user_id()), escaped(device.device_id()));
+        let path = format!("devices/{device_id}?user_id={user_id}");
+        match self.call((Method::PUT, &path), None, "{}".into()).await {
+            Ok(serde::de::IgnoredAny) | Err(HomeserverError::Refused(201, _)) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
     async fn device_keys(
         &self,
         device: &DeviceRef,
@@ -99,18 +108,15 @@ impl Homeserver for HttpHomeserver {
     ) -> Result<Option<String>, HomeserverError> {
         #[derive(Deserialize)]
         struct Keys {
-            #[serde(default)]
-            device_keys: BTreeMap<String, BTreeMap<String, Box<RawValue>>>,
+            device_keys: Option<ByName<ByName<Box<RawValue>>>>,
         }
+        type ByName<T> = BTreeMap<String, Option<T>>;
         let (user_id, device_id) = device.ids();
         let path = format!("keys/query{}", acting_as(device, token));
         let query = json!({"device_keys": {user_id: [device_id]}}).to_string();
         let keys: Keys = self.call((Method::POST, &path), token, query).await?;
-        Ok(keys
-            .device_keys
-            .get(user_id)
-            .and_then(|devices| devices.get(device_id))
-            .map(|keys| keys.get().into()))
+        let devices = keys.device_keys.and_then(|mut users| users.remove(user_id)?);
+        Ok(devices.and_then(|mut devices| devices.remove(device_id)?).map(|keys| keys.get().into()))
     }
 
     async fn device_ids(&self, user_id: &str) -> Result<Vec<String>, HomeserverError> {

@@ -32,7 +32,10 @@ pub async fn query(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
     let wanted: Vec<(String, Vec<String>)> = users
         .into_iter()
         .filter(|(user_id, _)| DeviceRef::check_user_id(user_id, keys.limits()).is_ok())
-        .filter_map(|(user_id, ids)| Some((user_id, serde_json::from_str(ids.get()).ok()?)))
+        .filter_map(|(user_id, ids)| {
+            let ids: Option<_> = serde_json::from_str(ids.get()).ok()?;
+            Some((user_id, ids.unwrap_or_default()))
+        })
         .collect();
     let named = wanted.iter().map(|(_, ids)| ids.len().max(1)).sum();
     keys.check_batch_size(named).map_err(|error| MatrixError::too_large(error.to_string()))?;
@@ -40,10 +43,14 @@ pub async fn query(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
     let lookups = stream::iter(wanted).map(|(user_id, ids)| of_user(keys, user_id, ids));
     let mut found: BTreeMap<_, _> = lookups.buffer_unordered(USERS_IN_FLIGHT).try_collect().await?;
     found.retain(|_, devices| !devices.is_empty());
+    if found.is_empty() {
+        // Synapse merges answers at the top level, so an empty member would erase another bridge's.
+        return Ok(json_response("{}"));
+    }
     Ok(json_response(serde_json::to_string(&BTreeMap::from([("device_keys", found)]))?))
 }
 
-/// No IDs means all of the user's devices.
+/// No IDs, or `null`, means all of the user's devices.
 async fn of_user(
     keys: &KeyService,
     user_id: String,

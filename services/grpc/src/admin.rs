@@ -129,6 +129,20 @@ impl AdminService for Admin {
         }))
     }
 
+    async fn forward_devices(
+        &self,
+        request: Request<v1::ForwardDevicesRequest>,
+    ) -> Reply<v1::ForwardDevicesResponse> {
+        let page =
+            self.0.queue_unforwarded(&request.get_ref().resume_token).await.map_err(status)?;
+        Ok(Response::new(v1::ForwardDevicesResponse {
+            scanned: page.scanned,
+            queued: page.queued,
+            queue_full: page.is_queue_full,
+            resume_token: page.next.unwrap_or_default(),
+        }))
+    }
+
     type BackupStream = Replies<v1::BackupResponse>;
 
     async fn backup(&self, _: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {

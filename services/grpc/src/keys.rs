@@ -5,13 +5,13 @@ use std::sync::Arc;
 use futures_util::StreamExt;
 use keywell_domain::{DeviceRef, Rejection};
 use keywell_proto::v1::{self, key_service_server};
-use keywell_service::{Error, KeyService, Uploader};
+use keywell_service::{Error, Forwarding, KeyService, Uploader};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
     Reply, convert,
     meter::Account,
-    status::{device_error, status},
+    status::{abridged, device_error, status},
     watch::{Replies, Streams, watch_counts},
 };
 
@@ -19,6 +19,7 @@ use crate::{
 const BULK_UPLOADS_IN_FLIGHT: usize = 256;
 /// With the number above, this bounds a stream's memory and its share of the replica.
 const BULK_KEYS_IN_FLIGHT: usize = 8192;
+const FORWARD_METADATA: &str = "keywell-forward-devices";
 
 #[derive(Clone)]
 pub struct Keys(pub KeyService, pub Streams);
@@ -68,15 +69,44 @@ impl Keys {
         convert::device(device, self.0.limits()).map_err(status)
     }
 
-    async fn upload(&self, request: &v1::UploadKeysRequest) -> Result<v1::Counts, Error> {
+    async fn upload(
+        &self,
+        request: &v1::UploadKeysRequest,
+        forward: Option<bool>,
+    ) -> Result<v1::UploadKeysResponse, Error> {
         let (device, upload) = convert::upload(request, self.0.limits())?;
-        Ok(convert::counts(&self.0.upload(&device, upload, Uploader::Worker).await?))
+        let (counts, forwarding) =
+            self.0.upload_and_forward(&device, upload, Uploader::Worker, forward).await?;
+        let (state, reason) = match forwarding {
+            Forwarding::Off => (v1::ForwardingState::Off, String::new()),
+            Forwarding::Done => (v1::ForwardingState::Done, String::new()),
+            Forwarding::Pending(reason) => (v1::ForwardingState::Pending, reason),
+            Forwarding::Deferred(reason) => (v1::ForwardingState::Deferred, reason),
+        };
+        let forwarding = Some(v1::Forwarding { state: state.into(), reason: abridged(reason) });
+        Ok(v1::UploadKeysResponse { counts: Some(convert::counts(&counts)), forwarding })
     }
 
-    async fn upload_in_bulk(self, request: v1::UploadKeysRequest) -> v1::BulkUploadKeysResponse {
-        let result = self.upload(&request).await;
+    async fn upload_in_bulk(
+        self,
+        request: v1::UploadKeysRequest,
+        forward: Option<bool>,
+    ) -> v1::BulkUploadKeysResponse {
+        let result = self.upload(&request, forward).await;
         let error = result.as_ref().err().map(device_error);
-        v1::BulkUploadKeysResponse { device: request.device, counts: result.ok(), error }
+        let v1::UploadKeysResponse { counts, forwarding } = result.unwrap_or_default();
+        v1::BulkUploadKeysResponse { device: request.device, counts, error, forwarding }
+    }
+}
+
+fn wish_to_forward<T>(request: &Request<T>) -> Result<Option<bool>, Status> {
+    match request.metadata().get(FORWARD_METADATA).map(|value| value.as_encoded_bytes()) {
+        None => Ok(None),
+        Some(b"on") => Ok(Some(true)),
+        Some(b"off") => Ok(Some(false)),
+        Some(_) => Err(Status::invalid_argument(format!(
+            "The metadata {FORWARD_METADATA} must be `on` or `off`"
+        ))),
     }
 }
 
@@ -107,8 +137,8 @@ impl key_service_server::KeyService for Keys {
         &self,
         request: Request<v1::UploadKeysRequest>,
     ) -> Reply<v1::UploadKeysResponse> {
-        let counts = self.upload(request.get_ref()).await.map_err(status)?;
-        Ok(Response::new(v1::UploadKeysResponse { counts: Some(counts) }))
+        let forward = wish_to_forward(&request)?;
+        self.upload(request.get_ref(), forward).await.map(Response::new).map_err(status)
     }
 
     type BulkUploadKeysStream = Replies<v1::BulkUploadKeysResponse>;
@@ -117,7 +147,7 @@ impl key_service_server::KeyService for Keys {
         &self,
         request: Request<Streaming<v1::BulkUploadKeysRequest>>,
     ) -> Reply<Self::BulkUploadKeysStream> {
-        let keys = self.clone();
+        let (keys, forward) = (self.clone(), wish_to_forward(&request)?);
         let budget = Arc::new(tokio::sync::Semaphore::new(BULK_KEYS_IN_FLIGHT));
         let account = request.extensions().get::<Arc<Account>>().cloned();
         let uploads = request.into_inner().then(move |message| {
@@ -130,7 +160,7 @@ impl key_service_server::KeyService for Keys {
                 let reserved = budget.acquire_many_owned(weight as u32).await;
                 Ok(tokio::spawn(async move {
                     let _reserved = (reserved, buffered);
-                    keys.upload_in_bulk(upload).await
+                    keys.upload_in_bulk(upload, forward).await
                 }))
             }
         });

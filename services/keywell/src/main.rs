@@ -51,7 +51,7 @@ enum Command {
     RetireKeyspace(Box<commands::retire_keyspace::RetireKeyspaceArgs>),
     /// Give the store to this registration, after the bridge's id has changed
     Rebind(Box<commands::rebind::RebindArgs>),
-    /// Inspect a device, or reset its one-time keys
+    /// Inspect a device, reset its one-time keys, or send devices to the homeserver
     #[command(subcommand)]
     Device(Box<commands::device::DeviceCommand>),
     /// End a rotation: from now on only the first key of --master-key-file opens the store

@@ -2,7 +2,8 @@
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use keywell_domain::DeviceRef;
+use keywell_domain::{DeviceKeys, DeviceRef, Key, Plain};
+use serde_json::Value;
 
 use crate::Token;
 
@@ -16,6 +17,9 @@ pub trait Homeserver: Send + Sync {
         token: Option<&Token>,
         json: String,
     ) -> Result<(), HomeserverError>;
+
+    /// Creates a device of a user that it knows.
+    async fn create_device(&self, device: &DeviceRef) -> Result<(), HomeserverError>;
 
     /// The `device_keys` that it holds for a device. Fails if it doesn't know the device.
     async fn device_keys(
@@ -47,6 +51,28 @@ impl HomeserverError {
     pub fn is_temporary(&self) -> bool {
         !matches!(self, Self::Refused(400..=428, _) | Self::TooLarge(_))
     }
+
+    pub(crate) fn is_unknown_device(&self) -> bool {
+        let Self::Refused(_, body) = self else { return false };
+        let Ok(Plain(error)) = serde_json::from_slice(body) else { return false };
+        error["errcode"] == "M_UNKNOWN_DEVICE"
+    }
+}
+
+/// The body of a `/keys/upload`, unless there is nothing to send.
+pub(crate) fn upload_body(
+    device: &DeviceRef,
+    device_keys: Option<&DeviceKeys>,
+    fallback_keys: &[Key],
+) -> Option<String> {
+    let mut members =
+        Vec::from_iter(device_keys.map(|keys| format!(r#""device_keys":{}"#, keys.json())));
+    if !fallback_keys.is_empty() {
+        let member = |key: &Key| format!("{}:{}", Value::from(key.id()), key.json(device));
+        let keys = Vec::from_iter(fallback_keys.iter().map(member)).join(",");
+        members.push(format!(r#""fallback_keys":{{{keys}}}"#));
+    }
+    (!members.is_empty()).then(|| format!("{{{}}}", members.join(",")))
 }
 
 fn start_of(body: &[u8]) -> String {

@@ -11,6 +11,7 @@ use crate::{
     Budget, Error, Homeserver, Registration, Result,
     answer_room::Share,
     executor::{Answer, BATCHES_IN_FLIGHT, Executor, Operation},
+    forwarding::Forwarder,
     identity::Identity,
     purge::Suspects,
 };
@@ -27,6 +28,8 @@ pub struct Settings {
     pub restore_epoch: u64,
     /// Check `signed_curve25519` keys and device keys.
     pub verify_signatures: bool,
+    /// Give the homeserver the devices that it doesn't hold yet, unless an upload says otherwise.
+    pub forward_devices: bool,
     /// A request gets the answers that are ready by then, and failures for the rest.
     pub request_timeout: Duration,
     /// Operations in hand before new ones are shed.
@@ -43,6 +46,7 @@ impl Settings {
         limits: Limits::DEFAULT,
         restore_epoch: 0,
         verify_signatures: true,
+        forward_devices: true,
         // Synapse waits for 60 s.
         request_timeout: Duration::from_secs(30),
         max_pending_operations: 50_000,
@@ -80,6 +84,7 @@ pub struct KeyService {
     pub(crate) executor: Arc<Executor>,
     pub(crate) homeserver: Option<Arc<dyn Homeserver>>,
     pub(crate) identity: Arc<Mutex<Identity>>,
+    pub(crate) forwarder: Arc<Forwarder>,
     pub(crate) suspects: Arc<Suspects>,
     registration: Arc<Registration>,
     buffers: Budget,
@@ -100,6 +105,7 @@ impl KeyService {
             executor,
             identity,
             homeserver: None,
+            forwarder: Arc::default(),
             suspects: Arc::default(),
             registration,
             buffers,

@@ -9,6 +9,7 @@ mod error;
 mod executor;
 mod fallback_reports;
 mod feed;
+mod forwarding;
 mod homeserver;
 mod identity;
 mod keys;
@@ -28,6 +29,7 @@ pub use self::{
     epoch::{raise_epoch, retire, stored_epoch},
     error::{Error, Result},
     feed::{Cursor, Feed, FeedBatch, Reminders, ResyncProgress, Shard},
+    forwarding::{BackfillPage, Forwarding},
     homeserver::{Homeserver, HomeserverError},
     keys::{DevicePage, KeyService, ListedDevice, Settings},
     registers::Stored,

@@ -119,7 +119,9 @@ impl KeyService {
     async fn read_held(&self, devices: Vec<DeviceRef>) -> Result<Held> {
         let (heads, mut held) = (self.heads(&devices).await, Held::new());
         for (device, head) in devices.into_iter().zip(heads) {
-            if let Some(head) = skip_damaged(&device, head)?.flatten().filter(Head::is_held) {
+            // The homeserver can't have deleted what it is still to be given.
+            let may_be_deleted = |head: &Head| head.is_held() && !head.awaits_homeserver();
+            if let Some(head) = skip_damaged(&device, head)?.flatten().filter(may_be_deleted) {
                 let seen = Seen { revision: head.revision(), keys_revision: head.keys_revision() };
                 held.insert(device, seen);
             }

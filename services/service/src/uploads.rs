@@ -1,18 +1,19 @@
-//! Uploads: signatures first, then the homeserver's share, and last one write.
+//! Uploads: signatures first, then one write. The homeserver gets its share of a client's upload
+//! before that write, since it may refuse the client, and its share of a worker's after.
 //!
 //! Each step is harmless to repeat, so after a failure of any the whole upload can be retried.
 
 use keywell_domain::{
-    Counts, DeviceKeys, DeviceRef, PublicKey, Record, Rejection, Upload, Verifier,
+    Counts, DeviceKeys, DeviceRef, PublicKey, Record, Rejection, Upload, Uploaded, Verifier,
 };
 use keywell_store::Scope;
 use rayon::prelude::*;
-use serde_json::Value;
 use tokio::sync::oneshot;
 
 use crate::{
-    Error, Homeserver, KeyService, Ownership, Result, Token,
+    Error, Forwarding, Homeserver, KeyService, Ownership, Result, Token,
     executor::{Answer, Operation},
+    homeserver::upload_body,
     keys::until_whole,
     now_ms,
 };
@@ -20,13 +21,13 @@ use crate::{
 /// About a quarter of a millisecond of work, which is worth handing to another thread.
 const KEYS_A_TASK: usize = 5;
 
-/// Who sent an upload, which decides how much of it the homeserver sees.
+/// Who sent an upload, which decides whether the homeserver may refuse it.
 #[derive(Clone, Copy, Debug)]
 pub enum Uploader<'a> {
     /// A Matrix client, with the device's own token unless it used the `as_token`. The
     /// homeserver must know its device, and gets its device keys.
     Client(Option<&'a Token>),
-    /// A worker. Its device keys stay here, unless the homeserver holds older ones.
+    /// A worker. Its keys are stored whatever the homeserver says.
     Worker,
 }
 
@@ -44,6 +45,21 @@ impl KeyService {
         upload: Upload,
         uploader: Uploader<'_>,
     ) -> Result<Counts> {
+        Ok(self.upload_and_forward(device, upload, uploader, None).await?.0)
+    }
+
+    /// The same, and says what the homeserver has of it. `forward` overrides
+    /// [`crate::Settings::forward_devices`].
+    pub async fn upload_and_forward(
+        &self,
+        device: &DeviceRef,
+        mut upload: Upload,
+        uploader: Uploader<'_>,
+        forward: Option<bool>,
+    ) -> Result<(Counts, Forwarding)> {
+        let has_news = upload.device_keys.is_some() || !upload.fallback_keys.is_empty();
+        upload.forward =
+            self.homeserver.is_some() && forward.unwrap_or(self.executor.settings.forward_devices);
         let result = self.check_and_store(device, upload, uploader).await;
         if result.as_ref().is_err_and(|error| !error.is_temporary()) {
             self.executor.telemetry.rejected_uploads.increment(1);
@@ -51,15 +67,22 @@ impl KeyService {
         if let Err(Error::Rejected(Rejection::KeyConflict(key_id))) = &result {
             self.executor.telemetry.conflict_log.warn(device, key_id);
         }
-        result
+        let (uploaded, is_forwarded) = result?;
+        let forwarding = match (is_forwarded, uploaded.is_forwarding) {
+            (false, _) => Forwarding::Off,
+            (true, false) => Forwarding::Done,
+            (true, true) => self.forward_or_queue(device, has_news).await,
+        };
+        Ok((uploaded.counts, forwarding))
     }
 
+    /// Also says whether the device belongs on the homeserver.
     async fn check_and_store(
         &self,
         device: &DeviceRef,
         mut upload: Upload,
         uploader: Uploader<'_>,
-    ) -> Result<Counts> {
+    ) -> Result<(Uploaded, bool)> {
         match (self.registration().ownership(device.user_id()), &self.homeserver) {
             (Ownership::Exclusive, _) | (Ownership::Shared, None) => {}
             _ => return Err(Error::OutsideNamespace(device.user_id().into())),
@@ -84,15 +107,20 @@ impl KeyService {
             upload = self.verify(device, upload, known_key).await?;
         }
         if let Some((homeserver, stored)) = self.homeserver.as_deref().zip(stored) {
-            self.forward(homeserver, device, stored, &mut upload, uploader).await?;
+            // It would go on serving the keys that this upload replaces.
+            upload.forward |= stored.homeserver_has_device_keys();
+            if let Uploader::Client(token) = uploader {
+                self.forward_first(homeserver, device, stored, &mut upload, token).await?;
+            }
         }
+        let is_forwarded = upload.forward;
         upload.at_ms = now_ms();
         match self.executor.run_one(device, Operation::Upload(Box::new(upload))).await? {
             Answer::Uploaded(uploaded) => {
                 let telemetry = &self.executor.telemetry;
                 telemetry.uploaded_keys.increment(uploaded.stored.into());
                 telemetry.refused_reuploads.increment(uploaded.already_spent.into());
-                Ok(uploaded.counts)
+                Ok((*uploaded, is_forwarded))
             }
             _ => unreachable!("an upload is answered with its counts"),
         }
@@ -121,44 +149,31 @@ impl KeyService {
     }
 
     /// Gives the homeserver the device keys, and the fallback keys that cover keywell's downtime.
-    async fn forward(
+    async fn forward_first(
         &self,
         homeserver: &dyn Homeserver,
         device: &DeviceRef,
         mut trial: Record,
         upload: &mut Upload,
-        uploader: Uploader<'_>,
+        token: Option<&Token>,
     ) -> Result<()> {
-        let goes_there =
-            matches!(uploader, Uploader::Client(_)) || trial.homeserver_has_device_keys();
-        let device_keys =
-            upload.device_keys.as_ref().filter(|_| goes_there && !upload.is_adopted());
+        let device_keys = upload.device_keys.as_ref().filter(|_| !upload.is_adopted());
         if device_keys.is_none() && upload.fallback_keys.is_empty() {
             return Ok(());
         }
         // A trial run, so that the homeserver gets nothing of an upload that will be refused.
         trial.upload(upload, self.limits())??;
-        let mut members =
-            Vec::from_iter(device_keys.map(|keys| format!(r#""device_keys":{}"#, keys.json())));
         // Only new ones: the homeserver would take an old key back, or clear its mark of use.
-        let fallback_keys = trial.fallback_keys_to_share(upload)?.into_iter();
-        let fallback_keys =
-            fallback_keys.map(|key| format!("{}:{}", Value::from(key.id()), key.json(device)));
-        let fallback_keys = Vec::from_iter(fallback_keys).join(",");
-        if !fallback_keys.is_empty() {
-            members.push(format!(r#""fallback_keys":{{{fallback_keys}}}"#));
-        }
-        if !members.is_empty() {
-            homeserver
-                .upload(device, uploader.token(), format!("{{{}}}", members.join(",")))
-                .await?;
+        let fallback_keys = trial.fallback_keys_to_share(upload)?;
+        if let Some(body) = upload_body(device, device_keys, &fallback_keys) {
+            homeserver.upload(device, token, body).await?;
         }
         upload.device_keys_at_homeserver |= device_keys.is_some();
         upload.fallback_keys_at_homeserver = true;
         Ok(())
     }
 
-    async fn record(&self, device: &DeviceRef) -> Result<Record> {
+    pub(crate) async fn record(&self, device: &DeviceRef) -> Result<Record> {
         let (store, epoch) = (&self.executor.store, &self.executor.epoch);
         let _admission = self.executor.admit(1)?;
         let read = || async {

@@ -14,6 +14,7 @@ use crate::{Algorithm, Counts, Limits, OpenError};
 const HELD: u8 = 1;
 const DEVICE_KEYS_AT_HOMESERVER: u8 = 2;
 const SILENT: u8 = 4;
+const FORWARDING: u8 = 8;
 
 const NAMED_ALGORITHM: u8 = 1;
 const HAS_FALLBACK: u8 = 2;
@@ -28,6 +29,8 @@ pub struct Head {
     /// False in the marker that a deletion leaves.
     pub(crate) held: bool,
     pub(crate) device_keys_at_homeserver: bool,
+    /// Keys wait to be given to the homeserver.
+    pub(crate) forwarding: bool,
     /// The write that made it was no news.
     pub(crate) silent: bool,
     /// The revisions that wrote the other cells, to detect a read that mixes two writes.
@@ -67,6 +70,7 @@ impl Head {
             epoch,
             held: flags & HELD != 0,
             device_keys_at_homeserver: flags & DEVICE_KEYS_AT_HOMESERVER != 0,
+            forwarding: flags & FORWARDING != 0,
             silent: flags & SILENT != 0,
             tail_generation: reader.varint()?,
             stock_generation: reader.varint()?,
@@ -90,6 +94,7 @@ impl Head {
         out.push(
             flag(self.held, HELD)
                 | flag(self.device_keys_at_homeserver, DEVICE_KEYS_AT_HOMESERVER)
+                | flag(self.forwarding, FORWARDING)
                 | flag(self.silent, SILENT),
         );
         put_varint(&mut out, self.tail_generation);
@@ -134,6 +139,21 @@ impl Head {
     /// Whether the homeserver holds the device's current device keys.
     pub fn homeserver_has_device_keys(&self) -> bool {
         self.device_keys_at_homeserver
+    }
+
+    /// Whether its device keys are on their way to the homeserver, which may not know it until then.
+    pub fn awaits_homeserver(&self) -> bool {
+        self.forwarding && !self.device_keys_at_homeserver
+    }
+
+    /// False if the homeserver is sure to lack nothing of it. Only the whole record can tell more.
+    pub fn may_have_unshared_keys(&self) -> bool {
+        let device_keys = self.device_keys_generation > 0 && !self.device_keys_at_homeserver;
+        self.held && (device_keys || self.has_unshared_fallback_key())
+    }
+
+    pub(crate) fn has_unshared_fallback_key(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.fallback.is_some_and(|state| state.is_to_share()))
     }
 
     /// For each fallback key: its algorithm, whether it is used, and whether the homeserver has it.

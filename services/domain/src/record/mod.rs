@@ -3,6 +3,7 @@
 mod claim;
 mod contents;
 mod fallback_report;
+mod forwarding;
 mod memory;
 mod removal;
 mod upload;
@@ -12,6 +13,7 @@ use bytes::Bytes;
 pub use self::{
     claim::{Claim, Claimed, IssuedKey},
     fallback_report::FallbackReport,
+    forwarding::Parcel,
     upload::Uploaded,
 };
 use crate::{

@@ -22,6 +22,8 @@ pub struct Uploaded {
     pub stored: u32,
     /// One-time keys that were not stored because they had been spent, or were fallback keys.
     pub already_spent: u32,
+    /// Keys wait to be given to the homeserver.
+    pub is_forwarding: bool,
 }
 
 impl Record {
@@ -33,25 +35,6 @@ impl Record {
     ) -> Result<Result<Uploaded, Rejection>, FormatError> {
         let contents = self.contents()?;
         Ok(self.upload_into(contents, upload, limits))
-    }
-
-    /// Those of an applied upload's fallback keys that are current, unused, and not at the homeserver.
-    pub fn fallback_keys_to_share<'a>(
-        &self,
-        upload: &'a Upload,
-    ) -> Result<Vec<&'a Key>, FormatError> {
-        let tail = self.contents()?.tail;
-        let lanes = self.head.lanes.iter().zip(&tail.lanes);
-        let unshared =
-            lanes.filter(|(lane, _)| lane.fallback.is_some_and(|state| state.is_to_share()));
-        let keys = unshared.filter_map(|(lane, stored)| {
-            let value = stored.fallback_value()?;
-            upload
-                .fallback_keys
-                .iter()
-                .find(|key| key.algorithm == lane.algorithm && key.entry().fingerprint() == value)
-        });
-        Ok(keys.collect())
     }
 
     fn upload_into(
@@ -85,6 +68,9 @@ impl Record {
         for key in &upload.fallback_keys {
             changed |= contents.set_fallback(key, state, limits)?;
         }
+        contents.head.forwarding =
+            (upload.forward || self.head.forwarding) && contents.has_unshared_keys();
+        changed |= contents.head.forwarding != self.head.forwarding;
 
         if changed {
             contents.head.held = true;
@@ -97,7 +83,8 @@ impl Record {
         if let Some(keys) = new_device_keys {
             self.set_device_keys(Some(keys.json()));
         }
-        Ok(Uploaded { counts: self.counts().unwrap_or_default(), stored, already_spent })
+        let counts = self.counts().unwrap_or_default();
+        Ok(Uploaded { counts, stored, already_spent, is_forwarding: self.head.forwarding })
     }
 }
 

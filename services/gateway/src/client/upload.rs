@@ -4,7 +4,7 @@ use axum::{extract::Request, response::Response};
 use indexmap::IndexMap;
 use keywell_domain::{DeviceRef, Limits, Upload};
 use keywell_service::Uploader;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::caller::Caller;
@@ -15,7 +15,7 @@ type Keys<'a> = Option<IndexMap<String, &'a RawValue>>;
 
 #[derive(Deserialize)]
 struct UploadBody<'a> {
-    #[serde(borrow, default, deserialize_with = "even_if_null")]
+    #[serde(borrow)]
     device_keys: Option<&'a RawValue>,
     #[serde(borrow)]
     one_time_keys: Keys<'a>,
@@ -48,8 +48,4 @@ fn parse(device: &DeviceRef, json: &str, limits: &Limits) -> Result<Upload> {
     let device_keys = body.device_keys.map(RawValue::get);
     let fallback_keys = pairs(&body.unstable_fallback_keys).chain(pairs(&body.fallback_keys));
     Ok(Upload::parse(device, device_keys, pairs(&body.one_time_keys), fallback_keys, limits)?)
-}
-
-fn even_if_null<'de, D: Deserializer<'de>>(value: D) -> Result<Option<&'de RawValue>, D::Error> {
-    Deserialize::deserialize(value).map(Some)
 }

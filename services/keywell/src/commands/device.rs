@@ -14,6 +14,8 @@ pub enum DeviceCommand {
     Inspect(Named),
     /// Drop a device's unclaimed one-time keys, for when it has lost their private halves
     Reset(Named),
+    /// Send the homeserver every device whose keys it lacks, as after a bulk load
+    Forward(OperatorArgs),
 }
 
 #[derive(Args)]
@@ -27,23 +29,23 @@ pub struct Named {
 }
 
 pub async fn run(command: DeviceCommand) -> anyhow::Result<()> {
-    let (DeviceCommand::Inspect(named) | DeviceCommand::Reset(named)) = &command;
+    let (named, is_reset) = match command {
+        DeviceCommand::Inspect(named) => (named, false),
+        DeviceCommand::Reset(named) => (named, true),
+        DeviceCommand::Forward(args) => return super::forward::run(&args).await,
+    };
     let operator = named.operator.connect().await?;
     let device =
         Some(v1::Device { user_id: named.user_id.clone(), device_id: named.device_id.clone() });
     // Before a reset too, so that a misspelt name is an error.
     let request = v1::InspectDeviceRequest { device: device.clone() };
     let found = operator.admin().inspect_device(request).await.map_err(plainly)?;
-    match command {
-        DeviceCommand::Inspect(named) => println!("{}", describe(&named, found.into_inner())),
-        DeviceCommand::Reset(_) => {
-            let reset = operator
-                .keys()
-                .reset_keys(v1::ResetKeysRequest { device })
-                .await
-                .map_err(plainly)?;
-            println!("Dropped {} one-time keys.", reset.get_ref().dropped_keys);
-        }
+    if is_reset {
+        let reset =
+            operator.keys().reset_keys(v1::ResetKeysRequest { device }).await.map_err(plainly)?;
+        println!("Dropped {} one-time keys.", reset.get_ref().dropped_keys);
+    } else {
+        println!("{}", describe(&named, found.into_inner()));
     }
     Ok(())
 }

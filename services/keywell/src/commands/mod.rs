@@ -4,6 +4,7 @@ pub mod backup;
 pub mod config;
 pub mod device;
 pub mod doctor;
+pub mod forward;
 pub mod migrate;
 pub mod ready;
 pub mod rebind;

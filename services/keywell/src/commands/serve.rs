@@ -55,8 +55,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
             .await
             .transpose()?;
     let keys = keys.with_homeserver(homeserver.clone().map(|homeserver| homeserver as _));
-    let purger = keys.clone();
-    tokio::spawn(async move { purger.purge_deleted_devices().await });
+    tokio::spawn(follow_homeserver(keys.clone()));
 
     let mut running = Running {
         args: &args,
@@ -117,6 +116,10 @@ async fn start_keys(
         restored_folder::take_over(data_dir, epoch)?;
     }
     Ok(keys)
+}
+
+async fn follow_homeserver(keys: KeyService) {
+    tokio::join!(keys.purge_deleted_devices(), keys.retry_forwarding());
 }
 
 /// What each listener is started with.

@@ -139,6 +139,10 @@ pub struct KeyArgs {
     #[arg(long, default_value = "on", value_name = "on|off", action = clap::ArgAction::Set,
           value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     pub verify_signatures: bool,
+    /// Send the homeserver the devices that workers upload; off is for a bulk load
+    #[arg(long, default_value = "on", value_name = "on|off", action = clap::ArgAction::Set,
+          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub forward_devices: bool,
     /// Give the homeserver the fallback key beside one-time keys; Synapse passes both on
     #[arg(long, default_value = "off", value_name = "on|off", action = clap::ArgAction::Set,
           num_args = 0..=1, default_missing_value = "on",
@@ -167,6 +171,7 @@ impl ServeArgs {
         Settings {
             limits: self.limits.domain_limits(),
             restore_epoch: self.keys.restore_epoch,
+            forward_devices: self.keys.forward_devices,
             verify_signatures: self.keys.verify_signatures,
             request_timeout: self.limits.request_timeout,
             low_key_threshold: self.relay.low_key_threshold,

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use keywell_domain::{
-    Claim, Claimed, DeviceRef, FallbackReport, FormatError, Limits, Record, Upload, Uploaded,
-    answer_bytes,
+    Claim, Claimed, DeviceRef, FallbackReport, FormatError, Limits, Parcel, Record, Upload,
+    Uploaded, answer_bytes,
 };
 use metrics::Counter;
 use parking_lot::Mutex;
@@ -34,6 +34,8 @@ pub enum Operation {
         below_revision: u64,
     },
     Report(Box<FallbackReport>),
+    RequestForwarding,
+    NoteForwarded(Box<Parcel>),
 }
 
 pub enum Answer {
@@ -43,6 +45,8 @@ pub enum Answer {
     Uploaded(Box<Uploaded>),
     /// How many keys or devices were removed.
     Removed(u32),
+    /// Whether keys wait to be given to the homeserver.
+    Forwarding(bool),
     Done,
 }
 
@@ -76,6 +80,14 @@ impl Operation {
             Self::Touch { below_revision } => {
                 record.touch(*below_revision);
                 Answer::Done
+            }
+            Self::RequestForwarding => {
+                record.request_forwarding()?;
+                Answer::Forwarding(record.is_forwarding())
+            }
+            Self::NoteForwarded(parcel) => {
+                record.note_forwarded(parcel)?;
+                Answer::Forwarding(record.is_forwarding())
             }
             Self::Report(report) => {
                 record.learn_from(report);

@@ -55,8 +55,11 @@ impl<'a> Body<'a> {
             let users: BTreeMap<String, &RawValue> =
                 serde_json::from_str(raw.get()).unwrap_or_default();
             for (user_id, devices) in users {
-                if let Ok(devices) = serde_json::from_str::<BTreeMap<String, T>>(devices.get()) {
-                    all.entry(user_id).or_default().extend(devices);
+                if let Ok(devices) =
+                    serde_json::from_str::<BTreeMap<String, Option<T>>>(devices.get())
+                {
+                    let present = devices.into_iter().filter_map(|(id, value)| Some((id, value?)));
+                    all.entry(user_id).or_default().extend(present);
                 }
             }
         }
@@ -93,8 +96,9 @@ impl<'a> Body<'a> {
         self.0.iter().filter(|(_, raw)| !is_empty(raw)).map(|(name, raw)| (&**name, *raw))
     }
 
-    /// With `events`, which some bridges can't do without.
+    /// With `events`, which some bridges can't do without, and with no member that is `null`.
     pub fn render(mut self) -> serde_json::Result<String> {
+        self.0.retain(|_, raw| raw.get() != "null");
         self.0.entry("events".into()).or_insert(serde_json::from_str("[]")?);
         serde_json::to_string(&self.0)
     }

@@ -1,5 +1,7 @@
 //! keywell in front of a scripted homeserver, for what a real one won't do on demand.
 
+mod forwarding;
+mod nulls;
 mod proxy;
 mod purge;
 mod sync;

@@ -85,7 +85,9 @@ async fn key_queries_are_answered_only_for_what_synapse_lacks(stack: &Stack) {
     let (over_http, ..) = stack.stocked("queried", 1).await;
     let over_grpc = Device::new(&over_http.user_id, "WORKER");
     stack.ghost(&over_grpc).await;
-    stack.server.grpc.upload(&over_grpc.upload()).await.unwrap();
+    let mut request = tonic::Request::new(over_grpc.upload().message());
+    request.metadata_mut().insert("keywell-forward-devices", "off".parse().unwrap());
+    stack.server.grpc.client().upload_keys(request).await.unwrap();
 
     let query = json!({"device_keys": {&over_http.user_id: []}});
     let answer = stack.alice.post("keys/query", query).await.ok();

@@ -7,6 +7,7 @@ mod claims;
 mod client_api;
 mod doctor;
 mod downtime;
+mod federation;
 mod removal;
 
 use keywell_testkit::{
