@@ -168,7 +168,8 @@ fn federate(config: &mut Value, own_port: u16, ports: &[u16]) {
     let name = |port: &u16| format!("127.0.0.1:{port}");
     config["server_name"] = name(&own_port).into();
     config["federation_domain_whitelist"] = ports.iter().map(name).collect();
-    config["ip_range_whitelist"] = json!(["127.0.0.1"]);
+    // Its allow list misses names that are addresses. The names above keep it on loopback.
+    config["ip_range_blacklist"] = json!([]);
     config["federation_verify_certificates"] = false.into();
     config["tls_certificate_path"] = "tls.crt".into();
     config["tls_private_key_path"] = "tls.key".into();
