@@ -16,6 +16,7 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         max_sync_bytes: bytes,
         upstream_timeout: time,
         body_timeout: time,
+        forward_prefixes: Vec::new(),
         always_include_fallback: false,
     };
     keywell_gateway::router(SERVER.keys.clone(), None, None, None, settings)

@@ -1,19 +1,20 @@
-//! Reads JSON bodies into memory, bounded in size, in time and in total.
+//! Reads JSON bodies into memory, bounded in size, in slowness and in total.
 
 use std::time::Duration;
 
 use axum::{
     body::{Body, HttpBody},
-    http::{HeaderValue, StatusCode, header::CONTENT_TYPE},
+    http::{HeaderValue, header::CONTENT_TYPE},
     response::Response,
 };
 use http_body_util::BodyExt;
 use keywell_domain::Limits;
-use keywell_service::{Budget, KeyService, Reserved};
+use keywell_service::{Budget, KeyService, Pace, Reserved};
 
 use crate::{
     GatewaySettings,
     error::{MatrixError, Result},
+    paced::{Paced, Stalled},
 };
 
 /// A size limit and the flag that sets it.
@@ -63,17 +64,31 @@ impl BodyReader {
 
     /// Leaves the check of its depth to the caller.
     pub async fn read_unchecked(&self, body: Body) -> Result<JsonBody> {
-        self.read_at_any_depth(body, self.usual_limit).await
+        self.read_within(self.paced(body), self.usual_limit, &[&self.shared]).await
     }
 
-    pub async fn read_at_any_depth(&self, body: Body, limit: SizeLimit) -> Result<JsonBody> {
-        self.read_within(body, limit, &[&self.shared]).await
+    /// Any bytes, which count against the budget until the second value is dropped.
+    pub async fn read_bytes(&self, body: Body) -> Result<(Vec<u8>, [Reserved; 2])> {
+        Self::collect(self.paced(body), self.usual_limit, &[&self.shared]).await
+    }
+
+    /// At any depth. `body` is a forwarded answer, which has a timeout of its own.
+    pub async fn read_answer(&self, body: Body, limit: SizeLimit) -> Result<JsonBody> {
+        let json = self.read_within(body, limit, &[&self.shared]).await;
+        json.map_err(|error| match error.is_body_too_slow() {
+            true => MatrixError::unavailable("The body stopped arriving (--upstream-timeout)"),
+            false => error,
+        })
+    }
+
+    fn paced(&self, body: Body) -> Body {
+        Body::new(Paced::new(body, Pace::steady(self.timeout)))
     }
 
     /// At any depth, and even when other requests have filled the shared budget.
     pub async fn read_transaction(&self, body: Body) -> Result<JsonBody> {
         let budgets = [&self.for_transactions, &self.shared];
-        self.read_within(body, self.transaction_limit, &budgets).await
+        self.read_within(self.paced(body), self.transaction_limit, &budgets).await
     }
 
     async fn read_within(
@@ -82,13 +97,7 @@ impl BodyReader {
         limit: SizeLimit,
         budgets: &[&Budget],
     ) -> Result<JsonBody> {
-        let (bytes, reserved) =
-            tokio::time::timeout(self.timeout, Self::collect(body, limit, budgets))
-                .await
-                .map_err(|_| {
-                    let message = "The body didn't arrive in time (--client-timeout)";
-                    MatrixError::new(StatusCode::REQUEST_TIMEOUT, "M_UNKNOWN", message)
-                })??;
+        let (bytes, reserved) = Self::collect(body, limit, budgets).await?;
         let not_utf8 = || MatrixError::bad_request("M_NOT_JSON", "The body is not JSON in UTF-8");
         let body = JsonBody {
             text: String::from_utf8(bytes).map_err(|_| not_utf8())?,
@@ -117,8 +126,11 @@ impl BodyReader {
         }
         let (mut bytes, mut reserved) = (Vec::new(), <[Reserved; 2]>::default());
         while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|error| {
-                MatrixError::bad_request("M_NOT_JSON", format!("The body broke off: {error}"))
+            let frame = frame.map_err(|error| match Stalled::caused(&error) {
+                true => MatrixError::body_too_slow(),
+                false => {
+                    MatrixError::bad_request("M_NOT_JSON", format!("The body broke off: {error}"))
+                }
             })?;
             let Some(data) = frame.data_ref() else { continue };
             if bytes.len() + data.len() > limit {

@@ -38,6 +38,11 @@ impl MatrixError {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, "M_TOO_LARGE", message)
     }
 
+    pub fn body_too_slow() -> Self {
+        let message = "The body didn't arrive in time (--client-timeout)";
+        Self::new(StatusCode::REQUEST_TIMEOUT, "M_UNKNOWN", message)
+    }
+
     pub fn unavailable(message: impl Into<String>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN", message)
     }
@@ -61,6 +66,10 @@ impl MatrixError {
             "M_UNKNOWN",
             format!("In the homeserver's answer: {}", self.message),
         )
+    }
+
+    pub fn is_body_too_slow(&self) -> bool {
+        self.status == StatusCode::REQUEST_TIMEOUT
     }
 
     pub fn is_unauthorized(&self) -> bool {
@@ -117,6 +126,9 @@ impl From<Error> for MatrixError {
 
 impl From<UpstreamError> for MatrixError {
     fn from(error: UpstreamError) -> Self {
+        if error.client_stalled {
+            return Self::body_too_slow();
+        }
         Self::new(StatusCode::BAD_GATEWAY, "M_UNKNOWN", error.to_string())
     }
 }

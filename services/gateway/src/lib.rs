@@ -1,14 +1,18 @@
 //! keywell's HTTP gateway, between a homeserver and a bridge.
 
+mod address;
 mod auth;
 mod body;
 mod bridge;
 mod claim;
 mod client;
+mod dial;
 mod error;
 mod extension;
 mod homeserver;
 mod key_query;
+mod paced;
+mod prefix;
 mod proxy;
 mod query;
 mod routing;
@@ -25,12 +29,15 @@ use keywell_service::{KeyService, Relay};
 
 use self::error::MatrixError;
 pub use self::{
+    address::{BaseUrl, ProxyUrl},
     bridge::HttpBridge,
     claim::{PROBE_ALGORITHM, PROBE_DEVICE},
+    dial::limit_unsent_bytes,
     error::Cause,
     extension::Extension,
     homeserver::HttpHomeserver,
-    upstream::{Answer, BaseUrl, Upstream, UpstreamError},
+    prefix::ForwardPrefix,
+    upstream::{Answer, Upstream, UpstreamError},
 };
 
 /// How the gateway behaves. Each field is a flag of `keywell serve`.
@@ -42,10 +49,12 @@ pub struct GatewaySettings {
     pub max_transaction_bytes: usize,
     /// The same, for an answer to `/sync`.
     pub max_sync_bytes: usize,
-    /// How long the bridge or the homeserver may take to answer.
+    /// How long the bridge or the homeserver may be silent.
     pub upstream_timeout: Duration,
-    /// How long a client may take to send a body.
+    /// How long a client may be silent within a body.
     pub body_timeout: Duration,
+    /// Further paths that go to the homeserver.
+    pub forward_prefixes: Vec<ForwardPrefix>,
     /// Return the fallback key beside one-time keys.
     pub always_include_fallback: bool,
 }

@@ -8,13 +8,15 @@ use axum::{
     http::{HeaderMap, HeaderValue, StatusCode, header},
     response::Response,
 };
+use keywell_service::Pace;
 
 use crate::{
-    Upstream,
+    GatewaySettings, Upstream,
     error::{MatrixError, Result},
+    paced::Paced,
 };
 
-const VIA: HeaderValue = HeaderValue::from_static("1.1 keywell");
+const VIA: &str = "1.1 keywell";
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
     "expect",
@@ -27,21 +29,26 @@ const HOP_BY_HOP: [&str; 9] = [
     "upgrade",
 ];
 
-/// `timeout` bounds the wait for the answer's head.
+/// `poll` is how long the request asks the server to be silent.
 pub async fn forward(
     upstream: &Upstream,
     mut request: Request,
-    timeout: Duration,
+    settings: &GatewaySettings,
+    poll: Duration,
 ) -> Result<Response> {
-    if request.headers().get_all(header::VIA).iter().any(|via| via == VIA) {
+    // A proxy on the way may have joined the header's lines.
+    let lines = request.headers().get_all(header::VIA).iter().filter_map(|it| it.to_str().ok());
+    if lines.flat_map(|line| line.split(',')).any(|via| via.trim() == VIA) {
         let problem = "This request has passed keywell before: --homeserver-url or --bridge-url leads back to it";
         return Err(MatrixError::new(StatusCode::LOOP_DETECTED, "M_UNKNOWN", problem));
     }
-    request.headers_mut().append(header::VIA, VIA);
+    request.headers_mut().append(header::VIA, HeaderValue::from_static(VIA));
     drop_hop_by_hop(request.headers_mut());
     request.headers_mut().remove(header::HOST);
-    let sent = tokio::time::timeout(timeout, upstream.send(request)).await;
-    let mut response = sent.map_err(|_| upstream.timed_out(timeout))??.map(Body::new);
+    let paced = |pace| move |body| Body::new(Paced::new(body, pace));
+    let request = request.map(paced(Pace::steady(settings.body_timeout)));
+    let timeout = settings.upstream_timeout + poll;
+    let mut response = upstream.send(request, timeout).await?.map(paced(Pace::unbroken(timeout)));
     drop_hop_by_hop(response.headers_mut());
     Ok(response)
 }

@@ -3,6 +3,14 @@
 use std::borrow::Cow;
 
 use axum::http::Uri;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// A value as it goes in a query.
+pub fn escaped(value: &[u8]) -> String {
+    percent_encode(value, RESERVED).to_string()
+}
 
 /// The first value of a parameter, decoded.
 pub fn parameter<'a>(uri: &'a Uri, name: &str) -> Option<Cow<'a, str>> {

@@ -12,7 +12,6 @@ use crate::{
     BridgeSide, Gateway, auth,
     body::{JsonBody, json_response},
     error::{MatrixError, Result},
-    proxy,
 };
 
 impl AsRef<str> for JsonBody {
@@ -38,8 +37,7 @@ pub async fn ping(State(gateway): State<Arc<Gateway>>, request: Request) -> Resu
     auth::require_homeserver(&parts, gateway.keys.registration())?;
     let bridge = gateway.bridge()?;
     let request = Request::from_parts(parts, body);
-    let answer =
-        proxy::forward(&bridge.upstream, request, gateway.settings.upstream_timeout).await?;
+    let answer = gateway.pass_to_bridge(&bridge.upstream, request).await?;
     if let Err(error) = bridge.relay.bridge_is_up().await {
         tracing::debug!(%error, "a ping didn't cut the backoff short");
     }

@@ -1,60 +1,34 @@
 //! One of the two servers that keywell talks to.
 
-use std::{error::Error, fmt, str::FromStr, sync::Arc, time::Duration};
+use std::{error::Error, sync::Arc, time::Duration};
 
 use axum::{
     body::Body,
     http::{
-        HeaderValue, Method, Request, StatusCode, Uri,
-        header::{AUTHORIZATION, CONTENT_TYPE},
-        uri::{Authority, Scheme},
+        HeaderValue, Method, Request, Response, StatusCode, Uri,
+        header::{AUTHORIZATION, CONTENT_TYPE, PROXY_AUTHORIZATION},
+        uri::Scheme,
     },
 };
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
-    client::legacy::{Client, connect::HttpConnector},
+    client::legacy::Client,
     rt::{TokioExecutor, TokioTimer},
 };
-use keywell_service::Token;
+use keywell_service::{Pace, Token, bearer};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+use crate::{
+    BaseUrl, ProxyUrl,
+    dial::Dialer,
+    paced::{Outgoing, Paced, Stalled},
+    query,
+};
+
 /// Under Node's five seconds, so that keywell, not the server, closes an idle connection.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_IDLE_CONNECTIONS: usize = 256;
-
-/// An `http` or `https` URL, perhaps with a path that every request's path is appended to.
-#[derive(Clone, Debug)]
-pub struct BaseUrl {
-    scheme: Scheme,
-    authority: Authority,
-    path: String,
-}
-
-impl FromStr for BaseUrl {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const EXPECTED: &str = "expected http://HOST:PORT or https://HOST, with no user or query";
-        let uri: Uri = text.trim().parse().map_err(|_| EXPECTED)?;
-        let scheme = uri.scheme().filter(|it| [Scheme::HTTP, Scheme::HTTPS].contains(it));
-        let authority = uri.authority().filter(|it| !it.as_str().contains('@'));
-        match (scheme.cloned(), authority.cloned(), uri.query()) {
-            (Some(scheme), Some(authority), None) => {
-                Ok(Self { scheme, authority, path: uri.path().trim_end_matches('/').into() })
-            }
-            _ => Err(EXPECTED),
-        }
-    }
-}
-
-impl fmt::Display for BaseUrl {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}://{}{}", self.scheme, self.authority, self.path)
-    }
-}
 
 /// A request that got no whole answer. The text names the flag, and never a path or a query.
 #[derive(Debug, thiserror::Error)]
@@ -63,6 +37,8 @@ pub struct UpstreamError {
     message: String,
     /// There was no connection, so the server has not seen the request.
     pub is_unsent: bool,
+    /// The client whose request it was stopped sending its body.
+    pub(crate) client_stalled: bool,
 }
 
 /// An answer that was read into memory.
@@ -78,45 +54,108 @@ pub struct Answer {
 #[derive(Clone)]
 pub struct Upstream {
     base: Arc<BaseUrl>,
-    flag: &'static str,
-    client: Client<HttpsConnector<HttpConnector>, Body>,
+    /// Its flag and URL, and those of its proxy.
+    name: Arc<str>,
+    /// A proxy that is sent the requests themselves, rather than asked for a tunnel.
+    plain_proxy: Option<ProxyUrl>,
+    has_token_in_query: bool,
+    client: Client<HttpsConnector<Dialer>, Outgoing>,
 }
 
 impl Upstream {
     /// `flag` is the setting that names it, for errors.
     pub fn new(base: BaseUrl, flag: &'static str, tls: rustls::ClientConfig) -> Self {
-        let mut http = HttpConnector::new();
-        http.enforce_http(false);
-        http.set_nodelay(true);
-        http.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        http.set_keepalive(Some(Duration::from_secs(30)));
+        Self::through(None, base, flag, tls)
+    }
+
+    /// The same, behind `--upstream-proxy`.
+    pub fn through(
+        proxy: Option<ProxyUrl>,
+        base: BaseUrl,
+        flag: &'static str,
+        tls: rustls::ClientConfig,
+    ) -> Self {
+        let direct = base.socket.clone().map_or(Dialer::Direct, Dialer::Socket);
+        let dialer = proxy.clone().map_or(direct, Dialer::Proxy);
         let https = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(POOL_IDLE_TIMEOUT)
             .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
-            .build(https.enable_http1().wrap_connector(http));
-        Self { base: Arc::new(base), flag, client }
+            .build(https.enable_http1().wrap_connector(dialer));
+        let name = match &proxy {
+            Some(proxy) => format!("{flag} {base} through --upstream-proxy {proxy}"),
+            None => format!("{flag} {base}"),
+        };
+        Self {
+            name: name.into(),
+            plain_proxy: proxy.filter(|_| base.scheme == Scheme::HTTP),
+            base: Arc::new(base),
+            has_token_in_query: false,
+            client,
+        }
     }
 
-    /// Sends `request` to this server, whatever host its URI names.
+    /// Whether each request's bearer token also goes in `access_token`.
+    pub fn with_token_in_query(self, has_token_in_query: bool) -> Self {
+        Self { has_token_in_query, ..self }
+    }
+
+    /// Whether it does.
+    pub fn has_token_in_query(&self) -> bool {
+        self.has_token_in_query
+    }
+
+    /// Sends `request` to this server, whatever host its URI names. `timeout` bounds the server's
+    /// silence until the answer's head.
     pub(crate) async fn send(
         &self,
         mut request: Request<Body>,
-    ) -> Result<hyper::Response<Incoming>, UpstreamError> {
-        let BaseUrl { scheme, authority, path } = &*self.base;
-        let rest = request.uri().path_and_query().map_or("/", |rest| rest.as_str());
-        let uri = Uri::builder().scheme(scheme.clone()).authority(authority.clone());
-        *request.uri_mut() = uri
-            .path_and_query(format!("{path}{rest}"))
-            .build()
-            .map_err(|error| self.failed(&error))?;
+        timeout: Duration,
+    ) -> Result<Response<Body>, UpstreamError> {
+        *request.uri_mut() = self.uri_for(&request).map_err(|error| self.failed(&error))?;
         *request.version_mut() = axum::http::Version::HTTP_11;
-        let sent = self.client.request(request).await;
-        sent.map_err(|error| UpstreamError { is_unsent: error.is_connect(), ..self.failed(&error) })
+        if let Some(credentials) = self.plain_proxy.as_ref().and_then(|it| it.authorization.clone())
+        {
+            request.headers_mut().insert(PROXY_AUTHORIZATION, credentials);
+        }
+        let (head, body) = request.into_parts();
+        let (body, progress) = Outgoing::new(body);
+        let sent = tokio::select! {
+            biased;
+            sent = self.client.request(Request::from_parts(head, body)) => sent,
+            () = progress.silence(timeout) => return Err(self.timed_out(timeout)),
+        };
+        let response = sent.map_err(|error| UpstreamError {
+            is_unsent: error.is_connect(),
+            client_stalled: Stalled::caused(&error),
+            ..self.failed(&error)
+        })?;
+        let wants_credentials = response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED;
+        if wants_credentials && self.plain_proxy.is_some() {
+            return Err(self.error("failed: proxy authorization required"));
+        }
+        Ok(response.map(Body::new))
     }
 
-    /// Makes a request of keywell's own, and reads up to `max_bytes` of the answer.
+    fn uri_for(&self, request: &Request<Body>) -> Result<Uri, axum::http::Error> {
+        let BaseUrl { scheme, authority, path, .. } = &*self.base;
+        let uri = request.uri();
+        let mut target = format!("{path}{}", uri.path_and_query().map_or("/", |it| it.as_str()));
+        if self.has_token_in_query
+            && query::parameter(uri, "access_token").is_none()
+            && let Some(header) = request.headers().get(AUTHORIZATION)
+            && let Some(token) = bearer(header.as_bytes())
+        {
+            let separator = if uri.query().is_some() { '&' } else { '?' };
+            target += &format!("{separator}access_token={}", query::escaped(token));
+        }
+        let uri = Uri::builder().scheme(scheme.clone()).authority(authority.clone());
+        uri.path_and_query(target).build()
+    }
+
+    /// Makes a request of keywell's own, and reads up to `max_bytes` of the answer. `timeout`
+    /// bounds the server's silence.
     pub async fn call(
         &self,
         (method, path): (Method, &str),
@@ -134,33 +173,40 @@ impl Upstream {
             .header(CONTENT_TYPE, "application/json")
             .body(json.into());
         let request = request.map_err(|error| self.failed(&error))?;
-        let exchange = async {
-            let (head, mut body) = self.send(request).await?.into_parts();
-            let mut bytes = Vec::new();
-            while bytes.len() < max_bytes
-                && let Some(frame) = body.frame().await
-            {
-                bytes.extend(
-                    frame.map_err(|error| self.failed(&error))?.into_data().unwrap_or_default(),
-                );
-            }
-            bytes.truncate(max_bytes);
-            Ok(Answer { status: head.status, body: bytes.into() })
-        };
-        tokio::time::timeout(timeout, exchange).await.map_err(|_| self.timed_out(timeout))?
+        let (head, body) = self.send(request, timeout).await?.into_parts();
+        Ok(Answer { status: head.status, body: self.read(body, max_bytes, timeout).await? })
     }
 
-    pub(crate) fn timed_out(&self, timeout: Duration) -> UpstreamError {
-        let message = format!("{} {} gave no answer in {timeout:?}", self.flag, self.base);
-        UpstreamError { message, is_unsent: false }
+    /// Up to `max_bytes` of one of its answers.
+    pub(crate) async fn read(
+        &self,
+        body: Body,
+        max_bytes: usize,
+        timeout: Duration,
+    ) -> Result<Bytes, UpstreamError> {
+        let (mut body, mut bytes) = (Paced::new(body, Pace::steady(timeout)), Vec::new());
+        while bytes.len() < max_bytes
+            && let Some(frame) = body.frame().await
+        {
+            let frame = frame.map_err(|error| self.failed(&*error))?;
+            bytes.extend(frame.into_data().unwrap_or_default());
+        }
+        bytes.truncate(max_bytes);
+        Ok(bytes.into())
+    }
+
+    fn timed_out(&self, timeout: Duration) -> UpstreamError {
+        self.error(&format!("gave no answer in {timeout:?}"))
+    }
+
+    fn error(&self, what: &str) -> UpstreamError {
+        let message = format!("{} {what}", self.name);
+        UpstreamError { message, is_unsent: false, client_stalled: false }
     }
 
     pub(crate) fn failed(&self, error: &(dyn Error + 'static)) -> UpstreamError {
         let cause =
             std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
-        UpstreamError {
-            message: format!("{} {} failed: {cause}", self.flag, self.base),
-            is_unsent: false,
-        }
+        self.error(&format!("failed: {cause}"))
     }
 }

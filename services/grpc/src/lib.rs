@@ -72,8 +72,8 @@ impl Health {
     }
 }
 
-/// Serves `routes` with their messages counted against `budget`. One that counts must arrive
-/// within `timeout`.
+/// Serves `routes` with their messages counted against `budget`. One that counts may pause
+/// for `timeout`, and must not drip.
 pub fn metered(
     routes: Routes,
     settings: &GrpcSettings,

@@ -12,7 +12,7 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use keywell_service::{Budget, Reserved};
+use keywell_service::{Budget, Pace, Reserved};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
@@ -53,13 +53,13 @@ pub async fn count(State(meter): State<Meter>, mut request: Request, next: Next)
     request.extensions_mut().insert(account.clone());
     let request = request.map(|body| {
         let messages = Messages {
+            pace: Pace::steady(meter.timeout),
             meter,
             account: account.clone(),
             body: body.into_data_stream(),
             unread: Bytes::new(),
             prefix: Vec::new(),
             missing_bytes: 0,
-            deadline: Instant::now(),
         };
         Body::from_stream(stream::try_unfold(messages, async |mut messages| {
             Ok::<_, BoxError>(messages.next_piece().await?.map(|piece| (piece, messages)))
@@ -81,7 +81,7 @@ struct Messages {
     prefix: Vec<u8>,
     /// Of the message whose prefix has passed.
     missing_bytes: usize,
-    deadline: Instant,
+    pace: Pace,
 }
 
 impl Messages {
@@ -112,7 +112,11 @@ impl Messages {
         }
         let late =
             |_| Status::deadline_exceeded("The message didn't arrive in time (--client-timeout)");
-        Ok(tokio::time::timeout_at(self.deadline, self.body.try_next()).await.map_err(late)??)
+        let since = Instant::now();
+        let data = tokio::time::timeout(self.pace.patience(), self.body.try_next()).await;
+        let data = data.map_err(late)??;
+        self.pace.received(data.as_ref().map_or(0, Bytes::len), since.elapsed());
+        Ok(data)
     }
 
     async fn admit(&mut self, bytes: usize) -> Result<(), Status> {
@@ -130,7 +134,7 @@ impl Messages {
                 return Err(status(Budget::shed()));
             }
         }
-        self.deadline = Instant::now() + self.meter.timeout;
+        self.pace = Pace::steady(self.meter.timeout);
         Ok(())
     }
 }

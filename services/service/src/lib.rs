@@ -13,6 +13,7 @@ mod forwarding;
 mod homeserver;
 mod identity;
 mod keys;
+mod pace;
 mod purge;
 mod registers;
 mod registration;
@@ -32,6 +33,7 @@ pub use self::{
     forwarding::{BackfillPage, Forwarding},
     homeserver::{Homeserver, HomeserverError},
     keys::{DevicePage, KeyService, ListedDevice, Settings},
+    pace::{Pace, SlowReader},
     registers::Stored,
     registration::{Ownership, Registration, RegistrationError, RegistrationOptions},
     relay::{

@@ -11,12 +11,15 @@ use keywell_domain::{Algorithm, Counts, FallbackReport};
 use keywell_service::now_ms;
 use serde_json::value::RawValue;
 
-use super::caller::Caller;
+use super::{PollMs, caller::Caller};
 use crate::{
     Gateway,
     body::SizeLimit,
     error::{MatrixError, Result},
 };
+
+/// Where sliding sync has the counts.
+pub const E2EE_EXTENSION: &[&str] = &["extensions", "e2ee"];
 
 const COUNTS: &str = "device_one_time_keys_count";
 const FALLBACKS: &str = "device_unused_fallback_key_types";
@@ -27,6 +30,23 @@ type Object<'a> = IndexMap<String, &'a RawValue>;
 #[derive(serde::Deserialize)]
 struct DeviceLists {
     changed: Vec<String>,
+}
+
+/// `POST /v4/sync`, whose `timeout` is in its body (MSC4186).
+pub async fn stable_sliding_sync(gateway: &Gateway, request: Request) -> Result<Response> {
+    #[derive(serde::Deserialize)]
+    struct Poll {
+        timeout: u64,
+    }
+    gateway.homeserver()?;
+    let (mut parts, body) = request.into_parts();
+    // First, so that no stranger can hold a share of the budget.
+    Caller::of(gateway, &parts).await?;
+    let (body, _reserved) = gateway.bodies.read_bytes(body).await?;
+    if let Ok(Poll { timeout }) = serde_json::from_slice(&body) {
+        parts.extensions.insert(PollMs(timeout));
+    }
+    sync(gateway, Request::from_parts(parts, body.into()), E2EE_EXTENSION).await
 }
 
 /// `place` is the path to the object that holds the counts.
@@ -46,8 +66,7 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
     }
     let (mut head, body) = answer.into_parts();
     let limit = SizeLimit(gateway.settings.max_sync_bytes, "--max-sync-bytes");
-    let json =
-        gateway.bodies.read_at_any_depth(body, limit).await.map_err(MatrixError::in_an_answer)?;
+    let json = gateway.bodies.read_answer(body, limit).await.map_err(MatrixError::in_an_answer)?;
     let unreadable = |error| MatrixError::from(error).in_an_answer();
     let readable = keywell_domain::without_private_name(json.text());
     let objects = open(&readable, place).map_err(unreadable)?;
@@ -80,7 +99,8 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
 fn open<'a>(json: &'a str, place: &[&str]) -> serde_json::Result<Vec<Object<'a>>> {
     let mut objects: Vec<Object<'a>> = vec![serde_json::from_str(json)?];
     for name in place {
-        let Some(inner) = objects.last().and_then(|outer| outer.get(*name).copied()) else {
+        let inner = objects.last().and_then(|outer| outer.get(*name).copied());
+        let Some(inner) = inner.filter(|inner| inner.get() != "null") else {
             return Ok(Vec::new());
         };
         objects.push(serde_json::from_str(inner.get())?);

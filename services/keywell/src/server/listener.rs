@@ -1,6 +1,10 @@
 //! Accepts connections, under a bound, until it is told to drain.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use anyhow::Context;
 use axum::Router;
@@ -9,6 +13,7 @@ use hyper_util::{
     server::conn::auto::Builder,
     service::TowerToHyperService,
 };
+use keywell_service::SlowReader;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
@@ -18,12 +23,12 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::BoxError;
 
-use super::stall::Impatient;
+use super::stall::{Impatient, PING_INTERVAL, Patience};
 use crate::settings::{ListenerArgs, ListenerTls};
 
 const MAX_STREAMS: u32 = 256;
 const MAX_HEADER_BYTES: usize = 128 << 10;
-const PING_INTERVAL: Duration = Duration::from_secs(30);
+const ADMIN_INDEX: usize = 2;
 
 #[derive(Clone, Copy)]
 pub struct ConnectionLimits {
@@ -51,7 +56,7 @@ impl Listener {
         Ok([
             bind(0, args.http_listen, "--http-listen").await?,
             bind(1, args.grpc_listen, "--grpc-listen").await?,
-            bind(2, args.admin_listen, "--admin-listen").await?,
+            bind(ADMIN_INDEX, args.admin_listen, "--admin-listen").await?,
         ])
     }
 
@@ -96,10 +101,24 @@ impl Listener {
             .timer(TokioTimer::new())
             .max_concurrent_streams(MAX_STREAMS)
             .keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(limits.client_timeout);
+            // Only a backstop: `Impatient` knows how much a slow reader has before the ping.
+            .keep_alive_timeout(limits.client_timeout + SlowReader::LONGEST_LAG);
+        let patience = Patience {
+            greeting: limits.idle_timeout,
+            silence: limits.client_timeout,
+            // The admin listener needs no token, and its answers fit in a socket's buffer.
+            suits_slow_readers: self.index != ADMIN_INDEX,
+            is_crowded: Arc::default(),
+        };
         let room = Arc::new(Semaphore::new(limits.max_connections));
         let connections = TaskTracker::new();
-        let accept = async || (room.clone().acquire_owned().await, self.socket.accept().await);
+        let accept = async || {
+            let accepted = self.socket.accept().await;
+            patience.is_crowded.store(room.available_permits() == 0, Ordering::Relaxed);
+            let place = room.clone().acquire_owned().await;
+            patience.is_crowded.store(false, Ordering::Relaxed);
+            (place, accepted)
+        };
         while let Some((place, accepted)) = drain.run_until_cancelled(accept()).await {
             let socket = match accepted {
                 Ok((socket, _)) => socket,
@@ -110,7 +129,11 @@ impl Listener {
                 }
             };
             socket.set_nodelay(true).ok();
+            if patience.suits_slow_readers {
+                keywell_gateway::limit_unsent_bytes(&socket);
+            }
             let connection = Connection {
+                patience: patience.clone(),
                 http: http.clone(),
                 router: router.clone(),
                 drain: drain.clone(),
@@ -131,6 +154,7 @@ impl Listener {
 }
 
 struct Connection {
+    patience: Patience,
     http: Builder<TokioExecutor>,
     router: Router,
     drain: CancellationToken,
@@ -139,15 +163,15 @@ struct Connection {
 
 impl Connection {
     async fn run(self, socket: TcpStream, tls: Option<TlsAcceptor>) -> Result<(), BoxError> {
-        let ConnectionLimits { client_timeout, idle_timeout, .. } = self.limits;
-        let socket = Impatient::new(socket, client_timeout, idle_timeout);
+        let patience = self.patience.clone();
+        let socket = Impatient::new(socket, patience.clone());
         let Some(tls) = tls else { return self.speak_http(socket).await };
         let handshake = self
             .drain
-            .run_until_cancelled(tokio::time::timeout(client_timeout, tls.accept(socket)));
+            .run_until_cancelled(tokio::time::timeout(patience.silence, tls.accept(socket)));
         let stream = handshake.await.ok_or("draining")???;
         // Again, since the handshake's bytes say nothing of whether a request will follow.
-        self.speak_http(Impatient::new(stream, client_timeout, idle_timeout)).await
+        self.speak_http(Impatient::new(stream, patience)).await
     }
 
     async fn speak_http(

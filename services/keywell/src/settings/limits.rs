@@ -60,7 +60,7 @@ pub struct LimitArgs {
     /// When a request gets the answers that are ready, and failures for the rest
     #[arg(long, default_value = "30s", value_name = "TIME", value_parser = positive_duration)]
     pub request_timeout: Duration,
-    /// How long a client may take to send a body, or leave a response unread
+    /// How long a client may be silent within a body, or leave a response unread
     #[arg(long, default_value = "30s", value_name = "TIME", value_parser = positive_duration)]
     pub client_timeout: Duration,
     /// How long a connection may wait for a request's headers; keep it above your balancer's

@@ -190,6 +190,7 @@ impl ServeArgs {
             max_sync_bytes: self.upstreams.max_sync_bytes,
             max_transaction_bytes: self.relay.max_transaction_bytes,
             upstream_timeout: self.upstreams.upstream_timeout,
+            forward_prefixes: self.upstreams.forward_prefixes.clone(),
             body_timeout: self.limits.client_timeout,
             always_include_fallback: self.keys.always_include_fallback,
         }

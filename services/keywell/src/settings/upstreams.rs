@@ -2,9 +2,10 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use clap::{Args, ValueEnum, value_parser};
+use anyhow::{anyhow, ensure};
+use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
 use keywell_files::tls;
-use keywell_gateway::{BaseUrl, BridgeSide, HttpBridge, Upstream};
+use keywell_gateway::{BaseUrl, BridgeSide, ForwardPrefix, HttpBridge, ProxyUrl, Upstream};
 use keywell_service::{AsideLimits, CountFields, KeyService, Relay, RelaySettings, Settings};
 
 use super::values::{bytes, count, positive_duration};
@@ -12,19 +13,31 @@ use super::values::{bytes, count, positive_duration};
 #[derive(Args)]
 #[command(next_help_heading = "Bridge and homeserver")]
 pub struct UpstreamArgs {
-    /// The homeserver's client API. Without it, nothing is forwarded
+    /// The homeserver's client API, as http://, https:// or unix:///PATH. Without it, nothing is forwarded
     #[arg(long, value_name = "URL")]
     pub homeserver_url: Option<BaseUrl>,
+    /// Further paths to pass to the homeserver, such as /_synapse/admin
+    #[arg(long, value_name = "PATH,...", value_delimiter = ',')]
+    pub forward_prefixes: Vec<ForwardPrefix>,
+    /// An HTTP proxy to reach the homeserver through: http://USER:PASSWORD@HOST:PORT, or without a user
+    // Text, because clap would quote a value that it refuses, password and all.
+    #[arg(long, value_name = "URL", hide_env_values = true, hide_default_value = true)]
+    upstream_proxy: Option<String>,
     /// An answer to /sync that keywell puts its counts into
     #[arg(long, default_value = "128MiB", value_name = "BYTES", value_parser = bytes)]
     pub max_sync_bytes: usize,
     /// Where the bridge listens. Without it, counts go out over gRPC only
     #[arg(long, value_name = "URL")]
     pub bridge_url: Option<BaseUrl>,
+    /// Also send the hs_token as ?access_token=, for a bridge that reads no Authorization header
+    #[arg(long, default_value = "off", value_name = "on|off", action = clap::ArgAction::Set,
+          num_args = 0..=1, default_missing_value = "on",
+          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub bridge_token_in_query: bool,
     /// PEM certificates to trust for https URLs, instead of the system's
     #[arg(long, value_name = "FILE")]
     pub upstream_ca_file: Option<PathBuf>,
-    /// How long the bridge or the homeserver may take to answer
+    /// How long the bridge or the homeserver may be silent
     #[arg(long, default_value = "3m", value_name = "TIME", value_parser = positive_duration)]
     pub upstream_timeout: Duration,
 }
@@ -70,21 +83,33 @@ enum Names {
 
 impl UpstreamArgs {
     pub fn homeserver(&self) -> anyhow::Result<Option<Upstream>> {
-        self.upstream(&self.homeserver_url, "--homeserver-url")
+        let proxy = self.upstream_proxy.as_deref().map(str::parse::<ProxyUrl>).transpose();
+        let proxy = proxy.map_err(|problem| anyhow!("--upstream-proxy: {problem}"))?;
+        ensure!(
+            proxy.is_none() || self.homeserver_url.as_ref().is_some_and(|url| !url.is_socket()),
+            "--upstream-proxy needs a --homeserver-url with http:// or https://"
+        );
+        ensure!(
+            self.forward_prefixes.is_empty() || self.homeserver_url.is_some(),
+            "--forward-prefixes needs --homeserver-url"
+        );
+        self.upstream(&self.homeserver_url, "--homeserver-url", proxy)
     }
 
     pub fn bridge(&self) -> anyhow::Result<Option<Upstream>> {
-        self.upstream(&self.bridge_url, "--bridge-url")
+        let bridge = self.upstream(&self.bridge_url, "--bridge-url", None)?;
+        Ok(bridge.map(|bridge| bridge.with_token_in_query(self.bridge_token_in_query)))
     }
 
     fn upstream(
         &self,
         url: &Option<BaseUrl>,
         flag: &'static str,
+        proxy: Option<ProxyUrl>,
     ) -> anyhow::Result<Option<Upstream>> {
         let Some(url) = url else { return Ok(None) };
         let tls = tls::client_config(self.upstream_ca_file.as_deref(), None)?;
-        Ok(Some(Upstream::new(url.clone(), flag, tls)))
+        Ok(Some(Upstream::through(proxy, url.clone(), flag, tls)))
     }
 }
 

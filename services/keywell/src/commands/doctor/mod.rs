@@ -1,5 +1,6 @@
 //! `keywell doctor`: checks a deployment from the outside, and changes nothing.
 
+mod bridge;
 mod certificates;
 mod local;
 mod remote;

@@ -3,15 +3,18 @@
 use std::{sync::Arc, time::Duration};
 
 use hyper::Method;
-use keywell_gateway::{HttpHomeserver, PROBE_ALGORITHM, PROBE_DEVICE, Upstream};
+use keywell_gateway::{HttpHomeserver, PROBE_ALGORITHM, PROBE_DEVICE};
 use keywell_service::{HomeserverError, Ownership, Registration};
 use serde_json::{Value, json};
 
-use super::{Finding, Report, failure};
+use super::{
+    Finding, Report,
+    bridge::{self, NO_BRIDGE},
+    failure,
+};
 use crate::settings::ServeArgs;
 
-const PATIENCE: Duration = Duration::from_secs(15);
-const NO_BRIDGE: &str = "Transactions pile up in keywell, and devices never refill their keys.";
+pub const PATIENCE: Duration = Duration::from_secs(15);
 
 pub async fn check(
     report: &mut Report,
@@ -27,7 +30,9 @@ pub async fn check(
             let fix = "Set --bridge-url to the address that the bridge listens on.";
             report.add("bridge", Err(failure(symptom, NO_BRIDGE, fix)));
         }
-        Some(upstream) => _ = report.add("bridge", bridge(&upstream, &registration).await),
+        Some(upstream) => {
+            _ = report.add("bridge", bridge::check(&upstream, &registration.hs_token).await)
+        }
         None => report.skip("bridge", "without --bridge-url, counts go out over gRPC only"),
     }
     let Some(upstream) = args.upstreams.homeserver()? else {
@@ -46,29 +51,6 @@ pub async fn check(
         report.add("delegation", delegation(&homeserver, probe_user).await);
     }
     Ok(())
-}
-
-async fn bridge(upstream: &Upstream, registration: &Registration) -> Finding {
-    let ping = upstream.call(
-        (Method::POST, "/_matrix/app/v1/ping"),
-        &registration.hs_token,
-        "{}",
-        (0, PATIENCE),
-    );
-    let answer = ping
-        .await
-        .map_err(|error| failure(error, NO_BRIDGE, "Start the bridge, or correct --bridge-url."))?;
-    let symptom = format!("It answers a ping with {}.", answer.status);
-    match answer.status.as_u16() {
-        200..300 => Ok("it answers a ping".into()),
-        404 | 405 | 501 => {
-            Ok("something answers there, but knows no ping, so the hs_token is untried".into())
-        }
-        401 | 403 => {
-            Err(failure(symptom, NO_BRIDGE, "Give the bridge and keywell the same hs_token."))
-        }
-        _ => Err(failure(symptom, NO_BRIDGE, "Check --bridge-url, and see the bridge's log.")),
-    }
 }
 
 async fn whoami(homeserver: &HttpHomeserver) -> Finding {

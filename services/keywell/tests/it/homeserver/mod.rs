@@ -1,10 +1,14 @@
 //! keywell in front of a scripted homeserver, for what a real one won't do on demand.
 
+mod addresses;
 mod forwarding;
 mod nulls;
+mod prefixes;
 mod proxy;
 mod purge;
+mod slowness;
 mod sync;
+mod token_in_query;
 mod tokens;
 mod uploads;
 

@@ -13,7 +13,7 @@ use tokio::{
 use super::serve_between;
 
 /// The status line for a request that is sent exactly as it is spelt here.
-async fn status_of(server: &Server, target: &str, more_headers: &str) -> String {
+pub async fn status_of(server: &Server, target: &str, more_headers: &str) -> String {
     let mut socket =
         TcpStream::connect(server.http.url.trim_start_matches("http://")).await.unwrap();
     let request = format!(

@@ -37,16 +37,17 @@ async fn sliding_sync_has_the_counts_in_its_extension() {
     script(&homeserver, |_| {
         Some((200, json!({"pos": "1", "extensions": {"e2ee": {"device_lists": {}}}})))
     });
-    let request =
-        server.http.post("/_matrix/client/unstable/org.matrix.simplified_msc3575/sync", "{}");
     let e2ee = json!({
         "device_lists": {}, "device_one_time_keys_count": {"signed_curve25519": 3},
         "device_unused_fallback_key_types": [],
     });
-    assert_eq!(
-        Reply::to(request.bearer_auth(ANNS_TOKEN)).await.ok(),
-        json!({"pos": "1", "extensions": {"e2ee": e2ee}})
-    );
+    for version in ["v4", "unstable/org.matrix.simplified_msc3575", "unstable/org.matrix.msc3575"] {
+        let request = server.http.post(&format!("/_matrix/client/{version}/sync"), "{}");
+        assert_eq!(
+            Reply::to(request.bearer_auth(ANNS_TOKEN)).await.ok(),
+            json!({"pos": "1", "extensions": {"e2ee": e2ee}})
+        );
+    }
 }
 
 #[tokio::test]

@@ -1,0 +1,38 @@
+//! Paths under `--forward-prefixes`, of which Synapse's admin API can delete devices.
+
+use std::sync::Arc;
+
+use axum::{extract::Request, response::Response};
+use keywell_service::Ownership;
+use percent_encoding::percent_decode_str;
+
+use crate::{
+    Gateway,
+    error::{MatrixError, Result},
+};
+
+/// Deleting a device, deactivating and setting a password all name the user in the path. So any
+/// change to a user has that user's devices compared with the homeserver's list.
+pub async fn forward(gateway: Arc<Gateway>, request: Request) -> Result<Response> {
+    let is_exclusive = |id: &str| gateway.keys.registration().ownership(id) == Ownership::Exclusive;
+    let segments = request.uri().path().split('/');
+    let user_id = segments
+        .filter_map(|segment| percent_decode_str(segment).decode_utf8().ok())
+        .find(|segment| segment.starts_with('@'))
+        .filter(|user_id| !request.method().is_safe() && is_exclusive(user_id))
+        .map(String::from);
+    let Some(user_id) = user_id else { return gateway.pass_to_homeserver(request).await };
+    // In a task, so that a client that hangs up can't keep the purge from following.
+    let both = tokio::spawn(async move {
+        let answer = gateway.pass_to_homeserver(request).await;
+        let status = answer.as_ref().map(Response::status).ok();
+        if status.is_some_and(|status| status.is_success()) {
+            gateway.callers.forget_all();
+        }
+        if !status.is_some_and(|status| status.is_client_error()) {
+            gateway.keys.suspect_deleted_devices(&user_id);
+        }
+        answer
+    });
+    both.await.map_err(|_| MatrixError::unavailable("keywell is shutting down"))?
+}
