@@ -90,8 +90,8 @@ fn explained(error: Error, certificate: Option<Certificate>) -> Error {
         return error;
     }
     let text = format!(
-        "{error}; the certificate is self-signed, so it must be in the CA file that keywell is \
-         given for this server, and be made with basicConstraints=CA:FALSE"
+        "the certificate is self-signed, so it must be in the CA file that keywell is given for \
+         this server, and be made with basicConstraints=CA:FALSE ({error})"
     );
     Error::Other(OtherError(Arc::new(io::Error::other(text))))
 }

@@ -57,6 +57,9 @@ impl FromStr for BaseUrl {
         let uri: Uri = text.trim().parse().map_err(|_| EXPECTED)?;
         let scheme = uri.scheme().filter(|it| [Scheme::HTTP, Scheme::HTTPS].contains(it));
         match (scheme.cloned(), uri.authority().cloned(), uri.query()) {
+            _ if uri.path().trim_end_matches('/').ends_with("/_matrix") => {
+                Err("leave out /_matrix, which keywell adds to each request")
+            }
             (Some(scheme), Some(authority), None) => {
                 let path = uri.path().trim_end_matches('/').into();
                 Ok(Self { scheme, authority, path, socket: None })

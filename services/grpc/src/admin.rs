@@ -106,6 +106,14 @@ impl AdminService for Admin {
         Ok(Response::new(v1::DropSetAsideResponse { dropped_ids }))
     }
 
+    async fn describe_store(
+        &self,
+        _: Request<v1::DescribeStoreRequest>,
+    ) -> Reply<v1::DescribeStoreResponse> {
+        let (registration_id, restore_epoch) = self.0.binding_and_epoch().await.map_err(status)?;
+        Ok(Response::new(v1::DescribeStoreResponse { registration_id, restore_epoch }))
+    }
+
     async fn inspect_device(
         &self,
         request: Request<v1::InspectDeviceRequest>,

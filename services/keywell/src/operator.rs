@@ -58,8 +58,6 @@ pub struct OperatorArgs {
 pub struct Operator {
     transport: Transport,
     origin: Uri,
-    /// The lowest restore epoch that the store allows, if this process opened it.
-    pub stored_epoch: Option<u64>,
 }
 
 impl Operator {
@@ -142,8 +140,7 @@ impl OperatorArgs {
         let keys = KeyService::start(store, registration, settings).await?;
         let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
         let (routes, _) = keywell_grpc::routes(keys, &settings, CancellationToken::new())?;
-        let operator = operator(routes, Uri::from_static("http://in-process"), &token)?;
-        Ok(Operator { stored_epoch: Some(restore_epoch), ..operator })
+        operator(routes, Uri::from_static("http://in-process"), &token)
     }
 }
 
@@ -167,7 +164,7 @@ where
                 anyhow::Error::from_boxed(error.into())
             ))
         });
-    Ok(Operator { transport: BoxCloneService::new(transport), origin, stored_epoch: None })
+    Ok(Operator { transport: BoxCloneService::new(transport), origin })
 }
 
 /// A failed call, as a line for people.

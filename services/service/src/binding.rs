@@ -2,7 +2,7 @@
 
 use keywell_store::Store;
 
-use crate::{Error, Result, registers::Stored};
+use crate::{Error, KeyService, Result, registers::Stored, stored_epoch};
 
 const REGISTER: &str = "registration-id";
 
@@ -28,6 +28,14 @@ pub async fn check_binding(store: &dyn Store, id: Option<&str>, is_on_trial: boo
             (None, _) => return Ok(()),
         }
         binding.write(store).await?;
+    }
+}
+
+impl KeyService {
+    /// The `id` of the registration that the store belongs to, and its restore epoch.
+    pub async fn binding_and_epoch(&self) -> Result<(Option<String>, u64)> {
+        let store = &*self.executor.store;
+        Ok((Binding::read(store, REGISTER).await?.value, stored_epoch(store).await?))
     }
 }
 

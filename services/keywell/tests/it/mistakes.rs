@@ -20,6 +20,10 @@ async fn a_store_refuses_a_second_registration_until_it_is_rebound(backend: Back
     for text in ["\"test-bridge\"", "\"another-bridge\"", "keywell rebind"] {
         refusal.assert_failure_naming(text);
     }
+    let doctor = deployment.operate(&["doctor", "--restore-epoch=1"]).await.stdout;
+    for text in ["FAIL  store", "keywell rebind", "discards every one-time key"] {
+        assert!(doctor.contains(text), "{doctor}");
+    }
     deployment.operate(&["rebind"]).await.assert_success();
     assert_eq!(deployment.serve(&[]).await.http.count(&device).await, 2);
     deployment.set_registration_field("id", "test-bridge");
@@ -99,4 +103,11 @@ async fn a_keyspace_that_was_retired_is_never_served_again() {
         .await
         .assert_failure_naming("retired");
     restored.serve(&["--restore-epoch=1"]).await;
+}
+
+#[tokio::test]
+async fn a_url_that_ends_in_the_matrix_prefix_is_refused() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let check = ["config", "check", "--homeserver-url=http://127.0.0.1:8008/_matrix/"];
+    deployment.operate(&check).await.assert_failure_naming("leave out /_matrix");
 }

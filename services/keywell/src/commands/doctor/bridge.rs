@@ -9,9 +9,13 @@ use super::{Finding, failure, remote::PATIENCE};
 pub const NO_BRIDGE: &str = "Transactions pile up in keywell, and devices never refill their keys.";
 
 pub async fn check(bridge: &Upstream, token: &Token) -> Finding {
-    let (what, status) = knock(bridge, token)
-        .await
-        .map_err(|error| failure(error, NO_BRIDGE, "Start the bridge, or correct --bridge-url."))?;
+    let (what, status) = knock(bridge, token).await.map_err(|error| {
+        let fix = match error.to_string().contains("certificate") {
+            true => "Mend the bridge's certificate, or put its issuer into --upstream-ca-file.",
+            false => "Start the bridge, or correct --bridge-url.",
+        };
+        failure(error, NO_BRIDGE, fix)
+    })?;
     if status.is_success() {
         return Ok(format!("it answers {what}"));
     }

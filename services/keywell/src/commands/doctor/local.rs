@@ -3,9 +3,10 @@
 use keywell_proto::v1;
 use keywell_service::Registration;
 
-use super::{Failure, Finding, failure};
+use super::{Failure, Finding, Report, failure};
 use crate::{
     operator::{OperatorArgs, plainly},
+    restored_folder,
     settings::ServeArgs,
 };
 
@@ -27,13 +28,10 @@ pub async fn store(args: &ServeArgs) -> Finding {
         ));
     }
     let operator = OperatorArgs::of(args).connect().await.map_err(unusable)?;
-    if let Some(epoch) = operator.stored_epoch.filter(|epoch| *epoch > args.keys.restore_epoch) {
-        let symptom = format!("The store was restored under epoch {epoch}.");
-        return Err(failure(
-            symptom,
-            "keywell refuses to start.",
-            format!("Set --restore-epoch {epoch}."),
-        ));
+    match operator.admin().describe_store(v1::DescribeStoreRequest {}).await {
+        // A replica of the first release.
+        Err(status) if status.code() == tonic::Code::Unimplemented => {}
+        store => fits_settings(store.map_err(|status| unusable(plainly(status)))?.get_ref(), args)?,
     }
     let backlog =
         operator.admin().list_transactions(v1::ListTransactionsRequest { limit: 1 }).await;
@@ -46,6 +44,33 @@ pub async fn store(args: &ServeArgs) -> Finding {
         ));
     }
     Ok(format!("it answers, and {} transactions are waiting", backlog.backlog_transactions))
+}
+
+fn fits_settings(store: &v1::DescribeStoreResponse, args: &ServeArgs) -> Result<(), Failure> {
+    const REFUSED: &str = "keywell refuses to start.";
+    let own = restored_folder::epoch(&args.store.data_dir, args.keys.restore_epoch);
+    let stored = store.restore_epoch;
+    if stored > own {
+        let symptom = keywell_service::Error::EpochBehind(stored);
+        return Err(failure(symptom, REFUSED, "Correct the settings that the symptom names."));
+    }
+    if stored < own {
+        let warning = format!(
+            "the store is at {stored}, so starting with --restore-epoch {own} discards every \
+             one-time key. Do that only after a restore"
+        );
+        Report::warn("restore epoch", &warning);
+    }
+    match (&store.registration_id, registration(args)) {
+        (Some(bound), Ok(own)) if own.id.as_ref() != Some(bound) => Err(failure(
+            format!(
+                "The store belongs to the registration with the id {bound:?}, not to this one."
+            ),
+            REFUSED,
+            "Correct --registration, --data-dir or --scylla-keyspace, or run `keywell rebind`.",
+        )),
+        _ => Ok(()),
+    }
 }
 
 pub fn registration(args: &ServeArgs) -> Result<Registration, Failure> {

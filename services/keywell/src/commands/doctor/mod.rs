@@ -5,12 +5,19 @@ mod certificates;
 mod local;
 mod remote;
 
-use std::sync::Arc;
+use std::{io::Write, sync::Arc};
 
 use anyhow::ensure;
 use clap::Args;
 
 use crate::settings::ServeArgs;
+
+/// A closed pipe, as after `| head`, is no reason to stop checking.
+macro_rules! say {
+    ($($text:tt)*) => {
+        _ = writeln!(std::io::stdout(), $($text)*)
+    };
+}
 
 #[derive(Args)]
 pub struct DoctorArgs {
@@ -44,31 +51,31 @@ impl Report {
     /// Prints a finding, and says whether it is good.
     fn add(&mut self, check: &str, finding: Finding) -> bool {
         match &finding {
-            Ok(detail) => println!("ok    {check}: {detail}"),
+            Ok(detail) => say!("ok    {check}: {detail}"),
             Err(Failure { symptom, consequence, fix }) => {
                 self.failures += 1;
-                println!("FAIL  {check}\n        Symptom:     {symptom}");
-                println!("        Consequence: {consequence}\n        Fix:         {fix}");
+                say!("FAIL  {check}\n        Symptom:     {symptom}");
+                say!("        Consequence: {consequence}\n        Fix:         {fix}");
             }
         }
         finding.is_ok()
     }
 
     fn warn(check: &str, warning: &str) {
-        println!("warn  {check}: {warning}");
+        say!("warn  {check}: {warning}");
     }
 
     fn skip(&mut self, check: &str, reason: &str) {
-        println!("skip  {check}: {reason}");
+        say!("skip  {check}: {reason}");
         self.unchecked.push(format!("{check}: {reason}"));
     }
 
     fn list_unchecked(&self) {
-        println!("\nLeft unchecked:");
+        say!("\nLeft unchecked:");
         for line in &self.unchecked {
-            println!("  - {line}");
+            say!("  - {line}");
         }
-        println!(
+        say!(
             "  - Synapse's experimental_features other than the one for claims: they can't be seen from here"
         );
     }
