@@ -109,7 +109,7 @@ start_synapse() {
     jq --argjson port "$port" --argjson settings "$2" '. + {
         app_service_config_files: ["registration.yaml"],
         listeners: [{type: "http", port: $port, bind_addresses: ["127.0.0.1"], resources: [{names: ["client"]}]}]
-    } + $settings' testkit/synapse.json >"$scratch/homeserver.yaml"
+    } + $settings' testing/testkit/synapse.json >"$scratch/homeserver.yaml"
     : >"$scratch/$1.log"
     (cd "$scratch" && exec "$python" -m synapse.app.homeserver -c homeserver.yaml) >>"$scratch/$1.log" 2>&1 &
     server_pids[$1]=$!

@@ -44,9 +44,9 @@ sdks_build() {
   local bin=${CARGO_TARGET_DIR:-target}/go venv
   mkdir -p "$bin"
   bin=$(cd "$bin" && pwd)
-  venv=$(sdks_venv mautrix-python testkit/sdks/mautrix-python/requirements.txt)
+  venv=$(sdks_venv mautrix-python testing/testkit/sdks/mautrix-python/requirements.txt)
   sdks_generate_stubs
-  sdks_go testkit/sdks/mautrix-go build -o "$bin/mautrix-go"
+  sdks_go testing/testkit/sdks/mautrix-go build -o "$bin/mautrix-go"
   sdks_go examples/go-worker build -o "$bin/go-worker"
   # With a test, cargo picks the features that `cargo test` will, and builds no dependency twice.
   KEYWELL_TEST_RUST_WORKER=$(

@@ -1,4 +1,4 @@
-//! Runs one of the programs in `testkit/sdks`, and reads what it prints.
+//! Runs one of the programs in `testing/testkit/sdks`, and reads what it prints.
 
 use std::process::Command;
 
@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::{BOT, BOT_DEVICE, FULL};
 
 const PYTHON_BRIDGE: &str =
-    concat!(env!("CARGO_MANIFEST_DIR"), "/../../testkit/sdks/mautrix-python/bridge.py");
+    concat!(env!("CARGO_MANIFEST_DIR"), "/../../testing/testkit/sdks/mautrix-python/bridge.py");
 
 #[derive(Clone, Copy)]
 pub enum Sdk {
