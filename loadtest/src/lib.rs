@@ -10,8 +10,10 @@ mod answer;
 mod bridge;
 mod checker;
 mod client;
+mod context;
 mod history;
 mod keys;
+mod latency;
 mod meter;
 mod options;
 mod pace;
@@ -28,7 +30,8 @@ pub use self::{
     bridge::CountReport,
     checker::Findings,
     history::check_history,
-    meter::{Latency, Measurement},
+    latency::Latency,
+    meter::Measurement,
     options::Options,
     pace::Rate,
     phase::{audit::Audit, claim::Shortfall},

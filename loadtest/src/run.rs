@@ -8,10 +8,11 @@ use keywell_history::Event;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Audit, Measurement, Options, Plan, Rate, Report, Scenario, Shortfall, Transport, Verdict,
+    Audit, Measurement, Options, Plan, Rate, Report, Scenario, Transport, Verdict,
     bridge::{Bridge, BridgeListener},
     checker::Checker,
     client::Client,
+    context::Run,
     history::Recorder,
     keys::Keys,
     phase::{audit, claim, top_up, transactions, upload},
@@ -21,17 +22,6 @@ use crate::{
 
 /// For loading, topping up and counting. More would only queue, or be shed.
 const MAX_UPLOADERS: u32 = 64;
-
-/// What the workers of a run share, on one thread.
-pub struct Run<'a> {
-    pub options: &'a Options,
-    pub plan: &'a Plan,
-    pub keys: &'a Keys,
-    pub bridge: Option<&'a Bridge<'a>>,
-    pub history: &'a Recorder,
-    pub checker: RefCell<Checker<'a>>,
-    pub shortfall: RefCell<Shortfall>,
-}
 
 /// Loads the keys and claims them. Wrong or missing keys are no error: they are in the report.
 ///

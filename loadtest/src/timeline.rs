@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::meter::Latencies;
+use crate::latency::Latencies;
 
 const FIRST_INTERVAL: Duration = Duration::from_millis(250);
 const MAX_POINTS: usize = 512;

@@ -11,9 +11,10 @@ use super::{PAUSE_AFTER_FAILURE, progress, run_workers};
 use crate::{
     Latency,
     client::{Answer, Client, Unsent},
-    meter::{Latencies, Measurement, Meter},
+    context::Run,
+    latency::Latencies,
+    meter::{Measurement, Meter},
     pace::Pace,
-    run::Run,
     schedule::Schedule,
 };
 

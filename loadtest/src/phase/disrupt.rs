@@ -13,8 +13,8 @@ use keywell_history::Event;
 
 use crate::{
     client::{GrpcClient, in_time},
+    context::Run,
     keys::SignedDevice,
-    run::Run,
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);

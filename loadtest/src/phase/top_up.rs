@@ -11,8 +11,8 @@ use crate::{
     Transport,
     bridge::Bridge,
     client::{Client, Upload},
+    context::Run,
     meter::{Measurement, Meter},
-    run::Run,
 };
 
 const HOT_POLL: Duration = Duration::from_millis(1);

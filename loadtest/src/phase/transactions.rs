@@ -6,7 +6,7 @@ use keywell_history::Event;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::{client::HttpClient, run::Run};
+use crate::{client::HttpClient, context::Run};
 
 const PAUSE: Duration = Duration::from_millis(250);
 

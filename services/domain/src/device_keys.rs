@@ -3,8 +3,8 @@
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::{
-    DeviceRef, Limits, Plain, PublicKey, Rejection, format::tail::Identity, limits::check_length,
-    put_bytes, signature::decode_leniently,
+    DeviceRef, Limits, Plain, PublicKey, Rejection, format::tail::Identity,
+    lenient::decode_leniently, limits::check_length, put_bytes,
 };
 
 /// Device keys that name the right device. Their signature is not checked yet.

@@ -7,8 +7,8 @@ use serde_json::{Map, Value};
 use crate::{
     Algorithm, DeviceRef, Limits, Plain, Rejection,
     format::entry::{Body, Entry, Id, decode_exactly, fingerprint},
+    lenient::decode_leniently,
     limits::check_length,
-    signature::decode_leniently,
 };
 
 /// A one-time key or a fallback key, in its stored form.

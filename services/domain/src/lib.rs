@@ -11,6 +11,7 @@ mod device;
 mod device_keys;
 mod format;
 mod key;
+mod lenient;
 mod limits;
 mod plain;
 mod record;
@@ -30,10 +31,11 @@ pub use self::{
         wire::{FormatError, Reader, put_bytes, put_varint},
     },
     key::{Key, write_json_string},
+    lenient::decode_leniently,
     limits::Limits,
     plain::{Plain, without_private_name},
     record::{Claim, Claimed, FallbackReport, IssuedKey, OpenError, Parcel, Record, Uploaded},
     rejection::Rejection,
-    signature::{PublicKey, Verifier, decode_leniently},
+    signature::{PublicKey, Verifier},
     upload::Upload,
 };

@@ -1,30 +1,15 @@
 //! Strict checks of Matrix's JSON signatures.
 
-use base64::{
-    Engine, alphabet,
-    engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
-};
 use ed25519_dalek::{Signature, VerifyingKey};
 use serde_json::Value;
 
-use crate::{DeviceKeys, DeviceRef, Key, Plain, Rejection, format::entry::Body};
+use crate::{DeviceKeys, DeviceRef, Key, Plain, Rejection, decode_leniently, format::entry::Body};
 
 /// A device's ed25519 key.
 pub type PublicKey = [u8; 32];
 
 const MISSING: &str = "is missing: it must stand under the user ID and ed25519:<device ID>";
 pub(crate) const WRONG: &str = "was not made by the device's ed25519 key";
-
-/// Decodes as clients do, so that two spellings of one value count as one.
-pub fn decode_leniently(text: &str) -> Option<Vec<u8>> {
-    const LENIENT: GeneralPurpose = GeneralPurpose::new(
-        &alphabet::STANDARD,
-        GeneralPurposeConfig::new()
-            .with_decode_allow_trailing_bits(true)
-            .with_decode_padding_mode(DecodePaddingMode::Indifferent),
-    );
-    LENIENT.decode(text).ok()
-}
 
 /// Checks signatures of one device.
 ///

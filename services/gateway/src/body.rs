@@ -2,11 +2,7 @@
 
 use std::time::Duration;
 
-use axum::{
-    body::{Body, HttpBody},
-    http::{HeaderValue, header::CONTENT_TYPE},
-    response::Response,
-};
+use axum::body::{Body, HttpBody};
 use http_body_util::BodyExt;
 use keywell_domain::Limits;
 use keywell_service::{Budget, KeyService, Pace, Reserved};
@@ -146,10 +142,4 @@ impl BodyReader {
         }
         Ok((bytes, reserved))
     }
-}
-
-pub fn json_response(json: impl Into<Body>) -> Response {
-    let mut response = Response::new(json.into());
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    response
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use keywell_domain::Rejection;
 use keywell_service::{Error, HomeserverError};
 
-use crate::{UpstreamError, body::json_response};
+use crate::{UpstreamError, response::json_response};
 
 #[derive(Debug)]
 pub struct MatrixError {

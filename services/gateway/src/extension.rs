@@ -8,7 +8,7 @@ use axum::{
 };
 use futures_util::future::BoxFuture;
 
-use crate::{Gateway, auth, body::json_response, error::Result};
+use crate::{Gateway, auth, error::Result, response::json_response};
 
 /// From a request's JSON to its answer's.
 pub type Answerer =

@@ -13,8 +13,8 @@ use serde_json::value::RawValue;
 
 use crate::{
     Gateway, auth,
-    body::json_response,
     error::{MatrixError, Result},
+    response::json_response,
 };
 
 const USERS_IN_FLIGHT: usize = 32;

@@ -15,6 +15,7 @@ mod paced;
 mod prefix;
 mod proxy;
 mod query;
+mod response;
 mod routing;
 mod transactions;
 mod upstream;

@@ -10,8 +10,9 @@ use percent_encoding::percent_decode_str;
 
 use crate::{
     BridgeSide, Gateway, auth,
-    body::{JsonBody, json_response},
+    body::JsonBody,
     error::{MatrixError, Result},
+    response::json_response,
 };
 
 impl AsRef<str> for JsonBody {

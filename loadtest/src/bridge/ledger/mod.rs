@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     checker::MAX_EXAMPLES,
-    meter::{Latencies, Latency},
+    latency::{Latencies, Latency},
     population::Population,
 };
 

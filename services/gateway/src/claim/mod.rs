@@ -13,8 +13,8 @@ use keywell_service::Error;
 
 use crate::{
     Gateway, auth,
-    body::json_response,
     error::{MatrixError, Result},
+    response::json_response,
 };
 
 /// A claim for this device alone gets a token of keywell's presence, which is how

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::caller::Caller;
-use crate::{Gateway, body::json_response, error::Result};
+use crate::{Gateway, error::Result, response::json_response};
 
 /// In the order of the document, which is the order in which they are handed out.
 type Keys<'a> = Option<IndexMap<String, &'a RawValue>>;

@@ -9,7 +9,7 @@ use ruma_events::{StateEventType, TimelineEventType};
 use ruma_state_res::{check_state_dependent_auth_rules, check_state_independent_auth_rules};
 use serde_json::{json, value::to_raw_value};
 
-use super::{pdu::Pdu, third_party, version};
+use super::{Breach, pdu::Pdu, third_party, version};
 use crate::{
     event::{Event, Version, event_id},
     json, malformed,
@@ -18,9 +18,6 @@ use crate::{
 /// Each is checked twice, so this bounds what one event can cost.
 const MAX_SIGNATURES: usize = 64;
 const EXISTING_RULES: &str = "v11";
-
-/// The rule that an event breaks, and how.
-pub(super) type Breach = (&'static str, String);
 
 /// What the homeserver knows of a room.
 pub struct Room {

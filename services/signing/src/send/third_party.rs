@@ -2,7 +2,7 @@
 
 use ruma_events::TimelineEventType;
 
-use super::{judge::Breach, pdu::Pdu};
+use super::{Breach, pdu::Pdu};
 use crate::json;
 
 /// Every signature is tried against every key.
