@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 
 use futures_util::{StreamExt, TryStreamExt};
 use keywell_proto::v1::{self, admin_service_server::AdminService};
-use keywell_service::KeyService;
+use keywell_service::{KeyService, RelayControl};
 use tonic::{Request, Response, Status};
 
 use crate::{
@@ -21,7 +21,11 @@ fn page_size(limit: u32) -> usize {
     if limit == 0 { 20 } else { MAX_PAGE.min(limit as usize) }
 }
 
-pub struct Admin(pub KeyService, pub Streams);
+pub struct Admin {
+    pub keys: KeyService,
+    pub relay: RelayControl,
+    pub streams: Streams,
+}
 
 #[tonic::async_trait]
 impl AdminService for Admin {
@@ -29,7 +33,8 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::ListTransactionsRequest>,
     ) -> Reply<v1::ListTransactionsResponse> {
-        let backlog = self.0.backlog(page_size(request.get_ref().limit)).await.map_err(status)?;
+        let backlog =
+            self.relay.backlog(page_size(request.get_ref().limit)).await.map_err(status)?;
         let transactions = backlog.first.into_iter().map(|waiting| v1::WaitingTransaction {
             id: waiting.id,
             homeserver_id: waiting.homeserver_id.unwrap_or_default(),
@@ -49,7 +54,7 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::GetTransactionRequest>,
     ) -> Reply<v1::GetTransactionResponse> {
-        let body = self.0.transaction_body(&request.get_ref().id).await.map_err(status)?;
+        let body = self.relay.transaction_body(&request.get_ref().id).await.map_err(status)?;
         Ok(Response::new(v1::GetTransactionResponse { body: body.into() }))
     }
 
@@ -58,7 +63,7 @@ impl AdminService for Admin {
         request: Request<v1::SkipTransactionRequest>,
     ) -> Reply<v1::SkipTransactionResponse> {
         let counts_dropped =
-            self.0.skip_transaction(&request.get_ref().id).await.map_err(status)?;
+            self.relay.skip_transaction(&request.get_ref().id).await.map_err(status)?;
         Ok(Response::new(v1::SkipTransactionResponse { counts_dropped }))
     }
 
@@ -67,7 +72,7 @@ impl AdminService for Admin {
         request: Request<v1::ListSetAsideRequest>,
     ) -> Reply<v1::ListSetAsideResponse> {
         let v1::ListSetAsideRequest { limit, from } = request.into_inner();
-        let page = self.0.list_set_aside(from, page_size(limit)).await.map_err(status)?;
+        let page = self.relay.list_set_aside(from, page_size(limit)).await.map_err(status)?;
         let items = page.items.into_iter().map(|item| v1::SetAsideItem {
             id: item.id,
             homeserver_id: item.homeserver_id.unwrap_or_default(),
@@ -88,7 +93,7 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::RetrySetAsideRequest>,
     ) -> Reply<v1::RetrySetAsideResponse> {
-        self.0.retry_set_aside(&request.get_ref().id).await.map_err(status)?;
+        self.relay.retry_set_aside(&request.get_ref().id).await.map_err(status)?;
         Ok(Response::new(v1::RetrySetAsideResponse {}))
     }
 
@@ -102,7 +107,7 @@ impl AdminService for Admin {
                 "A call may name at most {MAX_PAGE} IDs"
             )));
         }
-        let dropped_ids = self.0.drop_set_aside(ids).await.map_err(status)?;
+        let dropped_ids = self.relay.drop_set_aside(ids).await.map_err(status)?;
         Ok(Response::new(v1::DropSetAsideResponse { dropped_ids }))
     }
 
@@ -110,7 +115,8 @@ impl AdminService for Admin {
         &self,
         _: Request<v1::DescribeStoreRequest>,
     ) -> Reply<v1::DescribeStoreResponse> {
-        let (registration_id, restore_epoch) = self.0.binding_and_epoch().await.map_err(status)?;
+        let (registration_id, restore_epoch) =
+            self.keys.binding_and_epoch().await.map_err(status)?;
         Ok(Response::new(v1::DescribeStoreResponse { registration_id, restore_epoch }))
     }
 
@@ -118,9 +124,9 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::InspectDeviceRequest>,
     ) -> Reply<v1::InspectDeviceResponse> {
-        let device =
-            convert::device(request.get_ref().device.as_ref(), self.0.limits()).map_err(status)?;
-        let found = self.0.device(device.clone()).await.map_err(status)?;
+        let device = convert::device(request.get_ref().device.as_ref(), self.keys.limits())
+            .map_err(status)?;
+        let found = self.keys.device(device.clone()).await.map_err(status)?;
         let found = found.ok_or_else(|| {
             Status::not_found(format!("keywell doesn't hold the device {device:?}"))
         })?;
@@ -142,7 +148,7 @@ impl AdminService for Admin {
         request: Request<v1::ForwardDevicesRequest>,
     ) -> Reply<v1::ForwardDevicesResponse> {
         let page =
-            self.0.queue_unforwarded(&request.get_ref().resume_token).await.map_err(status)?;
+            self.keys.queue_unforwarded(&request.get_ref().resume_token).await.map_err(status)?;
         Ok(Response::new(v1::ForwardDevicesResponse {
             scanned: page.scanned,
             queued: page.queued,
@@ -154,8 +160,10 @@ impl AdminService for Admin {
     type BackupStream = Replies<v1::BackupResponse>;
 
     async fn backup(&self, _: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {
-        let pieces = self.0.backup().await.map_err(status)?.map_err(status);
-        self.1.open(pieces.map_ok(|data| v1::BackupResponse { data }).boxed()).map(Response::new)
+        let pieces = self.keys.backup().await.map_err(status)?.map_err(status);
+        self.streams
+            .open(pieces.map_ok(|data| v1::BackupResponse { data }).boxed())
+            .map(Response::new)
     }
 
     type ResyncStream = Replies<v1::ResyncResponse>;
@@ -163,14 +171,15 @@ impl AdminService for Admin {
     async fn resync(&self, request: Request<v1::ResyncRequest>) -> Reply<Self::ResyncStream> {
         let v1::ResyncRequest { below, devices_per_second, resume_token } = request.into_inner();
         let rate = NonZeroU32::new(devices_per_second).unwrap_or(USUAL_RESYNC_RATE);
-        let replies = self.0.resync(below, rate, resume_token).map_err(status).map_ok(|progress| {
-            v1::ResyncResponse {
-                scanned: progress.scanned,
-                announced: progress.announced,
-                fraction: progress.fraction,
-                resume_token: progress.next.unwrap_or_default(),
-            }
-        });
-        self.1.open(replies.boxed()).map(Response::new)
+        let replies =
+            self.keys.resync(below, rate, resume_token).map_err(status).map_ok(|progress| {
+                v1::ResyncResponse {
+                    scanned: progress.scanned,
+                    announced: progress.announced,
+                    fraction: progress.fraction,
+                    resume_token: progress.next.unwrap_or_default(),
+                }
+            });
+        self.streams.open(replies.boxed()).map(Response::new)
     }
 }

@@ -13,7 +13,7 @@ use keywell_proto::v1::{
     admin_service_server::{self, AdminServiceServer},
     key_service_server::{self, KeyServiceServer},
 };
-use keywell_service::{Budget, KeyService, Token, bearer};
+use keywell_service::{Budget, KeyService, RelayControl, Token, bearer};
 use tokio_util::sync::CancellationToken;
 use tonic::{
     Request, Status,
@@ -89,11 +89,16 @@ pub fn metered(
 /// run for ever end at `drain`.
 pub fn routes(
     keys: KeyService,
+    relay: RelayControl,
     settings: &GrpcSettings,
     drain: CancellationToken,
 ) -> Result<(Routes, Health), tonic_reflection::server::Error> {
     let streams = watch::Streams::new(drain);
-    let admin = AdminServiceServer::new(admin::Admin(keys.clone(), streams.clone()));
+    let admin = AdminServiceServer::new(admin::Admin {
+        keys: keys.clone(),
+        relay,
+        streams: streams.clone(),
+    });
     let key_service = KeyServiceServer::new(keys::Keys(keys, streams))
         .max_decoding_message_size(settings.max_message_bytes);
     let (reporter, health) = tonic_health::server::health_reporter();

@@ -139,7 +139,8 @@ impl OperatorArgs {
         let token = registration.as_token.clone();
         let keys = KeyService::start(store, registration, settings).await?;
         let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
-        let (routes, _) = keywell_grpc::routes(keys, &settings, CancellationToken::new())?;
+        let relay = keywell_service::RelayControl::new(keys.clone());
+        let (routes, _) = keywell_grpc::routes(keys, relay, &settings, CancellationToken::new())?;
         operator(routes, Uri::from_static("http://in-process"), &token)
     }
 }

@@ -1,50 +1,31 @@
-//! The key service: runs the domain's rules against a store, for both transports.
+//! What both transports call. Each job has a module, and depends only on those above it:
+//!
+//! - `shared`: errors, registers, and bounds on memory and slowness.
+//! - `registration`: the bridge's registration and its tokens.
+//! - `keys`: runs the domain's rules against a store.
+//! - `feed`: tells readers which counts changed.
+//! - `relay`: stores the homeserver's transactions, and delivers them to the bridge.
 
-mod answer_room;
-mod binding;
-mod budget;
-mod conflicts;
-mod epoch;
-mod error;
-mod executor;
-mod fallback_reports;
 mod feed;
-mod forwarding;
-mod homeserver;
-mod identity;
 mod keys;
-mod pace;
-mod purge;
-mod registers;
 mod registration;
 mod relay;
-mod telemetry;
-mod token;
-mod uploads;
+mod shared;
 
 #[doc(hidden)]
 pub use self::relay::split as split_transaction;
 pub use self::{
-    binding::{check_binding, rebind},
-    budget::{Budget, Reserved},
-    epoch::{raise_epoch, retire, stored_epoch},
-    error::{Error, Result},
     feed::{Cursor, Feed, FeedBatch, Reminders, ResyncProgress, Shard},
-    forwarding::{BackfillPage, Forwarding},
-    homeserver::{Homeserver, HomeserverError},
-    keys::{DevicePage, KeyService, ListedDevice, Settings},
-    pace::{Pace, SlowReader},
-    registers::Stored,
-    registration::{Ownership, Registration, RegistrationError, RegistrationOptions},
-    relay::{
-        AsideLimits, Backlog, Bridge, CountFields, Relay, RelaySettings, SetAsideItem,
-        SetAsidePage, Undelivered, WaitingTransaction,
+    keys::{
+        BackfillPage, DevicePage, Forwarding, Homeserver, KeyService, ListedDevice, Settings,
+        Uploader, check_binding, raise_epoch, rebind, retire, stored_epoch,
     },
-    token::{Token, bearer},
-    uploads::Uploader,
+    registration::{
+        Ownership, Registration, RegistrationError, RegistrationOptions, Token, bearer,
+    },
+    relay::{
+        AsideLimits, Backlog, Bridge, CountFields, Relay, RelayControl, RelaySettings,
+        SetAsideItem, SetAsidePage, Undelivered, WaitingTransaction,
+    },
+    shared::{Budget, Error, HomeserverError, Pace, Reserved, Result, SlowReader, Stored, now_ms},
 };
-
-/// The time, in milliseconds since 1970.
-pub fn now_ms() -> u64 {
-    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
-}

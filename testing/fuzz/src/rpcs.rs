@@ -9,7 +9,7 @@ use keywell_proto::v1::{
     account_key_service_server::AccountKeyServiceServer,
     send_key_service_server::SendKeyServiceServer,
 };
-use keywell_service::Token;
+use keywell_service::{RelayControl, Token};
 use prost::encoding::{self, DecodeContext, WireType};
 use tonic::{Code, Status};
 use tower::ServiceExt;
@@ -18,8 +18,13 @@ use crate::server::{SERVER, stretched, unescaped};
 
 static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let settings = GrpcSettings { token: Token::new("a").unwrap(), max_message_bytes: 1 << 20 };
-    let (routes, _) =
-        keywell_grpc::routes(SERVER.keys.clone(), &settings, Default::default()).unwrap();
+    let (routes, _) = keywell_grpc::routes(
+        SERVER.keys.clone(),
+        RelayControl::new(SERVER.keys.clone()),
+        &settings,
+        Default::default(),
+    )
+    .unwrap();
     routes
         .add_service(AccountKeyServiceServer::new(SERVER.signing.clone()))
         .add_service(SendKeyServiceServer::new(SERVER.signing.clone()))

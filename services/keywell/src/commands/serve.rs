@@ -7,7 +7,7 @@ use axum::Router;
 use futures_util::future::OptionFuture;
 use keywell_gateway::HttpHomeserver;
 use keywell_grpc::{GrpcSettings, Health};
-use keywell_service::{KeyService, Registration, Token, check_binding};
+use keywell_service::{KeyService, Registration, RelayControl, Token, check_binding};
 use keywell_signing::Signing;
 use keywell_store::Store;
 use tokio::sync::watch;
@@ -57,7 +57,12 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let keys = keys.with_homeserver(homeserver.clone().map(|homeserver| homeserver as _));
     tokio::spawn(follow_homeserver(keys.clone()));
 
+    let bridge = bridge
+        .map(|upstream| args.relay.bridge_side(&keys, upstream, args.upstreams.upstream_timeout));
     let mut running = Running {
+        relay: bridge
+            .as_ref()
+            .map_or_else(|| RelayControl::new(keys.clone()), |it| it.relay.control()),
         args: &args,
         keys: keys.clone(),
         signing: signing.clone(),
@@ -67,8 +72,6 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     if lock.is_some() {
         running.admit_local_commands(&urls[1]).await?;
     }
-    let bridge = bridge
-        .map(|upstream| args.relay.bridge_side(&keys, upstream, args.upstreams.upstream_timeout));
     if let Some(bridge) = &bridge {
         let (relay, drain) = (bridge.relay.clone(), running.shutdown.drain.clone());
         running.shutdown.tasks.spawn(async move { relay.run(drain).await });
@@ -126,6 +129,7 @@ async fn follow_homeserver(keys: KeyService) {
 struct Running<'a> {
     args: &'a ServeArgs,
     keys: KeyService,
+    relay: RelayControl,
     signing: Option<Signing>,
     shutdown: Shutdown,
 }
@@ -138,8 +142,12 @@ impl Running<'_> {
 
     fn serve_grpc(&mut self, listener: Listener, token: Token) -> anyhow::Result<Health> {
         let settings = GrpcSettings { token, max_message_bytes: self.args.limits.max_body_bytes };
-        let (mut routes, mut health) =
-            keywell_grpc::routes(self.keys.clone(), &settings, self.shutdown.drain.clone())?;
+        let (mut routes, mut health) = keywell_grpc::routes(
+            self.keys.clone(),
+            self.relay.clone(),
+            &settings,
+            self.shutdown.drain.clone(),
+        )?;
         if let Some(signing) = &self.signing {
             routes = signing::add_grpc_services(routes, &mut health, signing, &settings);
         }

@@ -4,7 +4,7 @@ use keywell_domain::{FormatError, Reader, put_bytes, put_varint};
 use keywell_store::{MAX_KEY_BYTES, Position};
 
 use super::Shard;
-use crate::identity::StoreId;
+use crate::keys::StoreId;
 
 /// Has no [`Origin`], and one position.
 const FIRST_FORMAT: u8 = 1;

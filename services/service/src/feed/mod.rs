@@ -18,7 +18,7 @@ use self::{
     cursor::{Origin, Scan},
     pending::Pending,
 };
-use crate::{Error, KeyService, Result, executor::Operation, identity::StoreId};
+use crate::{Error, KeyService, Result, keys::StoreId, shared::skip_damaged};
 
 /// Between batches. Under load this is what lets changes collapse, and bounds the feed's cost.
 const ROUND: Duration = Duration::from_millis(50);
@@ -94,15 +94,15 @@ impl KeyService {
         Feed {
             keys: self.clone(),
             shard,
-            store_id: self.identity.lock().id,
-            notices: self.executor.store.notices(cursor.position),
+            store_id: self.identity().id,
+            notices: self.store().notices(cursor.position),
             settled: cursor.position,
             newest_notice: 0,
             caught_up: false,
-            pending: Pending::new(self.executor.store.is_shared(), cursor.position),
+            pending: Pending::new(self.store().is_shared(), cursor.position),
             scan: cursor.scan.clone(),
             reported: (cursor, now),
-            local_writes: self.executor.wrote.subscribe(),
+            local_writes: self.local_writes(),
             last_round: now.checked_sub(ROUND).unwrap_or(now),
             last_activity: now,
             reminders: self.reminders(),
@@ -141,7 +141,7 @@ impl Feed {
         if !self.caught_up || self.scan.is_some() || self.pending.len() > 0 {
             return;
         }
-        let patience = match self.keys.executor.store.is_shared() {
+        let patience = match self.keys.store().is_shared() {
             true if self.last_activity.elapsed() < IDLE_AFTER => return,
             true => IDLE_POLL,
             false => CURSOR_REFRESH,
@@ -152,7 +152,7 @@ impl Feed {
 
     /// Finds up to `limit` changed devices, without waiting for any.
     pub async fn round(&mut self, limit: usize) -> Result<FeedBatch> {
-        self.keys.executor.epoch.check()?;
+        self.keys.check_epoch()?;
         self.last_round = Instant::now();
         self.local_writes.mark_unchanged();
         self.read_notices().await?;
@@ -169,7 +169,7 @@ impl Feed {
         batch.cursor = Cursor {
             position,
             scan: self.scan.clone(),
-            epoch: self.keys.executor.epoch.own,
+            epoch: self.keys.settings().restore_epoch,
             origin: Some(Origin { store: self.store_id, shard: self.shard }),
         };
         let (reported, reported_at) = &self.reported;
@@ -209,8 +209,7 @@ impl Feed {
                         None => self.scan = Some(Scan::new(changed_after)),
                     }
                     self.pending.skip_to(resume);
-                    (self.notices, self.settled) =
-                        (self.keys.executor.store.notices(resume), resume);
+                    (self.notices, self.settled) = (self.keys.store().notices(resume), resume);
                 }
             }
         }
@@ -219,7 +218,7 @@ impl Feed {
 
     async fn scan_page(&mut self, limit: usize, batch: &mut FeedBatch) -> Result<()> {
         let Some(scan) = self.scan.take() else { return Ok(()) };
-        let page = self.keys.executor.store.scan(&scan.from, scan.changed_after, limit).await?;
+        let page = self.keys.store().scan(&scan.from, scan.changed_after, limit).await?;
         for (device, head) in
             page.heads.into_iter().filter(|(device, _)| self.shard.has(device.as_str()))
         {
@@ -254,14 +253,14 @@ impl Feed {
             }
             if !landed && noticed.highest_since.elapsed() >= FENCE_AFTER {
                 // Its writer may be dead, or only paused. After this write, that one can't apply.
-                fences.push(Operation::Touch { below_revision: noticed.highest_revision });
+                fences.push(noticed.highest_revision);
                 self.pending.report(&device, noticed.highest_revision, &noticed);
                 overdue.push(device);
             } else if !landed {
                 self.pending.look_again(device, noticed);
             }
         }
-        let fenced = self.keys.executor.run_unshed(&overdue, fences.into_iter()).await;
+        let fenced = self.keys.touch_unshed(&overdue, fences).await;
         for (device, answer) in overdue.into_iter().zip(fenced) {
             if skip_damaged(&device, answer)?.is_some() {
                 let counts =
@@ -270,16 +269,5 @@ impl Feed {
             }
         }
         Ok(())
-    }
-}
-
-/// One unreadable record must not stop the counts of all the others.
-pub(crate) fn skip_damaged<T>(device: &DeviceRef, result: Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(Error::Damaged(error)) => {
-            tracing::error!(?device, %error, "can't report a device's counts");
-            Ok(None)
-        }
-        result => result.map(Some),
     }
 }

@@ -13,8 +13,7 @@ use keywell_store::Store;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::skip_damaged;
-use crate::{KeyService, Result, registers::Stored};
+use crate::{KeyService, Result, Stored, shared::skip_damaged};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(5);
 /// Each pause is twice the last, so the last reminder comes after about a day.
@@ -51,7 +50,7 @@ impl KeyService {
     pub fn reminders(&self) -> Reminders {
         metrics::describe_counter!("keywell_reminders_total", "Low devices announced again");
         metrics::counter!("keywell_reminders_total").increment(0);
-        let threshold = self.executor.settings.low_key_threshold;
+        let threshold = self.settings().low_key_threshold;
         Reminders(Arc::new(Mutex::new(Schedule { threshold, ..Schedule::default() })))
     }
 }

@@ -12,8 +12,8 @@ use crate::{KeyService, Result};
 impl KeyService {
     /// A cursor before every change that is yet to come.
     pub fn cursor_now(&self) -> Cursor {
-        let position = self.executor.store.position();
-        Cursor { position, epoch: self.executor.epoch.own, ..Cursor::default() }
+        let position = self.store().position();
+        Cursor { position, epoch: self.settings().restore_epoch, ..Cursor::default() }
     }
 
     /// A cursor from which every device is reported.
@@ -29,8 +29,7 @@ impl KeyService {
         if !self.is_own(&cursor, shard) {
             return Ok(self.cursor_of_everything());
         }
-        match cursor.scan.as_ref().is_none_or(|scan| self.executor.store.can_scan_from(&scan.from))
-        {
+        match cursor.scan.as_ref().is_none_or(|scan| self.store().can_scan_from(&scan.from)) {
             true => Ok(cursor),
             // It names no store, so it may be from the other kind.
             false if cursor.origin.is_none() => Ok(self.cursor_of_everything()),
@@ -39,13 +38,13 @@ impl KeyService {
     }
 
     fn is_own(&self, cursor: &Cursor, shard: Shard) -> bool {
-        let (store, identity) = (&self.executor.store, *self.identity.lock());
+        let (store, identity) = (self.store(), self.identity());
         let is_from_here = match cursor.origin {
             Some(origin) => origin == Origin { store: identity.id, shard },
             None => identity.may_have_issued(cursor.position, store.is_shared()),
         };
         // An older copy of a store has its identity, but not its latest positions.
         let newest = store.position() + if store.is_shared() { MAX_DISORDER } else { 0 };
-        is_from_here && cursor.epoch == self.executor.epoch.own && cursor.furthest() <= newest
+        is_from_here && cursor.epoch == self.settings().restore_epoch && cursor.furthest() <= newest
     }
 }

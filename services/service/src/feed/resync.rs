@@ -6,8 +6,7 @@ use futures_util::{Stream, stream};
 use keywell_domain::{Head, Rejection};
 use tokio::time::Instant;
 
-use super::skip_damaged;
-use crate::{Error, KeyService, Result, executor::Operation};
+use crate::{Error, KeyService, Result, shared::skip_damaged};
 
 const PAGES_A_SECOND: u32 = 10;
 const MAX_PAGE: u32 = 1000;
@@ -58,21 +57,21 @@ impl KeyService {
         limit: usize,
     ) -> Result<ResyncProgress> {
         let from = before.next.unwrap_or_default();
-        if !self.executor.store.can_scan_from(&from) {
+        if !self.store().can_scan_from(&from) {
             let problem = "`resume_token` is not one that this store sent";
             return Err(Rejection::Malformed(problem.into()).into());
         }
-        let page = self.executor.store.scan(&from, 0, limit).await?;
+        let page = self.store().scan(&from, 0, limit).await?;
         let (mut low, mut touches) = (Vec::new(), Vec::new());
         for (device, head) in page.heads {
             if let Some(head) = skip_damaged(&device, Head::decode(&head).map_err(Error::from))?
                 && self.counts_of(&head)?.is_some_and(|counts| counts.signed_curve25519() < below)
             {
                 low.push(device);
-                touches.push(Operation::Touch { below_revision: head.revision() + 1 });
+                touches.push(head.revision() + 1);
             }
         }
-        for (device, answer) in low.iter().zip(self.executor.run(&low, touches.into_iter()).await) {
+        for (device, answer) in low.iter().zip(self.touch(&low, touches).await) {
             skip_damaged(device, answer)?;
         }
         Ok(ResyncProgress {

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use crate::{
     KeyService, Result,
-    executor::{Answer, Operation},
+    keys::executor::{Answer, Operation},
 };
 
 /// One device's part of the room in an answer.
@@ -50,7 +50,7 @@ pub fn too_large(limits: &Limits) -> Rejection {
 
 impl KeyService {
     /// Refuses claims whose answer would be too large. A device that can't be read counts as empty.
-    pub(crate) async fn check_answer_size(
+    pub(super) async fn check_answer_size(
         &self,
         devices: &[DeviceRef],
         claims: &[Claim],

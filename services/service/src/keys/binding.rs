@@ -2,7 +2,7 @@
 
 use keywell_store::Store;
 
-use crate::{Error, KeyService, Result, registers::Stored, stored_epoch};
+use crate::{Error, KeyService, Result, Stored, stored_epoch};
 
 const REGISTER: &str = "registration-id";
 

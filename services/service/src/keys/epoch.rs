@@ -4,12 +4,10 @@ use std::sync::OnceLock;
 
 use keywell_store::Store;
 
-use crate::{Error, Result, identity::Identity, registers::Stored};
+use crate::{Error, Result, Stored, keys::identity::Identity, shared::RETIRED};
 
 /// The highest epoch that any replica has started with.
 const REGISTER: &str = "restore-epoch";
-/// Above every other, so that no release will serve the store.
-pub const RETIRED: u64 = u64::MAX;
 
 pub struct Epoch {
     pub own: u64,

@@ -2,7 +2,7 @@
 
 use keywell_domain::{Counts, DeviceRef, FallbackReport};
 
-use crate::{Error, KeyService, Result, executor::Operation, feed::skip_damaged};
+use crate::{Error, KeyService, Result, keys::executor::Operation, shared::skip_damaged};
 
 impl KeyService {
     /// Each device's counts, once the fallback keys that the homeserver served are marked used.

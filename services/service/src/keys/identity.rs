@@ -3,7 +3,7 @@
 use keywell_store::{Position, Store};
 use serde::{Deserialize, Serialize};
 
-use crate::{Result, registers::Stored};
+use crate::{Result, Stored};
 
 const REGISTER: &str = "store-identity";
 

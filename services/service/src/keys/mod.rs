@@ -1,4 +1,18 @@
-//! What the transports call.
+//! The keys: claims, uploads, removals, and what the homeserver must know of them.
+
+mod answer_room;
+mod binding;
+mod conflicts;
+mod epoch;
+mod executor;
+mod fallback_reports;
+mod forwarding;
+mod homeserver;
+mod identity;
+mod port;
+mod purge;
+mod telemetry;
+mod uploads;
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,16 +21,24 @@ use keywell_domain::{Claim, Claimed, Counts, DeviceRef, Head, Limits, OpenError,
 use keywell_store::{Scope, Store};
 use parking_lot::Mutex;
 
-use crate::{
-    Budget, Error, Homeserver, Registration, Result,
+use self::{
     answer_room::Share,
     executor::{Answer, BATCHES_IN_FLIGHT, Executor, Operation},
     forwarding::Forwarder,
     identity::Identity,
     purge::Suspects,
 };
+pub use self::{
+    binding::{check_binding, rebind},
+    epoch::{raise_epoch, retire, stored_epoch},
+    forwarding::{BackfillPage, Forwarding},
+    homeserver::Homeserver,
+    identity::StoreId,
+    uploads::Uploader,
+};
+use crate::{Budget, Error, Registration, Result};
 
-pub(crate) const DEVICES_A_PAGE: usize = 500;
+const DEVICES_A_PAGE: usize = 500;
 const TORN_READ_ATTEMPTS: u32 = 5;
 
 /// How the service behaves. Each field is a flag of `keywell serve`.
@@ -81,11 +103,11 @@ pub struct DevicePage {
 /// One replica's handle on the keys. Cheap to clone.
 #[derive(Clone)]
 pub struct KeyService {
-    pub(crate) executor: Arc<Executor>,
-    pub(crate) homeserver: Option<Arc<dyn Homeserver>>,
-    pub(crate) identity: Arc<Mutex<Identity>>,
-    pub(crate) forwarder: Arc<Forwarder>,
-    pub(crate) suspects: Arc<Suspects>,
+    executor: Arc<Executor>,
+    homeserver: Option<Arc<dyn Homeserver>>,
+    identity: Arc<Mutex<Identity>>,
+    forwarder: Arc<Forwarder>,
+    suspects: Arc<Suspects>,
     registration: Arc<Registration>,
     buffers: Budget,
 }
@@ -297,7 +319,7 @@ impl KeyService {
         Ok(deleted)
     }
 
-    pub(crate) async fn device_names(
+    async fn device_names(
         &self,
         user_id: &str,
         after: &str,
@@ -319,7 +341,7 @@ fn removed(answer: Answer) -> u32 {
 }
 
 /// Repeats a read for as long as it is torn.
-pub(crate) async fn until_whole<T, F>(read: impl Fn() -> F) -> Result<T>
+async fn until_whole<T, F>(read: impl Fn() -> F) -> Result<T>
 where
     F: Future<Output = Result<Result<T, OpenError>, Error>>,
 {

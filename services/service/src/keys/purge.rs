@@ -9,9 +9,11 @@ use tokio::sync::Notify;
 
 use crate::{
     Homeserver, KeyService, Ownership, Result,
-    executor::{Answer, Operation},
-    feed::skip_damaged,
-    keys::DEVICES_A_PAGE,
+    keys::{
+        DEVICES_A_PAGE,
+        executor::{Answer, Operation},
+    },
+    shared::skip_damaged,
 };
 
 const MAX_SUSPECTS: usize = 100_000;

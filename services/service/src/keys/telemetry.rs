@@ -6,7 +6,7 @@ use keywell_domain::Claimed;
 use metrics::{Counter, Histogram, counter, histogram};
 use parking_lot::Mutex;
 
-use crate::{Result, conflicts::ConflictLog};
+use crate::{Result, keys::conflicts::ConflictLog};
 
 const FAILURE_LOG_INTERVAL: Duration = Duration::from_secs(5);
 

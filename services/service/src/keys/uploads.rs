@@ -12,9 +12,11 @@ use tokio::sync::oneshot;
 
 use crate::{
     Error, Forwarding, Homeserver, KeyService, Ownership, Result, Token,
-    executor::{Answer, Operation},
-    homeserver::upload_body,
-    keys::until_whole,
+    keys::{
+        executor::{Answer, Operation},
+        homeserver::upload_body,
+        until_whole,
+    },
     now_ms,
 };
 
@@ -173,7 +175,7 @@ impl KeyService {
         Ok(())
     }
 
-    pub(crate) async fn record(&self, device: &DeviceRef) -> Result<Record> {
+    pub(super) async fn record(&self, device: &DeviceRef) -> Result<Record> {
         let (store, epoch) = (&self.executor.store, &self.executor.epoch);
         let _admission = self.executor.admit(1)?;
         let read = || async {

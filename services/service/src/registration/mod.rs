@@ -3,10 +3,11 @@
 mod fields;
 mod namespace;
 mod python_regex;
+mod token;
 mod yaml;
 
+pub use self::token::{Token, bearer};
 use self::{fields::Fields, namespace::Namespace, yaml::Document};
-use crate::Token;
 
 /// A registration that can't be used. The text never holds a token.
 #[derive(Debug, thiserror::Error)]

@@ -24,16 +24,16 @@ impl Relay {
         id: String,
         json: impl AsRef<str> + Send + Sync + 'static,
     ) -> Result<()> {
-        let (relay, executor) = (self.clone(), &self.keys.executor);
-        executor.epoch.check()?;
-        let storing = executor.tasks.spawn(async move {
+        let relay = self.clone();
+        self.keys.check_epoch()?;
+        let storing = self.keys.spawn(async move {
             let json = without_private_name(json.as_ref());
             let stored = relay.store_unless_known(&id, &json).await;
             // Also after a failure, since a write in doubt may have applied.
-            relay.keys.executor.appended.notify_one();
+            relay.appended.notify_one();
             stored
         });
-        match tokio::time::timeout(executor.settings.request_timeout, storing).await {
+        match tokio::time::timeout(self.keys.settings().request_timeout, storing).await {
             Ok(Ok(stored)) => stored,
             _ => Err(Error::TimedOut),
         }
@@ -59,7 +59,7 @@ impl Relay {
             self.check_backlog(queue, delivery, json.len())
         };
         // Callers that gave up would pile up behind a store that doesn't answer.
-        let patience = self.keys.executor.settings.request_timeout;
+        let patience = self.keys.settings().request_timeout;
         let turn = tokio::time::timeout(patience, self.appending.lock()).await;
         let _turn = turn.map_err(|_| Error::TimedOut)?;
         let is_new = self.log.enqueue(&arrival, json.as_bytes(), admit).await?;

@@ -12,7 +12,7 @@ use super::{
     log::{FrozenBody, MAX_INLINE_BYTES},
     monitor, now_ms,
 };
-use crate::{Error, Result, registers::Stored};
+use crate::{Error, Result, Stored};
 
 const INDEX: &str = "transactions/aside";
 /// Numbers that one listing looks at, since dropped items leave gaps.

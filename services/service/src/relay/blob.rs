@@ -6,7 +6,7 @@ use keywell_domain::{FormatError, Reader, Version};
 use keywell_store::{Register, Store};
 use serde::{Deserialize, Serialize};
 
-use crate::{Result, registers};
+use crate::{Result, shared::registers};
 
 const FORMAT_VERSION: u8 = 1;
 /// Far below what either database accepts in one write.

@@ -75,7 +75,7 @@ impl Relay {
         self.log.drop_named(&mut suspects).await?;
         if !suspects.is_empty() && store.is_shared() {
             // Spares other replicas' bodies in flight a second write.
-            sleep(self.keys.executor.settings.request_timeout).await;
+            sleep(self.keys.settings().request_timeout).await;
             self.log.drop_named(&mut suspects).await?;
         }
         if suspects.is_empty() {

@@ -12,7 +12,7 @@ use super::{
         UNSTABLE_COUNTS, UNSTABLE_FALLBACKS, is_about_keys,
     },
 };
-use crate::{Result, registers::unencodable};
+use crate::{Result, shared::registers::unencodable};
 
 /// The figures of a transaction: the homeserver's at first, then keywell's where it has them.
 struct Figures {

@@ -16,7 +16,7 @@ use super::{
     split::split,
     trial::Trial,
 };
-use crate::{Cursor, Error, Feed, Result, Shard, registers::Stored};
+use crate::{Cursor, Error, Feed, Result, Shard, Stored};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
@@ -273,7 +273,7 @@ impl<'a> Courier<'a> {
         tokio::select! {
             biased;
             () = self.feed.wait() => {}
-            () = self.relay.keys.executor.appended.notified() => {}
+            () = self.relay.appended.notified() => {}
             () = self.stop.cancelled() => {}
         }
     }

@@ -21,7 +21,7 @@ impl Courier<'_> {
             tokio::select! {
                 biased;
                 () = self.feed.wait_until_due() => {}
-                () = self.relay.keys.executor.appended.notified() => entry = self.next_entry().await?,
+                () = self.relay.appended.notified() => entry = self.next_entry().await?,
             }
         }
         let json = match &entry {

@@ -5,11 +5,12 @@ use keywell_domain::DeviceRef;
 use serde::de::IgnoredAny;
 
 use super::{
+    RelayControl,
     aside::{self, Aside},
     body::{Body, COUNT_NAMES, is_about_keys},
     log::{Delivery, Entry, Frozen, Log},
 };
-use crate::{Error, KeyService, Result, executor::Operation};
+use crate::{Error, Result};
 
 const QUEUED_PREFIX: &str = "queued-";
 
@@ -72,15 +73,15 @@ impl Log {
     }
 }
 
-impl KeyService {
+impl RelayControl {
     /// The size of the backlog, and its first `limit` transactions.
     pub async fn backlog(&self, limit: usize) -> Result<Backlog> {
-        Log::of(self).backlog(limit).await
+        Log::of(&self.keys).backlog(limit).await
     }
 
     /// The body of a transaction that waits, or is set aside.
     pub async fn transaction_body(&self, id: &str) -> Result<Bytes> {
-        let log = Log::of(self);
+        let log = Log::of(&self.keys);
         if let Some(number) = aside::number_of(id)
             && let Some(body) = Aside(&*log.store).body(number).await?
         {
@@ -104,7 +105,7 @@ impl KeyService {
     /// Drops the transaction that is being delivered, if it is `id`. Returns true if it held
     /// nothing but counts, which the bridge then lacks until a resync.
     pub async fn skip_transaction(&self, id: &str) -> Result<bool> {
-        let log = Log::of(self);
+        let log = Log::of(&self.keys);
         let mut skipped = None;
         loop {
             let mut delivery = log.delivery().await?;
@@ -141,20 +142,17 @@ impl KeyService {
         let named = body.by_device::<IgnoredAny>(&COUNT_NAMES);
         let named =
             named.iter().flat_map(|(user, devices)| devices.keys().map(move |id| (user, id)));
-        let named: Vec<_> =
-            named.filter_map(|(user, id)| DeviceRef::new(user, id, self.limits()).ok()).collect();
+        let named: Vec<_> = named
+            .filter_map(|(user, id)| DeviceRef::new(user, id, self.keys.limits()).ok())
+            .collect();
         let (mut held, mut touches) = (Vec::new(), Vec::new());
-        for (device, head) in named.iter().zip(self.heads(&named).await) {
+        for (device, head) in named.iter().zip(self.keys.heads(&named).await) {
             if let Some(head) = head? {
                 held.push(device.clone());
-                touches.push(Operation::Touch { below_revision: head.revision() + 1 });
+                touches.push(head.revision() + 1);
             }
         }
-        self.executor
-            .run_unshed(&held, touches.into_iter())
-            .await
-            .into_iter()
-            .try_for_each(|answer| answer.map(drop))
+        self.keys.touch_unshed(&held, touches).await.into_iter().collect()
     }
 }
 

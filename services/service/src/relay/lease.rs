@@ -9,7 +9,7 @@ use keywell_store::Store;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use crate::{Result, registers::Stored};
+use crate::{Result, Stored};
 
 const REGISTER: &str = "transactions/lease";
 const RELEASE_PATIENCE: Duration = Duration::from_secs(2);

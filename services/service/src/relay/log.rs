@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use super::{arrival::Arrival, blob::Blob};
 use crate::{
     KeyService, Result,
-    registers::{self, Stored},
+    shared::registers::{self, Stored},
 };
 
 const QUEUE: &str = "transactions/queue";
@@ -166,7 +166,7 @@ pub struct Log {
 
 impl Log {
     pub fn of(keys: &KeyService) -> Self {
-        Self { store: keys.executor.store.clone() }
+        Self { store: keys.store().clone() }
     }
 
     pub async fn queue(&self) -> Result<Stored<Queue>> {

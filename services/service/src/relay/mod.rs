@@ -92,11 +92,27 @@ pub struct Relay {
     settings: RelaySettings,
     /// Appends of one replica take turns, so that they don't race each other in the store.
     appending: Mutex<()>,
+    /// Wakes delivery on this replica.
+    appended: Arc<Notify>,
     found_damage: Notify,
     /// So that it isn't sent again if writing down the bridge's answer fails.
     last_confirmed: parking_lot::Mutex<String>,
     batch_size: parking_lot::Mutex<BatchSize>,
     reminders: Reminders,
+}
+
+/// What an operator can see and do in the log, on any replica. Cheap to clone.
+#[derive(Clone)]
+pub struct RelayControl {
+    keys: KeyService,
+    appended: Arc<Notify>,
+}
+
+impl RelayControl {
+    /// For a process that delivers nothing. Otherwise, use [`Relay::control`].
+    pub fn new(keys: KeyService) -> Self {
+        Self { keys, appended: Arc::default() }
+    }
 }
 
 impl Relay {
@@ -105,6 +121,7 @@ impl Relay {
         monitor::register();
         Self {
             log: Log::of(&keys),
+            appended: Arc::default(),
             found_damage: Notify::new(),
             last_confirmed: parking_lot::Mutex::default(),
             batch_size: BatchSize::new(settings.counts_per_transaction).into(),
@@ -114,6 +131,11 @@ impl Relay {
             settings,
             appending: Mutex::new(()),
         }
+    }
+
+    /// The operator's calls, which wake this relay.
+    pub fn control(&self) -> RelayControl {
+        RelayControl { keys: self.keys.clone(), appended: self.appended.clone() }
     }
 
     /// Delivers whenever this replica holds the lease, until `stop`.
@@ -140,7 +162,7 @@ impl Relay {
         while !stop.is_cancelled() {
             let term = async { Courier::resume(self, lease, stop).await?.run().await };
             if let Err(error) = term.await {
-                self.keys.executor.telemetry.store_failed(&error);
+                self.keys.note_store_failure(&error);
                 tokio::time::sleep(PAUSE_AFTER_STORE_FAILURE).await;
             }
         }

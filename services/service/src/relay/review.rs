@@ -3,12 +3,13 @@
 use keywell_domain::Rejection;
 
 use super::{
+    RelayControl,
     arrival::Arrival,
     aside::{self, Aside},
     body::Body,
     log::Log,
 };
-use crate::{Error, KeyService, Result};
+use crate::{Error, Result};
 
 /// Something that the bridge couldn't take, or that was found damaged.
 #[derive(Clone, Debug)]
@@ -40,10 +41,10 @@ pub struct SetAsidePage {
     pub total_bytes: u64,
 }
 
-impl KeyService {
+impl RelayControl {
     /// Up to `limit` items, from number `from`.
     pub async fn list_set_aside(&self, from: u64, limit: usize) -> Result<SetAsidePage> {
-        let aside = Aside(&*self.executor.store);
+        let aside = Aside(&**self.keys.store());
         let index = aside.index().await?.value;
         let (items, next) = aside.list(from, limit).await?;
         let items = items.into_iter().map(|(number, item)| SetAsideItem {
@@ -65,21 +66,21 @@ impl KeyService {
     /// Moves an item to the end of the log. If the bridge refuses it again, it comes back under a
     /// new ID.
     pub async fn retry_set_aside(&self, id: &str) -> Result<()> {
-        let (log, number) = (Log::of(self), number_of(id)?);
+        let (log, number) = (Log::of(&self.keys), number_of(id)?);
         let json = Aside(&*log.store).body(number).await?.ok_or_else(|| not_set_aside(id))?;
         let body = Body::parse(&json).map_err(|_| {
             Rejection::Malformed(format!("{id} is damaged, so it can only be shown or dropped"))
         })?;
         // Queued first, under an ID by which a second try is known, so a crash loses nothing.
         log.enqueue(&Arrival::new(id, &body), &json, |_, _| Ok(())).await?;
-        self.executor.appended.notify_one();
+        self.appended.notify_one();
         Aside(&*log.store).remove(&[number]).await?;
         log.mark_ping().await
     }
 
     /// Deletes items for good, and returns the IDs of those that there were.
     pub async fn drop_set_aside(&self, ids: &[String]) -> Result<Vec<String>> {
-        let log = Log::of(self);
+        let log = Log::of(&self.keys);
         let numbers: Vec<_> = ids.iter().map(|id| number_of(id)).collect::<Result<_>>()?;
         let dropped = Aside(&*log.store).remove(&numbers).await?;
         let dropped = Vec::from_iter(dropped.into_iter().map(aside::id_of));

@@ -1,9 +1,12 @@
 //! Why an operation failed.
 
-use keywell_domain::{FormatError, OpenError, Rejection};
+use keywell_domain::{DeviceRef, FormatError, OpenError, Rejection};
 use keywell_store::StoreError;
 
 use crate::HomeserverError;
+
+/// The restore epoch above every other, so that no release will serve the store.
+pub const RETIRED: u64 = u64::MAX;
 
 /// Each transport has one `match` that turns this into its own status.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,11 +55,9 @@ pub enum Error {
 
 fn epoch_advice(epoch: u64) -> String {
     match epoch {
-        crate::epoch::RETIRED => {
-            "This keyspace was retired after a restore: set --scylla-keyspace \
+        RETIRED => "This keyspace was retired after a restore: set --scylla-keyspace \
                                   and --restore-epoch to those of the restored one"
-                .into()
-        }
+            .into(),
         _ => format!(
             "The store was restored under epoch {epoch}: start keywell with --restore-epoch {epoch}"
         ),
@@ -84,5 +85,16 @@ impl From<OpenError> for Error {
             OpenError::Format(error) => Self::Damaged(error),
             OpenError::Torn => Self::Store(StoreError::new(error)),
         }
+    }
+}
+
+/// One unreadable record must not stop the counts of all the others.
+pub fn skip_damaged<T>(device: &DeviceRef, result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Damaged(error)) => {
+            tracing::error!(?device, %error, "can't report a device's counts");
+            Ok(None)
+        }
+        result => result.map(Some),
     }
 }

@@ -230,7 +230,7 @@ impl World {
             }
             sleep(Duration::from_secs(2)).await;
         }
-        let set_aside = self.any_replica().keys.list_set_aside(0, 10).await.unwrap();
+        let set_aside = self.any_replica().relay.control().list_set_aside(0, 10).await.unwrap();
         assert_eq!((set_aside.items.len(), set_aside.total_items), (1, 1), "{set_aside:?}");
         history
     }

@@ -15,7 +15,7 @@ use tokio::{
 
 use crate::{
     Error, Result,
-    answer_room::{Share, too_large},
+    keys::answer_room::{Share, too_large},
 };
 
 /// Each can run again on a fresh read, when its write lost a race.

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use keywell_domain::DeviceRef;
 use keywell_store::Store;
 use tokio::{
-    sync::{Notify, OwnedSemaphorePermit, Semaphore, watch},
+    sync::{OwnedSemaphorePermit, Semaphore, watch},
     time::Instant,
 };
 use tokio_util::task::TaskTracker;
@@ -21,7 +21,10 @@ use self::{
     round::Round,
     turnstile::{Turn, Turnstile},
 };
-use crate::{Error, Result, Settings, epoch::Epoch, telemetry::Telemetry};
+use crate::{
+    Error, Result, Settings,
+    keys::{epoch::Epoch, telemetry::Telemetry},
+};
 
 /// Batches that one request has in the store at once, so that a huge one can't starve the rest.
 pub const BATCHES_IN_FLIGHT: usize = 8;
@@ -37,8 +40,6 @@ pub struct Executor {
     pub tasks: TaskTracker,
     /// Wakes the feed's readers on this replica.
     pub wrote: watch::Sender<()>,
-    /// Wakes delivery on this replica.
-    pub appended: Notify,
     turnstile: Turnstile,
     capacity: Arc<Semaphore>,
     signatures: Arc<Semaphore>,
@@ -52,7 +53,6 @@ impl Executor {
             telemetry: Telemetry::register(),
             tasks: TaskTracker::new(),
             wrote: watch::Sender::new(()),
-            appended: Notify::new(),
             turnstile: Turnstile::new(),
             signatures: Arc::new(Semaphore::new(MAX_PENDING_SIGNATURES)),
             capacity: Arc::new(Semaphore::new(settings.max_pending_operations as usize)),

@@ -8,10 +8,12 @@ use tokio::time::{Instant, timeout};
 use super::count;
 use crate::{
     Error, Homeserver, HomeserverError, KeyService, Ownership, Result,
-    executor::{Answer, Operation},
-    feed::skip_damaged,
-    homeserver::upload_body,
+    keys::{
+        executor::{Answer, Operation},
+        homeserver::upload_body,
+    },
     now_ms,
+    shared::skip_damaged,
 };
 
 /// More than one only if the keys change while they are on their way.

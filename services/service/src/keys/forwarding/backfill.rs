@@ -4,7 +4,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::{Head, Rejection};
 
 use super::queue::Admission;
-use crate::{Error, KeyService, Result, feed::skip_damaged};
+use crate::{Error, KeyService, Result, shared::skip_damaged};
 
 const DEVICES_A_PAGE: usize = 500;
 const WRITES_AT_ONCE: usize = 8;

@@ -68,7 +68,11 @@ fn count(outcome: &'static str, devices: u64) {
 impl KeyService {
     /// Forwards a device that an upload has left waiting, or else queues it. `has_news` says that
     /// the upload may have changed what is to be sent.
-    pub(crate) async fn forward_or_queue(&self, device: &DeviceRef, has_news: bool) -> Forwarding {
+    pub(in crate::keys) async fn forward_or_queue(
+        &self,
+        device: &DeviceRef,
+        has_news: bool,
+    ) -> Forwarding {
         let (keys, device) = (self.clone(), device.clone());
         // In a task, so that a caller who hangs up leaves no waiting device out of the queue.
         let task = self.executor.tasks.spawn(async move {

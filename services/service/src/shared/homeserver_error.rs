@@ -1,0 +1,35 @@
+//! Why a call to the homeserver failed.
+
+use bytes::Bytes;
+use keywell_domain::Plain;
+
+/// A call to the homeserver that failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum HomeserverError {
+    /// Its status and body, which an HTTP client gets as they are.
+    #[error("The homeserver answered {0}: {body:?}", body = start_of(.1))]
+    Refused(u16, Bytes),
+    /// No answer, or none that could be read.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The answer is longer than this.
+    #[error("The homeserver's answer has over {0} bytes")]
+    TooLarge(usize),
+}
+
+impl HomeserverError {
+    /// Whether the same call may succeed later.
+    pub fn is_temporary(&self) -> bool {
+        !matches!(self, Self::Refused(400..=428, _) | Self::TooLarge(_))
+    }
+
+    pub(crate) fn is_unknown_device(&self) -> bool {
+        let Self::Refused(_, body) = self else { return false };
+        let Ok(Plain(error)) = serde_json::from_slice(body) else { return false };
+        error["errcode"] == "M_UNKNOWN_DEVICE"
+    }
+}
+
+fn start_of(body: &[u8]) -> String {
+    String::from_utf8_lossy(&body[..body.len().min(300)]).into_owned()
+}

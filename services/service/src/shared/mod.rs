@@ -1,0 +1,20 @@
+//! Small things that every job uses.
+
+mod budget;
+mod error;
+mod homeserver_error;
+mod pace;
+pub mod registers;
+
+pub use self::{
+    budget::{Budget, Reserved},
+    error::{Error, RETIRED, Result, skip_damaged},
+    homeserver_error::HomeserverError,
+    pace::{Pace, SlowReader},
+    registers::Stored,
+};
+
+/// The time, in milliseconds since 1970.
+pub fn now_ms() -> u64 {
+    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}
