@@ -51,7 +51,7 @@ impl Streams {
 }
 
 /// Nothing is read from the store until the client has room for it, so a slow one costs no queue.
-pub fn watch_counts(
+pub async fn watch_counts(
     keys: &KeyService,
     request: &v1::WatchCountsRequest,
 ) -> Result<Replies<v1::WatchCountsResponse>, Status> {
@@ -63,12 +63,12 @@ pub fn watch_counts(
         return Err(Status::invalid_argument("`shard` must be less than `shard_count`"));
     }
     let cursor = match &request.cursor[..] {
-        _ if request.start_with_all_devices => keys.cursor_of_everything(),
-        [] => keys.cursor_now(),
-        bytes => keys.cursor_from_caller(bytes, shard).map_err(status)?,
+        _ if request.start_with_all_devices => keys.cursor_of_everything().await,
+        [] => keys.cursor_now().await,
+        bytes => keys.cursor_from_caller(bytes, shard).await,
     };
     let watcher = Watcher {
-        feed: keys.feed(cursor, shard),
+        feed: keys.feed(cursor.map_err(status)?, shard),
         below: request.below,
         told_resynchronising: None,
     };

@@ -3,6 +3,7 @@
 pub mod embedded;
 mod notice;
 pub mod scylla;
+pub mod sharded;
 
 use std::{fmt::Display, sync::Arc};
 
@@ -11,7 +12,8 @@ use bytes::Bytes;
 use keywell_domain::{Cells, Change, DeviceRef, FormatError, HeadBytes, Version};
 
 pub use self::notice::{
-    Landed, MAX_DISORDER, Mention, Notice, NoticeReader, Notices, Position, ScanPage,
+    Changed, Landed, Mention, Notice, NoticeReader, Notices, Position, ScanPage, Shard,
+    hash_of_user,
 };
 
 /// No device's joined name, register's name or page's `next` is longer, whatever the limits are.
@@ -26,9 +28,30 @@ pub trait Store: Send + Sync + 'static {
     /// Whether other processes may use the store at the same time.
     fn is_shared(&self) -> bool;
 
+    /// Whether [`Store::peek`] sees a write as soon as [`Store::replace`] has been polled with it.
+    fn is_pipelined(&self) -> bool {
+        false
+    }
+
+    /// Readies the store to serve under a restore epoch. Until then only its registers work.
+    async fn start(&self, _restore_epoch: u64) -> Result<()> {
+        Ok(())
+    }
+
     /// Each device's record, at least as new as the last confirmed write. The cells of one
     /// record may come from different writes; the domain detects that.
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>>;
+
+    /// The same for a change. On a pipelined store the record may be stale, or not yet durable, so
+    /// nothing may be answered from it before a write on it applies, or [`Store::verify`] agrees.
+    async fn peek(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
+        self.load(devices, scope).await
+    }
+
+    /// Whether each version that a peek saw is durable, and current at some moment of this call.
+    async fn verify(&self, seen: Vec<(DeviceRef, Option<Version>)>) -> Vec<Result<bool>> {
+        vec![Ok(true); seen.len()]
+    }
 
     /// Applies each write whose condition holds, independently of the others, and one that is
     /// news never without a durable [`Notice`].
@@ -46,14 +69,15 @@ pub trait Store: Send + Sync + 'static {
         limit: usize,
     ) -> Result<Vec<DeviceRef>>;
 
-    /// A position that the notice of every later write stands after.
-    fn position(&self) -> Position;
+    /// A position after every write that is confirmed by now, and before every later one.
+    async fn position(&self) -> Result<Position>;
 
-    /// Follows the notices that stand after a position.
-    fn notices(&self, after: Position) -> Box<dyn NoticeReader>;
+    /// Follows the changes to a shard's users that stand after a position.
+    fn notices(&self, after: Position, shard: Shard) -> Box<dyn NoticeReader>;
 
-    /// About `limit` records, from a page's `next` or, if `from` is empty, from the first.
-    async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage>;
+    /// About `limit` records, from a page's `next` or, if `from` is empty, from the first. A record
+    /// that is written during a scan may come twice.
+    async fn scan(&self, from: &[u8], changed_after: &Position, limit: usize) -> Result<ScanPage>;
 
     /// Whether [`Store::scan`] can read `from`. Ask this of whatever a caller supplies.
     fn can_scan_from(&self, from: &[u8]) -> bool {
@@ -80,11 +104,36 @@ pub trait Store: Send + Sync + 'static {
         Ok(None)
     }
 
+    /// The state of its logs, if it is a cluster's.
+    async fn describe_logs(&self) -> Result<Option<LogsReport>> {
+        Ok(None)
+    }
+
     /// Fails if the store can't serve now.
     async fn check(&self) -> Result<()>;
 
     /// Finishes background work. Skipping this loses nothing, and only slows the next start.
     async fn close(&self) {}
+}
+
+/// The logs of a clustered store, and the replicas that share them.
+#[derive(Clone, Debug)]
+pub struct LogsReport {
+    /// In order.
+    pub logs: Vec<LogReport>,
+    /// The address of each listed replica.
+    pub replicas: Vec<String>,
+    /// Those that don't answer this one.
+    pub unreachable: Vec<String>,
+}
+
+/// One log.
+#[derive(Clone, Debug)]
+pub struct LogReport {
+    /// The address of the replica that its calls go to.
+    pub owner: Option<String>,
+    /// The entries since its last trusted checkpoint.
+    pub entries_behind: u64,
 }
 
 /// The pieces of a backup file, each read only when it is asked for.

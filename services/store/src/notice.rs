@@ -1,24 +1,87 @@
 //! Notices: the store's record of which devices changed.
 
+use std::num::NonZeroU32;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, FormatError, HeadBytes, Reader, put_bytes, put_varint};
+use smallvec::{SmallVec, smallvec};
 
 use crate::{Result, Write};
 
 const FORMAT_VERSION: u8 = 1;
 
-/// A place in a store's notices. Only its order means anything, and 0 is before all of them.
-pub type Position = u64;
+/// A place in a store's changes. The default is before all of them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Position {
+    /// Which logs it is in: 0 for the embedded store's journal, and for release 0.1.0.
+    pub series: u64,
+    /// The last entry of each log that it has passed.
+    pub logs: SmallVec<[u64; 4]>,
+}
 
-/// On a shared store, how far a notice may stand before one that was durable before it was made.
-pub const MAX_DISORDER: Position = 2_000_000;
+impl Default for Position {
+    fn default() -> Self {
+        Self::single(0)
+    }
+}
 
-/// Names devices that were written, or are about to be. No news applies without one.
+impl Position {
+    /// In a store with one log.
+    pub fn single(entry: u64) -> Self {
+        Self { series: 0, logs: smallvec![entry] }
+    }
+
+    /// The inverse of [`Self::single`].
+    pub fn as_single(&self) -> Option<u64> {
+        if let (0, [entry]) = (self.series, &self.logs[..]) { Some(*entry) } else { None }
+    }
+
+    /// Whether it is further than `other` in any of the same logs.
+    pub fn is_after(&self, other: &Self) -> bool {
+        self.series == other.series && self.logs.iter().zip(&other.logs).any(|(own, it)| own > it)
+    }
+}
+
+/// What picks both a user's log and their reader.
+pub fn hash_of_user(user_id: &str) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(user_id.as_bytes())
+}
+
+/// One of several readers that split the users between them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shard {
+    /// From 0.
+    pub index: u32,
+    /// How many there are.
+    pub count: NonZeroU32,
+}
+
+impl Shard {
+    /// Every user.
+    pub const ALL: Self = Self { index: 0, count: NonZeroU32::MIN };
+
+    /// Whether the user is this reader's.
+    pub fn has(&self, user_id: &str) -> bool {
+        let count = u64::from(self.count.get());
+        count == 1 || hash_of_user(user_id) % count == u64::from(self.index)
+    }
+
+    /// Whether any of its users can be in one of `logs` logs.
+    pub(crate) fn overlaps(&self, log: usize, logs: usize) -> bool {
+        let (mut divisor, mut rest) = (logs, self.count.get() as usize);
+        while rest > 0 {
+            (divisor, rest) = (rest, divisor % rest);
+        }
+        log % divisor == self.index as usize % divisor
+    }
+}
+
+/// Names devices that were written: in the embedded store, or in release 0.1.0's table `notices`.
 #[derive(Clone, Debug)]
 pub struct Notice {
     /// Where it stands.
-    pub position: Position,
+    pub position: u64,
     pub(crate) devices: Bytes,
 }
 
@@ -29,7 +92,7 @@ pub struct Mention<'a> {
     pub name: &'a str,
     /// The revision that the write makes.
     pub revision: u64,
-    /// Set if this is a second mention, which spares a reader a read. It may come late, or never.
+    /// Set if this is a second mention, which only release 0.1.0 wrote.
     pub landed: Option<Landed<'a>>,
 }
 
@@ -37,14 +100,14 @@ pub struct Mention<'a> {
 #[derive(Clone, Copy, Debug)]
 pub struct Landed<'a> {
     /// The position of its first mention.
-    pub announced: Position,
+    pub announced: u64,
     /// The head that it wrote.
     pub head: &'a [u8],
 }
 
 impl Notice {
     /// A notice of a list that began as [`Notice::draft`].
-    pub fn new(position: Position, draft: impl Into<Bytes>) -> Self {
+    pub fn new(position: u64, draft: impl Into<Bytes>) -> Self {
         Self { position, devices: draft.into() }
     }
 
@@ -61,17 +124,6 @@ impl Notice {
         put_bytes(draft, write.device.as_str().as_bytes());
         put_varint(draft, write.change.revision);
         put_varint(draft, 0);
-    }
-
-    /// Adds that a write applied, whose first mention stands at `announced`.
-    pub fn add_landed(draft: &mut Vec<u8>, write: &Write, announced: Position) {
-        if !write.change.is_news {
-            return;
-        }
-        put_bytes(draft, write.device.as_str().as_bytes());
-        put_varint(draft, write.change.revision);
-        put_varint(draft, announced);
-        put_bytes(draft, &write.change.head);
     }
 
     /// Calls `visit` with each mention.
@@ -93,21 +145,30 @@ impl Notice {
     }
 }
 
+/// A device whose figures have changed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Changed {
+    /// Which.
+    pub device: DeviceRef,
+    /// Its head after the change, unless the reader must load that.
+    pub head: Option<HeadBytes>,
+}
+
 /// One step through the notices.
 #[derive(Debug)]
 pub enum Notices {
-    /// Notices that this reader has not returned before, in no strict order.
+    /// The next changes.
     Page {
-        /// A bounded number.
-        notices: Vec<Notice>,
-        /// Every notice up to here has been returned, and no more can appear.
-        settled: Position,
+        /// A bounded number. Each device's are in order.
+        changed: Vec<Changed>,
+        /// Every change up to here has been returned.
+        until: Position,
         /// False if more can be read at once.
         caught_up: bool,
     },
     /// The store no longer has them all. Scan, and read on from `resume`.
     Lost {
-        /// A scan that starts now sees every change whose notice stands up to here.
+        /// A scan that starts now sees every change up to here.
         resume: Position,
     },
 }

@@ -17,7 +17,12 @@ static OWN_CURSOR: LazyLock<Vec<u8>> = LazyLock::new(|| {
             let upload = Upload::parse(&device, None, [("k:c", "\"c\"")], [], &Limits::DEFAULT);
             keys.upload(&device, upload.unwrap(), Uploader::Worker).await.unwrap();
         }
-        keys.feed(keys.cursor_now(), Shard::ALL).round(1).await.unwrap().cursor.encode()
+        keys.feed(keys.cursor_now().await.unwrap(), Shard::ALL)
+            .round(1)
+            .await
+            .unwrap()
+            .cursor
+            .encode()
     })
 });
 
@@ -43,10 +48,10 @@ pub fn run(data: &[u8]) -> bool {
 }
 
 async fn watch(keys: &KeyService, cursor: &[u8]) -> Result<()> {
-    let mut feed = keys.feed(keys.cursor_from_caller(cursor, Shard::ALL)?, Shard::ALL);
+    let mut feed = keys.feed(keys.cursor_from_caller(cursor, Shard::ALL).await?, Shard::ALL);
     for _ in 0..3 {
         let next = feed.round(2).await?.cursor;
-        assert_eq!(keys.cursor_from_caller(&next.encode(), Shard::ALL), Ok(next));
+        assert_eq!(keys.cursor_from_caller(&next.encode(), Shard::ALL).await, Ok(next));
     }
     Ok(())
 }

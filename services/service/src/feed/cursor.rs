@@ -1,7 +1,7 @@
 //! A reader's place in the feed.
 
 use keywell_domain::{FormatError, Reader, put_bytes, put_varint};
-use keywell_store::{MAX_KEY_BYTES, Position};
+use keywell_store::{MAX_KEY_BYTES, Position, sharded::MAX_LOGS};
 
 use super::Shard;
 use crate::keys::StoreId;
@@ -42,14 +42,13 @@ impl Cursor {
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![if self.origin.is_some() { FORMAT_VERSION } else { FIRST_FORMAT }];
         put_varint(&mut bytes, self.epoch);
-        if let Some(origin) = &self.origin {
-            origin.write(&mut bytes);
-            // The number of logs, each of which has a position.
-            put_varint(&mut bytes, 1);
-        }
-        put_varint(&mut bytes, self.position);
+        self.origin.iter().for_each(|origin| origin.write(&mut bytes));
+        let put = if self.origin.is_some() { put_position } else { put_single };
+        put(&mut bytes, &self.position);
         if let Some(scan) = &self.scan {
-            scan.write(&mut bytes);
+            put(&mut bytes, &scan.changed_after);
+            put_bytes(&mut bytes, &scan.from);
+            scan.again_after.iter().for_each(|position| put(&mut bytes, position));
         }
         bytes
     }
@@ -57,29 +56,47 @@ impl Cursor {
     /// The inverse of [`Self::encode`].
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut reader = Reader::new(bytes);
-        let (epoch, origin, position) = match reader.byte()? {
-            FIRST_FORMAT => (reader.varint()?, None, reader.varint()?),
-            FORMAT_VERSION => {
-                (reader.varint()?, Some(Origin::read(&mut reader)?), earliest(&mut reader)?)
-            }
+        let (epoch, origin) = match reader.byte()? {
+            FIRST_FORMAT => (reader.varint()?, None),
+            FORMAT_VERSION => (reader.varint()?, Some(Origin::read(&mut reader)?)),
             unknown => return Err(FormatError::UnknownVersion(unknown)),
         };
-        let scan = (!reader.rest().is_empty()).then(|| Scan::read(&mut reader)).transpose()?;
+        let read = if origin.is_some() { read_position } else { read_single };
+        let position = read(&mut reader)?;
+        let scan =
+            (!reader.rest().is_empty()).then(|| Scan::read(&mut reader, read)).transpose()?;
         reader.rest().is_empty().then_some(Self { position, scan, epoch, origin }).ok_or(DAMAGED)
     }
 
-    /// The latest position that it names.
-    pub(super) fn furthest(&self) -> Position {
+    /// Whether any position that it names is after `position`.
+    pub(super) fn is_after(&self, position: &Position) -> bool {
         let of_scan =
-            self.scan.iter().flat_map(|scan| [Some(scan.changed_after), scan.again_after]);
-        of_scan.flatten().fold(self.position, Position::max)
+            self.scan.iter().flat_map(|it| it.again_after.iter().chain([&it.changed_after]));
+        of_scan.chain([&self.position]).any(|named| named.is_after(position))
     }
 }
 
-/// Of a counted list of positions. Reading on from there repeats changes, and misses none.
-fn earliest(reader: &mut Reader<'_>) -> Result<Position, FormatError> {
-    let others = reader.varint()?.checked_sub(1).ok_or(DAMAGED)?;
-    (0..others).try_fold(reader.varint()?, |earliest, _| Ok(earliest.min(reader.varint()?)))
+type ReadPosition = fn(&mut Reader<'_>) -> Result<Position, FormatError>;
+
+fn put_single(bytes: &mut Vec<u8>, position: &Position) {
+    put_varint(bytes, position.as_single().unwrap_or(0));
+}
+
+fn read_single(reader: &mut Reader<'_>) -> Result<Position, FormatError> {
+    reader.varint().map(Position::single)
+}
+
+fn put_position(bytes: &mut Vec<u8>, Position { series, logs }: &Position) {
+    [*series, logs.len() as u64].iter().chain(logs).for_each(|number| put_varint(bytes, *number));
+}
+
+fn read_position(reader: &mut Reader<'_>) -> Result<Position, FormatError> {
+    let (series, count) = (reader.varint()?, reader.varint()?);
+    if !(1..=MAX_LOGS.into()).contains(&count) {
+        return Err(DAMAGED);
+    }
+    let entry = |_| reader.number::<i64>().map(i64::unsigned_abs);
+    Ok(Position { series, logs: (0..count).map(entry).collect::<Result<_, _>>()? })
 }
 
 impl Origin {
@@ -101,18 +118,12 @@ impl Scan {
         Self { changed_after, from: Vec::new(), again_after: None }
     }
 
-    fn write(&self, bytes: &mut Vec<u8>) {
-        put_varint(bytes, self.changed_after);
-        put_bytes(bytes, &self.from);
-        self.again_after.into_iter().for_each(|position| put_varint(bytes, position));
-    }
-
-    fn read(reader: &mut Reader<'_>) -> Result<Self, FormatError> {
-        let (changed_after, from) = (reader.varint()?, reader.bytes()?);
+    fn read(reader: &mut Reader<'_>, read: ReadPosition) -> Result<Self, FormatError> {
+        let (changed_after, from) = (read(reader)?, reader.bytes()?);
         if from.len() > MAX_KEY_BYTES {
             return Err(DAMAGED);
         }
-        let again_after = (!reader.rest().is_empty()).then(|| reader.varint()).transpose()?;
+        let again_after = (!reader.rest().is_empty()).then(|| read(reader)).transpose()?;
         Ok(Self { changed_after, from: from.into(), again_after })
     }
 }
@@ -126,15 +137,18 @@ mod tests {
         let with = |rest: &[u8]| [&[2, 5][..], &[7; 16], &[1, 3], rest].concat();
         let shard = Shard { index: 1, count: 3.try_into().unwrap() };
         let cursor = Cursor {
-            position: 40,
-            scan: Some(Scan { changed_after: 9, from: b"k".into(), again_after: Some(30) }),
+            position: Position { series: 6, logs: vec![40, 41].into() },
+            scan: Some(Scan {
+                changed_after: Position::single(9),
+                from: b"k".into(),
+                again_after: None,
+            }),
             epoch: 5,
             origin: Some(Origin { store: [7; 16], shard }),
         };
-        assert_eq!(cursor.encode(), with(&[1, 40, 9, 1, b'k', 30]));
-        assert_eq!(Cursor::decode(&cursor.encode()).as_ref(), Ok(&cursor));
-        assert_eq!(Cursor::decode(&with(&[3, 41, 40, 42, 9, 1, b'k', 30])), Ok(cursor));
-        for rest in [&[0, 40][..], &[2, 40], &[1, 40, 9, 1, b'k', 30, 0]] {
+        assert_eq!(cursor.encode(), with(&[6, 2, 40, 41, 0, 1, 9, 1, b'k']));
+        assert_eq!(Cursor::decode(&cursor.encode()), Ok(cursor));
+        for rest in [&[6, 0][..], &[6, 2, 40], &[6, 1, 40, 0, 1, 9, 1, b'k', 0, 1, 30, 0]] {
             assert!(Cursor::decode(&with(rest)).is_err(), "{rest:?}");
         }
     }

@@ -3,14 +3,14 @@
 mod cursor;
 mod pending;
 mod reminders;
-mod reported;
 mod resume;
 mod resync;
 
-use std::{num::NonZeroU32, time::Duration};
+use std::time::Duration;
 
 use keywell_domain::{Counts, DeviceRef, Head};
-use keywell_store::{NoticeReader, Notices, Position};
+pub use keywell_store::Shard;
+use keywell_store::{Changed, NoticeReader, Notices, Position};
 use tokio::{sync::watch, time::Instant};
 
 pub use self::{cursor::Cursor, reminders::Reminders, resync::ResyncProgress};
@@ -25,34 +25,12 @@ const ROUND: Duration = Duration::from_millis(50);
 /// Other replicas' writes are found by polling, which slows down when nothing happens.
 const IDLE_POLL: Duration = Duration::from_millis(500);
 const IDLE_AFTER: Duration = Duration::from_secs(10);
-/// A write that was announced this long ago and has not landed is ruled out.
-const FENCE_AFTER: Duration = Duration::from_secs(5);
 const MAX_PENDING: usize = 50_000;
 const MAX_PAGES_A_ROUND: usize = 64;
 /// Of IDs in a batch. A transaction repeats each up to four times, and stays under 1 MB.
 const MAX_NAME_BYTES: usize = 128 << 10;
 /// So that a quiet reader's cursor doesn't outlive the notices.
 const CURSOR_REFRESH: Duration = Duration::from_secs(3600);
-
-/// One of several readers that split the users between them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Shard {
-    /// From 0.
-    pub index: u32,
-    /// How many there are.
-    pub count: NonZeroU32,
-}
-
-impl Shard {
-    /// Every user.
-    pub const ALL: Self = Self { index: 0, count: NonZeroU32::MIN };
-
-    fn has(&self, joined_name: &str) -> bool {
-        let user_id = || joined_name.split('\0').next().unwrap_or_default();
-        let hash = || xxhash_rust::xxh3::xxh3_64(user_id().as_bytes());
-        self.count.get() == 1 || hash() % u64::from(self.count.get()) == u64::from(self.index)
-    }
-}
 
 /// What one round of the feed found.
 #[derive(Debug, Default)]
@@ -75,8 +53,8 @@ pub struct Feed {
     shard: Shard,
     store_id: StoreId,
     notices: Box<dyn NoticeReader>,
-    settled: Position,
-    newest_notice: Position,
+    /// Every change up to here is reported, or pending.
+    position: Position,
     caught_up: bool,
     pending: Pending,
     scan: Option<Scan>,
@@ -95,11 +73,10 @@ impl KeyService {
             keys: self.clone(),
             shard,
             store_id: self.identity().id,
-            notices: self.store().notices(cursor.position),
-            settled: cursor.position,
-            newest_notice: 0,
+            notices: self.store().notices(cursor.position.clone(), shard),
+            position: cursor.position.clone(),
             caught_up: false,
-            pending: Pending::new(self.store().is_shared(), cursor.position),
+            pending: Pending::default(),
             scan: cursor.scan.clone(),
             reported: (cursor, now),
             local_writes: self.local_writes(),
@@ -162,10 +139,9 @@ impl Feed {
         self.look_at_pending(limit, &mut batch).await?;
         self.reminders.add_due(&self.keys, limit, &mut batch.changes).await?;
 
-        let oldest = self.pending.oldest();
-        let position =
-            oldest.map_or(self.settled, |(oldest, _)| self.settled.min(oldest.saturating_sub(1)));
-        batch.lag = oldest.map_or(Duration::ZERO, |(_, lag)| lag);
+        let (position, lag) =
+            self.pending.oldest().unwrap_or_else(|| (self.position.clone(), Duration::ZERO));
+        batch.lag = lag;
         batch.cursor = Cursor {
             position,
             scan: self.scan.clone(),
@@ -175,8 +151,9 @@ impl Feed {
         let (reported, reported_at) = &self.reported;
         batch.cursor_moved = batch.cursor.scan != reported.scan
             || batch.resynchronising
-            || (reported.position < self.newest_notice && self.newest_notice <= position)
-            || (reported.position != position && reported_at.elapsed() >= CURSOR_REFRESH);
+            || reported.position.series != batch.cursor.position.series
+            || (reported.position != batch.cursor.position
+                && reported_at.elapsed() >= CURSOR_REFRESH);
         if batch.cursor_moved || !batch.changes.is_empty() {
             self.reported = (batch.cursor.clone(), Instant::now());
         }
@@ -190,26 +167,23 @@ impl Feed {
                 break;
             }
             match self.notices.next().await? {
-                Notices::Page { notices, settled, caught_up } => {
-                    for notice in notices {
-                        notice.for_each(|mention| match self.shard.has(mention.name) {
-                            true => self.pending.note(mention, notice.position, self.settled),
-                            false => Ok(()),
-                        })?;
-                        self.newest_notice = self.newest_notice.max(notice.position);
+                Notices::Page { changed, until, caught_up } => {
+                    if !changed.is_empty() {
                         self.last_activity = Instant::now();
+                        self.pending.add(changed, &self.position);
                     }
-                    self.pending.settle(settled);
-                    (self.settled, self.caught_up) = (settled, caught_up);
+                    (self.position, self.caught_up) = (until, caught_up);
                 }
                 Notices::Lost { resume } => {
-                    let changed_after = if self.settled <= resume { self.settled } else { 0 };
+                    let lost_from = std::mem::replace(&mut self.position, resume.clone());
+                    let changed_after = Some(lost_from).filter(|it| !it.is_after(&resume));
+                    let changed_after = changed_after.unwrap_or_default();
                     match &mut self.scan {
-                        Some(scan) => scan.again_after = scan.again_after.or(Some(changed_after)),
+                        Some(scan) => _ = scan.again_after.get_or_insert(changed_after),
                         None => self.scan = Some(Scan::new(changed_after)),
                     }
-                    self.pending.skip_to(resume);
-                    (self.notices, self.settled) = (self.keys.store().notices(resume), resume);
+                    self.pending.forget_heads();
+                    self.notices = self.keys.store().notices(resume, self.shard);
                 }
             }
         }
@@ -218,54 +192,35 @@ impl Feed {
 
     async fn scan_page(&mut self, limit: usize, batch: &mut FeedBatch) -> Result<()> {
         let Some(scan) = self.scan.take() else { return Ok(()) };
-        let page = self.keys.store().scan(&scan.from, scan.changed_after, limit).await?;
+        let page = self.keys.store().scan(&scan.from, &scan.changed_after, limit).await?;
         for (device, head) in
-            page.heads.into_iter().filter(|(device, _)| self.shard.has(device.as_str()))
+            page.heads.into_iter().filter(|(device, _)| self.shard.has(device.user_id()))
         {
             if let Some(head) = skip_damaged(&device, Head::decode(&head).map_err(Error::from))? {
                 batch.changes.push((device, self.keys.counts_of(&head)?));
             }
         }
-        self.scan =
-            page.next.map(|from| Scan { from, ..scan }).or_else(|| scan.again_after.map(Scan::new));
+        self.scan = match page.next {
+            Some(from) => Some(Scan { from, ..scan }),
+            None => scan.again_after.map(Scan::new),
+        };
         Ok(())
     }
 
     async fn look_at_pending(&mut self, limit: usize, batch: &mut FeedBatch) -> Result<()> {
         let (mut count, mut bytes) = (batch.changes.len(), 0);
-        let due = self.pending.take_due(|device| {
+        let due = self.pending.take(|device| {
             (count, bytes) = (count + 1, bytes + device.as_str().len());
             count <= limit && bytes <= MAX_NAME_BYTES
         });
-        let unknown = due.iter().filter(|(_, noticed)| noticed.landed.is_none());
-        let unknown: Vec<_> = unknown.map(|(device, _)| device.clone()).collect();
+        let unknown = due.iter().filter(|changed| changed.head.is_none());
+        let unknown: Vec<_> = unknown.map(|changed| changed.device.clone()).collect();
         let mut read = self.keys.heads(&unknown).await.into_iter();
-        let (mut overdue, mut fences) = (Vec::new(), Vec::new());
-        for (device, mut noticed) in due {
-            let is_vouched = noticed.landed.is_some();
-            let head = noticed.landed.take().map(|head| Ok(Some(head))).or_else(|| read.next());
-            let Some(head) = skip_damaged(&device, head.unwrap_or(Ok(None)))? else { continue };
-            let landed =
-                head.as_ref().is_some_and(|head| head.revision() >= noticed.highest_revision);
-            if let Some(head) = head.filter(|_| landed || is_vouched || noticed.has_news) {
-                self.pending.report(&device, head.revision(), &noticed);
-                batch.changes.push((device.clone(), self.keys.counts_of(&head)?));
-            }
-            if !landed && noticed.highest_since.elapsed() >= FENCE_AFTER {
-                // Its writer may be dead, or only paused. After this write, that one can't apply.
-                fences.push(noticed.highest_revision);
-                self.pending.report(&device, noticed.highest_revision, &noticed);
-                overdue.push(device);
-            } else if !landed {
-                self.pending.look_again(device, noticed);
-            }
-        }
-        let fenced = self.keys.touch_unshed(&overdue, fences).await;
-        for (device, answer) in overdue.into_iter().zip(fenced) {
-            if skip_damaged(&device, answer)?.is_some() {
-                let counts =
-                    self.keys.counts_unshed(std::slice::from_ref(&device)).await.swap_remove(0)?;
-                batch.changes.push((device, counts));
+        for Changed { device, head } in due {
+            let given = head.map(|head| Ok(Some(Head::decode(&head)?)));
+            let head = given.or_else(|| read.next()).unwrap_or(Ok(None));
+            if let Some(head) = skip_damaged(&device, head)?.flatten() {
+                batch.changes.push((device, self.keys.counts_of(&head)?));
             }
         }
         Ok(())

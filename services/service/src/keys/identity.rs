@@ -12,8 +12,8 @@ pub type StoreId = [u8; 16];
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Identity {
     pub id: StoreId,
-    /// The store's position when it got this identity.
-    named_at: Position,
+    /// The embedded store's position when it got this identity.
+    named_at: u64,
     /// Whether it had devices from before, of which cursors that name no store may tell.
     has_past: bool,
 }
@@ -26,7 +26,8 @@ impl Identity {
             if let Some(identity) = stored.value {
                 return Ok(identity);
             }
-            stored.value = Some(Self::new(store, store.scan(&[], 0, 1).await?.scanned > 0));
+            let first = store.scan(&[], &Position::default(), 1).await?;
+            stored.value = Some(Self::new(store, first.scanned > 0 || first.next.is_some()).await?);
             stored.write(store).await?;
         }
     }
@@ -35,23 +36,21 @@ impl Identity {
     pub async fn renew(store: &dyn Store) -> Result<()> {
         loop {
             let mut stored = Stored::<Option<Self>>::read(store, REGISTER).await?;
-            stored.value = Some(Self::new(store, false));
+            stored.value = Some(Self::new(store, false).await?);
             if stored.write(store).await? {
                 return Ok(());
             }
         }
     }
 
-    fn new(store: &dyn Store, has_past: bool) -> Self {
-        Self { id: rand::random(), named_at: store.position(), has_past }
+    async fn new(store: &dyn Store, has_past: bool) -> Result<Self> {
+        let named_at = store.position().await?.as_single().unwrap_or(0);
+        Ok(Self { id: rand::random(), named_at, has_past })
     }
 
     /// Whether a cursor at `position` that names no store can be from this one.
-    pub fn may_have_issued(&self, position: Position, is_shared: bool) -> bool {
-        match is_shared {
-            // During a rolling upgrade, older replicas go on issuing them.
-            true => self.has_past || position >= self.named_at,
-            false => position == 0 || (self.has_past && position <= self.named_at),
-        }
+    pub fn may_have_issued(&self, position: &Position, is_shared: bool) -> bool {
+        let position = position.as_single().unwrap_or(u64::MAX);
+        position == 0 || (self.has_past && (is_shared || position <= self.named_at))
     }
 }

@@ -122,6 +122,7 @@ impl KeyService {
         let buffers = Budget::new(settings.max_buffered_bytes);
         let executor = Arc::new(Executor::new(store, settings));
         executor.epoch.announce(&*executor.store).await?;
+        executor.store.start(executor.epoch.own).await?;
         let identity = Arc::new(Mutex::new(Identity::of(&*executor.store).await?));
         Ok(Self {
             executor,
@@ -157,11 +158,11 @@ impl KeyService {
     /// Fails if this replica can't serve now.
     pub async fn check(&self) -> Result<()> {
         self.executor.epoch.check()?;
+        self.executor.epoch.announce(&*self.executor.store).await?;
         self.executor.store.check().await?;
-        // A keyspace can be emptied under running replicas.
         let identity = Identity::of(&*self.executor.store).await?;
         *self.identity.lock() = identity;
-        self.executor.epoch.announce(&*self.executor.store).await
+        Ok(())
     }
 
     /// The whole store as it is now, in the pieces of a backup file.

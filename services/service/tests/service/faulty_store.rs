@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 use keywell_store::{
-    NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store,
+    NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Shard, Store,
     StoreError, Write,
 };
 
@@ -84,15 +84,15 @@ impl Store for FaultyStore {
         self.inner.is_shared()
     }
 
-    fn position(&self) -> Position {
-        self.inner.position()
+    async fn position(&self) -> Result<Position> {
+        self.inner.position().await
     }
 
-    fn notices(&self, after: Position) -> Box<dyn NoticeReader> {
-        self.inner.notices(after)
+    fn notices(&self, after: Position, shard: Shard) -> Box<dyn NoticeReader> {
+        self.inner.notices(after, shard)
     }
 
-    async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage> {
+    async fn scan(&self, from: &[u8], changed_after: &Position, limit: usize) -> Result<ScanPage> {
         self.inner.scan(from, changed_after, limit).await
     }
 

@@ -42,7 +42,7 @@ use self::{
 };
 use crate::{
     Backup, Context, NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope,
-    Store, StoreError, Write,
+    Shard, Store, StoreError, Write,
 };
 
 /// Far above what the key service admits, so it only guards against a stuck disk.
@@ -164,16 +164,16 @@ impl Store for EmbeddedStore {
         Ok(heads.into_iter().map(|(device, _)| device).collect())
     }
 
-    fn position(&self) -> Position {
-        self.state.notices.last()
+    async fn position(&self) -> Result<Position> {
+        Ok(Position::single(self.state.notices.last()))
     }
 
-    fn notices(&self, after: Position) -> Box<dyn NoticeReader> {
-        Box::new(RingReader { ring: self.state.notices.clone(), after })
+    fn notices(&self, after: Position, shard: Shard) -> Box<dyn NoticeReader> {
+        Box::new(RingReader { ring: self.state.notices.clone(), after: after.as_single(), shard })
     }
 
-    async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage> {
-        let from = from.to_vec();
+    async fn scan(&self, from: &[u8], changed_after: &Position, limit: usize) -> Result<ScanPage> {
+        let (from, changed_after) = (from.to_vec(), changed_after.as_single().unwrap_or(0));
         self.read(move |state| state.scan(&from, changed_after, limit)).await
     }
 

@@ -6,9 +6,10 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use async_trait::async_trait;
+use keywell_domain::DeviceRef;
 use parking_lot::Mutex;
 
-use crate::{Notice, NoticeReader, Notices, Position, Result};
+use crate::{Changed, Notice, NoticeReader, Notices, Position, Result, Shard};
 
 const KEPT_BYTES: usize = 16 << 20;
 const PAGE_BYTES: usize = 256 << 10;
@@ -19,16 +20,16 @@ struct Kept {
     notices: VecDeque<Notice>,
     bytes: usize,
     /// The newest notice that is gone.
-    lost_until: Position,
+    lost_until: u64,
 }
 
 impl Ring {
-    pub fn new(lost_until: Position) -> Self {
+    pub fn new(lost_until: u64) -> Self {
         Self(Mutex::new(Kept { notices: VecDeque::new(), bytes: 0, lost_until }))
     }
 
     /// Call this after readers can see the writes that `draft` names.
-    pub fn push(&self, position: Position, draft: &[u8]) {
+    pub fn push(&self, position: u64, draft: &[u8]) {
         if draft.len() == Notice::draft().len() {
             return;
         }
@@ -44,13 +45,13 @@ impl Ring {
         }
     }
 
-    pub fn last(&self) -> Position {
+    pub fn last(&self) -> u64 {
         self.0.lock().last()
     }
 }
 
 impl Kept {
-    fn last(&self) -> Position {
+    fn last(&self) -> u64 {
         self.notices.back().map_or(self.lost_until, |notice| notice.position)
     }
 }
@@ -61,17 +62,20 @@ fn weight(notice: &Notice) -> usize {
 
 pub struct RingReader {
     pub ring: Arc<Ring>,
-    pub after: Position,
+    /// `None` if the reader's position is from another kind of store.
+    pub after: Option<u64>,
+    pub shard: Shard,
 }
 
 #[async_trait]
 impl NoticeReader for RingReader {
     async fn next(&mut self) -> Result<Notices> {
         let kept = self.ring.0.lock();
-        if self.after < kept.lost_until {
-            return Ok(Notices::Lost { resume: kept.last() });
-        }
-        let first = kept.notices.partition_point(|notice| notice.position <= self.after);
+        let last = kept.last();
+        let Some(after) = self.after.filter(|after| *after >= kept.lost_until) else {
+            return Ok(Notices::Lost { resume: Position::single(last) });
+        };
+        let first = kept.notices.partition_point(|notice| notice.position <= after);
         let mut bytes = 0;
         let has_room = |notice: &&Notice| {
             let before = bytes;
@@ -79,7 +83,19 @@ impl NoticeReader for RingReader {
             before < PAGE_BYTES
         };
         let notices: Vec<_> = kept.notices.range(first..).take_while(has_room).cloned().collect();
-        self.after = notices.last().map_or(kept.last(), |notice| notice.position);
-        Ok(Notices::Page { notices, settled: self.after, caught_up: self.after == kept.last() })
+        drop(kept);
+        let mut changed = Vec::new();
+        for notice in &notices {
+            notice.for_each(|mention| {
+                let device = DeviceRef::from_bytes(mention.name.as_bytes())?;
+                changed.extend(
+                    self.shard.has(device.user_id()).then_some(Changed { device, head: None }),
+                );
+                Ok(())
+            })?;
+        }
+        let until = notices.last().map_or(last, |notice| notice.position);
+        self.after = Some(until);
+        Ok(Notices::Page { changed, until: Position::single(until), caught_up: until == last })
     }
 }

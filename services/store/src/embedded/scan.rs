@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use keywell_domain::{DeviceRef, FormatError, Reader, put_bytes, put_varint};
 
 use super::{engine::Table, entry::StoredHead, state::State};
-use crate::{MAX_KEY_BYTES, Position, Result, ScanPage};
+use crate::{MAX_KEY_BYTES, Result, ScanPage};
 
 impl State {
     /// Up to `limit` heads whose name sorts after `after` and starts with `prefix`.
@@ -36,7 +36,7 @@ impl State {
         }
     }
 
-    pub fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage> {
+    pub fn scan(&self, from: &[u8], changed_after: u64, limit: usize) -> Result<ScanPage> {
         let (before, after) = start(from)?;
         let heads = self.heads_after(after, "", limit)?;
         let done = before.saturating_add(heads.len() as u64);

@@ -15,7 +15,10 @@ async fn a_key_that_is_too_long_is_an_error_and_harms_nothing(backend: Backend) 
     assert!(store.load(std::slice::from_ref(&device), Scope::Record).await[0].is_err());
     assert!(store.load_device_keys(&device).await.is_err());
     assert!(store.list_devices(&long, "", 1).await.is_err());
-    assert!(!store.can_scan_from(&from) && store.scan(&from, 0, 1).await.is_err());
+    assert!(
+        !store.can_scan_from(&from)
+            && store.scan(&from, &keywell_store::Position::default(), 1).await.is_err()
+    );
     for name in ["", &long] {
         assert!(store.read_register(name).await.is_err());
         let outcome = store.swap_register(name, None, Some(Register::new("value"))).await;

@@ -1,43 +1,37 @@
 //! Notices and scans.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
-use keywell_store::{Mention, Notices, Outcome};
+use keywell_store::{Mention, Notices, Outcome, Position, Shard};
 
 use crate::{
     backend::Backend,
     records::{device, next, replace},
 };
 
-crate::on_both_stores!(each_write_is_noticed_once_and_then_settles, a_scan_finds_every_record_once);
+crate::on_both_stores!(each_write_is_noticed_once_by_its_own_shard, a_scan_finds_every_record_once);
 
-async fn each_write_is_noticed_once_and_then_settles(backend: Backend) {
+async fn each_write_is_noticed_once_by_its_own_shard(backend: Backend) {
     let (store, device) = (&*backend.open().await, device());
-    let mut reader = store.notices(store.position());
-    let first = next(&device, None);
+    let (start, first) = (store.position().await.unwrap(), next(&device, None));
     for write in [&first, &next(&device, Some(&first))] {
         assert_eq!(replace(store, write).await, Outcome::Applied);
     }
-    let mut noticed = Vec::new();
-    for _ in 0..2000 {
-        let Ok(Notices::Page { notices, settled, .. }) = reader.next().await else { break };
-        for notice in notices {
-            let keep = |mention: Mention<'_>| {
-                let is_first = mention.name == device.as_str() && mention.landed.is_none();
-                noticed.extend(is_first.then_some((mention.revision, notice.position)));
-                Ok(())
+    store.position().await.unwrap();
+    for index in 0..6 {
+        let shard = Shard { index, count: 6.try_into().unwrap() };
+        let (mut reader, mut noticed) = (store.notices(start.clone(), shard), 0);
+        loop {
+            let Notices::Page { changed, caught_up, .. } = reader.next().await.unwrap() else {
+                unreachable!("nothing is trimmed")
             };
-            notice.for_each(keep).unwrap();
+            noticed += changed.iter().filter(|changed| changed.device == device).count();
+            if caught_up {
+                break;
+            }
         }
-        if noticed.len() >= 2 && noticed.iter().all(|(_, position)| *position <= settled) {
-            return assert_eq!(
-                Vec::from_iter(noticed.iter().map(|(revision, _)| *revision)),
-                [1, 2]
-            );
-        }
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        assert_eq!(noticed, if shard.has(device.user_id()) { 2 } else { 0 });
     }
-    unreachable!("only {noticed:?} settled");
 }
 
 async fn a_scan_finds_every_record_once(backend: Backend) {
@@ -51,13 +45,15 @@ async fn a_scan_finds_every_record_once(backend: Backend) {
     }
     let (mut found, mut from) = (BTreeSet::new(), Some(Vec::new()));
     while let Some(start) = from {
-        let page = store.scan(&start, 0, 7).await.unwrap();
+        let page = store.scan(&start, &Position::default(), 7).await.unwrap();
         assert!(page.heads.len() <= 7);
-        assert!(page.heads.into_iter().all(|(device, _)| found.insert(device)));
+        let own = page.heads.into_iter().filter(|(device, _)| devices.contains(device));
+        own.for_each(|(device, _)| assert!(found.insert(device)));
         from = page.next;
     }
     assert!(devices.iter().all(|device| found.contains(device)));
-    assert!(store.scan(&[], u64::MAX, 7).await.unwrap().heads.is_empty());
+    let later = store.scan(&[], &store.position().await.unwrap(), 1000).await.unwrap();
+    assert!(later.scanned > 0 && later.heads.iter().all(|(device, _)| !devices.contains(device)));
 }
 
 #[test]

@@ -67,7 +67,7 @@ async fn a_cursor_or_token_that_keywell_never_sent_is_refused(backend: Backend) 
         key
     });
     let scanning = |mut cursor: Vec<u8>, key: &[u8]| {
-        cursor.push(0);
+        cursor.extend(if cursor[0] == 1 { &[0][..] } else { &[0, 1, 0] });
         put_bytes(&mut cursor, key);
         cursor
     };
@@ -201,7 +201,7 @@ async fn the_cursors_of_every_release_resume_where_they_were() {
 #[tokio::test]
 #[ignore = "needs a CQL cluster: run scripts/test"]
 async fn a_cursor_from_before_an_upgrade_of_a_keyspace_resumes_without_a_scan() {
-    let cursor = first_format(position_of(&cursor_now(&serve(Backend::Cluster, &[]).await).await));
+    let cursor = first_format(keywell_service::now_ms() * 1000);
     let deployment = Deployment::without_schema(BINARY, Backend::Cluster);
     let keyspace = fs::read_to_string(format!("{FIXTURES}/formats/1/cluster/keyspace.cql"));
     deployment.keyspace().create_from(&keyspace.unwrap()).await;

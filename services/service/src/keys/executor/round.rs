@@ -1,8 +1,9 @@
 //! One read and one conditional write for each of a batch of devices.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, task::Poll, time::Duration};
 
-use keywell_domain::{Cells, Change, OpenError, Record};
+use futures_util::poll;
+use keywell_domain::{Cells, Change, OpenError, Record, Version};
 use keywell_store::{Outcome, Scope, StoreError, Write, random_version};
 use tokio::time::Instant;
 
@@ -16,6 +17,8 @@ pub struct Round<'a> {
     executor: &'a Arc<Executor>,
     writers: Vec<Turn>,
     writes: Vec<Write>,
+    /// Turns that change nothing, and the version that each saw.
+    onlookers: Vec<(Turn, Option<Version>)>,
     /// Jobs that arrived while these turns ran.
     next: Vec<Turn>,
     retries: Vec<Turn>,
@@ -28,6 +31,7 @@ impl<'a> Round<'a> {
             executor,
             writers: Vec::with_capacity(turns.len()),
             writes: Vec::with_capacity(turns.len()),
+            onlookers: Vec::new(),
             next: Vec::new(),
             retries: Vec::new(),
         };
@@ -35,9 +39,13 @@ impl<'a> Round<'a> {
         round.read(readers).await;
         // Otherwise jobs behind a miss would wait for other devices' writes.
         executor.spawn(std::mem::take(&mut round.next), Duration::ZERO);
-        round.write().await;
+        round.commit().await;
         let pause = round.retries.iter().map(pause_before_retry).max().unwrap_or_default();
-        executor.spawn(round.retries, pause);
+        let retries = round.retries.into_iter().filter_map(|turn| match turn.in_doubt {
+            None if turn.has_left => executor.turnstile.enter_again(turn),
+            _ => Some(turn),
+        });
+        executor.spawn(retries.collect(), pause);
         round.next
     }
 
@@ -78,12 +86,14 @@ impl<'a> Round<'a> {
                 })
         };
         let scope = if turns.iter().all(only_claims) { Scope::Claim } else { Scope::Record };
-        let loaded = store.load(&devices, scope).await;
+        let loaded = store.peek(&devices, scope).await;
         telemetry.load_seconds.record(started.elapsed());
         for (mut turn, cells) in turns.into_iter().zip(loaded) {
             let is_excerpt = matches!(&cells, Ok(Some(cells)) if cells.excerpt_at.is_some());
+            let seen = cells.iter().flatten().next().map(|cells| cells.version);
             match cells.map(|cells| self.plan(&mut turn, cells)) {
                 Ok(Ok(Some(change))) => self.queue_write(turn, change),
+                Ok(Ok(None)) if store.is_pipelined() => self.onlookers.push((turn, seen)),
                 Ok(Ok(None)) => self.confirm(turn),
                 Ok(Err(OpenError::Torn)) => {
                     telemetry.torn_reads.increment(1);
@@ -117,26 +127,50 @@ impl<'a> Round<'a> {
         self.writers.push(turn);
     }
 
-    async fn write(&mut self) {
-        if self.writes.is_empty() {
+    /// Sends the writes, and has what the other turns saw verified.
+    async fn commit(&mut self) {
+        if self.writes.is_empty() && self.onlookers.is_empty() {
             return;
         }
-        let Executor { store, telemetry, .. } = &**self.executor;
+        let executor = self.executor;
         let writes: Arc<[Write]> = std::mem::take(&mut self.writes).into();
-        let bytes = writes.iter().map(|write| write.change.written_bytes() as u64).sum();
-        telemetry.writes.increment(writes.len() as u64);
-        telemetry.written_bytes.increment(bytes);
-        let started = Instant::now();
-        let outcomes = store.replace(writes.clone()).await;
-        telemetry.write_seconds.record(started.elapsed());
-        self.executor.wrote.send_replace(());
+        let seen =
+            Vec::from_iter(self.onlookers.iter().map(|(turn, it)| (turn.device.clone(), *it)));
+        let verify =
+            async { if seen.is_empty() { Vec::new() } else { executor.store.verify(seen).await } };
+        let mut stored = pin!(futures_util::future::join(write(executor, writes.clone()), verify));
+        let early = poll!(&mut stored);
+        if executor.store.is_pipelined() {
+            let turns =
+                self.writers.iter_mut().chain(self.onlookers.iter_mut().map(|(turn, _)| turn));
+            executor.spawn(
+                turns.filter_map(|turn| executor.turnstile.leave(turn)).collect(),
+                Duration::ZERO,
+            );
+        }
+        let (outcomes, verdicts) = if let Poll::Ready(both) = early { both } else { stored.await };
+        self.settle_writes(&writes, outcomes);
+        for ((mut turn, _), verdict) in
+            std::mem::take(&mut self.onlookers).into_iter().zip(verdicts)
+        {
+            match verdict {
+                Ok(true) => self.confirm(turn),
+                Ok(false) => {
+                    turn.lost_races += 1;
+                    self.retries.push(turn);
+                }
+                Err(error) => self.retry_after_failure(turn, error),
+            }
+        }
+    }
 
+    fn settle_writes(&mut self, writes: &[Write], outcomes: Vec<Outcome>) {
         let turns = std::mem::take(&mut self.writers).into_iter();
-        for ((mut turn, outcome), write) in turns.zip(outcomes).zip(&*writes) {
+        for ((mut turn, outcome), write) in turns.zip(outcomes).zip(writes) {
             match outcome {
                 Outcome::Applied => self.confirm(turn),
                 Outcome::Conflict => {
-                    telemetry.conflicts.increment(1);
+                    self.executor.telemetry.conflicts.increment(1);
                     self.burn_keys_in_doubt(&mut turn);
                     turn.lost_races += 1;
                     turn.failures = 0;
@@ -169,15 +203,30 @@ impl<'a> Round<'a> {
         self.fail(turn, &error.into());
     }
 
-    fn confirm(&mut self, turn: Turn) {
-        self.next.extend(self.executor.turnstile.leave(turn.device));
+    fn confirm(&mut self, mut turn: Turn) {
+        self.next.extend(self.executor.turnstile.leave(&mut turn));
         turn.jobs.into_iter().for_each(|job| job.confirm());
     }
 
-    fn fail(&mut self, turn: Turn, error: &Error) {
-        self.next.extend(self.executor.turnstile.leave(turn.device));
+    fn fail(&mut self, mut turn: Turn, error: &Error) {
+        self.next.extend(self.executor.turnstile.leave(&mut turn));
         turn.jobs.into_iter().for_each(|job| job.fail(error.clone()));
     }
+}
+
+async fn write(executor: &Executor, writes: Arc<[Write]>) -> Vec<Outcome> {
+    if writes.is_empty() {
+        return Vec::new();
+    }
+    let Executor { store, telemetry, .. } = executor;
+    let bytes = writes.iter().map(|write| write.change.written_bytes() as u64).sum();
+    telemetry.writes.increment(writes.len() as u64);
+    telemetry.written_bytes.increment(bytes);
+    let started = Instant::now();
+    let outcomes = store.replace(writes).await;
+    telemetry.write_seconds.record(started.elapsed());
+    executor.wrote.send_replace(());
+    outcomes
 }
 
 /// Random, so that racing replicas fall out of step.

@@ -21,13 +21,23 @@ pub struct Turn {
     pub in_doubt: Option<Box<Change>>,
     /// An excerpt of the record was not enough.
     pub needs_whole_record: bool,
+    /// It has let the next turn in, which builds on its write.
+    pub has_left: bool,
     pub lost_races: u32,
     pub failures: u32,
 }
 
 impl Turn {
     fn new(device: DeviceRef, jobs: SmallVec<[Job; 1]>) -> Self {
-        Self { device, jobs, in_doubt: None, needs_whole_record: false, lost_races: 0, failures: 0 }
+        Self {
+            device,
+            jobs,
+            in_doubt: None,
+            needs_whole_record: false,
+            has_left: false,
+            lost_races: 0,
+            failures: 0,
+        }
     }
 }
 
@@ -57,6 +67,21 @@ impl Turnstile {
         }
     }
 
+    /// For a turn that has left and must read again. `None` if its jobs wait for the next turn.
+    pub fn enter_again(&self, mut turn: Turn) -> Option<Turn> {
+        match self.shard(&turn.device).entry(turn.device.clone()) {
+            Entry::Occupied(mut waiting) => {
+                waiting.get_mut().splice(..0, turn.jobs);
+                None
+            }
+            Entry::Vacant(free) => {
+                free.insert(Vec::new());
+                turn.has_left = false;
+                Some(turn)
+            }
+        }
+    }
+
     /// Adds the waiting jobs to a turn that is about to read again.
     pub fn gather(&self, turn: &mut Turn) {
         if let Some(waiting) = self.shard(&turn.device).get_mut(&turn.device) {
@@ -65,14 +90,17 @@ impl Turnstile {
     }
 
     /// Ends a turn. The caller must run the next one, if jobs were waiting.
-    pub fn leave(&self, device: DeviceRef) -> Option<Turn> {
-        let mut shard = self.shard(&device);
-        let (name, waiting) = shard.remove_entry(&device)?;
+    pub fn leave(&self, turn: &mut Turn) -> Option<Turn> {
+        if std::mem::replace(&mut turn.has_left, true) {
+            return None;
+        }
+        let mut shard = self.shard(&turn.device);
+        let (name, waiting) = shard.remove_entry(&turn.device)?;
         if waiting.is_empty() {
             return None;
         }
         shard.insert(name, Vec::new());
-        Some(Turn::new(device, waiting.into()))
+        Some(Turn::new(turn.device.clone(), waiting.into()))
     }
 
     fn shard(&self, device: &DeviceRef) -> MutexGuard<'_, Waiting> {

@@ -30,7 +30,10 @@ impl KeyService {
             let problem = "`resume_token` is not one that this store sent";
             return Err(Rejection::Malformed(problem.into()).into());
         }
-        let (page, mut devices) = (store.scan(from, 0, DEVICES_A_PAGE).await?, Vec::new());
+        let (page, mut devices) = (
+            store.scan(from, &keywell_store::Position::default(), DEVICES_A_PAGE).await?,
+            Vec::new(),
+        );
         for (device, head) in page.heads {
             let head = skip_damaged(&device, Head::decode(&head).map_err(Error::from))?;
             if head.is_some_and(|head| head.may_have_unshared_keys()) {

@@ -1,0 +1,268 @@
+//! What can be asked of a log. Its owner answers, or else the replica that asks.
+
+use std::future::Future;
+
+use futures_util::future::join_all;
+use keywell_domain::{DeviceRef, HeadBytes, Listing};
+
+use super::{
+    group::size_of_write,
+    layout::gap,
+    log::{Check, Failure, Log},
+    node::Node,
+    record::{Record, Want},
+    state::State,
+    wire::{Wire, wire_struct},
+};
+use crate::{Outcome, Result, StoreError, Write};
+
+/// Of writes in one request to a log.
+const REQUEST_BYTES: usize = 256 << 10;
+
+pub trait Call: Wire + Send + Sync {
+    const TAG: u8;
+    type Reply: Wire + Send;
+
+    fn run(self, node: &Node) -> impl Future<Output = Self::Reply> + Send;
+
+    /// Whether the replica that gave this reply is failing.
+    fn is_failure(reply: &Self::Reply) -> bool;
+
+    /// The reply if the owner gave none, unless the call can just be made again.
+    fn unanswered(&self, _: &StoreError) -> Option<Self::Reply> {
+        None
+    }
+
+    /// Makes a reply smaller before it is sent.
+    fn abridge(_: &mut Self::Reply) {}
+}
+
+/// Splits items into parts, and puts the parts' results back in the items' order.
+pub struct Split<K>(Vec<K>, Vec<usize>);
+
+impl<K: PartialEq> Split<K> {
+    pub fn new<T>(items: impl Iterator<Item = T>, key: impl Fn(&T) -> K) -> (Self, Vec<Vec<T>>) {
+        let (mut keys, mut parts, mut order) = (Vec::new(), Vec::<Vec<T>>::new(), Vec::new());
+        for item in items {
+            let key = key(&item);
+            let part = keys.iter().position(|known| *known == key).unwrap_or_else(|| {
+                keys.push(key);
+                parts.push(Vec::new());
+                parts.len() - 1
+            });
+            parts[part].push(item);
+            order.push(part);
+        }
+        (Self(keys, order), parts)
+    }
+
+    pub fn keys(&self) -> &[K] {
+        &self.0
+    }
+
+    pub fn join<R>(&self, results: Vec<Vec<R>>) -> Vec<R> {
+        let mut results = Vec::from_iter(results.into_iter().map(Vec::into_iter));
+        self.1.iter().filter_map(|part| results[*part].next()).collect()
+    }
+}
+
+impl Node {
+    async fn on_logs<'a, T, R, F>(
+        &'a self,
+        items: impl Iterator<Item = T>,
+        device: impl Fn(&T) -> &DeviceRef,
+        act: impl Fn(&'a Log, Vec<T>) -> F,
+    ) -> Vec<R>
+    where
+        F: Future<Output = Vec<R>>,
+    {
+        let (split, parts) = Split::new(items, |item| self.shared.layout.log_of(device(item)));
+        let calls = split.keys().iter().zip(parts).map(|(log, part)| act(&self.logs[*log], part));
+        split.join(join_all(calls).await)
+    }
+}
+
+pub struct Load {
+    pub devices: Vec<DeviceRef>,
+    pub want: Want,
+    pub is_peek: bool,
+}
+wire_struct!(Load { devices, want, is_peek });
+
+impl Call for Load {
+    const TAG: u8 = 1;
+    type Reply = Vec<Result<Option<Record>>>;
+
+    async fn run(self, node: &Node) -> Self::Reply {
+        let Self { devices, want, is_peek } = self;
+        node.on_logs(
+            devices.into_iter(),
+            |it| it,
+            |log, devices| async move { log.load(&devices, want, is_peek).await },
+        )
+        .await
+    }
+
+    fn is_failure(reply: &Self::Reply) -> bool {
+        reply.iter().all(Result::is_err)
+    }
+
+    fn abridge(reply: &mut Self::Reply) {
+        reply.iter_mut().flatten().flatten().for_each(Record::abridge);
+    }
+}
+
+pub struct Replace {
+    pub writes: Vec<Write>,
+}
+wire_struct!(Replace { writes });
+
+impl Call for Replace {
+    const TAG: u8 = 2;
+    type Reply = Vec<Outcome>;
+
+    async fn run(self, node: &Node) -> Self::Reply {
+        node.on_logs(
+            self.writes.into_iter(),
+            |write| &write.device,
+            |log, mut writes| {
+                log.note_use();
+                let mut requests = Vec::new();
+                while !writes.is_empty() {
+                    let mut bytes = 0;
+                    let fitting = writes.iter().take_while(|write| {
+                        bytes += size_of_write(write);
+                        bytes <= REQUEST_BYTES
+                    });
+                    let count = fitting.count().max(1);
+                    let rest = writes.split_off(count);
+                    let submitted = log.submit(std::mem::replace(&mut writes, rest), Vec::new());
+                    requests.push(async move { outcomes(submitted.await, count) });
+                }
+                async move { join_all(requests).await.concat() }
+            },
+        )
+        .await
+    }
+
+    fn is_failure(reply: &Self::Reply) -> bool {
+        reply.iter().all(|outcome| matches!(outcome, Outcome::Unknown(_)))
+    }
+
+    fn unanswered(&self, error: &StoreError) -> Option<Self::Reply> {
+        Some(vec![Outcome::Unknown(error.clone()); self.writes.len()])
+    }
+}
+
+fn outcomes(answer: Result<Vec<Outcome>, Failure>, count: usize) -> Vec<Outcome> {
+    answer.unwrap_or_else(|Failure { error, is_in_doubt }| {
+        vec![if is_in_doubt { Outcome::Unknown(error) } else { Outcome::NotSent(error) }; count]
+    })
+}
+
+pub struct Verify {
+    pub checks: Vec<Check>,
+}
+wire_struct!(Verify { checks });
+
+impl Call for Verify {
+    const TAG: u8 = 3;
+    type Reply = Vec<Result<bool>>;
+
+    async fn run(self, node: &Node) -> Self::Reply {
+        node.on_logs(
+            self.checks.into_iter(),
+            |(device, _)| device,
+            |log, checks| {
+                let (count, submitted) = (checks.len(), log.submit(Vec::new(), checks));
+                async move {
+                    match submitted.await {
+                        Ok(outcomes) => {
+                            outcomes.iter().map(|it| Ok(*it == Outcome::Applied)).collect()
+                        }
+                        Err(failure) => vec![Err(failure.error); count],
+                    }
+                }
+            },
+        )
+        .await
+    }
+
+    fn is_failure(reply: &Self::Reply) -> bool {
+        reply.iter().all(Result::is_err)
+    }
+}
+
+/// A dirty device's head, and the entry that wrote it.
+pub type Recent = (HeadBytes, u64);
+
+/// The devices of a log that have appeared or gone since its mark, in order.
+pub struct Listed {
+    pub log: usize,
+    pub after: String,
+    pub prefix: String,
+    pub limit: usize,
+}
+wire_struct!(Listed { log, after, prefix, limit });
+
+impl Call for Listed {
+    const TAG: u8 = 4;
+    type Reply = Result<Vec<(DeviceRef, Recent)>>;
+
+    async fn run(self, node: &Node) -> Self::Reply {
+        let log = node.logs.get(self.log).ok_or_else(|| gap(self.log))?;
+        log.when_current(|state| {
+            let listed = state.listed_after(&self.after);
+            let listed = listed.take_while(|(device, _)| device.as_str().starts_with(&self.prefix));
+            let page = listed.take(self.limit);
+            page.map(|(device, it)| (device.clone(), (it.head.clone(), it.position))).collect()
+        })
+        .await
+    }
+
+    fn is_failure(reply: &Self::Reply) -> bool {
+        reply.is_err()
+    }
+}
+
+/// For each device its log's mark, and if it is dirty, its head and whether [`Listed`] has it.
+pub struct Overlay {
+    pub devices: Vec<DeviceRef>,
+}
+wire_struct!(Overlay { devices });
+
+impl Call for Overlay {
+    const TAG: u8 = 5;
+    type Reply = Vec<Result<(u64, Option<(Recent, bool)>)>>;
+
+    async fn run(self, node: &Node) -> Self::Reply {
+        node.on_logs(
+            self.devices.into_iter(),
+            |it| it,
+            |log, devices| async move {
+                let of = |state: &State, device| {
+                    let is_listed = state.listing(device) != Listing::Unchanged;
+                    let dirty =
+                        state.dirty(device).map(|it| ((it.head.clone(), it.position), is_listed));
+                    Ok((state.mark, dirty))
+                };
+                let found =
+                    log.when_current(|state| devices.iter().map(|it| of(state, it)).collect());
+                found.await.unwrap_or_else(|error| vec![Err(error); devices.len()])
+            },
+        )
+        .await
+    }
+
+    fn is_failure(reply: &Self::Reply) -> bool {
+        reply.iter().all(Result::is_err)
+    }
+}
+
+impl Log {
+    async fn when_current<T>(&self, read: impl FnOnce(&mut State) -> T) -> Result<T> {
+        self.note_use();
+        self.sync().await?;
+        self.with_state(read).ok_or_else(|| StoreError::new("a log's state is being built anew"))
+    }
+}

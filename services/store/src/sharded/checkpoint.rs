@@ -1,0 +1,236 @@
+//! Copies a log's changes into `devices`, and moves the mark once the copies can't be forgotten.
+
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+
+use foldhash::HashMap;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use keywell_domain::{DeviceRef, Head};
+use metrics::counter;
+
+use super::{
+    NodeStates, Origin, RowWrite, SegmentId,
+    chain::{Stop, Tip, read_on},
+    entry::read_body,
+    layout::{Directory, gap},
+    log::Log,
+    record::{Known, Record, overlay, position_of},
+    state::State,
+};
+use crate::{Result, StoreError};
+
+const ROWS_A_WRITE: usize = 64;
+const READS_IN_FLIGHT: usize = 4;
+/// A write is on disk after one period. The rest is for a node that is slow to sync.
+const SYNC_PERIODS: u32 = 3;
+
+/// How far to believe the log.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    Live,
+    /// From a snapshot, which may have the log and the table as of different moments.
+    Restored,
+}
+
+/// A row to write, and where in the log those of its bodies are that were not cached.
+type Draft = (RowWrite, Vec<(usize, SegmentId, u64)>);
+
+impl Log {
+    /// Does nothing if nothing has changed since the mark.
+    pub async fn checkpoint(&self) -> Result<()> {
+        let is_clean = |state: &mut State| state.tip.next == state.mark + 1;
+        if self.with_state(is_clean) == Some(false) {
+            self.wants_seal.store(true, Relaxed);
+            // The writer seals after the first.
+            self.sync().await?;
+            self.sync().await?;
+            let saved = self.save(Source::Live).await;
+            let outcome = match saved {
+                Ok(Some(_)) => "trusted",
+                Ok(None) => "untrusted",
+                Err(_) => "failed",
+            };
+            counter!("keywell_checkpoints_total", "outcome" => outcome).increment(1);
+            if let Some(directory) = saved? {
+                self.advance(directory).await?;
+            }
+        }
+        self.trim().await
+    }
+
+    /// Writes every changed row, and waits until they can be judged. Returns where the log may then
+    /// start, unless a node may have forgotten some.
+    pub async fn save(&self, source: Source) -> Result<Option<Directory>> {
+        let before = self.database().node_states().await?;
+        let start = self.with_state(|state| {
+            let directory =
+                Directory { mark: state.tip.next - 1, segments: state.segments().collect() };
+            (state.life, directory, state.dirty_devices())
+        });
+        let (life, directory, devices) = start.ok_or_else(rebuilt)?;
+        let has_rows = !devices.is_empty();
+        for devices in { devices }.chunks(ROWS_A_WRITE) {
+            let drafts =
+                self.with_state(|state| (state.life == life).then(|| self.draft(state, devices)));
+            let mut rows = self.complete(drafts.flatten().ok_or_else(rebuilt)??, source).await?;
+            if source == Source::Restored {
+                rows = self.those_that_fit(rows).await?;
+            }
+            self.database().write_rows(&rows).await?;
+            counter!("keywell_checkpoint_rows_total").increment(rows.len() as u64);
+        }
+        if !has_rows {
+            return Ok(Some(directory));
+        }
+        self.with_state(|state| state.written = directory.mark);
+        // Here too, for a node that was up only while the rows were written.
+        let between = self.database().node_states().await?;
+        tokio::time::sleep(self.trust_delay()).await;
+        let after = self.database().node_states().await?;
+        if let Some(node) = doubted(&before, &between).or_else(|| doubted(&before, &after)) {
+            tracing::warn!(
+                node,
+                "a checkpoint will be written again: this node restarted, came or went, or can't be judged"
+            );
+            return Ok(None);
+        }
+        Ok(Some(directory))
+    }
+
+    pub fn trust_delay(&self) -> Duration {
+        self.shared.settings.sync_period * SYNC_PERIODS
+    }
+
+    fn draft(&self, state: &State, devices: &[DeviceRef]) -> Result<Vec<Draft>> {
+        let dirty = devices.iter().filter_map(|device| Some((device, state.dirty(device)?)));
+        let drafts = dirty.map(|(device, dirty)| {
+            let (mut bodies, mut places) = (state.cache.peek_bodies(device), Vec::new());
+            for (cell, position) in dirty.cells.into_iter().enumerate() {
+                if position == 0 {
+                    bodies[cell] = None;
+                } else if bodies[cell].is_none() {
+                    places.push((cell, state.segment_of(position), position));
+                }
+            }
+            let row = RowWrite {
+                device: device.clone(),
+                timestamp: self.shared.layout.base + Head::decode(&dirty.head)?.revision(),
+                head: dirty.head.clone(),
+                origin: Origin { position: dirty.position, version: dirty.version },
+                bodies,
+                listing: state.listing(device),
+            };
+            Ok((row, places))
+        });
+        drafts.collect()
+    }
+
+    /// Reads each entry that has bodies for these rows once.
+    async fn complete(&self, mut drafts: Vec<Draft>, source: Source) -> Result<Vec<RowWrite>> {
+        let mut wanted: HashMap<_, Vec<_>> = HashMap::default();
+        for (index, (_, places)) in drafts.iter().enumerate() {
+            for &(cell, segment, position) in places {
+                wanted.entry((position, segment)).or_default().push((index, cell));
+            }
+        }
+        let mut wanted = Vec::from_iter(wanted);
+        wanted.sort_unstable();
+        let reads = stream::iter(wanted).map(|((position, segment), cells)| async move {
+            Ok::<_, StoreError>((self.database().read_bodies(segment, position).await?, cells))
+        });
+        let mut reads = reads.buffered(READS_IN_FLIGHT);
+        while let Some((bodies, cells)) = reads.try_next().await? {
+            for (index, cell) in cells {
+                let row = &mut drafts[index].0;
+                row.bodies[cell] = match &bodies {
+                    Some(bodies) => Some(read_body(bodies, &row.device, cell)?),
+                    // The row is then torn, and left out.
+                    None if source == Source::Restored => None,
+                    None => return Err(gap(self.index)),
+                };
+            }
+        }
+        Ok(drafts.into_iter().map(|(row, _)| row).collect())
+    }
+
+    /// The writes that are newer than their rows, and leave them whole.
+    async fn those_that_fit(&self, writes: Vec<RowWrite>) -> Result<Vec<RowWrite>> {
+        let reads = writes.iter().map(|write| self.database().read_row(&write.device, true));
+        let rows = futures_util::future::try_join_all(reads).await?;
+        let fits = |write: &RowWrite, row: Option<super::Row>| {
+            let position = row.as_ref().and_then(|row| position_of(row, self.shared.layout.base));
+            let mut bodies = row.map_or_else(super::empty_bodies, |row| row.bodies.map(Some));
+            overlay(&mut bodies, &write.bodies);
+            let known =
+                Known { version: write.origin.version, head: write.head.clone(), is_ours: true };
+            position.is_none_or(|it| it <= write.origin.position)
+                && !Record::new(known, bodies).is_torn()
+        };
+        let pairs = writes.into_iter().zip(rows);
+        Ok(pairs.filter_map(|(write, row)| fits(&write, row).then_some(write)).collect())
+    }
+
+    async fn advance(&self, saved: Directory) -> Result<()> {
+        self.change_directory(|directory| {
+            if directory.mark < saved.mark {
+                directory.mark = saved.mark;
+                let last = directory.segments.last().map_or(0, |(first, _)| *first);
+                directory.segments.extend(saved.segments.iter().filter(|(first, _)| *first > last));
+            }
+        })
+        .await?;
+        self.with_state(|state| state.evict(saved.mark));
+        Ok(())
+    }
+
+    /// Deletes the segments behind the mark, once the history has their heads for the count feed.
+    async fn trim(&self) -> Result<()> {
+        let Directory { mark, segments } = self.directory().await?;
+        let behind = segments.windows(2).filter(|pair| pair[1].0 <= mark + 1);
+        let mut kept_from = 0;
+        for (&(next, segment), &(following, _)) in behind.map(|pair| (&pair[0], &pair[1])) {
+            let mut tip = Tip { segment, next };
+            while tip.segment == segment {
+                let step = read_on(self.database(), tip).await?;
+                let name = self.shared.layout.history_name(self.index);
+                self.database().write_history(name, &step.entries).await?;
+                if matches!(step.stop, Some(Stop::Gone | Stop::End | Stop::Closed)) {
+                    break;
+                }
+                tip = step.tip;
+            }
+            self.database().delete_segment(segment).await?;
+            kept_from = following;
+        }
+        if kept_from > 0 {
+            self.change_directory(|it| it.segments.retain(|(first, _)| *first >= kept_from))
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn change_directory(&self, change: impl Fn(&mut Directory)) -> Result<()> {
+        loop {
+            let stored = self.shared.layout.stored_directory(self.database(), self.index).await?;
+            let mut directory = stored.value.clone().ok_or_else(super::layout::closed)?;
+            change(&mut directory);
+            if stored.value.as_ref() == Some(&directory)
+                || stored.replace(self.database(), Some(&directory)).await?
+            {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// A node that may have forgotten a write between the two readings.
+fn doubted<'a>(before: &'a NodeStates, after: &'a NodeStates) -> Option<&'a String> {
+    let is_steady = |node: &String| {
+        let state = before.get(node).copied().flatten();
+        state.is_some() && state == after.get(node).copied().flatten()
+    };
+    before.keys().chain(after.keys()).find(|node| !is_steady(node))
+}
+
+fn rebuilt() -> StoreError {
+    StoreError::new("a log's state was built anew during its checkpoint")
+}

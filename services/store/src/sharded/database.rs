@@ -1,0 +1,209 @@
+//! The bare operations that the sharded store needs of a database. They hold no logic, so that a
+//! simulation can stand in for them.
+//!
+//! *Conditional* writes are linearizable and durable once confirmed. *Plain* writes reach a quorum
+//! but may be forgotten for a while: see [`Database::node_states`]. Reads are at a quorum. After any
+//! error a write may have applied, or may apply later.
+
+use std::collections::BTreeMap;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use keywell_domain::{DeviceRef, HeadBytes, Listing, Version};
+
+use crate::{NamePage, Outcome, Register, Result};
+
+/// The random name of one partition of a log.
+pub type SegmentId = u64;
+
+/// The tail, the stock and the device keys, as far as they are there.
+pub type Bodies = [Option<Bytes>; 3];
+
+/// One group of changes in a log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    /// From 1, without gaps.
+    pub position: u64,
+    /// Random, so that a writer knows its own.
+    pub id: u64,
+    /// Each device's name, version and head. Its other cells are stored beside it.
+    pub heads: Bytes,
+}
+
+/// What follows a segment's last entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sequel {
+    /// It takes appends.
+    Open,
+    /// The log goes on in this segment.
+    Segment(SegmentId),
+    /// The log is over, after a restore or a change in the number of logs.
+    Closed,
+}
+
+/// The row of a segment that its conditional writes test.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentEnd {
+    /// The position after its last entry.
+    pub next: u64,
+    /// Whether it is sealed, and how.
+    pub sequel: Sequel,
+}
+
+/// Some of a segment. One that is gone has neither entries nor an end.
+#[derive(Clone, Debug, Default)]
+pub struct SegmentPage {
+    /// In order.
+    pub entries: Vec<Entry>,
+    /// Left out if the limit was reached before it.
+    pub end: Option<SegmentEnd>,
+}
+
+/// The log entry whose state a checkpoint wrote into a row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    /// In the device's log.
+    pub position: u64,
+    /// That of the write.
+    pub version: Version,
+}
+
+/// A row of `devices`.
+#[derive(Clone, Debug)]
+pub struct Row {
+    /// Its head.
+    pub head: HeadBytes,
+    /// The head's timestamp, in microseconds.
+    pub written_at: u64,
+    /// `None` if no checkpoint has written the row.
+    pub origin: Option<Origin>,
+    /// Empty where a cell was never written, or was not asked for.
+    pub bodies: [Bytes; 3],
+}
+
+/// One device's part of a checkpoint.
+#[derive(Clone, Debug)]
+pub struct RowWrite {
+    /// Whose row.
+    pub device: DeviceRef,
+    /// For every cell that it writes, and for the listing. Of two writes the higher one stands.
+    pub timestamp: u64,
+    /// The new head.
+    pub head: HeadBytes,
+    /// Where that is from.
+    pub origin: Origin,
+    /// A cell that is `None` stays as it is.
+    pub bodies: Bodies,
+    /// What to do in `user_devices`.
+    pub listing: Listing,
+}
+
+/// Some rows of `devices`, without their bodies, in the order of their tokens.
+#[derive(Clone, Debug)]
+pub struct RowPage {
+    /// At most as many as were asked for.
+    pub rows: Vec<(DeviceRef, Row)>,
+    /// The token at which the next page starts, unless this is the last.
+    pub next: Option<i64>,
+}
+
+/// For each node of the cluster, a number that changes whenever the node may have forgotten a
+/// plain write that it acknowledged, or `None` if that can't be judged. The number of a node that
+/// stays down stays the same.
+pub type NodeStates = BTreeMap<String, Option<u64>>;
+
+/// Some of the notices that release 0.1.0 wrote.
+#[derive(Clone, Debug)]
+pub struct ReleaseNotices {
+    /// The devices that they name, perhaps more than once.
+    pub devices: Vec<DeviceRef>,
+    /// All notices up to this time, in microseconds, have been returned. Above the time asked for.
+    pub until: u64,
+}
+
+/// A keyspace.
+#[async_trait]
+pub trait Database: Send + Sync + 'static {
+    /// As [`crate::Store::read_register`].
+    async fn read_register(&self, name: &str) -> Result<Option<Register>>;
+
+    /// As [`crate::Store::swap_register`]. Conditional.
+    async fn swap_register(
+        &self,
+        name: &str,
+        expected: Option<Version>,
+        new: Option<Register>,
+    ) -> Outcome;
+
+    /// As [`crate::Store::register_names`].
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage>;
+
+    /// Makes an open, empty segment. Conditional, and sent only once: a second copy could arrive
+    /// after the segment was trimmed, and open it again.
+    async fn create_segment(&self, segment: SegmentId, next: u64) -> Result<()>;
+
+    /// Adds an entry and its bodies, which may be empty, if the segment exists, is open and ends
+    /// just before it. Says whether that was so. Conditional.
+    async fn append(&self, segment: SegmentId, entry: &Entry, bodies: &Bytes) -> Result<bool>;
+
+    /// Ends a segment, on the same condition as an append at `next`.
+    async fn seal(&self, segment: SegmentId, next: u64, sequel: Sequel) -> Result<bool>;
+
+    /// Up to `limit` entries from position `from`, and the segment's end if there are fewer. With
+    /// `from` at [`END_ONLY`], the end alone.
+    async fn read_segment(
+        &self,
+        segment: SegmentId,
+        from: u64,
+        limit: usize,
+    ) -> Result<SegmentPage>;
+
+    /// The bodies of an entry that has some, unless its segment is gone.
+    async fn read_bodies(&self, segment: SegmentId, position: u64) -> Result<Option<Bytes>>;
+
+    /// Plain.
+    async fn delete_segment(&self, segment: SegmentId) -> Result<()>;
+
+    /// Keeps entries for the count feed, for a day. Plain.
+    async fn write_history(&self, log: u64, entries: &[Entry]) -> Result<()>;
+
+    /// At most `limit` of those, in order, from position `from`. It may stop short of what is
+    /// kept, but has the entry at `from` if that is.
+    async fn read_history(&self, log: u64, from: u64, limit: usize) -> Result<Vec<Entry>>;
+
+    /// A device's row, with its three other cells if `with_bodies`.
+    async fn read_row(&self, device: &DeviceRef, with_bodies: bool) -> Result<Option<Row>>;
+
+    /// Plain. Each row changes as one, and the rows independently.
+    async fn write_rows(&self, rows: &[RowWrite]) -> Result<()>;
+
+    /// Up to `limit` rows from a token.
+    async fn scan_rows(&self, from: i64, limit: usize) -> Result<RowPage>;
+
+    /// Up to `limit` of a user's rows of `user_devices` whose ID sorts after `after`, in order.
+    async fn list_devices(
+        &self,
+        user_id: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<DeviceRef>>;
+
+    /// A plain write is durable if these were the same before it and three sync periods after.
+    async fn node_states(&self) -> Result<NodeStates>;
+
+    /// The database's time, in microseconds since 1970.
+    async fn now(&self) -> Result<u64>;
+
+    /// Whether replicas of release 0.1.0 can still write `devices`.
+    async fn admits_release(&self) -> Result<bool>;
+
+    /// Makes their writes fail, waits until none is on its way, and stops them from starting.
+    /// Safe to repeat and to race. Only then does [`Self::admits_release`] turn false.
+    async fn shut_out_release(&self) -> Result<()>;
+
+    /// One step through the table `notices`, after a time.
+    async fn release_notices(&self, after: u64) -> Result<ReleaseNotices>;
+}
+
+/// Above every position.
+pub const END_ONLY: u64 = i64::MAX as u64;

@@ -1,0 +1,109 @@
+//! The two values of a log entry. Both hold after-images, so replay needs no rules.
+
+use bytes::Bytes;
+use keywell_domain::{
+    Change, DeviceRef, FormatError, HeadBytes, Listing, Reader, Version, put_bytes, put_varint,
+};
+
+use super::Bodies;
+
+const FORMAT_VERSION: u8 = 2;
+const ADDED: u8 = 8;
+const REMOVED: u8 = 16;
+const NEWS: u8 = 32;
+
+/// What an entry's heads say of one write.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Logged {
+    pub device: DeviceRef,
+    pub version: Version,
+    pub head: HeadBytes,
+    /// Which of its bodies the entry has.
+    pub has: [bool; 3],
+    pub listing: Listing,
+    pub is_news: bool,
+}
+
+/// An entry while writes are added to it.
+#[derive(Default)]
+pub struct Draft {
+    heads: Vec<u8>,
+    bodies: Vec<u8>,
+}
+
+pub fn bodies_of(change: &Change) -> Bodies {
+    [change.tail.clone(), change.stock.clone(), change.device_keys.clone()]
+}
+
+impl Draft {
+    pub fn add(&mut self, device: &DeviceRef, change: &Change, bodies: &Bodies) {
+        let has = (0..3).filter(|cell| bodies[*cell].is_some()).map(|cell| 1 << cell).sum::<u8>();
+        let listing = match change.listing {
+            Listing::Unchanged => 0,
+            Listing::Add => ADDED,
+            Listing::Remove => REMOVED,
+        };
+        self.heads.push(has | listing | if change.is_news { NEWS } else { 0 });
+        put_bytes(&mut self.heads, device.as_str().as_bytes());
+        self.heads.extend(change.version.0);
+        put_bytes(&mut self.heads, &change.head);
+        if has != 0 {
+            self.bodies.extend(self.bodies.is_empty().then_some(FORMAT_VERSION));
+            self.bodies.push(has);
+            put_bytes(&mut self.bodies, device.as_str().as_bytes());
+            bodies.iter().flatten().for_each(|body| put_bytes(&mut self.bodies, body));
+        }
+    }
+
+    /// The heads and the bodies, unless no write was added.
+    pub fn finish(self) -> Option<(Bytes, Bytes)> {
+        if self.heads.is_empty() {
+            return None;
+        }
+        let mut heads = Vec::with_capacity(self.heads.len() + 8);
+        heads.push(FORMAT_VERSION);
+        put_varint(&mut heads, self.bodies.len() as u64);
+        heads.extend(self.heads);
+        Some((heads.into(), self.bodies.into()))
+    }
+}
+
+/// An entry's writes, and the size of its bodies.
+pub fn read_heads(heads: &[u8]) -> Result<(Vec<Logged>, usize), FormatError> {
+    let mut reader = Reader::new(heads);
+    reader.format_version(FORMAT_VERSION)?;
+    let (body_bytes, mut writes) = (reader.number::<u32>()? as usize, Vec::new());
+    while !reader.rest().is_empty() {
+        let flags = reader.byte()?;
+        writes.push(Logged {
+            device: DeviceRef::from_bytes(reader.bytes()?)?,
+            version: Version(*reader.array()?),
+            head: HeadBytes::from_slice(reader.bytes()?),
+            has: [0, 1, 2].map(|cell| flags & (1 << cell) != 0),
+            listing: match flags & (ADDED | REMOVED) {
+                0 => Listing::Unchanged,
+                ADDED => Listing::Add,
+                _ => Listing::Remove,
+            },
+            is_news: flags & NEWS != 0,
+        });
+    }
+    Ok((writes, body_bytes))
+}
+
+/// The last value that an entry gives one cell of a device. A copy, so that the entry can go.
+pub fn read_body(bodies: &[u8], device: &DeviceRef, cell: usize) -> Result<Bytes, FormatError> {
+    let mut reader = Reader::new(bodies);
+    reader.format_version(FORMAT_VERSION)?;
+    let mut found = None;
+    while !reader.rest().is_empty() {
+        let (has, name) = (reader.byte()?, reader.bytes()?);
+        for present in (0..3).filter(|present| has & (1 << present) != 0) {
+            let body = reader.bytes()?;
+            if present == cell && name == device.as_str().as_bytes() {
+                found = Some(body);
+            }
+        }
+    }
+    found.map(Bytes::copy_from_slice).ok_or(FormatError::Damaged("a log entry"))
+}

@@ -1,0 +1,233 @@
+//! One log, as one replica sees it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use keywell_domain::{DeviceRef, Version};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::Instant,
+};
+
+use super::{
+    Database, ShardedSettings,
+    cache::Room,
+    chain::{Stop, read_on},
+    layout::{Directory, Layout, closed, gap},
+    state::State,
+    tail::Tail,
+};
+use crate::{Outcome, Result, StoreError, Write};
+
+/// Far above what the key service admits.
+const QUEUED_REQUESTS: usize = 16_384;
+/// Beyond `--cache-bytes`, for all of a replica's logs.
+const SPARE_DIRTY_BYTES: usize = 56 << 20;
+const SPARE_HEAD_BYTES: usize = 12 << 20;
+/// What a replica that takes over may have to read.
+const MAX_REPLAY_BYTES: usize = 128 << 20;
+const REBUILDS: usize = 3;
+/// Then a replica that doesn't own a log frees what it holds of it.
+pub const UNUSED_AFTER: Duration = Duration::from_secs(10);
+
+/// A device, and the version that a read saw.
+pub type Check = (DeviceRef, Option<Version>);
+
+/// Work for the log's writer. With none, it only proves that the state is current.
+pub struct Request {
+    pub writes: Vec<Write>,
+    pub checks: Vec<Check>,
+    /// The outcome of each write, and then of each check.
+    pub reply: oneshot::Sender<Result<Vec<Outcome>, Failure>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub error: StoreError,
+    /// The writes may have applied, or may yet.
+    pub is_in_doubt: bool,
+}
+
+/// What the logs of one replica share.
+pub struct Shared {
+    pub database: Arc<dyn Database>,
+    pub layout: Layout,
+    pub settings: ShardedSettings,
+    /// The logs that it owns while every replica is well.
+    pub usual_logs: AtomicUsize,
+    /// The logs that it has a state of.
+    pub active_logs: AtomicUsize,
+}
+
+pub struct Log {
+    pub index: usize,
+    pub shared: Arc<Shared>,
+    /// Only the writer moves it along the log.
+    state: Mutex<Option<State>>,
+    pub tail: Tail,
+    requests: mpsc::Sender<Request>,
+    pub last_use: Mutex<Instant>,
+    /// A checkpoint would like the segment sealed, so that it can be trimmed.
+    pub wants_seal: AtomicBool,
+    /// Nobody needs the state for now, so the writer may free it.
+    pub is_unused: AtomicBool,
+}
+
+impl Log {
+    pub fn new(index: usize, shared: Arc<Shared>) -> (Arc<Self>, mpsc::Receiver<Request>) {
+        let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
+        let log = Self {
+            index,
+            tail: Tail::new(shared.layout.logs as usize),
+            shared,
+            state: Mutex::new(None),
+            requests,
+            last_use: Mutex::new(Instant::now()),
+            wants_seal: AtomicBool::new(false),
+            is_unused: AtomicBool::new(false),
+        };
+        (Arc::new(log), receiver)
+    }
+
+    pub fn database(&self) -> &dyn Database {
+        &*self.shared.database
+    }
+
+    pub async fn directory(&self) -> Result<Directory> {
+        self.shared.layout.directory(self.database(), self.index).await
+    }
+
+    /// `None` while this replica has no state of the log.
+    pub fn with_state<T>(&self, act: impl FnOnce(&mut State) -> T) -> Option<T> {
+        let mut state = self.state.lock();
+        let state = state.as_mut()?;
+        let result = act(state);
+        state.cache.shrink_to(self.room(state));
+        Some(result)
+    }
+
+    pub fn set_state(&self, state: Option<State>) {
+        self.shared.active_logs.fetch_add(state.is_some().into(), Relaxed);
+        let before = std::mem::replace(&mut *self.state.lock(), state);
+        self.shared.active_logs.fetch_sub(before.is_some().into(), Relaxed);
+    }
+
+    fn room(&self, state: &State) -> Room {
+        let logs = self.shared.active_logs.load(Relaxed).max(self.shared.usual_logs.load(Relaxed));
+        let cache = self.shared.settings.cache_bytes / logs;
+        let borrowed = state.dirty_bytes().saturating_sub(SPARE_DIRTY_BYTES / logs);
+        Room {
+            head_bytes: SPARE_HEAD_BYTES / logs + cache / 16,
+            body_bytes: (cache / 16 * 14).saturating_sub(borrowed),
+        }
+    }
+
+    /// How near the changes since the mark are to their bound, which is at 1.
+    pub fn fill(&self, state: &State) -> f64 {
+        let ShardedSettings { cache_bytes, max_dirty_bytes, .. } = self.shared.settings;
+        let dirty_bytes = max_dirty_bytes.unwrap_or(SPARE_DIRTY_BYTES + cache_bytes / 2);
+        let share = dirty_bytes / self.shared.usual_logs.load(Relaxed);
+        let replay = state.replay_bytes as f64 / MAX_REPLAY_BYTES as f64;
+        replay.max(state.dirty_bytes() as f64 / share.max(1) as f64)
+    }
+
+    /// Queues work at once, so that calls reach the log in the order in which they were made.
+    pub fn submit(
+        &self,
+        writes: Vec<Write>,
+        checks: Vec<Check>,
+    ) -> impl Future<Output = Result<Vec<Outcome>, Failure>> + use<> {
+        let (reply, outcomes) = oneshot::channel();
+        let mut state = self.state.lock();
+        let place = self.requests.try_reserve();
+        let is_in_doubt = place.is_ok();
+        if let Ok(place) = place {
+            state.iter_mut().for_each(|state| writes.iter().for_each(|write| state.expect(write)));
+            place.send(Request { writes, checks, reply });
+        }
+        drop(state);
+        async move {
+            outcomes.await.unwrap_or_else(|_| {
+                Err(Failure { error: StoreError::new("a log is closed or stuck"), is_in_doubt })
+            })
+        }
+    }
+
+    /// Returns once the state has every entry that was confirmed before the call.
+    pub async fn sync(&self) -> Result<()> {
+        self.submit(Vec::new(), Vec::new()).await.map(drop).map_err(|failure| failure.error)
+    }
+
+    /// Through the writer, so that the state never goes during an append.
+    pub async fn free_state(&self) -> Result<()> {
+        self.is_unused.store(true, Relaxed);
+        self.sync().await
+    }
+
+    pub fn note_use(&self) {
+        *self.last_use.lock() = Instant::now();
+    }
+
+    pub fn unused_for(&self) -> Duration {
+        self.last_use.lock().elapsed()
+    }
+
+    /// For the writer: reads to the end of the log. Returns the ID of the first entry that it
+    /// found, or `None` if there was none or the state had to be built anew.
+    pub async fn catch_up(&self) -> Result<Option<u64>> {
+        let (mut first, started) = (None, Instant::now());
+        while let Some(from) = self.with_state(|state| state.tip) {
+            let step = read_on(self.database(), from).await?;
+            first = first.or(step.entries.first().map(|entry| entry.id));
+            let applied = self.with_state(|state| {
+                step.entries.iter().try_for_each(|entry| state.apply(entry, None))?;
+                state.move_to(step.tip);
+                Ok::<_, StoreError>(())
+            });
+            applied.transpose()?;
+            self.tail.offer(
+                &step.entries,
+                step.tip,
+                (step.stop == Some(Stop::End)).then_some(started),
+            );
+            match step.stop {
+                None => {}
+                Some(Stop::End) => return Ok(first),
+                Some(Stop::Closed) => return Err(closed()),
+                // What it missed could be any change, so nothing that it holds can be trusted.
+                Some(Stop::Gone) => self.set_state(None),
+            }
+        }
+        for _ in 0..REBUILDS {
+            match self.replay(&self.directory().await?).await? {
+                (state, Stop::End) => {
+                    self.set_state(Some(state));
+                    return Ok(first);
+                }
+                (_, Stop::Closed) => return Err(closed()),
+                // Unless entries are lost, a checkpoint has overtaken the replay.
+                (_, Stop::Gone) => {}
+            }
+        }
+        Err(gap(self.index))
+    }
+
+    /// A new state, from the mark to wherever the log stops.
+    pub async fn replay(&self, directory: &Directory) -> Result<(State, Stop)> {
+        let mut state = State::new(rand::random(), directory).ok_or_else(|| gap(self.index))?;
+        loop {
+            let step = read_on(self.database(), state.tip).await?;
+            step.entries.iter().try_for_each(|entry| state.apply(entry, None))?;
+            state.move_to(step.tip);
+            if let Some(stop) = step.stop {
+                return Ok((state, stop));
+            }
+        }
+    }
+}

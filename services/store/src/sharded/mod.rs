@@ -1,0 +1,339 @@
+//! The clustered store: shard logs over any [`Database`]. `docs/architecture.md` has the design.
+//!
+//! Users hash to a few logs. One conditional append commits a group of changes, and that is what
+//! spends keys. A device's record is its row under the log since the last trusted checkpoint.
+
+mod cache;
+mod calls;
+mod chain;
+mod checkpoint;
+mod database;
+mod entry;
+mod follow;
+mod group;
+mod layout;
+mod log;
+mod members;
+mod network;
+mod node;
+mod pending;
+mod reads;
+mod record;
+mod register;
+mod scan;
+mod startup;
+mod state;
+mod tail;
+mod upkeep;
+mod wire;
+mod writer;
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+
+use self::{
+    calls::{Load, Replace, Verify},
+    follow::Follower,
+    layout::{LAYOUT, Layout, closed},
+    members::Roster,
+    node::Node,
+    record::{DEVICE_KEYS, Record, Want},
+    register::Stored,
+    startup::Startup,
+};
+pub use self::{database::*, network::*};
+use crate::{
+    LogReport, LogsReport, NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage,
+    Scope, Shard, Store, StoreError, Write,
+};
+
+/// Appends cost about the same whatever they hold, so few logs and large groups win.
+pub const DEFAULT_LOGS: u32 = 4;
+/// A cursor names a position in each.
+pub const MAX_LOGS: u32 = 1024;
+const LEAVE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What a process may do with the keyspace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It upgrades the keyspace, owns logs and checkpoints them.
+    Replica,
+    /// It only reads and writes.
+    Command,
+}
+
+/// How a sharded store behaves.
+#[derive(Clone, Debug)]
+pub struct ShardedSettings {
+    /// The number of logs. `None` takes what is stored, or [`DEFAULT_LOGS`].
+    pub logs: Option<u32>,
+    /// Memory for records.
+    pub cache_bytes: usize,
+    /// How often the database syncs plain writes to disk.
+    pub sync_period: Duration,
+    /// What this process may do.
+    pub role: Role,
+    /// A segment is sealed at this size.
+    pub segment_bytes: usize,
+    /// Memory for the changes since the last checkpoint, if not as the cache's size implies.
+    pub max_dirty_bytes: Option<usize>,
+}
+
+impl ShardedSettings {
+    /// The defaults of the flags, for a command.
+    pub const DEFAULT: Self = Self {
+        logs: None,
+        cache_bytes: 256 << 20,
+        sync_period: Duration::from_secs(10),
+        role: Role::Command,
+        segment_bytes: 16 << 20,
+        max_dirty_bytes: None,
+    };
+}
+
+/// A store in a keyspace, shared by any number of replicas. Its tasks end with its last clone.
+#[derive(Clone)]
+pub struct ShardedStore(Arc<Inner>);
+
+struct Inner {
+    database: Arc<dyn Database>,
+    settings: ShardedSettings,
+    network: Option<Arc<dyn Network>>,
+    node: OnceLock<Arc<Node>>,
+    tasks: Mutex<Vec<JoinSet<()>>>,
+}
+
+fn empty_bodies() -> Bodies {
+    [(); 3].map(|()| Some(Bytes::new()))
+}
+
+impl ShardedStore {
+    /// Its registers work at once, and all else after [`Store::start`].
+    pub fn new(
+        database: Arc<dyn Database>,
+        settings: ShardedSettings,
+        network: Option<Arc<dyn Network>>,
+    ) -> Self {
+        Self(Arc::new(Inner {
+            database,
+            settings,
+            network,
+            node: OnceLock::new(),
+            tasks: Mutex::default(),
+        }))
+    }
+
+    /// Serves a request that another replica sent through its [`Network`].
+    pub async fn answer(&self, request: Bytes) -> Bytes {
+        // A ping.
+        if request.is_empty() {
+            return request;
+        }
+        let answered = async { self.node()?.answer(&request).await };
+        answered.await.map_or_else(node::refusal, Bytes::from)
+    }
+
+    /// Whether a replica with this certificate is listed in the database.
+    pub async fn knows_peer(&self, fingerprint: &str) -> bool {
+        match self.0.node.get().and_then(|node| node.members.as_ref()) {
+            Some(members) => members.knows(fingerprint).await,
+            None => false,
+        }
+    }
+
+    /// Closes the logs, checkpoints them in full, and makes this many new ones. Replicas that still
+    /// run lose nothing, but fail until they restart.
+    pub async fn change_logs(&self, logs: u32) -> Result<()> {
+        self.startup().change_logs(logs).await
+    }
+
+    fn startup(&self) -> Startup<'_> {
+        Startup { database: &self.0.database, settings: &self.0.settings }
+    }
+
+    fn node(&self) -> Result<&Arc<Node>> {
+        self.0.node.get().ok_or_else(|| StoreError::new("the store is still starting"))
+    }
+
+    async fn records(
+        &self,
+        devices: &[DeviceRef],
+        want: Want,
+        is_peek: bool,
+    ) -> Vec<Result<Option<Record>>> {
+        match self.node() {
+            Ok(node) => node.ask_owners(devices, |devices| Load { devices, want, is_peek }).await,
+            Err(error) => vec![Err(error); devices.len()],
+        }
+    }
+
+    async fn cells(
+        &self,
+        devices: &[DeviceRef],
+        scope: Scope,
+        is_peek: bool,
+    ) -> Vec<Result<Option<Cells>>> {
+        let records = self.records(devices, scope.into(), is_peek).await.into_iter();
+        records.map(|record| Ok(record?.map(Record::into_cells))).collect()
+    }
+}
+
+#[async_trait]
+impl Store for ShardedStore {
+    fn batch_size(&self) -> usize {
+        128
+    }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    fn is_pipelined(&self) -> bool {
+        true
+    }
+
+    async fn start(&self, restore_epoch: u64) -> Result<()> {
+        let Inner { database, settings, network, node, tasks } = &*self.0;
+        if node.get().is_none() {
+            let layout = self.startup().layout(restore_epoch).await?;
+            upkeep::register_metrics();
+            let (new, mut own) =
+                Node::new(database.clone(), layout, settings.clone(), network.clone());
+            if settings.role == Role::Replica {
+                new.logs
+                    .iter()
+                    .for_each(|log| _ = own.spawn(upkeep::tend(new.clone(), log.clone())));
+                own.spawn(upkeep::report(new.clone()));
+                let member = new.clone();
+                own.spawn(async move {
+                    futures_util::future::OptionFuture::from(
+                        member.members.as_ref().map(|it| it.keep()),
+                    )
+                    .await;
+                });
+            }
+            tasks.lock().extend(node.set(new).is_ok().then_some(own));
+        }
+        let node = self.node()?;
+        if let Some(members) = &node.members {
+            members.enrol(true).await?;
+        }
+        // A log with a gap is better found now than by a claim.
+        let own = node
+            .logs
+            .iter()
+            .filter(|log| settings.role == Role::Replica && node.owner_of(log.index).is_none());
+        futures_util::future::try_join_all(own.map(|log| log.sync())).await.map(drop)
+    }
+
+    async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
+        self.cells(devices, scope, false).await
+    }
+
+    async fn peek(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
+        self.cells(devices, scope, true).await
+    }
+
+    async fn verify(&self, seen: Vec<(DeviceRef, Option<Version>)>) -> Vec<Result<bool>> {
+        match self.node() {
+            Ok(node) => {
+                node.ask_each(seen.into_iter(), |(it, _)| it, |checks| Verify { checks }).await
+            }
+            Err(error) => vec![Err(error); seen.len()],
+        }
+    }
+
+    async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
+        match self.node() {
+            Ok(node) => {
+                node.ask_each(writes.iter().cloned(), |it| &it.device, |writes| Replace { writes })
+                    .await
+            }
+            Err(error) => vec![Outcome::NotSent(error); writes.len()],
+        }
+    }
+
+    async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
+        let mut records = self.records(std::slice::from_ref(device), Want::DeviceKeys, false).await;
+        let record = records.pop().transpose()?.flatten();
+        Ok(record.map(|mut it| (it.known.head, it.bodies[DEVICE_KEYS].take().unwrap_or_default())))
+    }
+
+    async fn list_devices(
+        &self,
+        user_id: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<DeviceRef>> {
+        self.node()?.list_devices(user_id, after, limit).await
+    }
+
+    async fn position(&self) -> Result<Position> {
+        self.node()?.position().await
+    }
+
+    fn notices(&self, after: Position, shard: Shard) -> Box<dyn NoticeReader> {
+        Box::new(Follower::new(self.node().cloned(), after, shard))
+    }
+
+    async fn scan(&self, from: &[u8], changed_after: &Position, limit: usize) -> Result<ScanPage> {
+        self.node()?.scan(from, changed_after, limit).await
+    }
+
+    fn can_scan_from(&self, from: &[u8]) -> bool {
+        scan::Stage::read(from).is_ok()
+    }
+
+    async fn read_register(&self, name: &str) -> Result<Option<Register>> {
+        self.0.database.read_register(name).await
+    }
+
+    async fn swap_register(
+        &self,
+        name: &str,
+        expected: Option<Version>,
+        new: Option<Register>,
+    ) -> Outcome {
+        self.0.database.swap_register(name, expected, new).await
+    }
+
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
+        self.0.database.register_names(prefix, from).await
+    }
+
+    async fn describe_logs(&self) -> Result<Option<LogsReport>> {
+        let (node, roster) = (self.node()?, Roster::read(&*self.0.database).await?);
+        let mut logs = Vec::new();
+        for (log, end) in node.logs.iter().zip(node.position().await?.logs) {
+            logs.push(LogReport {
+                owner: roster.owner(log.index).map(|peer| peer.address.clone()),
+                entries_behind: end.saturating_sub(log.directory().await?.mark),
+            });
+        }
+        Ok(Some(LogsReport {
+            logs,
+            replicas: roster.replicas.into_iter().map(|peer| peer.address).collect(),
+            unreachable: node.members.as_ref().map(|it| it.unreachable()).unwrap_or_default(),
+        }))
+    }
+
+    async fn check(&self) -> Result<()> {
+        let layout = Stored::<Layout>::read(&*self.0.database, LAYOUT).await?.value;
+        (layout.as_ref() == Some(&self.node()?.shared.layout)).then_some(()).ok_or_else(closed)
+    }
+
+    async fn close(&self) {
+        self.0.tasks.lock().clear();
+        if let Some(members) = self.0.node.get().and_then(|node| node.members.as_ref()) {
+            tokio::time::timeout(LEAVE_PATIENCE, members.enrol(false)).await.ok();
+        }
+    }
+}
