@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 use clap::Args;
-use keywell_store::scylla::{SCHEMA_VERSION, migrate};
+use keywell_store::{Store, scylla::{SCHEMA_VERSION, ScyllaStore, migrate}};
 
 use crate::settings::ScyllaArgs;
 
@@ -11,6 +11,9 @@ pub struct MigrateArgs {
     /// Copies in each datacenter, if the keyspace is new [default: 3, or every node if fewer]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     replication_factor: Option<u8>,
+    /// Change the number of shard logs. Stop every replica first [default: as it is, or 4]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=256))]
+    log_shards: Option<u32>,
     #[command(flatten)]
     scylla: ScyllaArgs,
 }
@@ -19,9 +22,20 @@ pub async fn run(args: MigrateArgs) -> anyhow::Result<()> {
     let config = args.scylla.config()?;
     let config = config.context("set --scylla-nodes; the embedded store needs no migration")?;
     let keyspace = &config.keyspace;
-    match migrate(&config, args.replication_factor.map(usize::from)).await? {
-        SCHEMA_VERSION => println!("Keyspace {keyspace} already has schema {SCHEMA_VERSION}."),
-        _ => println!("Keyspace {keyspace} now has schema {SCHEMA_VERSION}."),
+    let migration = migrate(&config, args.replication_factor.map(usize::from)).await?;
+    let since = if migration.is_change { "now" } else { "already" };
+    println!("Keyspace {keyspace} {since} has schema {SCHEMA_VERSION}.");
+    if migration.admits_release {
+        println!(
+            "Release 0.1.0 can serve it until the first replica of this release starts. After \
+             that there is no way back, so take a snapshot first."
+        );
+    }
+    if let Some(logs) = args.log_shards {
+        let store = ScyllaStore::connect(&config).await?;
+        store.change_logs(logs).await.context("can't change --log-shards")?;
+        store.close().await;
+        println!("Keyspace {keyspace} has {logs} shard logs.");
     }
     Ok(())
 }

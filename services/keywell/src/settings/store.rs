@@ -15,7 +15,8 @@ use keywell_files::tls;
 use keywell_store::{
     Store,
     embedded::EmbeddedStore,
-    scylla::{ScyllaConfig, ScyllaStore},
+    scylla::{ScyllaConfig, ScyllaDatabase},
+    sharded::{Role, ShardedSettings, ShardedStore},
 };
 
 use super::{
@@ -30,7 +31,7 @@ pub struct StoreArgs {
     #[arg(long, default_value = "./keywell-data", value_name = "DIR",
           value_parser = PathBufValueParser::new().map(crate::restored_folder::follow))]
     pub data_dir: PathBuf,
-    /// Memory for the embedded store's cache
+    /// Memory for the cache of devices
     #[arg(long, default_value = "256MiB", value_name = "BYTES", value_parser = bytes)]
     pub cache_bytes: usize,
     #[command(flatten)]
@@ -92,11 +93,18 @@ impl StoreArgs {
         Ok(folder)
     }
 
-    /// The store, and its name for people.
+    /// The store for an operator's command, and its name for people.
     pub async fn open(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
+        self.open_as(Role::Command).await
+    }
+
+    pub async fn open_as(&self, role: Role) -> anyhow::Result<(Arc<dyn Store>, String)> {
         if let Some(config) = self.scylla.config()? {
             let name = format!("keyspace {} on {}", config.keyspace, config.nodes.join(","));
-            return Ok((Arc::new(ScyllaStore::connect(&config).await?), name));
+            let database = Arc::new(ScyllaDatabase::connect(&config).await?);
+            let settings =
+                ShardedSettings { cache_bytes: self.cache_bytes, role, ..ShardedSettings::DEFAULT };
+            return Ok((Arc::new(ShardedStore::new(database, settings, None)), name));
         }
         let folder = self.embedded_folder();
         let store = tokio::task::block_in_place(|| EmbeddedStore::open(&folder, self.cache_bytes))?;

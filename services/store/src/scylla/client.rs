@@ -1,114 +1,220 @@
 //! Runs prepared statements under a bound, and reads their results.
 
-use std::sync::Arc;
+use std::{ops::ControlFlow, sync::Arc, time::Duration};
 
-use keywell_domain::{FormatError, Version};
+use futures_util::future::join_all;
+use metrics::Counter;
 use scylla::{
     client::session::Session,
     deserialize::row::DeserializeRow,
     policies::retry::FallthroughRetryPolicy,
-    response::query_result::QueryResult,
+    response::{PagingState, query_result::QueryResult},
     serialize::row::SerializeRow,
-    statement::prepared::PreparedStatement,
+    statement::{
+        batch::{Batch, BatchType},
+        prepared::PreparedStatement,
+    },
     value::{CqlValue, Row},
 };
 use tokio::sync::Semaphore;
 
-use crate::{Context, Outcome, Result, StoreError};
+use super::{coordinators::Coordinators, warnings};
+use crate::{Context, Result, StoreError};
+
+const FAILED: &str = "the database failed";
+pub const UNEXPECTED: &str = "the database's answer has an unexpected shape";
+/// What a server adds for a row when it weighs a batch, generously.
+const ROW_OVERHEAD_BYTES: usize = 160;
 
 pub struct Client {
     session: Arc<Session>,
+    coordinators: Coordinators,
     in_flight: Semaphore,
 }
 
+struct Counted {
+    statement: PreparedStatement,
+    sent: Counter,
+}
+
 /// A statement with an `IF`, which the driver never sends again by itself.
-pub struct Conditional(PreparedStatement);
+pub struct Conditional(Counted);
+
+impl Conditional {
+    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+        self.0.statement.set_request_timeout(Some(timeout));
+        self
+    }
+}
 
 /// A statement that is harmless to repeat.
-pub struct Plain(PreparedStatement);
+pub struct Plain(Counted);
+
+/// The answer to a [`Conditional`].
+pub struct Verdict {
+    pub applied: bool,
+    /// What stood in the column `version`, if the answer says.
+    pub version: Option<Vec<u8>>,
+}
+
+/// The most that one unlogged batch may hold.
+#[derive(Clone, Copy)]
+pub struct BatchLimit {
+    pub rows: usize,
+    pub bytes: usize,
+}
 
 impl Client {
-    pub fn new(session: Session, max_in_flight: usize) -> Self {
-        Self { session: Arc::new(session), in_flight: Semaphore::new(max_in_flight) }
+    pub fn new(session: Arc<Session>, coordinators: Coordinators, max_in_flight: usize) -> Self {
+        Self { session, coordinators, in_flight: Semaphore::new(max_in_flight) }
     }
 
     /// The same session, with a queue of its own.
     pub fn beside(&self, max_in_flight: usize) -> Self {
-        Self { session: self.session.clone(), in_flight: Semaphore::new(max_in_flight) }
+        Self::new(self.session.clone(), self.coordinators.clone(), max_in_flight)
+    }
+
+    pub fn session(&self) -> &Session {
+        &self.session
     }
 
     pub async fn plain(&self, cql: &str) -> Result<Plain> {
-        let mut statement = self.prepare(cql).await?;
-        statement.set_is_idempotent(true);
-        statement.set_use_cached_result_metadata(true);
-        Ok(Plain(statement))
+        let kind = if cql.starts_with("SELECT") { "read" } else { "write" };
+        let mut plain = self.prepare(cql, kind).await?;
+        plain.statement.set_is_idempotent(true);
+        plain.statement.set_use_cached_result_metadata(true);
+        Ok(Plain(plain))
     }
 
     pub async fn conditional(&self, cql: &str) -> Result<Conditional> {
-        let mut statement = self.prepare(cql).await?;
-        statement.set_retry_policy(Some(Arc::new(FallthroughRetryPolicy)));
-        Ok(Conditional(statement))
+        let mut conditional = self.prepare(cql, "conditional").await?;
+        conditional.statement.set_retry_policy(Some(Arc::new(FallthroughRetryPolicy)));
+        Ok(Conditional(conditional))
     }
 
-    pub async fn run(&self, statement: &Plain, values: impl SerializeRow) -> Result<()> {
-        self.execute(&statement.0, values).await.map(drop)
+    pub async fn run(&self, Plain(plain): &Plain, values: impl SerializeRow) -> Result<()> {
+        let _permit = self.in_flight.acquire().await;
+        plain.sent.increment(1);
+        let result = self.session.execute_unpaged(&plain.statement, values).await;
+        warnings::log(&result.context(FAILED)?);
+        Ok(())
     }
 
-    /// Past the queue, for a caller that bounds itself and is against the clock.
-    pub async fn run_at_once(&self, statement: &Plain, values: impl SerializeRow) -> Result<()> {
-        self.session.execute_unpaged(&statement.0, values).await.map(drop).context(FAILED)
+    /// Runs a write for each of `rows`, which come with their size in bytes, in few batches.
+    pub async fn run_all<V: SerializeRow + Send + Sync>(
+        &self,
+        statement: &Plain,
+        rows: Vec<(V, usize)>,
+        limit: BatchLimit,
+    ) -> Result<()> {
+        let batches = pack(rows, limit).into_iter().map(|rows| self.run_batch(statement, rows));
+        let batches: Vec<_> = batches.collect();
+        join_all(batches).await.into_iter().collect()
     }
 
-    pub async fn rows<R>(&self, statement: &Plain, values: impl SerializeRow) -> Result<Vec<R>>
+    /// Reads every page, so the statement needs a bound of its own.
+    pub async fn rows<R>(&self, Plain(plain): &Plain, values: impl SerializeRow) -> Result<Vec<R>>
     where
         R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
     {
-        let result = self.execute(&statement.0, values).await?;
-        let rows = result.into_rows_result().context(UNEXPECTED)?;
-        rows.rows().context(UNEXPECTED)?.collect::<Result<_, _>>().context(UNEXPECTED)
-    }
-
-    /// Runs a write whose condition is on `version`, and which leaves version `new`.
-    pub async fn swap(
-        &self,
-        statement: &Conditional,
-        values: impl SerializeRow,
-        new: Option<Version>,
-    ) -> Outcome {
-        let result = self.execute(&statement.0, values).await;
-        result.and_then(|result| outcome(result, new)).unwrap_or_else(Outcome::Unknown)
-    }
-
-    async fn prepare(&self, cql: &str) -> Result<PreparedStatement> {
-        self.session.prepare(cql).await.context(format_args!("can't prepare `{cql}`"))
-    }
-
-    async fn execute(
-        &self,
-        statement: &PreparedStatement,
-        values: impl SerializeRow,
-    ) -> Result<QueryResult> {
         let _permit = self.in_flight.acquire().await;
-        self.session.execute_unpaged(statement, values).await.context(FAILED)
+        let (mut rows, mut paging) = (Vec::new(), PagingState::start());
+        loop {
+            plain.sent.increment(1);
+            let page = self.session.execute_single_page(&plain.statement, &values, paging).await;
+            let (result, more) = page.context(FAILED)?;
+            warnings::log(&result);
+            rows.append(&mut decode(result)?);
+            match more.into_paging_control_flow() {
+                ControlFlow::Continue(next) => paging = next,
+                ControlFlow::Break(()) => return Ok(rows),
+            }
+        }
+    }
+
+    /// After an error it may have applied, and may apply later.
+    pub async fn attempt(
+        &self,
+        Conditional(conditional): &Conditional,
+        values: impl SerializeRow,
+    ) -> Result<Verdict> {
+        let _permit = self.in_flight.acquire().await;
+        let (mut statement, route) = (conditional.statement.clone(), self.coordinators.route());
+        statement.set_load_balancing_policy(Some(route.clone()));
+        conditional.sent.increment(1);
+        let result = self.session.execute_unpaged(&statement, values).await;
+        let result = result.inspect_err(|_| route.avoid_its_coordinator()).context(FAILED)?;
+        warnings::log(&result);
+        verdict(result)
+    }
+
+    async fn run_batch<V: SerializeRow>(&self, plain: &Plain, rows: Vec<V>) -> Result<()> {
+        if let [row] = &rows[..] {
+            return self.run(plain, row).await;
+        }
+        let _permit = self.in_flight.acquire().await;
+        let mut batch = Batch::new(BatchType::Unlogged);
+        batch.set_is_idempotent(true);
+        for _ in 0..rows.len() {
+            batch.append_statement(plain.0.statement.clone());
+        }
+        plain.0.sent.increment(rows.len() as u64);
+        warnings::log(&self.session.batch(&batch, rows).await.context(FAILED)?);
+        Ok(())
+    }
+
+    async fn prepare(&self, cql: &str, kind: &'static str) -> Result<Counted> {
+        let statement = self.session.prepare(cql).await;
+        let statement = statement.context(format_args!("can't prepare `{cql}`"))?;
+        let table = statement.get_table_name().unwrap_or("system").to_owned();
+        metrics::describe_counter!("keywell_cql_statements_total", "Statements sent");
+        let sent =
+            metrics::counter!("keywell_cql_statements_total", "table" => table, "kind" => kind);
+        Ok(Counted { statement, sent })
     }
 }
 
+/// A row that is over the limit by itself goes alone.
+fn pack<V>(rows: Vec<(V, usize)>, limit: BatchLimit) -> Vec<Vec<V>> {
+    let (mut batches, mut bytes) = (Vec::<Vec<V>>::new(), 0);
+    for (row, size) in rows {
+        let size = size + ROW_OVERHEAD_BYTES;
+        match batches.last_mut() {
+            Some(batch) if batch.len() < limit.rows && bytes + size <= limit.bytes => {
+                batch.push(row);
+                bytes += size;
+            }
+            _ => {
+                batches.push(vec![row]);
+                bytes = size;
+            }
+        }
+    }
+    batches
+}
+
+pub fn decode<R>(result: QueryResult) -> Result<Vec<R>>
+where
+    R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
+{
+    let rows = result.into_rows_result().context(UNEXPECTED)?;
+    rows.rows().context(UNEXPECTED)?.collect::<Result<_, _>>().context(UNEXPECTED)
+}
+
 /// ScyllaDB and Cassandra return different columns, so only the first is read by position.
-fn outcome(result: QueryResult, new: Option<Version>) -> Result<Outcome> {
+/// ScyllaDB answers a batch with a row for each statement, and they all say the same of it.
+fn verdict(result: QueryResult) -> Result<Verdict> {
     let rows = result.into_rows_result().context(UNEXPECTED)?;
     let row: Row = rows.first_row().context(UNEXPECTED)?;
     let Some(Some(CqlValue::Boolean(applied))) = row.columns.first() else {
         return Err(StoreError::new(UNEXPECTED));
     };
     let column = rows.column_specs().iter().position(|column| column.name() == "version");
-    let standing = column.and_then(|column| row.columns.get(column)?.as_ref()?.as_blob());
-    let ours = standing.map(Vec::as_slice) == new.as_ref().map(|version| &version.0[..]);
-    Ok(if *applied || ours { Outcome::Applied } else { Outcome::Conflict })
+    let version = column.and_then(|column| row.columns.get(column)?.as_ref()?.as_blob());
+    Ok(Verdict { applied: *applied, version: version.cloned() })
 }
 
-pub fn version(blob: &[u8]) -> Result<Version, FormatError> {
-    blob.try_into().map(Version).map_err(|_| FormatError::Damaged("a version"))
+/// The value for a `LIMIT`, which can't be 0.
+pub fn row_limit(limit: usize) -> i32 {
+    i32::try_from(limit.max(1)).unwrap_or(i32::MAX)
 }
-
-const FAILED: &str = "the database failed";
-const UNEXPECTED: &str = "the database's answer has an unexpected shape";

@@ -13,6 +13,7 @@ use scylla::{
 };
 use secrecy::{ExposeSecret, SecretString};
 
+use super::coordinators::Coordinators;
 use crate::{Result, StoreError};
 
 /// Longer than the databases' own timeouts, so that it only ends a wait for a silent node.
@@ -31,7 +32,7 @@ pub struct ScyllaConfig {
     pub tls: Option<Arc<rustls::ClientConfig>>,
     /// Use this datacenter's nodes as coordinators while any is up.
     pub datacenter: Option<String>,
-    /// Statements that one replica has in flight.
+    /// Reads that one replica has in flight. Its other queues are sized by this too.
     pub max_in_flight: usize,
 }
 
@@ -43,11 +44,16 @@ impl ScyllaConfig {
 
     /// A session that has no keyspace yet.
     pub async fn session(&self) -> Result<Session> {
+        Ok(self.open().await?.0)
+    }
+
+    pub(super) async fn open(&self) -> Result<(Session, Coordinators)> {
         self.check_keyspace_name()?;
         let mut balancing = DefaultPolicy::builder().permit_dc_failover(true);
         if let Some(datacenter) = &self.datacenter {
             balancing = balancing.prefer_datacenter(datacenter.clone());
         }
+        let coordinators = Coordinators::new(balancing.build());
         // Speculation applies only to statements marked idempotent, which no conditional write is.
         let speculation = SimpleSpeculativeExecutionPolicy {
             max_retry_count: 1,
@@ -58,7 +64,7 @@ impl ScyllaConfig {
             .consistency(Consistency::Quorum)
             .serial_consistency(Some(SerialConsistency::Serial))
             .request_timeout(Some(STATEMENT_TIMEOUT))
-            .load_balancing_policy(balancing.build())
+            .load_balancing_policy(Arc::new(coordinators.clone()))
             .speculative_execution_policy(Some(Arc::new(speculation)))
             .build();
         let mut builder = SessionBuilder::new()
@@ -73,7 +79,7 @@ impl ScyllaConfig {
         }
         let session = builder.build().await.map_err(|error| self.explain(&error.to_string()))?;
         self.check_datacenter(&session)?;
-        Ok(session)
+        Ok((session, coordinators))
     }
 
     fn explain(&self, error: &str) -> StoreError {

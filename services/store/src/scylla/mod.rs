@@ -1,123 +1,116 @@
-//! The ScyllaDB store. It uses only what ScyllaDB and Cassandra share.
+//! The sharded store's [`Database`], in CQL, for ScyllaDB and Cassandra.
 
 mod client;
-mod clock;
 mod connect;
+mod coordinators;
 mod devices;
+mod dialect;
+mod history;
+mod keyspace;
+mod ledger;
+mod logs;
+mod node;
+mod node_states;
 mod notices;
 mod registers;
 mod schema;
+mod shut_out;
+mod warnings;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::future::join_all;
-use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
+use keywell_domain::{DeviceRef, Version};
 
 use self::{
-    client::Client,
+    client::{Client, Plain},
     devices::Devices,
-    notices::{NoticeTable, SCAN_OVERLAP, TableReader},
+    dialect::Dialect,
+    history::History,
+    ledger::Stage,
+    logs::Logs,
+    node_states::Nodes,
+    notices::Notices,
     registers::Registers,
 };
 pub use self::{
     connect::ScyllaConfig,
-    schema::{SCHEMA_VERSION, migrate},
+    ledger::SCHEMA_VERSION,
+    schema::{Migration, migrate},
 };
 use crate::{
-    Context, NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Store,
-    Write,
+    Context, NamePage, Outcome, Register, Result,
+    sharded::{
+        Database, Entry, NodeStates, ReleaseNotices, Row, RowPage, RowWrite, SegmentId,
+        SegmentPage, Sequel, ShardedSettings, ShardedStore,
+    },
 };
 
 /// A store in a keyspace, shared by any number of replicas.
-pub struct ScyllaStore {
-    client: Client,
-    /// For registers and notices, so that a queue of claims holds up neither the lease nor counts.
-    side_client: Arc<Client>,
-    notices: Arc<NoticeTable>,
+pub struct ScyllaStore;
+
+impl ScyllaStore {
+    /// A store with the default settings, which are those for an operator's command.
+    pub async fn connect(config: &ScyllaConfig) -> Result<ShardedStore> {
+        let database = Arc::new(ScyllaDatabase::connect(config).await?);
+        Ok(ShardedStore::new(database, ShardedSettings::DEFAULT, None))
+    }
+}
+
+/// A keyspace. Each kind of work has its own queue, so that a flood of one holds up no other.
+pub struct ScyllaDatabase {
+    /// For the reads that requests wait for.
+    reads: Client,
+    /// For appending to the logs and following them.
+    appends: Client,
+    /// For checkpoints, trimming and scans.
+    background: Client,
+    /// For registers and the clock.
+    side: Client,
+    keyspace: String,
+    clock: Plain,
     devices: Devices,
+    history: History,
+    logs: Logs,
+    nodes: Nodes,
+    notices: Notices,
     registers: Registers,
 }
 
-impl ScyllaStore {
+impl ScyllaDatabase {
     /// Connects, checks the schema and prepares every statement.
     pub async fn connect(config: &ScyllaConfig) -> Result<Self> {
-        let session = config.session().await?;
-        schema::check(&session, &config.keyspace).await?;
-        session.use_keyspace(&config.keyspace, true).await.context("can't use the keyspace")?;
-        let client = Client::new(session, config.max_in_flight);
-        let side_client = Arc::new(client.beside(config.max_in_flight.div_ceil(4)));
-        let notices = Arc::new(NoticeTable::prepare(side_client.clone()).await?);
-        let devices = Devices::prepare(&client).await?;
-        let registers = Registers::prepare(&client).await?;
-        devices.warm_up(&client).await?;
-        Ok(Self { client, side_client, notices, devices, registers })
+        let (session, coordinators) = config.open().await?;
+        let (session, keyspace) = (Arc::new(session), config.keyspace.clone());
+        ledger::read(&session, &keyspace).await?.check(&keyspace)?;
+        session.use_keyspace(&keyspace, true).await.context("can't use the keyspace")?;
+        let dialect = Dialect::of(&session).await?;
+        let client = Client::new(session.clone(), coordinators, config.max_in_flight);
+        let clock = "SELECT toUnixTimestamp(now()) FROM system.local WHERE key = 'local'";
+        let database = Self {
+            appends: client.beside(config.max_in_flight),
+            background: client.beside(config.max_in_flight.div_ceil(4)),
+            side: client.beside(config.max_in_flight.div_ceil(4)),
+            keyspace,
+            clock: client.plain(clock).await?,
+            devices: Devices::prepare(&client, dialect).await?,
+            history: History::prepare(&client).await?,
+            logs: Logs::prepare(&client).await?,
+            nodes: Nodes::new(session, dialect),
+            notices: Notices::prepare(&client).await?,
+            registers: Registers::prepare(&client, dialect).await?,
+            reads: client,
+        };
+        database.logs.warm_up(&database.appends).await?;
+        Ok(database)
     }
 }
 
 #[async_trait]
-impl Store for ScyllaStore {
-    fn batch_size(&self) -> usize {
-        25
-    }
-
-    fn is_shared(&self) -> bool {
-        true
-    }
-
-    async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
-        join_all(devices.iter().map(|device| self.devices.load(&self.client, device, scope))).await
-    }
-
-    async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
-        let replace = |write| self.devices.replace(&self.client, write);
-        if !writes.iter().any(|write| write.change.is_news) {
-            return join_all(writes.iter().map(replace)).await;
-        }
-        let announced = match self.notices.announce(&writes).await {
-            Ok(position) => position,
-            Err(error) => return vec![Outcome::NotSent(error); writes.len()],
-        };
-        let outcomes = join_all(writes.iter().map(replace)).await;
-        let applied = writes.iter().zip(&outcomes).filter(|(_, it)| **it == Outcome::Applied);
-        self.notices.confirm(&Vec::from_iter(applied.map(|(write, _)| write)), announced);
-        outcomes
-    }
-
-    async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
-        self.devices.load_device_keys(&self.client, device).await
-    }
-
-    async fn list_devices(
-        &self,
-        user_id: &str,
-        after: &str,
-        limit: usize,
-    ) -> Result<Vec<DeviceRef>> {
-        self.devices.list(&self.client, user_id, after, limit).await
-    }
-
-    fn position(&self) -> Position {
-        self.notices.horizon()
-    }
-
-    fn notices(&self, after: Position) -> Box<dyn NoticeReader> {
-        Box::new(TableReader::new(self.notices.clone(), after))
-    }
-
-    async fn scan(&self, from: &[u8], changed_after: Position, limit: usize) -> Result<ScanPage> {
-        self.devices
-            .scan(&self.client, from, changed_after.saturating_sub(SCAN_OVERLAP), limit)
-            .await
-    }
-
-    fn can_scan_from(&self, from: &[u8]) -> bool {
-        devices::first_token(from).is_ok()
-    }
-
+impl Database for ScyllaDatabase {
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {
-        self.registers.read(&self.side_client, name).await
+        self.registers.read(&self.side, name).await
     }
 
     async fn swap_register(
@@ -126,16 +119,94 @@ impl Store for ScyllaStore {
         expected: Option<Version>,
         new: Option<Register>,
     ) -> Outcome {
-        self.registers.swap(&self.side_client, name, expected, new).await
+        self.registers.swap(&self.side, name, expected, new).await
     }
 
     async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
-        self.registers.names(&self.side_client, prefix, from).await
+        self.registers.names(&self.side, prefix, from).await
     }
 
-    async fn check(&self) -> Result<()> {
-        self.notices.clock.adjust(&self.side_client).await?;
-        // A new name each time, so that one range without a quorum doesn't fail every check.
-        self.read_register(&format!("check/{}", rand::random::<u32>())).await.map(drop)
+    async fn create_segment(&self, segment: SegmentId, next: u64) -> Result<()> {
+        self.logs.create(&self.appends, segment, next).await
+    }
+
+    async fn append(&self, segment: SegmentId, entry: &Entry, bodies: &Bytes) -> Result<bool> {
+        self.logs.append(&self.appends, segment, entry, bodies).await
+    }
+
+    async fn seal(&self, segment: SegmentId, next: u64, sequel: Sequel) -> Result<bool> {
+        self.logs.seal(&self.appends, segment, next, sequel).await
+    }
+
+    async fn read_segment(
+        &self,
+        segment: SegmentId,
+        from: u64,
+        limit: usize,
+    ) -> Result<SegmentPage> {
+        self.logs.read(&self.appends, segment, from, limit).await
+    }
+
+    async fn read_bodies(&self, segment: SegmentId, position: u64) -> Result<Option<Bytes>> {
+        self.logs.read_bodies(&self.reads, segment, position).await
+    }
+
+    async fn delete_segment(&self, segment: SegmentId) -> Result<()> {
+        self.logs.delete(&self.background, segment, self.now().await?).await
+    }
+
+    async fn write_history(&self, log: u64, entries: &[Entry]) -> Result<()> {
+        self.history.write(&self.background, log, entries).await
+    }
+
+    async fn read_history(&self, log: u64, from: u64, limit: usize) -> Result<Vec<Entry>> {
+        self.history.read(&self.background, log, from, limit).await
+    }
+
+    async fn read_row(&self, device: &DeviceRef, with_bodies: bool) -> Result<Option<Row>> {
+        self.devices.read(&self.reads, device, with_bodies).await
+    }
+
+    async fn write_rows(&self, rows: &[RowWrite]) -> Result<()> {
+        self.devices.write(&self.background, rows).await
+    }
+
+    async fn scan_rows(&self, from: i64, limit: usize) -> Result<RowPage> {
+        self.devices.scan(&self.background, from, limit).await
+    }
+
+    async fn list_devices(
+        &self,
+        user_id: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<DeviceRef>> {
+        self.devices.list(&self.reads, user_id, after, limit).await
+    }
+
+    async fn node_states(&self) -> Result<NodeStates> {
+        self.nodes.states().await
+    }
+
+    async fn now(&self) -> Result<u64> {
+        let rows: Vec<(i64,)> = self.side.rows(&self.clock, ()).await?;
+        let (now_ms,) =
+            rows.first().ok_or("it has no row").context("can't read the database's clock")?;
+        Ok(now_ms.unsigned_abs() * 1000)
+    }
+
+    async fn admits_release(&self) -> Result<bool> {
+        Ok(ledger::read(self.side.session(), &self.keyspace).await? == Stage::BesideRelease)
+    }
+
+    async fn shut_out_release(&self) -> Result<()> {
+        if !self.admits_release().await? {
+            return Ok(());
+        }
+        shut_out::run(self.side.session(), &self.nodes, &self.keyspace).await
+    }
+
+    async fn release_notices(&self, after: u64) -> Result<ReleaseNotices> {
+        self.notices.read(&self.background, after).await
     }
 }

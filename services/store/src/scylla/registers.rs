@@ -1,9 +1,9 @@
 //! The `registers` table.
 
 use bytes::Bytes;
-use keywell_domain::Version;
+use keywell_domain::{FormatError, Version};
 
-use super::client::{Client, Conditional, Plain, version};
+use super::{client::{Client, Conditional, Plain}, dialect::Dialect};
 use crate::{NamePage, Outcome, Register, Result};
 
 /// Of tokens in one read of a scan.
@@ -17,13 +17,16 @@ pub struct Registers {
 }
 
 impl Registers {
-    pub async fn prepare(client: &Client) -> Result<Self> {
+    pub async fn prepare(client: &Client, dialect: Dialect) -> Result<Self> {
         let update = "UPDATE registers SET version = ?, value = ? WHERE name = ? IF version = ?";
-        let scan = "SELECT token(name), name FROM registers \
-                    WHERE token(name) >= ? AND token(name) <= ? LIMIT ?";
+        let scan = format!(
+            "SELECT token(name), name FROM registers \
+             WHERE token(name) >= ? AND token(name) <= ? LIMIT ?{}",
+            dialect.scan_option()
+        );
         Ok(Self {
             select: client.plain("SELECT version, value FROM registers WHERE name = ?").await?,
-            scan: client.plain(scan).await?,
+            scan: client.plain(&scan).await?,
             update: client.conditional(update).await?,
             delete: client
                 .conditional("DELETE FROM registers WHERE name = ? IF version = ?")
@@ -36,7 +39,8 @@ impl Registers {
         let Some((stored_version, value)) = row else {
             return Ok(None);
         };
-        Ok(Some(Register { version: version(&stored_version)?, value: value.unwrap_or_default() }))
+        let version = stored_version[..].try_into().map_err(|_| FormatError::Damaged("a version"))?;
+        Ok(Some(Register { version: Version(version), value: value.unwrap_or_default() }))
     }
 
     pub async fn names(&self, client: &Client, prefix: &str, from: &[u8]) -> Result<NamePage> {
@@ -64,12 +68,16 @@ impl Registers {
         new: Option<Register>,
     ) -> Outcome {
         let expected = expected.as_ref().map(|version| &version.0[..]);
-        match new {
-            Some(Register { version, value }) => {
-                let values = (&version.0[..], value, name, expected);
-                client.swap(&self.update, values, Some(version)).await
-            }
-            None => client.swap(&self.delete, (name, expected), None).await,
+        let version = new.as_ref().map(|new| &new.version.0[..]);
+        let verdict = match &new {
+            Some(new) => client.attempt(&self.update, (version, &new.value, name, expected)).await,
+            None => client.attempt(&self.delete, (name, expected)).await,
+        };
+        match verdict {
+            // An earlier attempt may have left what this one was to leave.
+            Ok(it) if it.applied || it.version.as_deref() == version => Outcome::Applied,
+            Ok(_) => Outcome::Conflict,
+            Err(error) => Outcome::Unknown(error),
         }
     }
 }

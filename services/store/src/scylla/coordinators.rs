@@ -1,0 +1,109 @@
+//! Steers statements away from a node that has just failed a conditional write.
+//!
+//! On ScyllaDB the driver sends a partition's conditional writes to its first connected replica.
+//! That node may be cut off from its peers, and then every resend would fail as well.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::{Mutex, RwLock};
+use scylla::{
+    cluster::{ClusterState, NodeRef},
+    policies::load_balancing::{FallbackPlan, LoadBalancingPolicy, RoutingInfo},
+    routing::Shard,
+};
+
+use super::node::{NodeId, id_of};
+
+const AVOID_FOR: Duration = Duration::from_secs(30);
+
+/// The driver's usual order of nodes, with those that failed at its end.
+#[derive(Clone, Debug)]
+pub struct Coordinators {
+    usual: Arc<dyn LoadBalancingPolicy>,
+    failures: Arc<RwLock<HashMap<NodeId, Instant>>>,
+}
+
+impl Coordinators {
+    pub fn new(usual: Arc<dyn LoadBalancingPolicy>) -> Self {
+        Self { usual, failures: Arc::default() }
+    }
+
+    /// The policy for one conditional write.
+    pub fn route(&self) -> Arc<Route> {
+        Arc::new(Route { coordinators: self.clone(), taken: Mutex::default() })
+    }
+
+    fn failed_at(&self, node: NodeRef<'_>) -> Option<Instant> {
+        self.failures.read().get(&id_of(node)).copied().filter(|at| at.elapsed() < AVOID_FOR)
+    }
+}
+
+impl LoadBalancingPolicy for Coordinators {
+    fn pick<'a>(
+        &'a self,
+        request: &'a RoutingInfo,
+        cluster: &'a ClusterState,
+    ) -> Option<(NodeRef<'a>, Option<Shard>)> {
+        self.usual.pick(request, cluster).filter(|(node, _)| self.failed_at(node).is_none())
+    }
+
+    fn fallback<'a>(
+        &'a self,
+        request: &'a RoutingInfo,
+        cluster: &'a ClusterState,
+    ) -> FallbackPlan<'a> {
+        let mut plan = Vec::from_iter(self.usual.fallback(request, cluster));
+        // If all have failed, the one that did so longest ago comes first.
+        plan.sort_by_cached_key(|(node, _)| self.failed_at(node));
+        Box::new(plan.into_iter())
+    }
+
+    fn name(&self) -> String {
+        "Coordinators".into()
+    }
+}
+
+/// Remembers where its statement went, which the driver doesn't say after a timeout.
+#[derive(Debug)]
+pub struct Route {
+    coordinators: Coordinators,
+    taken: Mutex<Option<NodeId>>,
+}
+
+impl Route {
+    pub fn avoid_its_coordinator(&self) {
+        let mut failures = self.coordinators.failures.write();
+        failures.retain(|_, at| at.elapsed() < AVOID_FOR);
+        failures.extend(self.taken.lock().map(|node| (node, Instant::now())));
+    }
+
+    fn take(&self, node: NodeRef<'_>) {
+        *self.taken.lock() = Some(id_of(node));
+    }
+}
+
+impl LoadBalancingPolicy for Route {
+    fn pick<'a>(
+        &'a self,
+        request: &'a RoutingInfo,
+        cluster: &'a ClusterState,
+    ) -> Option<(NodeRef<'a>, Option<Shard>)> {
+        self.coordinators.pick(request, cluster).inspect(|(node, _)| self.take(node))
+    }
+
+    fn fallback<'a>(
+        &'a self,
+        request: &'a RoutingInfo,
+        cluster: &'a ClusterState,
+    ) -> FallbackPlan<'a> {
+        Box::new(self.coordinators.fallback(request, cluster).inspect(|(node, _)| self.take(node)))
+    }
+
+    fn name(&self) -> String {
+        "Route".into()
+    }
+}

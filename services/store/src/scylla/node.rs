@@ -1,0 +1,73 @@
+//! Statements for one chosen node.
+
+use std::{sync::Arc, time::Duration};
+
+use scylla::{
+    client::session::Session,
+    cluster::Node,
+    deserialize::row::DeserializeRow,
+    errors::{DbError, ExecutionError, RequestAttemptError},
+    policies::load_balancing::{NodeIdentifier, SingleTargetLoadBalancingPolicy},
+    statement::Statement,
+};
+
+use super::{client::decode, warnings};
+use crate::{Context, Result};
+
+/// A node's host ID.
+pub type NodeId = u128;
+
+pub fn id_of(node: &Node) -> NodeId {
+    node.host_id.as_u128()
+}
+
+/// In the same order in every process.
+pub fn connected(session: &Session) -> Vec<Arc<Node>> {
+    let mut nodes = session.get_cluster_state().get_nodes_info().to_vec();
+    nodes.retain(|node| node.is_connected());
+    nodes.sort_by_key(|node| node.host_id);
+    nodes
+}
+
+/// A statement that no other node may answer.
+pub fn for_node(node: &Arc<Node>, cql: &str) -> Statement {
+    let mut statement = Statement::new(cql);
+    let target = NodeIdentifier::Node(node.clone());
+    statement.set_load_balancing_policy(Some(SingleTargetLoadBalancingPolicy::new(target, None)));
+    statement
+}
+
+/// Reads one of a node's own tables.
+pub async fn ask<R>(session: &Session, node: &Arc<Node>, cql: &str) -> Result<Vec<R>>
+where
+    R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
+{
+    let result = session.query_unpaged(for_node(node, cql), ()).await;
+    decode(result.context(format_args!("node {} failed `{cql}`", node.address))?)
+}
+
+/// Runs DDL on the node that every migration picks: on two Cassandra coordinators, racing
+/// statements would give one table two IDs.
+pub async fn define(session: &Session, cql: &str) -> Result<(), ExecutionError> {
+    let first = connected(session).into_iter().next();
+    let mut statement = first.map_or_else(|| Statement::new(cql), |node| for_node(&node, cql));
+    statement.set_request_timeout(Some(Duration::from_secs(60)));
+    match session.query_unpaged(statement, ()).await {
+        Err(error) if matches!(database_error(&error), Some(DbError::AlreadyExists { .. })) => {
+            Ok(())
+        }
+        result => result.map(|result| warnings::log(&result)),
+    }
+}
+
+/// Whether the statement names a keyspace, a table or a column that can't be used so.
+pub fn is_invalid(error: &ExecutionError) -> bool {
+    matches!(database_error(error), Some(DbError::Invalid))
+}
+
+pub fn database_error(error: &ExecutionError) -> Option<&DbError> {
+    match error {
+        ExecutionError::LastAttemptError(RequestAttemptError::DbError(error, _)) => Some(error),
+        _ => None,
+    }
+}

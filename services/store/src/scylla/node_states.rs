@@ -1,0 +1,179 @@
+//! Tells whether any node may have forgotten a plain write.
+//!
+//! A node that runs has its gossip generation as its state, which rises with each start. One that
+//! is down has another number, which lasts as long as its outage.
+
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use scylla::{client::session::Session, cluster::Node, value::CqlValue};
+
+use super::{
+    dialect::Dialect,
+    node::{self, NodeId, ask, id_of},
+};
+use crate::{Context, Result, sharded::NodeStates};
+
+/// How many nodes are asked about another.
+const WITNESSES: usize = 3;
+/// A living node's heartbeat rises each second.
+const HEARTBEAT_PATIENCE: Duration = Duration::from_secs(3);
+/// ScyllaDB takes longer than this to mark a node as down again.
+const OUTAGE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Set in no generation.
+const DOWN: u64 = 1 << 63;
+
+type Outages = Arc<Mutex<HashMap<NodeId, u64>>>;
+
+pub struct Nodes {
+    session: Arc<Session>,
+    dialect: Dialect,
+    outages: Outages,
+}
+
+/// A node as another knows it.
+pub struct Peer {
+    pub id: NodeId,
+    pub address: IpAddr,
+    pub has_same_schema: bool,
+}
+
+/// The state of a node that we can't reach, if it can be judged.
+#[derive(Clone, Copy)]
+pub struct News(Option<u64>);
+
+impl News {
+    pub fn is_down(self) -> bool {
+        self.0.is_some_and(|state| state & DOWN != 0)
+    }
+}
+
+impl Nodes {
+    pub fn new(session: Arc<Session>, dialect: Dialect) -> Self {
+        Self { session, dialect, outages: Outages::default() }
+    }
+
+    pub async fn states(&self) -> Result<NodeStates> {
+        let cql = "SELECT gossip_generation FROM system.local WHERE key = 'local'";
+        let connected = node::connected(&self.session);
+        let reads: Vec<_> =
+            connected.iter().map(|node| ask::<(Option<i32>,)>(&self.session, node, cql)).collect();
+        let (mut states, mut reached) = (NodeStates::new(), Vec::new());
+        for (node, read) in connected.iter().zip(join_all(reads).await) {
+            if let Ok([(generation,)]) = read.as_deref() {
+                states.insert(name(id_of(node)), generation.map(while_up));
+                reached.push(node.clone());
+            }
+        }
+        let others = self.others(&reached).await?;
+        let news = self.news_of(&others, &reached).await.unwrap_or_else(|error| {
+            tracing::warn!(%error, "can't learn what became of a node of the database");
+            vec![News(None); others.len()]
+        });
+        states.extend(others.iter().zip(news).map(|(peer, News(state))| (name(peer.id), state)));
+        Ok(states)
+    }
+
+    /// The rest of the cluster. The driver's own list can be a minute old, and has no joining node.
+    pub async fn others(&self, nodes: &[Arc<Node>]) -> Result<Vec<Peer>> {
+        let witness = nodes.first().ok_or("no node answers").context("the database failed")?;
+        let local = "SELECT schema_version FROM system.local WHERE key = 'local'";
+        let schema: Vec<(Option<CqlValue>,)> = ask(&self.session, witness, local).await?;
+        let peers = "SELECT peer, host_id, schema_version FROM system.peers";
+        let rows: Vec<(IpAddr, Option<CqlValue>, Option<CqlValue>)> =
+            ask(&self.session, witness, peers).await?;
+        let peers = rows.into_iter().filter_map(|(address, id, theirs)| {
+            let has_same_schema = theirs.is_some() && schema.contains(&(theirs,));
+            Some(Peer { id: id?.as_uuid()?.as_u128(), address, has_same_schema })
+        });
+        Ok(peers.filter(|peer| nodes.iter().all(|node| id_of(node) != peer.id)).collect())
+    }
+
+    /// What some of the `reached` nodes know of each of `peers`.
+    pub async fn news_of(&self, peers: &[Peer], reached: &[Arc<Node>]) -> Result<Vec<News>> {
+        if peers.is_empty() {
+            return Ok(Vec::new());
+        }
+        if self.dialect != Dialect::Cassandra {
+            let up = nodes_seen_up(&self.session, reached).await?;
+            // ScyllaDB tells no other node's generation, so one that runs can't be judged.
+            let news = |peer: &Peer| News((!up.contains(&peer.id)).then(|| self.outage(peer.id)));
+            return Ok(peers.iter().map(news).collect());
+        }
+        let before = last_heartbeats(&self.session, reached).await?;
+        tokio::time::sleep(HEARTBEAT_PATIENCE).await;
+        let after = last_heartbeats(&self.session, reached).await?;
+        let news = |peer: &Peer| {
+            let (generation, beat) = after.get(&peer.address).copied().unwrap_or_default();
+            let is_up = before.get(&peer.address) != after.get(&peer.address);
+            let while_down = DOWN | while_up(generation) << 32 | u64::from(beat.cast_unsigned());
+            News(Some(if is_up { while_up(generation) } else { while_down }))
+        };
+        Ok(peers.iter().map(news).collect())
+    }
+
+    /// A number for as long as a node stays down. It is watched meanwhile, since it could come
+    /// back, acknowledge a write and crash between two looks.
+    fn outage(&self, node: NodeId) -> u64 {
+        *self.outages.lock().entry(node).or_insert_with(|| {
+            tokio::spawn(watch_outage(Arc::downgrade(&self.session), self.outages.clone(), node));
+            DOWN | rand::random::<u64>()
+        })
+    }
+}
+
+fn name(node: NodeId) -> String {
+    format!("{node:032x}")
+}
+
+fn while_up(generation: i32) -> u64 {
+    generation.cast_unsigned().into()
+}
+
+/// On Cassandra: the latest generation and heartbeat that any witness has heard from each node.
+async fn last_heartbeats(
+    session: &Session,
+    reached: &[Arc<Node>],
+) -> Result<HashMap<IpAddr, (i32, i32)>> {
+    let cql = "SELECT address, generation, heartbeat FROM system_views.gossip_info";
+    let mut latest = HashMap::new();
+    for witness in reached.iter().take(WITNESSES) {
+        let rows: Vec<(IpAddr, Option<i32>, Option<i32>)> = ask(session, witness, cql).await?;
+        for (address, generation, beat) in rows {
+            let known = latest.entry(address).or_insert((0, 0));
+            *known = (generation.unwrap_or(0), beat.unwrap_or(0)).max(*known);
+        }
+    }
+    Ok(latest)
+}
+
+/// On ScyllaDB: the nodes that any witness doesn't hold to be down.
+async fn nodes_seen_up(session: &Session, reached: &[Arc<Node>]) -> Result<Vec<NodeId>> {
+    reached.first().ok_or("no node answers").context("the database failed")?;
+    let mut up = Vec::new();
+    for witness in reached.iter().take(WITNESSES) {
+        let rows: Vec<(Option<CqlValue>, Option<bool>)> =
+            ask(session, witness, "SELECT host_id, up FROM system.cluster_status").await?;
+        let rows = rows.into_iter().filter(|(_, up)| *up != Some(false));
+        up.extend(rows.filter_map(|(id, _)| Some(id?.as_uuid()?.as_u128())));
+    }
+    Ok(up)
+}
+
+async fn watch_outage(session: Weak<Session>, outages: Outages, node: NodeId) {
+    loop {
+        tokio::time::sleep(OUTAGE_CHECK_INTERVAL).await;
+        let Some(session) = session.upgrade() else { break };
+        let up = nodes_seen_up(&session, &node::connected(&session)).await;
+        if !up.is_ok_and(|up| !up.contains(&node)) {
+            break;
+        }
+    }
+    outages.lock().remove(&node);
+}
