@@ -2,7 +2,10 @@
 
 use anyhow::Context;
 use clap::Args;
-use keywell_store::{Store, scylla::{SCHEMA_VERSION, ScyllaStore, migrate}};
+use keywell_store::{
+    Store,
+    scylla::{SCHEMA_VERSION, ScyllaStore, migrate},
+};
 
 use crate::settings::ScyllaArgs;
 

@@ -95,8 +95,7 @@ fn read_position(reader: &mut Reader<'_>) -> Result<Position, FormatError> {
     if !(1..=MAX_LOGS.into()).contains(&count) {
         return Err(DAMAGED);
     }
-    let entry = |_| reader.number::<i64>().map(i64::unsigned_abs);
-    Ok(Position { series, logs: (0..count).map(entry).collect::<Result<_, _>>()? })
+    Ok(Position { series, logs: (0..count).map(|_| reader.varint()).collect::<Result<_, _>>()? })
 }
 
 impl Origin {

@@ -43,7 +43,9 @@ pub async fn create(
     for option in dialect.keyspace_options() {
         created = define(session, &format!("{create}{option}")).await;
         match &created {
-            Err(error) if is_refusal(error) => tracing::warn!(%error, "refused: `{create}{option}`"),
+            Err(error) if is_refusal(error) => {
+                tracing::warn!(%error, "refused: `{create}{option}`")
+            }
             _ => break,
         }
     }

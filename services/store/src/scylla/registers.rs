@@ -3,7 +3,10 @@
 use bytes::Bytes;
 use keywell_domain::{FormatError, Version};
 
-use super::{client::{Client, Conditional, Plain}, dialect::Dialect};
+use super::{
+    client::{Client, Conditional, Plain},
+    dialect::Dialect,
+};
 use crate::{NamePage, Outcome, Register, Result};
 
 /// Of tokens in one read of a scan.
@@ -39,7 +42,8 @@ impl Registers {
         let Some((stored_version, value)) = row else {
             return Ok(None);
         };
-        let version = stored_version[..].try_into().map_err(|_| FormatError::Damaged("a version"))?;
+        let version =
+            stored_version[..].try_into().map_err(|_| FormatError::Damaged("a version"))?;
         Ok(Some(Register { version: Version(version), value: value.unwrap_or_default() }))
     }
 

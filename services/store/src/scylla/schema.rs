@@ -32,7 +32,10 @@ pub struct Migration {
 /// Makes the keyspace fit for [`SCHEMA_VERSION`]. It may stop half-way, or race another.
 ///
 /// `replication_factor` applies to each datacenter, and only if the keyspace is new.
-pub async fn migrate(config: &ScyllaConfig, replication_factor: Option<usize>) -> Result<Migration> {
+pub async fn migrate(
+    config: &ScyllaConfig,
+    replication_factor: Option<usize>,
+) -> Result<Migration> {
     let (session, name) = (config.session().await?, &config.keyspace);
     let before = ledger::read(&session, name).await?;
     if !matches!(before, Stage::Empty | Stage::Older(_)) {

@@ -1,11 +1,12 @@
 //! A store under test, which can be opened again.
 
-use std::{env, sync::Arc};
+use std::{env, sync::Arc, time::Duration};
 
 use keywell_store::{
     Store,
     embedded::EmbeddedStore,
-    scylla::{ScyllaConfig, ScyllaStore, migrate},
+    scylla::{ScyllaConfig, ScyllaDatabase, migrate},
+    sharded::{Role, ShardedSettings, ShardedStore},
 };
 use tempfile::TempDir;
 
@@ -41,7 +42,19 @@ impl Backend {
             Self::Embedded(folder) => {
                 Arc::new(EmbeddedStore::open(folder.path(), CACHE_BYTES).unwrap())
             }
-            Self::Cluster(config) => Arc::new(ScyllaStore::connect(config).await.unwrap()),
+            Self::Cluster(config) => {
+                // Every test's store appends to the same logs, and checkpoints them.
+                let settings = ShardedSettings {
+                    cache_bytes: CACHE_BYTES,
+                    sync_period: Duration::from_millis(100),
+                    role: Role::Replica,
+                    ..ShardedSettings::DEFAULT
+                };
+                let database = Arc::new(ScyllaDatabase::connect(config).await.unwrap());
+                let store = ShardedStore::new(database, settings, None);
+                store.start(0).await.unwrap();
+                Arc::new(store)
+            }
         }
     }
 
