@@ -117,7 +117,15 @@ impl AdminService for Admin {
     ) -> Reply<v1::DescribeStoreResponse> {
         let (registration_id, restore_epoch) =
             self.keys.binding_and_epoch().await.map_err(status)?;
-        Ok(Response::new(v1::DescribeStoreResponse { registration_id, restore_epoch }))
+        let mut store =
+            v1::DescribeStoreResponse { registration_id, restore_epoch, ..Default::default() };
+        if let Some(report) = self.keys.describe_logs().await.map_err(status)? {
+            store.logs = (report.logs.into_iter())
+                .map(|log| v1::LogState { owner: log.owner, entries_behind: log.entries_behind })
+                .collect();
+            (store.replicas, store.unreachable_replicas) = (report.replicas, report.unreachable);
+        }
+        Ok(Response::new(store))
     }
 
     async fn inspect_device(

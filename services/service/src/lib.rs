@@ -18,7 +18,7 @@ pub use self::{
     feed::{Cursor, Feed, FeedBatch, Reminders, ResyncProgress, Shard},
     keys::{
         BackfillPage, DevicePage, Forwarding, Homeserver, KeyService, ListedDevice, Settings,
-        Uploader, check_binding, raise_epoch, rebind, retire, stored_epoch,
+        Uploader, binding_and_epoch, check_binding, raise_epoch, rebind, retire, stored_epoch,
     },
     registration::{
         Ownership, Registration, RegistrationError, RegistrationOptions, Token, bearer,

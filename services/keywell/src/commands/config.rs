@@ -63,16 +63,20 @@ pub fn run(
     Ok(())
 }
 
-fn check_addresses(ServeArgs { listeners, .. }: &ServeArgs) -> anyhow::Result<()> {
+fn check_addresses(args: &ServeArgs) -> anyhow::Result<()> {
+    let listeners = &args.listeners;
     let http = ("--http-listen", listeners.http_listen);
     let grpc = ("--grpc-listen", listeners.grpc_listen);
     let admin = ("--admin-listen", listeners.admin_listen);
+    let peer = ("--peer-port", args.peer_listen());
     // `[::]` takes the port on IPv4 addresses too.
     let covers = |a: SocketAddr, b: SocketAddr| {
         let (a, b) = (a.ip().to_canonical(), b.ip().to_canonical());
         a == b || (a.is_unspecified() && (a.is_ipv6() || b.is_ipv4()))
     };
-    for ((one, a), (other, b)) in [(http, grpc), (http, admin), (grpc, admin)] {
+    for ((one, a), (other, b)) in
+        [(http, grpc), (http, admin), (grpc, admin), (http, peer), (grpc, peer), (admin, peer)]
+    {
         ensure!(
             a.port() != b.port() || a.port() == 0 || !(covers(a, b) || covers(b, a)),
             "{one} {a} and {other} {b} must differ: give each a port of its own"

@@ -1,13 +1,16 @@
 //! `keywell migrate`.
 
+use std::sync::Arc;
+
 use anyhow::Context;
 use clap::Args;
 use keywell_store::{
     Store,
-    scylla::{SCHEMA_VERSION, ScyllaStore, migrate},
+    scylla::{SCHEMA_VERSION, ScyllaDatabase, migrate},
+    sharded::ShardedStore,
 };
 
-use crate::settings::ScyllaArgs;
+use crate::settings::{ScyllaArgs, log_shards};
 
 #[derive(Args)]
 pub struct MigrateArgs {
@@ -15,7 +18,7 @@ pub struct MigrateArgs {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     replication_factor: Option<u8>,
     /// Change the number of shard logs. Stop every replica first [default: as it is, or 4]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=256))]
+    #[arg(long, value_name = "N", value_parser = log_shards())]
     log_shards: Option<u32>,
     #[command(flatten)]
     scylla: ScyllaArgs,
@@ -35,7 +38,8 @@ pub async fn run(args: MigrateArgs) -> anyhow::Result<()> {
         );
     }
     if let Some(logs) = args.log_shards {
-        let store = ScyllaStore::connect(&config).await?;
+        let database = Arc::new(ScyllaDatabase::connect(&config).await?);
+        let store = ShardedStore::new(database, args.scylla.sharded_settings(), None);
         store.change_logs(logs).await.context("can't change --log-shards")?;
         store.close().await;
         println!("Keyspace {keyspace} has {logs} shard logs.");

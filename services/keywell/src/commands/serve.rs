@@ -9,7 +9,7 @@ use keywell_gateway::HttpHomeserver;
 use keywell_grpc::{GrpcSettings, Health};
 use keywell_service::{KeyService, Registration, RelayControl, Token, check_binding};
 use keywell_signing::Signing;
-use keywell_store::{Store, sharded::Role};
+use keywell_store::Store;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -19,7 +19,7 @@ use crate::{
     server::{
         admin,
         listener::{ConnectionLimits, Listener},
-        local, readiness, request_id, rotation,
+        local, peers, readiness, request_id, rotation,
         shutdown::Shutdown,
         signing,
     },
@@ -46,7 +46,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     ));
 
     let lock = args.store.scylla.config()?.is_none().then(|| args.store.lock()).transpose()?;
-    let (store, store_name) = args.store.open_as(Role::Replica).await?;
+    let (store, store_name) = peers::open_store(&args).await?;
     let keys = start_keys(&args, &store, &registration)
         .await
         .with_context(|| format!("can't serve from {store_name}"))?;

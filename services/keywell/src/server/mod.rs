@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod listener;
 pub mod local;
+pub mod peers;
 pub mod readiness;
 pub mod request_id;
 pub mod rotation;

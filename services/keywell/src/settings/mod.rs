@@ -4,6 +4,7 @@ mod home;
 mod limits;
 mod nodes;
 mod registration;
+mod replicas;
 mod secrets;
 mod sources;
 mod store;
@@ -27,9 +28,10 @@ use keywell_signing::MasterKeys;
 use self::{limits::LimitArgs, values::duration};
 pub use self::{
     registration::RegistrationArgs,
+    replicas::log_shards,
     secrets::{ListenerName, ListenerTls, Tokens},
     sources::parse,
-    store::{ScyllaArgs, StoreArgs},
+    store::{ScyllaArgs, StoreArgs, keyspace_name},
     upstreams::{RelayArgs, UpstreamArgs},
     values::{address, reachable},
     variables::unknown_variables,
@@ -61,6 +63,8 @@ pub enum LogFormat {
 pub struct ServeArgs {
     #[command(flatten)]
     pub store: StoreArgs,
+    #[command(flatten)]
+    pub replicas: replicas::ReplicaArgs,
     #[command(flatten)]
     pub registration: RegistrationArgs,
     #[command(flatten)]
@@ -167,6 +171,12 @@ pub fn read_master_keys(file: &Path) -> anyhow::Result<MasterKeys> {
 }
 
 impl ServeArgs {
+    pub fn peer_listen(&self) -> SocketAddr {
+        let mut address = self.listeners.grpc_listen;
+        address.set_port(self.replicas.peer_port);
+        address
+    }
+
     pub fn service_settings(&self) -> Settings {
         Settings {
             limits: self.limits.domain_limits(),

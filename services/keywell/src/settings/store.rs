@@ -4,6 +4,7 @@ use std::{
     fs::{File, TryLockError},
     path::PathBuf,
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -16,12 +17,12 @@ use keywell_store::{
     Store,
     embedded::EmbeddedStore,
     scylla::{ScyllaConfig, ScyllaDatabase},
-    sharded::{Role, ShardedSettings, ShardedStore},
+    sharded::{ShardedSettings, ShardedStore},
 };
 
 use super::{
     nodes,
-    values::{bytes, count, secret},
+    values::{bytes, count, positive_duration, secret},
 };
 
 #[derive(Args, Clone)]
@@ -71,6 +72,14 @@ pub struct ScyllaArgs {
     /// Statements that one replica has in flight
     #[arg(long, default_value_t = 256, value_name = "N", value_parser = count(1, 100_000))]
     scylla_max_in_flight: usize,
+    /// At least the nodes' commit log sync period. With less, a node's crash can reissue keys
+    #[arg(long, default_value = "10s", value_name = "TIME", value_parser = positive_duration)]
+    scylla_sync_period: Duration,
+}
+
+/// For people.
+pub fn keyspace_name(config: &ScyllaConfig) -> String {
+    format!("keyspace {} on {}", config.keyspace, config.nodes.join(","))
 }
 
 impl StoreArgs {
@@ -93,18 +102,16 @@ impl StoreArgs {
         Ok(folder)
     }
 
-    /// The store for an operator's command, and its name for people.
-    pub async fn open(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
-        self.open_as(Role::Command).await
+    pub fn sharded_settings(&self) -> ShardedSettings {
+        ShardedSettings { cache_bytes: self.cache_bytes, ..self.scylla.sharded_settings() }
     }
 
-    pub async fn open_as(&self, role: Role) -> anyhow::Result<(Arc<dyn Store>, String)> {
+    /// The store for an operator's command, and its name for people.
+    pub async fn open(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
         if let Some(config) = self.scylla.config()? {
-            let name = format!("keyspace {} on {}", config.keyspace, config.nodes.join(","));
             let database = Arc::new(ScyllaDatabase::connect(&config).await?);
-            let settings =
-                ShardedSettings { cache_bytes: self.cache_bytes, role, ..ShardedSettings::DEFAULT };
-            return Ok((Arc::new(ShardedStore::new(database, settings, None)), name));
+            let store = ShardedStore::new(database, self.sharded_settings(), None);
+            return Ok((Arc::new(store), keyspace_name(&config)));
         }
         let folder = self.embedded_folder();
         let store = tokio::task::block_in_place(|| EmbeddedStore::open(&folder, self.cache_bytes))?;
@@ -113,6 +120,10 @@ impl StoreArgs {
 }
 
 impl ScyllaArgs {
+    pub fn sharded_settings(&self) -> ShardedSettings {
+        ShardedSettings { sync_period: self.scylla_sync_period, ..ShardedSettings::DEFAULT }
+    }
+
     /// A longer queue for the database would only run into timeouts, which burn keys.
     pub fn usual_pending_operations(&self) -> Option<u32> {
         (!self.scylla_nodes.is_empty()).then_some(16 * self.scylla_max_in_flight as u32)

@@ -34,9 +34,18 @@ pub async fn check_binding(store: &dyn Store, id: Option<&str>, is_on_trial: boo
 impl KeyService {
     /// The `id` of the registration that the store belongs to, and its restore epoch.
     pub async fn binding_and_epoch(&self) -> Result<(Option<String>, u64)> {
-        let store = &*self.executor.store;
-        Ok((Binding::read(store, REGISTER).await?.value, stored_epoch(store).await?))
+        binding_and_epoch(&*self.executor.store).await
     }
+
+    /// The logs and the replicas of a store that has them.
+    pub async fn describe_logs(&self) -> Result<Option<keywell_store::LogsReport>> {
+        Ok(self.executor.store.describe_logs().await?)
+    }
+}
+
+/// As [`KeyService::binding_and_epoch`], for a store that is not started.
+pub async fn binding_and_epoch(store: &dyn Store) -> Result<(Option<String>, u64)> {
+    Ok((Binding::read(store, REGISTER).await?.value, stored_epoch(store).await?))
 }
 
 /// Gives the store to the registration `id`, or to none, and returns whose it was.

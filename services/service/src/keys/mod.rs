@@ -29,7 +29,7 @@ use self::{
     purge::Suspects,
 };
 pub use self::{
-    binding::{check_binding, rebind},
+    binding::{binding_and_epoch, check_binding, rebind},
     epoch::{raise_epoch, retire, stored_epoch},
     forwarding::{BackfillPage, Forwarding},
     homeserver::Homeserver,

@@ -155,6 +155,11 @@ impl ShardedStore {
         self.startup().change_logs(logs).await
     }
 
+    /// Whether anything has made the logs yet. [`Store::start`] would.
+    pub async fn has_logs(&self) -> Result<bool> {
+        Ok(self.0.database.read_register(LAYOUT).await?.is_some())
+    }
+
     fn startup(&self) -> Startup<'_> {
         Startup { database: &self.0.database, settings: &self.0.settings }
     }

@@ -1,7 +1,8 @@
 //! Checks of the store and the registration.
 
 use keywell_proto::v1;
-use keywell_service::Registration;
+use keywell_service::{Registration, binding_and_epoch};
+use keywell_store::scylla::ScyllaStore;
 
 use super::{Failure, Finding, Report, failure};
 use crate::{
@@ -10,7 +11,8 @@ use crate::{
     settings::ServeArgs,
 };
 
-pub async fn store(args: &ServeArgs) -> Finding {
+/// Leaves in `described` what the store says of itself.
+pub async fn store(args: &ServeArgs, described: &mut v1::DescribeStoreResponse) -> Finding {
     let unusable = |error: anyhow::Error| {
         let fix = "Do what the symptom says, or correct --data-dir or the --scylla flags.";
         failure(
@@ -27,11 +29,18 @@ pub async fn store(args: &ServeArgs) -> Finding {
             args.store.data_dir.display()
         ));
     }
+    if let Some(store) = without_logs(args).await.map_err(unusable)? {
+        fits_settings(&store, args)?;
+        return Ok("it answers, and the first replica to start will make its logs".into());
+    }
     let operator = OperatorArgs::of(args).connect().await.map_err(unusable)?;
     match operator.admin().describe_store(v1::DescribeStoreRequest {}).await {
         // A replica of the first release.
         Err(status) if status.code() == tonic::Code::Unimplemented => {}
-        store => fits_settings(store.map_err(|status| unusable(plainly(status)))?.get_ref(), args)?,
+        store => {
+            *described = store.map_err(|status| unusable(plainly(status)))?.into_inner();
+            fits_settings(described, args)?;
+        }
     }
     let backlog =
         operator.admin().list_transactions(v1::ListTransactionsRequest { limit: 1 }).await;
@@ -44,6 +53,17 @@ pub async fn store(args: &ServeArgs) -> Finding {
         ));
     }
     Ok(format!("it answers, and {} transactions are waiting", backlog.backlog_transactions))
+}
+
+/// A keyspace that has no logs yet. Opening it as a command does would fail, or fix their number.
+async fn without_logs(args: &ServeArgs) -> anyhow::Result<Option<v1::DescribeStoreResponse>> {
+    let Some(config) = args.store.scylla.config()? else { return Ok(None) };
+    let store = ScyllaStore::connect(&config).await?;
+    if store.has_logs().await? {
+        return Ok(None);
+    }
+    let (registration_id, restore_epoch) = binding_and_epoch(&store).await?;
+    Ok(Some(v1::DescribeStoreResponse { registration_id, restore_epoch, ..Default::default() }))
 }
 
 fn fits_settings(store: &v1::DescribeStoreResponse, args: &ServeArgs) -> Result<(), Failure> {

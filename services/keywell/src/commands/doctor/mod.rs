@@ -3,6 +3,7 @@
 mod bridge;
 mod certificates;
 mod local;
+mod logs;
 mod remote;
 
 use std::{io::Write, sync::Arc};
@@ -83,7 +84,9 @@ impl Report {
 
 pub async fn run(DoctorArgs { probe_user, serve }: DoctorArgs) -> anyhow::Result<()> {
     let mut report = Report::default();
-    report.add("store and schema", local::store(&serve).await);
+    let mut store = Default::default();
+    report.add("store and schema", local::store(&serve, &mut store).await);
+    logs::check(&mut report, &store, &serve).await;
     match local::registration(&serve) {
         Ok(registration) => {
             let registration = Arc::new(registration);

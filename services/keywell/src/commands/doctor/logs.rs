@@ -1,0 +1,41 @@
+//! Checks of a cluster's logs, their checkpoints, and the replicas that own them.
+
+use futures_util::future::join_all;
+use keywell_proto::v1::DescribeStoreResponse;
+
+use super::{Finding, Report, failure};
+use crate::settings::ServeArgs;
+
+/// Checks nothing on the embedded store, or before a replica has made the logs.
+pub async fn check(report: &mut Report, store: &DescribeStoreResponse, args: &ServeArgs) {
+    if store.logs.is_empty() {
+        return;
+    }
+    report.add("logs", logs(store, args));
+    let answers = join_all(store.replicas.iter().map(|it| keywell_peers::is_awake(it))).await;
+    for (address, _) in store.replicas.iter().zip(answers).filter(|(_, is_awake)| !is_awake) {
+        let warning = format!(
+            "the one at {address} doesn't answer from here. If it runs, check that the other \
+             replicas can reach its --peer-port: without that, claims are slower"
+        );
+        Report::warn("replicas", &warning);
+    }
+}
+
+fn logs(store: &DescribeStoreResponse, args: &ServeArgs) -> Finding {
+    let count = store.logs.len();
+    if let Some(own) = args.replicas.log_shards.filter(|own| *own as usize != count) {
+        return Err(failure(
+            format!("The store has {count} logs, and --log-shards is {own}."),
+            "keywell refuses to start.",
+            format!(
+                "Leave --log-shards out, or stop every replica and run `keywell migrate --log-shards {own}`."
+            ),
+        ));
+    }
+    let behind = store.logs.iter().map(|log| log.entries_behind).max().unwrap_or(0);
+    Ok(format!(
+        "{count} logs, with checkpoints at most {behind} entries behind, and {} replicas that forward",
+        store.replicas.len()
+    ))
+}

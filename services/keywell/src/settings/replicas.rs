@@ -1,0 +1,22 @@
+//! How replicas on ScyllaDB share the work.
+
+use clap::{Args, builder::BoolishValueParser};
+
+#[derive(Args)]
+#[command(next_help_heading = "Replicas on ScyllaDB")]
+pub struct ReplicaArgs {
+    /// The number of logs. It must be the stored one, which `migrate` changes [default: as stored, or 4]
+    #[arg(long, value_name = "N", value_parser = log_shards())]
+    pub log_shards: Option<u32>,
+    /// Send each log's work to the one replica that owns it
+    #[arg(long, default_value = "on", value_name = "on|off", action = clap::ArgAction::Set,
+          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub forwarding: bool,
+    /// Where the other replicas call this one, on the address of --grpc-listen. 0 is any free port
+    #[arg(long, default_value_t = 0, value_name = "PORT")]
+    pub peer_port: u16,
+}
+
+pub fn log_shards() -> clap::builder::RangedI64ValueParser<u32> {
+    clap::value_parser!(u32).range(1..=i64::from(keywell_store::sharded::MAX_LOGS))
+}
