@@ -28,6 +28,13 @@ autoscaling:
   enabled: true
 networkPolicy:
   enabled: true
+  egress:
+    # CQL and its shard-aware port, which the driver dials by itself; then both under TLS.
+    - to: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: scylla}}}]
+      ports: [{port: 9042}, {port: 19042}, {port: 9142}, {port: 19142}]
+    # The homeserver and the bridge.
+    - to: [{podSelector: {}}]
+      ports: [{port: 8008}, {port: 29318}]
 monitoring:
   serviceMonitor: true
   alerts: true

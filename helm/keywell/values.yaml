@@ -15,7 +15,7 @@ fullnameOverride: ""
 settings:
   server-name: localhost
   log-format: json
-  # On ScyllaDB, drain-delay defaults to 10s, and grpc-max-connection-age to 10m.
+  # On ScyllaDB, drain-delay defaults to 10s, grpc-max-connection-age to 10m, and peer-port to 8473.
 
 # The flags that name a file, each with a key of an existing Secret. ScyllaDB needs `registration`;
 # the embedded store generates one if there is none. For example:
@@ -47,6 +47,8 @@ migration:
   enabled: true
   # For a new keyspace. 0 means 3, or every node if there are fewer.
   replicationFactor: 0
+  # Let the migration apply a new settings.log-shards. Stop every replica first.
+  changeLogShards: false
 autoscaling:
   enabled: false
   minReplicas: 3
@@ -93,7 +95,7 @@ networkPolicy:
   httpFrom: [{podSelector: {}}]
   grpcFrom: [{podSelector: {}}]
   adminFrom: [{namespaceSelector: {}}]
-  # Egress rules, beside one for DNS. With none, egress is open.
+  # Egress rules, beside those for DNS and for the other replicas. With none, egress is open.
   egress: []
 
 # The first two need the Prometheus operator, and the third Grafana's sidecar.

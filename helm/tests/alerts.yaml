@@ -222,3 +222,61 @@ tests:
       - expr: count(ALERTS{alertname="KeywellSetAsideFull", alertstate="firing"})
         eval_time: 45m
         exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_checkpoint_age_seconds', values: 0+60x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellCheckpointsBehind", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_checkpoint_age_seconds', values: 70x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellCheckpointsBehind", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_log_fill_ratio', values: 0.8x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellLogsFilling", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_log_fill_ratio', values: 0.7x42 0.8x17}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellLogsFilling", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_forwarded_total{outcome="failed"}', values: 0+10x60}
+      - {series: 'keywell_forwarded_total{outcome="answered"}', values: 0+90x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellForwardingFailing", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_forwarded_total{outcome="failed"}', values: 0+4x60}
+      - {series: 'keywell_forwarded_total{outcome="answered"}', values: 0+96x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellForwardingFailing", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_peers_unreachable', values: 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellPeersUnreachable", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_peers_unreachable', values: 0x39 1x3 0x16}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellPeersUnreachable", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []

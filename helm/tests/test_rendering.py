@@ -161,6 +161,33 @@ class Rendering(unittest.TestCase):
         self.assertTrue(all(rule["from"] for rule in rules))
         self.assertNotIn([{"port": "grpc"}], [rule.get("ports") for rule in rules])
 
+    def test_the_policy_lets_replicas_call_each_other(self) -> None:
+        closed = {"networkPolicy": {"enabled": True, "egress": [{"ports": [{"port": 9042}]}]}}
+        for settings, port in [({}, 8473), ({"peer-port": 7000}, 7000)]:
+            documents = render(SCYLLA | closed | {"settings": SCYLLA["settings"] | settings})
+            container = pods(documents)["keywell"]["containers"][0]
+            self.assertIn({"name": "KEYWELL_PEER_PORT", "value": str(port)}, container["env"])
+            self.assertIn({"name": "peer", "containerPort": port}, container["ports"])
+            policy = next(it for it in documents if it["kind"] == "NetworkPolicy")["spec"]
+            replicas = {"podSelector": policy["podSelector"]}
+            self.assertIn({"ports": [{"port": port}], "to": [replicas]}, policy["egress"])
+            (own,) = [rule["from"][0] for rule in policy["ingress"] if "ports" not in rule]
+            labels = own["podSelector"]["matchLabels"].items()
+            self.assertLessEqual(labels, policy["podSelector"]["matchLabels"].items())
+
+    def test_the_example_reaches_every_port_of_the_operator(self) -> None:
+        rules = of_kind("example", "NetworkPolicy")["spec"]["egress"]
+        ports = {port["port"] for rule in rules for port in rule["ports"]}
+        self.assertLessEqual({9042, 9142, 19042, 19142}, ports)
+
+    def test_the_hook_changes_the_number_of_logs_only_when_told_to(self) -> None:
+        values = SCYLLA | {"settings": SCYLLA["settings"] | {"log-shards": 8}}
+        variable = {"name": "KEYWELL_LOG_SHARDS", "value": "8"}
+        for is_told in [False, True]:
+            rendered = pods(render(values | {"migration": {"changeLogShards": is_told}}))
+            self.assertIn(variable, rendered["keywell"]["containers"][0]["env"])
+            self.assertEqual(variable in rendered["migrate"]["containers"][0]["env"], is_told)
+
     def test_the_rules_are_those_that_promtool_tests(self) -> None:
         self.assertEqual(of_kind("alerts alone", "PrometheusRule")["spec"], TESTED_RULES)
 
@@ -187,6 +214,7 @@ class Rendering(unittest.TestCase):
             ({"replicaCount": 2}, "one replica"),
             (SCYLLA | {"replicas": 2, "replicaCount": 3}, "differ"),
             ({"ingress": {"enabled": True}}, "ingress.hosts"),
+            ({"settings": {"peer-port": 0}}, "peer-port"),
             ({"replica": 1}, "replica"),
             ({"settings": {"brigde-url": "x"}}, "brigde-url"),
             ({"settings": {"grpc-token": "in the clear"}}, "grpc-token"),

@@ -112,3 +112,33 @@ groups:
         annotations:
           summary: A changed token or certificate is not in use
           runbook: docs/monitoring.md#keywellsecretsstale
+      - alert: KeywellCheckpointsBehind
+        expr: max by (namespace, job) (keywell_checkpoint_age_seconds) > 300
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A change has waited over five minutes for a checkpoint
+          runbook: docs/monitoring.md#keywellcheckpointsbehind
+      - alert: KeywellLogsFilling
+        expr: max by (namespace, job) (keywell_log_fill_ratio) >= 0.75
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Writes are slowed, because checkpoints don't keep up
+          runbook: docs/monitoring.md#keywelllogsfilling
+      - alert: KeywellForwardingFailing
+        expr: |-
+          sum by (namespace, job) (rate(keywell_forwarded_total{outcome="failed"}[5m]))
+          / sum by (namespace, job) (rate(keywell_forwarded_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 5% of calls between replicas fail
+          runbook: docs/monitoring.md#keywellforwardingfailing
+      - alert: KeywellPeersUnreachable
+        expr: max by (namespace, job) (max_over_time(keywell_peers_unreachable[2m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A replica can't reach another
+          runbook: docs/monitoring.md#keywellpeersunreachable

@@ -13,6 +13,10 @@
 {{- .Values.service.port | default 8470 -}}
 {{- end }}
 
+{{- define "keywell.peerPort" -}}
+{{- index .Values.settings "peer-port" | default 8473 | int -}}
+{{- end }}
+
 {{- define "keywell.serviceAccount" -}}
 {{- $account := .Values.serviceAccount | default dict -}}
 {{- $account.name | default (ternary (include "keywell.name" .) "" (not (not $account.create))) -}}

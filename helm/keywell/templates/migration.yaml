@@ -1,6 +1,8 @@
 {{- if and (include "keywell.onScylla" .) .Values.migration.enabled }}
 {{- $secrets := pick .Values.secrets "scylla-password-file" "scylla-ca-file" "scylla-cert-file" "scylla-key-file" }}
-{{- $pod := dict "root" . "component" "migration" "secrets" $secrets "settings" .Values.settings }}
+{{- /* The hook runs while the old replicas serve, and a new number of logs needs them stopped. */}}
+{{- $settings := ternary .Values.settings (omit .Values.settings "log-shards") (not (not .Values.migration.changeLogShards)) }}
+{{- $pod := dict "root" . "component" "migration" "secrets" $secrets "settings" $settings }}
 apiVersion: batch/v1
 kind: Job
 metadata:

@@ -10,6 +10,7 @@ spec:
     matchLabels: {{- include "keywell.serverLabels" . | nindent 6 }}
   policyTypes: [Ingress{{ if $policy.egress }}, Egress{{ end }}]
   ingress:
+    # Every port, and so the one that replicas call each other on.
     - from:
         - podSelector:
             matchLabels: {{- include "keywell.releaseLabels" . | nindent 14 }}
@@ -23,6 +24,12 @@ spec:
   {{- with $policy.egress }}
   egress:
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
+    {{- if include "keywell.onScylla" $ }}
+    - ports: [{port: {{ include "keywell.peerPort" $ }}}]
+      to:
+        - podSelector:
+            matchLabels: {{- include "keywell.serverLabels" $ | nindent 14 }}
+    {{- end }}
     {{- toYaml . | nindent 4 }}
   {{- end }}
 {{- end }}

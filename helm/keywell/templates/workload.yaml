@@ -14,7 +14,7 @@
 {{- end }}
 {{- $settings := deepCopy .Values.settings }}
 {{- if $onScylla }}
-{{- $settings = merge $settings (dict "drain-delay" "10s" "grpc-max-connection-age" "10m") }}
+{{- $settings = merge $settings (dict "drain-delay" "10s" "grpc-max-connection-age" "10m" "peer-port" (include "keywell.peerPort" .)) }}
 {{- end }}
 {{- $_ := set $settings "data-dir" (printf "/var/lib/keywell/%s" .Values.persistence.folder | clean) }}
 {{- range $name, $port := dict "http" 8470 "grpc" 8471 "admin" 8472 }}
@@ -89,6 +89,9 @@ spec:
             - {name: http, containerPort: 8470}
             - {name: grpc, containerPort: 8471}
             - {name: admin, containerPort: 8472}
+            {{- if $onScylla }}
+            - {name: peer, containerPort: {{ include "keywell.peerPort" . }}}
+            {{- end }}
           {{- $healthz := dict "path" "/healthz" "port" "admin" }}
           {{- $probes := dict
             "startupProbe" (dict "httpGet" $healthz "periodSeconds" 1 "failureThreshold" 60)

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use keywell_testkit::{Backend, Bridge, Deployment, Process};
+use keywell_testkit::{Backend, Bridge, Deployment, Process, on_both_stores};
 
 use crate::{BINARY, serve};
 
@@ -15,15 +15,23 @@ fn words<'a>(text: &'a str, prefix: &str, punctuation: char) -> BTreeSet<&'a str
     words.filter(|word| word.len() > prefix.len() && word.starts_with(prefix)).collect()
 }
 
-#[tokio::test]
-async fn every_metric_that_is_used_is_live_and_every_live_one_is_documented() {
+/// The metrics that only replicas on a cluster have.
+const OF_CLUSTERS: [&str; 5] =
+    ["keywell_log", "keywell_checkpoint", "keywell_row_", "keywell_forwarded_", "keywell_peers_"];
+
+on_both_stores!(every_metric_that_is_used_is_live_and_every_live_one_is_documented);
+
+async fn every_metric_that_is_used_is_live_and_every_live_one_is_documented(backend: Backend) {
     let bridge = Bridge::start().await;
-    let metrics = serve(Backend::Embedded, &[&bridge.flag()]).await.metrics().await;
+    let metrics = serve(backend, &[&bridge.flag()]).await.metrics().await;
     let samples = Vec::from_iter(metrics.lines().filter(|line| !line.starts_with('#'))).join("\n");
     let live = words(&samples, "keywell_", '_');
     for file in ["dashboard.json", "alerts.yaml"] {
         let text = read(&format!("helm/keywell/files/{file}"));
-        let used = words(&text, "keywell_", '_');
+        let mut used = words(&text, "keywell_", '_');
+        if backend == Backend::Embedded {
+            used.retain(|name| !OF_CLUSTERS.iter().any(|prefix| name.starts_with(prefix)));
+        }
         assert!(used.len() >= 10 && used.is_subset(&live), "{file}: {:?}", &used - &live);
     }
     let manual = read("docs/monitoring.md");
