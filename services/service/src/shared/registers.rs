@@ -47,7 +47,7 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
             return Ok(Self { name: name.into(), version: None, value: T::default() });
         };
         let mut reader = Reader::new(&value);
-        reader.format_version(FORMAT_VERSION)?;
+        reader.format_version(if value.first() == Some(&2) { 2 } else { FORMAT_VERSION })?;
         let value = serde_json::from_slice(reader.rest())
             .map_err(|_| FormatError::Damaged("a register"))?;
         Ok(Self { name: name.into(), version: Some(version), value })
