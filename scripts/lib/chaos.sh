@@ -2,6 +2,17 @@
 # The network and the faults of scripts/chaos. Node N has a namespace of its own, at 10.99.0.N.
 
 readonly DOWN_SECONDS=8
+# The last stretch is calm, so that writes in doubt are settled before the final count.
+readonly CALM_SECONDS=50
+readonly USUAL_MIX=(kill_node kill_replica pause_node drain_replica pause_replica kill_replica split_cluster
+  drain_replica kill_replica_in_split kill_replica)
+readonly QUICK_MIX=(
+  kill_node kill_replica drain_replica stall_replica kill_replica
+  pause_node kill_replica drain_replica stall_replica kill_replica
+  split_cluster kill_replica drain_replica stall_replica kill_replica
+  pause_replica kill_replica drain_replica stall_replica kill_replica
+  kill_replica_in_split kill_replica drain_replica stall_replica drain_replica
+)
 CASSANDRA_NETWORK=10.99.0
 
 make_network() {
@@ -27,12 +38,13 @@ on_node() {
 }
 
 # A start can fail while a node is on its way back, so it is repeated as a supervisor would.
+# These nodes sync every write, so a short sync period is true, and makes for many checkpoints.
 start_replica() {
   local name=replica$1 address=127.0.0.$1
   admin_urls["$name"]=http://$address:8472
   for _ in {1..10}; do
     "$bin_dir/keywell" serve --data-dir "$scratch" --scylla-nodes "$(cassandra_nodes "$cluster")" \
-      --max-keys-per-device 2000 \
+      --max-keys-per-device 2000 --scylla-sync-period 500ms \
       --bridge-url http://127.0.0.1:8473 --http-listen "$address:8470" --grpc-listen "$address:8471" \
       --admin-listen "$address:8472" >"$scratch/$name.out" 2>>"$scratch/$name.log" &
     server_pids["$name"]=$!
@@ -43,9 +55,15 @@ start_replica() {
   fail "$name did not start: $(tail -n 5 "$scratch/$name.log")"
 }
 
-# Before a replica's counter dies with it.
-note_burnt_keys() {
+# Before a replica's counters die with it.
+note_counters() {
+  add checkpoints "$(metric "replica$1" 'keywell_checkpoints_total{outcome="trusted"}')"
+  add forwarded "$(metric "replica$1" 'keywell_forwarded_total{outcome="answered"}')"
   echo "{\"withheld\":{\"keys\":$(metric "replica$1" keywell_burnt_keys_total)}}" >>"$scratch/withheld"
+}
+
+total() {
+  awk '{ sum += $1 } END { print sum + 0 }' "$scratch/$1.figure"
 }
 
 issued_keys() {
@@ -99,14 +117,14 @@ set_blackholes() {
 }
 
 kill_replica() {
-  note_burnt_keys "$1"
+  note_counters "$1"
   kill -KILL "${server_pids[replica$1]}"
   wait "${server_pids[replica$1]}" 2>/dev/null || true
   start_replica "$1"
 }
 
 drain_replica() {
-  note_burnt_keys "$1"
+  note_counters "$1"
   stop_server "replica$1"
   start_replica "$1"
 }
@@ -114,6 +132,11 @@ drain_replica() {
 # For longer than the lease on delivery.
 pause_replica() {
   kill -STOP "${server_pids[replica$1]}"
-  sleep 8
+  sleep "${2:-8}"
   kill -CONT "${server_pids[replica$1]}"
+}
+
+# For just long enough that the others stop forwarding to it.
+stall_replica() {
+  pause_replica "$1" 1.5
 }
