@@ -35,6 +35,7 @@ pub use self::{
     options::Options,
     pace::Rate,
     phase::{audit::Audit, claim::Shortfall},
+    population::device_names,
     report::{Report, Verdict, compare, html},
     run::run,
     scenario::{Plan, Scenario},

@@ -69,3 +69,10 @@ impl Population {
         digits.parse().ok().filter(|&device| device < self.devices && self.name(device) == name)
     }
 }
+
+/// The user ID and device ID of each of the first devices that a run loads.
+pub fn device_names(user_prefix: &str, server_name: &str, devices: u32) -> Vec<(String, String)> {
+    let population = Population::new(user_prefix, server_name, devices, 0);
+    let names = (0..devices).map(|device| population.name(device));
+    names.map(|(user_id, device_id)| (user_id.into(), device_id.into())).collect()
+}

@@ -1,82 +1,130 @@
 # shellcheck shell=bash disable=SC2154
-# The ScyllaDB store on one Cassandra node, beside a bare loop through the same driver.
+# The clustered store on one Cassandra node: its rates beside the release's, and its costs.
 
-declare -F bench_feed >/dev/null || source scripts/benchmarks/feed.sh
+if ! declare -F cluster_run >/dev/null; then
+    source scripts/lib/cluster-bench.sh
+    source scripts/lib/cluster-rates.sh
+fi
 
 bench_cassandra() {
-    local keyspace devices=10000
-    CASSANDRA_JMX=1 CASSANDRA_JVM="-Xms2g -Xmx2g -XX:+UseParallelGC" cassandra_start "$scratch/cassandra"
-    node=$(cassandra_nodes "$scratch/cassandra")
-    for keyspace in quiet fed hot; do
-        bounded "$bin_dir/keywell" migrate --scylla-nodes "$node" --scylla-keyspace $keyspace --log-level error >/dev/null
-    done
-    feed_start "$devices" --scylla-nodes "$node" --scylla-keyspace NAME
-    cassandra_disk $((devices * KEYS_PER_DEVICE))
-    cassandra_batches
-    # Half of the claims go to a replica that doesn't deliver.
-    start_keywell second --scylla-nodes "$node" --scylla-keyspace fed --registration "$scratch/fed/registration.yaml" \
-        --bridge-url "http://$feed_address"
-    feed_latency 150 --http-url "$(url_of second HTTP)"
-    stop_server second
-    stop_server quiet
-    cassandra_steady
-    stop_server fed
-    cassandra_hot
+    cluster_run 1 10000 3 batch two single upload relay disk cold topup workers partitions faults memory
 }
 
-cassandra_disk() {
-    local data=$scratch/cassandra/1/data
-    cassandra_nodetool "$scratch/cassandra" 1 flush
-    cassandra_nodetool "$scratch/cassandra" 1 compact quiet
-    add bytes "$(calculate "$(du -sb "$data/quiet" | cut -f1) / $1")"
-    # Both keyspaces were loaded alike.
-    add paxos "$(calculate "$(du -sb "$data"/system/paxos-* | cut -f1) / $1 / 2")"
-    show "Bytes a key, every table of the keyspace" bytes
+row_disk() {
+    cluster_await "a checkpoint" cluster_is_trimmed stored
+    cassandra_nodetool "$scratch/cassandra" 1 flush stored
+    cassandra_nodetool "$scratch/cassandra" 1 compact stored
+    add bytes "$(calculate "$(du -sb "$scratch/cassandra/1/data/stored" | cut -f1) / $cluster_devices / $KEYS_PER_DEVICE")"
+    show "Bytes a key once trimmed, every table" bytes
     judge "bytes" "$(median bytes)" '<= 130'
-    show "Beside it in system.paxos, until that expires" paxos
 }
 
-cassandra_batches() {
-    local turn
-    # The JVM compiles the claim path only once it has run for a while.
-    feed_claim fed --duration 20
-    rm "$scratch/fed.figure"
-    for ((turn = 0; turn < 5; turn++)); do
-        feed_claim quiet --duration 5
-        feed_claim fed --duration 5
-        bounded "$bin_dir/keywell-bench" cql "$node" quiet 256 6 >>"$scratch/bare.figure"
+store_reads() {
+    local name sum=0
+    for name; do
+        sum=$((sum + $(metric "$name" keywell_log_reads_total) + $(metric "$name" keywell_row_reads_total)))
     done
-    feed_report
-    show "Bare read and conditional write, a second" bare
-    judge_ratio "claims with counts over bare" fed bare '>= 0.8'
+    echo $sum
 }
 
-cassandra_steady() {
-    local writes bytes
-    writes=$(metric fed keywell_store_writes_total) bytes=$(metric fed keywell_store_written_bytes_total)
-    # Few devices and a rate that the top-ups keep pace with, so that most are of one key, and
-    # tails fill up and are merged.
-    loadtest fed steady --devices 100 --user-prefix _bridge_steady_ --random-signatures \
-        --bridge-listen "$feed_address" --rate 150 --duration 25
-    writes="$(metric fed keywell_store_writes_total) - $writes - 100"
-    bytes="$(metric fed keywell_store_written_bytes_total) - $bytes"
-    keep claims .claim.keys
-    keep top-ups .top_up.requests
-    show "Steady state, keys claimed" claims
-    show "Steady state, top-ups" top-ups
-    judge "conditional writes for each" "($writes) / ($(median claims) + $(median top-ups))" '<= 1'
-    judge "bytes for a claim and its top-up, load included" "($bytes) / $(median top-ups)" '< 2000'
-}
-
-cassandra_hot() {
-    local round
-    start_keywell hot --scylla-nodes "$node" --scylla-keyspace hot
-    for ((round = 0; round < ROUNDS; round++)); do
-        loadtest hot hot-device --user-prefix "_bridge_${round}_" --duration 6
-        keep hot .claim.keys_per_second
-        bounded "$bin_dir/keywell-bench" cql "$node" hot 1 5 >>"$scratch/bare-hot.figure"
+# The workers watch on a replica that takes no claims, so that it can't answer from its own writes.
+row_workers() {
+    local workers before sizes=(--devices $((cluster_devices / 10)) --random-signatures --audit 1)
+    cluster_serve claimed workers --forwarding off
+    cluster_serve watched workers --forwarding off
+    loadtest claimed bulk-load "${sizes[@]}"
+    for workers in 1 8; do
+        before=$(store_reads claimed watched)
+        "$bin_dir/keywell-bench" watch "$(url_of watched gRPC)" "$CLUSTER_AS_TOKEN" $workers 5 >"$scratch/heard-$workers.figure" &
+        server_pids["workers"]=$!
+        loadtest claimed room-join "${sizes[@]}" --resume --batch 10 --rate 50 --duration 4
+        wait "${server_pids[workers]}" || fail "the workers failed"
+        unset "server_pids[workers]"
+        add "reads-$workers" $(($(store_reads claimed watched) - before))
+        show "Store reads, $workers watching $(median "heard-$workers") changes" "reads-$workers"
     done
-    show "One hot device, 64 in flight, topped up, keys/s" hot
-    show "Bare loop on one row, one caller, a second" bare-hot
-    judge_ratio "hot device over bare" hot bare-hot '>= 8'
+    cluster_stop claimed watched
+    judge_ratio "eight over one" reads-8 reads-1 '<= 2'
+}
+
+# Cassandra counts the writes to each partition of every table, so no hot one can hide. A
+# conditional write shows as its three or so writes to that partition's row in system.paxos.
+row_partitions() {
+    local logs sizes=(--devices 400 --random-signatures --audit 1)
+    for logs in 4 16; do
+        cluster_serve partitions "logs$logs" --log-shards $logs
+        loadtest partitions bulk-load "${sizes[@]}"
+        cassandra_nodetool "$scratch/cassandra" 1 profileload -a WRITES -s 1024 -k 1000 4000 >"$scratch/partitions.txt" &
+        server_pids["sampler"]=$!
+        while kill -0 "${server_pids[sampler]}" 2>/dev/null; do
+            loadtest partitions single "${sizes[@]}" --resume --in-flight 2 --rate 200 --duration 2
+        done
+        wait "${server_pids[sampler]}" || fail "nodetool profileload failed: $(<"$scratch/partitions.txt")"
+        unset "server_pids[sampler]"
+        stop_server partitions
+        awk -v keyspace="logs$logs." 'index($1, keyspace) == 1 || $1 == "system.paxos" { print $(NF - 1) }' \
+            "$scratch/partitions.txt" | sort -rn >"$scratch/counts.txt"
+        [[ -s $scratch/counts.txt ]] || fail "Cassandra sampled no write: $(head "$scratch/partitions.txt")"
+        echo "Writes to the busiest partitions, $logs logs: $(head -n $((logs + 2)) "$scratch/counts.txt" | xargs)"
+        add "share-$logs" "$(awk 'NR == 1 { most = $1 } { all += $1 } END { print 100 * most / all }' "$scratch/counts.txt")"
+        show "The busiest one's share of writes, $logs logs, %" "share-$logs"
+    done
+    judge_ratio "16 logs over 4" share-16 share-4 '<= 0.5'
+}
+
+# Claims go to the two others, which forward a part of each to the one that fails.
+row_faults() {
+    local signal n sizes=(--devices $((cluster_devices / 10)) --random-signatures)
+    for n in 0 1 2; do cluster_serve "replica$n" faults; done
+    loadtest replica0 bulk-load "${sizes[@]}"
+    for signal in KILL STOP TERM; do
+        for n in 0 1 2; do
+            cluster_await "three replicas to share the logs" cluster_shares_logs replica{0,1,2}
+            fault_turn $signal $n "${sizes[@]}"
+        done
+        show "Longest wait of a claim at SIG$signal, ms" "wait-$signal"
+    done
+    cluster_stop replica{0,1,2}
+    judge "longest of all, ms" "$(sort -g "$scratch"/wait-*.figure | tail -n 1)" '<= 5000'
+    judge "keys that were asked for and didn't come" "$(paste -sd+ "$scratch/missing.figure")" '== 0'
+    judge "most keys burnt by a fault" "$(sort -g "$scratch/burnt.figure" | tail -n 1)" '<= 16 * 10'
+}
+
+# fault_turn SIGNAL N [FLAG]...
+fault_turn() {
+    local victim=replica$2 first=replica$((($2 + 1) % 3)) second=replica$((($2 + 2) % 3))
+    local issued
+    issued=$(metric $first keywell_issued_keys_total)
+    (cluster_await "claims" has_issued_over $first "$issued" && kill -s "$1" "${server_pids[$victim]}") &
+    server_pids["fault"]=$!
+    loadtest $first room-join "${@:3}" --http-url "$(url_of $second HTTP)" --resume --batch 10 --rate 80 \
+        --duration 2.5 --tolerate-errors
+    wait "${server_pids[fault]}"
+    unset "server_pids[fault]"
+    keep "wait-$1" .claim.latency_ms.max
+    keep missing .shortfall.missing_keys
+    keep burnt .audit.burnt_keys
+    if [[ $1 == STOP ]]; then
+        kill -CONT "${server_pids[$victim]}"
+    else
+        wait "${server_pids[$victim]}" || true
+        cluster_serve "$victim" faults
+    fi
+} 2> >(grep -v ' Killed ' >&2)
+
+has_issued_over() {
+    (($(metric "$1" keywell_issued_keys_total) > $2))
+}
+
+# Last, since it leaves the node compacting. The load is over half as large again as the cache.
+row_memory() {
+    local cache_mib=$((cluster_devices * 128 / 10000))
+    cluster_serve memory memory --cache-bytes "${cache_mib}MiB"
+    loadtest memory bulk-load --devices $((cluster_devices * 4)) --random-signatures --audit 200
+    keep bulk .upload.keys_per_second
+    add peak "$(peak_megabytes memory)"
+    stop_server memory
+    show "Bulk load with $cache_mib MiB of cache, keys/s" bulk
+    show "Its peak memory, MB" peak
+    judge "MB beyond the cache" "$(median peak) - $cache_mib * 1.048576" '<= 150'
 }

@@ -67,11 +67,11 @@ find_keywell() {
     [[ -x $bin_dir/keywell ]] || fail "$bin_dir has no keywell"
 }
 
-# start_keywell NAME [FLAG]...: starts a replica with its files in $scratch/NAME.
+# start_keywell NAME [FLAG]...: starts a replica with its files in $scratch/NAME. `keywell_binary` may name another binary.
 start_keywell() {
     local name=$1 files=$scratch/$1
     : >"$files.out"
-    "$bin_dir/keywell" serve --data-dir "$files" "${@:2}" \
+    "${keywell_binary:-$bin_dir/keywell}" serve --data-dir "$files" "${@:2}" \
         --http-listen 127.0.0.1:0 --grpc-listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 \
         >>"$files.out" 2>"$files.log" &
     server_pids[$name]=$!

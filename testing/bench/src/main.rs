@@ -2,7 +2,9 @@
 
 mod cql;
 mod signing;
+mod top_up;
 mod verify;
+mod watch;
 mod wear;
 
 use std::time::Duration;
@@ -21,10 +23,18 @@ fn main() -> Result<()> {
         ["signing", url, token, query] => {
             runtime.block_on(signing::run(url, token, query.as_ref()))
         }
+        ["top-up", url, as_token, hs_token, first, end] => {
+            runtime.block_on(top_up::run(url, [as_token, hs_token], first.parse()?..end.parse()?))
+        }
+        ["watch", url, token, workers, seconds] => {
+            let duration = Duration::from_secs(seconds.parse()?);
+            runtime.block_on(watch::run(url, token, workers.parse()?, duration))
+        }
         ["wear", folder] => runtime.block_on(wear::run(folder.as_ref())),
         _ => {
             bail!(
-                "expected `verify SIGNATURES`, `cql NODE KEYSPACE CALLERS SECONDS`, `signing URL TOKEN FILE` or `wear DIR`"
+                "expected `verify SIGNATURES`, `cql NODE KEYSPACE CALLERS SECONDS`, `signing URL TOKEN FILE`, \
+                 `top-up URL AS_TOKEN HS_TOKEN FIRST END`, `watch URL TOKEN WORKERS SECONDS` or `wear DIR`"
             )
         }
     }
