@@ -246,8 +246,15 @@ impl Call for Overlay {
                         state.dirty(device).map(|it| ((it.head.clone(), it.position), is_listed));
                     Ok((state.mark, dirty))
                 };
-                let found =
-                    log.when_current(|state| devices.iter().map(|it| of(state, it)).collect());
+                let found = async {
+                    // `Listed` may have been answered by a replica that knew of a later mark.
+                    let mark = log.directory().await?.mark;
+                    log.when_current(|state| {
+                        state.evict(mark);
+                        devices.iter().map(|it| of(state, it)).collect()
+                    })
+                    .await
+                };
                 found.await.unwrap_or_else(|error| vec![Err(error); devices.len()])
             },
         )
