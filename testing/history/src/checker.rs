@@ -2,12 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use crate::{Event, Findings, Rule};
+use crate::{
+    Event, Fact, Findings, Rule,
+    facts::{Facts, Settled},
+};
 
 const EXAMPLES_A_RULE: usize = 5;
 
 #[derive(Default)]
 struct Device {
+    /// Every key below this is from before a restore.
+    void: u32,
     offered: u32,
     stored: u32,
     /// Every key below this is held or spent. It falls behind `stored` after a drop.
@@ -18,19 +23,25 @@ struct Device {
     /// Every key below this is known to be spent.
     floor: u32,
     /// The unanswered claims, by ID.
-    open_claims: HashMap<u64, OpenClaim>,
+    open_claims: HashMap<u64, Began>,
+    looks: HashMap<u64, Began>,
+    facts: Facts,
     told: Option<u32>,
     holds: Option<u32>,
 }
 
-/// What was true of its device when a claim began, less what has been put in doubt since.
-struct OpenClaim {
+/// What was true of its device when a request began, less what has been put in doubt since.
+#[derive(Clone, Copy)]
+struct Began {
     floor: u32,
     present: u32,
     is_emptied: bool,
+    settled: Settled,
 }
 
-/// Takes a history in order. Its memory grows with the keys that were issued.
+type Verdict = Result<(), (Rule, String)>;
+
+/// Takes a history in order. Its memory grows with the keys that were issued, and with the reads.
 #[derive(Default)]
 pub struct Checker {
     devices: BTreeMap<u32, Device>,
@@ -49,7 +60,7 @@ impl Checker {
                 let device = self.device(device);
                 device.offered = device.offered.max(keys.end);
                 if std::mem::take(&mut device.is_emptied) {
-                    device.open_claims.values_mut().for_each(|claim| claim.is_emptied = false);
+                    device.requests().for_each(|began| began.is_emptied = false);
                 }
             }
             Event::Stored { device, ref keys } => {
@@ -64,7 +75,7 @@ impl Checker {
             Event::Drop { device } => {
                 let device = self.device(device);
                 device.present = 0;
-                device.open_claims.values_mut().for_each(|claim| claim.present = 0);
+                device.requests().for_each(|began| began.present = 0);
             }
             Event::Dropped { device } => {
                 self.findings.drops += 1;
@@ -73,14 +84,25 @@ impl Checker {
             Event::Claim { id, device } => {
                 self.findings.claims += 1;
                 let device = self.device(device);
-                let Device { floor, present, is_emptied, .. } = *device;
-                device.open_claims.insert(id, OpenClaim { floor, present, is_emptied });
+                device.open_claims.insert(id, device.begin());
             }
             Event::Claimed { id, device, key } => {
-                if let Err((rule, problem)) = self.device(device).answer(id, key) {
-                    self.report(rule, format!("claim {id} of device {device} {problem}"));
-                }
+                self.judge("claim", id, device, |device| device.answer(id, key));
             }
+            Event::Look { id, device } => {
+                let device = self.device(device);
+                device.looks.insert(id, device.begin());
+            }
+            Event::SawCount { id, device, count } => {
+                self.judge("read", id, device, |device| device.see_count(id, count));
+            }
+            Event::Saw { id, device, fact } => {
+                self.judge("read", id, device, |device| device.see_fact(id, fact));
+            }
+            Event::Change { device, fact } => self.device(device).facts.propose(fact),
+            Event::Changed { device, fact } => self.device(device).facts.settle(fact),
+            Event::Watched { device, count } => self.watched(device, count),
+            Event::Restored => self.restore(),
             Event::Unsent { id, device } => {
                 self.findings.claims -=
                     u64::from(self.device(device).open_claims.remove(&id).is_some());
@@ -89,16 +111,45 @@ impl Checker {
             Event::Told { device, count } => self.device(device).told = Some(count),
             Event::Holds { device, count } => self.device(device).holds = Some(count),
             Event::Accepted { transaction } => self.accepted.push(transaction),
-            Event::Delivered { transaction } => {
-                if let Some(last) = self.delivered.last().filter(|last| **last >= transaction) {
-                    self.report(
-                        Rule::Delivery,
-                        format!("transaction {transaction} came after {last}"),
-                    );
-                }
-                self.delivered.insert(transaction);
-            }
+            Event::Delivered { transaction } => self.deliver(transaction),
             Event::End { has_bridge } => self.has_bridge = Some(has_bridge),
+        }
+    }
+
+    fn judge(
+        &mut self,
+        kind: &str,
+        id: u64,
+        device: u32,
+        see: impl FnOnce(&mut Device) -> Verdict,
+    ) {
+        if let Err((rule, problem)) = see(self.device(device)) {
+            self.report(rule, format!("{kind} {id} of device {device} {problem}"));
+        }
+    }
+
+    fn watched(&mut self, device: u32, count: Option<u32>) {
+        let holds = self.device(device).holds;
+        if holds.is_none() || holds != count {
+            let problem = format!("device {device} holds {holds:?}, and a reader has {count:?}");
+            self.report(Rule::CountsConverge, problem);
+        }
+    }
+
+    fn deliver(&mut self, transaction: u64) {
+        if let Some(last) = self.delivered.last().filter(|last| **last >= transaction) {
+            self.report(Rule::Delivery, format!("transaction {transaction} came after {last}"));
+        }
+        self.delivered.insert(transaction);
+    }
+
+    fn restore(&mut self) {
+        self.withheld = 0;
+        for device in self.devices.values_mut() {
+            self.findings.issued_keys += device.issued.len() as u64;
+            let (void, facts) = (device.offered, std::mem::take(&mut device.facts).unsettled());
+            let (offered, stored, present, floor) = (void, void, void, void);
+            *device = Device { void, offered, stored, present, floor, facts, ..Device::default() };
         }
     }
 
@@ -135,7 +186,7 @@ impl Checker {
             self.report(Rule::Complete, format!("device {number} was not counted at the end"));
             return 0;
         };
-        let accounted = issued + u64::from(holds);
+        let accounted = u64::from(device.void) + issued + u64::from(holds);
         if accounted > device.offered.into() {
             let problem = format!(
                 "device {number} gave {issued} of {} keys, and holds {holds}",
@@ -173,9 +224,38 @@ impl Checker {
 }
 
 impl Device {
-    fn answer(&mut self, id: u64, key: Option<u32>) -> Result<(), (Rule, String)> {
+    fn begin(&self) -> Began {
+        let Self { floor, present, is_emptied, .. } = *self;
+        Began { floor, present, is_emptied, settled: self.facts.settled() }
+    }
+
+    fn requests(&mut self) -> impl Iterator<Item = &mut Began> {
+        self.open_claims.values_mut().chain(self.looks.values_mut())
+    }
+
+    fn look(&self, id: u64) -> Result<Began, (Rule, String)> {
+        self.looks.get(&id).copied().ok_or((Rule::Complete, "never began".into()))
+    }
+
+    /// A count that is too low says that keys are spent, so it shows when one of them comes.
+    fn see_count(&mut self, id: u64, count: u32) -> Verdict {
+        let Began { floor, present, is_emptied, .. } = self.look(id)?;
+        let most = if is_emptied { 0 } else { self.offered.saturating_sub(floor) };
+        if count > most {
+            return Err((Rule::FreshReads, format!("saw {count} keys when {most} were left")));
+        }
+        self.floor = self.floor.max(present.saturating_sub(count));
+        Ok(())
+    }
+
+    fn see_fact(&self, id: u64, fact: Fact) -> Verdict {
+        let is_fresh = self.facts.may_hold(fact, self.look(id)?.settled);
+        is_fresh.then_some(()).ok_or_else(|| (Rule::FreshReads, format!("saw {fact:?}")))
+    }
+
+    fn answer(&mut self, id: u64, key: Option<u32>) -> Verdict {
         let began = self.open_claims.remove(&id);
-        let OpenClaim { floor, present, is_emptied } =
+        let Began { floor, present, is_emptied, .. } =
             began.ok_or((Rule::Complete, "never began".into()))?;
         let Some(key) = key else {
             // An empty device has spent all that it was known to have.
@@ -184,6 +264,9 @@ impl Device {
         };
         if key >= self.offered {
             return Err((Rule::AtMostOnce, format!("got key {key}, which was never uploaded")));
+        }
+        if key < self.void {
+            return Err((Rule::AtMostOnce, format!("got key {key}, from before a restore")));
         }
         if !self.issued.insert(key) {
             return Err((Rule::AtMostOnce, format!("got key {key} a second time")));

@@ -3,6 +3,7 @@
 //! It shares no code with keywell or with any workload, and sees only what clients saw.
 
 mod checker;
+mod facts;
 #[cfg(test)]
 mod tests;
 
@@ -37,18 +38,43 @@ pub enum Event {
     Claimed { id: u64, device: u32, key: Option<u32> },
     /// It never left, so it explains no missing key.
     Unsent { id: u64, device: u32 },
+    /// A read of the device is about to be sent.
+    Look { id: u64, device: u32 },
+    /// It was answered with this many keys.
+    SawCount { id: u64, device: u32, count: u32 },
+    /// It was answered with this. One read may show several things.
+    Saw { id: u64, device: u32, fact: Fact },
+    /// A request that would make this true is about to be sent.
+    Change { device: u32, fact: Fact },
+    /// It was acknowledged.
+    Changed { device: u32, fact: Fact },
     /// Replicas counted this many keys as burnt. A claim can burn one and still get the next.
     Withheld { keys: u64 },
     /// The bridge was told a count.
     Told { device: u32, count: u32 },
     /// What a device holds, once nothing more happens to it.
     Holds { device: u32, count: u32 },
+    /// The last count that a reader of the feed has, once it has caught up. After `Holds`.
+    Watched { device: u32, count: Option<u32> },
+    /// The store went back to a snapshot, with no request on its way. Every key so far is void,
+    /// and devices go on with new ones. Judge the history up to here by itself too.
+    Restored,
     /// A transaction was acknowledged. They are numbered, and sent one at a time.
     Accepted { transaction: u64 },
     /// The bridge got it, under an ID that it had not seen.
     Delivered { transaction: u64 },
     /// The workload finished. `has_bridge` if it recorded what the bridge got.
     End { has_bridge: bool },
+}
+
+/// What a device has beside its one-time keys. At first it has neither.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fact {
+    /// The number of its fallback key.
+    Fallback(Option<u32>),
+    /// The number of its device keys. A list or a scan that leaves it out says that it has none.
+    Identity(Option<u32>),
 }
 
 /// A promise.
@@ -62,7 +88,9 @@ pub enum Rule {
     OldestFirst,
     /// After a reset, a deletion or a new identity, no key comes until the next upload.
     DropsHold,
-    /// The bridge's last count is what the device holds.
+    /// A read shows nothing that was outdated when it began.
+    FreshReads,
+    /// The last count of the bridge, and of each reader of the feed, is what the device holds.
     CountsConverge,
     /// Every acknowledged transaction arrives, once and in order.
     Delivery,

@@ -95,3 +95,48 @@ fn a_history_that_is_cut_short_does_not_pass() {
         assert_eq!(check(history).violations[0].0, Rule::Complete);
     }
 }
+
+const LOOK: Event = Look { id: 9, device: 0 };
+
+#[test]
+fn a_count_is_one_that_the_device_had_during_the_read() {
+    let saw = |count| SawCount { id: 9, device: 0, count };
+    assert_eq!(broken(&[LOOK, claim(1), got(1, 0), saw(3)], 2), []);
+    assert_eq!(broken(&[claim(1), got(1, 0), LOOK, saw(3)], 2), [Rule::FreshReads]);
+    assert_eq!(broken(&[LOOK, saw(2)], 3), [Rule::OldestFirst]);
+    assert_eq!(broken(&[&[LOOK][..], &DROP, &[saw(0)], &REPLAY].concat(), 3), []);
+    assert_eq!(broken(&[&DROP[..], &[LOOK, saw(3)], &REPLAY].concat(), 3), [Rule::FreshReads]);
+}
+
+#[test]
+fn a_read_shows_no_fact_that_was_replaced_before_it_began() {
+    for make in [Fact::Fallback, Fact::Identity] {
+        let change = Change { device: 0, fact: make(Some(1)) };
+        let changed = Changed { device: 0, fact: make(Some(1)) };
+        let saw = |value| Saw { id: 9, device: 0, fact: make(value) };
+        assert_eq!(broken(&[change.clone(), LOOK, saw(None), saw(Some(1))], 3), []);
+        assert_eq!(broken(&[change.clone(), LOOK, changed.clone(), saw(None)], 3), []);
+        assert_eq!(broken(&[change, changed, LOOK, saw(None)], 3), [Rule::FreshReads]);
+        assert_eq!(broken(&[LOOK, saw(Some(1))], 3), [Rule::FreshReads]);
+    }
+}
+
+#[test]
+fn a_reader_of_the_feed_ends_with_the_true_count() {
+    for (count, rules) in [(Some(3), 0), (Some(2), 1), (None, 1)] {
+        let events = [Holds { device: 0, count: 3 }, Watched { device: 0, count }];
+        assert_eq!(broken(&events, 3), vec![Rule::CountsConverge; rules]);
+    }
+}
+
+#[test]
+fn a_restore_voids_the_keys_before_it_and_excuses_no_later_loss() {
+    let after = [Restored, Upload { device: 0, keys: 3..5 }, Stored { device: 0, keys: 3..5 }];
+    let then = |events: &[Event], count| {
+        broken(&[&after, events, &[Told { device: 0, count }]].concat(), count)
+    };
+    assert_eq!(then(&[claim(1), got(1, 3)], 1), []);
+    assert_eq!(then(&[claim(1), got(1, 2)], 2), [Rule::AtMostOnce]);
+    assert_eq!(then(&[], 3), [Rule::AtMostOnce]);
+    assert_eq!(then(&[], 1), [Rule::NothingLost]);
+}
