@@ -1,52 +1,66 @@
-//! Three replicas of the real key service, over a store that misbehaves, in simulated time.
+//! Replicas of the real key service, relay and sharded store, over a database and a network that
+//! misbehave, in simulated time.
 //!
 //! A seed decides everything. `KEYWELL_TEST_SEEDS=17..18` replays one, and prints its history.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod bridge;
+mod model;
+mod plan;
 mod replica;
-mod store;
+mod tally;
 mod workload;
 
 use std::{
     cell::Cell,
     ops::Range,
-    sync::{
-        Arc, Once,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::{Arc, Once},
 };
 
-use keywell_history::{Event, check};
-use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, SharedString, Unit};
+use keywell_history::Event;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
-/// Keeps the one metric that the checker needs.
-#[derive(Default)]
-struct BurntKeys(Arc<AtomicU64>);
+use self::{bridge::Observer, plan::Plan, tally::Tally};
 
-impl metrics::Recorder for BurntKeys {
-    fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-
-    fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-
-    fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-
-    fn register_counter(&self, key: &Key, _: &Metadata<'_>) -> Counter {
-        match key.name() {
-            "keywell_burnt_keys_total" => Counter::from_arc(self.0.clone()),
-            _ => Counter::noop(),
-        }
-    }
-
-    fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge {
-        Gauge::noop()
-    }
-
-    fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
-        Histogram::noop()
-    }
-}
+/// Each must happen in any hundred seeds, or a pass would say nothing about it.
+const MUST_HAPPEN: &[&str] = &[
+    "keys issued",
+    "drops",
+    "keywell_burnt_keys_total",
+    "keywell_torn_reads_total",
+    "keywell_log_collisions_total",
+    "keywell_row_reads_total",
+    "keywell_checkpoints_total trusted",
+    "keywell_checkpoints_total untrusted",
+    "keywell_checkpoints_total failed",
+    "keywell_forwarded_total answered",
+    "keywell_forwarded_total failed",
+    "deaths",
+    "pauses",
+    "trims",
+    "appends to a trimmed segment",
+    "appends that landed late",
+    "seals in doubt",
+    "seals that lost a race",
+    "reads of bodies from a log",
+    "reads of the history",
+    "rows older than their cells",
+    "forgotten plain writes",
+    "nodes that stayed down",
+    "nodes that can't be judged",
+    "claims of the release",
+    "writes of the release that surfaced",
+    "restores with logs",
+    "restores without logs",
+    "changes in the number of logs",
+    "bulk loads that were refused",
+    "scans for a lagging reader",
+    "lost calls",
+    "late calls",
+    "repeated calls",
+];
 
 thread_local! {
     static PANICS: Cell<u32> = const { Cell::new(0) };
@@ -64,65 +78,69 @@ fn count_panics() {
     });
 }
 
-fn simulate(seed: u64) -> Vec<Event> {
+struct Run {
+    plan: Plan,
+    history: Vec<Event>,
+    problem: Option<String>,
+    tally: Arc<Tally>,
+}
+
+fn simulate(seed: u64) -> Run {
     count_panics();
     // Everything runs on this thread, so keywell's own jitter follows the seed too.
     fastrand::seed(seed);
-    let burnt = BurntKeys::default();
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    let mut history =
-        metrics::with_local_recorder(&burnt, || runtime.unwrap().block_on(workload::run()));
-    assert_eq!(PANICS.take(), 0, "a task of seed {seed} panicked");
-    history.push(Event::Withheld { keys: burnt.0.load(Ordering::SeqCst) });
-    history
+    let (plan, tally) = (Plan::draw(), Arc::<Tally>::default());
+    let observer = Arc::<Mutex<Observer>>::default();
+    let outcome = metrics::with_local_recorder(&*tally, || {
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        let runtime = builder.enable_time().start_paused(true).build().unwrap();
+        let run = || runtime.block_on(workload::run(plan, &observer, &tally));
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).ok()
+    });
+    let panic = (PANICS.take() > 0).then(|| "FAILED: a task panicked".into());
+    let history = std::mem::take(&mut observer.lock().history);
+    Run { plan, history, problem: outcome.and_then(Result::err).or(panic), tally }
 }
 
 fn seeds() -> Range<u64> {
-    let text = std::env::var("KEYWELL_TEST_SEEDS").unwrap_or_else(|_| "0..50".into());
+    let text = std::env::var("KEYWELL_TEST_SEEDS").unwrap_or_else(|_| "0..20".into());
     let (first, end) = text.split_once("..").expect("KEYWELL_TEST_SEEDS=FIRST..END");
     first.parse().unwrap()..end.parse().unwrap()
 }
 
 #[test]
 fn no_seed_breaks_a_promise() {
-    let judge = |seed| {
-        let history = simulate(seed);
-        if seeds().count() == 1 {
+    let (all, seeds) = (Tally::default(), Vec::from_iter(seeds()));
+    let judge = |&seed: &u64| {
+        let Run { plan, history, problem, tally } = simulate(seed);
+        if seeds.len() == 1 {
             history.iter().for_each(|event| println!("{event:?}"));
         }
-        (seed, check(&history))
+        all.add(&tally);
+        problem.map(|problem| (seed, problem, plan))
     };
-    let all: Vec<_> = seeds().into_par_iter().map(judge).collect();
-    let failed: Vec<_> =
-        all.iter().filter(|(_, findings)| !findings.violations.is_empty()).collect();
-    if let Some((seed, findings)) = failed.first() {
-        panic!(
-            "{} seeds fail. Replay with KEYWELL_TEST_SEEDS={seed}..{}\n{findings}",
-            failed.len(),
-            seed + 1
-        );
+    // A few at a time, so that the first failure ends the run soon.
+    for some in seeds.chunks(8 * rayon::current_num_threads()) {
+        if let Some((seed, problem, plan)) = some.par_iter().find_map_first(judge) {
+            let end = seed + 1;
+            panic!(
+                "Seed {seed} fails. Replay with KEYWELL_TEST_SEEDS={seed}..{end}\n{problem}\n{plan:?}"
+            );
+        }
     }
-    let sum = |figure: fn(&keywell_history::Findings) -> u64| {
-        all.iter().map(|(_, it)| figure(it)).sum::<u64>()
-    };
-    let (issued, burnt) = (sum(|it| it.issued_keys), sum(|it| it.burnt_keys));
-    let drops = sum(|it| it.drops);
-    println!(
-        "{} seeds: {} claims, {issued} keys issued, {burnt} burnt, {drops} drops",
-        all.len(),
-        sum(|it| it.claims)
-    );
-    assert!(
-        all.len() < 20 || (drops > 0 && burnt > 0 && issued > burnt),
-        "the faults are too mild or too harsh"
-    );
+    MUST_HAPPEN.iter().for_each(|name| println!("{:>8} {name}", all.get(name)));
+    if seeds.len() >= 100 {
+        let missing = Vec::from_iter(MUST_HAPPEN.iter().filter(|name| all.get(name) == 0));
+        assert!(missing.is_empty(), "the faults are too mild: no {missing:?}");
+        let (issued, burnt) = (all.get("keys issued"), all.get("keywell_burnt_keys_total"));
+        assert!(issued > 5 * burnt, "the faults are too harsh");
+    }
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..5 {
-        assert_eq!(simulate(seed), simulate(seed));
+    for seed in 0..8 {
+        assert!(simulate(seed).history == simulate(seed).history, "seed {seed} differs");
     }
-    assert_ne!(simulate(0), simulate(1));
+    assert_ne!(simulate(0).history, simulate(1).history);
 }

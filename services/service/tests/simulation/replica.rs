@@ -1,61 +1,66 @@
-//! A replica that can die at any moment, and the bridge that it delivers to.
+//! A process of keywell, which can die at any moment.
 
 use std::{
-    collections::HashMap,
-    sync::{Arc, LazyLock, atomic::Ordering},
+    sync::{Arc, LazyLock},
     time::Duration,
 };
 
-use async_trait::async_trait;
-use bytes::Bytes;
-use keywell_history::Event;
 use keywell_service::{
-    AsideLimits, Bridge, CountFields, KeyService, Registration, Relay, RelaySettings, Settings,
-    Undelivered,
+    AsideLimits, CountFields, KeyService, Registration, Relay, RelaySettings, Settings,
 };
+use keywell_store::sharded::{Network, ShardedSettings, ShardedStore};
 use parking_lot::Mutex;
-use serde_json::Value;
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::store::{Database, Link};
+use crate::{
+    bridge::{FlakyBridge, Observer},
+    model::Process,
+};
 
 static REGISTRATION: LazyLock<Arc<Registration>> = LazyLock::new(|| {
     let yaml = "{as_token: a, hs_token: h, sender_localpart: bot, namespaces: {users: [{regex: '@', exclusive: true}]}}";
     Arc::new(Registration::parse(yaml, "hs").unwrap())
 });
 
-/// The bridge refuses any transaction that has this.
-pub const POISON: &str = "poison";
-
-/// What clients and the bridge have seen.
-#[derive(Default)]
-pub struct Observer {
-    pub history: Vec<Event>,
-    bodies: HashMap<String, Bytes>,
-    mishaps: HashMap<String, u32>,
-}
+const MAX_PENDING_OPERATIONS: u32 = 1000;
 
 #[derive(Clone)]
 pub struct Replica {
     pub keys: KeyService,
-    pub relay: Arc<Relay>,
-    link: Link,
-    death: CancellationToken,
+    pub store: ShardedStore,
+    pub relay: Option<Arc<Relay>>,
+    pub process: Process,
 }
 
 impl Replica {
-    pub async fn start(database: &Arc<Mutex<Database>>, observer: &Arc<Mutex<Observer>>) -> Self {
-        let link = Link { database: database.clone(), is_cut: Arc::default() };
-        let request_timeout = Duration::from_secs(2);
-        let settings = Settings { verify_signatures: false, request_timeout, ..Settings::DEFAULT };
-        let keys = loop {
-            if let Ok(keys) =
-                KeyService::start(Arc::new(link.clone()), REGISTRATION.clone(), settings.clone())
-                    .await
-            {
-                break keys;
-            }
+    pub async fn start(
+        process: &Process,
+        settings: ShardedSettings,
+        has_owners: bool,
+        restore_epoch: u64,
+    ) -> Self {
+        let network = has_owners.then(|| Arc::new(process.clone()) as Arc<dyn Network>);
+        let store = ShardedStore::new(Arc::new(process.clone()), settings, network);
+        process.listen(&store);
+        let settings = Settings {
+            verify_signatures: false,
+            request_timeout: Duration::from_secs(2),
+            max_pending_operations: MAX_PENDING_OPERATIONS,
+            restore_epoch,
+            ..Settings::DEFAULT
         };
+        loop {
+            match KeyService::start(Arc::new(store.clone()), REGISTRATION.clone(), settings.clone())
+                .await
+            {
+                Ok(keys) => return Self { keys, store, relay: None, process: process.clone() },
+                Err(_) => sleep(Duration::from_millis(50)).await,
+            }
+        }
+    }
+
+    pub fn start_relay(&mut self, observer: &Arc<Mutex<Observer>>) {
         let settings = RelaySettings {
             max_backlog_transactions: 100,
             max_backlog_bytes: 1 << 20,
@@ -64,74 +69,31 @@ impl Replica {
             count_fields: CountFields::Stable,
             lease: Duration::from_secs(2),
         };
-        let relay = Arc::new(Relay::new(
-            keys.clone(),
-            Arc::new(FlakyBridge(link.clone(), observer.clone())),
-            settings,
-        ));
-        let running = relay.clone();
-        tokio::spawn(async move { running.run(CancellationToken::new()).await });
-        Self { keys, relay, link, death: CancellationToken::new() }
-    }
-
-    pub fn kill(&self) {
-        self.link.is_cut.store(true, Ordering::SeqCst);
-        self.death.cancel();
+        let bridge = Arc::new(FlakyBridge(self.process.clone(), observer.clone()));
+        let relay = Arc::new(Relay::new(self.keys.clone(), bridge, settings));
+        self.relay = Some(relay.clone());
+        tokio::spawn(async move { relay.run(CancellationToken::new()).await });
     }
 
     /// The answer, unless the request fails or the replica dies first.
-    pub async fn call<T>(
-        &self,
-        request: impl Future<Output = keywell_service::Result<T>>,
-    ) -> Option<T> {
-        self.death.run_until_cancelled(request).await?.ok()
+    pub async fn call<T, E>(&self, request: impl Future<Output = Result<T, E>>) -> Option<T> {
+        let served = async {
+            self.process.running().await;
+            let answer = request.await;
+            self.process.running().await;
+            answer
+        };
+        self.process.death.run_until_cancelled(served).await?.ok()
     }
-}
 
-struct FlakyBridge(Link, Arc<Mutex<Observer>>);
-
-#[async_trait]
-impl Bridge for FlakyBridge {
-    async fn put_transaction(&self, id: &str, body: Bytes) -> Result<(), Undelivered> {
-        self.0.travel().await;
-        if self.has_mishap(id) {
-            return Err(Undelivered::Refused(500, "busy".into()));
+    /// The same for a device's own change. A request that timed out may still be reading, and would
+    /// then act on what it finds, so this waits for that. Its write may land at any time.
+    pub async fn change<T, E>(&self, request: impl Future<Output = Result<T, E>>) -> Option<T> {
+        let answer = self.call(request).await;
+        let is_busy = || self.keys.check_room(MAX_PENDING_OPERATIONS as usize).is_err();
+        while answer.is_none() && !self.process.death.is_cancelled() && is_busy() {
+            sleep(Duration::from_millis(20)).await;
         }
-        if body.windows(POISON.len()).any(|text| text == POISON.as_bytes()) {
-            return Err(Undelivered::Refused(400, POISON.into()));
-        }
-        self.1.lock().receive(id, body);
-        self.0.travel().await;
-        if self.has_mishap(id) { Err(Undelivered::Unanswered("a timeout".into())) } else { Ok(()) }
-    }
-}
-
-impl FlakyBridge {
-    /// Twice at most, since a transaction that fails more often between probes is rightly blamed.
-    fn has_mishap(&self, id: &str) -> bool {
-        self.0.misfortune() && {
-            let mut observer = self.1.lock();
-            let mishaps = observer.mishaps.entry(id.into()).or_default();
-            *mishaps += 1;
-            *mishaps <= 2
-        }
-    }
-}
-
-impl Observer {
-    fn receive(&mut self, id: &str, body: Bytes) {
-        if let Some(first) = self.bodies.insert(id.into(), body.clone()) {
-            return assert_eq!(first, body, "a transaction changed between attempts");
-        }
-        let body: Value = serde_json::from_slice(&body).unwrap();
-        for number in body["to_device"].as_array().into_iter().flatten() {
-            self.history.push(Event::Delivered { transaction: number.as_u64().unwrap() });
-        }
-        for (device, counts) in
-            body["device_one_time_keys_count"]["@u:hs"].as_object().into_iter().flatten()
-        {
-            let count = counts["k"].as_u64().unwrap_or(0) as u32;
-            self.history.push(Event::Told { device: device.parse().unwrap(), count });
-        }
+        answer
     }
 }
