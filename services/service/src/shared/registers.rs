@@ -8,6 +8,8 @@ use keywell_store::{Outcome, Register, Store, StoreError};
 use serde::{Serialize, de::DeserializeOwned};
 
 const FORMAT_VERSION: u8 = 1;
+/// The same, but release 0.1.0 refuses it. A register that has it keeps it.
+const UPGRADED_FORMAT_VERSION: u8 = 2;
 const RESENDS: u32 = 4;
 
 /// Says whether `new` is known to have been written. After `false` it may have been written and
@@ -35,6 +37,7 @@ pub async fn swap(
 /// A register that holds JSON after its format version. A missing one has the default value.
 pub struct Stored<T> {
     name: String,
+    format: u8,
     pub(crate) version: Option<Version>,
     /// As it was read, or as it is to be written.
     pub value: T,
@@ -44,13 +47,16 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
     /// At least as new as the last confirmed write.
     pub async fn read(store: &dyn Store, name: &str) -> crate::Result<Self> {
         let Some(Register { version, value }) = store.read_register(name).await? else {
-            return Ok(Self { name: name.into(), version: None, value: T::default() });
+            let (name, format) = (name.into(), FORMAT_VERSION);
+            return Ok(Self { name, format, version: None, value: T::default() });
         };
         let mut reader = Reader::new(&value);
-        reader.format_version(if value.first() == Some(&2) { 2 } else { FORMAT_VERSION })?;
+        let is_upgraded = value.first() == Some(&UPGRADED_FORMAT_VERSION);
+        let format = if is_upgraded { UPGRADED_FORMAT_VERSION } else { FORMAT_VERSION };
+        reader.format_version(format)?;
         let value = serde_json::from_slice(reader.rest())
             .map_err(|_| FormatError::Damaged("a register"))?;
-        Ok(Self { name: name.into(), version: Some(version), value })
+        Ok(Self { name: name.into(), format, version: Some(version), value })
     }
 
     /// Removes the register unless it has changed, with the same result as a write.
@@ -61,7 +67,7 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
     /// Writes the value unless the register has changed. After `false`, it may have been written
     /// and then replaced.
     pub async fn write(&mut self, store: &dyn Store) -> crate::Result<bool> {
-        let register = Register::new(encode(&self.value)?);
+        let register = Register::new(encode_as(self.format, &self.value)?);
         let version = register.version;
         let written = swap(store, &self.name, self.version, Some(register)).await?;
         if written {
@@ -72,7 +78,11 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
 }
 
 pub fn encode(value: &impl Serialize) -> Result<Bytes, StoreError> {
-    let mut bytes = vec![FORMAT_VERSION];
+    encode_as(FORMAT_VERSION, value)
+}
+
+fn encode_as(format: u8, value: &impl Serialize) -> Result<Bytes, StoreError> {
+    let mut bytes = vec![format];
     serde_json::to_writer(&mut bytes, value).map_err(unencodable)?;
     Ok(bytes.into())
 }
