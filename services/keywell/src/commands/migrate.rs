@@ -37,7 +37,10 @@ pub async fn run(args: MigrateArgs) -> anyhow::Result<()> {
              that there is no way back, so take a snapshot first."
         );
     }
-    if let Some(logs) = args.log_shards {
+    let Some(logs) = args.log_shards else { return Ok(()) };
+    if migration.admits_release {
+        println!("That replica makes the logs: start it with --log-shards {logs}.");
+    } else {
         let database = Arc::new(ScyllaDatabase::connect(&config).await?);
         let store = ShardedStore::new(database, args.scylla.sharded_settings(), None);
         store.change_logs(logs).await.context("can't change --log-shards")?;

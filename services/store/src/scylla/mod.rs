@@ -88,18 +88,26 @@ impl ScyllaDatabase {
         let dialect = Dialect::of(&session).await?;
         let client = Client::new(session.clone(), coordinators, config.max_in_flight);
         let clock = "SELECT toUnixTimestamp(now()) FROM system.local WHERE key = 'local'";
+        let (clock, devices, history, logs, notices, registers) = tokio::try_join!(
+            client.plain(clock),
+            Devices::prepare(&client, dialect),
+            History::prepare(&client),
+            Logs::prepare(&client),
+            Notices::prepare(&client),
+            Registers::prepare(&client, dialect),
+        )?;
         let database = Self {
             appends: client.beside(config.max_in_flight),
             background: client.beside(config.max_in_flight.div_ceil(4)),
             side: client.beside(config.max_in_flight.div_ceil(4)),
             keyspace,
-            clock: client.plain(clock).await?,
-            devices: Devices::prepare(&client, dialect).await?,
-            history: History::prepare(&client).await?,
-            logs: Logs::prepare(&client).await?,
+            clock,
+            devices,
+            history,
+            logs,
             nodes: Nodes::new(session, dialect),
-            notices: Notices::prepare(&client).await?,
-            registers: Registers::prepare(&client, dialect).await?,
+            notices,
+            registers,
             reads: client,
         };
         database.logs.warm_up(&database.appends).await?;

@@ -33,7 +33,7 @@ type Outages = Arc<Mutex<HashMap<NodeId, u64>>>;
 
 pub struct Nodes {
     session: Arc<Session>,
-    dialect: Dialect,
+    pub dialect: Dialect,
     outages: Outages,
 }
 

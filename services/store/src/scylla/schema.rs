@@ -18,7 +18,8 @@ const ADDITIVE: [&str; 3] = [
     include_str!("../../../../schema/0003_logs.cql"),
 ];
 const SCYLLADB_OPTIONS: &str = include_str!("../../../../schema/0003_logs_scylladb.cql");
-pub(super) const SHUT_OUT: &str = include_str!("../../../../schema/0003_shut_out.cql");
+const SHUT_OUT: &str = include_str!("../../../../schema/0003_shut_out.cql");
+const SCYLLADB_SHUT_OUT: &str = include_str!("../../../../schema/0003_shut_out_scylladb.cql");
 
 /// What [`migrate`] did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +55,7 @@ pub async fn migrate(
     if before == Stage::Empty {
         // No replica has served it. The column stays on record as dropped, which lets the table
         // take a snapshot from release 0.1.0.
-        apply(&session, SHUT_OUT).await?;
+        drop_release_column(&session, dialect).await?;
         ledger::record(&session, SCHEMA_VERSION).await?;
     } else {
         ledger::record(&session, -SCHEMA_VERSION).await?;
@@ -62,8 +63,13 @@ pub async fn migrate(
     Ok(Migration { is_change: true, admits_release: before != Stage::Empty })
 }
 
+/// Makes every write of release 0.1.0 to `devices` fail.
+pub(super) async fn drop_release_column(session: &Session, dialect: Dialect) -> Result<()> {
+    apply(session, if dialect == Dialect::Cassandra { SHUT_OUT } else { SCYLLADB_SHUT_OUT }).await
+}
+
 /// Runs a file of `schema/` in the session's keyspace. Safe to repeat.
-pub(super) async fn apply(session: &Session, script: &str) -> Result<()> {
+async fn apply(session: &Session, script: &str) -> Result<()> {
     let code: Vec<_> = script.lines().filter(|line| !line.trim().starts_with("--")).collect();
     let code = code.join("\n");
     let statements = Vec::from_iter(code.split(';').map(str::trim).filter(|cql| !cql.is_empty()));

@@ -36,7 +36,7 @@ pub async fn run(session: &Session, nodes: &Nodes, keyspace: &str) -> Result<()>
 /// The driver's own wait for agreement passes over nodes that it has no connection to, though an
 /// old replica may have one.
 async fn drop_column_everywhere(session: &Session, nodes: &Nodes) -> Result<()> {
-    schema::apply(session, schema::SHUT_OUT).await?;
+    schema::drop_release_column(session, nodes.dialect).await?;
     let (connected, cql) = (node::connected(session), "SELECT version FROM devices LIMIT 1");
     let reads: Vec<_> =
         connected.iter().map(|node| session.query_unpaged(for_node(node, cql), ())).collect();
