@@ -86,10 +86,15 @@ impl Keyspace {
         let (session, factor) =
             (self.cluster.session().await.unwrap(), self.cluster.replication_factor);
         let create = format!(
-            "CREATE KEYSPACE {} WITH replication = {{'class': 'SimpleStrategy', 'replication_factor': {factor}}}",
+            "CREATE KEYSPACE {} WITH replication = \
+             {{'class': 'NetworkTopologyStrategy', 'replication_factor': {factor}}}",
             self.name
         );
-        session.query_unpaged(patient(&create), ()).await.unwrap();
+        // As release 0.1.0 made it. Cassandra refuses the option.
+        let without_tablets = format!("{create} AND tablets = {{'enabled': false}}");
+        if session.query_unpaged(patient(&without_tablets), ()).await.is_err() {
+            session.query_unpaged(patient(&create), ()).await.unwrap();
+        }
         session.use_keyspace(&self.name, true).await.unwrap();
         for cql in script.split_terminator(";\n") {
             session.query_unpaged(patient(cql), ()).await.unwrap();
@@ -98,7 +103,12 @@ impl Keyspace {
 
     /// Every row of a table.
     pub async fn rows_as_json(&self, table: &str) -> Vec<String> {
-        let select = patient(&format!("SELECT JSON * FROM {}.{table}", self.name));
+        self.select_as_json("*", table).await
+    }
+
+    /// Some columns of every row.
+    pub async fn select_as_json(&self, columns: &str, table: &str) -> Vec<String> {
+        let select = patient(&format!("SELECT JSON {columns} FROM {}.{table}", self.name));
         let rows = self.cluster.session().await.unwrap().query_unpaged(select, ()).await.unwrap();
         rows.into_rows_result()
             .unwrap()

@@ -105,6 +105,11 @@ impl Deployment {
         Self { ports: [(); 3].map(|()| free_port()), ..self.clone() }
     }
 
+    /// The same store and files, for another build of keywell.
+    pub fn with_binary(&self, binary: impl AsRef<Path>) -> Self {
+        Self { binary: binary.as_ref().into(), ..self.clone() }
+    }
+
     /// Where its server listens, or will.
     pub fn url(&self) -> String {
         assert_ne!(self.ports[0], 0, "only Deployment::for_homeserver has a fixed port");
@@ -136,6 +141,10 @@ impl Deployment {
             if name.as_encoded_bytes().starts_with(b"KEYWELL_") {
                 command.env_remove(name);
             }
+        }
+        if self.keyspace.is_some() {
+            // The tests' Cassandra syncs every write, and this takes them through checkpoints.
+            command.env("KEYWELL_SCYLLA_SYNC_PERIOD", "500ms");
         }
         command
     }

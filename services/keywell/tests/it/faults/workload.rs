@@ -44,6 +44,21 @@ impl Workload {
         !join_all((0..DEVICES).map(of_device)).await.contains(&false)
     }
 
+    /// Claims one key of each device. Says whether all of it was answered.
+    pub async fn claim_from_each(&self, http: &Http) -> bool {
+        !join_all((0..DEVICES).map(|device| self.claim(http, device))).await.contains(&None)
+    }
+
+    /// Uploads `keys` keys for each device. Says whether all of it was answered.
+    pub async fn top_up(&self, http: &Http, keys: u32) -> bool {
+        let of_device = async |(device, stored): (u32, &Cell<u32>)| {
+            self.upload(http, device, stored.get()..stored.get() + keys).await?;
+            stored.update(|stored| stored + keys);
+            Some(())
+        };
+        !join_all((0..).zip(&self.stored).map(of_device)).await.contains(&None)
+    }
+
     /// Gives each device more keys than a round takes.
     pub async fn stock(&self, http: &Http) {
         for (device, stored) in (0..).zip(&self.stored) {

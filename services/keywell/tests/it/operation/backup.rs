@@ -18,7 +18,11 @@ struct Scene {
 
 impl Scene {
     async fn new(backend: Backend) -> Self {
-        let (deployment, bridge) = (Deployment::new(BINARY, backend).await, Bridge::start().await);
+        Self::on(Deployment::new(BINARY, backend).await).await
+    }
+
+    async fn on(deployment: Deployment) -> Self {
+        let bridge = Bridge::start().await;
         let server = deployment.serve(&[&bridge.flag()]).await;
         let (mut device, keys) = stocked(&server, "alice", 3).await;
         let fallback = add_fallback(&server, &mut device).await;
@@ -32,7 +36,7 @@ impl Scene {
         self.server.process.stop(Signal::SIGTERM).await.assert_success();
     }
 
-    async fn assert_reissues_nothing(&self, restored: &Deployment) {
+    async fn assert_reissues_nothing(&self, restored: &Deployment) -> Server {
         let server = restored
             .serve(&[&self.bridge.flag(), "--restore-epoch=1", "--delivery-lease=2s"])
             .await;
@@ -41,6 +45,7 @@ impl Scene {
         assert_eq!(server.http.upload(&self.device.top_up().keys(&self.keys)).await.count(), 0);
         restored.operate(&["resync"]).await.assert_success();
         self.bridge.await_count(&self.untouched, 0).await;
+        server
     }
 }
 
@@ -97,6 +102,13 @@ mod snapshot {
     use keywell_testkit::required_variable;
 
     use super::*;
+    use crate::{
+        cql::{await_checkpoint, hold_checkpoints},
+        operation::upgrade::release_deployment,
+    };
+
+    const ROWS: &[&str] = &["devices", "user_devices"];
+    const LOGS: &[&str] = &["logs", "registers"];
 
     async fn nodetool(arguments: &[&str]) {
         let mut command =
@@ -108,33 +120,110 @@ mod snapshot {
         .assert_success();
     }
 
+    /// Snapshots the keyspace, and returns the tag.
+    async fn take(deployment: &Deployment) -> String {
+        let tag = format!("{:x}", rand::random::<u64>());
+        nodetool(&["snapshot", "-t", &tag, &deployment.keyspace().name]).await;
+        tag
+    }
+
+    /// A new keyspace, in which each of these tables is from the snapshot with that tag.
+    async fn restore(source: &Deployment, parts: &[(&[&str], &str)]) -> Deployment {
+        let restored = Deployment::new(BINARY, Backend::Cluster).await;
+        import(source, &restored, parts).await;
+        restored
+    }
+
+    async fn import(source: &Deployment, restored: &Deployment, parts: &[(&[&str], &str)]) {
+        let name = &source.keyspace().name;
+        let data = format!("{}/1/data/{name}", required_variable("KEYWELL_TEST_CASSANDRA_DIR"));
+        for (tables, tag) in parts {
+            for table in *tables {
+                let mut folders = fs::read_dir(&data).unwrap().map(|entry| entry.unwrap());
+                let folder = folders
+                    .find(|it| it.file_name().to_str().unwrap().starts_with(&format!("{table}-")))
+                    .unwrap();
+                let snapshot = folder.path().join("snapshots").join(tag);
+                let (keyspace, snapshot) = (&restored.keyspace().name, snapshot.to_str().unwrap());
+                nodetool(&["import", "--copy-data", keyspace, table, snapshot]).await;
+            }
+        }
+    }
+
     /// The procedure of docs/backup.md.
     #[tokio::test]
     #[ignore = "needs a CQL cluster: run scripts/test"]
-    async fn a_restore_of_a_keyspace_reissues_nothing() {
+    async fn a_restore_of_a_keyspace_reissues_nothing_and_has_what_only_the_logs_held() {
         let mut scene = Scene::new(Backend::Cluster).await;
-        let name = scene.deployment.keyspace().name.clone();
-        scene.deployment.operate(&["backup", "b"]).await.assert_failure_naming("snapshots");
-        nodetool(&["snapshot", "-t", &name, &name]).await;
+        let deployment = scene.deployment.clone();
+        deployment.operate(&["backup", "b"]).await.assert_failure_naming("snapshots");
+        hold_checkpoints(&deployment, &mut scene.server, &Device::ghost("carol").user_id).await;
+        let (late, _) = stocked(&scene.server, "carol", 1).await;
+        let tag = take(&deployment).await;
+        let rows = deployment.keyspace().rows_as_json("devices").await;
+        assert!(
+            !rows.iter().any(|row| row.contains(&late.user_id) && row.contains(&late.device_id))
+        );
         scene.claim_and_stop().await;
 
-        let restored = Deployment::new(BINARY, Backend::Cluster).await;
-        let data = format!("{}/1/data/{name}", required_variable("KEYWELL_TEST_CASSANDRA_DIR"));
-        for table in ["devices", "user_devices", "registers"] {
-            let mut folders = fs::read_dir(&data).unwrap().map(|entry| entry.unwrap());
-            let folder = folders
-                .find(|it| it.file_name().to_str().unwrap().starts_with(&format!("{table}-")))
-                .unwrap();
-            let snapshot = folder.path().join("snapshots").join(&name);
-            nodetool(&[
-                "import",
-                "--copy-data",
-                &restored.keyspace().name,
-                table,
-                snapshot.to_str().unwrap(),
-            ])
-            .await;
+        let restored = restore(&deployment, &[(ROWS, &tag), (LOGS, &tag)]).await;
+        let server = scene.assert_reissues_nothing(&restored).await;
+        assert!(server.grpc.counts(&late).await.is_some());
+    }
+
+    #[tokio::test]
+    #[ignore = "needs a CQL cluster: run scripts/test"]
+    async fn a_restore_without_the_logs_starts_clean_and_only_under_a_higher_epoch() {
+        let mut scene = Scene::new(Backend::Cluster).await;
+        await_checkpoint(&scene.deployment).await;
+        let tag = take(&scene.deployment).await;
+        scene.claim_and_stop().await;
+
+        let restored = restore(&scene.deployment, &[(ROWS, &tag), (&["registers"], &tag)]).await;
+        let exit = Process::run(&mut restored.serve_command(&[])).await;
+        exit.assert_failure_naming("--restore-epoch");
+        scene.assert_reissues_nothing(&restored).await;
+    }
+
+    #[tokio::test]
+    #[ignore = "needs a CQL cluster: run scripts/test"]
+    async fn tables_from_different_moments_reissue_nothing_and_tear_no_device() {
+        let mut scene = Scene::new(Backend::Cluster).await;
+        let (deployment, http) = (scene.deployment.clone(), scene.server.http.clone());
+        let (mut busy, mut spent) = stocked(&scene.server, "carol", 3).await;
+        await_checkpoint(&deployment).await;
+        let early = take(&deployment).await;
+        // These rewrite her stock, and a checkpoint puts them behind the log's start.
+        let more = busy.one_time_keys(30);
+        http.upload(&busy.top_up().keys(&more)).await.ok();
+        hold_checkpoints(&deployment, &mut scene.server, &busy.user_id).await;
+        // This entry has only a head, which names cells that the early table lacks.
+        spent.extend(more);
+        assert_eq!(scene.server.grpc.claim_keys(&busy, 33).await, spent);
+        let late = take(&deployment).await;
+        scene.claim_and_stop().await;
+
+        for (rows, logs) in [(&early, &late), (&late, &early)] {
+            let restored = restore(&deployment, &[(ROWS, rows), (LOGS, logs)]).await;
+            scene.bridge = Bridge::start().await;
+            let server = scene.assert_reissues_nothing(&restored).await;
+            let fresh = busy.one_time_keys(2);
+            assert_eq!(server.http.upload(&busy.top_up().keys(&fresh)).await.count(), 2);
+            await_checkpoint(&restored).await;
+            let server = server.restart(Signal::SIGKILL).await;
+            assert_eq!(server.grpc.claim_keys(&busy, 100).await, fresh);
         }
+    }
+
+    #[tokio::test]
+    #[ignore = "needs a CQL cluster and the release's binary: run scripts/test"]
+    async fn a_new_keyspace_takes_a_snapshot_from_the_release() {
+        // First, so that the snapshot has cells of the dropped column from after its drop.
+        let restored = Deployment::new(BINARY, Backend::Cluster).await;
+        let mut scene = Scene::on(release_deployment().await).await;
+        let tag = take(&scene.deployment).await;
+        scene.claim_and_stop().await;
+        import(&scene.deployment, &restored, &[(ROWS, &tag), (&["registers"], &tag)]).await;
         scene.assert_reissues_nothing(&restored).await;
     }
 }

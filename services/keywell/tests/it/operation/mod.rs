@@ -15,3 +15,4 @@ mod saved_files;
 mod schema;
 mod secured_cluster;
 mod tls;
+mod upgrade;

@@ -11,7 +11,7 @@ mod reminders;
 mod set_aside;
 mod silent_writes;
 mod splitting;
-mod watch;
+pub mod watch;
 
 use keywell_testkit::{Backend, Bridge, Deployment, Key, Received, Server, Upload, json_answer};
 use serde_json::{Value, json};
