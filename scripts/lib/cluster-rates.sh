@@ -23,11 +23,17 @@ batch_turns() {
     done
 }
 
+# Each has a bridge of its own, or the one would hear the other's counts.
 row_batch() {
+    local turn bridge
+    bridge=127.0.0.1:$(cassandra_free_port)
     cluster_serve release release --bridge-url "http://$cluster_bridge"
-    cluster_serve batch batch --bridge-url "http://$cluster_bridge"
-    loadtest batch bulk-load "${cluster_sizes[@]}" --bridge-listen "$cluster_bridge"
-    batch_turns batch batch --bridge-listen "$cluster_bridge"
+    cluster_serve batch batch --bridge-url "http://$bridge"
+    loadtest batch bulk-load "${cluster_sizes[@]}" --bridge-listen "$bridge"
+    for ((turn = 0; turn < cluster_turns; turn++)); do
+        claim_turn batch-release release room-join --batch 100 --bridge-listen "$cluster_bridge"
+        claim_turn batch batch room-join --batch 100 --bridge-listen "$bridge"
+    done
     cluster_stop release batch
     cluster_compare batch "100 a claim, with a bridge, keys/s" 50
 }
