@@ -99,7 +99,7 @@ impl MasterKeys {
         Ok(retired)
     }
 
-    /// Read for each call, so that every replica follows a rotation at once.
+    /// As the store has it now.
     pub(crate) async fn keyring(&self, shelf: &Shelf) -> Result<Keyring> {
         self.open(&shelf.read(REGISTER).await?)
     }

@@ -7,6 +7,7 @@ mod account;
 mod event;
 mod json;
 mod keyring;
+mod sealer;
 mod send;
 mod shelf;
 
@@ -37,6 +38,7 @@ type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
 pub struct Signing {
     shelf: Arc<Shelf>,
     master_keys: Arc<MasterKeys>,
+    keyring: Arc<sealer::Remembered>,
     registration: Arc<Registration>,
     threads: Arc<rayon::ThreadPool>,
     calls: Arc<Semaphore>,
@@ -59,7 +61,14 @@ impl Signing {
         master_keys.enrol(&shelf).await?;
         let threads = Arc::new(rayon::ThreadPoolBuilder::new().build().map_err(StoreError::new)?);
         let calls = Arc::new(Semaphore::new(MAX_CALLS));
-        Ok(Self { shelf, master_keys: Arc::new(master_keys), registration, threads, calls })
+        Ok(Self {
+            shelf,
+            master_keys: Arc::new(master_keys),
+            keyring: Arc::default(),
+            registration,
+            threads,
+            calls,
+        })
     }
 
     fn admit(&self, items: usize) -> Result<Call> {

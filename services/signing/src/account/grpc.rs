@@ -6,7 +6,7 @@ use keywell_service::{Result, now_ms};
 use tonic::Request;
 
 use super::{classes::Class, id::KeyUser, verify::verify_event};
-use crate::{Reply, Signing, for_each, malformed, reply};
+use crate::{Reply, Signing, for_each, malformed, reply, sealer::Sealer};
 
 fn account_key(user: KeyUser) -> v1::AccountKey {
     v1::AccountKey { key_user_id: user.to_string(), key: user.key, error: None }
@@ -24,12 +24,11 @@ impl AccountKeyService for Signing {
     ) -> Reply<v1::GetOrCreateAccountKeysResponse> {
         reply(async {
             let user_ids = request.into_inner().user_ids;
-            let (_call, keyring) =
-                (self.admit(user_ids.len())?, &self.master_keys.keyring(&self.shelf).await?);
+            let (_call, sealer) = (self.admit(user_ids.len())?, &Sealer::new(self));
             let failed =
                 |error| v1::AccountKey { error: Some(device_error(&error)), ..Default::default() };
             let get = |id: String| async move {
-                self.current_key(&id, None, keyring).await.map_or_else(failed, account_key)
+                self.current_key(&id, None, sealer).await.map_or_else(failed, account_key)
             };
             Ok(v1::GetOrCreateAccountKeysResponse { results: for_each(user_ids, get).await })
         })
@@ -42,8 +41,8 @@ impl AccountKeyService for Signing {
     ) -> Reply<v1::ReplaceAccountKeyResponse> {
         let v1::ReplaceAccountKeyRequest { user_id, compromised_key } = request.into_inner();
         reply(async {
-            let (_call, keyring) = (self.admit(1)?, self.master_keys.keyring(&self.shelf).await?);
-            let current = self.current_key(&user_id, Some(&compromised_key), &keyring).await?;
+            let (_call, sealer) = (self.admit(1)?, Sealer::new(self));
+            let current = self.current_key(&user_id, Some(&compromised_key), &sealer).await?;
             Ok(v1::ReplaceAccountKeyResponse { current: Some(account_key(current)) })
         })
         .await

@@ -12,8 +12,9 @@ use serde_json::{Value, json};
 use super::id::KeyUser;
 use crate::{
     Signing, for_each, json,
-    keyring::{Keyring, Sealed, new_key},
+    keyring::{Sealed, new_key},
     malformed,
+    sealer::Sealer,
 };
 
 /// The routes that [`Signing::answer_query`] is for.
@@ -46,12 +47,10 @@ impl Signing {
     pub(super) async fn private_key(
         &self,
         user: &KeyUser,
-        keyring: &Keyring,
+        sealer: &Sealer,
     ) -> Result<Option<SigningKey>> {
-        self.own_key(user)
-            .await?
-            .map(|own| keyring.open(&own.sealed, &register_of(user)))
-            .transpose()
+        let Some(own) = self.own_key(user).await? else { return Ok(None) };
+        sealer.open(&own.sealed, &register_of(user)).await.map(Some)
     }
 
     /// A user's current key. It is new if they had none, or if theirs was `replacing`.
@@ -59,7 +58,7 @@ impl Signing {
         &self,
         user_id: &str,
         replacing: Option<&str>,
-        keyring: &Keyring,
+        sealer: &Sealer,
     ) -> Result<KeyUser> {
         let (name, domain) = self.own_name(user_id)?;
         let register = format!("account-keys/user/{user_id}");
@@ -76,7 +75,7 @@ impl Signing {
                 .into());
             }
             // The key first, so that no crash leaves a user with one that can't sign.
-            let new = self.store_new_key(name, domain, keyring).await?;
+            let new = self.store_new_key(name, domain, sealer).await?;
             let add = |keys: &mut Vec<String>| {
                 keys.extend(needs_one(keys).then(|| new.key.clone()));
                 Ok(keys.clone())
@@ -104,7 +103,7 @@ impl Signing {
         parts.ok_or_else(|| Error::OutsideNamespace(user_id.into()))
     }
 
-    async fn store_new_key(&self, name: &str, domain: &str, keyring: &Keyring) -> Result<KeyUser> {
+    async fn store_new_key(&self, name: &str, domain: &str, sealer: &Sealer) -> Result<KeyUser> {
         let key = new_key();
         let (user, mut entry) = (
             KeyUser::of(&key, domain),
@@ -115,7 +114,7 @@ impl Signing {
         let own = OwnKey {
             name: name.into(),
             entry: json!(entry),
-            sealed: keyring.seal(&key, &register_of(&user))?,
+            sealed: sealer.seal(&key, &register_of(&user)).await?,
         };
         self.shelf
             .update(&register_of(&user), |stored: &mut Option<OwnKey>| {

@@ -10,9 +10,7 @@ use super::{
     id::KeyUser,
     verify::{AUTHORISER, signers},
 };
-use crate::{
-    Call, Signing, event::Event, event_result, for_each, json, keyring::Keyring, malformed,
-};
+use crate::{Call, Signing, event::Event, event_result, for_each, json, malformed, sealer::Sealer};
 
 /// An event, whose key it must be signed with, and whose too if that is held here.
 struct Draft {
@@ -54,22 +52,21 @@ impl Signing {
             }
             Ok(event)
         };
-        let (events, keyring) =
-            (call.compute(events, parse).await?, &self.master_keys.keyring(&self.shelf).await?);
+        let (events, sealer) = (call.compute(events, parse).await?, &Sealer::new(self));
         let drafts = for_each(events, |event: Result<Event>| async move {
-            self.draft_as_receiver(event?, keyring).await
+            self.draft_as_receiver(event?, sealer).await
         })
         .await;
         self.sign(&call, drafts, form).await
     }
 
-    async fn draft_as_receiver(&self, mut event: Event, keyring: &Keyring) -> Result<Draft> {
+    async fn draft_as_receiver(&self, mut event: Event, sealer: &Sealer) -> Result<Draft> {
         let signer = match (event.membership(), event.text(&["state_key"])) {
             (Some("join"), _) => KeyUser::at(&event.object, &AUTHORISER)?,
             (Some("invite" | "ban"), Some(target)) => match KeyUser::parse(target) {
                 Some(user) if self.own_key(&user).await?.is_some() => user,
                 _ => {
-                    let user = self.current_key(target, None, keyring).await?;
+                    let user = self.current_key(target, None, sealer).await?;
                     event.object.insert("state_key".into(), user.to_string().into());
                     event.object.remove("signatures");
                     user
@@ -98,16 +95,18 @@ impl Signing {
         drafts: Vec<Result<Draft>>,
         form: SignatureForm,
     ) -> Result<Vec<v1::EventResult>> {
-        let keyring = &self.master_keys.keyring(&self.shelf).await?;
+        let sealer = &Sealer::new(self);
         let mut users = Vec::from_iter(
             drafts.iter().flatten().flat_map(|it| it.others.iter().chain([&it.signer])).cloned(),
         );
         users.sort();
         users.dedup();
-        let keys = for_each(users, |user| async move {
-            (user.clone(), self.private_key(&user, keyring).await)
-        })
-        .await;
+        let keys =
+            for_each(
+                users,
+                |user| async move { (user.clone(), self.private_key(&user, sealer).await) },
+            )
+            .await;
         let keys = Arc::new(BTreeMap::from_iter(keys));
         let sign = move |draft: Result<Draft>| {
             let Draft { mut event, signer, others } = draft?;

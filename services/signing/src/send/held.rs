@@ -17,6 +17,7 @@ use crate::{
     json::{self, Object},
     keyring::{Sealed, new_key},
     malformed,
+    sealer::Sealer,
 };
 
 const MAX_KEYS_A_ROOM: usize = 256;
@@ -189,17 +190,14 @@ impl Signing {
         limit: usize,
     ) -> Result<Object> {
         let (_call, register) = (self.admit(1)?, register_of(room_id)?);
-        let keyring = self.master_keys.keyring(&self.shelf).await?;
-        let seal = |(key_id, key): (String, SigningKey)| {
-            Ok(Held {
-                key_id,
-                public: json::encode(key.verifying_key()),
-                sealed: keyring.seal(&key, &register)?,
-            })
-        };
-        let keys = keys.into_iter().map(seal).collect::<Result<Vec<_>>>()?;
+        let sealer = Sealer::new(self);
+        let mut sealed_keys = Vec::new();
+        for (key_id, key) in keys {
+            let sealed = sealer.seal(&key, &register).await?;
+            sealed_keys.push(Held { key_id, public: json::encode(key.verifying_key()), sealed });
+        }
         let add = |held: &mut Vec<Held>| {
-            for key in &keys {
+            for key in &sealed_keys {
                 if !held.iter().any(|it| (&it.key_id, &it.public) == (&key.key_id, &key.public)) {
                     held.push(key.clone());
                 }
@@ -212,7 +210,7 @@ impl Signing {
             Ok((held.len() <= limit).then_some(()).ok_or_else(full)?)
         };
         self.shelf.update(&register, add).await?;
-        Ok(keys.into_iter().map(|key| (key.key_id, key.public.into())).collect())
+        Ok(sealed_keys.into_iter().map(|key| (key.key_id, key.public.into())).collect())
     }
 
     /// The private halves of exactly the keys that were published under these IDs.
@@ -225,8 +223,9 @@ impl Signing {
             (register_of(&published.room_id)?, content(&published.content_json)?);
         check_event_id(&published.event_id)?;
         let held: Vec<Held> = self.shelf.read(&register).await?;
-        let keyring = self.master_keys.keyring(&self.shelf).await?;
-        let open = |key_id: &String| {
+        let sealer = Sealer::new(self);
+        let mut keys = Vec::new();
+        for key_id in key_ids {
             let public =
                 json::text(&content, &[key_id]).and_then(json::decode::<32>).map(json::encode);
             let key = held
@@ -237,8 +236,8 @@ impl Signing {
                     "keywell holds no private key for that content's {key_id:?}"
                 ))
             };
-            keyring.open(&key.ok_or_else(missing)?.sealed, &register)
-        };
-        key_ids.iter().map(open).collect()
+            keys.push(sealer.open(&key.ok_or_else(missing)?.sealed, &register).await?);
+        }
+        Ok(keys)
     }
 }

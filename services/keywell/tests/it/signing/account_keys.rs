@@ -129,3 +129,28 @@ async fn it_is_all_off_without_a_master_key_and_bounded_with_one() {
         assert_eq!(server.grpc.accounts().verify_events(request).await.unwrap_err().code(), code);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs a CQL cluster: run scripts/test"]
+async fn a_replica_signs_from_memory_but_seals_nothing_under_a_retired_master_key() {
+    let deployment = Deployment::new(BINARY, Backend::Cluster).await;
+    let outdated = deployment.serve(&[MASTER_KEY_FLAG]).await;
+    let ann = key_of(&outdated, ANN).await;
+    deployment.write("both", format!("{}A=\n{MASTER_KEY}\n", "B".repeat(42)));
+    let flag = "--master-key-file=both";
+    let (first, second) = (deployment.serve(&[flag]).await, deployment.serve(&[flag]).await);
+    let event = message(&ann.key_user_id);
+    for server in [&outdated, &second] {
+        sign(server, &event).await;
+    }
+    let retire = ["retire-master-keys", "--grpc-url", &first.grpc.url, flag];
+    deployment.operate(&retire).await.assert_success();
+
+    // It can't open the stored ring any more, so this shows that it doesn't read it.
+    sign(&outdated, &event).await;
+    let refused = keys_of(&outdated, &["@_bridge_ben:localhost"]).await.remove(0);
+    assert!(refused.error.unwrap().message.contains("no key in --master-key-file opens"));
+    let ben = key_of(&first, "@_bridge_ben:localhost").await;
+    let signed = sign(&second, &message(&ben.key_user_id)).await;
+    assert_eq!(verify(&first, &[signed]).await, [Validity::Valid]);
+}
