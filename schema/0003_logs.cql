@@ -32,5 +32,11 @@ CREATE TABLE IF NOT EXISTS log_history (
         'compaction_window_size': 1
     };
 
+-- The last transaction that the bridge has confirmed. Plain writes only.
+CREATE TABLE IF NOT EXISTS bookmarks (
+    name text PRIMARY KEY,
+    value blob
+);
+
 -- The log entry whose state a checkpoint wrote into the row.
 ALTER TABLE devices ADD origin blob;

@@ -1,5 +1,6 @@
 //! keywell's stores. A store loads records and replaces them conditionally, and knows no rule.
 
+mod bookmark;
 pub mod embedded;
 mod notice;
 pub mod scylla;
@@ -11,6 +12,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{Cells, Change, DeviceRef, FormatError, HeadBytes, Version};
 
+pub use self::bookmark::Bookmark;
 pub use self::notice::{
     Changed, Landed, Mention, Notice, NoticeReader, Notices, Position, ScanPage, Shard,
     hash_of_user,
@@ -98,6 +100,18 @@ pub trait Store: Send + Sync + 'static {
     /// Some of the registers whose name starts with `prefix`, from a page's `next` or, if `from` is
     /// empty, from the first. It may name some that are gone, and may have to pass all the others.
     async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage>;
+
+    /// The highest bookmark that the store remembers.
+    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
+        Bookmark::from_register(self.read_register(bookmark::REGISTER).await?)
+    }
+
+    /// A store that has nothing cheaper keeps it in a register.
+    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
+        let old = self.read_register(bookmark::REGISTER).await?;
+        let swap = |expected, new| self.swap_register(bookmark::REGISTER, expected, new);
+        bookmark.replace_register(old, swap).await
+    }
 
     /// A copy of everything, unless the store leaves that to its database.
     async fn backup(&self) -> Result<Option<Backup>> {

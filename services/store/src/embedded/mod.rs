@@ -5,6 +5,7 @@
 //! the journal behind it. Readers see only what is durable.
 
 mod backup;
+mod bookmark;
 mod cache;
 mod checkpoint;
 mod engine;
@@ -35,14 +36,15 @@ pub use self::backup::{restore, verify_backup};
 #[doc(hidden)]
 pub use self::entry::decode_as_everything;
 use self::{
+    bookmark::BookmarkFile,
     entry::Mutation,
     notices::RingReader,
     state::State,
     writer::{Message, Writer},
 };
 use crate::{
-    Backup, Context, NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope,
-    Shard, Store, StoreError, Write,
+    Backup, Bookmark, Context, NamePage, NoticeReader, Outcome, Position, Register, Result,
+    ScanPage, Scope, Shard, Store, StoreError, Write,
 };
 
 /// Far above what the key service admits, so it only guards against a stuck disk.
@@ -51,6 +53,7 @@ const QUEUED_REQUESTS: usize = 16_384;
 /// A store in a folder, for one process.
 pub struct EmbeddedStore {
     state: Arc<State>,
+    bookmark: BookmarkFile,
     requests: mpsc::SyncSender<Message>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
@@ -61,10 +64,11 @@ impl EmbeddedStore {
         let what = format!("can't open the embedded store in {}", folder.display());
         let state = Arc::new(State::open(folder, cache_bytes).context(&what)?);
         let writer = Writer::recover(folder, state.clone(), cache_bytes).context(&what)?;
+        let bookmark = BookmarkFile::open(folder).context(&what)?;
         let (requests, receiver) = mpsc::sync_channel(QUEUED_REQUESTS);
         let thread = std::thread::Builder::new().name("journal".into());
         let writer = thread.spawn(move || writer.run(&receiver)).context(&what)?;
-        Ok(Self { state, requests, writer: Mutex::new(Some(writer)) })
+        Ok(Self { state, bookmark, requests, writer: Mutex::new(Some(writer)) })
     }
 
     /// Whether a process has the store in `folder` open.
@@ -203,6 +207,14 @@ impl Store for EmbeddedStore {
         let after = if from.is_empty() { prefix.into() } else { String::from_utf8_lossy(from) };
         let (after, prefix) = (after.into_owned(), prefix.to_owned());
         self.read(move |state| state.register_names(&after, &prefix)).await
+    }
+
+    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
+        Ok(self.bookmark.read())
+    }
+
+    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
+        self.bookmark.write(bookmark)
     }
 
     async fn backup(&self) -> Result<Option<Backup>> {

@@ -1,5 +1,6 @@
 //! The sharded store's [`Database`], in CQL, for ScyllaDB and Cassandra.
 
+mod bookmarks;
 mod client;
 mod connect;
 mod coordinators;
@@ -24,6 +25,7 @@ use bytes::Bytes;
 use keywell_domain::{DeviceRef, Version};
 
 use self::{
+    bookmarks::Bookmarks,
     client::{Client, Plain},
     devices::Devices,
     dialect::Dialect,
@@ -40,7 +42,7 @@ pub use self::{
     schema::{Migration, migrate},
 };
 use crate::{
-    Context, NamePage, Outcome, Register, Result,
+    Bookmark, Context, NamePage, Outcome, Register, Result,
     sharded::{
         Database, Entry, NodeStates, ReleaseNotices, Row, RowPage, RowWrite, SegmentId,
         SegmentPage, Sequel, ShardedSettings, ShardedStore,
@@ -70,6 +72,7 @@ pub struct ScyllaDatabase {
     side: Client,
     keyspace: String,
     clock: Plain,
+    bookmarks: Bookmarks,
     devices: Devices,
     history: History,
     logs: Logs,
@@ -88,8 +91,9 @@ impl ScyllaDatabase {
         let dialect = Dialect::of(&session).await?;
         let client = Client::new(session.clone(), coordinators, config.max_in_flight);
         let clock = "SELECT toUnixTimestamp(now()) FROM system.local WHERE key = 'local'";
-        let (clock, devices, history, logs, notices, registers) = tokio::try_join!(
+        let (clock, bookmarks, devices, history, logs, notices, registers) = tokio::try_join!(
             client.plain(clock),
+            Bookmarks::prepare(&client),
             Devices::prepare(&client, dialect),
             History::prepare(&client),
             Logs::prepare(&client),
@@ -102,6 +106,7 @@ impl ScyllaDatabase {
             side: client.beside(config.max_in_flight.div_ceil(4)),
             keyspace,
             clock,
+            bookmarks,
             devices,
             history,
             logs,
@@ -128,6 +133,14 @@ impl Database for ScyllaDatabase {
         new: Option<Register>,
     ) -> Outcome {
         self.registers.swap(&self.side, name, expected, new).await
+    }
+
+    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
+        self.bookmarks.read(&self.side).await
+    }
+
+    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
+        self.bookmarks.write(&self.side, bookmark).await
     }
 
     async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, HeadBytes, Listing, Version};
 
-use crate::{NamePage, Outcome, Register, Result};
+use crate::{Bookmark, NamePage, Outcome, Register, Result, bookmark};
 
 /// The random name of one partition of a log.
 pub type SegmentId = u64;
@@ -137,6 +137,18 @@ pub trait Database: Send + Sync + 'static {
 
     /// As [`crate::Store::register_names`].
     async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage>;
+
+    /// As [`crate::Store::read_bookmark`].
+    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
+        Bookmark::from_register(self.read_register(bookmark::REGISTER).await?)
+    }
+
+    /// As [`crate::Store::write_bookmark`]. Plain, where it is not left to a register.
+    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
+        let old = self.read_register(bookmark::REGISTER).await?;
+        let swap = |expected, new| self.swap_register(bookmark::REGISTER, expected, new);
+        bookmark.replace_register(old, swap).await
+    }
 
     /// Makes an open, empty segment. Conditional, and sent only once: a second copy could arrive
     /// after the segment was trimmed, and open it again.

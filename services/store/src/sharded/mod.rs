@@ -51,8 +51,8 @@ use self::{
 };
 pub use self::{database::*, network::*};
 use crate::{
-    LogReport, LogsReport, NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage,
-    Scope, Shard, Store, StoreError, Write,
+    Bookmark, LogReport, LogsReport, NamePage, NoticeReader, Outcome, Position, Register, Result,
+    ScanPage, Scope, Shard, Store, StoreError, Write,
 };
 
 /// Appends cost about the same whatever they hold, so few logs and large groups win.
@@ -308,6 +308,14 @@ impl Store for ShardedStore {
         new: Option<Register>,
     ) -> Outcome {
         self.0.database.swap_register(name, expected, new).await
+    }
+
+    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
+        self.0.database.read_bookmark().await
+    }
+
+    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
+        self.0.database.write_bookmark(bookmark).await
     }
 
     async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
