@@ -1,6 +1,7 @@
 //! The bare loops and probes of `scripts/bench`. Each prints a line of figures.
 
 mod cql;
+mod relay;
 mod signing;
 mod top_up;
 mod verify;
@@ -20,6 +21,10 @@ fn main() -> Result<()> {
             let duration = Duration::from_secs(seconds.parse()?);
             runtime.block_on(cql::run(node, keyspace, callers.parse()?, duration))
         }
+        ["relay", urls, hs_token, bridge, in_flight, seconds] => {
+            let duration = Duration::from_secs(seconds.parse()?);
+            runtime.block_on(relay::run(urls, hs_token, bridge, in_flight.parse()?, duration))
+        }
         ["signing", url, token, query] => {
             runtime.block_on(signing::run(url, token, query.as_ref()))
         }
@@ -34,6 +39,7 @@ fn main() -> Result<()> {
         _ => {
             bail!(
                 "expected `verify SIGNATURES`, `cql NODE KEYSPACE CALLERS SECONDS`, `signing URL TOKEN FILE`, \
+                 `relay URL[,URL] HS_TOKEN BRIDGE_ADDRESS IN_FLIGHT SECONDS`, \
                  `top-up URL AS_TOKEN HS_TOKEN FIRST END`, `watch URL TOKEN WORKERS SECONDS` or `wear DIR`"
             )
         }

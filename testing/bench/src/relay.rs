@@ -1,0 +1,159 @@
+//! Transactions through a running keywell, with this as both the homeserver and the bridge.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use axum::{
+    Router,
+    body::{Body, Bytes},
+    extract::{DefaultBodyLimit, State},
+    http::{Method, Request, Uri},
+};
+use futures_util::future::try_join_all;
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::TokioExecutor,
+};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+
+/// Senders wait while so many are undelivered, so that a run ends soon after its time.
+const WINDOW: u32 = 500;
+/// Over the longest back-off, and a takeover of the lease.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+struct Bridge {
+    /// Tells this run's transactions from an earlier one's.
+    run: u32,
+    window: Semaphore,
+    heard: Mutex<Heard>,
+}
+
+#[derive(Default)]
+struct Heard {
+    last_target: Uri,
+    /// How many of each sender's have come.
+    counts: Vec<u64>,
+    out_of_turn: u64,
+}
+
+#[derive(Deserialize)]
+struct Marked {
+    /// The run, the sender and its count.
+    #[serde(rename = "org.example.mark")]
+    mark: (u32, usize, u64),
+}
+
+struct Homeserver<'a> {
+    client: Client<HttpConnector, Body>,
+    urls: Vec<&'a str>,
+    token: &'a str,
+    bridge: &'a Bridge,
+}
+
+/// Prints transactions delivered a second. Fails unless each came once, in its sender's order.
+pub async fn run(
+    urls: &str,
+    token: &str,
+    bridge_address: &str,
+    in_flight: usize,
+    duration: Duration,
+) -> Result<()> {
+    ensure!(in_flight > 0, "IN_FLIGHT must be at least 1");
+    // The last sender only warms up.
+    let heard = Mutex::new(Heard { counts: vec![0; in_flight + 1], ..Heard::default() });
+    let window = Semaphore::new(WINDOW as usize);
+    let bridge = Arc::new(Bridge { run: rand::random(), window, heard });
+    let listener = TcpListener::bind(bridge_address).await.context("can't listen as the bridge")?;
+    let router = Router::new().fallback(receive).layer(DefaultBodyLimit::disable());
+    tokio::spawn(axum::serve(listener, router.with_state(bridge.clone())).into_future());
+
+    let mut connector = HttpConnector::new();
+    connector.set_nodelay(true);
+    let client = Client::builder(TokioExecutor::new()).build(connector);
+    let homeserver =
+        &Homeserver { client, urls: urls.split(',').collect(), token, bridge: &bridge };
+    homeserver.call(0, Method::POST, "ping", "{}".into()).await?;
+    homeserver.send(in_flight, 0).await?;
+    bridge.await_all().await?;
+
+    let started = Instant::now();
+    let senders = (0..in_flight).map(|sender| async move {
+        let mut count = 0;
+        while started.elapsed() < duration {
+            homeserver.send(sender, count).await?;
+            count += 1;
+        }
+        anyhow::Ok(count)
+    });
+    let sent = try_join_all(senders).await?;
+    bridge.await_all().await?;
+    let (seconds, heard) = (started.elapsed().as_secs_f64(), bridge.heard.lock());
+    ensure!(heard.out_of_turn == 0, "{} came twice or out of order", heard.out_of_turn);
+    ensure!(heard.counts[..in_flight] == sent, "sent {sent:?}, and got {:?}", heard.counts);
+    println!("{:.0}", sent.iter().sum::<u64>() as f64 / seconds);
+    Ok(())
+}
+
+/// Like mautrix-go, it skips only a repeat of the last ID.
+async fn receive(State(bridge): State<Arc<Bridge>>, target: Uri, body: Bytes) -> &'static str {
+    let mut heard = bridge.heard.lock();
+    if let Ok(Marked { mark: (run, sender, count) }) = serde_json::from_slice(&body)
+        && run == bridge.run
+        && heard.last_target != target
+    {
+        heard.last_target = target;
+        match heard.counts.get_mut(sender) {
+            Some(due) if *due == count => *due += 1,
+            _ => heard.out_of_turn += 1,
+        }
+        bridge.window.add_permits(1);
+    }
+    "{}"
+}
+
+impl Bridge {
+    async fn await_all(&self) -> Result<()> {
+        let all = timeout(PATIENCE, self.window.acquire_many(WINDOW)).await;
+        drop(all.context("transactions that were acknowledged didn't reach the bridge")??);
+        Ok(())
+    }
+}
+
+impl Homeserver<'_> {
+    /// An encrypted event and a room key, about 1 KB in all.
+    async fn send(&self, sender: usize, count: u64) -> Result<()> {
+        let room = timeout(PATIENCE, self.bridge.window.acquire()).await;
+        room.context("nothing reaches the bridge")??.forget();
+        let (run, text) = (self.bridge.run, "A".repeat(300));
+        let id = format!("{run}-{sender}-{count}");
+        let content = format!(
+            r#""type":"m.room.encrypted","sender":"@ann:localhost","content":{{"ciphertext":"{text}"}}"#
+        );
+        let body = format!(
+            r#"{{"org.example.mark":[{run},{sender},{count}],"events":[{{"event_id":"${id}","room_id":"!room:localhost",{content}}}],"de.sorunome.msc2409.to_device":[{{"to_user_id":"@_bridge_{sender}:localhost","to_device_id":"GHOST",{content}}}]}}"#
+        );
+        self.call(sender, Method::PUT, &format!("transactions/{id}"), body).await
+    }
+
+    async fn call(&self, sender: usize, method: Method, path: &str, body: String) -> Result<()> {
+        let url = self.urls[sender % self.urls.len()].trim_end_matches('/');
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("{url}/_matrix/app/v1/{path}"))
+            .header("authorization", format!("Bearer {}", self.token))
+            .header("content-type", "application/json")
+            .body(Body::from(body))?;
+        let answer = timeout(PATIENCE, self.client.request(request)).await;
+        let (head, body) = answer.context("keywell doesn't answer")??.into_parts();
+        let body = axum::body::to_bytes(Body::new(body), 16 << 10).await?;
+        if !head.status.is_success() {
+            bail!("keywell answered {}: {}", head.status, String::from_utf8_lossy(&body));
+        }
+        Ok(())
+    }
+}
