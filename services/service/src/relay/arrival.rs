@@ -5,21 +5,20 @@ use serde::Deserialize;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{
-    blob::Blob,
     body::{Body, DEVICE_LIST_NAMES, EPHEMERAL_NAMES, is_about_keys},
-    log::Entry,
+    entry::{Content, Entry},
     now_ms,
 };
 
 /// How far back a retry is recognised.
-const REMEMBERED: usize = 8;
+pub const REMEMBERED: usize = 8;
 const DAY_MS: u64 = 24 * 3600 * 1000;
 /// Over Synapse's longest pause between attempts.
 const TEN_MINUTES_MS: u64 = 600 * 1000;
 
 /// A transaction that is not in the log yet.
-pub struct Arrival<'a> {
-    id: &'a str,
+pub struct Arrival {
+    pub id: String,
     at_ms: u64,
     /// By ID, since their `age` changes between attempts.
     events_digest: u64,
@@ -28,8 +27,8 @@ pub struct Arrival<'a> {
     memory_ms: u64,
 }
 
-impl<'a> Arrival<'a> {
-    pub fn new(id: &'a str, body: &Body<'_>) -> Self {
+impl Arrival {
+    pub fn new(id: String, body: &Body<'_>) -> Self {
         #[derive(Deserialize)]
         struct Event {
             event_id: String,
@@ -73,16 +72,16 @@ impl<'a> Arrival<'a> {
     /// Whether it brings nothing that one of the last entries didn't.
     pub fn is_retry(&self, recent: &[Entry]) -> bool {
         recent.iter().rev().take(REMEMBERED).any(|entry| {
-            (&*entry.homeserver_id, entry.events_digest) == (self.id, self.events_digest)
+            (&*entry.homeserver_id, entry.events_digest) == (&*self.id, self.events_digest)
                 && (self.rest_digest.is_none() || self.rest_digest == entry.rest_digest)
                 && self.at_ms.saturating_sub(entry.received_ms) < self.memory_ms
         })
     }
 
-    pub fn entry(&self, number: u64, body: Blob) -> Entry {
+    pub fn entry(&self, number: u64, body: Content) -> Entry {
         Entry {
             number,
-            homeserver_id: self.id.into(),
+            homeserver_id: self.id.clone(),
             received_ms: self.at_ms,
             events_digest: self.events_digest,
             rest_digest: self.rest_digest,
@@ -97,12 +96,11 @@ mod tests {
 
     #[test]
     fn a_remembered_id_expires() {
-        let blob = Blob::of_chunk("transactions/body/1/0").unwrap();
         for (json, memory_ms) in
             [(r#"{"events":[1]}"#, DAY_MS), (r#"{"to_device":[1]}"#, TEN_MINUTES_MS)]
         {
-            let mut arrival = Arrival::new("1", &Body::parse(json.as_bytes()).unwrap());
-            let first = [arrival.entry(0, blob)];
+            let mut arrival = Arrival::new("1".into(), &Body::parse(json.as_bytes()).unwrap());
+            let first = [arrival.entry(0, Content::Dropped(1))];
             arrival.at_ms += memory_ms - 1;
             assert!(arrival.is_retry(&first));
             arrival.at_ms += 1;

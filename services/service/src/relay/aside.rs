@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     blob::Blob,
-    log::{FrozenBody, MAX_INLINE_BYTES},
+    delivery::{FrozenBody, MAX_INLINE_BYTES},
     monitor, now_ms,
 };
 use crate::{Error, Result, Stored};

@@ -26,10 +26,18 @@ pub struct Blob {
 
 impl Blob {
     pub async fn write(store: &dyn Store, body: &[u8]) -> Result<Self> {
-        let blob = Self { id: rand::random(), bytes: body.len(), kept: false };
-        let written = blob.write_chunks(store, body).await;
+        Self::unwritten(body.len()).fill(store, body).await
+    }
+
+    /// A new name for a body of this size.
+    pub fn unwritten(bytes: usize) -> Self {
+        Self { id: rand::random(), bytes, kept: false }
+    }
+
+    pub async fn fill(self, store: &dyn Store, body: &[u8]) -> Result<Self> {
+        let written = self.write_chunks(store, body).await;
         if written.is_err() {
-            blob.delete(store).await.ok();
+            self.delete(store).await.ok();
         }
         written
     }

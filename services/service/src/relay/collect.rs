@@ -13,8 +13,9 @@ use super::{
     Relay,
     aside::{Aside, Label},
     blob::Blob,
-    log::{Garbage, Log, delivered_page},
+    log::Log,
     monitor,
+    page::Page,
 };
 use crate::Result;
 
@@ -57,8 +58,8 @@ impl Relay {
                 if let Some(blob) = Blob::of_chunk(name) {
                     let known = suspects.entry(blob.id).or_insert(blob);
                     known.bytes = known.bytes.max(blob.bytes);
-                } else if let Some(page) = delivered_page(name, delivered) {
-                    self.log.delete(Garbage::Page(page)).await?;
+                } else if let Some(page) = Page::named(name).filter(|it| it.end() <= delivered) {
+                    page.delete(&*self.log.store).await?;
                 }
             }
             next = page.next;
@@ -113,7 +114,9 @@ impl Log {
         let mut number = delivery.next;
         while number < queue.next {
             for entry in self.entries_from(&queue, number).await? {
-                suspects.remove(&entry.body.id);
+                if let Some(blob) = entry.body.blob() {
+                    suspects.remove(&blob.id);
+                }
                 number = entry.number + 1;
             }
         }

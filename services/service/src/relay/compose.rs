@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use keywell_domain::{Algorithm, Counts, DeviceRef, FallbackReport, write_json_string};
+use foldhash::HashMap;
+use keywell_domain::{Algorithm, Counts, DeviceRef, FallbackReport, Head, write_json_string};
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::{
@@ -35,15 +36,21 @@ impl Figures {
     }
 }
 
+/// A transaction of the homeserver, or an empty one, on its way to getting keywell's figures.
+pub struct Draft<'a> {
+    body: Body<'a>,
+    /// When the homeserver reported on its fallback keys.
+    received_ms: u64,
+    figures: Figures,
+    named: Vec<DeviceRef>,
+}
+
+/// The heads of the devices that a batch of drafts names, from one read. `None`: there is none.
+pub type Heads = HashMap<DeviceRef, Option<Head>>;
+
 impl Relay {
-    /// `body` with true figures for the devices that it names, and for those in `changes`.
-    pub(super) async fn compose(
-        &self,
-        body: Body<'_>,
-        received_ms: u64,
-        changes: &[(DeviceRef, Option<Counts>)],
-    ) -> Result<String> {
-        let mut figures = Figures {
+    pub(super) fn draft<'a>(&self, body: Body<'a>, received_ms: u64) -> Draft<'a> {
+        let figures = Figures {
             counts: body.by_device(&COUNT_NAMES),
             fallbacks: body.by_device(&FALLBACK_NAMES),
         };
@@ -54,12 +61,33 @@ impl Relay {
             .chain(body.recipients())
             .filter_map(|(user, id)| DeviceRef::new(&user, &id, self.keys.limits()).ok())
             .collect();
+        Draft { body, received_ms, figures, named: Vec::from_iter(named) }
+    }
+
+    /// Leaves out those that can't be read, which [`Self::compose`] then tries again.
+    pub(super) async fn heads_for(&self, drafts: &[Option<Draft<'_>>]) -> Heads {
+        let named = BTreeSet::from_iter(drafts.iter().flatten().flat_map(|draft| &draft.named));
+        let named = Vec::from_iter(named.into_iter().cloned());
+        let heads = self.keys.heads(&named).await;
+        named
+            .into_iter()
+            .zip(heads)
+            .filter_map(|(device, head)| Some((device, head.ok()?)))
+            .collect()
+    }
+
+    /// The body with true figures for the devices that it names, and for those in `changes`.
+    pub(super) async fn compose(
+        &self,
+        Draft { body, received_ms, mut figures, named }: Draft<'_>,
+        heads: &mut Heads,
+        changes: &[(DeviceRef, Option<Counts>)],
+    ) -> Result<String> {
         if named.is_empty() && figures.counts.is_empty() && figures.fallbacks.is_empty() {
             let rendered = only_changes(changes)
                 .and_then(|figures| render(body, figures, self.settings.count_fields));
             return Ok(rendered.map_err(unencodable)?);
         }
-        let named = Vec::from_iter(named);
         let unused: ByDevice<Vec<String>> = body.by_device(&FALLBACK_NAMES);
         let report_of = |device: &DeviceRef| {
             let unused = unused.get(device.user_id())?.get(device.device_id())?;
@@ -68,10 +96,27 @@ impl Relay {
                 at_ms: received_ms,
             })
         };
-        let current = self.keys.counts_after_reports(&named, report_of).await?;
-
-        let changed = changes.iter().map(|(device, counts)| (device, counts));
-        for (device, counts) in changed.chain(named.iter().zip(&current)) {
+        let (mut current, mut unknown) = (Vec::new(), Vec::new());
+        for device in named {
+            let learns =
+                |head: &Head| report_of(&device).is_some_and(|it| head.would_learn_from(&it));
+            match heads.get(&device) {
+                Some(None) => {}
+                Some(Some(head)) if !learns(head) => {
+                    current.push((device, self.keys.counts_of(head)?))
+                }
+                _ => {
+                    // The report changes its head, so later drafts must read that again.
+                    heads.remove(&device);
+                    unknown.push(device);
+                }
+            }
+        }
+        if !unknown.is_empty() {
+            let counts = self.keys.counts_after_reports(&unknown, report_of).await?;
+            current.extend(unknown.into_iter().zip(counts));
+        }
+        for (device, counts) in changes.iter().chain(&current) {
             if let Some(counts) = counts {
                 figures.set(device, counts).map_err(unencodable)?;
             }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use keywell_store::Bookmark;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
@@ -10,8 +11,8 @@ use super::{
     PROBE_PREFIX, Relay, Undelivered,
     aside::{Aside, Label},
     body::Body,
+    delivery::{Delivery, Failure, Frozen, FrozenBody},
     lease::Lease,
-    log::{Delivery, Failure, Frozen, FrozenBody},
     monitor, now_ms,
     split::split,
     trial::Trial,
@@ -23,6 +24,8 @@ const MAX_BACKOFF: Duration = Duration::from_secs(30);
 const PING_POLL: Duration = Duration::from_millis(250);
 /// At shutdown, so that a transaction the bridge is about to confirm isn't sent to it again.
 const LAST_ANSWER_PATIENCE: Duration = Duration::from_secs(5);
+/// Only a save shows that an operator skipped a transaction, so bookmarks do for no longer.
+const SAVE_EVERY: Duration = Duration::from_secs(1);
 const TOO_LARGE: u16 = 413;
 
 /// Works from the stored state. When that changes under it, it ends, and a new one resumes.
@@ -32,6 +35,14 @@ pub struct Courier<'a> {
     stop: &'a CancellationToken,
     pub(super) state: Stored<Delivery>,
     pub(super) unsaved: bool,
+    saved_at: Instant,
+    /// The state is ahead of the stored one by what only the bookmark has.
+    is_bookmarked: bool,
+    bookmark_order: u64,
+    /// The pages before this entry are deleted, or are garbage.
+    pub(super) pages_from: u64,
+    /// How long the bridge has lately taken to confirm a transaction.
+    pub(super) answer_time: Option<Duration>,
     pub(super) feed: Feed,
     trial: Trial,
     /// Why the last attempt failed.
@@ -52,10 +63,10 @@ impl<'a> Courier<'a> {
         stop: &'a CancellationToken,
     ) -> Result<Self> {
         let mut state = relay.log.delivery().await?;
-        let front = state.value.outbox.front();
-        if front.is_some_and(|front| front.id == *relay.last_confirmed.lock()) {
-            state.value.replace_first(Vec::new());
-        }
+        let pages_from = state.value.next;
+        let bookmark = relay.log.store.read_bookmark().await?.unwrap_or_default();
+        state.value.confirm_through(&bookmark.id);
+        state.value.confirm_through(&relay.last_confirmed.lock());
         let cursor = &state.value.cursor;
         let cursor = if cursor.is_empty() { Cursor::default() } else { Cursor::decode(cursor)? };
         Ok(Self {
@@ -64,6 +75,11 @@ impl<'a> Courier<'a> {
             stop,
             // Writing it again shuts out the previous holder's write, if that is still on its way.
             unsaved: true,
+            saved_at: Instant::now(),
+            is_bookmarked: false,
+            bookmark_order: bookmark.order,
+            pages_from,
+            answer_time: None,
             state,
             feed: relay.keys.feed(cursor, Shard::ALL).with_reminders(relay.reminders.clone()),
             trial: Trial::default(),
@@ -78,18 +94,24 @@ impl<'a> Courier<'a> {
             if self.state.value.outbox.is_empty() && !self.stop.is_cancelled() {
                 filled = self.fill_outbox().await;
             }
-            // One write confirms the last transaction and freezes the next, if there can be one.
-            if std::mem::take(&mut self.unsaved) && !self.save().await? {
+            // One write confirms the last transactions and freezes the next, if there are any.
+            let must_save = std::mem::take(&mut self.unsaved)
+                || (self.is_bookmarked && self.stop.is_cancelled());
+            if must_save && !self.save().await? {
                 return Ok(());
             }
             filled?;
             if self.stop.is_cancelled() {
                 return Ok(());
             }
-            let garbage = std::mem::take(&mut self.state.value.garbage);
-            let log = &self.relay.log;
+            // The store may forget a bookmark, and must then still have the bodies behind it.
+            let garbage = match self.is_bookmarked {
+                true => Vec::new(),
+                false => std::mem::take(&mut self.state.value.garbage),
+            };
+            let store = &*self.relay.log.store;
             let sweep =
-                futures_util::future::try_join_all(garbage.iter().map(|item| log.delete(*item)));
+                futures_util::future::try_join_all(garbage.iter().map(|item| item.delete(store)));
             let (swept, sent) = tokio::join!(sweep, self.send_or_wait());
             if swept.is_err() {
                 self.state.value.garbage.extend(garbage);
@@ -102,6 +124,7 @@ impl<'a> Courier<'a> {
 
     /// Says whether the stored state is still this courier's.
     pub(super) async fn save(&mut self) -> Result<bool> {
+        (self.saved_at, self.is_bookmarked) = (Instant::now(), false);
         self.state.write(&*self.relay.log.store).await
     }
 
@@ -146,11 +169,9 @@ impl<'a> Courier<'a> {
             }
             (body, _) => body?,
         };
-        let is_as_stored = matches!(
-            (&frozen.body, &self.state.value.source),
-            (FrozenBody::Blob(blob), Some(source)) if *blob == source.body
-        );
-        if is_as_stored && Body::parse(&body).is_err() {
+        let source = self.state.value.source.as_ref().and_then(|source| source.body.blob());
+        let is_as_stored = source.is_some() && source == frozen.body.blob();
+        if frozen.is_damaged || (is_as_stored && Body::parse(&body).is_err()) {
             let reason = "a transaction's JSON is damaged".into();
             return self.set_aside(frozen, &body, reason).await.map(|()| None);
         }
@@ -166,10 +187,11 @@ impl<'a> Courier<'a> {
                 }
             }
         }
+        let started = Instant::now();
         let sent = self.put(&frozen.id, body.clone()).await?;
         monitor::count_attempt(&sent);
         let Err(error) = sent else {
-            self.confirm(frozen);
+            self.confirm(frozen, started.elapsed()).await;
             return Ok(None);
         };
         let status = if let Undelivered::Refused(status, _) = error { Some(status) } else { None };
@@ -184,13 +206,28 @@ impl<'a> Courier<'a> {
         full.map_or(Ok((!self.trial.may_hurry()).then_some(obstacle)), Err)
     }
 
-    fn confirm(&mut self, frozen: &Frozen) {
+    async fn confirm(&mut self, frozen: &Frozen, took: Duration) {
         if self.state.value.failure.is_some() {
             tracing::info!(transaction = frozen.id, "the bridge answers again");
         }
         self.relay.last_confirmed.lock().clone_from(&frozen.id);
+        self.answer_time = Some(self.answer_time.map_or(took, |usual| (usual * 3 + took) / 4));
         self.replace_first(Vec::new());
         self.trial.reset();
+        // Before the next one goes: after a crash, a bridge may know only the last ID that it got.
+        let has_next = !self.state.value.outbox.is_empty();
+        if has_next && self.saved_at.elapsed() < SAVE_EVERY && self.bookmark(frozen).await {
+            (self.unsaved, self.is_bookmarked) = (false, true);
+        }
+    }
+
+    /// Says whether it was written.
+    async fn bookmark(&mut self, frozen: &Frozen) -> bool {
+        // By the clock, so that a replica that was paused doesn't undo its successor's.
+        self.bookmark_order = (self.bookmark_order + 1).max(now_ms() * 1000);
+        let bookmark = Bookmark { order: self.bookmark_order, id: frozen.id.clone() };
+        let written = self.relay.log.store.write_bookmark(&bookmark).await;
+        written.inspect_err(|error| self.relay.keys.note_store_failure(error)).is_ok()
     }
 
     async fn probe(&self) -> Result<bool> {
@@ -211,10 +248,10 @@ impl<'a> Courier<'a> {
     /// Says whether there was anything to cut between.
     async fn halve(&mut self, body: &[u8]) -> Result<bool> {
         let Ok(Some(halves)) = split(body) else { return Ok(false) };
-        let mut inline = self.state.value.outbox.iter().skip(1).map(Frozen::inline_bytes).sum();
+        let mut inline = self.state.value.frozen().skip(1).map(|(it, _)| it.inline_bytes()).sum();
         let mut parts = Vec::new();
         for half in halves {
-            let part = self.relay.log.freeze(half, inline).await?;
+            let part = Frozen::of(&*self.relay.log.store, half, inline).await?;
             inline += part.inline_bytes();
             parts.push(part);
         }

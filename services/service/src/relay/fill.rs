@@ -1,55 +1,58 @@
-//! Freezes the next transaction: the homeserver's, if one waits, with the counts that changed.
+//! Freezes the next transactions: the homeserver's, if some wait, with the counts that changed.
+
+use std::time::Duration;
 
 use bytes::Bytes;
+use keywell_domain::{Counts, DeviceRef};
 
 use super::{
     aside::{self, Aside, Label},
     body::Body,
     deliver::Courier,
-    log::{Entry, Frozen, FrozenBody, end_of_page},
+    delivery::{Frozen, FrozenBody},
+    entry::Entry,
     monitor,
+    page::WIDE_ENTRIES,
+    queue::Queue,
 };
-use crate::{Error, FeedBatch, Result};
+use crate::{Error, FeedBatch, Result, shared::registers::Format};
+
+/// Counts wait behind a batch, and its own figures age, so it is what the bridge takes in this time.
+const BATCH_TIME: Duration = Duration::from_millis(200);
+const MAX_BATCH_BYTES: usize = 128 << 10;
+
+type Changes = [(DeviceRef, Option<Counts>)];
 
 impl Courier<'_> {
     /// After a failure the state is still fit to save, but the feed must be dropped.
     pub async fn fill_outbox(&mut self) -> Result<()> {
-        let log = &self.relay.log;
-        let mut entry = self.next_entry().await?;
-        if entry.is_none() && self.unsaved && !self.feed.is_due() {
+        let mut entries = self.next_batch().await?;
+        if entries.is_empty() && self.unsaved && !self.feed.is_due() {
             // More is likely to follow at once, and then one write will do for both.
             tokio::select! {
                 biased;
                 () = self.feed.wait_until_due() => {}
-                () = self.relay.appended.notified() => entry = self.next_entry().await?,
+                () = self.relay.appended.notified() => entries = self.next_batch().await?,
             }
         }
-        let json = match &entry {
-            Some(stored) => match stored.body.read(&*log.store).await {
+        let mut bodies = Vec::new();
+        for entry in &entries {
+            bodies.push(match entry.body.read(&*self.relay.log.store).await {
                 Err(Error::Damaged(_)) => Bytes::new(),
                 json => json?,
-            },
-            None => Bytes::from_static(b"{}"),
-        };
-        let Ok(body) = Body::parse(&json) else {
-            // It goes to the front as it is, and is set aside from there.
-            if let Some(entry) = entry {
-                self.load_outbox(Frozen::new(FrozenBody::Blob(entry.body)), Some(entry));
-            }
-            return Ok(());
-        };
+            });
+        }
         let mut batch = FeedBatch::default();
-        if self.feed.is_due() {
+        // Counts ride with the first transaction, so they wait if that is to be set aside.
+        if self.feed.is_due() && bodies.first().is_none_or(|json| Body::parse(json).is_ok()) {
             let limit = self.relay.batch_size.lock().next();
             batch = self.feed.round(limit).await?;
             monitor::set_feed_lag(batch.lag);
         }
-        if entry.is_some() || batch.changes.iter().any(|(_, counts)| counts.is_some()) {
-            // The figures in an item that was set aside are keywell's own, and no report to learn from.
-            let is_report = |entry: &&Entry| aside::number_of(&entry.homeserver_id).is_none();
-            let received_ms = entry.as_ref().filter(is_report).map_or(0, |entry| entry.received_ms);
-            let composed = self.relay.compose(body, received_ms, &batch.changes).await?;
-            self.load_outbox(log.freeze(composed, 0).await?, entry);
+        if !entries.is_empty() {
+            self.freeze_entries(entries, &bodies, &batch.changes).await?;
+        } else if batch.changes.iter().any(|(_, counts)| counts.is_some()) {
+            self.freeze_counts(&batch.changes).await?;
         }
         if batch.cursor_moved || !batch.changes.is_empty() {
             (self.state.value.cursor, self.unsaved) = (batch.cursor.encode(), true);
@@ -57,44 +60,122 @@ impl Courier<'_> {
         Ok(())
     }
 
-    fn load_outbox(&mut self, frozen: Frozen, source: Option<Entry>) {
-        self.feed.stay_alert();
-        self.state.value.outbox.push_back(frozen);
-        (self.state.value.source, self.unsaved) = (source, true);
+    async fn freeze_counts(&mut self, changes: &Changes) -> Result<()> {
+        let draft = self.relay.draft(Body::default(), 0);
+        let composed = self.relay.compose(draft, &mut Default::default(), changes).await?;
+        self.state.value.outbox.push_back(Frozen::of(&*self.relay.log.store, composed, 0).await?);
+        self.note_frozen();
+        Ok(())
     }
 
-    async fn next_entry(&mut self) -> Result<Option<Entry>> {
+    async fn freeze_entries(
+        &mut self,
+        entries: Vec<Entry>,
+        bodies: &[Bytes],
+        mut changes: &Changes,
+    ) -> Result<()> {
+        let (relay, mut drafts) = (self.relay, Vec::new());
+        for (entry, json) in entries.iter().zip(bodies) {
+            // The figures in an item that was set aside are keywell's own, and no report to learn from.
+            let is_report = aside::number_of(&entry.homeserver_id).is_none();
+            let received_ms = if is_report { entry.received_ms } else { 0 };
+            drafts.push(Body::parse(json).ok().map(|body| relay.draft(body, received_ms)));
+        }
+        let mut heads = relay.heads_for(&drafts).await;
+        for ((entry, json), draft) in entries.into_iter().zip(bodies).zip(drafts) {
+            let frozen = match draft {
+                Some(draft) => {
+                    let composed = relay.compose(draft, &mut heads, changes).await?;
+                    Frozen::of(&*relay.log.store, composed, self.state.value.inline_bytes()).await?
+                }
+                // It goes to the front as it is, and is set aside from there.
+                None => {
+                    let text = || FrozenBody::Inline(String::from_utf8_lossy(json).into());
+                    let body = entry.body.blob().map_or_else(text, FrozenBody::Blob);
+                    Frozen { is_damaged: body.blob().is_none(), ..Frozen::new(body) }
+                }
+            };
+            changes = &[];
+            self.state.value.push(frozen, entry);
+            self.note_frozen();
+        }
+        Ok(())
+    }
+
+    fn note_frozen(&mut self) {
+        self.feed.stay_alert();
+        self.unsaved = true;
+    }
+
+    /// The entries to freeze with one write. The first may have any size.
+    async fn next_batch(&mut self) -> Result<Vec<Entry>> {
+        let mut entries = self.next_entries().await?;
+        let most = match self.answer_time.filter(|_| self.state.format() == Format::Second) {
+            Some(time) => (BATCH_TIME.as_micros() / time.as_micros().max(1)) as usize,
+            None => 1,
+        };
+        let mut bytes = 0;
+        let fitting = entries.iter().take(most.min(WIDE_ENTRIES as usize)).take_while(|entry| {
+            bytes += entry.body.len();
+            bytes <= MAX_BATCH_BYTES
+        });
+        let count = fitting.count().max(1);
+        entries.truncate(count);
+        Ok(entries)
+    }
+
+    async fn next_entries(&mut self) -> Result<Vec<Entry>> {
         let log = &self.relay.log;
         loop {
-            let (queue, next) = (log.queue().await?.value, self.state.value.next);
-            let is_in_a_page = queue.recent.first().is_some_and(|first| next < first.number);
+            let (queue, next) = (log.queue().await?, self.state.value.next);
+            if log.may_upgrade(&queue, &self.state) {
+                self.state.upgrade();
+            }
+            let queue = queue.value;
+            self.discard_pages(&queue);
             match log.entries_from(&queue, next).await {
-                Err(Error::Damaged(_)) if is_in_a_page => self.pass_damaged_page().await?,
-                entries if next == queue.next => {
-                    // The sizes in a damaged page are unknown, and must not count for ever.
-                    self.state.value.total_bytes = queue.total_bytes;
-                    return entries.map(|_| None);
+                Err(Error::Damaged(_)) if next < queue.first() => self.pass_damage(&queue).await?,
+                entries => {
+                    if next == queue.next {
+                        // The sizes in a damaged page are unknown, and must not count for ever.
+                        self.state.value.total_bytes = queue.total_bytes;
+                    }
+                    return entries;
                 }
-                entries => return Ok(entries?.into_iter().next()),
             }
         }
     }
 
-    async fn pass_damaged_page(&mut self) -> Result<()> {
+    /// Only once the queue has let go of a page too, or an append could write it after its deletion.
+    fn discard_pages(&mut self, queue: &Queue) {
+        let until = self.state.value.next.min(queue.first());
+        self.pages_from = self.pages_from.min(until);
+        while queue.page_of(self.pages_from).end() <= until {
+            let page = queue.page_of(self.pages_from);
+            self.state.value.garbage.push(page.into());
+            (self.pages_from, self.unsaved) = (page.end(), true);
+        }
+    }
+
+    /// Sets the page aside, and moves on to its next whole entry or to its end.
+    async fn pass_damage(&mut self, queue: &Queue) -> Result<()> {
         let (log, first) = (&self.relay.log, self.state.value.next);
-        let page = log.raw_page(first).await?;
+        let page = queue.page_of(first);
+        let raw = page.raw(&*log.store).await?;
         // A courier that was replaced finds pages gone that its successor has delivered.
         if log.delivery().await?.version != self.state.version {
             return Err(Error::TimedOut);
         }
+        let whole = page.entries(&raw).into_iter().map(|entry| entry.number);
+        let next = whole.filter(|number| *number > first).min().unwrap_or(page.end());
         let reason = format!(
-            "a page of the log is damaged: the {} transactions that it named follow, if their bodies can be found",
-            end_of_page(first) - first
+            "a page of the log is damaged: {} of its transactions can't be read, and follow if their bodies can be found",
+            next - first
         );
         let origin = format!("page-{first}");
         let label = Label { origin, homeserver_id: None, reason, is_damaged_page: true };
-        Aside(&*log.store).add(label, &page, self.relay.settings.aside).await?;
-        self.state.value.pass_page();
+        Aside(&*log.store).add(label, &raw, self.relay.settings.aside).await?;
+        self.state.value.next = next;
         if !self.save().await? {
             return Err(Error::TimedOut);
         }

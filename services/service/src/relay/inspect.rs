@@ -8,7 +8,9 @@ use super::{
     RelayControl,
     aside::{self, Aside},
     body::{Body, COUNT_NAMES, is_about_keys},
-    log::{Delivery, Entry, Frozen, Log},
+    delivery::Frozen,
+    entry::Entry,
+    log::Log,
 };
 use crate::{Error, Result};
 
@@ -46,15 +48,15 @@ pub struct Backlog {
 
 impl Log {
     pub async fn backlog(&self, limit: usize) -> Result<Backlog> {
-        let delivery = self.delivery().await?.value;
+        let mut delivery = self.delivery().await?.value;
+        self.catch_up(&mut delivery).await?;
         let queue = self.queue().await?.value;
-        let mut first: Vec<_> =
-            delivery.outbox.iter().map(|it| describe_frozen(it, &delivery)).collect();
-        if let Some((front, failure)) = first.first_mut().zip(delivery.failure) {
+        let mut first: Vec<_> = delivery.frozen().map(describe_frozen).collect();
+        if let Some((front, failure)) = first.first_mut().zip(delivery.failure.take()) {
             (front.failing_since_ms, front.error) = (Some(failure.since_ms), Some(failure.message));
             front.refused = failure.status.is_some();
         }
-        let mut number = delivery.next + u64::from(delivery.source.is_some());
+        let mut number = delivery.next_unfrozen();
         while first.len() < limit && number < queue.next {
             let entries = match self.entries_from(&queue, number).await {
                 // Delivered and deleted since the first read, or to be set aside in its turn.
@@ -76,19 +78,19 @@ impl Log {
 impl RelayControl {
     /// The size of the backlog, and its first `limit` transactions.
     pub async fn backlog(&self, limit: usize) -> Result<Backlog> {
-        Log::of(&self.keys).backlog(limit).await
+        self.log.backlog(limit).await
     }
 
     /// The body of a transaction that waits, or is set aside.
     pub async fn transaction_body(&self, id: &str) -> Result<Bytes> {
-        let log = Log::of(&self.keys);
+        let log = &self.log;
         if let Some(number) = aside::number_of(id)
             && let Some(body) = Aside(&*log.store).body(number).await?
         {
             return Ok(body);
         }
         let delivery = log.delivery().await?.value;
-        if let Some(frozen) = delivery.outbox.iter().find(|frozen| frozen.id == id) {
+        if let Some((frozen, _)) = delivery.frozen().find(|(frozen, _)| frozen.id == id) {
             return frozen.body.read(&*log.store).await;
         }
         let number = id.strip_prefix(QUEUED_PREFIX).and_then(|number| number.parse().ok());
@@ -105,10 +107,11 @@ impl RelayControl {
     /// Drops the transaction that is being delivered, if it is `id`. Returns true if it held
     /// nothing but counts, which the bridge then lacks until a resync.
     pub async fn skip_transaction(&self, id: &str) -> Result<bool> {
-        let log = Log::of(&self.keys);
+        let log = &self.log;
         let mut skipped = None;
         loop {
             let mut delivery = log.delivery().await?;
+            log.catch_up(&mut delivery.value).await?;
             match delivery.value.outbox.front().filter(|front| front.id == id) {
                 Some(front) => {
                     skipped = Some(front.body.read(&*log.store).await.unwrap_or_default())
@@ -156,8 +159,7 @@ impl RelayControl {
     }
 }
 
-fn describe_frozen(frozen: &Frozen, delivery: &Delivery) -> WaitingTransaction {
-    let source = delivery.source.as_ref();
+fn describe_frozen((frozen, source): (&Frozen, Option<&Entry>)) -> WaitingTransaction {
     WaitingTransaction {
         id: frozen.id.clone(),
         homeserver_id: source.map(|entry| entry.homeserver_id.clone()),
@@ -172,7 +174,7 @@ fn describe_queued(entry: Entry) -> WaitingTransaction {
         id: format!("{QUEUED_PREFIX}{}", entry.number),
         homeserver_id: Some(entry.homeserver_id),
         received_ms: entry.received_ms,
-        bytes: entry.body.bytes,
+        bytes: entry.body.len(),
         ..WaitingTransaction::default()
     }
 }

@@ -88,6 +88,8 @@ impl Lease {
         // From before the write, and a little short, so that it ends here before a rival starts.
         let valid_until = Instant::now() + self.term * 9 / 10;
         holder.value = Some(self.id);
+        // Replicas of release 0.1.0 must not deliver again: they would not see the bookmark.
+        holder.upgrade();
         let taken = holder.write(&*self.store).await?;
         if taken {
             *self.valid_until.lock() = valid_until;

@@ -6,6 +6,7 @@
 //! Every `select!` here is biased, so that a seed of the simulation replays.
 
 mod accept;
+mod append;
 mod arrival;
 mod aside;
 mod batch_size;
@@ -14,11 +15,15 @@ mod body;
 mod collect;
 mod compose;
 mod deliver;
+mod delivery;
+mod entry;
 mod fill;
 mod inspect;
 mod lease;
 mod log;
 mod monitor;
+mod page;
+mod queue;
 mod review;
 mod split;
 mod trial;
@@ -27,18 +32,19 @@ use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use tokio::sync::{Mutex, Notify};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 #[doc(hidden)]
 pub use self::split::split;
+use self::{accept::Intake, batch_size::BatchSize, deliver::Courier, lease::Lease, log::Log};
 pub use self::{
     aside::AsideLimits,
     body::CountFields,
     inspect::{Backlog, WaitingTransaction},
     review::{SetAsideItem, SetAsidePage},
 };
-use self::{batch_size::BatchSize, deliver::Courier, lease::Lease, log::Log};
 use crate::{KeyService, Reminders, Result, now_ms};
 
 const PAUSE_AFTER_STORE_FAILURE: Duration = Duration::from_millis(250);
@@ -90,14 +96,13 @@ pub struct Relay {
     log: Log,
     bridge: Arc<dyn Bridge>,
     settings: RelaySettings,
-    /// Appends of one replica take turns, so that they don't race each other in the store.
-    appending: Mutex<()>,
+    intake: Mutex<Intake>,
     /// Wakes delivery on this replica.
     appended: Arc<Notify>,
     found_damage: Notify,
     /// So that it isn't sent again if writing down the bridge's answer fails.
-    last_confirmed: parking_lot::Mutex<String>,
-    batch_size: parking_lot::Mutex<BatchSize>,
+    last_confirmed: Mutex<String>,
+    batch_size: Mutex<BatchSize>,
     reminders: Reminders,
 }
 
@@ -105,13 +110,14 @@ pub struct Relay {
 #[derive(Clone)]
 pub struct RelayControl {
     keys: KeyService,
+    log: Log,
     appended: Arc<Notify>,
 }
 
 impl RelayControl {
     /// For a process that delivers nothing. Otherwise, use [`Relay::control`].
     pub fn new(keys: KeyService) -> Self {
-        Self { keys, appended: Arc::default() }
+        Self { log: Log::of(&keys), keys, appended: Arc::default() }
     }
 }
 
@@ -123,19 +129,23 @@ impl Relay {
             log: Log::of(&keys),
             appended: Arc::default(),
             found_damage: Notify::new(),
-            last_confirmed: parking_lot::Mutex::default(),
+            last_confirmed: Mutex::default(),
             batch_size: BatchSize::new(settings.counts_per_transaction).into(),
             reminders: keys.reminders(),
             keys,
             bridge,
             settings,
-            appending: Mutex::new(()),
+            intake: Mutex::default(),
         }
     }
 
     /// The operator's calls, which wake this relay.
     pub fn control(&self) -> RelayControl {
-        RelayControl { keys: self.keys.clone(), appended: self.appended.clone() }
+        RelayControl {
+            keys: self.keys.clone(),
+            log: self.log.clone(),
+            appended: self.appended.clone(),
+        }
     }
 
     /// Delivers whenever this replica holds the lease, until `stop`.

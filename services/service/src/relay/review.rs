@@ -1,13 +1,15 @@
 //! What an operator can do with the items that are set aside.
 
+use std::sync::Arc;
+
 use keywell_domain::Rejection;
 
 use super::{
     RelayControl,
+    append::{BacklogLimits, Candidate},
     arrival::Arrival,
     aside::{self, Aside},
     body::Body,
-    log::Log,
 };
 use crate::{Error, Result};
 
@@ -44,7 +46,7 @@ pub struct SetAsidePage {
 impl RelayControl {
     /// Up to `limit` items, from number `from`.
     pub async fn list_set_aside(&self, from: u64, limit: usize) -> Result<SetAsidePage> {
-        let aside = Aside(&**self.keys.store());
+        let aside = Aside(&*self.log.store);
         let index = aside.index().await?.value;
         let (items, next) = aside.list(from, limit).await?;
         let items = items.into_iter().map(|(number, item)| SetAsideItem {
@@ -66,13 +68,15 @@ impl RelayControl {
     /// Moves an item to the end of the log. If the bridge refuses it again, it comes back under a
     /// new ID.
     pub async fn retry_set_aside(&self, id: &str) -> Result<()> {
-        let (log, number) = (Log::of(&self.keys), number_of(id)?);
+        let (log, number) = (&self.log, number_of(id)?);
         let json = Aside(&*log.store).body(number).await?.ok_or_else(|| not_set_aside(id))?;
         let body = Body::parse(&json).map_err(|_| {
             Rejection::Malformed(format!("{id} is damaged, so it can only be shown or dropped"))
         })?;
         // Queued first, under an ID by which a second try is known, so a crash loses nothing.
-        log.enqueue(&Arrival::new(id, &body), &json, |_, _| Ok(())).await?;
+        let text = Arc::new(String::from_utf8_lossy(&json).into_owned());
+        let candidate = Candidate { arrival: Arrival::new(id.into(), &body), json: text };
+        log.append(&[candidate], BacklogLimits::NONE).await?.swap_remove(0)?;
         self.appended.notify_one();
         Aside(&*log.store).remove(&[number]).await?;
         log.mark_ping().await
@@ -80,7 +84,7 @@ impl RelayControl {
 
     /// Deletes items for good, and returns the IDs of those that there were.
     pub async fn drop_set_aside(&self, ids: &[String]) -> Result<Vec<String>> {
-        let log = Log::of(&self.keys);
+        let log = &self.log;
         let numbers: Vec<_> = ids.iter().map(|id| number_of(id)).collect::<Result<_>>()?;
         let dropped = Aside(&*log.store).remove(&numbers).await?;
         let dropped = Vec::from_iter(dropped.into_iter().map(aside::id_of));

@@ -7,10 +7,15 @@ use keywell_domain::{FormatError, Reader, Version};
 use keywell_store::{Outcome, Register, Store, StoreError};
 use serde::{Serialize, de::DeserializeOwned};
 
-const FORMAT_VERSION: u8 = 1;
-/// The same, but release 0.1.0 refuses it. A register that has it keeps it.
-const UPGRADED_FORMAT_VERSION: u8 = 2;
 const RESENDS: u32 = 4;
+
+/// The first byte of a register. JSON follows in both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    First = 1,
+    /// Release 0.1.0 refuses it, which keeps its replicas away from the register.
+    Second = 2,
+}
 
 /// Says whether `new` is known to have been written. After `false` it may have been written and
 /// then replaced, so a caller must read again and be ready to find its own work done.
@@ -35,9 +40,10 @@ pub async fn swap(
 }
 
 /// A register that holds JSON after its format version. A missing one has the default value.
+/// It is written in the format in which it was read.
 pub struct Stored<T> {
     name: String,
-    format: u8,
+    format: Format,
     pub(crate) version: Option<Version>,
     /// As it was read, or as it is to be written.
     pub value: T,
@@ -47,16 +53,31 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
     /// At least as new as the last confirmed write.
     pub async fn read(store: &dyn Store, name: &str) -> crate::Result<Self> {
         let Some(Register { version, value }) = store.read_register(name).await? else {
-            let (name, format) = (name.into(), FORMAT_VERSION);
-            return Ok(Self { name, format, version: None, value: T::default() });
+            return Ok(Self {
+                name: name.into(),
+                format: Format::First,
+                version: None,
+                value: T::default(),
+            });
         };
         let mut reader = Reader::new(&value);
-        let is_upgraded = value.first() == Some(&UPGRADED_FORMAT_VERSION);
-        let format = if is_upgraded { UPGRADED_FORMAT_VERSION } else { FORMAT_VERSION };
-        reader.format_version(format)?;
+        let format = match reader.byte()? {
+            1 => Format::First,
+            2 => Format::Second,
+            unknown => return Err(FormatError::UnknownVersion(unknown).into()),
+        };
         let value = serde_json::from_slice(reader.rest())
             .map_err(|_| FormatError::Damaged("a register"))?;
         Ok(Self { name: name.into(), format, version: Some(version), value })
+    }
+
+    pub(crate) fn format(&self) -> Format {
+        self.format
+    }
+
+    /// From the next write on, release 0.1.0 can't read it.
+    pub(crate) fn upgrade(&mut self) {
+        self.format = Format::Second;
     }
 
     /// Removes the register unless it has changed, with the same result as a write.
@@ -67,7 +88,7 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
     /// Writes the value unless the register has changed. After `false`, it may have been written
     /// and then replaced.
     pub async fn write(&mut self, store: &dyn Store) -> crate::Result<bool> {
-        let register = Register::new(encode_as(self.format, &self.value)?);
+        let register = Register::new(encode(self.format, &self.value)?);
         let version = register.version;
         let written = swap(store, &self.name, self.version, Some(register)).await?;
         if written {
@@ -77,12 +98,8 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
     }
 }
 
-pub fn encode(value: &impl Serialize) -> Result<Bytes, StoreError> {
-    encode_as(FORMAT_VERSION, value)
-}
-
-fn encode_as(format: u8, value: &impl Serialize) -> Result<Bytes, StoreError> {
-    let mut bytes = vec![format];
+pub fn encode(format: Format, value: &impl Serialize) -> Result<Bytes, StoreError> {
+    let mut bytes = vec![format as u8];
     serde_json::to_writer(&mut bytes, value).map_err(unencodable)?;
     Ok(bytes.into())
 }

@@ -3,6 +3,7 @@
 
 mod faults;
 mod faulty_store;
+mod group_commit;
 mod small_cache;
 
 const REGISTRATION: &str = "{as_token: a, hs_token: h, sender_localpart: bot, \

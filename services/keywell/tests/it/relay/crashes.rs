@@ -23,12 +23,13 @@ const SHORT_TIMEOUT: &str = "--request-timeout=8s";
 on_both_stores!(
     a_transaction_is_stored_and_delivered_though_its_caller_hangs_up,
     kills_while_accepting_halving_setting_aside_and_confirming_lose_nothing,
+    a_kill_in_the_middle_of_a_batch_repeats_only_the_last_id,
     a_body_that_a_crash_left_is_collected,
     a_damaged_page_or_body_is_reported_and_passed,
 );
 
 /// The store itself, while no keywell runs.
-async fn open(deployment: &Deployment, backend: Backend) -> Box<dyn Store> {
+pub async fn open(deployment: &Deployment, backend: Backend) -> Box<dyn Store> {
     if backend == Backend::Embedded {
         let folder = deployment.dir().join("keywell-data/store");
         return Box::new(EmbeddedStore::open(&folder, 16 << 20).unwrap());
@@ -39,15 +40,20 @@ async fn open(deployment: &Deployment, backend: Backend) -> Box<dyn Store> {
     Box::new(ScyllaStore::connect(&config).await.unwrap())
 }
 
+/// Too large to ride in the queue.
+fn stored_apart(number: usize) -> Value {
+    json!({"a": "x".repeat(40 << 10), TO_DEVICE: [number]})
+}
+
 async fn bodies(store: &dyn Store) -> Vec<String> {
     store.register_names("transactions/body/", &[]).await.unwrap().names
 }
 
-async fn overwrite(store: &dyn Store, name: &str, value: &'static [u8]) {
+async fn overwrite(store: &dyn Store, name: &str, value: &[u8]) {
     let old = store.read_register(name).await.unwrap().unwrap();
-    let between = Register::new(value);
+    let between = Register::new(value.to_vec());
     store.swap_register(name, Some(old.version), Some(between.clone())).await;
-    let damaged = Register { value: value.into(), ..old };
+    let damaged = Register { value: value.to_vec().into(), ..old };
     let swapped = store.swap_register(name, Some(between.version), Some(damaged)).await;
     assert_eq!(swapped, Outcome::Applied);
 }
@@ -104,11 +110,39 @@ async fn kills_while_accepting_halving_setting_aside_and_confirming_lose_nothing
     assert_eq!(Vec::from_iter(items), Vec::from_iter(expected));
 }
 
+async fn a_kill_in_the_middle_of_a_batch_repeats_only_the_last_id(backend: Backend) {
+    let (_, mut server, bridge) = serve_bridge(backend, &[SHORT_LEASE]).await;
+    bridge.answer_all(500);
+    for number in 0..100 {
+        server.http.transaction(&number.to_string(), json!({TO_DEVICE: [number]})).await.ok();
+    }
+    for last in [10, 45, 46, 80] {
+        let arrived = Arc::new(Notify::new());
+        let notifier = arrived.clone();
+        bridge.answer_with(move |request| {
+            let (is_last, notifier) = (request.json()[TO_DEVICE][0] == last, notifier.clone());
+            async move {
+                if is_last {
+                    notifier.notify_one();
+                    sleep(Duration::from_secs(60)).await;
+                }
+                json_answer(200, "{}")
+            }
+        });
+        server = server.restart(Signal::SIGKILL).await;
+        tokio::time::timeout(Duration::from_secs(60), arrived.notified()).await.unwrap();
+    }
+    bridge.answer_all(200);
+    server = server.restart(Signal::SIGKILL).await;
+    relay(&server, &bridge, json!({})).await;
+    assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter(0..100));
+}
+
 async fn a_body_that_a_crash_left_is_collected(backend: Backend) {
     let (deployment, mut server, bridge) = serve_bridge(backend, &[SHORT_TIMEOUT]).await;
     bridge.answer_all(500);
     for number in 0..20 {
-        server.http.transaction(&number.to_string(), json!({TO_DEVICE: [number]})).await.ok();
+        server.http.transaction(&number.to_string(), stored_apart(number)).await.ok();
     }
     server.process.stop(Signal::SIGTERM).await;
     let (store, name) = (open(&deployment, backend).await, "transactions/body/0000000000000007/0");
@@ -129,16 +163,22 @@ async fn a_body_that_a_crash_left_is_collected(backend: Backend) {
 async fn a_damaged_page_or_body_is_reported_and_passed(backend: Backend) {
     let (deployment, mut server, bridge) = serve_bridge(backend, &[SHORT_TIMEOUT]).await;
     bridge.answer_all(500);
-    for number in 0..30 {
-        server.http.transaction(&number.to_string(), json!({TO_DEVICE: [number]})).await.ok();
+    for number in 0..80 {
+        let is_large = (32..64).contains(&number) || number == 70 || number == 71;
+        let body = if is_large { stored_apart(number) } else { json!({TO_DEVICE: [number]}) };
+        server.http.transaction(&number.to_string(), body).await.ok();
     }
     server.process.stop(Signal::SIGTERM).await;
     let store = open(&deployment, backend).await;
-    overwrite(&*store, "transactions/page/1", b"\x01[{\"numb").await;
+    let page = store.read_register("transactions/lines/0").await.unwrap().unwrap().value;
+    let page = String::from_utf8(page.to_vec()).unwrap();
+    let page = page.replace(r#"{"number":5,"#, "noise").replace("[9]}", "[9}}");
+    overwrite(&*store, "transactions/lines/0", page.as_bytes()).await;
+    overwrite(&*store, "transactions/lines/1", b"\x02{\"numb").await;
     for name in bodies(&*store).await {
         match &store.read_register(&name).await.unwrap().unwrap().value[..] {
-            [.., b'[', b'2', b'0', b']', b'}'] => overwrite(&*store, &name, b"\x01{\"to_dev").await,
-            [.., b'[', b'2', b'1', b']', b'}'] => overwrite(&*store, &name, b"\xffnoise").await,
+            [.., b'[', b'7', b'0', b']', b'}'] => overwrite(&*store, &name, b"\x01{\"to_dev").await,
+            [.., b'[', b'7', b'1', b']', b'}'] => overwrite(&*store, &name, b"\xffnoise").await,
             _ => {}
         }
     }
@@ -147,18 +187,20 @@ async fn a_damaged_page_or_body_is_reported_and_passed(backend: Backend) {
     bridge.answer_all(200);
     let server = server.start_again().await;
     relay(&server, &bridge, json!({})).await;
-    assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter((0..8).chain(16..20).chain(22..30)));
-    // The page, the two bodies, and the eight transactions that the page named.
-    server.await_metric("keywell_set_aside_items", 11.0).await;
+    let whole = (0..80).filter(|number| ![5, 9, 70, 71].contains(number));
+    let in_order = whole.clone().filter(|number| !(32..64).contains(number));
+    assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter(in_order));
+    // The two pages, the three bodies, and the 32 transactions that the second page named.
+    server.await_metric("keywell_set_aside_items", 37.0).await;
     server.await_metric("keywell_backlog_bytes", 0.0).await;
     let listing = deployment.operate(&["transactions", "list"]).await.stdout;
     assert!(listing.contains("a page of the log is damaged"), "{listing}");
 
     let retried = deployment.operate(&["transactions", "retry", "--all"]).await.stdout;
-    assert_eq!(retried, "Queued for the bridge again: 8. Left as damaged: 3.\n");
+    assert_eq!(retried, "Queued for the bridge again: 32. Left as damaged: 5.\n");
     let all =
-        eventually("the rest", async || Some(bridge.all(TO_DEVICE)).filter(|it| it.len() == 28));
+        eventually("the rest", async || Some(bridge.all(TO_DEVICE)).filter(|it| it.len() == 76));
     let mut all = Vec::from_iter(all.await.iter().filter_map(Value::as_u64));
     all.sort();
-    assert_eq!(all, Vec::from_iter((0..20).chain(22..30)));
+    assert_eq!(all, Vec::from_iter(whole));
 }

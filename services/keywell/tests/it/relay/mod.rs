@@ -4,6 +4,7 @@ mod counts;
 mod crashes;
 mod cursors;
 mod failover;
+mod groups;
 mod log;
 mod operator;
 mod overload;
