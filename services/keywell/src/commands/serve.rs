@@ -39,11 +39,8 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let homeserver = homeserver(&args, &registration)?;
     // Up first and down last, so that a slow start or drain doesn't look like a hang.
     let (ready, readiness) = watch::channel(Err("starting".to_owned()));
-    tokio::spawn(admin.serve(
-        admin::router(metrics, readiness),
-        limits(&args),
-        CancellationToken::new(),
-    ));
+    let admin_routes = admin::router(metrics, readiness);
+    tokio::spawn(admin.serve(admin_routes, limits(&args), CancellationToken::new()));
 
     let lock = args.store.scylla.config()?.is_none().then(|| args.store.lock()).transpose()?;
     let (store, store_name) = peers::open_store(&args).await?;

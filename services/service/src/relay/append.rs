@@ -174,10 +174,9 @@ impl Append<'_> {
     async fn forget_swept_blobs(&mut self) -> Result<()> {
         if self.sweeps.is_some() && self.sweeps != Some(self.log.sweeps().await?) {
             self.sweeps = None;
-            for blob in std::mem::replace(&mut self.blobs, vec![None; self.group.len()]) {
-                if let Some(blob) = blob {
-                    blob.delete(&*self.log.store).await?;
-                }
+            let swept = std::mem::replace(&mut self.blobs, vec![None; self.group.len()]);
+            for blob in swept.into_iter().flatten() {
+                blob.delete(&*self.log.store).await?;
             }
         }
         Ok(())
