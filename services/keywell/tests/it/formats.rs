@@ -11,18 +11,18 @@ use std::{
 
 use keywell_proto::v1;
 use keywell_testkit::{
-    Backend, Bridge, Deployment, Device, Key, MASTER_KEY_FLAG, Process, Server, Signal,
+    Backend, Bridge, Deployment, Device, Key, Keyspace, MASTER_KEY_FLAG, Process, Server, Signal,
     on_both_stores,
 };
 use serde_json::{Value, json};
 
-use crate::BINARY;
+use crate::{BINARY, cql::hold_checkpoints};
 
 const USER: &str = "@_bridge_fixture:localhost";
 /// More than the queue keeps, so that a page is stored.
 const TRANSACTIONS: usize = 20;
-/// Notices last a day, so the conformance suite pins their format instead.
-const TABLES: [&str; 4] = ["schema_migrations", "devices", "user_devices", "registers"];
+/// The history lasts only a day, and has the same entries as the logs.
+const TABLES: [&str; 5] = ["schema_migrations", "devices", "user_devices", "registers", "logs"];
 
 on_both_stores!(
     #[ignore = "needs tar: run scripts/test"]
@@ -42,11 +42,11 @@ pub fn keys(pairs: &Value) -> Vec<Key> {
         .collect()
 }
 
-/// Uses every kind of stored value. The last writes are in the embedded store's journal only.
+/// Uses every kind of stored value. The last writes are only in the journal, or in a shard log.
 async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
     let bridge = Bridge::start().await;
     bridge.answer_all(500);
-    let server = deployment.serve(&[&bridge.flag(), MASTER_KEY_FLAG]).await;
+    let mut server = deployment.serve(&[&bridge.flag(), MASTER_KEY_FLAG]).await;
     let (mut kept, mut deleted) = (Device::new(USER, "KEPT"), Device::new(USER, "DELETED"));
     let (mut signed, fallback) = (kept.one_time_keys(20), kept.fallback_key().renamed("fallback"));
     signed[10] = signed[10].renamed("AAAAzw");
@@ -64,8 +64,10 @@ async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
     let signing = crate::signing::fixture::populate(&server).await;
     if let Some(file) = backup {
         deployment.operate(&["backup", file.to_str().unwrap()]).await.assert_success();
+        server = server.restart(Signal::SIGTERM).await;
+    } else {
+        hold_checkpoints(deployment, &mut server, USER).await;
     }
-    let mut server = server.restart(Signal::SIGTERM).await;
     assert_eq!(server.grpc.claim_keys(&kept, 2).await, signed[..2]);
     server.http.upload(&kept.top_up().keys(&signed[18..])).await.ok();
     server.process.stop(Signal::SIGKILL).await;
@@ -98,7 +100,9 @@ pub async fn pack(deployment: &Deployment, backend: Backend, folder: &Path, expe
     }
     let mut statements =
         vec!["CREATE TABLE schema_migrations (version int PRIMARY KEY);".to_owned()];
-    for migration in children(Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../schema"))) {
+    let mut migrations = children(Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../schema")));
+    migrations.retain(|file| !file.to_str().unwrap().ends_with("_scylladb.cql"));
+    for migration in migrations {
         statements.extend(
             fs::read_to_string(migration)
                 .unwrap()
@@ -108,10 +112,29 @@ pub async fn pack(deployment: &Deployment, backend: Backend, folder: &Path, expe
         );
     }
     for table in TABLES {
-        let rows = deployment.keyspace().rows_as_json(table).await;
-        statements.extend(rows.iter().map(|row| format!("INSERT INTO {table} JSON '{row}';")));
+        statements.extend(inserts(deployment.keyspace(), table).await);
     }
     fs::write(folder.join("keyspace.cql"), statements.join("\n") + "\n").unwrap();
+}
+
+/// Checkpoints are ordered by their timestamps, so the tables that they write get theirs back.
+async fn inserts(keyspace: &Keyspace, table: &str) -> Vec<String> {
+    let mut rows = keyspace.rows_as_json(table).await;
+    // It has the addresses of processes that are gone.
+    rows.retain(|row| !row.starts_with(r#"{"name": "replicas""#));
+    let options: Vec<String> = match table {
+        "devices" => {
+            let times = keyspace.select_as_json("writetime(head) AS at", table).await;
+            let at = |row: &String| serde_json::from_str::<Value>(row).unwrap()["at"].clone();
+            times.iter().map(|row| format!(" USING TIMESTAMP {}", at(row))).collect()
+        }
+        // A row without cells doesn't tell its timestamp.
+        "user_devices" => vec![" USING TIMESTAMP 1".into(); rows.len()],
+        _ => vec![String::new(); rows.len()],
+    };
+    assert_eq!(rows.len(), options.len());
+    let insert = |(row, option)| format!("INSERT INTO {table} JSON '{row}'{option};");
+    rows.iter().zip(options).map(insert).collect()
 }
 
 pub fn expected_in(folder: &Path) -> Value {
