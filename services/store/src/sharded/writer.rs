@@ -51,7 +51,7 @@ pub async fn run(log: Arc<Log>, mut requests: mpsc::Receiver<Request>) {
     appends.increment(0);
     let writer = Writer { log, appends };
     while let Some(first) = requests.recv().await {
-        let fill = writer.log.with_state(|state| writer.log.fill(state)).unwrap_or(0.0);
+        let fill = writer.fill().await;
         if (SLOW_FROM..1.0).contains(&fill) {
             sleep(LONGEST_PAUSE.mul_f64(((fill - SLOW_FROM) / (1.0 - SLOW_FROM)).powi(2))).await;
         }
@@ -75,6 +75,16 @@ pub async fn run(log: Arc<Log>, mut requests: mpsc::Receiver<Request>) {
 }
 
 impl Writer {
+    /// Before it holds writers up, it lets go of what others have checkpointed: in a command,
+    /// nothing else does.
+    async fn fill(&self) -> f64 {
+        let fill = || self.log.with_state(|state| self.log.fill(state)).unwrap_or(0.0);
+        if fill() >= SLOW_FROM {
+            self.log.follow_mark().await.ok();
+        }
+        fill()
+    }
+
     /// Every outcome rests on an append, or a read of the log's end, that began after the group's
     /// last request came.
     async fn commit(&self, group: &Group, is_full: bool) -> Result<Vec<Outcome>, Failure> {
