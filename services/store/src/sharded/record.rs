@@ -113,12 +113,14 @@ impl Record {
         }
     }
 
-    /// Whether it has cells of different writes. Cells that are not at hand count as right.
+    /// Whether it has cells of different writes. Cells that are not at hand count as right, and
+    /// so does a tail without its stock.
     pub fn is_torn(&self) -> bool {
         let Ok(head) = Head::decode(&self.known.head) else { return false };
         let [tail, stock, device_keys] = &self.bodies;
         let opened = || keywell_domain::Record::open(Some(self.clone().into_cells()), u64::MAX);
         (tail.is_some() && stock.is_some() && opened().err() == Some(OpenError::Torn))
+            || stock.as_ref().is_some_and(|stock| !head.was_written_with(stock))
             || device_keys.as_ref().is_some_and(|it| head.device_keys(it) == Err(OpenError::Torn))
     }
 

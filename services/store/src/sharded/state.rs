@@ -17,7 +17,7 @@ use super::{
     entry::{Logged, read_heads},
     layout::Directory,
     pending::Pending,
-    record::{Known, Record, overlay, position_of},
+    record::{Known, Record, STOCK, TAIL, overlay, position_of},
 };
 use crate::Write;
 
@@ -252,7 +252,9 @@ impl State {
         let current = self.known(device).flatten();
         let is_current = current.is_some_and(|known| known.version == record.known.version);
         if is_current {
-            self.cache.change_bodies(device, |cached| overlay(cached, &record.bodies));
+            let mut checked = record.bodies.clone();
+            checked[TAIL].take_if(|_| record.bodies[STOCK].is_none());
+            self.cache.change_bodies(device, |cached| overlay(cached, &checked));
         }
         is_current
     }
