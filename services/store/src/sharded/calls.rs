@@ -176,12 +176,11 @@ impl Call for Verify {
             |log, checks| {
                 let (count, submitted) = (checks.len(), log.submit(Vec::new(), checks));
                 async move {
-                    match submitted.await {
-                        Ok(outcomes) => {
-                            outcomes.iter().map(|it| Ok(*it == Outcome::Applied)).collect()
-                        }
-                        Err(failure) => vec![Err(failure.error); count],
-                    }
+                    let verdict = |outcome| match outcome {
+                        Outcome::NotSent(error) | Outcome::Unknown(error) => Err(error),
+                        outcome => Ok(outcome == Outcome::Applied),
+                    };
+                    outcomes(submitted.await, count).into_iter().map(verdict).collect()
                 }
             },
         )

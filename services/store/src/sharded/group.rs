@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use foldhash::{HashMap, HashMapExt};
-use keywell_domain::{DeviceRef, OpenError, Version};
+use keywell_domain::{Change, DeviceRef, Head, HeadBytes, Listing, OpenError, Version};
 
 use super::{
     Bodies, empty_bodies,
@@ -38,6 +38,14 @@ struct Current {
     version: Option<Version>,
     /// The cells that its first entry must carry, unless it has had one.
     whole: Option<Result<Bodies, OpenError>>,
+    /// Its head, while that is only in a row from before these logs.
+    unlogged_head: Option<HeadBytes>,
+}
+
+impl Current {
+    fn logged(version: Option<Version>) -> Self {
+        Self { version, whole: None, unlogged_head: None }
+    }
 }
 
 pub fn size_of_write(write: &Write) -> usize {
@@ -54,14 +62,13 @@ impl Group {
     pub fn plan(&self, state: &mut State, read: &Read, is_full: bool) -> Plan {
         let count = self.requests.iter().map(|it| it.writes.len() + it.checks.len()).sum();
         let (mut devices, mut missing) = (HashMap::with_capacity(count), Vec::new());
-        let writes =
-            self.requests.iter().flat_map(|it| &it.writes).map(|it| (&it.device, Want::All));
-        let checks = self.requests.iter().flat_map(|it| &it.checks).map(|it| (&it.0, Want::Head));
-        for (device, want) in writes.chain(checks) {
+        let writes = self.requests.iter().flat_map(|it| &it.writes).map(|it| &it.device);
+        let checks = self.requests.iter().flat_map(|it| &it.checks).map(|it| &it.0);
+        for device in writes.chain(checks) {
             devices.entry(device).or_insert_with(|| {
-                current(state, read, device, want).unwrap_or_else(|| {
-                    missing.push((device.clone(), want));
-                    Current { version: None, whole: None }
+                current(state, read, device).unwrap_or_else(|| {
+                    missing.push((device.clone(), Want::All));
+                    Current::logged(None)
                 })
             });
         }
@@ -70,19 +77,27 @@ impl Group {
         }
         let (mut draft, mut own, mut outcomes) =
             (Draft::default(), Vec::new(), Vec::with_capacity(count));
+        let mut log = |current: &mut Current, device: &DeviceRef, change: &Change| {
+            let logged = bodies_to_log(current, change, is_full).map(|bodies| {
+                draft.add(device, change, &bodies);
+                own.push(bodies);
+            });
+            logged.map_or_else(Outcome::NotSent, |()| Outcome::Applied)
+        };
         for Request { writes, checks, .. } in &self.requests {
-            for write in writes {
-                let Some(current) = devices.get_mut(&write.device) else { continue };
-                let verdict = judge(current, write, is_full).map(|bodies| {
-                    draft.add(&write.device, &write.change, &bodies);
-                    own.push(bodies);
-                    Outcome::Applied
-                });
-                outcomes.push(verdict.unwrap_or_else(|outcome| outcome));
-            }
-            outcomes.extend(checks.iter().map(|(device, seen)| {
-                let holds = devices.get(device).is_some_and(|current| current.version == *seen);
-                if holds { Outcome::Applied } else { Outcome::Conflict }
+            outcomes.extend(writes.iter().map(|Write { device, change }| {
+                match devices.get_mut(device) {
+                    Some(current) if current.version == Some(change.version) => Outcome::Applied,
+                    Some(it) if it.version == change.expected => log(it, device, change),
+                    _ => Outcome::Conflict,
+                }
+            }));
+            outcomes.extend(checks.iter().map(|(device, seen)| match devices.get_mut(device) {
+                Some(current) if current.version == *seen => match adoption(current) {
+                    Some(change) => log(current, device, &change),
+                    None => Outcome::Applied,
+                },
+                _ => Outcome::Conflict,
             }));
         }
         Plan::Ready { outcomes, entry: draft.finish().map(|(heads, bodies)| (heads, bodies, own)) }
@@ -107,52 +122,58 @@ impl Group {
     }
 }
 
-fn current(state: &mut State, read: &Read, device: &DeviceRef, want: Want) -> Option<Current> {
+fn current(state: &mut State, read: &Read, device: &DeviceRef) -> Option<Current> {
     let record = match read.get(device) {
         Some(record) => record.clone(),
         None => match state.known(device)? {
-            Some(known) if known.is_ours => {
-                return Some(Current { version: Some(known.version), whole: None });
-            }
+            Some(known) if known.is_ours => return Some(Current::logged(Some(known.version))),
             known => known.map(|known| Record::new(known, state.cache.peek_bodies(device))),
         },
     };
     let Some(record) = record else {
-        return Some(Current { version: None, whole: Some(Ok(empty_bodies())) });
+        return Some(Current { whole: Some(Ok(empty_bodies())), ..Current::logged(None) });
     };
     let version = Some(record.known.version);
-    if record.known.is_ours || want == Want::Head {
-        return Some(Current { version, whole: None });
+    if record.known.is_ours {
+        return Some(Current::logged(version));
     }
     let record = record.cut_to(Want::All)?;
     // In its first entry, a torn read would stay torn for good.
-    Some(Current {
-        version,
-        whole: Some(if record.is_torn() { Err(OpenError::Torn) } else { Ok(record.bodies) }),
+    let whole = if record.is_torn() { Err(OpenError::Torn) } else { Ok(record.bodies) };
+    Some(Current { version, whole: Some(whole), unlogged_head: Some(record.known.head) })
+}
+
+/// Puts a row from before these logs into them as it is, since an answer is about to rest on it.
+/// It may show a write of release 0.1.0 that surfaced after another replica had cached the row.
+fn adoption(current: &Current) -> Option<Change> {
+    let head = current.unlogged_head.clone()?;
+    Some(Change {
+        expected: current.version,
+        version: current.version?,
+        revision: Head::decode(&head).ok()?.revision(),
+        head,
+        tail: None,
+        stock: None,
+        device_keys: None,
+        listing: Listing::Unchanged,
+        is_news: true,
     })
 }
 
-/// The bodies to log, or the outcome of a write that stays out of the entry.
-fn judge(
+/// For a change whose condition holds.
+fn bodies_to_log(
     current: &mut Current,
-    Write { change, .. }: &Write,
+    change: &Change,
     is_full: bool,
-) -> Result<Bodies, Outcome> {
-    if current.version == Some(change.version) {
-        return Err(Outcome::Applied);
-    }
-    if current.version != change.expected {
-        return Err(Outcome::Conflict);
-    }
+) -> Result<Bodies, StoreError> {
     if is_full {
-        return Err(Outcome::NotSent(StoreError::new(
+        return Err(StoreError::new(
             "too many changes wait for a trusted checkpoint: see keywell_checkpoints_total",
-        )));
+        ));
     }
-    let whole = current.whole.clone().transpose();
     let mut bodies =
-        whole.map_err(|torn| Outcome::NotSent(StoreError::new(torn)))?.unwrap_or_default();
+        current.whole.clone().transpose().map_err(StoreError::new)?.unwrap_or_default();
     overlay(&mut bodies, &bodies_of(change));
-    *current = Current { version: Some(change.version), whole: None };
+    *current = Current::logged(Some(change.version));
     Ok(bodies)
 }
