@@ -180,6 +180,10 @@ async fn close_and_save(log: &Log, source: Source) -> Result<Vec<u64>> {
         // First, so that a replica which still runs can acknowledge nothing that is left out.
         if let Some(end) = locate(log.database(), &directory, END_ONLY).await? {
             log.database().seal(end.segment, end.next, Sequel::Closed).await.ok();
+            // The snapshot has the log from before its mark, so it has nothing to save.
+            if source == Source::Restored && end.next <= directory.mark {
+                return Ok(directory.segments.iter().map(|(_, it)| *it).collect());
+            }
         }
         let (state, stop) = log.replay(&directory).await?;
         let is_overtaken = || async { Ok::<_, StoreError>(log.directory().await? != directory) };
