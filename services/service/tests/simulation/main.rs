@@ -97,7 +97,7 @@ fn simulate(seed: u64) -> Run {
         let run = || runtime.block_on(workload::run(plan, &observer, &tally));
         std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).ok()
     });
-    let panic = (PANICS.take() > 0).then(|| "FAILED: a task panicked".into());
+    let panic = (PANICS.take() > 0).then(|| "FAILED\n  a task panicked".into());
     let history = std::mem::take(&mut observer.lock().history);
     Run { plan, history, problem: outcome.and_then(Result::err).or(panic), tally }
 }

@@ -90,10 +90,17 @@ impl Replica {
     /// then act on what it finds, so this waits for that. Its write may land at any time.
     pub async fn change<T, E>(&self, request: impl Future<Output = Result<T, E>>) -> Option<T> {
         let answer = self.call(request).await;
-        let is_busy = || self.keys.check_room(MAX_PENDING_OPERATIONS as usize).is_err();
-        while answer.is_none() && !self.process.death.is_cancelled() && is_busy() {
-            sleep(Duration::from_millis(20)).await;
+        if answer.is_none() {
+            self.finish_requests().await;
         }
         answer
+    }
+
+    /// Returns once it has no operation in hand, or is dead.
+    pub async fn finish_requests(&self) {
+        let is_busy = || self.keys.check_room(MAX_PENDING_OPERATIONS as usize).is_err();
+        while !self.process.death.is_cancelled() && (is_busy() || !self.process.is_running()) {
+            sleep(Duration::from_millis(50)).await;
+        }
     }
 }

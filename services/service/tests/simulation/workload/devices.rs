@@ -94,9 +94,16 @@ impl World<'_> {
     async fn send(&self, device: u32, upload: Upload) -> Option<u32> {
         let device = name(device);
         let counts = if self.picks_release().await {
-            let mut keyspace = self.cluster.keyspace.lock();
-            let answer =
-                keyspace.serve_as_release(&device, |it| it.upload(&upload, &Limits::DEFAULT));
+            let answer = self
+                .cluster
+                .keyspace
+                .lock()
+                .serve_as_release(&device, |it| it.upload(&upload, &Limits::DEFAULT));
+            if answer.is_none() {
+                // So that the write may surface before the retry.
+                self.any_replica().await;
+                pause(1500).await;
+            }
             answer?.unwrap().unwrap().counts
         } else {
             let replica = self.any_replica().await;

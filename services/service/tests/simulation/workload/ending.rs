@@ -21,7 +21,7 @@ impl World<'_> {
     pub(super) async fn calm_down(&self) {
         self.end_faults();
         for replica in self.living() {
-            replica.change(async { Err::<(), ()>(()) }).await;
+            replica.finish_requests().await;
         }
         sleep(LATEST_WRITE).await;
     }

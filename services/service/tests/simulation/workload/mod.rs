@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
 use keywell_domain::DeviceRef;
 use keywell_history::{Event, check};
 use keywell_store::sharded::Role;
@@ -34,8 +34,8 @@ const REPLICAS: usize = 3;
 /// The transaction that also has an item which the bridge refuses.
 const POISONED: u64 = 1;
 /// Then the faults end, even if the workload has not.
-const LONGEST_FAULTS: Duration = Duration::from_secs(40);
-const STUCK_AFTER: Duration = Duration::from_secs(300);
+const LONGEST_FAULTS: Duration = Duration::from_secs(25);
+const STUCK_AFTER: Duration = Duration::from_secs(150);
 
 type Verdict = Result<(), String>;
 
@@ -88,17 +88,15 @@ async fn insist<T>(mut request: impl AsyncFnMut() -> Option<T>) -> T {
     }
 }
 
+/// Unlike a join, it polls only the one that was woken, which is much quicker in a debug build.
+async fn together<'a>(actors: impl IntoIterator<Item = LocalBoxFuture<'a, ()>>) {
+    FuturesUnordered::from_iter(actors).count().await;
+}
+
 /// Does `work`, and `background` for as long as that takes.
 async fn beside<T>(work: impl Future<Output = T>, background: impl Future) -> T {
-    let background = async {
-        background.await;
-        std::future::pending().await
-    };
-    tokio::select! {
-        biased;
-        done = work => done,
-        never = background => never,
-    }
+    let both = [work.map(Some).boxed_local(), background.map(|_| None).boxed_local()];
+    FuturesUnordered::from_iter(both).filter_map(std::future::ready).next().await.unwrap()
 }
 
 impl<'a> World<'a> {
@@ -145,11 +143,8 @@ impl<'a> World<'a> {
             sleep(LONGEST_FAULTS).await;
             self.end_faults();
         };
-        // Apart, so that a step of one doesn't poll the others.
-        let replicas = futures_util::stream::FuturesUnordered::from_iter(
-            roles.map(|role| self.supervise(role)),
-        );
-        let background = async { tokio::join!(futures_util::StreamExt::count(replicas), calm) };
+        let replicas = roles.map(|role| self.supervise(role).boxed_local());
+        let background = together(replicas.chain([calm.boxed_local()]));
         let done = timeout(STUCK_AFTER, beside(work, background)).await;
         self.kill_all();
         done.unwrap_or_else(|_| Err(check(&self.observer.lock().history).to_string()))
@@ -197,25 +192,22 @@ impl<'a> World<'a> {
 
     async fn play(&self, pasts: &mut [Past]) -> Verdict {
         let (mut watcher, mut laggard) = (Watcher::default(), Watcher::default());
-        let work = async {
-            let (.., operated) = tokio::join!(
-                join_all(pasts.iter_mut().map(|past| self.play_device(past, 6))),
-                join_all((0..4).map(|_| self.play_claimer(12))),
-                self.play_homeserver(),
-                self.kill_replicas(),
-                self.operate(),
-            );
-            operated
-        };
-        let background = async {
-            tokio::join!(
-                self.play_reader(),
-                self.play_watcher(&mut watcher, usize::MAX),
-                self.play_watcher(&mut laggard, fastrand::usize(0..4)),
-                self.take_snapshots(),
-            )
-        };
-        beside(Box::pin(work), Box::pin(background)).await?;
+        let mut operated = Ok(());
+        let devices = pasts.iter_mut().map(|past| self.play_device(past, 6).boxed_local());
+        let claimers = (0..4).map(|_| self.play_claimer(12).boxed_local());
+        let others = [
+            self.play_homeserver().boxed_local(),
+            self.kill_replicas().boxed_local(),
+            self.operate().map(|verdict| operated = verdict).boxed_local(),
+        ];
+        let background = [
+            self.play_reader().boxed_local(),
+            self.play_watcher(&mut watcher, usize::MAX).boxed_local(),
+            self.play_watcher(&mut laggard, fastrand::usize(0..4)).boxed_local(),
+            self.take_snapshots().boxed_local(),
+        ];
+        beside(together(devices.chain(claimers).chain(others)), together(background)).await;
+        operated?;
         self.end_with_bridge().await?;
         self.end_with_fresh_replicas([watcher, laggard]).await
     }
@@ -224,12 +216,11 @@ impl<'a> World<'a> {
         self.devices.set(devices);
         let mut loaded = Vec::from_iter((DEVICES..devices).map(Past::loaded));
         pasts.iter_mut().chain(&mut loaded).for_each(Past::forget_keys);
-        tokio::join!(
-            join_all(pasts.iter_mut().map(|past| self.play_device(past, 2))),
-            join_all(loaded.iter_mut().map(|past| self.play_device(past, 1))),
-            join_all((0..2).map(|_| self.play_claimer(6))),
-            self.kill_replicas(),
-        );
+        let mut actors = vec![self.kill_replicas().boxed_local()];
+        actors.extend(pasts.iter_mut().map(|past| self.play_device(past, 2).boxed_local()));
+        actors.extend(loaded.iter_mut().map(|past| self.play_device(past, 1).boxed_local()));
+        actors.extend((0..2).map(|_| self.play_claimer(6).boxed_local()));
+        together(actors).await;
         self.calm_down().await;
         self.end_with_fresh_replicas([Watcher::default()]).await
     }

@@ -53,7 +53,7 @@ impl World<'_> {
                     return Ok(device);
                 }
             }
-            Err("FAILED: a bulk load\n  passed the bound on changes behind the checkpoint")
+            Err("FAILED\n  a bulk load passed the bound on changes behind the checkpoint")
         };
         let refused = self.while_blind(load).await?;
         note("bulk loads that were refused");
@@ -71,7 +71,7 @@ impl World<'_> {
         insist(async || command.change_logs(logs).await.ok()).await;
         note("changes in the number of logs");
         if store(Role::Replica, Some(self.plan.logs)).start(self.restore_epoch).await.is_ok() {
-            return Err("FAILED: a replica\n  started with another number of logs".into());
+            return Err("FAILED\n  a replica started with another number of logs".into());
         }
         let processes = self.processes.borrow().clone();
         for process in processes {
