@@ -1,0 +1,75 @@
+# shellcheck shell=bash
+# The bugs that scripts/planted-bugs plants.
+
+round=services/service/src/keys/executor/round.rs
+record=services/domain/src/record
+engine=services/store/src/sharded
+
+bug "answering before the commit" $round \
+  'Ok(Ok(Some(change))) => «self.queue_write(turn, change)»,' \
+  'turn.jobs.drain(..).for_each(|job| job.confirm()); self.queue_write(turn, change)'
+bug "trusting a write whose outcome is unknown" $round 'match «outcome» {' \
+  'if let Outcome::Unknown(_) = outcome { Outcome::Applied } else { outcome }'
+bug "forgetting spent keys" $record/contents.rs 'saturating_sub(«limits.remembered_keys()»)' 0
+bug "a new identity that clears the memory" $record/upload.rs '«self.drop_all_keys(limits)»;' \
+  'self.drop_all_keys(limits); self.stock.lanes.iter_mut().for_each(|lane| lane.remembered.clear())'
+bug "ignoring a torn read" $record/mod.rs '«return Err(OpenError::Torn)»;' '()'
+
+bug "a condition that passes on a trimmed segment" services/service/tests/simulation/model/keyspace.rs \
+  'entry.position) else { return «false» }' 'self.segment(segment).is_none()'
+
+bug "taking another's append for one's own" $engine/writer.rs \
+  'Some(_) => return Ok(«Sent::Displaced»)' 'Sent::Landed'
+bug "trusting a forwarded write that got no answer" $engine/calls.rs \
+  'Some(vec![«Outcome::Unknown(error.clone())»;' 'Outcome::Applied'
+
+bug "reading a cache without proof" $engine/writer.rs '(mut is_proven, mut read) = («false»,' true
+bug "answering a miss without proof" $round 'Ok(Ok(None)) if «store.is_pipelined()»' false
+
+bug "keeping the cache across a gap" $engine/log.rs 'Some(Stop::Gone) => «self.set_state(None)»' \
+  'let new = self.replay(&self.directory().await?).await?.0;
+   self.with_state(|state| state.cache = std::mem::replace(state, new).cache);'
+bug "using a row that was read before a checkpoint" $engine/reads.rs '«state.stamp() == stamp»' true
+
+bug "a checkpoint with the clock's timestamp" $engine/checkpoint.rs \
+  '«self.database().write_rows(&rows).await?»;' \
+  'let now = self.database().now().await?;
+   rows.iter_mut().for_each(|row| row.timestamp = now);
+   self.database().write_rows(&rows).await?'
+also $engine/record.rs '«row.written_at == base + revision»' 'row.written_at >= base'
+bug "timestamps below the release's" $engine/startup.rs 'base: «database.now().await?»' 0u64
+
+bug "trusting a checkpoint through a restart" $engine/checkpoint.rs '«!is_steady(node)»' false
+bug "trusting a checkpoint before it is synced" $engine/checkpoint.rs \
+  'sleep(«self.trust_delay()»)' Duration::ZERO
+bug "trusting a node that can't be judged" $engine/checkpoint.rs '«state.is_some()» &&' true
+
+bug "letting the release write on" $engine/startup.rs '«database.shut_out_release().await?»;' '()'
+bug "a first entry without all cells" $engine/group.rs \
+  'else { Ok(«record.bodies») }' 'Bodies::default()'
+bug "answering from a row of the release without logging it" $engine/group.rs \
+  'match «adoption(current)» {' None
+
+bug "serving restored logs" $engine/startup.rs 'if «layout.restore_epoch >= epoch» {' true
+bug "replaying a restored log that ends before its mark" $engine/startup.rs \
+  '«end.next <= directory.mark»' false
+bug "saving restored entries that don't fit their rows" $engine/checkpoint.rs \
+  'rows = «self.those_that_fit(rows).await?»;' rows
+
+bug "naming a segment that may not exist" $engine/writer.rs \
+  '«log.database().create_segment(segment, tip.next).await?»;' \
+  'log.database().create_segment(segment, tip.next).await.ok();'
+bug "deleting a segment whose seal seemed to fail" $engine/writer.rs \
+  '«log.with_state(is_unused) == Some(true)»' true
+
+bug "starting with another number of logs" $engine/startup.rs 'if «own != layout.logs» =>' false
+bug "changing the logs without a checkpoint" $engine/startup.rs \
+  'Some(saved) = «log.save(source).await?»' 'Some(directory.clone())'
+
+bug "a list without the logs" $engine/scan.rs 'from_iter(«recent».into_iter()' 'Vec::new()'
+bug "a scan without the logs" $engine/scan.rs 'match («dirty», position_of' 'dirty.filter(|it| it.1)'
+bug "a scan under an old mark" $engine/calls.rs '«state.evict(mark)»;' '()'
+bug "reading past a gap in the history" $engine/follow.rs '«entry.position == *at»' true
+
+bug "no bound on changes behind the checkpoint" $engine/writer.rs '«fill >= 1.0»' false
+bug "a command that ignores checkpoints" $engine/writer.rs 'if «fill() >= SLOW_FROM» {' false
