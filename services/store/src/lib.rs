@@ -78,7 +78,7 @@ pub trait Store: Send + Sync + 'static {
     fn notices(&self, after: Position, shard: Shard) -> Box<dyn NoticeReader>;
 
     /// About `limit` records, from a page's `next` or, if `from` is empty, from the first. A record
-    /// that is written during a scan may come twice.
+    /// that is written or checkpointed during a scan may come twice.
     async fn scan(&self, from: &[u8], changed_after: &Position, limit: usize) -> Result<ScanPage>;
 
     /// Whether [`Store::scan`] can read `from`. Ask this of whatever a caller supplies.

@@ -43,12 +43,15 @@ async fn a_scan_finds_every_record_once(backend: Backend) {
             store = backend.reopen(store).await;
         }
     }
-    let (mut found, mut from) = (BTreeSet::new(), Some(Vec::new()));
+    let (mut found, mut again, mut from) = (BTreeSet::new(), BTreeSet::new(), Some(Vec::new()));
     while let Some(start) = from {
         let page = store.scan(&start, &Position::default(), 7).await.unwrap();
         assert!(page.heads.len() <= 7);
         let own = page.heads.into_iter().filter(|(device, _)| devices.contains(device));
-        own.for_each(|(device, _)| assert!(found.insert(device)));
+        for (device, _) in own {
+            // A checkpoint may move it from a log into the table, where the scan meets it again.
+            assert!(found.insert(device.clone()) || (store.is_shared() && again.insert(device)));
+        }
         from = page.next;
     }
     assert!(devices.iter().all(|device| found.contains(device)));
