@@ -29,7 +29,7 @@ const MUST_HAPPEN: &[&str] = &[
     "keys issued",
     "drops",
     "keywell_burnt_keys_total",
-    "keywell_torn_reads_total",
+    "keywell_store_torn_reads_total",
     "keywell_log_collisions_total",
     "keywell_row_reads_total",
     "keywell_checkpoints_total trusted",

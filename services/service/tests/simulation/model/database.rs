@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, Version};
 use keywell_store::{
-    NamePage, Outcome, Register, Result,
+    Bookmark, NamePage, Outcome, Register, Result,
     sharded::{
         Database, Entry, NodeStates, ReleaseNotices, Row, RowPage, RowWrite, SegmentId,
         SegmentPage, Sequel,
@@ -66,6 +66,14 @@ impl Database for Process {
         let mut names = self.ask(Call::Register, all).await?;
         names.retain(|name| name.starts_with(prefix));
         Ok(NamePage { names, next: None })
+    }
+
+    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
+        self.ask(Call::Register, |keyspace| keyspace.tables.bookmark.clone()).await
+    }
+
+    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
+        self.write_plain(Call::Register, vec![Plain::Bookmark(bookmark.clone())]).await
     }
 
     async fn create_segment(&self, segment: SegmentId, next: u64) -> Result<()> {
