@@ -22,7 +22,8 @@ const USER: &str = "@_bridge_fixture:localhost";
 /// More than the queue keeps, so that a page is stored.
 const TRANSACTIONS: usize = 20;
 /// The history lasts only a day, and has the same entries as the logs.
-const TABLES: [&str; 5] = ["schema_migrations", "devices", "user_devices", "registers", "logs"];
+const TABLES: [&str; 6] =
+    ["schema_migrations", "devices", "user_devices", "registers", "bookmarks", "logs"];
 
 on_both_stores!(
     #[ignore = "needs tar: run scripts/test"]
