@@ -78,13 +78,20 @@ async fn an_upload_is_not_blocked_while_the_bridge_holds_a_transaction(backend: 
     bridge.await_count(&device, 50).await;
     let gate = Arc::new(Semaphore::new(0));
     let held = gate.clone();
-    bridge.answer_with(move |_| {
+    // A count may be told twice, so the next transaction can still say 50.
+    let says_49 = |body: &[u8]| String::from_utf8_lossy(body).contains(r#""signed_curve25519":49"#);
+    bridge.answer_with(move |request| {
         let held = held.clone();
-        async move { held.acquire().await.map(|_| json_answer(200, "{}")).unwrap() }
+        async move {
+            if says_49(&request.body) {
+                drop(held.acquire().await.unwrap());
+            }
+            json_answer(200, "{}")
+        }
     });
     server.http.claim_key(&device).await.unwrap();
     eventually("the bridge to be holding 49", async || {
-        bridge.attempts().pop().filter(|it| it.answered.is_none())
+        bridge.attempts().pop().filter(|it| says_49(&it.body))
     })
     .await;
     let key = device.one_time_key();
