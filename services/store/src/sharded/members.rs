@@ -2,7 +2,10 @@
 //! replica may use any log at any moment.
 
 use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -21,6 +24,9 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const GONE_AFTER: Duration = Duration::from_secs(15);
 const PING_PATIENCE: Duration = Duration::from_secs(2);
 const REREAD_AFTER: Duration = Duration::from_millis(100);
+/// Another replica reads the list this soon, unless it is starved.
+const NOTICED_AFTER: Duration = Duration::from_millis(1500);
+const QUIET_FOR: Duration = Duration::from_millis(300);
 const MAX_REPLICAS: usize = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,6 +71,10 @@ pub struct Members {
     shared: Arc<Shared>,
     view: Mutex<View>,
     reading: tokio::sync::Mutex<Option<Instant>>,
+    is_leaving: AtomicBool,
+    was_called: AtomicBool,
+    /// Shared by the other replicas' calls while they run here.
+    calls: tokio::sync::RwLock<()>,
 }
 
 #[derive(Default)]
@@ -78,7 +88,36 @@ struct View {
 
 impl Members {
     pub fn new(network: Arc<dyn Network>, shared: Arc<Shared>) -> Self {
-        Self { network, shared, view: Mutex::default(), reading: tokio::sync::Mutex::default() }
+        Self {
+            network,
+            shared,
+            view: Mutex::default(),
+            reading: tokio::sync::Mutex::default(),
+            is_leaving: AtomicBool::new(false),
+            was_called: AtomicBool::new(false),
+            calls: tokio::sync::RwLock::default(),
+        }
+    }
+
+    /// To be held while another replica's call runs here.
+    pub async fn admit_call(&self) -> tokio::sync::RwLockReadGuard<'_, ()> {
+        self.was_called.store(true, Relaxed);
+        self.calls.read().await
+    }
+
+    /// Takes this replica off the list, and waits until the others have stopped calling it: a write
+    /// that is cut off is in doubt, and can burn keys.
+    pub async fn leave(&self) -> Result<()> {
+        self.is_leaving.store(true, Relaxed);
+        self.enrol(false).await?;
+        if self.view.lock().roster.replicas.is_empty() {
+            return Ok(());
+        }
+        sleep(NOTICED_AFTER).await;
+        while self.was_called.swap(false, Relaxed) || self.calls.try_write().is_err() {
+            sleep(QUIET_FOR).await;
+        }
+        Ok(())
     }
 
     pub fn routes(&self) -> Arc<[Option<Arc<Peer>>]> {
@@ -136,6 +175,8 @@ impl Members {
         let (database, own) = (&*self.shared.database, self.network.own());
         loop {
             let stored = Stored::<Roster>::read(database, REGISTER).await?;
+            // A round of `keep` may have begun before the replica left.
+            let is_member = is_member && !self.is_leaving.load(Relaxed);
             let mut roster = stored.value.clone().unwrap_or_default();
             let unreachable = self.view.lock().unreachable.clone();
             roster.replicas.retain(|peer| match *peer == own {

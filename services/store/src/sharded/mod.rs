@@ -59,7 +59,7 @@ use crate::{
 pub const DEFAULT_LOGS: u32 = 4;
 /// A cursor names a position in each.
 pub const MAX_LOGS: u32 = 1024;
-const LEAVE_PATIENCE: Duration = Duration::from_secs(2);
+const LEAVE_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What a process may do with the keyspace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -344,9 +344,9 @@ impl Store for ShardedStore {
     }
 
     async fn close(&self) {
-        self.0.tasks.lock().clear();
         if let Some(members) = self.0.node.get().and_then(|node| node.members.as_ref()) {
-            tokio::time::timeout(LEAVE_PATIENCE, members.enrol(false)).await.ok();
+            tokio::time::timeout(LEAVE_PATIENCE, members.leave()).await.ok();
         }
+        self.0.tasks.lock().clear();
     }
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::{OptionFuture, join_all, try_join_all};
 use keywell_domain::{DeviceRef, FormatError, Reader};
 use metrics::counter;
 use parking_lot::Mutex;
@@ -169,6 +169,7 @@ impl Node {
     }
 
     async fn serve<C: Call>(&self, mut reader: Reader<'_>) -> Result<Vec<u8>> {
+        let _running = OptionFuture::from(self.members.as_ref().map(Members::admit_call)).await;
         let mut reply = C::take(&mut reader)?.run(self).await;
         C::abridge(&mut reply);
         let mut answer = Vec::new();

@@ -62,6 +62,7 @@ async fn restarting_each_replica_in_turn_fails_no_claim() {
     };
     let restarts = async {
         for _ in 0..3 {
+            workload.note_burnt_keys(&servers[0]).await;
             let server = servers.remove(0).restart(Signal::SIGTERM).await;
             let serves = async || {
                 (server.metric("keywell_issued_keys_total", &[]).await >= 20.0).then_some(())
