@@ -31,14 +31,14 @@ pub fn run(data: &[u8]) -> bool {
     let Some((kind, bytes)) = data.split_first() else { return false };
     let mut token = vec![0];
     put_bytes(&mut token, &stretched(bytes));
-    let mut scan = vec![0];
+    let mut scan = Vec::new();
     put_bytes(&mut scan, &token);
     let result = SERVER.runtime.block_on(async {
         match kind % 6 {
             0 => watch(keys, bytes).await,
             1 => watch(keys, &[own, bytes].concat()).await,
-            2 => watch(keys, &[own, &scan].concat()).await,
-            3 => watch(keys, &[&[1, 0, 0], &scan[..]].concat()).await,
+            2 => watch(keys, &[own, &[0, 1, 0], &scan].concat()).await,
+            3 => watch(keys, &[&[1, 0, 0, 0], &scan[..]].concat()).await,
             4 => resync(keys, bytes.into()).await,
             _ => resync(keys, token).await,
         }
