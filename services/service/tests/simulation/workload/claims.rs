@@ -37,20 +37,21 @@ impl World<'_> {
         }
     }
 
-    /// Says whether any key came.
-    pub(super) async fn claim(&self, replica: &Replica, devices: Range<u32>) -> bool {
+    /// Says whether any key came, if every device was answered.
+    pub(super) async fn claim(&self, replica: &Replica, devices: Range<u32>) -> Option<bool> {
         let id = self.next_id();
         devices.clone().for_each(|device| self.record(Event::Claim { id, device }));
         let names = Vec::from_iter(devices.clone().map(name));
         let answers = replica.call(replica.keys.claim(&names, vec![one_key(); names.len()])).await;
-        let mut has_key = false;
-        for (device, answer) in devices.zip(answers.unwrap_or_default()) {
+        let (mut has_key, mut is_whole) = (false, true);
+        for (device, answer) in devices.zip(answers?) {
+            is_whole &= answer.is_ok();
             if let Ok(keys) = answer {
                 has_key |= !keys.is_empty();
                 self.record_answer(id, device, &keys);
             }
         }
-        has_key
+        is_whole.then_some(has_key)
     }
 
     fn claim_from_release(&self, device: u32) {

@@ -74,6 +74,10 @@ impl World<'_> {
             report.logs.iter().all(|log| log.entries_behind == 0).then_some(())
         })
         .await;
+        // And then nobody may refuse writes any more.
+        for survivor in self.living().iter().filter(|_| self.plan.has_bulk_load) {
+            insist(async || self.claim(survivor, 0..DEVICES).await).await;
+        }
         self.kill_all();
         let fresh = self.any_replica().await;
         let mut last = self.holdings(&fresh).await;
@@ -85,7 +89,7 @@ impl World<'_> {
         }
         self.read_everything(&fresh).await;
         verdict(&self.judge(last, false))?;
-        while self.claim(&fresh, 0..DEVICES).await {}
+        while insist(async || self.claim(&fresh, 0..DEVICES).await).await {}
         verdict(&self.judge(self.holdings(&fresh).await, false))
     }
 
