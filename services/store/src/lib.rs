@@ -3,6 +3,7 @@
 mod bookmark;
 pub mod embedded;
 mod notice;
+mod resend;
 pub mod scylla;
 pub mod sharded;
 
@@ -17,6 +18,7 @@ pub use self::notice::{
     Changed, Landed, Mention, Notice, NoticeReader, Notices, Position, ScanPage, Shard,
     hash_of_user,
 };
+pub use resend::resend_until_known;
 
 /// No device's joined name, register's name or page's `next` is longer, whatever the limits are.
 pub const MAX_KEY_BYTES: usize = 16 << 10;

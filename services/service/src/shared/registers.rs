@@ -1,13 +1,9 @@
 //! Conditional writes of named values, with unknown outcomes settled.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use keywell_domain::{FormatError, Reader, Version};
-use keywell_store::{Outcome, Register, Store, StoreError};
+use keywell_store::{Register, Store, StoreError, resend_until_known};
 use serde::{Serialize, de::DeserializeOwned};
-
-const RESENDS: u32 = 4;
 
 /// The first byte of a register. JSON follows in both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,18 +21,7 @@ pub async fn swap(
     expected: Option<Version>,
     new: Option<Register>,
 ) -> Result<bool, StoreError> {
-    let mut attempt = 0;
-    loop {
-        match store.swap_register(name, expected, new.clone()).await {
-            Outcome::Applied => return Ok(true),
-            Outcome::Conflict => return Ok(false),
-            Outcome::Unknown(error) | Outcome::NotSent(error) if attempt == RESENDS => {
-                return Err(error);
-            }
-            _ => tokio::time::sleep(Duration::from_millis(20 << attempt)).await,
-        }
-        attempt += 1;
-    }
+    resend_until_known(|| store.swap_register(name, expected, new.clone())).await
 }
 
 /// A register that holds JSON after its format version. A missing one has the default value.

@@ -1,15 +1,12 @@
 //! The store's own registers, which hold JSON after a format version.
 
-use std::time::Duration;
-
 use keywell_domain::{FormatError, Reader, Version};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::Database;
-use crate::{Context, Outcome, Register, Result};
+use crate::{Context, Register, Result, resend_until_known};
 
 const FORMAT_VERSION: u8 = 2;
-const RESENDS: u32 = 4;
 
 /// A value, and the version that it was read at.
 pub struct Stored<T> {
@@ -63,16 +60,5 @@ async fn swap(
     expected: Option<Version>,
     new: Option<Register>,
 ) -> Result<bool> {
-    let mut attempt = 0;
-    loop {
-        match database.swap_register(name, expected, new.clone()).await {
-            Outcome::Applied => return Ok(true),
-            Outcome::Conflict => return Ok(false),
-            Outcome::Unknown(error) | Outcome::NotSent(error) if attempt == RESENDS => {
-                return Err(error);
-            }
-            _ => tokio::time::sleep(Duration::from_millis(20 << attempt)).await,
-        }
-        attempt += 1;
-    }
+    resend_until_known(|| database.swap_register(name, expected, new.clone())).await
 }
