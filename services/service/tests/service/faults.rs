@@ -10,6 +10,7 @@ use keywell_domain::{Algorithm, Claim, DeviceRef, Limits, Upload};
 use keywell_service::{KeyService, Registration, Result, Settings, Uploader};
 use keywell_store::{Store, embedded::EmbeddedStore};
 use tempfile::TempDir;
+use tokio::sync::Barrier;
 
 use crate::{
     REGISTRATION,
@@ -55,7 +56,8 @@ impl Cluster {
         let decide = Box::new(move |write: &keywell_store::Write| {
             fate(writes.fetch_add(1, Ordering::SeqCst), write.device.device_id()).boxed()
         });
-        replica(Arc::new(FaultyStore { inner: self.store.clone(), decide })).await
+        replica(Arc::new(FaultyStore { inner: self.store.clone(), decide, stall: None.into() }))
+            .await
     }
 }
 
@@ -139,4 +141,27 @@ async fn a_request_over_the_bound_is_shed_whole_and_spends_nothing() {
     );
     let next = claim(&cluster.healthy, &["A", "B"]).await;
     assert_eq!(next, Ok(vec![Some("k:1".into()), Some("k:0".into())]));
+}
+
+#[tokio::test]
+async fn a_reset_that_was_given_up_during_its_read_spares_the_keys_uploaded_since() {
+    let (cluster, device, stall) =
+        (Cluster::stocked().await, device("A"), Arc::new(Barrier::new(2)));
+    let slow = replica(Arc::new(FaultyStore {
+        inner: cluster.store.clone(),
+        decide: Box::new(|_| async { Fate::Delivered }.boxed()),
+        stall: Some(stall.clone()).into(),
+    }))
+    .await;
+    tokio::select! {
+        answer = slow.reset_keys(&device) => panic!("answered {answer:?} without a read"),
+        _ = stall.wait() => {}
+    }
+
+    cluster.healthy.reset_keys(&device).await.unwrap();
+    let upload = Upload::parse(&device, None, [("k:new", "\"new\"")], [], &Limits::DEFAULT);
+    cluster.healthy.upload(&device, upload.unwrap(), Uploader::Worker).await.unwrap();
+    stall.wait().await;
+
+    assert_eq!(claim(&slow, &["A"]).await, Ok(vec![Some("k:new".into())]));
 }

@@ -9,6 +9,8 @@ use keywell_store::{
     NamePage, NoticeReader, Outcome, Position, Register, Result, ScanPage, Scope, Shard, Store,
     StoreError, Write,
 };
+use parking_lot::Mutex;
+use tokio::sync::Barrier;
 
 /// What happens to one write.
 pub enum Fate {
@@ -22,6 +24,8 @@ type Decide = Box<dyn Fn(&Write) -> futures_util::future::BoxFuture<'static, Fat
 pub struct FaultyStore {
     pub inner: Arc<dyn Store>,
     pub decide: Decide,
+    /// The next read meets the test here twice: when it has begun, and before it goes on.
+    pub stall: Mutex<Option<Arc<Barrier>>>,
 }
 
 #[async_trait]
@@ -31,6 +35,11 @@ impl Store for FaultyStore {
     }
 
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
+        let stall = self.stall.lock().take();
+        if let Some(stall) = stall {
+            stall.wait().await;
+            stall.wait().await;
+        }
         self.inner.load(devices, scope).await
     }
 

@@ -86,16 +86,6 @@ impl Replica {
         self.process.death.run_until_cancelled(served).await?.ok()
     }
 
-    /// The same for a device's own change. A request that timed out may still be reading, and would
-    /// then act on what it finds, so this waits for that. Its write may land at any time.
-    pub async fn change<T, E>(&self, request: impl Future<Output = Result<T, E>>) -> Option<T> {
-        let answer = self.call(request).await;
-        if answer.is_none() {
-            self.finish_requests().await;
-        }
-        answer
-    }
-
     /// Returns once it has no operation in hand, or is dead.
     pub async fn finish_requests(&self) {
         let is_busy = || self.keys.check_room(MAX_PENDING_OPERATIONS as usize).is_err();

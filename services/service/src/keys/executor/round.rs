@@ -57,9 +57,7 @@ impl<'a> Round<'a> {
                 if turn.lost_races + turn.failures > 0 {
                     self.executor.turnstile.gather(turn);
                 }
-                while let Some(index) = turn.jobs.iter().position(|job| job.is_abandoned(now)) {
-                    turn.jobs.remove(index).fail(Error::TimedOut);
-                }
+                turn.drop_abandoned(now);
             }
             turn.in_doubt.is_some() || turn.jobs.is_empty()
         };
@@ -87,8 +85,15 @@ impl<'a> Round<'a> {
         };
         let scope = if turns.iter().all(only_claims) { Scope::Claim } else { Scope::Record };
         let loaded = store.peek(&devices, scope).await;
-        telemetry.load_seconds.record(started.elapsed());
+        let now = Instant::now();
+        telemetry.load_seconds.record(now - started);
         for (mut turn, cells) in turns.into_iter().zip(loaded) {
+            // A slow read can show what a caller wrote after it gave up, which its job must not undo.
+            turn.drop_abandoned(now);
+            if turn.jobs.is_empty() {
+                self.confirm(turn);
+                continue;
+            }
             let is_excerpt = matches!(&cells, Ok(Some(cells)) if cells.excerpt_at.is_some());
             let seen = cells.iter().flatten().next().map(|cells| cells.version);
             match cells.map(|cells| self.plan(&mut turn, cells)) {

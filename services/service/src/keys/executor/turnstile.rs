@@ -8,8 +8,10 @@ use foldhash::{HashMap, fast::RandomState};
 use keywell_domain::{Change, DeviceRef};
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::{SmallVec, smallvec};
+use tokio::time::Instant;
 
 use super::job::Job;
+use crate::Error;
 
 const SHARDS: usize = 64;
 
@@ -37,6 +39,13 @@ impl Turn {
             has_left: false,
             lost_races: 0,
             failures: 0,
+        }
+    }
+
+    /// Fails the jobs whose callers have gone, or have been told of a timeout.
+    pub fn drop_abandoned(&mut self, now: Instant) {
+        while let Some(index) = self.jobs.iter().position(|job| job.is_abandoned(now)) {
+            self.jobs.remove(index).fail(Error::TimedOut);
         }
     }
 }

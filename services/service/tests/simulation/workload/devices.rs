@@ -107,7 +107,7 @@ impl World<'_> {
             answer?.unwrap().unwrap().counts
         } else {
             let replica = self.any_replica().await;
-            replica.change(replica.keys.upload(&device, upload, Uploader::Worker)).await?
+            replica.call(replica.keys.upload(&device, upload, Uploader::Worker)).await?
         };
         Some(counts.signed_curve25519())
     }
@@ -131,8 +131,8 @@ impl World<'_> {
             let replica = self.any_replica().await;
             match kind {
                 0 => self.send(device, prepare(device, past.identity, 0..0, None)).await,
-                1 => replica.change(replica.keys.delete_devices(&names)).await,
-                _ => replica.change(replica.keys.reset_keys(&names[0])).await,
+                1 => replica.call(replica.keys.delete_devices(&names)).await,
+                _ => replica.call(replica.keys.reset_keys(&names[0])).await,
             }
         };
         insist(attempt).await;
