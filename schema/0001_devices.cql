@@ -1,4 +1,4 @@
--- One row for each device. Only conditional writes may touch it: a plain write would void Paxos.
+-- One row for each device. Checkpoints write it, once 0003_shut_out.cql has stopped release 0.1.0.
 CREATE TABLE IF NOT EXISTS devices (
     user_id text,
     device_id text,

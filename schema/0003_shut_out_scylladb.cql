@@ -1,2 +1,2 @@
--- As 0003_shut_out.cql. ScyllaDB ignores every cell of a column that is gone.
+-- As 0003_shut_out.cql, for versions of ScyllaDB that take no timestamp here.
 ALTER TABLE devices DROP version;

@@ -7,7 +7,7 @@ if ! declare -F cluster_run >/dev/null; then
 fi
 
 bench_cassandra() {
-    cluster_run 1 10000 3 batch two single upload relay disk cold topup workers partitions faults memory
+    cluster_run 1 10000 3 single relay batch two disk cold topup upload workers partitions faults sustained
 }
 
 row_disk() {
@@ -75,7 +75,7 @@ row_partitions() {
 # Claims go to the two others, which forward a part of each to the one that fails.
 row_faults() {
     local signal n sizes=(--devices $((cluster_devices / 10)) --random-signatures)
-    for n in 0 1 2; do cluster_serve "replica$n" faults; done
+    for n in 0 1 2; do cluster_serve "replica$n" faults --log-shards 4; done
     loadtest replica0 bulk-load "${sizes[@]}"
     for signal in KILL STOP TERM; do
         for n in 0 1 2; do
@@ -116,15 +116,20 @@ has_issued_over() {
     (($(metric "$1" keywell_issued_keys_total) > $2))
 }
 
-# Last, since it leaves the node compacting. The load is over half as large again as the cache.
-row_memory() {
-    local cache_mib=$((cluster_devices * 128 / 10000))
-    cluster_serve memory memory --cache-bytes "${cache_mib}MiB"
-    loadtest memory bulk-load --devices $((cluster_devices * 4)) --random-signatures --audit 200
+# Over twice the default cache. Last, since it leaves the node compacting.
+row_sustained() {
+    local sizes=(--devices $((cluster_devices * 10)) --random-signatures --audit 200 --bridge-listen "$cluster_bridge")
+    cluster_serve sustained sustained --bridge-url "http://$cluster_bridge"
+    loadtest sustained bulk-load "${sizes[@]}"
     keep bulk .upload.keys_per_second
-    add peak "$(peak_megabytes memory)"
-    stop_server memory
-    show "Bulk load with $cache_mib MiB of cache, keys/s" bulk
-    show "Its peak memory, MB" peak
-    judge "MB beyond the cache" "$(median peak) - $cache_mib * 1.048576" '<= 150'
+    show "Bulk load of ten times the devices, keys/s" bulk
+    judge "its peak memory beyond the cache, MB" "$(peak_megabytes sustained) - 268" '<= 150'
+    cluster_await "a checkpoint" cluster_is_trimmed sustained
+    loadtest sustained room-join "${sizes[@]}" --resume --batch 100 --max-claims $((cluster_devices * 300))
+    keep sustained .claim.keys_per_second
+    keep sustained-p99 .claim.latency_ms.p99
+    show "Sustained, 100 a claim, with a bridge, keys/s" sustained
+    show "Its p99, ms" sustained-p99
+    judge "peak memory beyond the cache, MB" "$(peak_megabytes sustained) - 268" '<= 150'
+    stop_server sustained
 }

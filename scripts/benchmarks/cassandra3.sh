@@ -5,5 +5,5 @@
 declare -F bench_cassandra >/dev/null || source scripts/benchmarks/cassandra.sh
 
 bench_cassandra3() {
-    cluster_run 3 3000 2 batch two single upload relay cold topup
+    cluster_run 3 3000 2 single relay batch two cold topup upload
 }

@@ -174,9 +174,13 @@ judge_ratio() {
     judge "$1" "$(median_ratio "$2" "$3")" "$4"
 }
 
+metrics() {
+    curl -fsS --noproxy '*' "${admin_urls[$1]}/metrics"
+}
+
 # metric NAME METRIC
 metric() {
-    curl -fsS --noproxy '*' "${admin_urls[$1]}/metrics" | awk -v name="$2" '$1 == name { print $2 }'
+    metrics "$1" | awk -v name="$2" '$1 == name { print $2 }'
 }
 
 peak_megabytes() {

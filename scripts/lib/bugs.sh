@@ -23,8 +23,10 @@ bug "taking another's append for one's own" $engine/writer.rs \
 bug "trusting a forwarded write that got no answer" $engine/calls.rs \
   'Some(vec![«Outcome::Unknown(error.clone())»;' 'Outcome::Applied'
 
-bug "reading a cache without proof" $engine/writer.rs '(mut is_proven, mut read) = («false»,' true
+bug "reading a cache without proof" $engine/writer.rs 'let mut is_proven = «false»;' true
 bug "answering a miss without proof" $round 'Ok(Ok(None)) if «store.is_pipelined()»' false
+
+bug "keeping an excerpt of a stock that was replaced" $engine/cache.rs '«self.excerpts.pop(device)»;' None
 
 bug "keeping the cache across a gap" $engine/log.rs 'Some(Stop::Gone) => «self.set_state(None)»' \
   'let new = self.replay(&self.directory().await?).await?.0;

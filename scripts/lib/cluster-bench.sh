@@ -40,10 +40,9 @@ cluster_start() {
     cluster_bridge=127.0.0.1:$(cassandra_free_port)
     cluster_sizes=(--devices "$cluster_devices" --random-signatures --audit 200)
     # First, so that their checkpoints are made while the JVM warms up.
-    for row in stored topped; do
-        case $row in stored) cluster_wants disk cold ;; topped) cluster_wants topup ;; esac || continue
-        cluster_serve $row $row
-        loadtest $row bulk-load "${cluster_sizes[@]}"
+    for row in batch two single stored topped; do
+        case $row in stored) cluster_wants disk cold ;; topped) cluster_wants topup ;; *) cluster_wants $row ;; esac || continue
+        cluster_load $row
     done
     if cluster_wants batch two cold single topup; then
         cluster_serve release release --bridge-url "http://$cluster_bridge"
@@ -53,13 +52,32 @@ cluster_start() {
     cluster_warm_up
 }
 
-# The JVM compiles a path only once it has run for a while.
+cluster_load() {
+    case $1 in
+        batch)
+            batch_bridge=127.0.0.1:$(cassandra_free_port)
+            cluster_serve batch batch --bridge-url "http://$batch_bridge"
+            loadtest batch bulk-load "${cluster_sizes[@]}" --bridge-listen "$batch_bridge"
+            return
+            ;;
+        two)
+            cluster_serve two two
+            cluster_serve second two
+            cluster_await "two replicas to share the logs" cluster_shares_logs two second
+            targets["two"]+=" ${targets[second]}"
+            ;;
+        *) cluster_serve "$1" "$1" ;;
+    esac
+    loadtest "$1" bulk-load "${cluster_sizes[@]}"
+}
+
+# The JVM compiles a path only once it has run for a while, and takes a core to do so.
 cluster_warm_up() {
     local name
     for name in release-warm warm; do
         cluster_serve $name "${name/-/_}"
-        loadtest $name room-join --devices $((cluster_devices / 10)) --random-signatures --audit 1 --batch 1-30 \
-            --duration "$(calculate "3 * $cluster_seconds")"
+        loadtest $name room-join --devices $((cluster_devices / 10)) --keys-per-device 400 --random-signatures \
+            --audit 1 --batch 1-30 --duration "$(calculate "8 * $cluster_seconds")"
         stop_server $name
     done
 }
@@ -110,7 +128,7 @@ cluster_is_trimmed() {
         [[ $(metric "$1" keywell_checkpoint_age_seconds) == 0 ]]
 }
 
-# cluster_shares_logs NAME...: each owns some of the four logs, and can reach the others.
+# cluster_shares_logs NAME...: each owns some of the logs, and can reach the others.
 cluster_shares_logs() {
     local name owned sum=0
     for name; do
@@ -118,7 +136,7 @@ cluster_shares_logs() {
         ((owned > 0 && $(metric "$name" keywell_peers_unreachable) == 0)) || return 1
         sum=$((sum + owned))
     done
-    ((sum == 4))
+    ((sum == $(metrics "$1" | grep -c '^keywell_log_appends_total')))
 }
 
 # cluster_compare ROW LABEL TARGET: the targets are for one node.

@@ -25,14 +25,12 @@ batch_turns() {
 
 # Each has a bridge of its own, or the one would hear the other's counts.
 row_batch() {
-    local turn bridge
-    bridge=127.0.0.1:$(cassandra_free_port)
+    local turn
+    cluster_await "a checkpoint" cluster_is_trimmed batch
     cluster_serve release release --bridge-url "http://$cluster_bridge"
-    cluster_serve batch batch --bridge-url "http://$bridge"
-    loadtest batch bulk-load "${cluster_sizes[@]}" --bridge-listen "$bridge"
     for ((turn = 0; turn < cluster_turns; turn++)); do
         claim_turn batch-release release room-join --batch 100 --bridge-listen "$cluster_bridge"
-        claim_turn batch batch room-join --batch 100 --bridge-listen "$bridge"
+        claim_turn batch batch room-join --batch 100 --bridge-listen "$batch_bridge"
     done
     cluster_stop release batch
     cluster_compare batch "100 a claim, with a bridge, keys/s" 50
@@ -41,11 +39,7 @@ row_batch() {
 # The release keeps one replica, which is its best: a second only adds to the work.
 row_two() {
     cluster_serve release release
-    cluster_serve two two
-    cluster_serve second two
-    cluster_await "two replicas to share the logs" cluster_shares_logs two second
-    targets["two"]+=" ${targets[second]}"
-    loadtest two bulk-load "${cluster_sizes[@]}"
+    cluster_await "a checkpoint" cluster_is_trimmed two
     batch_turns two two
     cluster_stop release two second
     cluster_compare two "100 a claim, two replicas, keys/s" 30
@@ -64,8 +58,7 @@ row_cold() {
 row_single() {
     local turn
     cluster_serve release release
-    cluster_serve single single
-    loadtest single bulk-load "${cluster_sizes[@]}"
+    cluster_await "a checkpoint" cluster_is_trimmed single
     for ((turn = 0; turn < cluster_turns; turn++)); do
         claim_turn single-release release single
         claim_turn single single single

@@ -2,6 +2,7 @@
 
 mod bookmark;
 pub mod embedded;
+mod excerpt;
 mod notice;
 mod resend;
 pub mod scylla;

@@ -17,7 +17,7 @@ pub struct MigrateArgs {
     /// Copies in each datacenter, if the keyspace is new [default: 3, or every node if fewer]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     replication_factor: Option<u8>,
-    /// Change the number of shard logs. Stop every replica first [default: as it is, or 4]
+    /// Change the number of shard logs. Stop every replica first [default: as it is]
     #[arg(long, value_name = "N", value_parser = log_shards())]
     log_shards: Option<u32>,
     #[command(flatten)]

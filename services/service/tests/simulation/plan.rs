@@ -51,6 +51,7 @@ pub struct Plan {
     pub changes_logs: bool,
     pub restores: bool,
     cache_bytes: usize,
+    /// It bounds an entry too.
     segment_bytes: usize,
 }
 

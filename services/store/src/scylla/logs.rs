@@ -37,8 +37,8 @@ impl Logs {
         let at_end = format!("WHERE segment = ? AND position = {END_ONLY} IF next = ?");
         let heads = "INSERT INTO logs (segment, position, id, data) VALUES (?, ?, ?, ?)";
         let bodies = "INSERT INTO logs (segment, position, data) VALUES (?, ?, ?);";
-        // Prepared as one statement: the driver routes its own batches to any replica, where on
-        // ScyllaDB they would contend.
+        // Any of the segment's replicas may coordinate this, since ScyllaDB doesn't mark a batch as
+        // conditional. They contend only while a log has no owner.
         let append = |more| {
             format!("BEGIN BATCH UPDATE logs SET next = ? {at_end}; {heads}; {more} APPLY BATCH")
         };

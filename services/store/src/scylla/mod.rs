@@ -25,16 +25,8 @@ use bytes::Bytes;
 use keywell_domain::{DeviceRef, Version};
 
 use self::{
-    bookmarks::Bookmarks,
-    client::{Client, Plain},
-    devices::Devices,
-    dialect::Dialect,
-    history::History,
-    ledger::Stage,
-    logs::Logs,
-    node_states::Nodes,
-    notices::Notices,
-    registers::Registers,
+    bookmarks::Bookmarks, client::Client, devices::Devices, dialect::Dialect, history::History,
+    ledger::Stage, logs::Logs, node_states::Nodes, notices::Notices, registers::Registers,
 };
 pub use self::{
     connect::ScyllaConfig,
@@ -68,10 +60,9 @@ pub struct ScyllaDatabase {
     appends: Client,
     /// For checkpoints, trimming and scans.
     background: Client,
-    /// For registers and the clock.
+    /// For registers.
     side: Client,
     keyspace: String,
-    clock: Plain,
     bookmarks: Bookmarks,
     devices: Devices,
     history: History,
@@ -90,9 +81,7 @@ impl ScyllaDatabase {
         session.use_keyspace(&keyspace, true).await.context("can't use the keyspace")?;
         let dialect = Dialect::of(&session).await?;
         let client = Client::new(session.clone(), coordinators, config.max_in_flight);
-        let clock = "SELECT toUnixTimestamp(now()) FROM system.local WHERE key = 'local'";
-        let (clock, bookmarks, devices, history, logs, notices, registers) = tokio::try_join!(
-            client.plain(clock),
+        let (bookmarks, devices, history, logs, notices, registers) = tokio::try_join!(
             Bookmarks::prepare(&client),
             Devices::prepare(&client, dialect),
             History::prepare(&client),
@@ -105,7 +94,6 @@ impl ScyllaDatabase {
             background: client.beside(config.max_in_flight.div_ceil(4)),
             side: client.beside(config.max_in_flight.div_ceil(4)),
             keyspace,
-            clock,
             bookmarks,
             devices,
             history,
@@ -210,10 +198,7 @@ impl Database for ScyllaDatabase {
     }
 
     async fn now(&self) -> Result<u64> {
-        let rows: Vec<(i64,)> = self.side.rows(&self.clock, ()).await?;
-        let (now_ms,) =
-            rows.first().ok_or("it has no row").context("can't read the database's clock")?;
-        Ok(now_ms.unsigned_abs() * 1000)
+        node::latest_time(self.side.session()).await
     }
 
     async fn admits_release(&self) -> Result<bool> {

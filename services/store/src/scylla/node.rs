@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use scylla::{
     client::session::Session,
     cluster::Node,
@@ -44,6 +45,16 @@ where
 {
     let result = session.query_unpaged(for_node(node, cql), ()).await;
     decode(result.context(format_args!("node {} failed `{cql}`", node.address))?)
+}
+
+/// By the fastest clock of the nodes that answer, in microseconds since 1970.
+pub async fn latest_time(session: &Session) -> Result<u64> {
+    let cql = "SELECT toUnixTimestamp(now()) FROM system.local WHERE key = 'local'";
+    let nodes = connected(session);
+    let reads = Vec::from_iter(nodes.iter().map(|node| ask::<(i64,)>(session, node, cql)));
+    let latest = join_all(reads).await.into_iter().flatten().flatten().max();
+    let (now_ms,) = latest.ok_or("no node answers").context("can't read the database's clock")?;
+    Ok(now_ms.unsigned_abs() * 1000)
 }
 
 /// Runs DDL on the node that every migration picks: on two Cassandra coordinators, racing

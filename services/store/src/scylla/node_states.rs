@@ -28,6 +28,9 @@ const HEARTBEAT_PATIENCE: Duration = Duration::from_secs(3);
 const OUTAGE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Set in no generation.
 const DOWN: u64 = 1 << 63;
+/// Joining can take hours, with CQL closed. Meanwhile a write needs that node's acknowledgement on
+/// top of a quorum of the others, so no checkpoint rests on it.
+const JOINING: u64 = 1 << 62;
 
 type Outages = Arc<Mutex<HashMap<NodeId, u64>>>;
 
@@ -103,7 +106,10 @@ impl Nodes {
         if self.dialect != Dialect::Cassandra {
             let up = nodes_seen_up(&self.session, reached).await?;
             // ScyllaDB tells no other node's generation, so one that runs can't be judged.
-            let news = |peer: &Peer| News((!up.contains(&peer.id)).then(|| self.outage(peer.id)));
+            let news = |peer: &Peer| match up.get(&peer.id) {
+                Some(is_joining) => News(is_joining.then_some(JOINING)),
+                None => News(Some(self.outage(peer.id))),
+            };
             return Ok(peers.iter().map(news).collect());
         }
         let before = last_heartbeats(&self.session, reached).await?;
@@ -153,15 +159,20 @@ async fn last_heartbeats(
     Ok(latest)
 }
 
-/// On ScyllaDB: the nodes that any witness doesn't hold to be down.
-async fn nodes_seen_up(session: &Session, reached: &[Arc<Node>]) -> Result<Vec<NodeId>> {
+/// On ScyllaDB: the nodes that any witness doesn't hold to be down, and whether each is joining.
+async fn nodes_seen_up(session: &Session, reached: &[Arc<Node>]) -> Result<HashMap<NodeId, bool>> {
     reached.first().ok_or("no node answers").context("the database failed")?;
-    let mut up = Vec::new();
+    let mut up = HashMap::new();
     for witness in reached.iter().take(WITNESSES) {
-        let rows: Vec<(Option<CqlValue>, Option<bool>)> =
-            ask(session, witness, "SELECT host_id, up FROM system.cluster_status").await?;
-        let rows = rows.into_iter().filter(|(_, up)| *up != Some(false));
-        up.extend(rows.filter_map(|(id, _)| Some(id?.as_uuid()?.as_u128())));
+        let rows: Vec<(Option<CqlValue>, Option<bool>, Option<String>)> =
+            ask(session, witness, "SELECT host_id, up, status FROM system.cluster_status").await?;
+        for (id, _, status) in rows.into_iter().filter(|(_, up, _)| *up != Some(false)) {
+            if let Some(id) = id.and_then(|id| id.as_uuid()) {
+                let is_joining =
+                    matches!(status.as_deref(), Some("BOOT" | "BOOTSTRAPPING" | "REPLACING"));
+                *up.entry(id.as_u128()).or_insert(true) &= is_joining;
+            }
+        }
     }
     Ok(up)
 }
@@ -171,7 +182,7 @@ async fn watch_outage(session: Weak<Session>, outages: Outages, node: NodeId) {
         tokio::time::sleep(OUTAGE_CHECK_INTERVAL).await;
         let Some(session) = session.upgrade() else { break };
         let up = nodes_seen_up(&session, &node::connected(&session)).await;
-        if !up.is_ok_and(|up| !up.contains(&node)) {
+        if !up.is_ok_and(|up| !up.contains_key(&node)) {
             break;
         }
     }

@@ -1,6 +1,9 @@
 //! Creates and changes the tables.
 
-use scylla::client::session::Session;
+use scylla::{
+    client::session::Session,
+    errors::{DbError, PrepareError, RequestAttemptError},
+};
 
 use super::{
     ScyllaConfig,
@@ -19,7 +22,7 @@ const ADDITIVE: [&str; 3] = [
 ];
 const SCYLLADB_OPTIONS: &str = include_str!("../../../../schema/0003_logs_scylladb.cql");
 const SHUT_OUT: &str = include_str!("../../../../schema/0003_shut_out.cql");
-const SCYLLADB_SHUT_OUT: &str = include_str!("../../../../schema/0003_shut_out_scylladb.cql");
+const OLD_SCYLLADB_SHUT_OUT: &str = include_str!("../../../../schema/0003_shut_out_scylladb.cql");
 
 /// What [`migrate`] did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +68,15 @@ pub async fn migrate(
 
 /// Makes every write of release 0.1.0 to `devices` fail.
 pub(super) async fn drop_release_column(session: &Session, dialect: Dialect) -> Result<()> {
-    apply(session, if dialect == Dialect::Cassandra { SHUT_OUT } else { SCYLLADB_SHUT_OUT }).await
+    let is_unknown_syntax = |error| match error {
+        PrepareError::AllAttemptsFailed {
+            first_attempt: RequestAttemptError::DbError(error, _),
+        } => error == DbError::SyntaxError,
+        _ => false,
+    };
+    let is_old = dialect != Dialect::Cassandra
+        && session.prepare(SHUT_OUT).await.is_err_and(is_unknown_syntax);
+    apply(session, if is_old { OLD_SCYLLADB_SHUT_OUT } else { SHUT_OUT }).await
 }
 
 /// Runs a file of `schema/` in the session's keyspace. Safe to repeat.

@@ -155,9 +155,7 @@ impl Call for Replace {
 }
 
 fn outcomes(answer: Result<Vec<Outcome>, Failure>, count: usize) -> Vec<Outcome> {
-    answer.unwrap_or_else(|Failure { error, is_in_doubt }| {
-        vec![if is_in_doubt { Outcome::Unknown(error) } else { Outcome::NotSent(error) }; count]
-    })
+    answer.unwrap_or_else(|failure| vec![failure.into(); count])
 }
 
 pub struct Verify {

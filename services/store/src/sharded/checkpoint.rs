@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::{DeviceRef, Head};
 use metrics::counter;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     NodeStates, Origin, RowWrite, SegmentId,
@@ -22,6 +23,10 @@ const ROWS_A_WRITE: usize = 64;
 const READS_IN_FLIGHT: usize = 4;
 /// A write is on disk after one period. The rest is for a node that is slow to sync.
 const SYNC_PERIODS: u32 = 3;
+/// Beside appends, a checkpoint takes this many times as long, so that it doesn't crowd them out.
+const SPREAD: u32 = 16;
+/// Unless the changes fill this much of their bound.
+const HURRY_FROM: f64 = 0.25;
 
 /// How far to believe the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,7 +73,9 @@ impl Log {
         });
         let (life, directory, devices) = start.ok_or_else(rebuilt)?;
         let has_rows = !devices.is_empty();
+        let longest_step = self.trust_delay() / (devices.len() / ROWS_A_WRITE + 1) as u32;
         for devices in { devices }.chunks(ROWS_A_WRITE) {
+            let (started, end) = (Instant::now(), self.tail.end());
             let drafts =
                 self.with_state(|state| (state.life == life).then(|| self.draft(state, devices)));
             let mut rows = self.complete(drafts.flatten().ok_or_else(rebuilt)??, source).await?;
@@ -77,6 +84,9 @@ impl Log {
             }
             self.database().write_rows(&rows).await?;
             counter!("keywell_checkpoint_rows_total").increment(rows.len() as u64);
+            if self.tail.end() > end && self.can_wait_for_checkpoint() {
+                sleep_until(started + longest_step.min(started.elapsed() * SPREAD)).await;
+            }
         }
         if !has_rows {
             return Ok(Some(directory));
@@ -84,7 +94,7 @@ impl Log {
         self.with_state(|state| state.written = directory.mark);
         // Here too, for a node that was up only while the rows were written.
         let between = self.database().node_states().await?;
-        tokio::time::sleep(self.trust_delay()).await;
+        sleep(self.trust_delay()).await;
         let after = self.database().node_states().await?;
         if let Some(node) = doubted(&before, &between).or_else(|| doubted(&before, &after)) {
             tracing::warn!(
@@ -98,6 +108,10 @@ impl Log {
 
     pub fn trust_delay(&self) -> Duration {
         self.shared.settings.sync_period * SYNC_PERIODS
+    }
+
+    fn can_wait_for_checkpoint(&self) -> bool {
+        self.with_state(|state| self.fill(state) < HURRY_FROM) == Some(true)
     }
 
     fn draft(&self, state: &State, devices: &[DeviceRef]) -> Result<Vec<Draft>> {

@@ -203,7 +203,7 @@ pub trait Database: Send + Sync + 'static {
     /// A plain write is durable if these were the same before it and three sync periods after.
     async fn node_states(&self) -> Result<NodeStates>;
 
-    /// The database's time, in microseconds since 1970.
+    /// The latest time that any node has, in microseconds since 1970.
     async fn now(&self) -> Result<u64>;
 
     /// Whether replicas of release 0.1.0 can still write `devices`.

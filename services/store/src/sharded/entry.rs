@@ -55,6 +55,10 @@ impl Draft {
         }
     }
 
+    pub fn bytes(&self) -> usize {
+        self.heads.len() + self.bodies.len()
+    }
+
     /// The heads and the bodies, unless no write was added.
     pub fn finish(self) -> Option<(Bytes, Bytes)> {
         if self.heads.is_empty() {

@@ -1,4 +1,4 @@
-//! The requests that share one entry, and the verdict on each of their writes and checks.
+//! The requests that share one append, and the verdict on each of their writes and checks.
 
 use bytes::Bytes;
 use foldhash::{HashMap, HashMapExt};
@@ -7,14 +7,14 @@ use keywell_domain::{Change, DeviceRef, Head, HeadBytes, Listing, OpenError, Ver
 use super::{
     Bodies, empty_bodies,
     entry::{Draft, bodies_of},
-    log::{Failure, Request},
+    log::{Check, Failure, Request},
     pending::Pending,
     record::{Record, Want, overlay},
     state::State,
 };
 use crate::{Outcome, StoreError, Write};
 
-type Read = HashMap<DeviceRef, Option<Record>>;
+pub type Read = HashMap<DeviceRef, Option<Record>>;
 
 #[derive(Default)]
 pub struct Group {
@@ -26,11 +26,37 @@ pub enum Plan {
     /// These must be read first.
     Read(Vec<(DeviceRef, Want)>),
     Ready {
-        /// They hold if the entry lands or, without one, if the state is current.
+        /// They hold if the entry lands or, without one, if the state is current. Items that did
+        /// not fit into the entry have none.
         outcomes: Vec<Outcome>,
         /// Its heads, its bodies, and the bodies of each write in it.
         entry: Option<(Bytes, Bytes, Vec<Bodies>)>,
     },
+}
+
+enum Item<'a> {
+    Write(&'a Write),
+    Check(&'a Check),
+}
+
+impl<'a> Item<'a> {
+    fn device(&self) -> &'a DeviceRef {
+        match self {
+            Self::Write(Write { device, .. }) | Self::Check((device, _)) => device,
+        }
+    }
+}
+
+/// What is left to do of a group, and under which bounds.
+#[derive(Clone, Copy)]
+pub struct Rest {
+    /// The items before this one have their outcomes.
+    pub from: usize,
+    /// An entry takes no further item at this size. The size of the writes doesn't tell it, since
+    /// a device's first entry carries all its cells.
+    pub entry_bytes: usize,
+    /// Too many changes wait for a checkpoint.
+    pub is_full: bool,
 }
 
 /// A device as the writes of the group so far leave it.
@@ -58,13 +84,31 @@ impl Group {
         self.requests.push(request);
     }
 
+    pub fn requests(&self) -> usize {
+        self.requests.len()
+    }
+
+    /// The number of its writes and checks.
+    pub fn item_count(&self) -> usize {
+        self.requests.iter().map(|it| it.writes.len() + it.checks.len()).sum()
+    }
+
+    fn items(&self) -> impl Iterator<Item = Item<'_>> {
+        self.requests.iter().flat_map(|Request { writes, checks, .. }| {
+            writes.iter().map(Item::Write).chain(checks.iter().map(Item::Check))
+        })
+    }
+
+    /// Of each item, in order.
+    pub fn devices(&self) -> impl Iterator<Item = &DeviceRef> {
+        self.items().map(|item| item.device())
+    }
+
     /// `read` has records that were read since the state last moved.
-    pub fn plan(&self, state: &mut State, read: &Read, is_full: bool) -> Plan {
-        let count = self.requests.iter().map(|it| it.writes.len() + it.checks.len()).sum();
+    pub fn plan(&self, state: &mut State, read: &Read, rest: Rest) -> Plan {
+        let count = self.item_count() - rest.from;
         let (mut devices, mut missing) = (HashMap::with_capacity(count), Vec::new());
-        let writes = self.requests.iter().flat_map(|it| &it.writes).map(|it| &it.device);
-        let checks = self.requests.iter().flat_map(|it| &it.checks).map(|it| &it.0);
-        for device in writes.chain(checks) {
+        for device in self.devices().skip(rest.from) {
             devices.entry(device).or_insert_with(|| {
                 current(state, read, device).unwrap_or_else(|| {
                     missing.push((device.clone(), Want::All));
@@ -77,28 +121,31 @@ impl Group {
         }
         let (mut draft, mut own, mut outcomes) =
             (Draft::default(), Vec::new(), Vec::with_capacity(count));
-        let mut log = |current: &mut Current, device: &DeviceRef, change: &Change| {
-            let logged = bodies_to_log(current, change, is_full).map(|bodies| {
-                draft.add(device, change, &bodies);
-                own.push(bodies);
-            });
-            logged.map_or_else(Outcome::NotSent, |()| Outcome::Applied)
-        };
-        for Request { writes, checks, .. } in &self.requests {
-            outcomes.extend(writes.iter().map(|Write { device, change }| {
-                match devices.get_mut(device) {
-                    Some(current) if current.version == Some(change.version) => Outcome::Applied,
-                    Some(it) if it.version == change.expected => log(it, device, change),
+        for item in self.items().skip(rest.from) {
+            let mut log = |current: &mut Current, change: &Change| {
+                let logged = bodies_to_log(current, change, rest.is_full).map(|bodies| {
+                    draft.add(item.device(), change, &bodies);
+                    own.push(bodies);
+                });
+                logged.map_or_else(Outcome::NotSent, |()| Outcome::Applied)
+            };
+            outcomes.push(match (&item, devices.get_mut(item.device())) {
+                (Item::Write(Write { change, .. }), Some(current)) => match current.version {
+                    version if version == Some(change.version) => Outcome::Applied,
+                    version if version == change.expected => log(current, change),
                     _ => Outcome::Conflict,
-                }
-            }));
-            outcomes.extend(checks.iter().map(|(device, seen)| match devices.get_mut(device) {
-                Some(current) if current.version == *seen => match adoption(current) {
-                    Some(change) => log(current, device, &change),
-                    None => Outcome::Applied,
                 },
+                (Item::Check((_, seen)), Some(current)) if current.version == *seen => {
+                    match adoption(current) {
+                        Some(change) => log(current, &change),
+                        None => Outcome::Applied,
+                    }
+                }
                 _ => Outcome::Conflict,
-            }));
+            });
+            if draft.bytes() >= rest.entry_bytes {
+                break;
+            }
         }
         Plan::Ready { outcomes, entry: draft.finish().map(|(heads, bodies)| (heads, bodies, own)) }
     }

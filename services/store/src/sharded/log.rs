@@ -22,6 +22,7 @@ use super::{
     layout::{Directory, Layout, closed, gap},
     state::State,
     tail::Tail,
+    wave::Waves,
 };
 use crate::{Outcome, Result, StoreError, Write};
 
@@ -54,6 +55,12 @@ pub struct Failure {
     pub is_in_doubt: bool,
 }
 
+impl From<Failure> for Outcome {
+    fn from(Failure { error, is_in_doubt }: Failure) -> Self {
+        if is_in_doubt { Self::Unknown(error) } else { Self::NotSent(error) }
+    }
+}
+
 /// What the logs of one replica share.
 pub struct Shared {
     pub database: Arc<dyn Database>,
@@ -63,6 +70,7 @@ pub struct Shared {
     pub usual_logs: AtomicUsize,
     /// The logs that it has a state of.
     pub active_logs: AtomicUsize,
+    pub waves: Waves,
 }
 
 pub struct Log {
@@ -108,7 +116,7 @@ impl Log {
         let mut state = self.state.lock();
         let state = state.as_mut()?;
         let result = act(state);
-        state.cache.shrink_to(self.room(state));
+        state.shrink_cache_to(self.room(state));
         Some(result)
     }
 
@@ -150,6 +158,7 @@ impl Log {
         if let Ok(place) = place {
             state.iter_mut().for_each(|state| writes.iter().for_each(|write| state.expect(write)));
             place.send(Request { writes, checks, reply });
+            self.shared.waves.note_request();
         }
         drop(state);
         async move {

@@ -25,6 +25,7 @@ mod startup;
 mod state;
 mod tail;
 mod upkeep;
+mod wave;
 mod wire;
 mod writer;
 
@@ -55,8 +56,6 @@ use crate::{
     ScanPage, Scope, Shard, Store, StoreError, Write,
 };
 
-/// Appends cost about the same whatever they hold, so few logs and large groups win.
-pub const DEFAULT_LOGS: u32 = 4;
 /// A cursor names a position in each.
 pub const MAX_LOGS: u32 = 1024;
 const LEAVE_PATIENCE: Duration = Duration::from_secs(5);
@@ -73,7 +72,7 @@ pub enum Role {
 /// How a sharded store behaves.
 #[derive(Clone, Debug)]
 pub struct ShardedSettings {
-    /// The number of logs. `None` takes what is stored, or [`DEFAULT_LOGS`].
+    /// The number of logs. `None` takes what is stored, or what suits the database's size.
     pub logs: Option<u32>,
     /// Memory for records.
     pub cache_bytes: usize,

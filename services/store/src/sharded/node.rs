@@ -19,6 +19,7 @@ use super::{
     layout::{Layout, closed},
     log::{Log, Shared},
     members::Members,
+    wave::Waves,
     wire::Wire,
     writer,
 };
@@ -47,7 +48,9 @@ impl Node {
         let count = layout.logs as usize;
         let (usual_logs, active_logs) = (AtomicUsize::new(count), AtomicUsize::new(0));
         let network = network.filter(|_| settings.role == Role::Replica);
-        let shared = Arc::new(Shared { database, layout, settings, usual_logs, active_logs });
+        let waves = Waves::new();
+        let shared =
+            Arc::new(Shared { database, layout, settings, usual_logs, active_logs, waves });
         let mut tasks = JoinSet::new();
         let logs = (0..count).map(|index| {
             let (log, requests) = Log::new(index, shared.clone());

@@ -7,7 +7,7 @@ use super::{
     entry::read_body,
     layout::gap,
     log::Log,
-    record::{Record, Want, position_of},
+    record::{Record, STOCK, Want, outranks_checkpoints, position_of},
     state::State,
 };
 use crate::{Result, StoreError};
@@ -77,6 +77,9 @@ impl Log {
             metrics::counter!("keywell_row_reads_total").increment(1);
             row = self.database().read_row(device, with_bodies).await?;
         }
+        if row.as_ref().is_some_and(|row| outranks_checkpoints(row, base)) {
+            return Err(from_the_future(device));
+        }
         let merged = self.with_state(|state| {
             let position = row.as_ref().and_then(|row| position_of(row, base));
             // Another replica has checkpointed entries that this one has not seen.
@@ -137,13 +140,26 @@ fn from_memory(
     is_peek: bool,
 ) -> Option<Option<Record>> {
     let found = state.record(device)?;
-    match if is_peek { state.pending.over(device, found) } else { found } {
-        Some(record) => record.cut_to(want).map(Some),
-        None => Some(None),
+    let Some(record) = (if is_peek { state.pending.over(device, found) } else { found }) else {
+        return Some(None);
+    };
+    if want == Want::Claim && record.bodies[STOCK].is_none() {
+        let excerpt = state.cache.excerpt(device)?;
+        excerpt.next_keys(&record.known.head)?;
+        return Some(Some(Record::of_excerpt(record.known, excerpt.clone())));
     }
+    record.cut_to(want).map(Some)
 }
 
 /// Whether every body is in an entry that no checkpoint has written yet.
 fn is_in_log_alone(state: &State, device: &DeviceRef) -> bool {
     state.dirty(device).is_some_and(|dirty| dirty.cells.iter().all(|it| *it > state.written))
+}
+
+fn from_the_future(device: &DeviceRef) -> StoreError {
+    StoreError::new(format_args!(
+        "the row of {device:?} has a later timestamp than the logs, so keys could be issued twice. \
+         Set the database's clocks right, stop every replica, and change --log-shards with \
+         `keywell migrate`"
+    ))
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use keywell_domain::{Cells, Head, HeadBytes, Key, OpenError, Version};
 
 use super::{Bodies, Row};
-use crate::Scope;
+use crate::{Scope, excerpt::Excerpt};
 
 pub const TAIL: usize = 0;
 pub const STOCK: usize = 1;
@@ -61,6 +61,12 @@ pub fn position_of(row: &Row, base: u64) -> Option<u64> {
     row.origin.filter(|_| row.written_at == base + revision).map(|origin| origin.position)
 }
 
+/// Whether a row from before these logs would hide their checkpoints, as after a wrong clock.
+pub fn outranks_checkpoints(row: &Row, base: u64) -> bool {
+    position_of(row, base).is_none()
+        && Head::decode(&row.head).is_ok_and(|head| row.written_at >= base + head.revision())
+}
+
 #[derive(Clone, Debug)]
 pub struct Record {
     pub known: Known,
@@ -72,6 +78,10 @@ pub struct Record {
 impl Record {
     pub fn new(known: Known, bodies: Bodies) -> Self {
         Self { known, bodies, excerpt_at: None }
+    }
+
+    pub fn of_excerpt(known: Known, Excerpt { offset, keys }: Excerpt) -> Self {
+        Self { known, bodies: [None, Some(keys), None], excerpt_at: Some(offset) }
     }
 
     /// The cells that `want` calls for. Most claims need only the stock.

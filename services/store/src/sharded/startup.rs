@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 
 use super::{
-    DEFAULT_LOGS, Database, END_ONLY, Role, Sequel, ShardedSettings,
+    Database, END_ONLY, MAX_LOGS, Role, Sequel, ShardedSettings,
     chain::{Stop, locate},
     checkpoint::Source,
     layout::{Directory, HASH, LAYOUT, Layout, gap},
@@ -30,7 +30,11 @@ impl Startup<'_> {
             let stored = Stored::<Layout>::read(&**self.database, LAYOUT).await?;
             let Some(layout) = stored.value.clone() else {
                 self.shut_out_release().await?;
-                self.begin(&stored, self.settings.logs.unwrap_or(DEFAULT_LOGS), epoch).await?;
+                let logs = match self.settings.logs {
+                    Some(logs) => logs,
+                    None => logs_for(self.database.node_states().await?.len()),
+                };
+                self.begin(&stored, logs, epoch).await?;
                 continue;
             };
             self.check(&layout)?;
@@ -170,6 +174,12 @@ impl Startup<'_> {
     }
 }
 
+/// Appends cost about the same whatever they hold, so few logs and large groups win. A power of two
+/// lets workers, whose number mostly is one, read only their own.
+fn logs_for(nodes: usize) -> u32 {
+    nodes.clamp(2, MAX_LOGS as usize).next_power_of_two() as u32
+}
+
 /// Returns the log's segments.
 async fn close_and_save(log: &Log, source: Source) -> Result<Vec<u64>> {
     for _ in 0..ATTEMPTS {
@@ -212,4 +222,14 @@ fn not_upgraded() -> StoreError {
         "no replica of this release has served this keyspace yet, and only one may upgrade it: \
          start one first, or use --grpc-url",
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_larger_database_gets_more_logs() {
+        assert_eq!([0, 1, 2, 3, 6, 5000].map(logs_for), [2, 2, 2, 4, 8, MAX_LOGS]);
+    }
 }

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::{
     Bodies, Entry, Row, SegmentId,
-    cache::Cache,
+    cache::{Cache, Room},
     chain::Tip,
     entry::{Logged, read_heads},
     layout::Directory,
@@ -90,6 +90,10 @@ impl State {
 
     pub fn dirty_bytes(&self) -> usize {
         (self.dirty.len() + self.listed.len() / 2) * DIRTY_BYTES
+    }
+
+    pub fn shrink_cache_to(&mut self, room: Room) {
+        self.cache.shrink_to(room, |device| self.dirty.get(device).map(|dirty| &dirty.head));
     }
 
     /// For how long the oldest change has waited for a checkpoint.

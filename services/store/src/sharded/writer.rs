@@ -6,7 +6,6 @@ use std::{
 };
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use futures_util::future::try_join_all;
 use keywell_domain::DeviceRef;
 use metrics::{Counter, counter};
@@ -18,14 +17,16 @@ use tokio::{
 use super::{
     Bodies, Entry, Sequel,
     chain::Tip,
-    group::{Group, Plan},
+    group::{Group, Plan, Read, Rest},
     log::{Failure, Log, Request, UNUSED_AFTER},
     reads::Fetched,
-    record::{Record, Want},
+    record::Want,
 };
 use crate::{Outcome, Result, StoreError};
 
-/// With the request that passes it, an entry stays under 1 MB.
+/// With the write that passes it, an entry stays under 1 MB.
+const ENTRY_BYTES: usize = 640 << 10;
+/// With the request that passes it, a group mostly fits one entry.
 const GROUP_BYTES: usize = 512 << 10;
 const MAX_COLLISIONS: u32 = 30;
 const MAX_SENDS: u32 = 3;
@@ -55,6 +56,8 @@ pub async fn run(log: Arc<Log>, mut requests: mpsc::Receiver<Request>) {
         if (SLOW_FROM..1.0).contains(&fill) {
             sleep(LONGEST_PAUSE.mul_f64(((fill - SLOW_FROM) / (1.0 - SLOW_FROM)).powi(2))).await;
         }
+        let waves = &writer.log.shared.waves;
+        let wave = waves.join().await;
         let mut group = Group::default();
         group.add(first);
         while group.bytes < GROUP_BYTES
@@ -64,6 +67,8 @@ pub async fn run(log: Arc<Log>, mut requests: mpsc::Receiver<Request>) {
         }
         let outcomes = writer.commit(&group, fill >= 1.0).await;
         writer.log.with_state(|state| group.settle(&mut state.pending, &outcomes));
+        // What did not fit is waiting already.
+        waves.leave(wave, if group.bytes < GROUP_BYTES { group.requests() } else { 0 });
         group.answer(outcomes);
         if writer.log.is_unused.swap(false, Relaxed) && writer.log.unused_for() > UNUSED_AFTER {
             writer.log.set_state(None);
@@ -85,13 +90,37 @@ impl Writer {
         fill()
     }
 
+    /// With one entry, unless the group is too large for that.
+    async fn commit(&self, group: &Group, is_full: bool) -> Result<Vec<Outcome>, Failure> {
+        let entry_bytes = ENTRY_BYTES.min(self.log.shared.settings.segment_bytes);
+        let (mut rest, mut read) = (Rest { from: 0, entry_bytes, is_full }, Read::default());
+        let mut outcomes = self.commit_entry(group, rest, &mut read).await?;
+        while outcomes.len() < group.item_count() {
+            // The state has moved for these devices alone.
+            for device in group.devices().take(outcomes.len()).skip(rest.from) {
+                read.remove(device);
+            }
+            rest.from = outcomes.len();
+            match self.commit_entry(group, rest, &mut read).await {
+                Ok(more) => outcomes.extend(more),
+                Err(failure) => outcomes.resize(group.item_count(), failure.into()),
+            }
+        }
+        Ok(outcomes)
+    }
+
     /// Every outcome rests on an append, or a read of the log's end, that began after the group's
     /// last request came.
-    async fn commit(&self, group: &Group, is_full: bool) -> Result<Vec<Outcome>, Failure> {
+    async fn commit_entry(
+        &self,
+        group: &Group,
+        rest: Rest,
+        read: &mut Read,
+    ) -> Result<Vec<Outcome>, Failure> {
         let not_sent = |error| Failure { error, is_in_doubt: false };
-        let (mut is_proven, mut read) = (false, HashMap::default());
+        let mut is_proven = false;
         for collisions in 0..MAX_COLLISIONS {
-            let plan = self.log.with_state(|state| (group.plan(state, &read, is_full), state.tip));
+            let plan = self.log.with_state(|state| (group.plan(state, read, rest), state.tip));
             match plan {
                 Some((Plan::Ready { outcomes, entry: None }, _)) if is_proven => {
                     return Ok(outcomes);
@@ -99,13 +128,17 @@ impl Writer {
                 Some((Plan::Ready { outcomes, entry: Some((heads, bodies, own)) }, tip)) => {
                     let entry = Entry { position: tip.next, id: rand::random(), heads };
                     if let Sent::Landed = self.append(tip, entry, bodies, own).await? {
+                        // Settling an append in doubt may have brought in others' entries too.
+                        if self.log.with_state(|state| state.tip.next) != Some(tip.next + 1) {
+                            read.clear();
+                        }
                         return Ok(outcomes);
                     }
                     counter!("keywell_log_collisions_total").increment(1);
                     sleep(Duration::from_micros(fastrand::u64(0..1000 << collisions.min(4)))).await;
                 }
                 Some((Plan::Read(devices), _)) => {
-                    if self.read_into(&mut read, devices).await.map_err(not_sent)? {
+                    if self.read_into(read, devices).await.map_err(not_sent)? {
                         continue;
                     }
                     self.log.catch_up().await.map_err(not_sent)?;
@@ -119,11 +152,7 @@ impl Writer {
     }
 
     /// Says whether the state was current enough.
-    async fn read_into(
-        &self,
-        read: &mut HashMap<DeviceRef, Option<Record>>,
-        devices: Vec<(DeviceRef, Want)>,
-    ) -> Result<bool> {
+    async fn read_into(&self, read: &mut Read, devices: Vec<(DeviceRef, Want)>) -> Result<bool> {
         let reads = devices.iter().map(|(device, want)| self.log.fetch(device, *want, false));
         for (fetched, (device, _)) in try_join_all(reads).await?.into_iter().zip(&devices) {
             let Fetched::Found(found) = fetched else { return Ok(false) };

@@ -14,8 +14,9 @@ const LOGS: f64 = 4.0;
 
 async fn replicas(count: usize, flags: &[&str]) -> (Deployment, Vec<Server>) {
     let (deployment, mut servers) = (Deployment::new(BINARY, Backend::Cluster).await, Vec::new());
+    let logs = format!("--log-shards={LOGS}");
     for _ in 0..count {
-        servers.push(deployment.serve(flags).await);
+        servers.push(deployment.serve(&[flags, &[&logs]].concat()).await);
     }
     (deployment, servers)
 }

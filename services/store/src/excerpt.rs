@@ -1,0 +1,28 @@
+//! The next few keys of a stock. They serve claims in a fraction of a record's memory.
+
+use bytes::Bytes;
+use keywell_domain::{Head, Key};
+
+#[derive(Clone)]
+pub struct Excerpt {
+    /// Where in the stock it starts.
+    pub offset: u32,
+    pub keys: Bytes,
+}
+
+impl Excerpt {
+    /// A copy of up to `count` packed keys, unless the head is another stock's or has spent it.
+    pub fn of(head: &[u8], stock: &[u8], count: usize) -> Option<Self> {
+        let is_its_stock = Head::decode(head).ok()?.was_written_with(stock);
+        let offset = Head::next_key_in_stock(head).filter(|_| is_its_stock)?;
+        let rest = stock.get(offset as usize..)?;
+        let keys = Bytes::copy_from_slice(&rest[..rest.len().min(count * Key::PACKED_BYTES)]);
+        Some(Self { offset, keys })
+    }
+
+    /// Its keys from the head's next one, if it has that. The head must be this stock's.
+    pub fn next_keys(&self, head: &[u8]) -> Option<&[u8]> {
+        let skipped = Head::next_key_in_stock(head)?.checked_sub(self.offset)?;
+        self.keys.get(skipped as usize..).filter(|rest| rest.len() >= Key::PACKED_BYTES)
+    }
+}
