@@ -1,15 +1,12 @@
 //! Announces a device again while it stays low on keys, since bridges drop counts that they have
 //! acknowledged: mautrix-go those that don't fit a channel of 64.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
 use keywell_domain::{Counts, DeviceRef};
 use keywell_store::Store;
+use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -32,13 +29,11 @@ type Saved = Vec<(String, u8)>;
 #[derive(Clone)]
 pub struct Reminders(Arc<Mutex<Schedule>>);
 
-#[derive(Default)]
 struct Schedule {
     threshold: u32,
-    /// Each device's reminders so far, and when its next is due.
-    devices: HashMap<DeviceRef, (u8, Instant)>,
-    /// The same, by the number of reminders, soonest first.
-    queues: [BTreeSet<(Instant, DeviceRef)>; MAX_REMINDERS as usize],
+    /// By the reminders that a device has had, when its next is due. All in a queue have the same
+    /// pause, so the one that came first is due first.
+    queues: [LruCache<DeviceRef, Instant, RandomState>; MAX_REMINDERS as usize],
     /// In the last batch. Their pause starts when the reader comes back for more.
     telling: Vec<(DeviceRef, u8)>,
     awaited: VecDeque<(DeviceRef, Instant)>,
@@ -50,8 +45,7 @@ impl KeyService {
     pub fn reminders(&self) -> Reminders {
         metrics::describe_counter!("keywell_reminders_total", "Low devices announced again");
         metrics::counter!("keywell_reminders_total").increment(0);
-        let threshold = self.settings().low_key_threshold;
-        Reminders(Arc::new(Mutex::new(Schedule { threshold, ..Schedule::default() })))
+        Reminders(Arc::new(Mutex::new(Schedule::new(self.settings().low_key_threshold))))
     }
 }
 
@@ -89,8 +83,8 @@ impl Reminders {
         if !schedule.telling.is_empty() {
             return Some(Duration::ZERO);
         }
-        let firsts = schedule.queues.iter().filter_map(BTreeSet::first);
-        firsts.map(|(due, _)| due.saturating_duration_since(Instant::now())).min()
+        let firsts = schedule.queues.iter().filter_map(LruCache::peek_lru);
+        firsts.map(|(_, due)| due.saturating_duration_since(Instant::now())).min()
     }
 
     /// Takes over what an earlier process saved in a register, and keeps that current. Never returns.
@@ -122,13 +116,28 @@ impl Reminders {
 }
 
 impl Schedule {
+    fn new(threshold: u32) -> Self {
+        Self {
+            threshold,
+            queues: std::array::from_fn(
+                |_| LruCache::unbounded_with_hasher(RandomState::default()),
+            ),
+            telling: Vec::new(),
+            awaited: VecDeque::new(),
+            unsaved: false,
+        }
+    }
+
+    fn devices(&self) -> usize {
+        self.queues.iter().map(LruCache::len).sum()
+    }
+
     fn is_low(&self, counts: Option<&Counts>) -> bool {
         counts.is_some_and(|counts| counts.signed_curve25519() < self.threshold)
     }
 
     fn note(&mut self, device: &DeviceRef, counts: Option<&Counts>, sent: u8) {
-        if let Some((sent, due)) = self.devices.remove(device) {
-            self.queues[usize::from(sent)].remove(&(due, device.clone()));
+        if self.queues.iter_mut().any(|queue| !queue.is_empty() && queue.pop(device).is_some()) {
             self.awaited.retain(|(awaited, _)| awaited != device);
             self.unsaved = true;
         }
@@ -144,17 +153,13 @@ impl Schedule {
     }
 
     fn schedule(&mut self, device: DeviceRef, sent: u8) {
-        if self.devices.contains_key(&device) {
+        if self.queues.iter().any(|queue| queue.contains(&device)) {
             return;
         }
-        let due = Instant::now() + FIRST_PAUSE * (1 << sent);
-        self.devices.insert(device.clone(), (sent, due));
-        self.queues[usize::from(sent)].insert((due, device));
-        // The one that more reminders are least likely to help.
-        if self.devices.len() > MAX_DEVICES
-            && let Some((_, device)) = self.queues.iter_mut().rev().find_map(BTreeSet::pop_last)
-        {
-            self.devices.remove(&device);
+        self.queues[usize::from(sent)].put(device, Instant::now() + FIRST_PAUSE * (1 << sent));
+        if self.devices() > MAX_DEVICES {
+            // The one that more reminders are least likely to help.
+            self.queues.iter_mut().rev().find_map(LruCache::pop_mru);
         }
         self.unsaved = true;
     }
@@ -163,7 +168,8 @@ impl Schedule {
         let now = Instant::now();
         self.awaited.retain(|(_, since)| now - *since < PATIENCE);
         let due = self.queues.iter().zip(0..).flat_map(|(queue, sent)| {
-            queue.iter().take_while(|(due, _)| *due <= now).map(move |(_, it)| (it.clone(), sent))
+            let due = queue.iter().rev().take_while(|(_, due)| **due <= now);
+            due.map(move |(device, _)| (device.clone(), sent))
         });
         due.take(WINDOW.saturating_sub(self.awaited.len()).min(limit)).collect()
     }
@@ -182,7 +188,7 @@ impl Schedule {
         let telling = self.telling.iter().map(|(device, sent)| (device, *sent));
         let queued = self.queues.iter().zip(0..);
         let all = telling
-            .chain(queued.flat_map(|(queue, sent)| queue.iter().map(move |it| (&it.1, sent))));
+            .chain(queued.flat_map(|(queue, sent)| queue.iter().rev().map(move |it| (it.0, sent))));
         let mut bytes = 0;
         let fitting =
             all.map(|(device, sent)| (device.as_str().to_owned(), sent)).take_while(|it| {
@@ -198,7 +204,7 @@ mod tests {
     use super::*;
 
     fn told(devices: usize) -> Schedule {
-        let mut schedule = Schedule { threshold: 50, ..Schedule::default() };
+        let mut schedule = Schedule::new(50);
         for number in 0..devices {
             schedule.note(
                 &DeviceRef::stored("@u:hs", &number.to_string()),
@@ -213,7 +219,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn reminders_grow_ever_rarer_and_end() {
         let (mut schedule, started, mut seconds) = (told(1), Instant::now(), Vec::new());
-        while let Some((_, due)) = schedule.devices.values().next().copied() {
+        while let Some(due) = schedule.queues.iter().find_map(|it| Some(*it.peek_lru()?.1)) {
             assert!(schedule.due(1).is_empty());
             tokio::time::sleep_until(due).await;
             let (device, sent) = schedule.due(1).remove(0);
@@ -227,7 +233,7 @@ mod tests {
     #[test]
     fn memory_and_what_is_saved_are_bounded() {
         let mut schedule = told(MAX_DEVICES + 100);
-        assert_eq!((schedule.devices.len(), schedule.queues[0].len()), (MAX_DEVICES, MAX_DEVICES));
+        assert_eq!((schedule.devices(), schedule.queues[0].len()), (MAX_DEVICES, MAX_DEVICES));
         let saved = serde_json::to_vec(&schedule.take_unsaved().unwrap()).unwrap();
         assert!((MAX_SAVED_BYTES / 2..1 << 20).contains(&saved.len()));
     }
