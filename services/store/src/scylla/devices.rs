@@ -72,7 +72,9 @@ impl Devices {
         let Some((head, written_at, origin, tail, stock, device_keys)) = found else {
             return Ok(None);
         };
-        let bodies = [tail, stock, device_keys].map(Option::unwrap_or_default);
+        // Copies, so that a cached cell doesn't pin its whole frame.
+        let copy = |cell: Cell| Bytes::copy_from_slice(&cell.unwrap_or_default());
+        let bodies = [tail, stock, device_keys].map(copy);
         Ok(Some(Row { bodies, ..without_bodies(&head, written_at, origin)? }))
     }
 

@@ -130,9 +130,10 @@ impl Log {
         let logs = self.shared.active_logs.load(Relaxed).max(self.shared.usual_logs.load(Relaxed));
         let cache = self.shared.settings.cache_bytes / logs;
         let borrowed = state.dirty_bytes().saturating_sub(SPARE_DIRTY_BYTES / logs);
+        // The rest is for the allocator, which can't reuse a freed record for excerpts at once.
         Room {
             head_bytes: SPARE_HEAD_BYTES / logs + cache / 16,
-            body_bytes: (cache / 16 * 14).saturating_sub(borrowed),
+            body_bytes: (cache / 16 * 12).saturating_sub(borrowed),
         }
     }
 
