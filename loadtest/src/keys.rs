@@ -1,5 +1,7 @@
 //! Keys as functions of the seed, the device and the key's number.
 
+use std::{cell::LazyCell, ops::Deref};
+
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD as BASE64};
 use ed25519_dalek::{Signer, SigningKey};
 use rand::{Rng, SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -49,7 +51,8 @@ impl Keys {
     }
 
     pub fn sign_keys(&self, device: u32, numbers: std::ops::Range<u32>) -> SignedDevice {
-        let signing_key = self.signing_key(device);
+        // Random signatures need none, and deriving it would be most of a small top-up.
+        let signing_key = LazyCell::new(|| self.signing_key(device));
         let one_time_keys = numbers.map(|number| {
             let unsigned = self.unsigned(device, number);
             (key_id(number), self.attach_signature(device, number, &signing_key, &unsigned))
@@ -66,7 +69,7 @@ impl Keys {
 
     /// Whether `text` is this key's signature. It signs again, which takes tens of microseconds.
     pub fn is_signature(&self, device: u32, number: u32, text: &str) -> bool {
-        self.signature(device, number, &self.signing_key(device), &self.unsigned(device, number))
+        self.signature(device, number, &&self.signing_key(device), &self.unsigned(device, number))
             == text
     }
 
@@ -87,7 +90,7 @@ impl Keys {
         let canonical = format!(
             r#"{{"algorithms":{algorithms},"device_id":"{device_id}",{keys},"user_id":"{user_id}"}}"#
         );
-        self.attach_signature(device, IDENTITY_KEY_NUMBER, signing_key, &canonical)
+        self.attach_signature(device, IDENTITY_KEY_NUMBER, &signing_key, &canonical)
     }
 
     /// Adds `signatures` to an object in canonical JSON.
@@ -95,7 +98,7 @@ impl Keys {
         &self,
         device: u32,
         number: u32,
-        signing_key: &SigningKey,
+        signing_key: &impl Deref<Target = SigningKey>,
         canonical: &str,
     ) -> String {
         let (user_id, device_id) = self.population.name(device);
@@ -108,7 +111,7 @@ impl Keys {
         &self,
         device: u32,
         number: u32,
-        signing_key: &SigningKey,
+        signing_key: &impl Deref<Target = SigningKey>,
         canonical: &str,
     ) -> String {
         if !self.random_signatures {

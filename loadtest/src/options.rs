@@ -91,6 +91,9 @@ pub struct Options {
     /// Devices in a room-join request [default: 100-10000, small ones more often]
     #[arg(long, value_name = "N|MIN-MAX", value_parser = batch, help_heading = "Pace")]
     pub batch: Option<(u32, u32)>,
+    /// In single and room-join, replace keys as the count feed says, and go on until --duration
+    #[arg(long, help_heading = "Pace")]
+    pub top_up: bool,
     /// Requests in flight at once [default: 16; hot-device: 64]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000), help_heading = "Pace")]
     pub in_flight: Option<u32>,

@@ -43,7 +43,7 @@ pub async fn run(options: &Options) -> Result<Report> {
     let keys = Keys::new(population, plan.seed).with_random_signatures(plan.random_signatures);
     let history = Recorder::new(options.history.as_deref())?;
     let bridge = Bridge::new(&keys.population, &history, options.bridge_timeout)?;
-    let has_feed = options.bridge_listen.is_some() || plan.scenario == Scenario::Steady;
+    let has_feed = options.bridge_listen.is_some() || plan.follows_counts();
     let run = Run {
         options,
         plan: &plan,
@@ -76,7 +76,7 @@ impl Run<'_> {
         let Some(address) = self.options.bridge_listen else {
             let client = target.grpc(1).await.ok().and_then(|mut clients| clients.pop());
             let client = client
-                .context("steady needs counts: a --grpc-url that answers, or --bridge-listen")?;
+                .context("top-ups need counts: a --grpc-url that answers, or --bridge-listen")?;
             let feed = bridge.watch(client).await?;
             return tokio::select! { report = self.phases(target) => report, error = feed => Err(error) };
         };
@@ -93,8 +93,9 @@ impl Run<'_> {
 
     async fn phases(&self, target: &Target<'_>) -> Result<Report> {
         let Self { options, plan, bridge, .. } = *self;
-        let mut uploaders =
-            target.clients(target.uploads, plan.in_flight.min(MAX_UPLOADERS)).await?;
+        // A top-up is for one device, so it takes many to keep up with claims in batches.
+        let count = if options.top_up { MAX_UPLOADERS } else { plan.in_flight.min(MAX_UPLOADERS) };
+        let mut uploaders = target.clients(target.uploads, count).await?;
         let upload = self.load(&mut uploaders, target).await?;
         let (mut claim, mut top_up, mut late_share) = (None, None, 0.0);
         if plan.scenario != Scenario::BulkLoad {
@@ -104,10 +105,9 @@ impl Run<'_> {
                 let _stop_top_ups = stop.drop_guard_ref();
                 claim::run(&mut claimers, self).await
             };
-            let feed = bridge.filter(|_| plan.scenario == Scenario::Steady);
+            let feed = bridge.filter(|_| plan.follows_counts());
             let top_ups = plan
-                .scenario
-                .tops_up()
+                .tops_up
                 .then(|| top_up::run(&mut uploaders, target.uploads, self, feed, &stop));
             let senders = if options.transactions { target.http_urls.len() } else { 0 };
             let mut senders = if senders > 0 { target.http(senders).await? } else { Vec::new() };
@@ -158,8 +158,7 @@ impl Run<'_> {
     async fn audit(&self, clients: &mut [Client]) -> Result<Audit> {
         let Self { options, plan, keys, bridge, .. } = *self;
         let mut audit = Audit::default();
-        let most =
-            if bridge.is_some() && plan.scenario.tops_up() { plan.devices } else { options.audit };
+        let most = if bridge.is_some() && plan.tops_up { plan.devices } else { options.audit };
         let found = |device, count| {
             audit.add(&self.checker.borrow(), device, count, options.tolerate_errors);
             bridge.inspect(|bridge| bridge.note_truth(device, count));

@@ -24,12 +24,6 @@ pub enum Scenario {
     Steady,
 }
 
-impl Scenario {
-    pub(crate) fn tops_up(self) -> bool {
-        matches!(self, Self::HotDevice | Self::Steady)
-    }
-}
-
 /// The options of a run, with every default filled in.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
@@ -47,6 +41,9 @@ pub struct Plan {
     pub in_flight: u32,
     /// Whether random bytes stood in for signatures.
     pub random_signatures: bool,
+    /// Whether claimed keys were replaced.
+    #[serde(default)]
+    pub tops_up: bool,
     /// When claims stop.
     #[serde(skip)]
     pub duration: Option<Duration>,
@@ -65,10 +62,15 @@ impl Plan {
             options.batch.is_none() || scenario == Scenario::RoomJoin,
             "--batch is for room-join"
         );
+        ensure!(
+            !options.top_up || matches!(scenario, Scenario::Single | Scenario::RoomJoin),
+            "--top-up is for single and room-join"
+        );
+        let tops_up = options.top_up || matches!(scenario, Scenario::HotDevice | Scenario::Steady);
         let devices = options.devices.unwrap_or(devices);
         ensure!(scenario != Scenario::HotDevice || devices == 1, "hot-device has one device");
         let (fewest, most) = options.batch.unwrap_or(batch);
-        let is_endless = scenario.tops_up() && options.max_claims.is_none();
+        let is_endless = tops_up && options.max_claims.is_none();
         Ok(Self {
             scenario,
             // 32 bits survive readers that hold JSON numbers as floats.
@@ -78,7 +80,13 @@ impl Plan {
             batch: (fewest.min(devices), most.min(devices)),
             in_flight: options.in_flight.unwrap_or(in_flight),
             random_signatures: options.random_signatures,
+            tops_up,
             duration: options.duration.or(is_endless.then_some(Duration::from_secs(10))),
         })
+    }
+
+    /// Whether the count feed drives its top-ups.
+    pub(crate) fn follows_counts(&self) -> bool {
+        self.tops_up && self.scenario != Scenario::HotDevice
     }
 }

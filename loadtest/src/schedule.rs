@@ -25,9 +25,9 @@ pub struct Schedule {
 impl Schedule {
     pub fn new(plan: &Plan, max_claims: Option<u64>, held: impl Fn(u32) -> u32) -> Self {
         let stocked = (0..plan.devices).map(|device| Stocked { device, keys_left: held(device) });
-        let stocked: Vec<_> = stocked.filter(|stocked| stocked.keys_left > 0).collect();
+        let stocked: Vec<_> = stocked.filter(|it| it.keys_left > 0 || plan.tops_up).collect();
         let keys: u64 = stocked.iter().map(|stocked| u64::from(stocked.keys_left)).sum();
-        let supply = if plan.scenario.tops_up() { u64::MAX } else { keys };
+        let supply = if plan.tops_up { u64::MAX } else { keys };
         Self {
             plan: plan.clone(),
             stocked,
@@ -82,12 +82,12 @@ impl Schedule {
         for slot in 0..size {
             let picked = self.random.random_range(slot..self.stocked.len());
             self.stocked.swap(slot, picked);
-            self.stocked[slot].keys_left -= 1;
+            self.stocked[slot].keys_left -= u32::from(!self.plan.tops_up);
             devices.push(self.stocked[slot].device);
         }
         // Backwards, so that a removal never moves in a device that is yet to be looked at.
         for slot in (0..size).rev() {
-            if self.stocked[slot].keys_left == 0 {
+            if self.stocked[slot].keys_left == 0 && !self.plan.tops_up {
                 self.stocked.swap_remove(slot);
             }
         }
@@ -132,6 +132,12 @@ mod tests {
             }
             assert_eq!(asked, [7; 30]);
         }
+    }
+
+    #[test]
+    fn with_top_ups_it_asks_for_more_than_was_loaded() {
+        let asked = schedule("room-join --devices 30 --batch 30 --top-up", Some(3000));
+        assert_eq!(asked.iter().map(Vec::len).collect::<Vec<_>>(), [30; 100]);
     }
 
     #[test]

@@ -115,10 +115,10 @@ impl Claims<'_, '_> {
             shortfall.note_error(&Error::msg(error.message.clone()));
         }
         let lacking = devices.len().saturating_sub(received) as u64;
-        if let Some(bridge) = self.run.bridge.filter(|_| !plan.scenario.tops_up()) {
+        if let Some(bridge) = self.run.bridge.filter(|_| !plan.tops_up) {
             bridge.note_claim(devices, lacking == 0);
         }
-        match answer.is_ok() && plan.scenario.tops_up() {
+        match answer.is_ok() && plan.tops_up {
             true => shortfall.misses += lacking,
             false => shortfall.missing_keys += lacking,
         }
