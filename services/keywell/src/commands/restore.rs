@@ -50,7 +50,7 @@ pub async fn run(RestoreArgs { file, restore_epoch, store }: RestoreArgs) -> any
     let copy = copy_of_stream(&file, &store.data_dir)?;
     let devices = restore(copy.as_ref().map_or(file.as_path(), NamedTempFile::path), draft.path())
         .with_context(|| format!("can't restore {}", file.display()))?;
-    let restored = EmbeddedStore::open(draft.path(), store.cache_bytes)?;
+    let restored = EmbeddedStore::open(draft.path(), store.cache_bytes())?;
     let epoch = raise_epoch(&restored, restore_epoch).await?;
     restored.close().await;
     drop(restored);

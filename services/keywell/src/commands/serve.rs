@@ -202,7 +202,8 @@ fn tokens(args: &ServeArgs, url: &str) -> anyhow::Result<Tokens> {
 }
 
 fn announce(args: &ServeArgs, store_name: &str, [http, grpc, admin]: &[String; 3]) {
-    tracing::info!(http, grpc, admin, store = store_name, "serving");
+    let cache_bytes = args.store.cache_bytes();
+    tracing::info!(http, grpc, admin, store = store_name, cache_bytes, "serving");
     let version = env!("CARGO_PKG_VERSION");
     let mut text = format!(
         "keywell {version} is serving from {store_name}\n  HTTP   {http}\n  gRPC   {grpc}\n  admin  {admin}\n"

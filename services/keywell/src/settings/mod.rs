@@ -2,6 +2,7 @@
 
 mod home;
 mod limits;
+mod memory;
 mod nodes;
 mod registration;
 mod replicas;

@@ -21,6 +21,7 @@ use keywell_store::{
 };
 
 use super::{
+    memory::default_cache_bytes,
     nodes,
     values::{bytes, count, positive_duration, secret},
 };
@@ -32,9 +33,9 @@ pub struct StoreArgs {
     #[arg(long, default_value = "./keywell-data", value_name = "DIR",
           value_parser = PathBufValueParser::new().map(crate::restored_folder::follow))]
     pub data_dir: PathBuf,
-    /// Memory for the cache of devices
-    #[arg(long, default_value = "256MiB", value_name = "BYTES", value_parser = bytes)]
-    pub cache_bytes: usize,
+    /// Memory for the cache of devices [default: an eighth of what keywell may use, from 256MiB to 2GiB]
+    #[arg(long, value_name = "BYTES", value_parser = bytes)]
+    cache_bytes: Option<usize>,
     #[command(flatten)]
     pub scylla: ScyllaArgs,
 }
@@ -83,6 +84,10 @@ pub fn keyspace_name(config: &ScyllaConfig) -> String {
 }
 
 impl StoreArgs {
+    pub fn cache_bytes(&self) -> usize {
+        self.cache_bytes.unwrap_or_else(default_cache_bytes)
+    }
+
     pub fn embedded_folder(&self) -> PathBuf {
         self.data_dir.join("store")
     }
@@ -103,7 +108,7 @@ impl StoreArgs {
     }
 
     pub fn sharded_settings(&self) -> ShardedSettings {
-        ShardedSettings { cache_bytes: self.cache_bytes, ..self.scylla.sharded_settings() }
+        ShardedSettings { cache_bytes: self.cache_bytes(), ..self.scylla.sharded_settings() }
     }
 
     /// The store for an operator's command, and its name for people.
@@ -114,7 +119,8 @@ impl StoreArgs {
             return Ok((Arc::new(store), keyspace_name(&config)));
         }
         let folder = self.embedded_folder();
-        let store = tokio::task::block_in_place(|| EmbeddedStore::open(&folder, self.cache_bytes))?;
+        let store =
+            tokio::task::block_in_place(|| EmbeddedStore::open(&folder, self.cache_bytes()))?;
         Ok((Arc::new(store), format!("the embedded store in {}", self.data_dir.display())))
     }
 }
