@@ -135,6 +135,9 @@ impl KeyService {
         known_key: Option<PublicKey>,
     ) -> Result<Upload> {
         let signatures = upload.signed_keys().count();
+        // Beside others it stays whole, or they would all end at once and leave the cores idle.
+        let keys_a_task =
+            if self.executor.has_pending_signatures() { usize::MAX } else { KEYS_A_TASK };
         let admission = self.executor.admit_signatures(signatures)?;
         let key = match &upload.device_keys {
             Some(device_keys) => device_keys.signing_key()?,
@@ -144,7 +147,7 @@ impl KeyService {
         upload.checked_against = Some(key);
         let (device, (reply, verified)) = (device.clone(), oneshot::channel());
         rayon::spawn(move || {
-            reply.send(check_signatures(&device, &key, &upload).map(|()| upload)).ok();
+            reply.send(check_signatures(&device, &key, &upload, keys_a_task).map(|()| upload)).ok();
             drop(admission);
         });
         Ok(verified.await.map_err(|_| Error::TimedOut)??)
@@ -187,12 +190,17 @@ impl KeyService {
     }
 }
 
-fn check_signatures(device: &DeviceRef, key: &PublicKey, upload: &Upload) -> Result<(), Rejection> {
+fn check_signatures(
+    device: &DeviceRef,
+    key: &PublicKey,
+    upload: &Upload,
+    keys_a_task: usize,
+) -> Result<(), Rejection> {
     let verifier = Verifier::new(device, key)?;
     if let Some(device_keys) = &upload.device_keys {
         verifier.check_device_keys(device_keys)?;
     }
     let keys: Vec<_> = upload.signed_keys().collect();
-    let checks = keys.par_iter().with_min_len(KEYS_A_TASK);
+    let checks = keys.par_iter().with_min_len(keys_a_task);
     checks.find_map_first(|key| verifier.check_key(key).err()).map_or(Ok(()), Err)
 }

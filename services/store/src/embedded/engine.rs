@@ -7,15 +7,16 @@ use std::{ops::Bound, path::Path};
 
 use bytes::Bytes;
 use fjall::{
-    Database, Keyspace, KeyspaceCreateOptions,
-    config::{PartitioningPolicy, PinningPolicy},
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions,
+    config::{CompressionPolicy, PartitioningPolicy, PinningPolicy},
 };
 use keywell_domain::{FormatError, Reader, put_varint};
 
 use super::merge;
 use crate::{Context, MAX_KEY_BYTES, Result, StoreError};
 
-const FORMAT_VERSION: u8 = 1;
+/// Of the mark. From 2 on a table may be compressed, which release 0.1.0 can't read.
+const FORMAT_VERSION: u8 = 2;
 const MARK: &str = "checkpoint";
 
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +32,22 @@ pub enum Table {
 impl Table {
     pub const ALL: [Self; 6] =
         [Self::Heads, Self::Tails, Self::Stocks, Self::DeviceKeys, Self::Registers, Self::Meta];
+
+    /// For a new store. An older one keeps its own.
+    fn options(self) -> KeyspaceCreateOptions {
+        // Every device's JSON has the same words. The other tables are mostly random bytes.
+        let compression = match self {
+            Self::DeviceKeys => CompressionType::Lz4,
+            _ => CompressionType::None,
+        };
+        KeyspaceCreateOptions::default()
+            .data_block_compression_policy(CompressionPolicy::all(compression))
+            // Partitioned and unpinned, so that indexes live in the cache and memory stays bounded.
+            .index_block_partitioning_policy(PartitioningPolicy::all(true))
+            .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+            .index_block_pinning_policy(PinningPolicy::all(false))
+            .filter_block_pinning_policy(PinningPolicy::all(false))
+    }
 }
 
 const TABLE_NAMES: [&str; 6] = ["heads", "tails", "stocks", "device_keys", "registers", "meta"];
@@ -60,18 +77,12 @@ impl Engine {
         let database = Database::builder(folder)
             .cache_size(cache_bytes as u64)
             .max_cached_files(Some(256))
-            .worker_threads(2)
+            // A second would only flush, which ingesting never needs, and spin during merges.
+            .worker_threads(1)
             .open()
             .map_err(describe)?;
-        // Partitioned and unpinned, so that indexes live in the cache and memory stays bounded.
-        let options = || {
-            KeyspaceCreateOptions::default()
-                .index_block_partitioning_policy(PartitioningPolicy::all(true))
-                .filter_block_partitioning_policy(PartitioningPolicy::all(true))
-                .index_block_pinning_policy(PinningPolicy::all(false))
-                .filter_block_pinning_policy(PinningPolicy::all(false))
-        };
-        let tables = TABLE_NAMES.iter().map(|name| database.keyspace(name, options));
+        let tables = Table::ALL.iter().zip(TABLE_NAMES);
+        let tables = tables.map(|(table, name)| database.keyspace(name, || table.options()));
         Ok(Self { tables: tables.collect::<Result<_, _>>().map_err(describe)?, database })
     }
 
@@ -143,7 +154,10 @@ impl Engine {
     pub fn mark(&self) -> Result<Option<Mark>> {
         let Some(mark) = self.get(Table::Meta, MARK)? else { return Ok(None) };
         let mut reader = Reader::new(&mark);
-        reader.format_version(FORMAT_VERSION)?;
+        let version = reader.byte()?;
+        if !(1..=FORMAT_VERSION).contains(&version) {
+            return Err(FormatError::UnknownVersion(version).into());
+        }
         let mark = Mark { checkpoint: reader.varint()?, last_notice: reader.varint()? };
         // fjall takes a table whose files are gone for a new one.
         let with_files = self.bits(|table| table.approximate_len() > 0);

@@ -10,6 +10,7 @@ use std::{
 use super::framing::{self, SEGMENT_HEADER_BYTES};
 use crate::{Context, Result, StoreError};
 
+pub const MAX_SEGMENT_BYTES: usize = 32 << 20;
 /// A sync that needn't grow the file skips the file system's own journal, and takes about half
 /// as long. So small frames land on zeros that were written ahead.
 const ZEROS_AHEAD_BYTES: std::ops::RangeInclusive<usize> = 256 << 10..=2 << 20;

@@ -30,7 +30,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 pub use self::backup::{restore, verify_backup};
 #[doc(hidden)]
@@ -49,11 +49,14 @@ use crate::{
 
 /// Far above what the key service admits, so it only guards against a stuck disk.
 const QUEUED_REQUESTS: usize = 16_384;
+/// Enough to keep a disk busy. Each takes a thread, and with it a heap that others can't use.
+const READS_AT_ONCE: usize = 16;
 
 /// A store in a folder, for one process.
 pub struct EmbeddedStore {
     state: Arc<State>,
     bookmark: BookmarkFile,
+    readers: Semaphore,
     requests: mpsc::SyncSender<Message>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
@@ -68,7 +71,8 @@ impl EmbeddedStore {
         let (requests, receiver) = mpsc::sync_channel(QUEUED_REQUESTS);
         let thread = std::thread::Builder::new().name("journal".into());
         let writer = thread.spawn(move || writer.run(&receiver)).context(&what)?;
-        Ok(Self { state, bookmark, requests, writer: Mutex::new(Some(writer)) })
+        let readers = Semaphore::new(READS_AT_ONCE);
+        Ok(Self { state, bookmark, readers, requests, writer: Mutex::new(Some(writer)) })
     }
 
     /// Whether a process has the store in `folder` open.
@@ -93,6 +97,7 @@ impl EmbeddedStore {
         &self,
         read: impl FnOnce(&State) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        let _turn = self.readers.acquire().await.context("the embedded store is closed")?;
         let state = self.state.clone();
         tokio::task::spawn_blocking(move || read(&state)).await.context("a read was cut short")?
     }

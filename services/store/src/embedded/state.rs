@@ -15,9 +15,13 @@ use super::{
     cache::{Bodies, Cache, STOCK, TAIL},
     engine::{Engine, Table},
     entry::{StoredHead, decode_register},
+    journal,
     notices::Ring,
 };
 use crate::{Context, NamePage, Notice, Register, Result, Scope, StoreError, Write};
+
+/// Two journal files' worth of new cells can't be evicted, and so may pass the cache's budget.
+const AWAITING_CHECKPOINT_BYTES: usize = 2 * journal::MAX_SEGMENT_BYTES;
 
 pub struct State {
     pub engine: Engine,
@@ -33,8 +37,9 @@ pub struct State {
 impl State {
     pub fn open(folder: &Path, cache_bytes: usize) -> Result<Self> {
         std::fs::create_dir_all(folder).context("can't create the folder")?;
-        // The rest is left for the copies that a checkpoint makes.
+        // The rest is left for the allocator, and for the copies that a checkpoint makes.
         let (engine_bytes, record_bytes) = (cache_bytes / 16, cache_bytes / 16 * 13);
+        let record_bytes = record_bytes - AWAITING_CHECKPOINT_BYTES.min(cache_bytes / 4);
         let engine = Engine::open(folder, engine_bytes)?;
         let mark = engine.mark()?.unwrap_or_default();
         Ok(Self {

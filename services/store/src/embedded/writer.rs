@@ -16,14 +16,13 @@ use super::{
     engine::Mark,
     entry::{self, Mutation, Replayed},
     framing::FRAME_HEADER_BYTES,
-    journal::{self, Segment},
+    journal::{self, MAX_SEGMENT_BYTES, Segment},
     state::State,
     witness::Witness,
 };
 use crate::{Backup, Context, Notice, Outcome, Result};
 
 const MAX_GROUP_REQUESTS: usize = 256;
-const MAX_SEGMENT_BYTES: usize = 32 << 20;
 const IDLE_BEFORE_CHECKPOINT: Duration = Duration::from_secs(2);
 const KEPT_FRAME_BYTES: usize = 4 << 20;
 
@@ -159,7 +158,6 @@ impl Writer {
         let mut notice = Notice::draft();
         let outcomes = mutations.iter().map(|mutation| match mutation {
             Mutation::Records(writes) => {
-                state.cache.prefetch(writes.iter().map(|write| &write.device));
                 let settled =
                     |write| settle(&mut || state.apply_record(write, sequence, &mut notice));
                 writes.iter().map(settled).collect()

@@ -71,6 +71,10 @@ impl Executor {
         self.reserve(&self.signatures, signatures.min(MAX_PENDING_SIGNATURES))
     }
 
+    pub fn has_pending_signatures(&self) -> bool {
+        self.signatures.available_permits() < MAX_PENDING_SIGNATURES
+    }
+
     fn reserve(&self, room: &Arc<Semaphore>, permits: usize) -> Result<OwnedSemaphorePermit> {
         self.epoch.check()?;
         room.clone().try_acquire_many_owned(permits as u32).map_err(|_| {

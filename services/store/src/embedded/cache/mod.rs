@@ -91,12 +91,13 @@ impl Cache {
             return None;
         }
         let is_crowded = shard.bytes() > self.shard_bytes / 4 * 3;
+        let keys = shard.excerpt_keys(self.shard_bytes);
         let (_, cells) = shard.update(device, |slot, is_new| {
             if is_new {
                 slot.head = head;
             }
             match &bodies {
-                [None, Some(stock), _] if is_crowded => slot.fill_excerpt(stock),
+                [None, Some(stock), _] if is_crowded => slot.fill_excerpt(stock, keys),
                 [None, None, _] => {}
                 _ => slot.fill(bodies),
             }
@@ -117,26 +118,21 @@ impl Cache {
             }
             _ => shard.update(device, |slot, _| slot.apply(change, sequence)).0,
         };
-        if !std::mem::replace(&mut shard.slots[index].unsaved, true) {
-            shard.unsaved.push(index);
-        }
+        shard.mark_unsaved(index);
         shard.evict(self.shard_bytes, self.checkpoint());
     }
 
     /// Everything that changed since the last call, in key order.
     pub fn take_unsaved(&self) -> Vec<Unsaved> {
         // With room for what is written meanwhile: growing would hold a large list twice.
-        let count: usize = self.shards.iter().map(|shard| shard.lock().unsaved.len()).sum();
+        let count: usize = self.shards.iter().map(|shard| shard.lock().unsaved_slots()).sum();
         let mut all = Vec::with_capacity(count + count / 8);
         for shard in &self.shards {
-            let mut shard = shard.lock();
-            for index in std::mem::take(&mut shard.unsaved) {
-                let slot = shard.slots.get_index_mut(index).filter(|(_, slot)| slot.unsaved);
-                let Some((device, slot)) = slot else { continue };
+            shard.lock().take_unsaved(|device, slot| {
                 let bodies = Some(slot.take_unsaved()).filter(|it| it.iter().any(Option::is_some));
                 let (device, head) = (device.clone(), slot.head.clone());
                 all.push(Unsaved { device, head, bodies: bodies.map(Box::new) });
-            }
+            });
         }
         all.sort_unstable_by(|a, b| a.device.cmp(&b.device));
         all

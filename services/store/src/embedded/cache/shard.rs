@@ -4,7 +4,7 @@ use std::{collections::VecDeque, hash::BuildHasher};
 
 use foldhash::fast::RandomState;
 use indexmap::{IndexMap, map::RawEntryApiV1};
-use keywell_domain::DeviceRef;
+use keywell_domain::{DeviceRef, Key};
 
 use super::slot::Slot;
 
@@ -12,22 +12,25 @@ use super::slot::Slot;
 const SLOT_OVERHEAD_BYTES: usize = size_of::<(DeviceRef, Slot)>() * 3 / 2;
 /// Bounds one eviction, for when most slots are waiting for a checkpoint.
 const MAX_STEPS: usize = 64;
+/// Each fills a size class of the allocator. Below the last, it is better to forget some devices.
+const EXCERPT_KEYS: [usize; 5] = [29, 19, 14, 9, 6];
 
 #[derive(Default)]
 pub struct Shard {
     pub slots: IndexMap<DeviceRef, Slot, RandomState>,
-    /// The index of every unsaved slot, and perhaps some that such a slot has moved from.
-    pub unsaved: Vec<usize>,
+    unsaved_slots: usize,
     /// The devices that have whole cells here, oldest first, and the bytes of those cells.
     whole: VecDeque<DeviceRef>,
     whole_bytes: usize,
-    other_bytes: usize,
+    excerpt_bytes: usize,
+    /// Of the slots themselves, with their names.
+    slot_bytes: usize,
     clock_hand: usize,
 }
 
 impl Shard {
     pub fn bytes(&self) -> usize {
-        self.whole_bytes + self.other_bytes
+        self.whole_bytes + self.excerpt_bytes + self.slot_bytes
     }
 
     /// Starts to fetch a device's entry into the CPU's cache. Comparing names would wait for it.
@@ -53,7 +56,7 @@ impl Shard {
         let (index, is_new) = match self.slots.get_index_of(device) {
             Some(index) => (index, false),
             None => {
-                self.other_bytes += SLOT_OVERHEAD_BYTES + device.heap_bytes();
+                self.slot_bytes += SLOT_OVERHEAD_BYTES + device.heap_bytes();
                 (self.slots.insert_full(device.clone(), Slot::empty()).0, true)
             }
         };
@@ -62,32 +65,58 @@ impl Shard {
         let result = change(slot, is_new);
         let after = slot.weight();
         self.whole_bytes = self.whole_bytes + after.0 - before.0;
-        self.other_bytes = self.other_bytes + after.1 - before.1;
+        self.excerpt_bytes = self.excerpt_bytes + after.1 - before.1;
         if slot.is_whole() && !was_whole {
             self.whole.push_back(device.clone());
         }
         (index, result)
     }
 
-    /// Abridges records down to an eighth of the budget, and only then forgets devices.
+    pub fn mark_unsaved(&mut self, index: usize) {
+        self.unsaved_slots += usize::from(!std::mem::replace(&mut self.slots[index].unsaved, true));
+    }
+
+    pub fn unsaved_slots(&self) -> usize {
+        self.unsaved_slots
+    }
+
+    /// Visits each slot that has changed since the last call.
+    pub fn take_unsaved(&mut self, mut visit: impl FnMut(&DeviceRef, &mut Slot)) {
+        let unsaved = self.slots.iter_mut().filter(|(_, slot)| slot.unsaved);
+        for (device, slot) in unsaved.take(std::mem::take(&mut self.unsaved_slots)) {
+            visit(device, slot);
+        }
+    }
+
+    /// The longest excerpt that all devices can have. A stock is read once for so many claims.
+    pub fn excerpt_keys(&self, budget: usize) -> usize {
+        // Whole cells count as an eighth: lengths that followed their real share would strand memory.
+        let share = (budget / 8 * 7).saturating_sub(self.slot_bytes) / self.slots.len().max(1);
+        let [longer @ .., shortest] = EXCERPT_KEYS;
+        longer.into_iter().find(|keys| keys * Key::PACKED_BYTES <= share).unwrap_or(shortest)
+    }
+
+    /// Abridges records down to an eighth of the budget, then shortens excerpts, and only then
+    /// forgets devices.
     pub fn evict(&mut self, budget: usize, checkpoint: u64) {
         for _ in 0..MAX_STEPS {
             if self.bytes() <= budget {
                 return;
             }
-            if self.whole_bytes <= budget / 8 || !self.abridge_oldest(checkpoint) {
-                self.sweep(checkpoint);
+            let keys = self.excerpt_keys(budget);
+            if self.whole_bytes <= budget / 8 || !self.abridge_oldest(keys, checkpoint) {
+                self.sweep(keys, checkpoint);
             }
         }
     }
 
     /// False if the oldest is still waiting for a checkpoint.
-    fn abridge_oldest(&mut self, checkpoint: u64) -> bool {
+    fn abridge_oldest(&mut self, keys: usize, checkpoint: u64) -> bool {
         let Some(device) = self.whole.pop_front() else { return false };
         let (_, (is_saved, is_whole)) = self.update(&device, |slot, _| {
             let is_saved = slot.can_abridge(checkpoint);
             if is_saved && !std::mem::replace(&mut slot.recently_used, false) {
-                slot.abridge();
+                slot.abridge(keys);
                 slot.recently_used = true;
             }
             (is_saved, slot.is_whole())
@@ -99,19 +128,20 @@ impl Shard {
     }
 
     /// One step of a clock over the abridged slots.
-    fn sweep(&mut self, checkpoint: u64) {
+    fn sweep(&mut self, keys: usize, checkpoint: u64) {
         self.clock_hand = (self.clock_hand + 1) % self.slots.len();
         let slot = &mut self.slots[self.clock_hand];
-        if !slot.is_whole()
+        let before = slot.weight().1;
+        if !slot.is_whole() && slot.shorten_excerpt(keys) {
+            self.excerpt_bytes -= before - slot.weight().1;
+        } else if !slot.is_whole()
+            && EXCERPT_KEYS.last() == Some(&keys)
             && slot.head.written <= checkpoint
             && !std::mem::take(&mut slot.recently_used)
             && let Some((device, slot)) = self.slots.swap_remove_index(self.clock_hand)
         {
-            self.other_bytes -= SLOT_OVERHEAD_BYTES + device.heap_bytes() + slot.weight().1;
-            // The last slot has moved into its place.
-            if self.slots.get_index(self.clock_hand).is_some_and(|(_, moved)| moved.unsaved) {
-                self.unsaved.push(self.clock_hand);
-            }
+            self.slot_bytes -= SLOT_OVERHEAD_BYTES + device.heap_bytes();
+            self.excerpt_bytes -= slot.weight().1;
         }
     }
 }

@@ -1,14 +1,10 @@
 //! What the cache holds of one device.
 
 use bytes::Bytes;
-use keywell_domain::{Cells, Change, Head, HeadBytes, Key, Version};
+use keywell_domain::{Cells, Change, HeadBytes, Key, Version};
 
 use super::super::entry::StoredHead;
-use crate::Scope;
-
-/// Six packed keys, and a size class of the allocator. A stock is then read from disk for every
-/// sixth claim, and six times as many devices fit as with whole records.
-const EXCERPT_BYTES: usize = 6 * Key::PACKED_BYTES;
+use crate::{Scope, excerpt::Excerpt};
 
 pub const TAIL: usize = 0;
 pub const STOCK: usize = 1;
@@ -18,8 +14,8 @@ pub type Bodies = [Option<Bytes>; 3];
 
 pub struct Slot {
     pub head: StoredHead,
-    /// All or part of the current stock, and the offset that it starts at.
-    keys: Option<(u32, Bytes)>,
+    /// All or part of the current stock.
+    keys: Option<Excerpt>,
     /// Boxed, since most slots of a large store have none.
     whole: Option<Box<Whole>>,
     pub unsaved: bool,
@@ -48,14 +44,11 @@ impl Slot {
     pub fn cells(&self, scope: Scope) -> Option<Cells> {
         let mut cells = Cells::of_head(self.head.version, self.head.head.clone());
         if scope == Scope::Claim
-            && let Some((offset, keys)) = &self.keys
-            && let Some(next) = Head::next_key_in_stock(&self.head.head)
-            && next
-                .checked_sub(*offset)
-                .is_some_and(|skip| skip as usize + Key::PACKED_BYTES <= keys.len())
+            && let Some(excerpt) = &self.keys
+            && let Some(next) = excerpt.next_keys(&self.head.head)
         {
-            Key::prefetch_packed(&keys[(next - offset) as usize..]);
-            (cells.stock, cells.excerpt_at) = (keys.clone(), Some(*offset));
+            Key::prefetch_packed(next);
+            (cells.stock, cells.excerpt_at) = (excerpt.keys.clone(), Some(excerpt.offset));
         } else if scope != Scope::Head {
             let bodies = &self.whole.as_ref()?.bodies;
             (cells.tail, cells.stock) = (bodies[TAIL].clone()?, bodies[STOCK].clone()?);
@@ -70,14 +63,14 @@ impl Slot {
             *cached = cached.take().or(read);
         }
         if let Some(stock) = &whole.bodies[STOCK] {
-            self.keys = Some((0, stock.clone()));
+            self.keys = Some(Excerpt::whole(stock));
         }
     }
 
     /// Keeps the next few keys of a stock that was read from the engine, unless a newer one is here.
-    pub fn fill_excerpt(&mut self, stock: &[u8]) {
+    pub fn fill_excerpt(&mut self, stock: &[u8], count: usize) {
         if self.whole.as_ref().is_none_or(|whole| whole.bodies[STOCK].is_none()) {
-            self.keys = excerpt(&self.head.head, stock, self.keys.take().map(|(_, spent)| spent));
+            self.keys = Excerpt::of(&self.head.head, stock, count, self.keys.take());
         }
     }
 
@@ -94,7 +87,7 @@ impl Slot {
             }
         }
         if let Some(stock) = &change.stock {
-            self.keys = Some((0, stock.clone()));
+            self.keys = Some(Excerpt::whole(stock));
         }
     }
 
@@ -114,11 +107,17 @@ impl Slot {
         self.whole.as_ref().is_none_or(|whole| whole.written <= checkpoint)
     }
 
-    /// Drops all but the head and the next few keys.
-    pub fn abridge(&mut self) {
+    /// Drops all but the head and the next `count` keys.
+    pub fn abridge(&mut self, count: usize) {
         if let Some(stock) = self.whole.take().and_then(|mut whole| whole.bodies[STOCK].take()) {
-            self.keys = excerpt(&self.head.head, &stock, None);
+            self.keys = Excerpt::of(&self.head.head, &stock, count, None);
         }
+    }
+
+    /// Cuts a longer excerpt down to `count` keys, and says whether there was one.
+    pub fn shorten_excerpt(&mut self, count: usize) -> bool {
+        let long = self.keys.take_if(|excerpt| excerpt.keys.len() > count * Key::PACKED_BYTES);
+        long.map(|long| self.keys = long.shortened(&self.head.head, count)).is_some()
     }
 
     /// The bytes of its whole cells, and those of its excerpt.
@@ -127,23 +126,8 @@ impl Slot {
         let bodies =
             whole.map(|whole| whole.bodies.iter().flatten().map(Bytes::len).sum::<usize>());
         let is_excerpt = whole.is_none_or(|whole| whole.bodies[STOCK].is_none());
-        let excerpt = self.keys.as_ref().filter(|_| is_excerpt).map_or(0, |(_, keys)| keys.len());
+        let excerpt = self.keys.as_ref().filter(|_| is_excerpt).map_or(0, |it| it.keys.len());
         // An eighth more, for the allocator's rounding.
         (bodies.map_or(0, |bytes| bytes * 9 / 8 + 2 * size_of::<Whole>()), excerpt)
     }
-}
-
-fn excerpt(head: &[u8], stock: &[u8], spent: Option<Bytes>) -> Option<(u32, Bytes)> {
-    let head_of_this_stock = Head::decode(head).ok()?.was_written_with(stock);
-    let offset = Head::next_key_in_stock(head).filter(|_| head_of_this_stock)?;
-    let rest = stock.get(offset as usize..)?;
-    let keys = &rest[..rest.len().min(EXCERPT_BYTES)];
-    // Freed instead, it would stay in the heap of the thread that made it, while this one's grew.
-    let reused =
-        spent.and_then(|spent| spent.try_into_mut().ok()).filter(|it| it.len() == keys.len());
-    let overwrite = |mut buffer: bytes::BytesMut| {
-        buffer.copy_from_slice(keys);
-        buffer.freeze()
-    };
-    Some((offset, reused.map_or_else(|| Bytes::copy_from_slice(keys), overwrite)))
 }
