@@ -116,20 +116,20 @@ has_issued_over() {
     (($(metric "$1" keywell_issued_keys_total) > $2))
 }
 
-# Over twice the default cache. Last, since it leaves the node compacting.
+# Over twice the cache. Last, since it leaves the node compacting.
 row_sustained() {
     local sizes=(--devices $((cluster_devices * 10)) --random-signatures --audit 200 --bridge-listen "$cluster_bridge")
-    cluster_serve sustained sustained --bridge-url "http://$cluster_bridge"
+    cluster_serve sustained sustained "${SMALL_CACHE[@]}" --bridge-url "http://$cluster_bridge"
     loadtest sustained bulk-load "${sizes[@]}"
     keep bulk .upload.keys_per_second
     show "Bulk load of ten times the devices, keys/s" bulk
-    judge "its peak memory beyond the cache, MB" "$(peak_megabytes sustained) - 268" '<= 150'
+    judge "its peak memory beyond the cache, MB" "$(peak_megabytes sustained) - $SMALL_CACHE_MEGABYTES" '<= 150'
     cluster_await "a checkpoint" cluster_is_trimmed sustained
     loadtest sustained room-join "${sizes[@]}" --resume --batch 100 --max-claims $((cluster_devices * 300))
     keep sustained .claim.keys_per_second
     keep sustained-p99 .claim.latency_ms.p99
     show "Sustained, 100 a claim, with a bridge, keys/s" sustained
     show "Its p99, ms" sustained-p99
-    judge "peak memory beyond the cache, MB" "$(peak_megabytes sustained) - 268" '<= 150'
+    judge "peak memory beyond the cache, MB" "$(peak_megabytes sustained) - $SMALL_CACHE_MEGABYTES" '<= 150'
     stop_server sustained
 }

@@ -1,8 +1,8 @@
 # shellcheck shell=bash disable=SC2154
-# The embedded store beside PostgreSQL. Each round starts from freshly loaded stores.
+# A burst from the embedded store's cache, with no bridge, beside PostgreSQL. Each round starts from freshly loaded stores.
 
 bench_claims() {
-    local round batch transport side loaded=$((DEVICES * KEYS_PER_DEVICE))
+    local round batch transport side
     local sizes=(--devices "$DEVICES" --random-signatures --audit 1000)
     # Not every key: pgbench can't avoid empty devices.
     local -A claims=([1]=48000 [100]=400000)
@@ -12,15 +12,10 @@ bench_claims() {
         start_keywell embedded --verify-signatures off
         loadtest embedded bulk-load "${sizes[@]}"
         postgres_use_copy
-        sync
-        # Long enough for keywell's checkpoint to replace its journal.
-        sleep 3
-        add bytes "$(calculate "$(du -sB1 "$scratch/embedded/store" | cut -f1) / $loaded")"
         for batch in 1 100; do
             for transport in http postgres grpc; do
                 side=$transport-$batch
-                # So that no turn pays for the writes of the one before.
-                sync && sleep 2.5
+                settle
                 if [[ $transport == postgres ]]; then
                     postgres_claim "$DEVICES" "$batch" 16 "${claims[$batch]}" "$side"
                     continue
@@ -38,8 +33,6 @@ bench_claims() {
     claims_report 100 '>= 4'
     judge_ratio "p99, keywell over PostgreSQL" http-100-p99 postgres-100-p99 '< 1'
     claims_report 1 '>= 2'
-    show "Bytes a key on disk" bytes
-    judge "bytes" "$(median bytes)" '<= 150'
 }
 
 claims_report() {

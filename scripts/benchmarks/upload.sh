@@ -13,7 +13,7 @@ bench_upload() {
     done
     show "Upload, 50 a request, keys/s" upload
     show "Bare verify_strict, signatures/s" verify
-    judge_ratio "upload over bare" upload verify '>= 0.7'
+    judge_ratio "upload over bare" upload verify '>= 0.85'
     # shellcheck disable=SC2034 # The Synapse part reads it.
     upload_rate=$(median upload)
 }

@@ -6,11 +6,14 @@ source scripts/lib/postgres.sh
 source scripts/lib/synapse.sh
 
 # shellcheck disable=SC2034
-readonly STEP_LIMIT_SECONDS=1800 ROUNDS=3 DEVICES=20000 KEYS_PER_DEVICE=50
+readonly STEP_LIMIT_SECONDS=1800 ROUNDS=${BENCH_ROUNDS:-3} DEVICES=20000 KEYS_PER_DEVICE=50
+# The default on a machine of 2 GiB. On a larger one, the data of these benchmarks would fit the default.
+# shellcheck disable=SC2034
+readonly SMALL_CACHE=(--cache-bytes 256MiB) SMALL_CACHE_MEGABYTES=268
 
 # For errors of a step whose own are redirected.
 exec 3>&2
-bin_dir='' scratch='' step_pid=''
+bin_dir='' release_path=${KEYWELL_BENCH_RELEASE_BINARY-} scratch='' step_pid=''
 # By the name of a replica: its process, and its flags for keywell-loadtest.
 declare -A server_pids=() targets=() admin_urls=()
 
@@ -65,6 +68,17 @@ find_keywell() {
         bin_dir=$(cargo metadata --no-deps --format-version 1 | jq -r .target_directory)/release
     fi
     [[ -x $bin_dir/keywell ]] || fail "$bin_dir has no keywell"
+}
+
+# Builds the first release, unless `release_path` is set.
+find_release() {
+    source scripts/lib/release.sh
+    [[ -n $release_path ]] || release_path=$(release_binary optimised)
+}
+
+# Lets checkpoints and write-back end, so that no turn pays for the one before.
+settle() {
+    sleep 3 && sync
 }
 
 # start_keywell NAME [FLAG]...: starts a replica with its files in $scratch/NAME. `keywell_binary` may name another binary.

@@ -30,10 +30,7 @@ cluster_wants() {
 
 cluster_start() {
     local heap=$((cluster_size == 1 ? 2048 : 1280))m row
-    if [[ -z $release_path ]]; then
-        source scripts/lib/release.sh
-        release_path=$(release_binary optimised)
-    fi
+    find_release
     CASSANDRA_JMX=1 CASSANDRA_JVM="-Xms$heap -Xmx$heap -XX:+UseParallelGC" \
         CASSANDRA_YAML="commitlog_disk_access_mode: direct" cassandra_start "$scratch/cassandra" "$cluster_size"
     cluster_nodes=$(cassandra_nodes "$scratch/cassandra")

@@ -47,6 +47,7 @@ postgres_start() {
 listen_addresses = '127.0.0.1'
 unix_socket_directories = ''
 max_connections = $((clients + 10))
+# No less than keywell's cache, whose default ends there.
 shared_buffers = 2GB
 fsync = on
 synchronous_commit = on
