@@ -29,6 +29,7 @@ bench_relay() {
 
 relay_start() {
     local keywell_binary=$bin_dir/keywell
+    # shellcheck disable=SC2034 # start_keywell reads it
     [[ $1 == current ]] || keywell_binary=$release_path
     start_keywell "$1" --bridge-url "http://$2"
 }
