@@ -1,6 +1,6 @@
 //! Appends a group of transactions to the log with one conditional write.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use futures_util::future::try_join_all;
 use keywell_domain::Rejection;
@@ -9,7 +9,7 @@ use super::{
     PROBE_PREFIX, arrival::Arrival, blob::Blob, delivery::Delivery, entry::Content, log::Log,
     queue::Queue,
 };
-use crate::{Error, Result, Stored};
+use crate::{Error, Result};
 
 /// Each one that fails was lost to another replica's append.
 const MAX_ATTEMPTS: usize = 100;
@@ -86,7 +86,7 @@ impl Append<'_> {
     async fn run(&mut self) -> Result<Vec<Verdict>> {
         let (log, mut in_doubt) = (self.log, None);
         for _ in 0..MAX_ATTEMPTS {
-            let (mut queue, delivery) = tokio::try_join!(log.queue(), log.delivery())?;
+            let (mut queue, delivery) = log.ends().await?;
             let is_own =
                 |body: &Content| body.blob().is_some() && self.blobs.contains(&body.blob());
             if let Some(verdicts) = in_doubt.take().filter(|_| queue.value.has(self.id, is_own)) {
@@ -98,7 +98,7 @@ impl Append<'_> {
                 queue.value.upgrade();
             }
             let pages = queue.value.shed(delivery.value.next);
-            let front = self.front(&queue.value, delivery).await?;
+            let front = self.front(&queue.value, &delivery.value).await?;
             let (verdicts, unwritten) = self.add_to(&mut queue.value, &front);
             if !verdicts.contains(&Ok(true)) {
                 return Ok(verdicts);
@@ -107,6 +107,7 @@ impl Append<'_> {
             let pages = pages.iter().map(|(page, entries)| page.write(store, entries));
             tokio::try_join!(try_join_all(pages), self.write_blobs(unwritten))?;
             if queue.write(store).await? {
+                log.remember((queue, delivery));
                 return Ok(verdicts);
             }
             in_doubt = Some(verdicts);
@@ -115,12 +116,13 @@ impl Append<'_> {
     }
 
     /// Near the limits, what only the bookmark has confirmed must not count as waiting.
-    async fn front(&self, queue: &Queue, mut delivery: Stored<Delivery>) -> Result<Delivery> {
+    async fn front<'d>(&self, queue: &Queue, stored: &'d Delivery) -> Result<Cow<'d, Delivery>> {
+        let mut front = Cow::Borrowed(stored);
         let bytes = self.group.iter().map(|candidate| candidate.json().len()).sum();
-        if self.limits.check(queue, &delivery.value, self.group.len(), bytes).is_err() {
-            self.log.catch_up(&mut delivery.value).await?;
+        if self.limits.check(queue, stored, self.group.len(), bytes).is_err() {
+            self.log.catch_up(front.to_mut()).await?;
         }
-        Ok(delivery.value)
+        Ok(front)
     }
 
     /// Also returns the bodies that must be stored first, each with its candidate's index.

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use keywell_domain::FormatError;
 use keywell_store::Store;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{delivery::Delivery, entry::Entry, queue::Queue};
@@ -22,11 +23,15 @@ const UPGRADE_AFTER: Duration = Duration::from_secs(600);
 pub struct Log {
     pub store: Arc<dyn Store>,
     opened: Instant,
+    /// As the last append left them. Parsing them again would be most of an append's work.
+    last_ends: Arc<Mutex<Option<Ends>>>,
 }
+
+type Ends = (Stored<Queue>, Stored<Delivery>);
 
 impl Log {
     pub fn of(keys: &KeyService) -> Self {
-        Self { store: keys.store().clone(), opened: Instant::now() }
+        Self { store: keys.store().clone(), opened: Instant::now(), last_ends: Arc::default() }
     }
 
     pub async fn queue(&self) -> Result<Stored<Queue>> {
@@ -35,6 +40,20 @@ impl Log {
 
     pub async fn delivery(&self) -> Result<Stored<Delivery>> {
         Stored::read(&*self.store, DELIVERY).await
+    }
+
+    pub async fn ends(&self) -> Result<Ends> {
+        let (queue, delivery) = self.last_ends.lock().take().unzip();
+        let store = &*self.store;
+        tokio::try_join!(
+            Stored::read_again(store, QUEUE, queue),
+            Stored::read_again(store, DELIVERY, delivery)
+        )
+    }
+
+    /// Both must be as the store has or had them.
+    pub fn remember(&self, ends: Ends) {
+        *self.last_ends.lock() = Some(ends);
     }
 
     /// Moves `delivery` past what only the bookmark has confirmed.

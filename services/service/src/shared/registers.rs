@@ -37,6 +37,15 @@ pub struct Stored<T> {
 impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
     /// At least as new as the last confirmed write.
     pub async fn read(store: &dyn Store, name: &str) -> crate::Result<Self> {
+        Self::read_again(store, name, None).await
+    }
+
+    /// The same, without parsing if it is still `known`, which must be as it was read or written.
+    pub(crate) async fn read_again(
+        store: &dyn Store,
+        name: &str,
+        known: Option<Self>,
+    ) -> crate::Result<Self> {
         let Some(Register { version, value }) = store.read_register(name).await? else {
             return Ok(Self {
                 name: name.into(),
@@ -45,6 +54,9 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
                 value: T::default(),
             });
         };
+        if let Some(known) = known.filter(|known| known.version == Some(version)) {
+            return Ok(known);
+        }
         let mut reader = Reader::new(&value);
         let format = match reader.byte()? {
             1 => Format::First,
