@@ -4,6 +4,7 @@
 #
 #   CREATE ROLE keywell WITH LOGIN = true AND PASSWORD = '...';
 #   GRANT CREATE ON ALL KEYSPACES TO keywell;
+#   GRANT SELECT ON system.cluster_status TO keywell;
 #
 #   kubectl create secret generic bridge-registration --from-file=registration.yaml
 #   kubectl create secret generic scylla-credentials --from-file=password

@@ -15,6 +15,8 @@ cassandra_launch_secured() {
     -passout pass:keystore -out "$dir/node.p12"
   CASSANDRA_PORT='' CASSANDRA_YAML="
 authenticator: PasswordAuthenticator
+authorizer: CassandraAuthorizer
+permissions_validity: 0ms
 client_encryption_options:
   enabled: true
   optional: false

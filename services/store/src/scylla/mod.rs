@@ -106,6 +106,13 @@ impl ScyllaDatabase {
         database.logs.warm_up(&database.appends).await?;
         Ok(database)
     }
+
+    /// What to tell an operator whose role can't learn that a node is down.
+    pub async fn permission_warning(&self) -> Result<Option<String>> {
+        const RISK: &str =
+            "while a node of the database is down, checkpoints will stop, and in time claims";
+        Ok(self.nodes.missing_grant().await?.map(|grant| format!("{RISK}. Run `{grant}`")))
+    }
 }
 
 #[async_trait]

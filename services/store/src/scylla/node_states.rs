@@ -10,18 +10,16 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
-use scylla::{client::session::Session, cluster::Node, value::CqlValue};
+use scylla::{client::session::Session, cluster::Node, errors::DbError, value::CqlValue};
 
 use super::{
     dialect::Dialect,
-    node::{self, NodeId, ask, id_of},
+    node::{self, NodeId, ask, database_error, id_of},
 };
 use crate::{Context, Result, sharded::NodeStates};
 
-/// How many nodes are asked about another.
-const WITNESSES: usize = 3;
 /// A living node's heartbeat rises each second.
 const HEARTBEAT_PATIENCE: Duration = Duration::from_secs(3);
 /// ScyllaDB takes longer than this to mark a node as down again.
@@ -83,6 +81,20 @@ impl Nodes {
         Ok(states)
     }
 
+    /// The statement that an administrator must run before [`Self::news_of`] can work, if any.
+    pub async fn missing_grant(&self) -> Result<Option<String>> {
+        let table = match self.dialect {
+            Dialect::Cassandra => "system_views.gossip_info",
+            Dialect::ScyllaDb { .. } => "system.cluster_status",
+        };
+        match self.session.query_unpaged(format!("SELECT * FROM {table} LIMIT 1"), ()).await {
+            Err(error) if matches!(database_error(&error), Some(DbError::Unauthorized)) => {
+                Ok(Some(format!("GRANT SELECT ON {table} TO <keywell's role>")))
+            }
+            result => result.map(|_| None).context(format_args!("can't read {table}")),
+        }
+    }
+
     /// The rest of the cluster. The driver's own list can be a minute old, and has no joining node.
     pub async fn others(&self, nodes: &[Arc<Node>]) -> Result<Vec<Peer>> {
         let witness = nodes.first().ok_or("no node answers").context("the database failed")?;
@@ -98,7 +110,7 @@ impl Nodes {
         Ok(peers.filter(|peer| nodes.iter().all(|node| id_of(node) != peer.id)).collect())
     }
 
-    /// What some of the `reached` nodes know of each of `peers`.
+    /// What the `reached` nodes know of each of `peers`. All are asked, since any may pass a write on.
     pub async fn news_of(&self, peers: &[Peer], reached: &[Arc<Node>]) -> Result<Vec<News>> {
         if peers.is_empty() {
             return Ok(Vec::new());
@@ -148,13 +160,12 @@ async fn last_heartbeats(
     reached: &[Arc<Node>],
 ) -> Result<HashMap<IpAddr, (i32, i32)>> {
     let cql = "SELECT address, generation, heartbeat FROM system_views.gossip_info";
+    let read = |witness| ask::<(IpAddr, Option<i32>, Option<i32>)>(session, witness, cql);
+    let reads = Vec::from_iter(reached.iter().map(read));
     let mut latest = HashMap::new();
-    for witness in reached.iter().take(WITNESSES) {
-        let rows: Vec<(IpAddr, Option<i32>, Option<i32>)> = ask(session, witness, cql).await?;
-        for (address, generation, beat) in rows {
-            let known = latest.entry(address).or_insert((0, 0));
-            *known = (generation.unwrap_or(0), beat.unwrap_or(0)).max(*known);
-        }
+    for (address, generation, beat) in try_join_all(reads).await?.into_iter().flatten() {
+        let known = latest.entry(address).or_insert((0, 0));
+        *known = (generation.unwrap_or(0), beat.unwrap_or(0)).max(*known);
     }
     Ok(latest)
 }
@@ -162,10 +173,12 @@ async fn last_heartbeats(
 /// On ScyllaDB: the nodes that any witness doesn't hold to be down, and whether each is joining.
 async fn nodes_seen_up(session: &Session, reached: &[Arc<Node>]) -> Result<HashMap<NodeId, bool>> {
     reached.first().ok_or("no node answers").context("the database failed")?;
+    let cql = "SELECT host_id, up, status FROM system.cluster_status";
+    let read =
+        |witness| ask::<(Option<CqlValue>, Option<bool>, Option<String>)>(session, witness, cql);
+    let reads = Vec::from_iter(reached.iter().map(read));
     let mut up = HashMap::new();
-    for witness in reached.iter().take(WITNESSES) {
-        let rows: Vec<(Option<CqlValue>, Option<bool>, Option<String>)> =
-            ask(session, witness, "SELECT host_id, up, status FROM system.cluster_status").await?;
+    for rows in try_join_all(reads).await? {
         for (id, _, status) in rows.into_iter().filter(|(_, up, _)| *up != Some(false)) {
             if let Some(id) = id.and_then(|id| id.as_uuid()) {
                 let is_joining =

@@ -2,6 +2,7 @@
 
 use futures_util::future::join_all;
 use keywell_proto::v1::DescribeStoreResponse;
+use keywell_store::scylla::ScyllaDatabase;
 
 use super::{Finding, Report, failure};
 use crate::settings::ServeArgs;
@@ -19,6 +20,17 @@ pub async fn check(report: &mut Report, store: &DescribeStoreResponse, args: &Se
              replicas can reach its --peer-port: without that, claims are slower"
         );
         Report::warn("replicas", &warning);
+    }
+}
+
+/// Checks nothing on the embedded store.
+pub async fn check_permissions(report: &mut Report, args: &ServeArgs) {
+    const CHECK: &str = "permissions";
+    let Ok(Some(config)) = args.store.scylla.config() else { return };
+    match async { ScyllaDatabase::connect(&config).await?.permission_warning().await }.await {
+        Ok(None) => _ = report.add(CHECK, Ok("the role can learn that a node is down".into())),
+        Ok(Some(warning)) => Report::warn(CHECK, &warning),
+        Err(error) => report.skip(CHECK, &error.to_string()),
     }
 }
 

@@ -85,7 +85,9 @@ impl Report {
 pub async fn run(DoctorArgs { probe_user, serve }: DoctorArgs) -> anyhow::Result<()> {
     let mut report = Report::default();
     let mut store = Default::default();
-    report.add("store and schema", local::store(&serve, &mut store).await);
+    if report.add("store and schema", local::store(&serve, &mut store).await) {
+        logs::check_permissions(&mut report, &serve).await;
+    }
     logs::check(&mut report, &store, &serve).await;
     match local::registration(&serve) {
         Ok(registration) => {

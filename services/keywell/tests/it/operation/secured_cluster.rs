@@ -1,7 +1,9 @@
 //! A cluster that demands a password and TLS. `scripts/test` starts it, and throws it away.
 
-use std::{path::Path, process::Command};
+use std::{path::Path, process::Command, sync::Arc};
 
+use keywell_files::tls;
+use keywell_store::scylla::ScyllaConfig;
 use keywell_testkit::{
     Backend, Deployment, FREE_PORTS, Process, REGISTRATION_FILE, Server, required_variable,
 };
@@ -14,12 +16,14 @@ const WRONG_PASSWORD: &str = "a-password-that-no-log-may-show";
 /// How to reach the cluster.
 #[derive(Clone, Copy)]
 struct Access {
+    role: &'static str,
     password: &'static str,
     ca_file: &'static str,
     datacenter: &'static str,
 }
 
-const RIGHT: Access = Access { password: PASSWORD, ca_file: "ca.pem", datacenter: "datacenter1" };
+const RIGHT: Access =
+    Access { role: "cassandra", password: PASSWORD, ca_file: "ca.pem", datacenter: "datacenter1" };
 
 impl Access {
     fn command(self, deployment: &Deployment, subcommand: &str) -> Command {
@@ -28,10 +32,11 @@ impl Access {
         let certificates = required_variable("KEYWELL_TEST_SECURED_DIR");
         let mut command = deployment.command(subcommand);
         command.args(["--scylla-nodes", &required_variable("KEYWELL_TEST_SECURED_NODES")]);
-        command.args(["--scylla-username", "cassandra", "--scylla-password-file", "password"]);
+        command.args(["--scylla-username", self.role, "--scylla-password-file", "password"]);
         command.arg("--scylla-ca-file").arg(Path::new(&certificates).join(self.ca_file));
         command.args(["--scylla-datacenter", self.datacenter]);
-        if subcommand == "serve" {
+        command.args(["--scylla-keyspace", self.role]);
+        if subcommand != "migrate" {
             command.args(FREE_PORTS).args(["--registration", REGISTRATION_FILE]);
         }
         command
@@ -45,6 +50,42 @@ impl Access {
             assert!(!format!("{exit:?}").contains(WRONG_PASSWORD), "{exit:?}");
         }
     }
+}
+
+async fn as_superuser(statements: &[&str]) {
+    let ca = Path::new(&required_variable("KEYWELL_TEST_SECURED_DIR")).join(RIGHT.ca_file);
+    let nodes = vec![required_variable("KEYWELL_TEST_SECURED_NODES")];
+    let config = ScyllaConfig {
+        credentials: Some((RIGHT.role.into(), PASSWORD.into())),
+        tls: Some(Arc::new(tls::client_config(Some(&ca), None).unwrap())),
+        ..ScyllaConfig::new(nodes, RIGHT.role.into())
+    };
+    let session = config.session().await.unwrap();
+    for statement in statements {
+        session.query_unpaged(*statement, ()).await.unwrap();
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs a CQL cluster: run scripts/test"]
+async fn a_role_that_could_not_learn_of_an_outage_serves_and_is_told_what_to_grant() {
+    const GRANT: &str = "GRANT SELECT ON system_views.gossip_info TO";
+    let create = format!("CREATE ROLE limited WITH LOGIN = true AND PASSWORD = '{PASSWORD}'");
+    as_superuser(&[&create, "GRANT CREATE ON ALL KEYSPACES TO limited"]).await;
+    let access = Access { role: "limited", ..RIGHT };
+    let deployment = Deployment::without_schema(BINARY, Backend::Embedded);
+    Process::run(&mut access.command(&deployment, "migrate")).await.assert_success();
+    let server = Server::start(&deployment, access.command(&deployment, "serve")).await;
+    let (device, keys) = stocked(&server, "alice", 1).await;
+    assert_eq!(server.http.claim_keys(&device, 1).await, keys);
+    assert!(server.process.stderr().contains(GRANT), "{}", server.process.stderr());
+
+    let doctor = async || Process::run(&mut access.command(&deployment, "doctor")).await.stdout;
+    let report = doctor().await;
+    assert!(report.contains("warn  permissions") && report.contains(GRANT), "{report}");
+    as_superuser(&[&format!("{GRANT} limited")]).await;
+    let report = doctor().await;
+    assert!(report.contains("ok    permissions"), "{report}");
 }
 
 #[tokio::test]
