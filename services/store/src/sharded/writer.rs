@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{Outcome, Result, StoreError};
 
-/// With the write that passes it, an entry stays under 1 MB.
+/// With the write that passes it, an entry stays under 1 MB, unless that one device has over 350 KB.
 const ENTRY_BYTES: usize = 640 << 10;
 /// With the request that passes it, a group mostly fits one entry.
 const GROUP_BYTES: usize = 512 << 10;
