@@ -140,7 +140,9 @@ fn no_seed_breaks_a_promise() {
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..8 {
-        assert!(simulate(seed).history == simulate(seed).history, "seed {seed} differs");
+        let (first, second) = (simulate(seed).history, simulate(seed).history);
+        let same = first.iter().zip(&second).take_while(|(one, other)| one == other).count();
+        assert_eq!(first.get(same), second.get(same), "seed {seed} differs at event {same}");
     }
     assert_ne!(simulate(0).history, simulate(1).history);
 }

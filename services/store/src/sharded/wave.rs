@@ -5,15 +5,20 @@
 
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::{
-    sync::watch,
+    sync::Notify,
     time::{Instant, timeout_at},
 };
 
 /// However slow the database is, no log waits long for another.
 const LONGEST_WAVE: Duration = Duration::from_millis(40);
 
-pub struct Waves(watch::Sender<Wave>);
+pub struct Waves {
+    wave: Mutex<Wave>,
+    /// A `watch` would wake the logs in random order, and then no seed of the simulation replays.
+    changed: Notify,
+}
 
 struct Wave {
     number: u64,
@@ -39,7 +44,7 @@ impl Wave {
 impl Waves {
     pub fn new() -> Self {
         let now = Instant::now();
-        Self(watch::Sender::new(Wave {
+        let wave = Wave {
             number: 0,
             started: now,
             busy: 0,
@@ -47,11 +52,20 @@ impl Waves {
             awaited: 0,
             deadline: now,
             length: Duration::ZERO,
-        }))
+        };
+        Self { wave: Mutex::new(wave), changed: Notify::new() }
+    }
+
+    /// `change` says whether the logs that wait should look again.
+    fn update(&self, change: impl FnOnce(&mut Wave) -> bool) {
+        let is_news = change(&mut self.wave.lock());
+        if is_news {
+            self.changed.notify_waiters();
+        }
     }
 
     pub fn note_request(&self) {
-        self.0.send_if_modified(|wave| {
+        self.update(|wave| {
             let was_awaited = wave.awaited > 0;
             wave.awaited -= usize::from(was_awaited);
             was_awaited && wave.is_over()
@@ -60,19 +74,19 @@ impl Waves {
 
     /// Waits until a log with requests should go, and returns the number of its wave.
     pub async fn join(&self) -> u64 {
-        let mut changes = self.0.subscribe();
-        let found = changes.borrow().number;
+        let found = self.wave.lock().number;
         loop {
+            let changed = self.changed.notified();
             let deadline = {
-                let wave = changes.borrow_and_update();
+                let wave = self.wave.lock();
                 let is_time = !wave.is_ebbing || wave.number != found || wave.is_over();
                 (!is_time).then_some(wave.deadline).filter(|it| *it > Instant::now())
             };
             let Some(deadline) = deadline else { break };
-            timeout_at(deadline, changes.changed()).await.ok();
+            timeout_at(deadline, changed).await.ok();
         }
         let mut number = 0;
-        self.0.send_if_modified(|wave| {
+        self.update(|wave| {
             let is_first = wave.is_ebbing;
             if is_first {
                 let (started, length) = (Instant::now(), wave.length);
@@ -97,7 +111,7 @@ impl Waves {
 
     /// Call it before the requests are answered.
     pub fn leave(&self, number: u64, requests: usize) {
-        self.0.send_if_modified(|wave| {
+        self.update(|wave| {
             if wave.number != number {
                 return false;
             }
