@@ -112,7 +112,7 @@ impl<'a> Courier<'a> {
             let store = &*self.relay.log.store;
             let sweep =
                 futures_util::future::try_join_all(garbage.iter().map(|item| item.delete(store)));
-            let (swept, sent) = tokio::join!(sweep, self.send_or_wait());
+            let (swept, sent) = tokio::join!(sweep, self.send_batch());
             if swept.is_err() {
                 self.state.value.garbage.extend(garbage);
             }
@@ -126,6 +126,17 @@ impl<'a> Courier<'a> {
     pub(super) async fn save(&mut self) -> Result<bool> {
         (self.saved_at, self.is_bookmarked) = (Instant::now(), false);
         self.state.write(&*self.relay.log.store).await
+    }
+
+    /// The same. It goes on until the store must be written, so that no transaction waits for a sweep.
+    async fn send_batch(&mut self) -> Result<bool> {
+        while self.send_or_wait().await? {
+            let has_next = self.is_bookmarked && !self.state.value.outbox.is_empty();
+            if !has_next || self.unsaved || self.stop.is_cancelled() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The same.
