@@ -1,49 +1,128 @@
 package main
 
 import (
-	"go.mau.fi/util/exerrors"
+	"bytes"
+	"errors"
+	"io/fs"
+	"log"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+
 	"maunium.net/go/mautrix/crypto/canonicaljson"
 	"maunium.net/go/mautrix/crypto/goolm/account"
+	"maunium.net/go/mautrix/crypto/goolm/session"
+	"maunium.net/go/mautrix/crypto/olm"
+	"maunium.net/go/mautrix/id"
 
-	pb "keywell.example/go-worker/keywellv1"
+	pb "keywell.example/keywell.git/clients/go/keywellv1"
 )
 
-const algorithm = "signed_curve25519"
+const algorithm, deviceID = "signed_curve25519", "WORKER"
+
+var pickleKey = []byte("an example's key")
 
 type object = map[string]any
 
-// device is an Olm account that signs its keys as Matrix asks.
-type device struct {
-	id      *pb.Device
-	account *account.Account
-}
-
-func newDevice(userID, deviceID string) *device {
-	return &device{&pb.Device{UserId: userID, DeviceId: deviceID}, exerrors.Must(account.NewAccount())}
-}
-
-func (d *device) identity() string {
-	ed25519, curve25519 := exerrors.Must2(d.account.IdentityKeys())
-	return d.sign(object{
-		"user_id":    d.id.UserId,
-		"device_id":  d.id.DeviceId,
-		"algorithms": []string{"m.olm.v1.curve25519-aes-sha2", "m.megolm.v1.aes-sha2"},
-		"keys":       object{"curve25519:" + d.id.DeviceId: curve25519, "ed25519:" + d.id.DeviceId: ed25519},
-	})
-}
-
-// unpublishedKeys returns at least count keys, among them those of a failed upload.
-func (d *device) unpublishedKeys(count int) (keys []*pb.Key) {
-	missing := max(0, count-len(exerrors.Must(d.account.OneTimeKeys())))
-	exerrors.PanicIfNotNil(d.account.GenOneTimeKeys(uint(missing)))
-	for id, key := range exerrors.Must(d.account.OneTimeKeys()) {
-		keys = append(keys, &pb.Key{KeyId: algorithm + ":" + id, Json: d.sign(object{"key": key})})
+type olmEvent struct {
+	To      string `json:"to_user_id"`
+	Content struct {
+		Ciphertext map[id.Curve25519]struct {
+			Type id.OlmMsgType
+			Body string
+		}
 	}
-	return keys
+}
+
+// device is a user's Olm account and sessions, in a file. A real bridge keeps them in its database.
+type device struct {
+	userID, file string
+	lock         sync.Mutex
+	account      *account.Account
+	sessions     []olm.Session
+}
+
+func openDevice(folder, userID string) *device {
+	d := &device{userID: userID, file: filepath.Join(folder, strings.ReplaceAll(userID, "/", "%")+".pickle")}
+	saved, err := os.ReadFile(d.file)
+	if errors.Is(err, fs.ErrNotExist) {
+		d.account = must(account.NewAccount())
+		return d
+	}
+	pickles := bytes.Fields(must(saved, err))
+	d.account = must(account.AccountFromPickled(pickles[0], pickleKey))
+	for _, pickle := range pickles[1:] {
+		d.sessions = append(d.sessions, must(session.OlmSessionFromPickled(pickle, pickleKey)))
+	}
+	return d
+}
+
+// edit locks the device, and returns the function that saves and unlocks it.
+func (d *device) edit() (save func()) {
+	d.lock.Lock()
+	return func() {
+		defer d.lock.Unlock()
+		pickles := [][]byte{must(d.account.Pickle(pickleKey))}
+		for _, s := range d.sessions {
+			pickles = append(pickles, must(s.Pickle(pickleKey)))
+		}
+		must(0, os.WriteFile(d.file+".new", bytes.Join(pickles, []byte("\n")), 0o600))
+		must(0, os.Rename(d.file+".new", d.file))
+	}
+}
+
+// upload has its identity and, if count is above 0, at least so many keys, among them those of a failed upload.
+func (d *device) upload(count int) *pb.UploadKeysRequest {
+	defer d.edit()()
+	ed25519, curve25519, err := d.account.IdentityKeys()
+	upload := &pb.UploadKeysRequest{
+		Device: &pb.Device{UserId: d.userID, DeviceId: deviceID},
+		DeviceKeysJson: d.sign(object{
+			"user_id":    d.userID,
+			"device_id":  deviceID,
+			"algorithms": []string{"m.olm.v1.curve25519-aes-sha2", "m.megolm.v1.aes-sha2"},
+			"keys":       object{"curve25519:" + deviceID: must(curve25519, err), "ed25519:" + deviceID: ed25519},
+		}),
+	}
+	if count > 0 {
+		must(0, d.account.GenOneTimeKeys(uint(max(0, count-len(must(d.account.OneTimeKeys()))))))
+		for keyID, key := range must(d.account.OneTimeKeys()) {
+			upload.OneTimeKeys = append(upload.OneTimeKeys, &pb.Key{KeyId: algorithm + ":" + keyID, Json: d.sign(object{"key": key})})
+		}
+	}
+	return upload
+}
+
+func (d *device) markPublished() {
+	defer d.edit()()
+	d.account.MarkKeysAsPublished()
+}
+
+// decrypt acts on the text before it saves the session, which can't decrypt that message again.
+func (d *device) decrypt(event *olmEvent, act func(text []byte)) {
+	defer d.edit()()
+	_, curve25519, err := d.account.IdentityKeys()
+	message := event.Content.Ciphertext[must(curve25519, err)]
+	for _, s := range d.sessions {
+		if text, err := s.Decrypt(message.Body, message.Type); err == nil {
+			act(text)
+			return
+		}
+	}
+	if s, err := d.account.NewInboundSession(message.Body); err == nil {
+		if text, err := s.Decrypt(message.Body, message.Type); err == nil {
+			act(text)
+			d.sessions = append(d.sessions, s)
+			must(0, d.account.RemoveOneTimeKeys(s))
+			return
+		}
+	}
+	log.Print(d.userID, " got a repeat, or a message that it can't decrypt")
 }
 
 func (d *device) sign(value object) string {
-	signature := exerrors.Must(d.account.Sign(exerrors.Must(canonicaljson.Marshal(value))))
-	value["signatures"] = object{d.id.UserId: object{"ed25519:" + d.id.DeviceId: string(signature)}}
-	return string(exerrors.Must(canonicaljson.Marshal(value)))
+	signature := must(d.account.Sign(must(canonicaljson.Marshal(value))))
+	value["signatures"] = object{d.userID: object{"ed25519:" + deviceID: string(signature)}}
+	return string(must(canonicaljson.Marshal(value)))
 }

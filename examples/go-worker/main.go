@@ -1,96 +1,66 @@
-// A worker that keeps one device stocked with one-time keys.
+// A worker: keeps its users' devices stocked with keys, and decrypts their to-device messages.
 package main
-
-//go:generate ./generate
 
 import (
 	"context"
+	"encoding/json"
+	"fmt"
 	"log"
 	"os"
-	"slices"
-	"time"
+	"path/filepath"
 
-	"go.mau.fi/util/exerrors"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/metadata"
-	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/proto"
-
-	pb "keywell.example/go-worker/keywellv1"
+	"keywell.example/keywell.git/clients/go/keywell"
+	pb "keywell.example/keywell.git/clients/go/keywellv1"
 )
 
-const (
-	target   = 50
-	lowWater = 25
-)
-
-type worker struct {
-	keywell pb.KeyServiceClient
-	device  *device
-	cursor  []byte
-}
+const target, lowWater = 50, 25
 
 func main() {
-	token := os.Getenv("KEYWELL_GRPC_TOKEN")
-	if len(os.Args) != 4 || token == "" {
-		log.Fatal("usage: KEYWELL_GRPC_TOKEN=TOKEN go-worker HOST:PORT USER_ID DEVICE_ID")
+	ctx, token := context.Background(), os.Getenv("KEYWELL_GRPC_TOKEN")
+	if len(os.Args) < 4 || token == "" {
+		log.Fatal("usage: KEYWELL_GRPC_TOKEN=TOKEN go-worker HOST:PORT INDEX/COUNT FOLDER USER_ID...")
 	}
-	plaintext := grpc.WithTransportCredentials(insecure.NewCredentials())
-	connection := exerrors.Must(grpc.NewClient(os.Args[1], plaintext))
-	ctx := metadata.AppendToOutgoingContext(context.Background(), "authorization", "Bearer "+token)
-	w := worker{keywell: pb.NewKeyServiceClient(connection), device: newDevice(os.Args[2], os.Args[3])}
-	for {
-		err := w.watch(ctx)
-		if status.Code(err) != codes.Unavailable {
-			log.Fatal(err)
+	client, shard, folder := must(keywell.Dial(os.Args[1], token)), must(keywell.ParseShard(os.Args[2])), os.Args[3]
+	topUp := func(d *device) {
+		// A change may come twice, so ask for the count: an upload without keys returns it.
+		held := must(client.UploadKeys(ctx, d.upload(0))).Counts.OneTimeKeys[algorithm]
+		must(client.UploadKeys(ctx, d.upload(target-int(held))))
+		d.markPublished()
+	}
+	own := map[string]*device{}
+	for _, userID := range os.Args[4:] {
+		if shard.Has(userID) {
+			own[userID] = openDevice(folder, userID)
+			topUp(own[userID])
 		}
-		log.Print("trying again: ", err)
-		time.Sleep(time.Second)
 	}
-}
 
-// watch tops the device up whenever it runs low, until a call fails.
-func (w *worker) watch(ctx context.Context) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	stream, err := w.keywell.WatchCounts(ctx, &pb.WatchCountsRequest{Cursor: w.cursor, Below: lowWater})
-	if err != nil {
-		return err
-	}
-	for {
-		batch, err := stream.Recv()
-		if err != nil {
-			return err
-		}
-		// The first upload waits for the first cursor, so that no claim falls between the two.
-		if w.cursor == nil || slices.ContainsFunc(batch.Changes, w.isOurs) {
-			if err := w.topUp(ctx); err != nil {
-				return err
+	go func() {
+		cursor := keywell.CursorFile(filepath.Join(folder, fmt.Sprint("cursor-", shard.Index)))
+		log.Fatal(client.WatchCounts(ctx, shard, lowWater, cursor, func(changes []*pb.DeviceCounts) error {
+			for _, change := range changes {
+				if d := own[change.Device.UserId]; d != nil {
+					topUp(d)
+				}
+			}
+			return nil
+		}))
+	}()
+	log.Fatal(client.ReceiveMessages(ctx, shard, func(messages []*pb.ToDeviceMessage) error {
+		for _, message := range messages {
+			// Anyone can send a message, so one that makes no sense is passed over.
+			var event olmEvent
+			if json.Unmarshal([]byte(message.Json), &event) == nil && own[event.To] != nil {
+				own[event.To].decrypt(&event, func(text []byte) { fmt.Printf("%s got %q\n", event.To, text) })
 			}
 		}
-		// Only now: after a failure, the old cursor brings the change again.
-		w.cursor = batch.Cursor
-	}
+		return nil
+	}))
 }
 
-func (w *worker) isOurs(change *pb.DeviceCounts) bool {
-	return proto.Equal(change.Device, w.device.id)
-}
-
-func (w *worker) topUp(ctx context.Context) error {
-	// A change may come twice, so ask for the count: an upload without keys returns it.
-	upload := &pb.UploadKeysRequest{Device: w.device.id, DeviceKeysJson: w.device.identity()}
-	held, err := w.keywell.UploadKeys(ctx, upload)
+func must[T any](value T, err error) T {
 	if err != nil {
-		return err
+		log.Fatal(err)
 	}
-	upload.OneTimeKeys = w.device.unpublishedKeys(target - int(held.Counts.OneTimeKeys[algorithm]))
-	if _, err := w.keywell.UploadKeys(ctx, upload); err != nil {
-		return err
-	}
-	w.device.account.MarkKeysAsPublished()
-	log.Printf("uploaded %d keys", len(upload.OneTimeKeys))
-	return nil
+	return value
 }

@@ -280,3 +280,31 @@ tests:
       - expr: count(ALERTS{alertname="KeywellPeersUnreachable", alertstate="firing"})
         eval_time: 45m
         exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_worker_lag_seconds{shard="1"}', values: 90x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellWorkerLagging", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_worker_lag_seconds{shard="1"}', values: 90x30 1x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellWorkerLagging", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_messages_waiting_ratio', values: 0.6x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellMessagesPilingUp", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_messages_waiting_ratio', values: 0.6x30 0.1x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellMessagesPilingUp", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []

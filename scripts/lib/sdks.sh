@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Builds what the tests run beside keywell: bridges on real SDKs, and the example workers.
+# Builds what the tests run beside keywell: bridges on real SDKs, the example workers, and the Go library's tests.
 # Call these from the repository's root.
 
 # shellcheck source=scripts/lib/require.sh
@@ -33,11 +33,6 @@ sdks_go() {
   GOCACHE=$sdks_cache/go-build CGO_ENABLED=0 GOFLAGS="$(go env GOFLAGS) -tags=goolm -trimpath" go -C "$@"
 }
 
-sdks_generate_stubs() {
-  require protoc protobuf-compiler
-  sdks_go examples/go-worker generate
-}
-
 # sdks_build: builds every program, and exports the variables that lead the tests to them.
 sdks_build() {
   # Beside cargo's output: the cache is shared by checkouts that may differ.
@@ -45,14 +40,14 @@ sdks_build() {
   mkdir -p "$bin"
   bin=$(cd "$bin" && pwd)
   venv=$(sdks_venv mautrix-python testing/testkit/sdks/mautrix-python/requirements.txt)
-  sdks_generate_stubs
   sdks_go testing/testkit/sdks/mautrix-go build -o "$bin/mautrix-go"
   sdks_go examples/go-worker build -o "$bin/go-worker"
+  sdks_go clients/go test -c -o "$bin/client-tests" ./keywell
   # With a test, cargo picks the features that `cargo test` will, and builds no dependency twice.
   KEYWELL_TEST_RUST_WORKER=$(
     cargo build --workspace --locked --bin rust-worker --bin keywell-loadtest --test it --message-format json-render-diagnostics |
       sed -n 's|.*"executable":"\([^"]*/rust-worker\)".*|\1|p'
   )
-  export KEYWELL_TEST_RUST_WORKER KEYWELL_TEST_GO_WORKER=$bin/go-worker
+  export KEYWELL_TEST_RUST_WORKER KEYWELL_TEST_GO_WORKER=$bin/go-worker KEYWELL_TEST_GO_CLIENT=$bin/client-tests
   export KEYWELL_TEST_MAUTRIX_GO=$bin/mautrix-go KEYWELL_TEST_MAUTRIX_PYTHON=$venv/bin/python
 }

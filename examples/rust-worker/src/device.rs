@@ -1,52 +1,107 @@
-//! An Olm account that signs its keys as Matrix asks.
+//! A user's Olm account and sessions, in a file. A real bridge keeps them encrypted, in its database.
 
-use keywell_proto::v1;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Result;
+use keywell_client::v1;
 use serde_json::{Value, json};
-use vodozemac::olm::Account;
+use vodozemac::olm::{Account, AccountPickle, OlmMessage, Session, SessionConfig, SessionPickle};
 
 pub const ALGORITHM: &str = "signed_curve25519";
+const DEVICE_ID: &str = "WORKER";
 
 pub struct Device {
-    pub id: v1::Device,
-    pub account: Account,
+    pub user_id: String,
+    file: PathBuf,
 }
 
 impl Device {
-    pub fn new(user_id: &str, device_id: &str) -> Self {
-        let id = v1::Device { user_id: user_id.into(), device_id: device_id.into() };
-        Self { id, account: Account::new() }
+    pub fn new(folder: &Path, user_id: &str) -> Self {
+        Self {
+            user_id: user_id.into(),
+            file: folder.join(format!("{}.olm", user_id.replace('/', "%"))),
+        }
     }
 
-    pub fn identity(&self) -> String {
-        let v1::Device { user_id, device_id } = &self.id;
-        self.sign(json!({
-            "user_id": user_id,
-            "device_id": device_id,
-            "algorithms": ["m.olm.v1.curve25519-aes-sha2", "m.megolm.v1.aes-sha2"],
-            "keys": {
-                format!("curve25519:{device_id}"): self.account.curve25519_key().to_base64(),
-                format!("ed25519:{device_id}"): self.account.ed25519_key().to_base64(),
-            },
-        }))
+    /// Its identity and, unless `count` is 0, at least so many keys, among them those of a failed upload.
+    pub fn upload(&self, count: usize) -> Result<v1::UploadKeysRequest> {
+        self.change(|account, _| {
+            account.generate_one_time_keys(count.saturating_sub(account.one_time_keys().len()));
+            let keys = account.one_time_keys().into_iter().map(|(id, key)| v1::Key {
+                key_id: format!("{ALGORITHM}:{}", id.to_base64()),
+                json: self.sign(account, json!({"key": key.to_base64()})),
+            });
+            let identity = json!({
+                "user_id": self.user_id,
+                "device_id": DEVICE_ID,
+                "algorithms": ["m.olm.v1.curve25519-aes-sha2", "m.megolm.v1.aes-sha2"],
+                "keys": {
+                    format!("curve25519:{DEVICE_ID}"): account.curve25519_key().to_base64(),
+                    format!("ed25519:{DEVICE_ID}"): account.ed25519_key().to_base64(),
+                },
+            });
+            v1::UploadKeysRequest {
+                device: Some(v1::Device {
+                    user_id: self.user_id.clone(),
+                    device_id: DEVICE_ID.into(),
+                }),
+                device_keys_json: self.sign(account, identity),
+                one_time_keys: keys.filter(|_| count > 0).collect(),
+                fallback_keys: Vec::new(),
+            }
+        })
     }
 
-    /// At least `count` keys, among them those of a failed upload.
-    pub fn unpublished_keys(&mut self, count: usize) -> Vec<v1::Key> {
-        let missing = count.saturating_sub(self.account.one_time_keys().len());
-        self.account.generate_one_time_keys(missing);
-        let keys = self.account.one_time_keys().into_iter().map(|(id, key)| v1::Key {
-            key_id: format!("{ALGORITHM}:{}", id.to_base64()),
-            json: self.sign(json!({"key": key.to_base64()})),
-        });
-        keys.collect()
+    pub fn mark_published(&self) -> Result<()> {
+        self.change(|account, _| account.mark_keys_as_published())
     }
 
-    fn sign(&self, mut object: Value) -> String {
-        let v1::Device { user_id, device_id } = &self.id;
+    /// Acts on the text before it saves the session, which can't decrypt that message again.
+    pub fn decrypt(&self, content: &Value, act: impl FnOnce(&str)) -> Result<()> {
+        self.change(|account, sessions| match decrypt(account, sessions, content) {
+            Some(text) => act(&String::from_utf8_lossy(&text)),
+            None => eprintln!("{} got a repeat, or a message that it can't decrypt", self.user_id),
+        })
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Account, &mut Vec<Session>) -> T) -> Result<T> {
+        let (mut account, mut sessions) = (Account::new(), Vec::new());
+        if self.file.try_exists()? {
+            let saved: (AccountPickle, Vec<SessionPickle>) =
+                serde_json::from_slice(&fs::read(&self.file)?)?;
+            (account, sessions) =
+                (saved.0.into(), saved.1.into_iter().map(Session::from).collect());
+        }
+        let result = change(&mut account, &mut sessions);
+        let saved = (account.pickle(), Vec::from_iter(sessions.iter().map(Session::pickle)));
+        let draft = self.file.with_extension("new");
+        fs::write(&draft, serde_json::to_vec(&saved)?)?;
+        fs::rename(draft, &self.file)?;
+        Ok(result)
+    }
+
+    fn sign(&self, account: &Account, mut object: Value) -> String {
         // Sorted and compact is canonical, for JSON without numbers.
         object.sort_all_objects();
-        let signature = self.account.sign(object.to_string()).to_base64();
-        object["signatures"] = json!({user_id: {format!("ed25519:{device_id}"): signature}});
+        let signature = account.sign(object.to_string()).to_base64();
+        object["signatures"] = json!({&self.user_id: {format!("ed25519:{DEVICE_ID}"): signature}});
         object.to_string()
     }
+}
+
+fn decrypt(account: &mut Account, sessions: &mut Vec<Session>, content: &Value) -> Option<Vec<u8>> {
+    let own = content["ciphertext"][account.curve25519_key().to_base64()].clone();
+    let message: OlmMessage = serde_json::from_value(own).ok()?;
+    if let Some(text) = sessions.iter_mut().find_map(|session| session.decrypt(&message).ok()) {
+        return Some(text);
+    }
+    let OlmMessage::PreKey(first) = message else { return None };
+    let new = account
+        .create_inbound_session(SessionConfig::version_1(), first.identity_key(), &first)
+        .ok()?;
+    sessions.push(new.session);
+    Some(new.plaintext)
 }

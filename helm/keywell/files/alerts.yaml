@@ -82,7 +82,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: Something that the bridge couldn't take waits for an operator
+          summary: Something that the bridge or a worker didn't take waits for an operator
           runbook: docs/monitoring.md#keywellitemssetaside
       - alert: KeywellSetAsideFull
         expr: max by (namespace, job) (keywell_set_aside_full) == 1
@@ -91,6 +91,20 @@ groups:
         annotations:
           summary: Nothing more can be set aside, so the next bad item stops delivery
           runbook: docs/monitoring.md#keywellsetasidefull
+      - alert: KeywellWorkerLagging
+        expr: max by (namespace, job, shard) (keywell_worker_lag_seconds) > 60
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The to-device messages of a worker's shard are not being acknowledged
+          runbook: docs/monitoring.md#keywellworkerlagging
+      - alert: KeywellMessagesPilingUp
+        expr: max by (namespace, job) (keywell_messages_waiting_ratio) > 0.5
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Messages for workers fill over half their room, and will soon be set aside
+          runbook: docs/monitoring.md#keywellmessagespilingup
       - alert: KeywellBacklogFull
         expr: sum by (namespace, job) (rate(keywell_transactions_total{outcome="refused"}[5m])) > 0
         for: 1m

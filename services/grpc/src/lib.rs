@@ -3,6 +3,7 @@
 mod admin;
 mod convert;
 mod keys;
+mod messages;
 mod meter;
 mod status;
 mod watch;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use keywell_proto::v1::{
     admin_service_server::{self, AdminServiceServer},
     key_service_server::{self, KeyServiceServer},
+    message_service_server::{self, MessageServiceServer},
 };
 use keywell_service::{Budget, KeyService, RelayControl, Token, bearer};
 use tokio_util::sync::CancellationToken;
@@ -93,6 +95,11 @@ pub fn routes(
     settings: &GrpcSettings,
     drain: CancellationToken,
 ) -> Result<(Routes, Health), tonic_reflection::server::Error> {
+    // With room of their own, so that a worker's two streams cost it one place each.
+    let messages = MessageServiceServer::new(messages::Messages {
+        mailbox: relay.mailbox(),
+        streams: watch::Streams::new(drain.clone()),
+    });
     let streams = watch::Streams::new(drain);
     let admin = AdminServiceServer::new(admin::Admin {
         keys: keys.clone(),
@@ -109,16 +116,17 @@ pub fn routes(
     };
     let routes = Routes::new(settings.guard(key_service))
         .add_service(settings.guard(admin))
+        .add_service(settings.guard(messages.max_decoding_message_size(settings.max_message_bytes)))
         .add_service(health.max_decoding_message_size(Budget::UNCOUNTED_BYTES))
         .add_service(reflection().build_v1()?.max_decoding_message_size(Budget::UNCOUNTED_BYTES))
         .add_service(
             reflection().build_v1alpha()?.max_decoding_message_size(Budget::UNCOUNTED_BYTES),
         );
-    Ok((
-        routes,
-        Health(
-            reporter,
-            vec!["", key_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME],
-        ),
-    ))
+    let services = [
+        "",
+        key_service_server::SERVICE_NAME,
+        admin_service_server::SERVICE_NAME,
+        message_service_server::SERVICE_NAME,
+    ];
+    Ok((routes, Health(reporter, services.into())))
 }

@@ -33,9 +33,20 @@ impl Streams {
     }
 
     pub fn open<T: Send + 'static>(&self, replies: Replies<T>) -> Result<Replies<T>, Status> {
-        let place = self.room.clone().try_acquire_owned().map_err(|_| {
+        Ok(self.open_in(self.place()?, replies))
+    }
+
+    pub fn place(&self) -> Result<OwnedSemaphorePermit, Status> {
+        self.room.clone().try_acquire_owned().map_err(|_| {
             Status::resource_exhausted(format!("This replica already has {MAX_WATCHERS} streams"))
-        })?;
+        })
+    }
+
+    pub fn open_in<T: Send + 'static>(
+        &self,
+        place: OwnedSemaphorePermit,
+        replies: Replies<T>,
+    ) -> Replies<T> {
         let next = |state: Option<(Replies<T>, CancellationToken, OwnedSemaphorePermit)>| async {
             let (mut replies, drain, place) = state?;
             match drain.run_until_cancelled(replies.next()).await {
@@ -46,7 +57,15 @@ impl Streams {
                 )),
             }
         };
-        Ok(stream::unfold(Some((replies, self.drain.clone(), place)), next).boxed())
+        stream::unfold(Some((replies, self.drain.clone(), place)), next).boxed()
+    }
+}
+
+pub fn shard(index: u32, count: u32) -> Result<Shard, Status> {
+    let count = NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
+    match index < count.get() {
+        true => Ok(Shard { index, count }),
+        false => Err(Status::invalid_argument("`shard` must be less than `shard_count`")),
     }
 }
 
@@ -55,13 +74,7 @@ pub async fn watch_counts(
     keys: &KeyService,
     request: &v1::WatchCountsRequest,
 ) -> Result<Replies<v1::WatchCountsResponse>, Status> {
-    let shard = Shard {
-        index: request.shard,
-        count: NonZeroU32::new(request.shard_count).unwrap_or(NonZeroU32::MIN),
-    };
-    if shard.index >= shard.count.get() {
-        return Err(Status::invalid_argument("`shard` must be less than `shard_count`"));
-    }
+    let shard = shard(request.shard, request.shard_count)?;
     let cursor = match &request.cursor[..] {
         _ if request.start_with_all_devices => keys.cursor_of_everything().await,
         [] => keys.cursor_now().await,

@@ -4,10 +4,12 @@
 //! - `registration`: the bridge's registration and its tokens.
 //! - `keys`: runs the domain's rules against a store.
 //! - `feed`: tells readers which counts changed.
+//! - `messages`: holds to-device messages for workers.
 //! - `relay`: stores the homeserver's transactions, and delivers them to the bridge.
 
 mod feed;
 mod keys;
+mod messages;
 mod registration;
 mod relay;
 mod shared;
@@ -20,6 +22,7 @@ pub use self::{
         BackfillPage, DevicePage, Forwarding, Homeserver, KeyService, ListedDevice, Settings,
         Uploader, binding_and_epoch, check_binding, raise_epoch, rebind, retire, stored_epoch,
     },
+    messages::{Answer, Mailbox, MailboxSettings, Receiver, Worker, WorkerError},
     registration::{
         Ownership, Registration, RegistrationError, RegistrationOptions, Token, bearer,
     },

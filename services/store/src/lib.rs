@@ -17,7 +17,7 @@ use keywell_domain::{Cells, Change, DeviceRef, FormatError, HeadBytes, Version};
 pub use self::bookmark::Bookmark;
 pub use self::notice::{
     Changed, Landed, Mention, Notice, NoticeReader, Notices, Position, ScanPage, Shard,
-    hash_of_user,
+    common_divisor, hash_of_user,
 };
 pub use resend::resend_until_known;
 

@@ -61,20 +61,34 @@ impl Shard {
     /// Every user.
     pub const ALL: Self = Self { index: 0, count: NonZeroU32::MIN };
 
-    /// Whether the user is this reader's.
-    pub fn has(&self, user_id: &str) -> bool {
-        let count = u64::from(self.count.get());
-        count == 1 || hash_of_user(user_id) % count == u64::from(self.index)
+    /// The one of `count` that has the user with this hash.
+    pub fn of(hash: u64, count: NonZeroU32) -> Self {
+        Self { index: (hash % u64::from(count.get())) as u32, count }
     }
 
-    /// Whether any of its users can be in one of `logs` logs.
-    pub(crate) fn overlaps(&self, log: usize, logs: usize) -> bool {
-        let (mut divisor, mut rest) = (logs, self.count.get() as usize);
-        while rest > 0 {
-            (divisor, rest) = (rest, divisor % rest);
-        }
-        log % divisor == self.index as usize % divisor
+    /// Whether the user is this reader's.
+    pub fn has(&self, user_id: &str) -> bool {
+        self.count == NonZeroU32::MIN || self.has_hash(hash_of_user(user_id))
     }
+
+    /// The same, from [`hash_of_user`].
+    pub fn has_hash(&self, hash: u64) -> bool {
+        *self == Self::of(hash, self.count)
+    }
+
+    /// Whether it has any of the hashes that differ from `hash` by a multiple of `step`.
+    pub fn meets(&self, hash: u64, step: u64) -> bool {
+        let divisor = common_divisor(step, self.count.get().into());
+        hash % divisor == u64::from(self.index) % divisor
+    }
+}
+
+/// The greatest.
+pub fn common_divisor(mut divisor: u64, mut rest: u64) -> u64 {
+    while rest > 0 {
+        (divisor, rest) = (rest, divisor % rest);
+    }
+    divisor
 }
 
 /// Names devices that were written: in the embedded store, or in release 0.1.0's table `notices`.

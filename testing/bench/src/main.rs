@@ -1,6 +1,8 @@
 //! The bare loops and probes of `scripts/bench`. Each prints a line of figures.
 
 mod cql;
+mod homeserver;
+mod messages;
 mod relay;
 mod signing;
 mod top_up;
@@ -21,6 +23,31 @@ fn main() -> Result<()> {
             let duration = Duration::from_secs(seconds.parse()?);
             runtime.block_on(cql::run(node, keyspace, callers.parse()?, duration))
         }
+        [
+            "messages",
+            http_url,
+            hs_token,
+            bridge_address,
+            grpc_url,
+            as_token,
+            workers,
+            in_flight,
+            seconds,
+        ] => {
+            let (workers, in_flight) = (workers.parse()?, in_flight.parse()?);
+            let duration = Duration::from_secs(seconds.parse()?);
+            let run = messages::Run {
+                http_url,
+                hs_token,
+                bridge_address,
+                grpc_url,
+                as_token,
+                workers,
+                in_flight,
+                duration,
+            };
+            runtime.block_on(run.run())
+        }
         ["relay", urls, hs_token, bridge, in_flight, seconds] => {
             let duration = Duration::from_secs(seconds.parse()?);
             runtime.block_on(relay::run(urls, hs_token, bridge, in_flight.parse()?, duration))
@@ -39,6 +66,7 @@ fn main() -> Result<()> {
         _ => {
             bail!(
                 "expected `verify SIGNATURES`, `cql NODE KEYSPACE CALLERS SECONDS`, `signing URL TOKEN FILE`, \
+                 `messages URL HS_TOKEN BRIDGE_ADDRESS GRPC_URL AS_TOKEN WORKERS IN_FLIGHT SECONDS`, \
                  `relay URL[,URL] HS_TOKEN BRIDGE_ADDRESS IN_FLIGHT SECONDS`, \
                  `top-up URL AS_TOKEN HS_TOKEN FIRST END`, `watch URL TOKEN WORKERS SECONDS` or `wear DIR`"
             )

@@ -5,26 +5,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
-use axum::{
-    Router,
-    body::{Body, Bytes},
-    extract::{DefaultBodyLimit, State},
-    http::{Method, Request, Uri},
-};
+use anyhow::{Context, Result, ensure};
+use axum::{Router, body::Bytes, extract::State, http::Uri};
 use futures_util::future::try_join_all;
-use hyper_util::{
-    client::legacy::{Client, connect::HttpConnector},
-    rt::TokioExecutor,
-};
 use parking_lot::Mutex;
 use serde::Deserialize;
-use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+use tokio::{sync::Semaphore, time::timeout};
+
+use crate::homeserver::{Homeserver, PATIENCE};
 
 /// Senders wait while so many are undelivered, so that a run ends soon after its time.
 const WINDOW: u32 = 500;
-/// Over the longest back-off, and a takeover of the lease.
-const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Bridge {
     /// Tells this run's transactions from an earlier one's.
@@ -48,13 +39,6 @@ struct Marked {
     mark: (u32, usize, u64),
 }
 
-struct Homeserver<'a> {
-    client: Client<HttpConnector, Body>,
-    urls: Vec<&'a str>,
-    token: &'a str,
-    bridge: &'a Bridge,
-}
-
 /// Prints transactions delivered a second. Fails unless each came once, in its sender's order.
 pub async fn run(
     urls: &str,
@@ -68,24 +52,17 @@ pub async fn run(
     let heard = Mutex::new(Heard { counts: vec![0; in_flight + 1], ..Heard::default() });
     let window = Semaphore::new(WINDOW as usize);
     let bridge = Arc::new(Bridge { run: rand::random(), window, heard });
-    let listener = TcpListener::bind(bridge_address).await.context("can't listen as the bridge")?;
-    let router = Router::new().fallback(receive).layer(DefaultBodyLimit::disable());
-    tokio::spawn(axum::serve(listener, router.with_state(bridge.clone())).into_future());
-
-    let mut connector = HttpConnector::new();
-    connector.set_nodelay(true);
-    let client = Client::builder(TokioExecutor::new()).build(connector);
-    let homeserver =
-        &Homeserver { client, urls: urls.split(',').collect(), token, bridge: &bridge };
-    homeserver.call(0, Method::POST, "ping", "{}".into()).await?;
-    homeserver.send(in_flight, 0).await?;
+    let router = Router::new().fallback(receive).with_state(bridge.clone());
+    let (homeserver, bridge) =
+        (&Homeserver::start(urls, token, (bridge_address, router)).await?, &*bridge);
+    bridge.send(homeserver, in_flight, 0).await?;
     bridge.await_all().await?;
 
     let started = Instant::now();
     let senders = (0..in_flight).map(|sender| async move {
         let mut count = 0;
         while started.elapsed() < duration {
-            homeserver.send(sender, count).await?;
+            bridge.send(homeserver, sender, count).await?;
             count += 1;
         }
         anyhow::Ok(count)
@@ -122,14 +99,12 @@ impl Bridge {
         drop(all.context("transactions that were acknowledged didn't reach the bridge")??);
         Ok(())
     }
-}
 
-impl Homeserver<'_> {
     /// An encrypted event and a room key, about 1 KB in all.
-    async fn send(&self, sender: usize, count: u64) -> Result<()> {
-        let room = timeout(PATIENCE, self.bridge.window.acquire()).await;
+    async fn send(&self, homeserver: &Homeserver<'_>, sender: usize, count: u64) -> Result<()> {
+        let room = timeout(PATIENCE, self.window.acquire()).await;
         room.context("nothing reaches the bridge")??.forget();
-        let (run, text) = (self.bridge.run, "A".repeat(300));
+        let (run, text) = (self.run, "A".repeat(300));
         let id = format!("{run}-{sender}-{count}");
         let content = format!(
             r#""type":"m.room.encrypted","sender":"@ann:localhost","content":{{"ciphertext":"{text}"}}"#
@@ -137,23 +112,6 @@ impl Homeserver<'_> {
         let body = format!(
             r#"{{"org.example.mark":[{run},{sender},{count}],"events":[{{"event_id":"${id}","room_id":"!room:localhost",{content}}}],"de.sorunome.msc2409.to_device":[{{"to_user_id":"@_bridge_{sender}:localhost","to_device_id":"GHOST",{content}}}]}}"#
         );
-        self.call(sender, Method::PUT, &format!("transactions/{id}"), body).await
-    }
-
-    async fn call(&self, sender: usize, method: Method, path: &str, body: String) -> Result<()> {
-        let url = self.urls[sender % self.urls.len()].trim_end_matches('/');
-        let request = Request::builder()
-            .method(method)
-            .uri(format!("{url}/_matrix/app/v1/{path}"))
-            .header("authorization", format!("Bearer {}", self.token))
-            .header("content-type", "application/json")
-            .body(Body::from(body))?;
-        let answer = timeout(PATIENCE, self.client.request(request)).await;
-        let (head, body) = answer.context("keywell doesn't answer")??.into_parts();
-        let body = axum::body::to_bytes(Body::new(body), 16 << 10).await?;
-        if !head.status.is_success() {
-            bail!("keywell answered {}: {}", head.status, String::from_utf8_lossy(&body));
-        }
-        Ok(())
+        homeserver.put(sender, &id, body).await
     }
 }

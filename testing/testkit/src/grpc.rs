@@ -1,6 +1,8 @@
 //! Speaks gRPC to keywell, as a bridge's worker would.
 
-use keywell_proto::v1::{self, key_service_client::KeyServiceClient};
+use keywell_proto::v1::{
+    self, key_service_client::KeyServiceClient, message_service_client::MessageServiceClient,
+};
 use tonic::{
     Request, Status,
     service::{Interceptor, interceptor::InterceptedService},
@@ -56,6 +58,11 @@ impl Grpc {
     pub fn client(&self) -> GrpcClient {
         KeyServiceClient::with_interceptor(self.channel.clone(), self.token.clone())
             .max_decoding_message_size(usize::MAX)
+    }
+
+    /// For to-device messages, with the default limit on an answer's size.
+    pub fn messages(&self) -> MessageServiceClient<InterceptedService<Channel, Bearer>> {
+        MessageServiceClient::with_interceptor(self.channel.clone(), self.token.clone())
     }
 
     /// `UploadKeys`.

@@ -46,7 +46,7 @@ pub fn run(
         if is_embedded || will_be_generated { check_data_dir(&args) } else { Ok(()) },
         args.store.scylla.check_nodes(),
         check_cluster(&args),
-        args.upstreams.bridge().map(drop),
+        args.relay.bridge(&args.upstreams).map(drop),
         args.upstreams.homeserver().map(drop),
     ];
     let mut problems = Vec::from_iter(

@@ -35,7 +35,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let tokens = tokens(&args, &urls[0])?;
     let (registration, grpc_token) = (tokens.registration.clone(), tokens.grpc.clone());
     tokio::spawn(rotation::follow(args.clone(), tokens, tls));
-    let (bridge, master_keys) = (args.upstreams.bridge()?, args.keys.master_keys()?);
+    let (bridge, master_keys) = (args.relay.bridge(&args.upstreams)?, args.keys.master_keys()?);
     let homeserver = homeserver(&args, &registration)?;
     // Up first and down last, so that a slow start or drain doesn't look like a hang.
     let (ready, readiness) = watch::channel(Err("starting".to_owned()));
@@ -70,6 +70,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
         running.admit_local_commands(&urls[1]).await?;
     }
     if let Some(bridge) = &bridge {
+        bridge.relay.take_back_messages().await;
         let (relay, drain) = (bridge.relay.clone(), running.shutdown.drain.clone());
         running.shutdown.tasks.spawn(async move { relay.run(drain).await });
     }

@@ -6,7 +6,9 @@ use anyhow::{anyhow, ensure};
 use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
 use keywell_files::tls;
 use keywell_gateway::{BaseUrl, BridgeSide, ForwardPrefix, HttpBridge, ProxyUrl, Upstream};
-use keywell_service::{AsideLimits, CountFields, KeyService, Relay, RelaySettings, Settings};
+use keywell_service::{
+    AsideLimits, CountFields, KeyService, MailboxSettings, Relay, RelaySettings, Settings,
+};
 
 use super::values::{bytes, count, positive_duration};
 
@@ -66,6 +68,12 @@ pub struct RelayArgs {
     /// Their size; at this much, delivery waits
     #[arg(long, default_value = "256GiB", value_name = "BYTES", value_parser = bytes)]
     max_set_aside_bytes: usize,
+    /// Who gets to-device messages: the bridge, in transactions, or workers, over gRPC
+    #[arg(long, default_value = "bridge", value_name = "WHO")]
+    to_device_delivery: Recipient,
+    /// To-device messages waiting for workers; beyond it the oldest are set aside. At most 2GiB
+    #[arg(long, default_value = "1GiB", value_name = "BYTES", value_parser = waiting_bytes)]
+    max_waiting_message_bytes: u64,
     /// Announce a device again while it has fewer one-time keys than this; 0 never does
     #[arg(long, default_value_t = Settings::DEFAULT.low_key_threshold, value_name = "N")]
     pub low_key_threshold: u32,
@@ -79,6 +87,19 @@ enum Names {
     Both,
     Stable,
     Unstable,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Recipient {
+    Bridge,
+    Workers,
+}
+
+fn waiting_bytes(text: &str) -> Result<u64, String> {
+    let bytes = Some(bytes(text)? as u64).filter(|it| *it <= MailboxSettings::MOST_BYTES);
+    bytes.ok_or_else(|| {
+        "expected at most 2GiB; --max-set-aside-bytes bounds what is kept beyond".into()
+    })
 }
 
 impl UpstreamArgs {
@@ -114,6 +135,14 @@ impl UpstreamArgs {
 }
 
 impl RelayArgs {
+    pub fn bridge(&self, upstreams: &UpstreamArgs) -> anyhow::Result<Option<Upstream>> {
+        ensure!(
+            self.to_device_delivery == Recipient::Bridge || upstreams.bridge_url.is_some(),
+            "--to-device-delivery workers needs --bridge-url, where the rest of each transaction goes"
+        );
+        upstreams.bridge()
+    }
+
     pub fn bridge_side(
         &self,
         keys: &KeyService,
@@ -134,6 +163,10 @@ impl RelayArgs {
                 Names::Unstable => CountFields::Unstable,
             },
             lease: self.delivery_lease,
+            mailbox: MailboxSettings {
+                is_on: self.to_device_delivery == Recipient::Workers,
+                max_bytes: self.max_waiting_message_bytes,
+            },
         };
         let bridge =
             Arc::new(HttpBridge { upstream: upstream.clone(), keys: keys.clone(), timeout });

@@ -16,7 +16,11 @@ use keywell_testkit::{
 };
 use serde_json::{Value, json};
 
-use crate::{BINARY, cql::hold_checkpoints};
+use crate::{
+    BINARY,
+    cql::hold_checkpoints,
+    workers::{self, FOR_WORKERS},
+};
 
 const USER: &str = "@_bridge_fixture:localhost";
 /// More than the queue keeps, so that a page is stored.
@@ -47,7 +51,7 @@ pub fn keys(pairs: &Value) -> Vec<Key> {
 async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
     let bridge = Bridge::start().await;
     bridge.answer_all(500);
-    let mut server = deployment.serve(&[&bridge.flag(), MASTER_KEY_FLAG]).await;
+    let mut server = deployment.serve(&[&bridge.flag(), MASTER_KEY_FLAG, FOR_WORKERS]).await;
     let (mut kept, mut deleted) = (Device::new(USER, "KEPT"), Device::new(USER, "DELETED"));
     let (mut signed, fallback) = (kept.one_time_keys(20), kept.fallback_key().renamed("fallback"));
     signed[10] = signed[10].renamed("AAAAzw");
@@ -63,6 +67,7 @@ async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
         server.http.transaction(&number.to_string(), json!({"to_device": [number]})).await.ok();
     }
     let signing = crate::signing::fixture::populate(&server).await;
+    let messages = workers::fixture::populate(&server).await;
     if let Some(file) = backup {
         deployment.operate(&["backup", file.to_str().unwrap()]).await.assert_success();
         server = server.restart(Signal::SIGTERM).await;
@@ -75,7 +80,7 @@ async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
     json!({
         "device_keys": kept.device_keys(), "spent": pairs(&signed[..2]),
         "unclaimed": pairs(&signed[2..]), "fallback": pairs(&[fallback]), "plain": pairs(&[plain]),
-        "signing": signing,
+        "signing": signing, "messages": messages,
     })
 }
 
@@ -195,8 +200,9 @@ async fn assert_devices_and_transactions(
     expected: &Value,
 ) -> Server {
     let bridge = Bridge::start().await;
-    let server =
-        deployment.serve(&[&bridge.flag(), "--delivery-lease=2s", MASTER_KEY_FLAG, epoch]).await;
+    let server = deployment
+        .serve(&[&bridge.flag(), "--delivery-lease=2s", MASTER_KEY_FLAG, FOR_WORKERS, epoch])
+        .await;
     bridge.await_transaction(|body| body["to_device"][0] == TRANSACTIONS - 1).await;
     assert_eq!(bridge.all("to_device"), Vec::from_iter(0..TRANSACTIONS));
     let request = v1::ListDevicesRequest { user_id: USER.into(), ..Default::default() };
@@ -205,6 +211,7 @@ async fn assert_devices_and_transactions(
         listed.iter().map(|device| serde_json::from_str(&device.device_keys_json).unwrap());
     assert_eq!(listed.collect::<Vec<Value>>(), [expected["device_keys"].clone()]);
     crate::signing::fixture::assert_whole(&server, &expected["signing"]).await;
+    workers::fixture::assert_whole(&server, &expected["messages"]).await;
     server
 }
 

@@ -4,7 +4,6 @@
 
 mod cluster;
 mod cql;
-mod examples;
 mod faults;
 mod formats;
 mod grpc;
@@ -20,6 +19,7 @@ mod relay;
 mod sdk;
 mod signing;
 mod synapse;
+mod workers;
 
 use keywell_testkit::{Backend, Deployment, Device, Key, Server};
 

@@ -1,70 +1,22 @@
 //! Stores the homeserver's transactions. Those that come during one write share the next.
 
-use std::{borrow::Cow, collections::VecDeque, sync::Arc};
+use std::{borrow::Cow, sync::Arc};
 
+use futures_util::future::OptionFuture;
 use keywell_domain::{Rejection, without_private_name};
-use tokio::{sync::oneshot, time::Instant};
 
 use super::{
     Relay,
-    append::{BacklogLimits, Candidate, Verdict},
+    append::{BacklogLimits, Candidate},
     arrival::Arrival,
     body::Body,
+    letters::{self, Sorted},
     monitor,
     queue::MAX_GROUP,
 };
 use crate::{Error, Result};
 
 const MAX_ID_BYTES: usize = 255;
-
-/// The transactions that wait for this replica's next write, oldest first.
-#[derive(Default)]
-pub struct Intake {
-    waiting: VecDeque<(Candidate, Caller)>,
-    has_writer: bool,
-}
-
-struct Caller {
-    reply: oneshot::Sender<Result<()>>,
-    deadline: Instant,
-}
-
-impl Intake {
-    /// Callers that were told of a timeout would pile up behind a store that doesn't answer.
-    fn drop_overdue(&mut self) {
-        let now = Instant::now();
-        while self.waiting.front().is_some_and(|(_, caller)| caller.deadline <= now) {
-            self.waiting.pop_front();
-        }
-    }
-
-    /// Says whether a writer must be started.
-    fn join(&mut self, candidate: Candidate, caller: Caller) -> bool {
-        self.drop_overdue();
-        self.waiting.push_back((candidate, caller));
-        !std::mem::replace(&mut self.has_writer, true)
-    }
-
-    /// After `None`, the writer must end.
-    fn next_group(&mut self) -> Option<(Vec<Candidate>, Vec<Caller>)> {
-        self.drop_overdue();
-        self.has_writer = !self.waiting.is_empty();
-        let count = self.waiting.len().min(MAX_GROUP);
-        self.has_writer.then(|| self.waiting.drain(..count).unzip())
-    }
-}
-
-impl Caller {
-    fn answer(self, verdict: Verdict) {
-        match verdict {
-            Ok(true) => monitor::count_received("stored"),
-            Ok(false) => monitor::count_received("duplicate"),
-            Err(Error::BacklogFull(_)) => monitor::count_received("refused"),
-            Err(_) => {}
-        }
-        self.reply.send(verdict.map(drop)).ok();
-    }
-}
 
 impl Relay {
     /// Returns once the transaction is durable, or is known to be a retry of one that is.
@@ -76,37 +28,51 @@ impl Relay {
         json: impl AsRef<str> + Send + Sync + 'static,
     ) -> Result<()> {
         self.keys.check_epoch()?;
-        let candidate = self.candidate(id, json)?;
-        let deadline = Instant::now() + self.keys.settings().request_timeout;
-        let (reply, answer) = oneshot::channel();
-        if self.intake.lock().join(candidate, Caller { reply, deadline }) {
-            self.keys.spawn(self.clone().write_groups());
-        }
-        match tokio::time::timeout_at(deadline, answer).await {
-            Ok(Ok(stored)) => stored,
-            _ => Err(Error::TimedOut),
+        let original = Arc::new(json);
+        let (arrival, Sorted { letters, rest }) = self.sort(id, (*original).as_ref())?;
+        // Side by side, so that neither the bridge nor a worker can hold up the other's part.
+        let held = (!letters.is_empty())
+            .then(|| self.mailbox.store(&arrival.id, letters, original.clone()));
+        let logged = rest.map(|rest| {
+            let json: Arc<dyn AsRef<str> + Send + Sync> = match rest {
+                Cow::Owned(text) => Arc::new(Rewritten { text, _original: original.clone() }),
+                Cow::Borrowed(_) => original.clone(),
+            };
+            let start = || drop(self.keys.spawn(self.clone().write_groups()));
+            self.intake.submit(
+                Candidate { arrival, json },
+                self.keys.settings().request_timeout,
+                start,
+            )
+        });
+        match tokio::join!(OptionFuture::from(held), OptionFuture::from(logged)) {
+            (Some(held), None) => {
+                monitor::count_received(&held);
+                held.map(drop)
+            }
+            (held, logged) => {
+                held.transpose().and(logged.flatten().unwrap_or(Err(Error::TimedOut)))
+            }
         }
     }
 
-    fn candidate(
-        &self,
-        id: String,
-        json: impl AsRef<str> + Send + Sync + 'static,
-    ) -> Result<Candidate> {
+    fn sort<'a>(&self, id: String, json: &'a str) -> Result<(Arrival, Sorted<'a>)> {
         if id.len() > MAX_ID_BYTES {
             let problem = format!("A transaction ID may have at most {MAX_ID_BYTES} bytes");
             return Err(Rejection::TooLarge(problem).into());
         }
-        let json: Arc<dyn AsRef<str> + Send + Sync> = match without_private_name(json.as_ref()) {
-            Cow::Owned(text) => Arc::new(Rewritten { text, _original: json }),
-            Cow::Borrowed(_) => Arc::new(json),
-        };
-        let body = Body::parse((*json).as_ref().as_bytes()).map_err(|error| {
-            Rejection::Malformed(format!("The transaction is not JSON: {error}"))
-        })?;
+        let not_json =
+            |error| Rejection::Malformed(format!("The transaction is not JSON: {error}"));
+        let json = without_private_name(json);
+        let body = Body::parse(json.as_bytes()).map_err(not_json)?;
         body.users_with_changed_devices()
             .for_each(|user_id| self.keys.suspect_deleted_devices(&user_id));
-        Ok(Candidate { arrival: Arrival::new(id, &body), json: json.clone() })
+        let arrival = Arrival::new(id, &body);
+        let sorted = match self.mailbox.is_on() {
+            true => letters::take_out(&body).map_err(not_json)?,
+            false => None,
+        };
+        Ok((arrival, sorted.unwrap_or(Sorted { letters: Vec::new(), rest: Some(json) })))
     }
 
     async fn write_groups(self: Arc<Self>) {
@@ -114,8 +80,7 @@ impl Relay {
             transactions: self.settings.max_backlog_transactions,
             bytes: self.settings.max_backlog_bytes,
         };
-        loop {
-            let Some((mut group, mut callers)) = self.intake.lock().next_group() else { return };
+        while let Some((mut group, mut callers)) = self.intake.next_group(MAX_GROUP) {
             while !group.is_empty() {
                 let appended = self.log.append(&group, limits).await;
                 let verdicts = appended.unwrap_or_else(|error| vec![Err(error); group.len()]);
@@ -123,7 +88,8 @@ impl Relay {
                 self.appended.notify_one();
                 group.drain(..verdicts.len());
                 for (caller, verdict) in callers.drain(..verdicts.len()).zip(verdicts) {
-                    caller.answer(verdict);
+                    monitor::count_received(&verdict);
+                    caller.answer(verdict.map(drop));
                 }
             }
         }

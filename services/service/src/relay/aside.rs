@@ -139,9 +139,9 @@ impl Aside<'_> {
         Ok((items, None))
     }
 
-    pub async fn body(self, number: u64) -> Result<Option<Bytes>> {
+    pub async fn item(self, number: u64) -> Result<Option<(Label, Bytes)>> {
         match self.counted(&self.index().await?.value, number).await? {
-            Some(item) => item.body.read(self.0).await.map(Some),
+            Some(item) => Ok(Some((item.label, item.body.read(self.0).await?))),
             None => Ok(None),
         }
     }

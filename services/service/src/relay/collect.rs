@@ -34,7 +34,7 @@ impl Relay {
     pub(super) async fn collect(&self) {
         let mut pause = PAUSE_AFTER_FAILURE;
         loop {
-            let next = match self.collect_once().await {
+            let next = match self.collect_once().await.and(self.mailbox.collect().await) {
                 Ok(()) => INTERVAL,
                 Err(error) => {
                     tracing::debug!(%error, "unused bodies stay for now");

@@ -85,7 +85,7 @@ impl RelayControl {
     pub async fn transaction_body(&self, id: &str) -> Result<Bytes> {
         let log = &self.log;
         if let Some(number) = aside::number_of(id)
-            && let Some(body) = Aside(&*log.store).body(number).await?
+            && let Some((_, body)) = Aside(&*log.store).item(number).await?
         {
             return Ok(body);
         }

@@ -18,8 +18,10 @@ mod deliver;
 mod delivery;
 mod entry;
 mod fill;
+mod handover;
 mod inspect;
 mod lease;
+mod letters;
 mod log;
 mod monitor;
 mod page;
@@ -38,14 +40,16 @@ use tokio_util::sync::CancellationToken;
 
 #[doc(hidden)]
 pub use self::split::split;
-use self::{accept::Intake, batch_size::BatchSize, deliver::Courier, lease::Lease, log::Log};
+use self::{append::Candidate, batch_size::BatchSize, deliver::Courier, lease::Lease, log::Log};
 pub use self::{
     aside::AsideLimits,
     body::CountFields,
     inspect::{Backlog, WaitingTransaction},
     review::{SetAsideItem, SetAsidePage},
 };
-use crate::{KeyService, Reminders, Result, now_ms};
+use crate::{
+    KeyService, Mailbox, MailboxSettings, Reminders, Result, now_ms, shared::intake::Intake,
+};
 
 const PAUSE_AFTER_STORE_FAILURE: Duration = Duration::from_millis(250);
 const PROBE_PREFIX: &str = "kwprobe";
@@ -88,6 +92,8 @@ pub struct RelaySettings {
     pub count_fields: CountFields,
     /// How long the delivering replica may be silent before another takes over.
     pub lease: Duration,
+    /// Whether, and how many, to-device messages are held for workers.
+    pub mailbox: MailboxSettings,
 }
 
 /// One replica's part in the log.
@@ -96,7 +102,8 @@ pub struct Relay {
     log: Log,
     bridge: Arc<dyn Bridge>,
     settings: RelaySettings,
-    intake: Mutex<Intake>,
+    mailbox: Arc<Mailbox>,
+    intake: Intake<Candidate, Result<()>>,
     /// Wakes delivery on this replica.
     appended: Arc<Notify>,
     found_damage: Notify,
@@ -111,13 +118,20 @@ pub struct Relay {
 pub struct RelayControl {
     keys: KeyService,
     log: Log,
+    mailbox: Arc<Mailbox>,
     appended: Arc<Notify>,
 }
 
 impl RelayControl {
     /// For a process that delivers nothing. Otherwise, use [`Relay::control`].
     pub fn new(keys: KeyService) -> Self {
-        Self { log: Log::of(&keys), keys, appended: Arc::default() }
+        let mailbox = Mailbox::new(keys.clone(), MailboxSettings::OFF);
+        Self { log: Log::of(&keys), keys, mailbox, appended: Arc::default() }
+    }
+
+    /// Where workers get their messages.
+    pub fn mailbox(&self) -> Arc<Mailbox> {
+        self.mailbox.clone()
     }
 }
 
@@ -132,10 +146,11 @@ impl Relay {
             last_confirmed: Mutex::default(),
             batch_size: BatchSize::new(settings.counts_per_transaction).into(),
             reminders: keys.reminders(),
+            mailbox: Mailbox::new(keys.clone(), settings.mailbox),
             keys,
             bridge,
             settings,
-            intake: Mutex::default(),
+            intake: Intake::default(),
         }
     }
 
@@ -144,6 +159,7 @@ impl Relay {
         RelayControl {
             keys: self.keys.clone(),
             log: self.log.clone(),
+            mailbox: self.mailbox.clone(),
             appended: self.appended.clone(),
         }
     }
@@ -159,6 +175,7 @@ impl Relay {
                 () = self.deliver(&lease, &stop) => {}
                 () = monitor::report(&self.log, self.settings.aside) => {}
                 () = self.collect() => {}
+                () = self.tend_mailbox() => {}
                 () = self.reminders.keep_in(&*self.log.store, REMINDERS, SAVE_REMINDERS_EVERY) => {}
             }
             monitor::clear();

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 
-use super::{AsideLimits, Undelivered, aside::Aside, log::Log, now_ms};
+use super::{AsideLimits, Undelivered, append::Verdict, aside::Aside, log::Log, now_ms};
+use crate::Error;
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -52,7 +53,13 @@ pub fn clear() {
     GAUGES.iter().for_each(|(name, _)| gauge!(*name).set(0));
 }
 
-pub fn count_received(outcome: &'static str) {
+pub fn count_received(verdict: &Verdict) {
+    let outcome = match verdict {
+        Ok(true) => "stored",
+        Ok(false) => "duplicate",
+        Err(Error::BacklogFull(_)) => "refused",
+        Err(_) => return,
+    };
     counter!("keywell_transactions_total", "outcome" => outcome).increment(1);
 }
 

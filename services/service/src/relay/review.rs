@@ -10,8 +10,10 @@ use super::{
     arrival::Arrival,
     aside::{self, Aside},
     body::Body,
+    handover::FROM_MAILBOX,
+    letters,
 };
-use crate::{Error, Result};
+use crate::{Error, Result, shared::registers::unencodable};
 
 /// Something that the bridge couldn't take, or that was found damaged.
 #[derive(Clone, Debug)]
@@ -65,19 +67,26 @@ impl RelayControl {
         })
     }
 
-    /// Moves an item to the end of the log. If the bridge refuses it again, it comes back under a
-    /// new ID.
+    /// Moves an item to the end of the log, or of the mailbox if it came from there. If it is set
+    /// aside again, that is under a new ID.
     pub async fn retry_set_aside(&self, id: &str) -> Result<()> {
         let (log, number) = (&self.log, number_of(id)?);
-        let json = Aside(&*log.store).body(number).await?.ok_or_else(|| not_set_aside(id))?;
+        let (label, json) =
+            Aside(&*log.store).item(number).await?.ok_or_else(|| not_set_aside(id))?;
         let body = Body::parse(&json).map_err(|_| {
             Rejection::Malformed(format!("{id} is damaged, so it can only be shown or dropped"))
         })?;
         // Queued first, under an ID by which a second try is known, so a crash loses nothing.
-        let text = Arc::new(String::from_utf8_lossy(&json).into_owned());
-        let candidate = Candidate { arrival: Arrival::new(id.into(), &body), json: text };
-        log.append(&[candidate], BacklogLimits::NONE).await?.swap_remove(0)?;
-        self.appended.notify_one();
+        if label.origin.starts_with(FROM_MAILBOX)
+            && let Some(sorted) = letters::take_out(&body).map_err(unencodable)?
+        {
+            self.mailbox.store(id, sorted.letters, Arc::new(())).await?;
+        } else {
+            let text = Arc::new(String::from_utf8_lossy(&json).into_owned());
+            let candidate = Candidate { arrival: Arrival::new(id.into(), &body), json: text };
+            log.append(&[candidate], BacklogLimits::NONE).await?.swap_remove(0)?;
+            self.appended.notify_one();
+        }
         Aside(&*log.store).remove(&[number]).await?;
         log.mark_ping().await
     }

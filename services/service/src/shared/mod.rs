@@ -1,8 +1,10 @@
 //! Small things that every job uses.
 
 mod budget;
+pub mod chunks;
 mod error;
 mod homeserver_error;
+pub mod intake;
 mod pace;
 pub mod registers;
 

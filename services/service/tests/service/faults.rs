@@ -56,8 +56,13 @@ impl Cluster {
         let decide = Box::new(move |write: &keywell_store::Write| {
             fate(writes.fetch_add(1, Ordering::SeqCst), write.device.device_id()).boxed()
         });
-        replica(Arc::new(FaultyStore { inner: self.store.clone(), decide, stall: None.into() }))
-            .await
+        replica(Arc::new(FaultyStore {
+            inner: self.store.clone(),
+            decide,
+            stall: None.into(),
+            loses_registers: None,
+        }))
+        .await
     }
 }
 
@@ -151,6 +156,7 @@ async fn a_reset_that_was_given_up_during_its_read_spares_the_keys_uploaded_sinc
         inner: cluster.store.clone(),
         decide: Box::new(|_| async { Fate::Delivered }.boxed()),
         stall: Some(stall.clone()).into(),
+        loses_registers: None,
     }))
     .await;
     tokio::select! {

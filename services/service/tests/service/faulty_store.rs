@@ -1,6 +1,9 @@
 //! Wraps a store, and lets a test decide what becomes of each write.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -26,6 +29,15 @@ pub struct FaultyStore {
     pub decide: Decide,
     /// The next read meets the test here twice: when it has begun, and before it goes on.
     pub stall: Mutex<Option<Arc<Barrier>>>,
+    /// Makes it a shared store, which loses many writes of registers, or their answers, while true.
+    pub loses_registers: Option<Arc<AtomicBool>>,
+}
+
+impl FaultyStore {
+    pub fn of_registers(inner: Arc<dyn Store>, is_faulty: Arc<AtomicBool>) -> Self {
+        let decide: Decide = Box::new(|_| Box::pin(async { Fate::Delivered }));
+        Self { inner, decide, stall: Mutex::default(), loses_registers: Some(is_faulty) }
+    }
 }
 
 #[async_trait]
@@ -82,7 +94,15 @@ impl Store for FaultyStore {
         expected: Option<Version>,
         new: Option<Register>,
     ) -> Outcome {
-        self.inner.swap_register(name, expected, new).await
+        let swap = self.inner.swap_register(name, expected, new);
+        let is_faulty = self.loses_registers.as_ref().is_some_and(|it| it.load(Ordering::Relaxed));
+        if !is_faulty || fastrand::u8(..10) > 2 {
+            return swap.await;
+        }
+        if fastrand::bool() {
+            swap.await;
+        }
+        Outcome::Unknown(StoreError::new("lost on purpose"))
     }
 
     async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
@@ -90,7 +110,7 @@ impl Store for FaultyStore {
     }
 
     fn is_shared(&self) -> bool {
-        self.inner.is_shared()
+        self.inner.is_shared() || self.loses_registers.is_some()
     }
 
     async fn position(&self) -> Result<Position> {

@@ -6,8 +6,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use keywell_service::{
-    AsideLimits, Bridge, CountFields, KeyService, Registration, Relay, RelaySettings, Settings,
-    Undelivered,
+    AsideLimits, Bridge, CountFields, KeyService, MailboxSettings, Registration, Relay,
+    RelaySettings, Settings, Undelivered,
 };
 use keywell_store::{Store, embedded::EmbeddedStore};
 use tokio::sync::mpsc;
@@ -49,6 +49,7 @@ async fn a_group_costs_one_sync_a_delivery_far_less_and_no_page_stays() {
         counts_per_transaction: 100,
         count_fields: CountFields::Stable,
         lease: Duration::from_secs(10),
+        mailbox: MailboxSettings::OFF,
     };
     let (inbox, mut delivered) = mpsc::channel(TRANSACTIONS as usize);
     let relay = Arc::new(Relay::new(keys, Arc::new(Inbox(inbox)), settings));

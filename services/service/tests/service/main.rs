@@ -4,6 +4,7 @@
 mod faults;
 mod faulty_store;
 mod group_commit;
+mod mailbox;
 mod small_cache;
 
 const REGISTRATION: &str = "{as_token: a, hs_token: h, sender_localpart: bot, \

@@ -6,7 +6,8 @@ use std::{
 };
 
 use keywell_service::{
-    AsideLimits, CountFields, KeyService, Registration, Relay, RelaySettings, Settings,
+    AsideLimits, CountFields, KeyService, MailboxSettings, Registration, Relay, RelaySettings,
+    Settings,
 };
 use keywell_store::sharded::{Network, ShardedSettings, ShardedStore};
 use parking_lot::Mutex;
@@ -68,6 +69,7 @@ impl Replica {
             counts_per_transaction: 2,
             count_fields: CountFields::Stable,
             lease: Duration::from_secs(2),
+            mailbox: MailboxSettings::OFF,
         };
         let bridge = Arc::new(FlakyBridge(self.process.clone(), observer.clone()));
         let relay = Arc::new(Relay::new(self.keys.clone(), bridge, settings));

@@ -70,7 +70,7 @@ impl NoticeReader for Follower {
         }
         let (shard, count) = (self.shard, node.logs.len());
         let logs = node.logs.iter().zip(&self.position.logs).zip(&mut self.tips);
-        let logs = logs.filter(|((log, _), _)| shard.overlaps(log.index, count));
+        let logs = logs.filter(|((log, _), _)| shard.meets(log.index as u64, count as u64));
         let reads = logs.map(|((log, after), tip)| async move {
             log.entries_after(*after, tip).await.map(|entries| (log, entries))
         });

@@ -13,12 +13,13 @@ use tonic_reflection::pb::v1::{
 use crate::serve;
 
 const SERVICE: &str = "keywell.v1.KeyService";
+const MESSAGES: &str = "keywell.v1.MessageService";
 
 #[tokio::test]
 async fn health_says_serving_for_the_server_and_the_service() {
     let server = serve(Backend::Embedded, &[]).await;
     let mut client = HealthClient::new(server.grpc.channel.clone());
-    for service in ["", SERVICE] {
+    for service in ["", SERVICE, MESSAGES] {
         let response = client.check(HealthCheckRequest { service: service.into() }).await.unwrap();
         assert_eq!(response.get_ref().status(), ServingStatus::Serving, "{service:?}");
     }
@@ -30,7 +31,9 @@ async fn reflection_lists_the_service_and_describes_its_calls() {
 
     let answer = reflect(&server, MessageRequest::ListServices(String::new())).await;
     let MessageResponse::ListServicesResponse(list) = answer else { panic!("{answer:?}") };
-    assert!(list.service.iter().any(|service| service.name == SERVICE), "{list:?}");
+    for name in [SERVICE, MESSAGES] {
+        assert!(list.service.iter().any(|service| service.name == name), "{list:?}");
+    }
 
     let answer = reflect(&server, MessageRequest::FileContainingSymbol(SERVICE.into())).await;
     let MessageResponse::FileDescriptorResponse(files) = answer else { panic!("{answer:?}") };

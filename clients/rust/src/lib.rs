@@ -1,0 +1,86 @@
+//! A bridge worker's client for keywell.
+//!
+//! Each call of [`Client`] is sent again exactly when that is safe. [`Client::watch_counts`] and
+//! [`Client::receive_messages`] follow one [`Shard`] of the users through restarts of either side.
+
+mod calls;
+mod counts;
+mod cursor;
+mod error;
+mod messages;
+mod retry;
+mod shard;
+
+use std::time::Duration;
+
+pub use keywell_proto::v1;
+pub use tonic::Code;
+use tonic::{
+    Request,
+    metadata::AsciiMetadataValue,
+    transport::{Channel, Endpoint},
+};
+
+pub use self::{
+    cursor::{CursorFile, CursorStore},
+    error::{BoxError, Error},
+    shard::Shard,
+};
+
+const PING_INTERVAL: Duration = Duration::from_secs(20);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Far over each stream's 2 MiB, or a few streams that wait to be read would stall every call.
+const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+
+/// A connection to keywell. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Client {
+    channel: Channel,
+    bearer: AsciiMetadataValue,
+    patience: Duration,
+}
+
+impl Client {
+    /// For `http://HOST:PORT`, with keywell's gRPC token. It connects when first used, and must be
+    /// made inside a Tokio runtime.
+    pub fn new(url: &str, token: &str) -> Result<Self, Error> {
+        let endpoint =
+            Endpoint::from_shared(url.to_owned()).ok().filter(|_| url.starts_with("http://"));
+        let endpoint = endpoint.ok_or(Error::Argument(
+            "the URL must be http://HOST:PORT; for TLS, use Client::with_channel",
+        ))?;
+        // Pings, because a stream to a machine that has vanished would wait for ever.
+        let endpoint = endpoint
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+        Self::with_channel(endpoint.connect_lazy(), token)
+    }
+
+    /// On a channel of your own, such as one with TLS. Give it keep-alive pings, and for more
+    /// than one shard an `initial_connection_window_size` of over 4 MiB for each.
+    pub fn with_channel(channel: Channel, token: &str) -> Result<Self, Error> {
+        let bearer = AsciiMetadataValue::try_from(format!("Bearer {token}"));
+        let mut bearer =
+            bearer.map_err(|_| Error::Argument("the token has a control character"))?;
+        bearer.set_sensitive(true);
+        Ok(Self { channel, bearer, patience: Duration::from_secs(60) })
+    }
+
+    /// How long a call may take with all its attempts, instead of a minute.
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// A request with the token, for the generated clients of other services.
+    pub fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        request.metadata_mut().insert("authorization", self.bearer.clone());
+        request
+    }
+
+    /// The connection, for the same.
+    pub fn channel(&self) -> Channel {
+        self.channel.clone()
+    }
+}

@@ -1,0 +1,80 @@
+//! The mailbox: holds to-device messages until a worker acknowledges them.
+//!
+//! All messages share one numbered queue, and an acknowledgement is a range of numbers for a
+//! shard. So nothing is filed by shard, and nothing moves when the number of workers changes.
+
+mod acks;
+mod append;
+mod cell;
+mod collect;
+mod compact;
+mod message;
+mod monitor;
+mod page;
+mod queue;
+mod receipt;
+mod receive;
+mod recipients;
+mod search;
+mod upkeep;
+mod workers;
+
+use std::sync::Arc;
+
+use self::{acks::Acks, append::Batch, cell::Cell, page::Pages, queue::Queue, workers::Request};
+pub use self::{
+    message::{Letter, MAX_MESSAGE_BYTES},
+    receive::{Answer, Receiver, Worker},
+    upkeep::{Parcel, Upkeep},
+    workers::{MAX_SHARDS, WorkerError},
+};
+use crate::{KeyService, Result, shared::intake::Intake};
+
+/// How the mailbox behaves. Each field is a flag of `keywell serve`.
+#[derive(Clone, Copy, Debug)]
+pub struct MailboxSettings {
+    /// Whether messages go to workers. If not, any that still wait go to the bridge.
+    pub is_on: bool,
+    /// What may wait before the oldest messages are set aside.
+    pub max_bytes: u64,
+}
+
+impl MailboxSettings {
+    /// The highest `max_bytes`: the list of pages must fit one register.
+    pub const MOST_BYTES: u64 = 2 << 30;
+    /// For a process that serves no worker.
+    pub const OFF: Self = Self { is_on: false, max_bytes: Self::MOST_BYTES };
+}
+
+/// One replica's view of the waiting messages.
+pub struct Mailbox {
+    keys: KeyService,
+    settings: MailboxSettings,
+    queue: Cell<Queue>,
+    acks: Cell<Acks>,
+    pages: Pages,
+    batches: Intake<Batch, Result<bool>>,
+    requests: Intake<Request, Result<(), WorkerError>>,
+}
+
+impl Mailbox {
+    /// Reads nothing until it is used.
+    pub fn new(keys: KeyService, settings: MailboxSettings) -> Arc<Self> {
+        monitor::register();
+        let store = keys.store();
+        Arc::new(Self {
+            queue: Cell::new(store.clone()),
+            acks: Cell::new(store.clone()),
+            pages: Pages::new(store.clone()),
+            batches: Intake::default(),
+            requests: Intake::default(),
+            keys,
+            settings,
+        })
+    }
+
+    /// Whether messages go to workers.
+    pub fn is_on(&self) -> bool {
+        self.settings.is_on
+    }
+}
