@@ -1,10 +1,8 @@
 # shellcheck shell=bash disable=SC2154
 # The clustered store on one Cassandra node: its rates beside the release's, and its costs.
 
-if ! declare -F cluster_run >/dev/null; then
-    source scripts/lib/cluster-bench.sh
-    source scripts/lib/cluster-rates.sh
-fi
+declare -F cluster_run >/dev/null || source scripts/lib/cluster-bench.sh
+source scripts/lib/cluster-rates.sh
 
 bench_cassandra() {
     cluster_run 1 10000 3 single relay batch two disk cold topup upload workers partitions faults sustained

@@ -12,7 +12,7 @@ bench_relay() {
     for ((round = 0; round < ROUNDS; round++)); do
         for in_flight in 1 16; do
             for name in release current; do
-                bounded "$bin_dir/keywell-bench" relay "$(url_of $name HTTP)" "$(relay_token $name)" \
+                bounded "$bin_dir/keywell-bench" relay "$(url_of $name HTTP)" "$(token_of $name hs)" \
                     "${bridges[$name]}" $in_flight 3 >>"$scratch/$name-$in_flight.figure"
             done
         done
@@ -34,17 +34,13 @@ relay_start() {
     start_keywell "$1" --bridge-url "http://$2"
 }
 
-relay_token() {
-    sed -n 's/^hs_token: //p' "$scratch/$1/registration.yaml"
-}
-
 # With the bridge down, so that only those of the answers are made.
 relay_count_syncs() {
     local count=500 trace=$scratch/trace.txt
     strace -f -e trace=fsync,fdatasync -o "$trace" -p "${server_pids[$1]}" 2>"$scratch/strace.log" &
     server_pids["strace"]=$!
     await_line strace "$scratch/strace.log" attached
-    bounded curl -fsS --noproxy '*' -X PUT -H "Authorization: Bearer $(relay_token "$1")" \
+    bounded curl -fsS --noproxy '*' -X PUT -H "Authorization: Bearer $(token_of "$1" hs)" \
         -d '{"events": [{"type": "m.room.message"}]}' "$(url_of "$1" HTTP)/_matrix/app/v1/transactions/[1-$count]" >/dev/null
     stop_server strace
     add "$1-syncs" "$(calculate "$(grep -c 'sync(' "$trace") / $count")"

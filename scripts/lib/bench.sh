@@ -98,6 +98,11 @@ url_of() {
     awk -v label="$2" '$1 == label { print $2; exit }' "$scratch/$1.out"
 }
 
+# token_of NAME as|hs
+token_of() {
+    sed -n "s/^$2_token: //p" "$scratch/$1/registration.yaml"
+}
+
 # await_line NAME FILE TEXT: until the server NAME has written TEXT.
 await_line() {
     for _ in {1..1200}; do

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154,SC2034
-# What the parts `cassandra` and `cassandra3` share: a cluster, and the replicas of two binaries on it.
+# What the parts on Cassandra share: a cluster, and the replicas of two binaries on it.
 # A replica whose name starts with `release` runs the release's binary.
 
 readonly CLUSTER_AS_TOKEN=token-of-the-benchmark-bridge CLUSTER_HS_TOKEN=token-of-the-benchmark-homeserver
@@ -28,12 +28,18 @@ cluster_wants() {
     return 1
 }
 
-cluster_start() {
-    local heap=$((cluster_size == 1 ? 2048 : 1280))m row
-    find_release
+# cluster_start_nodes COUNT
+cluster_start_nodes() {
+    local heap=$(($1 == 1 ? 2048 : 1280))m
     CASSANDRA_JMX=1 CASSANDRA_JVM="-Xms$heap -Xmx$heap -XX:+UseParallelGC" \
-        CASSANDRA_YAML="commitlog_disk_access_mode: direct" cassandra_start "$scratch/cassandra" "$cluster_size"
-    cluster_nodes=$(cassandra_nodes "$scratch/cassandra")
+        CASSANDRA_YAML="commitlog_disk_access_mode: direct" cassandra_start "$scratch/cassandra" "$1"
+    cluster_size=$1 cluster_nodes=$(cassandra_nodes "$scratch/cassandra")
+}
+
+cluster_start() {
+    local row
+    find_release
+    cluster_start_nodes "$cluster_size"
     cluster_bridge=127.0.0.1:$(cassandra_free_port)
     cluster_sizes=(--devices "$cluster_devices" --random-signatures --audit 200)
     # First, so that their checkpoints are made while the JVM warms up.

@@ -1,0 +1,50 @@
+# shellcheck shell=bash disable=SC2154
+# To-device messages to eight workers, beside the same to the bridge, on each store.
+
+declare -F cluster_run >/dev/null || source scripts/lib/cluster-bench.sh
+
+bench_messages() {
+    local bridge
+    bridge=127.0.0.1:$(cassandra_free_port)
+    messages_compare embedded
+    cluster_start_nodes 1
+    messages_compare cassandra
+}
+
+# messages_compare STORE
+messages_compare() {
+    local store=$1 round in_flight workers
+    # The JVM compiles a path only once it has run for a while.
+    [[ $store == embedded ]] || for workers in 0 8; do messages_turn $workers 16 10 warm; done
+    for ((round = 0; round < ROUNDS; round++)); do
+        for in_flight in 1 16; do
+            for workers in 0 1 8; do messages_turn $workers $in_flight 3 "$store-$in_flight-$workers"; done
+        done
+    done
+    for in_flight in 1 16; do
+        show "$store, $in_flight in flight, the bridge, messages/s" "$store-$in_flight-0"
+        show "Eight workers, messages/s" "$store-$in_flight-8"
+        judge_ratio "over the bridge" "$store-$in_flight-8" "$store-$in_flight-0" '>= 1'
+        show "Store reads for 1,000 messages, one worker" "$store-$in_flight-1-reads"
+        show "Store reads for 1,000 messages, eight workers" "$store-$in_flight-8-reads"
+        judge_ratio "eight over one" "$store-$in_flight-8-reads" "$store-$in_flight-1-reads" '<= 1.25'
+    done
+}
+
+# messages_turn WORKERS IN_FLIGHT SECONDS FIGURE: with no workers, the bridge gets them.
+messages_turn() {
+    local delivery=workers rate sent
+    (($1 > 0)) || delivery=bridge
+    local flags=(--to-device-delivery "$delivery" --bridge-url "http://$bridge" --drain-delay 0s)
+    if [[ $store == embedded ]]; then
+        start_keywell $delivery "${flags[@]}"
+    else
+        cluster_serve $delivery $delivery "${flags[@]}"
+    fi
+    bounded "$bin_dir/keywell-bench" messages "$(url_of $delivery HTTP)" "$(token_of $delivery hs)" "$bridge" \
+        "$(url_of $delivery gRPC)" "$(token_of $delivery as)" "${@:1:3}" >"$scratch/turn.txt"
+    read -r rate sent <"$scratch/turn.txt"
+    add "$4" "$rate"
+    add "$4-reads" "$(calculate "1000 * $(metric $delivery keywell_message_reads_total) / $sent")"
+    stop_server $delivery
+}
