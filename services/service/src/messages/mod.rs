@@ -21,6 +21,8 @@ mod workers;
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use self::{acks::Acks, append::Batch, cell::Cell, page::Pages, queue::Queue, workers::Request};
 pub use self::{
     message::{Letter, MAX_MESSAGE_BYTES},
@@ -50,6 +52,7 @@ impl MailboxSettings {
 pub struct Mailbox {
     keys: KeyService,
     settings: MailboxSettings,
+    started: Instant,
     queue: Cell<Queue>,
     acks: Cell<Acks>,
     pages: Pages,
@@ -70,6 +73,7 @@ impl Mailbox {
             requests: Intake::default(),
             keys,
             settings,
+            started: Instant::now(),
         })
     }
 

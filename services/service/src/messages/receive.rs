@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use keywell_domain::Rejection;
 use keywell_store::Shard;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     MAX_SHARDS, Mailbox, WorkerError,
@@ -22,6 +22,9 @@ const MESSAGES_AN_ANSWER: usize = 1000;
 const MAX_UNACKNOWLEDGED: usize = 256;
 /// While the worker is busy, messages gather for so long, since each answer costs it a write.
 const LINGER: Duration = Duration::from_millis(100);
+/// A stream answers once a beat unless it has a backlog. All of a replica's keep the same beat, so
+/// that their acknowledgements share a write.
+const BEAT: Duration = Duration::from_millis(50);
 
 /// Some of a shard's messages, oldest first.
 pub struct Answer {
@@ -47,6 +50,7 @@ pub struct Receiver {
     search: Search,
     answered_until: u64,
     unacknowledged: Vec<Range<u64>>,
+    next_beat: Instant,
     lingers_until: Instant,
     _connected: Connected,
 }
@@ -74,6 +78,7 @@ impl Mailbox {
             search: Search::new(shard),
             answered_until: 0,
             unacknowledged: Vec::new(),
+            next_beat: Instant::now(),
             lingers_until: Instant::now(),
             _connected: Connected::to(shard),
         })
@@ -84,6 +89,9 @@ impl Receiver {
     /// Waits until there are messages. After an error, drop it.
     pub async fn next(&mut self) -> Result<Answer, WorkerError> {
         let (mailbox, shard) = (self.mailbox.clone(), self.search.shard);
+        if self.next_beat > Instant::now() {
+            sleep_until(self.next_beat).await;
+        }
         loop {
             mailbox.keys.check_epoch()?;
             let mut changes = (mailbox.queue.subscribe(), mailbox.acks.subscribe());
@@ -128,7 +136,12 @@ impl Receiver {
         let Search { shard, position } = self.search;
         let numbers = std::mem::replace(&mut self.answered_until, position)..position;
         self.unacknowledged.push(numbers.clone());
-        self.lingers_until = Instant::now() + if has_more { Duration::ZERO } else { LINGER };
+        let (now, started) = (Instant::now(), self.mailbox.started);
+        let into_beat = Duration::from_nanos_u128((now - started).as_nanos() % BEAT.as_nanos());
+        (self.next_beat, self.lingers_until) = match has_more {
+            true => (now, now),
+            false => (now + BEAT - into_beat, now + LINGER),
+        };
         monitor::count("sent", messages.len());
         let receipt = Receipt { origin: self.mailbox.origin(), shard, term: self.term, numbers };
         Answer { messages, receipt: receipt.encode() }
