@@ -13,25 +13,27 @@ bench_messages() {
 
 # messages_compare STORE
 messages_compare() {
-    local store=$1 round in_flight workers
+    # Transactions in flight, and events in each.
+    local store=$1 round load workers loads=(1-0 16-0 1-1)
     # The JVM compiles a path only once it has run for a while.
-    [[ $store == embedded ]] || for workers in 0 8; do messages_turn $workers 16 10 warm; done
+    [[ $store == embedded ]] || for workers in 0 8; do messages_turn $workers 16 1 10 warm; done
     for ((round = 0; round < ROUNDS; round++)); do
-        for in_flight in 1 16; do
-            for workers in 0 1 8; do messages_turn $workers $in_flight 3 "$store-$in_flight-$workers"; done
+        for load in "${loads[@]}"; do
+            for workers in 0 8; do messages_turn $workers "${load%-*}" "${load#*-}" 3 "$store-$load-$workers"; done
         done
+        messages_turn 1 16 0 3 "$store-16-0-1"
     done
-    for in_flight in 1 16; do
-        show "$store, $in_flight in flight, the bridge, messages/s" "$store-$in_flight-0"
-        show "Eight workers, messages/s" "$store-$in_flight-8"
-        judge_ratio "over the bridge" "$store-$in_flight-8" "$store-$in_flight-0" '>= 1'
-        show "Store reads for 1,000 messages, one worker" "$store-$in_flight-1-reads"
-        show "Store reads for 1,000 messages, eight workers" "$store-$in_flight-8-reads"
-        judge_ratio "eight over one" "$store-$in_flight-8-reads" "$store-$in_flight-1-reads" '<= 1.25'
+    for load in "${loads[@]}"; do
+        show "$store, ${load%-*} in flight, ${load#*-} events, bridge, messages/s" "$store-$load-0"
+        show "Eight workers, messages/s" "$store-$load-8"
+        judge_ratio "over the bridge" "$store-$load-8" "$store-$load-0" '>= 1'
     done
+    show "Store reads for 1,000 messages, one worker" "$store-16-0-1-reads"
+    show "Store reads for 1,000 messages, eight workers" "$store-16-0-8-reads"
+    judge_ratio "eight over one" "$store-16-0-8-reads" "$store-16-0-1-reads" '<= 1.25'
 }
 
-# messages_turn WORKERS IN_FLIGHT SECONDS FIGURE: with no workers, the bridge gets them.
+# messages_turn WORKERS IN_FLIGHT EVENTS SECONDS FIGURE: with no workers, the bridge gets them.
 messages_turn() {
     local delivery=workers rate sent
     (($1 > 0)) || delivery=bridge
@@ -42,9 +44,9 @@ messages_turn() {
         cluster_serve $delivery $delivery "${flags[@]}"
     fi
     bounded "$bin_dir/keywell-bench" messages "$(url_of $delivery HTTP)" "$(token_of $delivery hs)" "$bridge" \
-        "$(url_of $delivery gRPC)" "$(token_of $delivery as)" "${@:1:3}" >"$scratch/turn.txt"
+        "$(url_of $delivery gRPC)" "$(token_of $delivery as)" "${@:1:4}" >"$scratch/turn.txt"
     read -r rate sent <"$scratch/turn.txt"
-    add "$4" "$rate"
-    add "$4-reads" "$(calculate "1000 * $(metric $delivery keywell_message_reads_total) / $sent")"
+    add "$5" "$rate"
+    add "$5-reads" "$(calculate "1000 * $(metric $delivery keywell_message_reads_total) / $sent")"
     stop_server $delivery
 }

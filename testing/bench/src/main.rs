@@ -32,6 +32,7 @@ fn main() -> Result<()> {
             as_token,
             workers,
             in_flight,
+            events,
             seconds,
         ] => {
             let (workers, in_flight) = (workers.parse()?, in_flight.parse()?);
@@ -45,6 +46,7 @@ fn main() -> Result<()> {
                 workers,
                 in_flight,
                 duration,
+                events: events.parse()?,
             };
             runtime.block_on(run.run())
         }
@@ -66,7 +68,7 @@ fn main() -> Result<()> {
         _ => {
             bail!(
                 "expected `verify SIGNATURES`, `cql NODE KEYSPACE CALLERS SECONDS`, `signing URL TOKEN FILE`, \
-                 `messages URL HS_TOKEN BRIDGE_ADDRESS GRPC_URL AS_TOKEN WORKERS IN_FLIGHT SECONDS`, \
+                 `messages URL HS_TOKEN BRIDGE_ADDRESS GRPC_URL AS_TOKEN WORKERS IN_FLIGHT EVENTS SECONDS`, \
                  `relay URL[,URL] HS_TOKEN BRIDGE_ADDRESS IN_FLIGHT SECONDS`, \
                  `top-up URL AS_TOKEN HS_TOKEN FIRST END`, `watch URL TOKEN WORKERS SECONDS` or `wear DIR`"
             )

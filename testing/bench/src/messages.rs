@@ -31,6 +31,8 @@ pub struct Run<'a> {
     pub workers: u32,
     pub in_flight: usize,
     pub duration: Duration,
+    /// In each transaction. The bridge gets those either way.
+    pub events: usize,
 }
 
 struct Tally {
@@ -135,11 +137,11 @@ impl Run<'_> {
                 )
             });
             let messages = Vec::from_iter(messages).join(",");
-            // With an event, so that the bridge has its part of each transaction either way.
             let id = format!("{run}-{sender}-{sent}");
-            let body = format!(
-                r#"{{"events":[{{"event_id":"${id}"}}],"de.sorunome.msc2409.to_device":[{messages}]}}"#
-            );
+            let events = (0..self.events).map(|event| format!(r#"{{"event_id":"${id}-{event}"}}"#));
+            let events = Vec::from_iter(events).join(",");
+            let body =
+                format!(r#"{{"events":[{events}],"de.sorunome.msc2409.to_device":[{messages}]}}"#);
             homeserver.put(sender, &id, body).await?;
             sent += MESSAGES as usize;
         }
