@@ -41,6 +41,9 @@ func Dial(address, token string, options ...grpc.DialOption) (*Client, error) {
 	if strings.HasPrefix(address, "http://") || strings.HasPrefix(address, "https://") {
 		return nil, errors.New("keywell: give the address as HOST:PORT, and TLS as an option")
 	}
+	if strings.ContainsFunc(token, func(r rune) bool { return r < ' ' || r > '~' }) {
+		return nil, errors.New("keywell: the token has a line ending, or another character that is not visible ASCII")
+	}
 	pauses := backoff.DefaultConfig
 	pauses.BaseDelay, pauses.MaxDelay = firstPause, longestPause
 	conn, err := grpc.NewClient(address, append([]grpc.DialOption{

@@ -58,6 +58,12 @@ func losingAnswers(count *atomic.Int32) grpc.DialOption {
 	})
 }
 
+func TestATokenWithALineEndingIsRefusedAtOnce(t *testing.T) {
+	if _, err := Dial("127.0.0.1:1", "token\n"); err == nil || !strings.Contains(err.Error(), "line ending") {
+		t.Fatal(err)
+	}
+}
+
 func TestAnUploadIsResentAndAClaimNever(t *testing.T) {
 	var lose atomic.Int32
 	client, keys := dial(t, losingAnswers(&lose)), upload("lossy", 5)

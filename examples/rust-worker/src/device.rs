@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use keywell_client::v1;
 use serde_json::{Value, json};
 use vodozemac::olm::{Account, AccountPickle, OlmMessage, Session, SessionConfig, SessionPickle};
@@ -78,7 +78,8 @@ impl Device {
         let result = change(&mut account, &mut sessions);
         let saved = (account.pickle(), Vec::from_iter(sessions.iter().map(Session::pickle)));
         let draft = self.file.with_extension("new");
-        fs::write(&draft, serde_json::to_vec(&saved)?)?;
+        fs::write(&draft, serde_json::to_vec(&saved)?)
+            .with_context(|| format!("can't write {}", draft.display()))?;
         fs::rename(draft, &self.file)?;
         Ok(result)
     }
