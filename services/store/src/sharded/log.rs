@@ -71,6 +71,8 @@ pub struct Shared {
     /// The logs that it has a state of.
     pub active_logs: AtomicUsize,
     pub waves: Waves,
+    /// A log was found closed, perhaps long before new ones take its place.
+    pub is_closed: AtomicBool,
 }
 
 pub struct Log {
@@ -209,7 +211,7 @@ impl Log {
             match step.stop {
                 None => {}
                 Some(Stop::End) => return Ok(first),
-                Some(Stop::Closed) => return Err(closed()),
+                Some(Stop::Closed) => return Err(self.note_closed()),
                 // What it missed could be any change, so nothing that it holds can be trusted.
                 Some(Stop::Gone) => self.set_state(None),
             }
@@ -220,12 +222,17 @@ impl Log {
                     self.set_state(Some(state));
                     return Ok(first);
                 }
-                (_, Stop::Closed) => return Err(closed()),
+                (_, Stop::Closed) => return Err(self.note_closed()),
                 // Unless entries are lost, a checkpoint has overtaken the replay.
                 (_, Stop::Gone) => {}
             }
         }
         Err(gap(self.index))
+    }
+
+    fn note_closed(&self) -> StoreError {
+        self.shared.is_closed.store(true, Relaxed);
+        closed()
     }
 
     /// A new state, from the mark to wherever the log stops.

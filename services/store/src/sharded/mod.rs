@@ -30,7 +30,7 @@ mod wire;
 mod writer;
 
 use std::{
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -339,7 +339,9 @@ impl Store for ShardedStore {
 
     async fn check(&self) -> Result<()> {
         let layout = Stored::<Layout>::read(&*self.0.database, LAYOUT).await?.value;
-        (layout.as_ref() == Some(&self.node()?.shared.layout)).then_some(()).ok_or_else(closed)
+        let shared = &self.node()?.shared;
+        let is_open = layout.as_ref() == Some(&shared.layout) && !shared.is_closed.load(Relaxed);
+        is_open.then_some(()).ok_or_else(closed)
     }
 
     async fn close(&self) {

@@ -49,8 +49,15 @@ impl Node {
         let (usual_logs, active_logs) = (AtomicUsize::new(count), AtomicUsize::new(0));
         let network = network.filter(|_| settings.role == Role::Replica);
         let waves = Waves::new();
-        let shared =
-            Arc::new(Shared { database, layout, settings, usual_logs, active_logs, waves });
+        let shared = Arc::new(Shared {
+            database,
+            layout,
+            settings,
+            usual_logs,
+            active_logs,
+            waves,
+            is_closed: false.into(),
+        });
         let mut tasks = JoinSet::new();
         let logs = (0..count).map(|index| {
             let (log, requests) = Log::new(index, shared.clone());

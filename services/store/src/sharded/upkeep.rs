@@ -91,7 +91,11 @@ pub async fn tend(node: Arc<Node>, log: Arc<Log>) {
 }
 
 async fn visit(log: &Log) -> Result<()> {
-    log.sync().await?;
-    log.follow_mark().await?;
+    let caught_up = async {
+        log.sync().await?;
+        log.follow_mark().await
+    };
+    let failed = counter!("keywell_checkpoints_total", "outcome" => "failed");
+    caught_up.await.inspect_err(|_| failed.increment(1))?;
     log.checkpoint().await
 }
