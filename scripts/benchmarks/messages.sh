@@ -14,23 +14,23 @@ bench_messages() {
 # messages_compare STORE
 messages_compare() {
     # Transactions in flight, and events in each.
-    local store=$1 round load workers loads=(1-0 16-0 1-1)
+    local backend=$1 round load workers loads=(1-0 16-0 1-1)
     # The JVM compiles a path only once it has run for a while.
-    [[ $store == embedded ]] || for workers in 0 8; do messages_turn $workers 16 1 10 warm; done
+    [[ $backend == embedded ]] || for workers in 0 8; do messages_turn $workers 16 1 10 warm; done
     for ((round = 0; round < ROUNDS; round++)); do
         for load in "${loads[@]}"; do
-            for workers in 0 8; do messages_turn $workers "${load%-*}" "${load#*-}" 3 "$store-$load-$workers"; done
+            for workers in 0 8; do messages_turn $workers "${load%-*}" "${load#*-}" 3 "$backend-$load-$workers"; done
         done
-        messages_turn 1 16 0 3 "$store-16-0-1"
+        messages_turn 1 16 0 3 "$backend-16-0-1"
     done
     for load in "${loads[@]}"; do
-        show "$store, ${load%-*} in flight, ${load#*-} events, bridge, messages/s" "$store-$load-0"
-        show "Eight workers, messages/s" "$store-$load-8"
-        judge_ratio "over the bridge" "$store-$load-8" "$store-$load-0" '>= 1'
+        show "$backend, ${load%-*} in flight, ${load#*-} events, bridge, messages/s" "$backend-$load-0"
+        show "Eight workers, messages/s" "$backend-$load-8"
+        judge_ratio "over the bridge" "$backend-$load-8" "$backend-$load-0" '>= 1'
     done
-    show "Store reads for 1,000 messages, one worker" "$store-16-0-1-reads"
-    show "Store reads for 1,000 messages, eight workers" "$store-16-0-8-reads"
-    judge_ratio "eight over one" "$store-16-0-8-reads" "$store-16-0-1-reads" '<= 1.25'
+    show "Store reads for 1,000 messages, one worker" "$backend-16-0-1-reads"
+    show "Store reads for 1,000 messages, eight workers" "$backend-16-0-8-reads"
+    judge_ratio "eight over one" "$backend-16-0-8-reads" "$backend-16-0-1-reads" '<= 1.25'
 }
 
 # messages_turn WORKERS IN_FLIGHT EVENTS SECONDS FIGURE: with no workers, the bridge gets them.
@@ -38,7 +38,7 @@ messages_turn() {
     local delivery=workers rate sent
     (($1 > 0)) || delivery=bridge
     local flags=(--to-device-delivery "$delivery" --bridge-url "http://$bridge" --drain-delay 0s)
-    if [[ $store == embedded ]]; then
+    if [[ $backend == embedded ]]; then
         start_keywell $delivery "${flags[@]}"
     else
         cluster_serve $delivery $delivery "${flags[@]}"

@@ -19,7 +19,7 @@ pub enum Error {
     OutsideNamespace(String),
     /// The store failed. A change may have been made.
     #[error("The store failed: {0}")]
-    Store(#[from] StoreError),
+    Store(StoreError),
     /// A call to the homeserver failed. Nothing was stored here.
     #[error(transparent)]
     Homeserver(#[from] HomeserverError),
@@ -51,6 +51,13 @@ pub enum Error {
     /// This replica's restore epoch is out of date, and it serves nothing any more.
     #[error("{}", epoch_advice(*.0))]
     EpochBehind(u64),
+}
+
+/// By hand, since as a source it would be printed twice.
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
 }
 
 fn epoch_advice(epoch: u64) -> String {
