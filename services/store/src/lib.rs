@@ -7,6 +7,7 @@ mod notice;
 mod resend;
 pub mod scylla;
 pub mod sharded;
+mod totals;
 
 use std::{fmt::Display, sync::Arc};
 
@@ -19,6 +20,7 @@ pub use self::notice::{
     Changed, Landed, Mention, Notice, NoticeReader, Notices, Position, ScanPage, Shard,
     common_divisor, hash_of_user,
 };
+pub use self::totals::{Census, Holdings, Totals};
 pub use resend::resend_until_known;
 
 /// No device's joined name, register's name or page's `next` is longer, whatever the limits are.
@@ -88,6 +90,13 @@ pub trait Store: Send + Sync + 'static {
     fn can_scan_from(&self, from: &[u8]) -> bool {
         from.len() <= MAX_KEY_BYTES
     }
+
+    /// The totals as of the last confirmed write, without a scan.
+    async fn census(&self) -> Result<Census>;
+
+    /// Takes one step of the count that a store of release 0.1.0 needs, or a restored cluster.
+    /// Says whether the totals are exact.
+    async fn count_more(&self) -> Result<bool>;
 
     /// A named value, at least as new as the last confirmed write.
     async fn read_register(&self, name: &str) -> Result<Option<Register>>;

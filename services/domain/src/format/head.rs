@@ -163,6 +163,15 @@ impl Head {
             .filter_map(|lane| lane.fallback.map(|it| (&lane.algorithm, it.used, it.at_homeserver)))
     }
 
+    /// Its `signed_curve25519` keys and all its one-time keys, whatever the restore epoch is now.
+    pub fn stored_keys(&self) -> (u32, u32) {
+        let signed = self.lanes.iter().find(|lane| lane.algorithm.is_signed_curve25519());
+        (
+            signed.map_or(0, Lane::left),
+            self.lanes.iter().map(Lane::left).fold(0, u32::saturating_add),
+        )
+    }
+
     /// The restore epoch of the replica that last wrote the record.
     pub fn epoch(&self) -> u64 {
         self.epoch

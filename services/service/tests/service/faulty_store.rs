@@ -84,6 +84,14 @@ impl Store for FaultyStore {
         self.inner.list_devices(user_id, after, limit).await
     }
 
+    async fn census(&self) -> Result<keywell_store::Census> {
+        self.inner.census().await
+    }
+
+    async fn count_more(&self) -> Result<bool> {
+        self.inner.count_more().await
+    }
+
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {
         self.inner.read_register(name).await
     }

@@ -23,14 +23,20 @@ const REGISTER_REMOVED: u8 = 0x21;
 /// One caller's conditional writes.
 pub enum Mutation {
     Records(Arc<[Write]>),
-    Register { name: String, expected: Option<Version>, new: Option<Register> },
+    Register {
+        name: String,
+        expected: Option<Version>,
+        new: Option<Register>,
+    },
+    /// One step of counting the devices that the totals lack.
+    Count,
 }
 
 impl Mutation {
     pub fn len(&self) -> usize {
         match self {
             Self::Records(writes) => writes.len(),
-            Self::Register { .. } => 1,
+            Self::Register { .. } | Self::Count => 1,
         }
     }
 }

@@ -8,6 +8,7 @@ mod backup;
 mod bookmark;
 mod cache;
 mod checkpoint;
+mod count;
 mod engine;
 mod entry;
 #[doc(hidden)]
@@ -37,13 +38,14 @@ pub use self::backup::{restore, verify_backup};
 pub use self::entry::decode_as_everything;
 use self::{
     bookmark::BookmarkFile,
+    count::Count,
     entry::Mutation,
     notices::RingReader,
     state::State,
     writer::{Message, Writer},
 };
 use crate::{
-    Backup, Bookmark, Context, NamePage, NoticeReader, Outcome, Position, Register, Result,
+    Backup, Bookmark, Census, Context, NamePage, NoticeReader, Outcome, Position, Register, Result,
     ScanPage, Scope, Shard, Store, StoreError, Write,
 };
 
@@ -188,6 +190,20 @@ impl Store for EmbeddedStore {
 
     fn can_scan_from(&self, from: &[u8]) -> bool {
         scan::start(from).is_ok()
+    }
+
+    async fn census(&self) -> Result<Census> {
+        self.read(Count::of).await.map(Count::into_census)
+    }
+
+    async fn count_more(&self) -> Result<bool> {
+        if self.census().await?.is_exact {
+            return Ok(true);
+        }
+        match self.commit(Mutation::Count).await.swap_remove(0) {
+            Outcome::NotSent(error) | Outcome::Unknown(error) => Err(error),
+            Outcome::Applied | Outcome::Conflict => Ok(false),
+        }
     }
 
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {

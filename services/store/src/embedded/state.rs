@@ -8,7 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Listing, Version};
+use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Listing};
 use parking_lot::Mutex;
 
 use super::{
@@ -87,11 +87,11 @@ impl State {
         Ok(Some((stored.head, self.cell(Table::DeviceKeys, device, device_keys)?)))
     }
 
-    /// For the writer alone: nothing else changes a version.
-    pub fn version(&self, device: &DeviceRef) -> Result<Option<Version>> {
-        match self.cache.version(device) {
-            None => Ok(self.head(device)?.map(|(head, _)| head.version)),
-            version => Ok(version),
+    /// For the writer alone: nothing else changes a head.
+    pub fn current(&self, device: &DeviceRef) -> Result<Option<StoredHead>> {
+        match self.cache.head(device) {
+            None => Ok(self.head(device)?.map(|(head, _)| head)),
+            head => Ok(head),
         }
     }
 

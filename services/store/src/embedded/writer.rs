@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 use super::{
     backup,
     checkpoint::Checkpointer,
+    count::{self, Count},
     engine::Mark,
     entry::{self, Mutation, Replayed},
     framing::FRAME_HEADER_BYTES,
@@ -20,7 +21,7 @@ use super::{
     state::State,
     witness::Witness,
 };
-use crate::{Backup, Context, Notice, Outcome, Result};
+use crate::{Backup, Context, Notice, Outcome, Result, Write};
 
 const MAX_GROUP_REQUESTS: usize = 256;
 const IDLE_BEFORE_CHECKPOINT: Duration = Duration::from_secs(2);
@@ -51,6 +52,8 @@ pub struct Writer {
     sequence: u64,
     requested: u64,
     frame: Vec<u8>,
+    /// As of the last durable entry.
+    count: Count,
 }
 
 impl Writer {
@@ -92,6 +95,7 @@ impl Writer {
         }
         let mut writer = Self {
             checkpointer: Checkpointer::start(folder.clone(), state.clone())?,
+            count: Count::of(&state)?,
             folder,
             state,
             segment: None,
@@ -143,8 +147,17 @@ impl Writer {
     }
 
     fn commit(&mut self, mutations: &[Mutation]) -> Vec<Vec<Outcome>> {
-        let mut verdicts = self.encode(mutations).into_iter();
+        let mut count = self.count.clone();
+        let mut verdicts = self.encode(mutations, &mut count).into_iter();
+        let totals = (count != self.count).then(|| count.register());
+        totals
+            .iter()
+            .for_each(|it| entry::put_register(&mut self.frame, count::REGISTER, Some(it)));
         let synced = self.sync();
+        if totals.is_some() && synced.is_ok() {
+            self.count = count;
+            self.state.apply_register(count::REGISTER.into(), totals, self.sequence);
+        }
         *self.state.journal_failure.lock() = synced.clone().err();
         let mut settle = |apply: &mut dyn FnMut()| match (verdicts.next(), &synced) {
             (Some(Verdict::Settled(outcome)), _) => outcome,
@@ -165,6 +178,7 @@ impl Writer {
             Mutation::Register { name, new, .. } => {
                 vec![settle(&mut || state.apply_register(name.clone(), new.clone(), sequence))]
             }
+            Mutation::Count => vec![settle(&mut || {})],
         });
         let outcomes = outcomes.collect();
         state.notices.push(sequence, &notice);
@@ -172,25 +186,43 @@ impl Writer {
     }
 
     /// Puts each write whose condition holds into the frame. The first of a name in a group wins.
-    fn encode(&mut self, mutations: &[Mutation]) -> Vec<Verdict> {
+    fn encode(&mut self, mutations: &[Mutation], count: &mut Count) -> Vec<Verdict> {
         self.frame.clear();
         self.frame.shrink_to(KEPT_FRAME_BYTES);
         self.frame.resize(FRAME_HEADER_BYTES, 0);
-        let count = mutations.iter().map(Mutation::len).sum();
-        let (mut devices, mut registers) = (HashSet::with_capacity(count), HashSet::new());
-        let mut verdicts = Vec::with_capacity(count);
+        let items = mutations.iter().map(Mutation::len).sum();
+        let (mut devices, mut registers) = (HashSet::with_capacity(items), HashSet::new());
+        let mut verdicts = Vec::with_capacity(items);
+        // First, since it sees the devices as they are before this group.
+        let wants_step = mutations.iter().any(|mutation| matches!(mutation, Mutation::Count));
+        let stepped = match wants_step.then(|| count.step(&self.state)) {
+            Some(Err(error)) => Verdict::Settled(Outcome::NotSent(error)),
+            _ => Verdict::Journalled,
+        };
         for mutation in mutations {
             match mutation {
                 Mutation::Records(writes) => {
                     self.state.cache.prefetch(writes.iter().map(|write| &write.device));
                     verdicts.extend(writes.iter().map(|write| {
-                        let (current, change) = (self.state.version(&write.device), &write.change);
+                        let Write { device, change } = write;
+                        let old = match self.state.current(device) {
+                            Ok(old) => old,
+                            Err(error) => return Verdict::Settled(Outcome::NotSent(error)),
+                        };
+                        let current = Ok(old.as_ref().map(|old| old.version));
                         judge(current, change.expected, Some(change.version), || {
-                            let first = devices.insert(&write.device);
-                            first.then(|| entry::put_record(&mut self.frame, write))
+                            devices.insert(device).then(|| {
+                                entry::put_record(&mut self.frame, write);
+                                if count.covers(device) {
+                                    count
+                                        .totals
+                                        .replace(old.as_ref().map(|it| &*it.head), &change.head);
+                                }
+                            })
                         })
                     }));
                 }
+                Mutation::Count => verdicts.push(stepped.clone()),
                 Mutation::Register { name, expected, new } => {
                     let current = self.state.register(name).map(|it| it.map(|it| it.version));
                     verdicts.push(judge(

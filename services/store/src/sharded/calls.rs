@@ -14,7 +14,7 @@ use super::{
     state::State,
     wire::{Wire, wire_struct},
 };
-use crate::{Outcome, Result, StoreError, Write};
+use crate::{Outcome, Result, StoreError, Totals, Write};
 
 /// Of writes in one request to a log.
 const REQUEST_BYTES: usize = 256 << 10;
@@ -260,6 +260,26 @@ impl Call for Overlay {
 
     fn is_failure(reply: &Self::Reply) -> bool {
         reply.iter().all(Result::is_err)
+    }
+}
+
+/// A log's totals.
+pub struct Sum {
+    pub log: usize,
+}
+wire_struct!(Sum { log });
+
+impl Call for Sum {
+    const TAG: u8 = 6;
+    type Reply = Result<Totals>;
+
+    async fn run(self, node: &Node) -> Self::Reply {
+        let log = node.logs.get(self.log).ok_or_else(|| gap(self.log))?;
+        log.when_current(|state| state.totals.clone()).await
+    }
+
+    fn is_failure(reply: &Self::Reply) -> bool {
+        reply.is_err()
     }
 }
 

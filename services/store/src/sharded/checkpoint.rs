@@ -67,8 +67,11 @@ impl Log {
     pub async fn save(&self, source: Source) -> Result<Option<Directory>> {
         let before = self.database().node_states().await?;
         let start = self.with_state(|state| {
-            let directory =
-                Directory { mark: state.tip.next - 1, segments: state.segments().collect() };
+            let directory = Directory {
+                mark: state.tip.next - 1,
+                segments: state.segments().collect(),
+                totals: state.totals.clone(),
+            };
             (state.life, directory, state.dirty_devices())
         });
         let (life, directory, devices) = start.ok_or_else(rebuilt)?;
@@ -186,7 +189,7 @@ impl Log {
     async fn advance(&self, saved: Directory) -> Result<()> {
         self.change_directory(|directory| {
             if directory.mark < saved.mark {
-                directory.mark = saved.mark;
+                (directory.mark, directory.totals) = (saved.mark, saved.totals.clone());
                 let last = directory.segments.last().map_or(0, |(first, _)| *first);
                 directory.segments.extend(saved.segments.iter().filter(|(first, _)| *first > last));
             }
@@ -198,7 +201,7 @@ impl Log {
 
     /// Deletes the segments behind the mark, once the history has their heads for the count feed.
     async fn trim(&self) -> Result<()> {
-        let Directory { mark, segments } = self.directory().await?;
+        let Directory { mark, segments, .. } = self.directory().await?;
         let behind = segments.windows(2).filter(|pair| pair[1].0 <= mark + 1);
         let mut kept_from = 0;
         for (&(next, segment), &(following, _)) in behind.map(|pair| (&pair[0], &pair[1])) {

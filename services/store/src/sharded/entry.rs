@@ -6,11 +6,14 @@ use keywell_domain::{
 };
 
 use super::Bodies;
+use crate::Totals;
 
 const FORMAT_VERSION: u8 = 2;
 const ADDED: u8 = 8;
 const REMOVED: u8 = 16;
 const NEWS: u8 = 32;
+/// In the place of a write's flags: the rest is the change in the totals.
+const TOTALS: u8 = 128;
 
 /// What an entry's heads say of one write.
 #[derive(Debug, PartialEq, Eq)]
@@ -24,11 +27,20 @@ pub struct Logged {
     pub is_news: bool,
 }
 
+/// An entry's first value.
+pub struct Heads<'a> {
+    pub writes: Vec<Logged>,
+    pub body_bytes: usize,
+    /// Their change, encoded.
+    pub totals: &'a [u8],
+}
+
 /// An entry while writes are added to it.
 #[derive(Default)]
 pub struct Draft {
     heads: Vec<u8>,
     bodies: Vec<u8>,
+    pub totals: Totals,
 }
 
 pub fn bodies_of(change: &Change) -> Bodies {
@@ -68,17 +80,21 @@ impl Draft {
         heads.push(FORMAT_VERSION);
         put_varint(&mut heads, self.bodies.len() as u64);
         heads.extend(self.heads);
+        heads.push(TOTALS);
+        self.totals.encode(&mut heads);
         Some((heads.into(), self.bodies.into()))
     }
 }
 
-/// An entry's writes, and the size of its bodies.
-pub fn read_heads(heads: &[u8]) -> Result<(Vec<Logged>, usize), FormatError> {
+pub fn read_heads(heads: &[u8]) -> Result<Heads<'_>, FormatError> {
     let mut reader = Reader::new(heads);
     reader.format_version(FORMAT_VERSION)?;
     let (body_bytes, mut writes) = (reader.number::<u32>()? as usize, Vec::new());
     while !reader.rest().is_empty() {
         let flags = reader.byte()?;
+        if flags == TOTALS {
+            break;
+        }
         writes.push(Logged {
             device: DeviceRef::from_bytes(reader.bytes()?)?,
             version: Version(*reader.array()?),
@@ -92,7 +108,7 @@ pub fn read_heads(heads: &[u8]) -> Result<(Vec<Logged>, usize), FormatError> {
             is_news: flags & NEWS != 0,
         });
     }
-    Ok((writes, body_bytes))
+    Ok(Heads { writes, body_bytes, totals: reader.rest() })
 }
 
 /// The last value that an entry gives one cell of a device. A copy, so that the entry can go.

@@ -84,7 +84,7 @@ impl NoticeReader for Follower {
         }
         for (log, entries) in pages {
             for entry in entries.into_iter().flatten() {
-                let writes = read_heads(&entry.heads)?.0.into_iter();
+                let writes = read_heads(&entry.heads)?.writes.into_iter();
                 let own = writes.filter(|write| write.is_news && shard.has(write.device.user_id()));
                 changed.extend(
                     own.map(|write| Changed { device: write.device, head: Some(write.head) }),

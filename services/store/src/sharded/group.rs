@@ -66,11 +66,16 @@ struct Current {
     whole: Option<Result<Bodies, OpenError>>,
     /// Its head, while that is only in a row from before these logs.
     unlogged_head: Option<HeadBytes>,
+    /// Its head, once it has had an entry, and so is in the totals.
+    counted_head: Option<HeadBytes>,
 }
 
 impl Current {
-    fn logged(version: Option<Version>) -> Self {
-        Self { version, whole: None, unlogged_head: None }
+    const ABSENT: Self =
+        Self { version: None, whole: None, unlogged_head: None, counted_head: None };
+
+    fn logged(version: Version, head: HeadBytes) -> Self {
+        Self { version: Some(version), counted_head: Some(head), ..Self::ABSENT }
     }
 }
 
@@ -112,7 +117,7 @@ impl Group {
             devices.entry(device).or_insert_with(|| {
                 current(state, read, device).unwrap_or_else(|| {
                     missing.push((device.clone(), Want::All));
-                    Current::logged(None)
+                    Current::ABSENT
                 })
             });
         }
@@ -124,6 +129,8 @@ impl Group {
         for item in self.items().skip(rest.from) {
             let mut log = |current: &mut Current, change: &Change| {
                 let logged = bodies_to_log(current, change, rest.is_full).map(|bodies| {
+                    draft.totals.replace(current.counted_head.as_deref(), &change.head);
+                    *current = Current::logged(change.version, change.head.clone());
                     draft.add(item.device(), change, &bodies);
                     own.push(bodies);
                 });
@@ -173,21 +180,28 @@ fn current(state: &mut State, read: &Read, device: &DeviceRef) -> Option<Current
     let record = match read.get(device) {
         Some(record) => record.clone(),
         None => match state.known(device)? {
-            Some(known) if known.is_ours => return Some(Current::logged(Some(known.version))),
+            Some(known) if known.is_ours => {
+                return Some(Current::logged(known.version, known.head));
+            }
             known => known.map(|known| Record::new(known, state.cache.peek_bodies(device))),
         },
     };
     let Some(record) = record else {
-        return Some(Current { whole: Some(Ok(empty_bodies())), ..Current::logged(None) });
+        return Some(Current { whole: Some(Ok(empty_bodies())), ..Current::ABSENT });
     };
     let version = Some(record.known.version);
     if record.known.is_ours {
-        return Some(Current::logged(version));
+        return Some(Current::logged(record.known.version, record.known.head));
     }
     let record = record.cut_to(Want::All)?;
     // In its first entry, a torn read would stay torn for good.
     let whole = if record.is_torn() { Err(OpenError::Torn) } else { Ok(record.bodies) };
-    Some(Current { version, whole: Some(whole), unlogged_head: Some(record.known.head) })
+    Some(Current {
+        version,
+        whole: Some(whole),
+        unlogged_head: Some(record.known.head),
+        counted_head: None,
+    })
 }
 
 /// Puts a row from before these logs into them as it is, since an answer is about to rest on it.
@@ -208,11 +222,7 @@ fn adoption(current: &Current) -> Option<Change> {
 }
 
 /// For a change whose condition holds.
-fn bodies_to_log(
-    current: &mut Current,
-    change: &Change,
-    is_full: bool,
-) -> Result<Bodies, StoreError> {
+fn bodies_to_log(current: &Current, change: &Change, is_full: bool) -> Result<Bodies, StoreError> {
     if is_full {
         return Err(StoreError::new(
             "too many changes wait for a trusted checkpoint: see keywell_checkpoints_total",
@@ -221,6 +231,5 @@ fn bodies_to_log(
     let mut bodies =
         current.whole.clone().transpose().map_err(StoreError::new)?.unwrap_or_default();
     overlay(&mut bodies, &bodies_of(change));
-    *current = Current::logged(Some(change.version));
     Ok(bodies)
 }

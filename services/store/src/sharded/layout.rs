@@ -4,7 +4,7 @@ use keywell_domain::DeviceRef;
 use serde::{Deserialize, Serialize};
 
 use super::{Database, SegmentId, register::Stored};
-use crate::{Result, StoreError, hash_of_user};
+use crate::{Result, StoreError, Totals, hash_of_user};
 
 pub const LAYOUT: &str = "logs/layout";
 pub const HASH: &str = "xxh3-64 of the user ID";
@@ -21,6 +21,9 @@ pub struct Layout {
     pub restore_epoch: u64,
     /// The table `notices` has what came before these logs.
     pub is_first: bool,
+    /// `devices` had no row, so the logs' totals lack nothing.
+    #[serde(default)]
+    pub began_empty: bool,
 }
 
 impl Layout {
@@ -34,6 +37,11 @@ impl Layout {
 
     pub fn directory_name(&self, log: usize) -> String {
         format!("logs/{:016x}/{log}", self.series)
+    }
+
+    /// Of the register that says how far the rows from before these logs are counted.
+    pub fn count_name(&self) -> String {
+        format!("logs/{:016x}/counted", self.series)
     }
 
     /// A log's name in the history.
@@ -62,6 +70,9 @@ pub struct Directory {
     /// The first position of each segment that is not trimmed, up to the one that the entry after
     /// the mark goes into. Their seals name the rest.
     pub segments: Vec<(u64, SegmentId)>,
+    /// As of the mark.
+    #[serde(default)]
+    pub totals: Totals,
 }
 
 pub fn closed() -> StoreError {

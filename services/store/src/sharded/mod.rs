@@ -7,6 +7,7 @@ mod cache;
 mod calls;
 mod chain;
 mod checkpoint;
+mod count;
 mod database;
 mod entry;
 mod follow;
@@ -52,8 +53,8 @@ use self::{
 };
 pub use self::{database::*, network::*};
 use crate::{
-    Bookmark, LogReport, LogsReport, NamePage, NoticeReader, Outcome, Position, Register, Result,
-    ScanPage, Scope, Shard, Store, StoreError, Write,
+    Bookmark, Census, LogReport, LogsReport, NamePage, NoticeReader, Outcome, Position, Register,
+    Result, ScanPage, Scope, Shard, Store, StoreError, Write,
 };
 
 /// A cursor names a position in each.
@@ -294,6 +295,14 @@ impl Store for ShardedStore {
 
     fn can_scan_from(&self, from: &[u8]) -> bool {
         scan::Stage::read(from).is_ok()
+    }
+
+    async fn census(&self) -> Result<Census> {
+        self.node()?.census().await
+    }
+
+    async fn count_more(&self) -> Result<bool> {
+        self.node()?.count_more().await
     }
 
     async fn read_register(&self, name: &str) -> Result<Option<Register>> {

@@ -14,7 +14,7 @@ use tokio::{task::JoinSet, time::Instant};
 
 use super::{
     Database, MAX_MESSAGE_BYTES, Network, Peer, Role, ShardedSettings,
-    calls::{Call, Listed, Load, Overlay, Replace, Split, Verify},
+    calls::{Call, Listed, Load, Overlay, Replace, Split, Sum, Verify},
     follow::RELEASE_OVERLAP,
     layout::{Layout, closed},
     log::{Log, Shared},
@@ -173,6 +173,7 @@ impl Node {
             Replace::TAG => self.serve::<Replace>(reader).await,
             Verify::TAG => self.serve::<Verify>(reader).await,
             Listed::TAG => self.serve::<Listed>(reader).await,
+            Sum::TAG => self.serve::<Sum>(reader).await,
             Overlay::TAG => self.serve::<Overlay>(reader).await,
             _ => Err(FormatError::Damaged("a replica's message").into()),
         }

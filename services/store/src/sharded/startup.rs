@@ -8,12 +8,13 @@ use super::{
     Database, END_ONLY, MAX_LOGS, Role, Sequel, ShardedSettings,
     chain::{Stop, locate},
     checkpoint::Source,
+    count::Progress,
     layout::{Directory, HASH, LAYOUT, Layout, gap},
     log::Log,
     node::Node,
     register::{Stored, raise_format},
 };
-use crate::{Result, StoreError};
+use crate::{Result, StoreError, Totals};
 
 /// Each is cut short by an append, or by a node's restart.
 const ATTEMPTS: usize = 100;
@@ -136,6 +137,7 @@ impl Startup<'_> {
     /// Says whether these logs are now the keyspace's.
     async fn begin(&self, stored: &Stored<Layout>, logs: u32, restore_epoch: u64) -> Result<bool> {
         let database = &**self.database;
+        let first_rows = database.scan_rows(i64::MIN, 2).await?;
         let layout = Layout {
             series: rand::random::<u64>().max(1),
             logs,
@@ -143,12 +145,14 @@ impl Startup<'_> {
             base: database.now().await?.max(stored.value.as_ref().map_or(0, |old| old.base + 1)),
             restore_epoch,
             is_first: stored.value.is_none(),
+            began_empty: first_rows.rows.is_empty() && first_rows.next.is_none(),
         };
         let mut segments = Vec::new();
         for log in 0..logs as usize {
             let segment = rand::random();
             database.create_segment(segment, 1).await?;
-            let directory = Directory { mark: 0, segments: vec![(1, segment)] };
+            let directory =
+                Directory { mark: 0, segments: vec![(1, segment)], totals: Totals::default() };
             Stored::missing(&layout.directory_name(log))
                 .replace(database, Some(&directory))
                 .await?;
@@ -169,6 +173,10 @@ impl Startup<'_> {
         }
         for log in 0..layout.logs as usize {
             layout.stored_directory(database, log).await?.replace(database, None).await?;
+        }
+        let progress = Stored::<Progress>::read(database, &layout.count_name()).await?;
+        if progress.value.is_some() {
+            progress.replace(database, None).await?;
         }
         Ok(())
     }

@@ -14,12 +14,12 @@ use super::{
     Bodies, Entry, Row, SegmentId,
     cache::{Cache, Room},
     chain::Tip,
-    entry::{Logged, read_heads},
+    entry::{Heads, Logged, read_heads},
     layout::Directory,
     pending::Pending,
     record::{Known, Record, STOCK, TAIL, overlay, position_of},
 };
-use crate::Write;
+use crate::{Totals, Write};
 
 /// A dirty device, with its name and the room that the map keeps spare.
 const DIRTY_BYTES: usize = 320;
@@ -52,6 +52,8 @@ pub struct State {
     /// Up to here this replica has written the rows, trusted or not.
     pub written: u64,
     pub segment_bytes: usize,
+    /// As of the tip.
+    pub totals: Totals,
     pub cache: Cache,
     pub pending: Pending,
     segments: BTreeMap<u64, SegmentId>,
@@ -74,6 +76,7 @@ impl State {
             tip: Tip { segment: *segments.range(..=next).next_back()?.1, next },
             written: 0,
             segment_bytes: 0,
+            totals: directory.totals.clone(),
             cache: Cache::new(),
             pending: Pending::default(),
             segments,
@@ -103,7 +106,8 @@ impl State {
 
     /// Takes in the next entry. `own` has the bodies of its writes, if this replica made it.
     pub fn apply(&mut self, entry: &Entry, own: Option<Vec<Bodies>>) -> Result<(), FormatError> {
-        let (writes, body_bytes) = read_heads(&entry.heads)?;
+        let Heads { writes, body_bytes, totals } = read_heads(&entry.heads)?;
+        self.totals.add(&Totals::decode(totals)?);
         let mut own = own.map(Vec::into_iter);
         for write in writes {
             let bodies = own.as_mut().and_then(Iterator::next);

@@ -9,7 +9,7 @@ use super::{
     Bodies,
     record::{Known, Record, Want},
 };
-use crate::{Outcome, StoreError, Write};
+use crate::{Outcome, StoreError, Totals, Write};
 
 type Taken<T> = Result<T, FormatError>;
 const DAMAGED: FormatError = FormatError::Damaged("a replica's message");
@@ -64,6 +64,7 @@ wire_values! {
     HeadBytes: |it, out| put_bytes(out, it), |reader| HeadBytes::from_slice(reader.bytes()?);
     Version: |it, out| out.extend(it.0), |reader| Version(*reader.array()?);
     DeviceRef: |it, out| put_bytes(out, it.as_str().as_bytes()), |reader| DeviceRef::from_bytes(reader.bytes()?)?;
+    Totals: |it, out| put_bytes(out, &Vec::from(it.clone())), |reader| Totals::decode(reader.bytes()?)?;
     StoreError: |it, out| it.to_string().put(out), |reader| StoreError::new(reader.text()?);
     Bodies: |it, out| it.iter().for_each(|body| body.put(out)),
         |reader| [Wire::take(reader)?, Wire::take(reader)?, Wire::take(reader)?];

@@ -80,6 +80,7 @@ impl World<'_> {
         }
         self.kill_all();
         let fresh = self.any_replica().await;
+        self.check_totals(&fresh).await?;
         let mut last = self.holdings(&fresh).await;
         for mut watcher in watchers {
             insist(async || watcher.catch_up(&fresh).await).await;

@@ -5,6 +5,7 @@ mod devices;
 mod ending;
 mod operator;
 mod readers;
+mod totals;
 
 use std::{
     cell::{Cell, RefCell},
@@ -205,6 +206,7 @@ impl<'a> World<'a> {
             self.play_watcher(&mut watcher, usize::MAX).boxed_local(),
             self.play_watcher(&mut laggard, fastrand::usize(0..4)).boxed_local(),
             self.take_snapshots().boxed_local(),
+            self.play_counter().boxed_local(),
         ];
         beside(together(devices.chain(claimers).chain(others)), together(background)).await;
         operated?;

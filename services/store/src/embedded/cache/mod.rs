@@ -9,7 +9,7 @@ use std::{
 };
 
 use foldhash::fast::RandomState;
-use keywell_domain::{Cells, DeviceRef, Version};
+use keywell_domain::{Cells, DeviceRef};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::shard::Shard;
@@ -72,8 +72,8 @@ impl Cache {
         self.shard(device).slots.get(device).map(|slot| (slot.head.clone(), slot.bodies()))
     }
 
-    pub fn version(&self, device: &DeviceRef) -> Option<Version> {
-        self.shard(device).slots.get(device).map(|slot| slot.head.version)
+    pub fn head(&self, device: &DeviceRef) -> Option<StoredHead> {
+        self.shard(device).slots.get(device).map(|slot| slot.head.clone())
     }
 
     /// Adds cells that were read while the checkpoint was `read_at`, under any newer ones, and

@@ -1,0 +1,60 @@
+//! The store's totals: a register that is written in the same frame as the writes that change it.
+
+use keywell_domain::{DeviceRef, FormatError, Reader, put_bytes};
+
+use super::state::State;
+use crate::{Census, Register, Result, Totals};
+
+pub const REGISTER: &str = "totals";
+const FORMAT_VERSION: u8 = 1;
+/// Writes wait for one step, so it takes about a millisecond.
+const DEVICES_A_STEP: usize = 2000;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Count {
+    pub totals: Totals,
+    /// The last device that is counted, until all are. A store of release 0.1.0 starts with none.
+    until: Option<String>,
+}
+
+impl Count {
+    pub fn of(state: &State) -> Result<Self> {
+        if let Some(register) = state.register(REGISTER)? {
+            return Ok(Self::decode(&register.value)?);
+        }
+        let is_new = state.heads_after("", "", 1)?.is_empty();
+        Ok(Self { totals: Totals::default(), until: (!is_new).then(String::new) })
+    }
+
+    /// If not, a later step finds the device as it is then.
+    pub fn covers(&self, device: &DeviceRef) -> bool {
+        self.until.as_deref().is_none_or(|until| device.as_str() <= until)
+    }
+
+    /// For the writer alone, so that no write comes between the read and the new `until`.
+    pub fn step(&mut self, state: &State) -> Result<()> {
+        let Some(until) = &self.until else { return Ok(()) };
+        let heads = state.heads_after(until, "", DEVICES_A_STEP)?;
+        heads.iter().for_each(|(_, stored)| self.totals.replace(None, &stored.head));
+        self.until = heads.get(DEVICES_A_STEP - 1).map(|(last, _)| last.as_str().into());
+        Ok(())
+    }
+
+    pub fn into_census(self) -> Census {
+        Census { is_exact: self.until.is_none(), totals: self.totals }
+    }
+
+    pub fn register(&self) -> Register {
+        let mut bytes = vec![FORMAT_VERSION, self.until.is_some().into()];
+        self.until.iter().for_each(|until| put_bytes(&mut bytes, until.as_bytes()));
+        self.totals.encode(&mut bytes);
+        Register::new(bytes)
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let mut reader = Reader::new(bytes);
+        reader.format_version(FORMAT_VERSION)?;
+        let until = (reader.byte()? != 0).then(|| reader.text().map(String::from)).transpose()?;
+        Ok(Self { until, totals: Totals::decode(reader.rest())? })
+    }
+}

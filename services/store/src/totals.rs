@@ -1,0 +1,129 @@
+//! How many devices and keys a store holds, kept up with each write.
+
+use std::collections::BTreeMap;
+
+use keywell_domain::{FormatError, Head, Reader, put_varint};
+use serde::{Deserialize, Serialize};
+
+/// Devices with more `signed_curve25519` keys count as having this many, which bounds the kinds.
+const MOST_SIGNED: u32 = 1000;
+const IS_EMPTY: u8 = 1;
+const HAS_FALLBACK: u8 = 2;
+
+/// Devices that are alike: their restore epoch, their `signed_curve25519` keys and their flags.
+type Kind = (u64, u32, u8);
+
+/// The devices and keys of each kind, or a change in those. Nothing in it depends on a setting.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "Vec<u8>", try_from = "Vec<u8>")]
+pub struct Totals(BTreeMap<Kind, (i64, i64)>);
+
+/// What a store holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Holdings {
+    /// Without those that were deleted.
+    pub devices: u64,
+    /// Of every algorithm.
+    pub one_time_keys: u64,
+    /// Devices with no one-time key.
+    pub empty_devices: u64,
+    /// Those of them that have a fallback key.
+    pub fallback_devices: u64,
+    /// Devices with fewer `signed_curve25519` keys than was asked about.
+    pub low_devices: u64,
+}
+
+/// A store's totals.
+#[derive(Clone, Debug, Default)]
+pub struct Census {
+    /// Of the devices that are counted.
+    pub totals: Totals,
+    /// Whether that is all of them.
+    pub is_exact: bool,
+}
+
+impl Totals {
+    /// Counts `new` in the place of `old`. A damaged head counts as nothing.
+    pub fn replace(&mut self, old: Option<&[u8]>, new: &[u8]) {
+        for (head, sign) in old.map(|old| (old, -1)).into_iter().chain([(new, 1)]) {
+            if let Some(head) = Head::decode(head).ok().filter(Head::is_held) {
+                let (signed, keys) = head.stored_keys();
+                let has_fallback = head.fallback_keys().next().is_some();
+                let flags = u8::from(keys == 0) * IS_EMPTY + u8::from(has_fallback) * HAS_FALLBACK;
+                let kind = (head.epoch(), signed.min(MOST_SIGNED), flags);
+                self.add_to(kind, (sign, sign * i64::from(keys)));
+            }
+        }
+    }
+
+    /// Adds a change, or another part of the store.
+    pub fn add(&mut self, other: &Self) {
+        other.0.iter().for_each(|(kind, sums)| self.add_to(*kind, *sums));
+    }
+
+    fn add_to(&mut self, kind: Kind, (devices, keys): (i64, i64)) {
+        let sums = self.0.entry(kind).or_default();
+        *sums = (sums.0.wrapping_add(devices), sums.1.wrapping_add(keys));
+        if *sums == (0, 0) {
+            self.0.remove(&kind);
+        }
+    }
+
+    /// Whether it changes nothing.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Under a restore epoch, which voids the keys of lower ones. Low is under `low_threshold`.
+    pub fn holdings(&self, restore_epoch: u64, low_threshold: u32) -> Holdings {
+        let mut all = Holdings::default();
+        for (&(epoch, signed, flags), &(devices, keys)) in &self.0 {
+            let (devices, keys) = (devices.max(0).unsigned_abs(), keys.max(0).unsigned_abs());
+            let is_void = epoch < restore_epoch;
+            let is_empty = is_void || flags & IS_EMPTY != 0;
+            let only_if = |holds: bool, count: u64| if holds { count } else { 0 };
+            all.devices += devices;
+            all.one_time_keys += only_if(!is_void, keys);
+            all.empty_devices += only_if(is_empty, devices);
+            all.fallback_devices += only_if(is_empty && flags & HAS_FALLBACK != 0, devices);
+            all.low_devices +=
+                only_if(only_if(!is_void, signed.into()) < low_threshold.into(), devices);
+        }
+        all
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        let zigzag = |number: i64| (number << 1 ^ number >> 63).cast_unsigned();
+        for (&(epoch, signed, flags), &(devices, keys)) in &self.0 {
+            for number in [epoch, signed.into(), flags.into(), zigzag(devices), zigzag(keys)] {
+                put_varint(out, number);
+            }
+        }
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let signed = |zigzag: u64| (zigzag >> 1).cast_signed() ^ -(zigzag & 1).cast_signed();
+        let (mut reader, mut totals) = (Reader::new(bytes), Self::default());
+        while !reader.rest().is_empty() {
+            let kind = (reader.varint()?, reader.number()?, reader.byte()?);
+            totals.add_to(kind, (signed(reader.varint()?), signed(reader.varint()?)));
+        }
+        Ok(totals)
+    }
+}
+
+impl From<Totals> for Vec<u8> {
+    fn from(totals: Totals) -> Self {
+        let mut bytes = Self::new();
+        totals.encode(&mut bytes);
+        bytes
+    }
+}
+
+impl TryFrom<Vec<u8>> for Totals {
+    type Error = FormatError;
+
+    fn try_from(bytes: Vec<u8>) -> Result<Self, FormatError> {
+        Self::decode(&bytes)
+    }
+}
