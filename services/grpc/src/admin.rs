@@ -165,6 +165,24 @@ impl AdminService for Admin {
         }))
     }
 
+    async fn get_status(&self, _: Request<v1::GetStatusRequest>) -> Reply<v1::GetStatusResponse> {
+        crate::overview(&self.keys, &self.relay).await.map(Response::new).map_err(status)
+    }
+
+    async fn list_empty_devices(
+        &self,
+        request: Request<v1::ListEmptyDevicesRequest>,
+    ) -> Reply<v1::ListEmptyDevicesResponse> {
+        let page =
+            self.keys.empty_devices(&request.get_ref().resume_token).await.map_err(status)?;
+        let devices = page.devices.iter().map(|device| {
+            let (user_id, device_id) = device.ids();
+            v1::Device { user_id: user_id.into(), device_id: device_id.into() }
+        });
+        let resume_token = page.next.unwrap_or_default();
+        Ok(Response::new(v1::ListEmptyDevicesResponse { devices: devices.collect(), resume_token }))
+    }
+
     type BackupStream = Replies<v1::BackupResponse>;
 
     async fn backup(&self, _: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {

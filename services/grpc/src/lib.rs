@@ -5,6 +5,7 @@ mod convert;
 mod keys;
 mod messages;
 mod meter;
+mod overview;
 mod status;
 mod watch;
 
@@ -23,7 +24,10 @@ use tonic::{
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-pub use self::status::{abridged, device_error, status};
+pub use self::{
+    overview::overview,
+    status::{abridged, device_error, status},
+};
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
 

@@ -3,6 +3,7 @@
 mod commands;
 mod logging;
 mod operator;
+mod report;
 mod restored_folder;
 mod server;
 mod settings;
@@ -36,6 +37,8 @@ enum Command {
     Serve(Box<settings::ServeArgs>),
     /// Create or upgrade the ScyllaDB schema; safe to repeat and to race
     Migrate(Box<commands::migrate::MigrateArgs>),
+    /// Show how many devices and keys are held, and how claims and deliveries are going
+    Status(Box<commands::status::StatusArgs>),
     /// Check the store, the registration, both URLs, and that the homeserver delegates claims
     Doctor(Box<commands::doctor::DoctorArgs>),
     /// List, show, skip, retry or drop the transactions that the bridge doesn't have
@@ -51,12 +54,12 @@ enum Command {
     RetireKeyspace(Box<commands::retire_keyspace::RetireKeyspaceArgs>),
     /// Give the store to this registration, after the bridge's id has changed
     Rebind(Box<commands::rebind::RebindArgs>),
-    /// Inspect a device, reset its one-time keys, or send devices to the homeserver
+    /// List devices, inspect one, reset its one-time keys, or send devices to the homeserver
     #[command(subcommand)]
     Device(Box<commands::device::DeviceCommand>),
     /// End a rotation: from now on only the first key of --master-key-file opens the store
     RetireMasterKeys(Box<commands::retire_master_keys::RetireArgs>),
-    /// Check the settings
+    /// Check the settings, or show them
     #[command(subcommand)]
     Config(Box<commands::config::ConfigCommand>),
     /// Succeed if a replica is ready
@@ -91,6 +94,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             }
             Command::Migrate(args) => until_signal(commands::migrate::run(*args)).await,
             Command::Transactions(command) => commands::transactions::run(*command).await,
+            Command::Status(args) => commands::status::run(*args).await,
             Command::Doctor(args) => commands::doctor::run(*args).await,
             Command::Backup(args) => until_signal(commands::backup::run(*args)).await,
             Command::Restore(args) => commands::restore::run(*args).await,

@@ -58,9 +58,21 @@ pub struct OperatorArgs {
 pub struct Operator {
     transport: Transport,
     origin: Uri,
+    /// If this process has opened the store itself.
+    own: Option<KeyService>,
 }
 
 impl Operator {
+    pub fn is_replica(&self) -> bool {
+        self.own.is_none()
+    }
+
+    /// A replica does that in the background. A later call goes on where this one stops.
+    pub async fn count_own_store(&self) -> anyhow::Result<()> {
+        let Some(keys) = &self.own else { return Ok(()) };
+        Ok(keys.count_for(std::time::Duration::from_secs(5)).await?)
+    }
+
     pub fn account_keys(&self) -> AccountKeyServiceClient<Transport> {
         AccountKeyServiceClient::with_origin(self.transport.clone(), self.origin.clone())
     }
@@ -140,8 +152,10 @@ impl OperatorArgs {
         let keys = KeyService::start(store, registration, settings).await?;
         let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
         let relay = keywell_service::RelayControl::new(keys.clone());
-        let (routes, _) = keywell_grpc::routes(keys, relay, &settings, CancellationToken::new())?;
-        operator(routes, Uri::from_static("http://in-process"), &token)
+        let (routes, _) =
+            keywell_grpc::routes(keys.clone(), relay, &settings, CancellationToken::new())?;
+        let operator = operator(routes, Uri::from_static("http://in-process"), &token)?;
+        Ok(Operator { own: Some(keys), ..operator })
     }
 }
 
@@ -165,7 +179,7 @@ where
                 anyhow::Error::from_boxed(error.into())
             ))
         });
-    Ok(Operator { transport: BoxCloneService::new(transport), origin })
+    Ok(Operator { transport: BoxCloneService::new(transport), origin, own: None })
 }
 
 /// A failed call, as a line for people.

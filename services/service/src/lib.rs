@@ -14,15 +14,18 @@ mod registration;
 mod relay;
 mod shared;
 
+pub use keywell_store::LogsReport;
+
 #[doc(hidden)]
 pub use self::relay::split as split_transaction;
 pub use self::{
     feed::{Cursor, Feed, FeedBatch, Reminders, ResyncProgress, Shard},
     keys::{
-        BackfillPage, DevicePage, Forwarding, Homeserver, KeyService, ListedDevice, Settings,
-        Uploader, binding_and_epoch, check_binding, raise_epoch, rebind, retire, stored_epoch,
+        BackfillPage, ClaimCounts, DevicePage, EmptyDevices, Forwarding, Homeserver, KeyService,
+        ListedDevice, Settings, Uploader, binding_and_epoch, check_binding, raise_epoch, rebind,
+        retire, stored_epoch,
     },
-    messages::{Answer, Mailbox, MailboxSettings, Receiver, Worker, WorkerError},
+    messages::{Answer, Mailbox, MailboxSettings, MailboxSummary, Receiver, Worker, WorkerError},
     registration::{
         Ownership, Registration, RegistrationError, RegistrationOptions, Token, bearer,
     },

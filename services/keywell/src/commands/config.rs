@@ -3,21 +3,54 @@
 use std::net::SocketAddr;
 
 use anyhow::ensure;
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 use keywell_service::Registration;
+use serde_json::{Value, json};
 
-use crate::settings::{ServeArgs, unknown_variables};
+use crate::{
+    report::Output,
+    settings::{ServeArgs, shown, unknown_variables},
+};
 
 #[derive(Subcommand)]
 pub enum ConfigCommand {
     /// Check the settings of `serve` and the files that they name, without connecting to anything
-    Check(ServeArgs),
+    Check(ConfigArgs),
+    /// Print each setting of `serve` and where it came from, without secrets
+    Show(ConfigArgs),
 }
 
-pub fn run(
-    ConfigCommand::Check(args): ConfigCommand,
+#[derive(Args)]
+pub struct ConfigArgs {
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    serve: ServeArgs,
+}
+
+pub fn run(subcommand: ConfigCommand, command: &clap::Command) -> anyhow::Result<()> {
+    match subcommand {
+        ConfigCommand::Check(args) => check(args, command),
+        ConfigCommand::Show(args) => show(args.output, command),
+    }
+}
+
+fn show(output: Output, command: &clap::Command) -> anyhow::Result<()> {
+    let settings = shown::current(command.clone())?;
+    let json =
+        settings.iter().map(|it| (&it.name, json!({"value": it.value, "source": it.source})));
+    let lines = settings.iter().map(|setting| {
+        let value = setting.value.as_deref().unwrap_or("(not set)").escape_debug().to_string();
+        format!("{:<28}  {value:<32}  {}", setting.name, setting.origin())
+    });
+    output.print(&Value::from_iter(json), &Vec::from_iter(lines).join("\n"))
+}
+
+fn check(
+    ConfigArgs { output, serve: args }: ConfigArgs,
     command: &clap::Command,
 ) -> anyhow::Result<()> {
+    let mut warnings = Vec::new();
     let will_be_generated = args.registration.registration.is_none()
         && !args.registration.path(&args.store.data_dir).exists();
     let tokens = if will_be_generated {
@@ -27,15 +60,11 @@ pub fn run(
     };
     if tokens.as_ref().is_ok_and(|it| !will_be_generated && !it.registration.mentions_server_name())
     {
-        println!(
-            "warning: no user namespace names --server-name {}",
-            args.registration.server_name
-        );
+        let server_name = &args.registration.server_name;
+        warnings.push(format!("no user namespace names --server-name {server_name}"));
     }
     let doubts = tokens.iter().flat_map(|tokens| tokens.registration.doubts.clone());
-    for warning in doubts.chain(unknown_variables(command)) {
-        println!("warning: {warning}");
-    }
+    warnings.extend(doubts.chain(unknown_variables(command)));
     let is_embedded = matches!(args.store.scylla.config(), Ok(None));
     let checks = [
         tokens.map(drop),
@@ -43,7 +72,11 @@ pub fn run(
         args.listeners.grpc_token.explicit().map(drop),
         args.secrets.tls().map(drop),
         args.keys.master_keys().map(drop),
-        if is_embedded || will_be_generated { check_data_dir(&args) } else { Ok(()) },
+        if is_embedded || will_be_generated {
+            check_data_dir(&args, &mut warnings)
+        } else {
+            Ok(())
+        },
         args.store.scylla.check_nodes(),
         check_cluster(&args),
         args.relay.bridge(&args.upstreams).map(drop),
@@ -53,13 +86,19 @@ pub fn run(
         checks.into_iter().filter_map(Result::err).map(|error| format!("{error:#}")),
     );
     problems.dedup();
-    ensure!(problems.is_empty(), "the configuration is invalid:\n  {}", problems.join("\n  "));
-    println!("The configuration is valid.");
-    if will_be_generated {
-        println!(
-            "There is no registration yet: `keywell serve` will write one with random tokens."
-        );
+    let mut lines = Vec::from_iter(warnings.iter().map(|warning| format!("warning: {warning}")));
+    if problems.is_empty() {
+        lines.push("The configuration is valid.".into());
+        let note =
+            "There is no registration yet: `keywell serve` will write one with random tokens.";
+        lines.extend(will_be_generated.then(|| note.into()));
     }
+    if output.json || !lines.is_empty() {
+        let json =
+            json!({"valid": problems.is_empty(), "problems": problems, "warnings": warnings});
+        output.print(&json, &lines.join("\n"))?;
+    }
+    ensure!(problems.is_empty(), "the configuration is invalid:\n  {}", problems.join("\n  "));
     Ok(())
 }
 
@@ -85,7 +124,10 @@ fn check_addresses(args: &ServeArgs) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn check_data_dir(ServeArgs { store, .. }: &ServeArgs) -> anyhow::Result<()> {
+fn check_data_dir(
+    ServeArgs { store, .. }: &ServeArgs,
+    warnings: &mut Vec<String>,
+) -> anyhow::Result<()> {
     let folder = std::path::absolute(store.embedded_folder())?;
     let Some(nearest) = folder.ancestors().find(|path| path.symlink_metadata().is_ok()) else {
         return Ok(());
@@ -93,11 +135,8 @@ fn check_data_dir(ServeArgs { store, .. }: &ServeArgs) -> anyhow::Result<()> {
     ensure!(nearest.is_dir(), "{} is not a folder: choose another --data-dir", nearest.display());
     // Only a warning, since another user may be the one to serve. The file has no name.
     if let Err(error) = tempfile::tempfile_in(nearest) {
-        println!(
-            "warning: this user can't write to {} (--data-dir): {}",
-            nearest.display(),
-            error.kind()
-        );
+        let (folder, cause) = (nearest.display(), error.kind());
+        warnings.push(format!("this user can't write to {folder} (--data-dir): {cause}"));
     }
     Ok(())
 }

@@ -4,12 +4,17 @@ use std::collections::BTreeMap;
 
 use clap::{Args, Subcommand};
 use keywell_proto::v1;
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::operator::{OperatorArgs, plainly};
+use crate::{
+    operator::{OperatorArgs, plainly},
+    report::Output,
+};
 
 #[derive(Subcommand)]
 pub enum DeviceCommand {
+    /// List a user's devices, or those that have no one-time key
+    List(super::device_list::ListArgs),
     /// Show a device's counts, fallback state and identity
     Inspect(Named),
     /// Drop a device's unclaimed one-time keys, for when it has lost their private halves
@@ -25,11 +30,14 @@ pub struct Named {
     /// One of that user's devices
     device_id: String,
     #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
     operator: OperatorArgs,
 }
 
 pub async fn run(command: DeviceCommand) -> anyhow::Result<()> {
     let (named, is_reset) = match command {
+        DeviceCommand::List(args) => return super::device_list::run(args).await,
         DeviceCommand::Inspect(named) => (named, false),
         DeviceCommand::Reset(named) => (named, true),
         DeviceCommand::Forward(args) => return super::forward::run(&args).await,
@@ -43,11 +51,30 @@ pub async fn run(command: DeviceCommand) -> anyhow::Result<()> {
     if is_reset {
         let reset =
             operator.keys().reset_keys(v1::ResetKeysRequest { device }).await.map_err(plainly)?;
-        println!("Dropped {} one-time keys.", reset.get_ref().dropped_keys);
+        let dropped = reset.get_ref().dropped_keys;
+        named
+            .output
+            .print(&json!({"dropped_keys": dropped}), &format!("Dropped {dropped} one-time keys."))
     } else {
-        println!("{}", describe(&named, found.into_inner()));
+        named.output.print(&as_json(&named, found.get_ref()), &describe(&named, found.into_inner()))
     }
-    Ok(())
+}
+
+fn as_json(named: &Named, found: &v1::InspectDeviceResponse) -> Value {
+    let fallback_keys = found.fallback_keys.iter().map(|key| {
+        json!({"algorithm": key.algorithm, "used": key.used, "at_homeserver": key.at_homeserver})
+    });
+    let device_keys = serde_json::from_str(&found.device_keys_json).ok();
+    json!({
+        "user_id": named.user_id,
+        "device_id": named.device_id,
+        "one_time_keys": found.counts.as_ref().map(|counts| &counts.one_time_keys),
+        "fallback_keys": Vec::from_iter(fallback_keys),
+        "device_keys": device_keys.map(|keywell_domain::Plain(keys)| keys),
+        "device_keys_at_homeserver": found.device_keys_at_homeserver,
+        "revision": found.revision,
+        "restore_epoch": found.restore_epoch,
+    })
 }
 
 fn describe(Named { user_id, device_id, .. }: &Named, found: v1::InspectDeviceResponse) -> String {

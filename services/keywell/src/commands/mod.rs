@@ -3,6 +3,7 @@
 pub mod backup;
 pub mod config;
 pub mod device;
+mod device_list;
 pub mod doctor;
 pub mod forward;
 pub mod migrate;
@@ -14,4 +15,5 @@ pub mod retire_keyspace;
 pub mod retire_master_keys;
 pub mod serve;
 mod set_aside;
+pub mod status;
 pub mod transactions;

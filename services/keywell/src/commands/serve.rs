@@ -22,6 +22,7 @@ use crate::{
         local, peers, readiness, request_id, rotation,
         shutdown::Shutdown,
         signing,
+        status::Status,
     },
     settings::{ServeArgs, Tokens},
 };
@@ -38,8 +39,8 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let (bridge, master_keys) = (args.relay.bridge(&args.upstreams)?, args.keys.master_keys()?);
     let homeserver = homeserver(&args, &registration)?;
     // Up first and down last, so that a slow start or drain doesn't look like a hang.
-    let (ready, readiness) = watch::channel(Err("starting".to_owned()));
-    let admin_routes = admin::router(metrics, readiness);
+    let ((ready, readiness), status) = (watch::channel(Err("starting".into())), Status::new());
+    let admin_routes = admin::router(metrics, readiness).merge(status.router());
     tokio::spawn(admin.serve(admin_routes, limits(&args), CancellationToken::new()));
 
     let lock = args.store.scylla.config()?.is_none().then(|| args.store.lock()).transpose()?;
@@ -65,6 +66,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
         signing: signing.clone(),
         shutdown: Shutdown::on_signal()?,
     };
+    running.report_to(&status);
     let health = running.serve_grpc(grpc, grpc_token)?;
     if lock.is_some() {
         running.admit_local_commands(&urls[1]).await?;
@@ -75,17 +77,9 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
         running.shutdown.tasks.spawn(async move { relay.run(drain).await });
     }
     let extension = signing.map(signing::http_route);
-    running.serve(
-        http,
-        keywell_gateway::router(
-            keys.clone(),
-            homeserver,
-            bridge,
-            extension,
-            args.gateway_settings(),
-        ),
-        limits(&args),
-    );
+    let settings = args.gateway_settings();
+    let routes = keywell_gateway::router(keys.clone(), homeserver, bridge, extension, settings);
+    running.serve(http, routes, limits(&args));
 
     let mut shutdown = running.shutdown;
     readiness::set(&ready, &health, Ok(())).await;
@@ -136,6 +130,12 @@ impl Running<'_> {
     fn serve(&mut self, listener: Listener, router: Router, limits: ConnectionLimits) {
         let router = router.layer(axum::middleware::from_fn(request_id::tag));
         self.shutdown.tasks.spawn(listener.serve(router, limits, self.shutdown.drain.clone()));
+    }
+
+    fn report_to(&self, status: &Status) {
+        status.start(self.keys.clone(), self.relay.clone());
+        let (keys, drain) = (self.keys.clone(), self.shutdown.drain.clone());
+        tokio::spawn(drain.run_until_cancelled_owned(async move { keys.keep_count().await }));
     }
 
     fn serve_grpc(&mut self, listener: Listener, token: Token) -> anyhow::Result<Health> {

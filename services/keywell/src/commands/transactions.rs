@@ -7,9 +7,13 @@ use std::{
 
 use clap::{Args, Subcommand};
 use keywell_proto::v1;
+use serde_json::{Value, json};
 
 use super::set_aside::Chosen;
-use crate::operator::{OperatorArgs, plainly};
+use crate::{
+    operator::{OperatorArgs, plainly},
+    report::Output,
+};
 
 #[derive(Subcommand)]
 pub enum TransactionsCommand {
@@ -21,6 +25,8 @@ pub enum TransactionsCommand {
         /// List what is set aside from this number on
         #[arg(long, default_value_t = 0, value_name = "N")]
         from: u64,
+        #[command(flatten)]
+        output: Output,
         #[command(flatten)]
         operator: OperatorArgs,
     },
@@ -46,15 +52,17 @@ pub async fn run(command: TransactionsCommand) -> anyhow::Result<()> {
     let output = match command {
         TransactionsCommand::Retry(chosen) => chosen.retry().await?.into_bytes(),
         TransactionsCommand::Drop(chosen) => chosen.drop().await?.into_bytes(),
-        TransactionsCommand::List { limit, from, operator } => {
+        TransactionsCommand::List { limit, from, output, operator } => {
             let mut admin = operator.connect().await?.admin();
             let listing = admin.list_transactions(v1::ListTransactionsRequest { limit }).await;
             let aside = match admin.list_set_aside(v1::ListSetAsideRequest { limit, from }).await {
                 // A replica of the first release sets nothing aside.
-                Err(status) if status.code() == tonic::Code::Unimplemented => String::new(),
-                aside => set_aside_table(aside.map_err(plainly)?.get_ref()),
+                Err(status) if status.code() == tonic::Code::Unimplemented => Default::default(),
+                aside => aside.map_err(plainly)?.into_inner(),
             };
-            (table(listing.map_err(plainly)?.get_ref()) + &aside).into_bytes()
+            let listing = listing.map_err(plainly)?.into_inner();
+            return output
+                .print(&as_json(&listing, &aside), &(table(&listing) + &set_aside_table(&aside)));
         }
         TransactionsCommand::Show(Named { id, operator }) => {
             let shown = operator
@@ -82,6 +90,30 @@ pub async fn run(command: TransactionsCommand) -> anyhow::Result<()> {
         }
     };
     Ok(std::io::stdout().write_all(&[&output[..], b"\n"].concat())?)
+}
+
+fn as_json(listing: &v1::ListTransactionsResponse, aside: &v1::ListSetAsideResponse) -> Value {
+    let waiting = listing.transactions.iter().map(|it| {
+        json!({
+            "id": it.id, "homeserver_id": it.homeserver_id, "received_ms": it.received_ms,
+            "bytes": it.size_bytes, "failing_since_ms": it.failing_since_ms, "error": it.error,
+        })
+    });
+    let items = aside.items.iter().map(|it| {
+        json!({
+            "id": it.id, "homeserver_id": it.homeserver_id, "set_aside_ms": it.set_aside_ms,
+            "bytes": it.size_bytes, "reason": it.reason,
+        })
+    });
+    json!({
+        "transactions": Vec::from_iter(waiting),
+        "backlog_transactions": listing.backlog_transactions,
+        "backlog_bytes": listing.backlog_bytes,
+        "set_aside": Vec::from_iter(items),
+        "set_aside_items": aside.total_items,
+        "set_aside_bytes": aside.total_bytes,
+        "next": (aside.next > 0).then_some(aside.next),
+    })
 }
 
 fn table(listing: &v1::ListTransactionsResponse) -> String {

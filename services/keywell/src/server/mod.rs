@@ -10,3 +10,4 @@ pub mod rotation;
 pub mod shutdown;
 pub mod signing;
 mod stall;
+pub mod status;

@@ -7,6 +7,7 @@ mod nodes;
 mod registration;
 mod replicas;
 mod secrets;
+pub mod shown;
 mod sources;
 mod store;
 mod upstreams;

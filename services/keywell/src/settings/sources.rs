@@ -14,14 +14,18 @@ type FileSettings = BTreeMap<String, Vec<String>>;
 /// Parses the command line. The file's values become the flags' defaults, which gives the order
 /// of precedence and the same checks for all three sources.
 pub fn parse<T: Parser>() -> anyhow::Result<T> {
-    let command = home::expand_in_paths(T::command());
+    Ok(T::from_arg_matches(&layered(T::command())?.0.get_matches())?)
+}
+
+pub fn layered(command: Command) -> anyhow::Result<(Command, FileSettings)> {
+    let command = home::expand_in_paths(command);
     let path = config_path(std::env::args_os()).map(home::expand).transpose();
     let file = match path.map_err(|problem| anyhow!("--config: {problem}"))? {
         Some(path) => read(&path, &command)
             .map_err(|error| anyhow!("--config {}: {error}", path.display()))?,
         None => FileSettings::new(),
     };
-    Ok(T::from_arg_matches(&layer(command, &file).get_matches())?)
+    Ok((layer(command, &file), file))
 }
 
 fn config_path(mut args: impl Iterator<Item = OsString>) -> Option<PathBuf> {

@@ -7,10 +7,12 @@ mod epoch;
 mod executor;
 mod fallback_reports;
 mod forwarding;
+mod holdings;
 mod homeserver;
 mod identity;
 mod port;
 mod purge;
+mod recent_claims;
 mod telemetry;
 mod uploads;
 
@@ -32,8 +34,10 @@ pub use self::{
     binding::{binding_and_epoch, check_binding, rebind},
     epoch::{raise_epoch, retire, stored_epoch},
     forwarding::{BackfillPage, Forwarding},
+    holdings::EmptyDevices,
     homeserver::Homeserver,
     identity::StoreId,
+    recent_claims::ClaimCounts,
     uploads::Uploader,
 };
 use crate::{Budget, Error, Registration, Result};

@@ -6,7 +6,13 @@ use keywell_domain::Claimed;
 use metrics::{Counter, Histogram, counter, histogram};
 use parking_lot::Mutex;
 
-use crate::{Result, keys::conflicts::ConflictLog};
+use crate::{
+    Result,
+    keys::{
+        conflicts::ConflictLog,
+        recent_claims::{ClaimCounts, RecentClaims},
+    },
+};
 
 const FAILURE_LOG_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -22,6 +28,7 @@ pub struct Telemetry {
     pub refused_reuploads: Counter,
     pub rejected_uploads: Counter,
     pub conflict_log: ConflictLog,
+    pub recent_claims: RecentClaims,
     pub writes: Counter,
     pub written_bytes: Counter,
     pub conflicts: Counter,
@@ -66,6 +73,7 @@ impl Telemetry {
                 "Uploads that broke a rule"
             ),
             conflict_log: ConflictLog::default(),
+            recent_claims: RecentClaims::new(),
             writes: described!("keywell_store_writes_total", "Conditional writes of records"),
             written_bytes: described!("keywell_store_written_bytes_total", "Bytes in those writes"),
             conflicts: described!("keywell_store_conflicts_total", "Writes that lost a race"),
@@ -97,6 +105,8 @@ impl Telemetry {
         self.claims_empty.increment(empty);
         self.claims_failed.increment(failed);
         self.issued_keys.increment(issued);
+        let (claims, answered) = (answers.len() as u64, with_key + with_fallback);
+        self.recent_claims.add(ClaimCounts { claims, answered, misses: empty });
     }
 
     /// Counts every failure and logs a few, so that an outage can't flood the log.

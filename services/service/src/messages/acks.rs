@@ -30,7 +30,7 @@ pub struct Acks {
     /// Starts and ends of numbers, in order and apart. One stands for its shard's messages only.
     ranges: ByShard<Vec<(u64, u64)>>,
     /// That of the last worker to connect.
-    shard_count: Option<NonZeroU32>,
+    pub shard_count: Option<NonZeroU32>,
 }
 
 impl Value for Acks {

@@ -48,11 +48,25 @@ impl MailboxSettings {
     pub const OFF: Self = Self { is_on: false, max_bytes: Self::MOST_BYTES };
 }
 
+/// What waits, and for whom.
+pub struct MailboxSummary {
+    /// Messages that are held, of which some may just have been acknowledged.
+    pub messages: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// The `shard_count` of the last worker to connect, or 0.
+    pub shards: u32,
+    /// The streams on this replica.
+    pub connected: u32,
+}
+
 /// One replica's view of the waiting messages.
 pub struct Mailbox {
     keys: KeyService,
     settings: MailboxSettings,
     started: Instant,
+    /// Each stream has a clone.
+    streams: Arc<()>,
     queue: Cell<Queue>,
     acks: Cell<Acks>,
     pages: Pages,
@@ -74,6 +88,18 @@ impl Mailbox {
             keys,
             settings,
             started: Instant::now(),
+            streams: Arc::default(),
+        })
+    }
+
+    /// For an operator.
+    pub async fn summary(&self) -> Result<MailboxSummary> {
+        let (queue, acks) = tokio::try_join!(self.queue.recent(), self.acks.recent())?;
+        Ok(MailboxSummary {
+            messages: queue.value.len(),
+            bytes: queue.value.bytes(),
+            shards: acks.value.shard_count.map_or(0, u32::from),
+            connected: Arc::strong_count(&self.streams) as u32 - 1,
         })
     }
 

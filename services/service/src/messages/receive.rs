@@ -52,7 +52,7 @@ pub struct Receiver {
     unacknowledged: Vec<Range<u64>>,
     next_beat: Instant,
     lingers_until: Instant,
-    _connected: Connected,
+    _connected: (Connected, Arc<()>),
 }
 
 impl Mailbox {
@@ -80,7 +80,7 @@ impl Mailbox {
             unacknowledged: Vec::new(),
             next_beat: Instant::now(),
             lingers_until: Instant::now(),
-            _connected: Connected::to(shard),
+            _connected: (Connected::to(shard), self.streams.clone()),
         })
     }
 }

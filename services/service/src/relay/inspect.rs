@@ -81,6 +81,11 @@ impl RelayControl {
         self.log.backlog(limit).await
     }
 
+    /// Whether this replica or another sends transactions to a bridge.
+    pub async fn is_delivering(&self) -> Result<bool> {
+        Ok(self.has_bridge || super::lease::Lease::has_holder(&*self.log.store).await?)
+    }
+
     /// The body of a transaction that waits, or is set aside.
     pub async fn transaction_body(&self, id: &str) -> Result<Bytes> {
         let log = &self.log;

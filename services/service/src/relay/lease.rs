@@ -29,6 +29,11 @@ impl Lease {
         Self { store, term, id: rand::random(), valid_until: Mutex::new(Instant::now()) }
     }
 
+    /// A holder that was killed still counts, until another takes over.
+    pub async fn has_holder(store: &dyn Store) -> Result<bool> {
+        Ok(store.is_shared() && Holder::read(store, REGISTER).await?.value.is_some())
+    }
+
     /// A store that only one process can open needs no lease.
     pub fn is_held(&self) -> bool {
         !self.store.is_shared() || Instant::now() < *self.valid_until.lock()

@@ -116,6 +116,7 @@ pub struct Relay {
 /// What an operator can see and do in the log, on any replica. Cheap to clone.
 #[derive(Clone)]
 pub struct RelayControl {
+    has_bridge: bool,
     keys: KeyService,
     log: Log,
     mailbox: Arc<Mailbox>,
@@ -126,7 +127,7 @@ impl RelayControl {
     /// For a process that delivers nothing. Otherwise, use [`Relay::control`].
     pub fn new(keys: KeyService) -> Self {
         let mailbox = Mailbox::new(keys.clone(), MailboxSettings::OFF);
-        Self { log: Log::of(&keys), keys, mailbox, appended: Arc::default() }
+        Self { has_bridge: false, log: Log::of(&keys), keys, mailbox, appended: Arc::default() }
     }
 
     /// Where workers get their messages.
@@ -157,6 +158,7 @@ impl Relay {
     /// The operator's calls, which wake this relay.
     pub fn control(&self) -> RelayControl {
         RelayControl {
+            has_bridge: true,
             keys: self.keys.clone(),
             log: self.log.clone(),
             mailbox: self.mailbox.clone(),

@@ -23,11 +23,11 @@ pub fn files(report: &mut Report, args: &ServeArgs) {
         let file = format!("{flag} {}", path.display());
         let warnings = Vec::from_iter(certificates.iter().filter_map(|it| it.date_warning()));
         for warning in &warnings {
-            Report::warn(CHECK, &format!("a certificate in {file} {warning}: replace it"));
+            report.warn(CHECK, &format!("a certificate in {file} {warning}: replace it"));
         }
         if flag == "--tls-cert-file" && certificates.first().is_some_and(|it| it.is_self_signed) {
             let effect = "the homeserver and the bridge refuse it unless they are told to trust it";
-            Report::warn(CHECK, &format!("{file} is self-signed: {effect}"));
+            report.warn(CHECK, &format!("{file} is self-signed: {effect}"));
         } else if warnings.is_empty() {
             report.add(CHECK, Ok(format!("{file} is in date")));
         }
@@ -35,10 +35,10 @@ pub fn files(report: &mut Report, args: &ServeArgs) {
 }
 
 /// Of the servers that the other checks have called.
-pub fn servers() {
+pub fn servers(report: &mut Report) {
     for (name, certificate) in servers_met() {
         if let Some(warning) = certificate.date_warning() {
-            Report::warn(CHECK, &format!("the certificate of {name} {warning}: renew it there"));
+            report.warn(CHECK, &format!("the certificate of {name} {warning}: renew it there"));
         }
     }
 }

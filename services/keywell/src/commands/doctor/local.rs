@@ -12,7 +12,11 @@ use crate::{
 };
 
 /// Leaves in `described` what the store says of itself.
-pub async fn store(args: &ServeArgs, described: &mut v1::DescribeStoreResponse) -> Finding {
+pub async fn store(
+    report: &mut Report,
+    args: &ServeArgs,
+    described: &mut v1::DescribeStoreResponse,
+) -> Finding {
     let unusable = |error: anyhow::Error| {
         let fix = "Do what the symptom says, or correct --data-dir or the --scylla flags.";
         failure(
@@ -30,7 +34,7 @@ pub async fn store(args: &ServeArgs, described: &mut v1::DescribeStoreResponse) 
         ));
     }
     if let Some(store) = without_logs(args).await.map_err(unusable)? {
-        fits_settings(&store, args)?;
+        fits_settings(report, &store, args)?;
         return Ok("it answers, and the first replica to start will make its logs".into());
     }
     let operator = OperatorArgs::of(args).connect().await.map_err(unusable)?;
@@ -39,7 +43,7 @@ pub async fn store(args: &ServeArgs, described: &mut v1::DescribeStoreResponse) 
         Err(status) if status.code() == tonic::Code::Unimplemented => {}
         store => {
             *described = store.map_err(|status| unusable(plainly(status)))?.into_inner();
-            fits_settings(described, args)?;
+            fits_settings(report, described, args)?;
         }
     }
     let backlog =
@@ -66,7 +70,11 @@ async fn without_logs(args: &ServeArgs) -> anyhow::Result<Option<v1::DescribeSto
     Ok(Some(v1::DescribeStoreResponse { registration_id, restore_epoch, ..Default::default() }))
 }
 
-fn fits_settings(store: &v1::DescribeStoreResponse, args: &ServeArgs) -> Result<(), Failure> {
+fn fits_settings(
+    report: &mut Report,
+    store: &v1::DescribeStoreResponse,
+    args: &ServeArgs,
+) -> Result<(), Failure> {
     const REFUSED: &str = "keywell refuses to start.";
     let own = restored_folder::epoch(&args.store.data_dir, args.keys.restore_epoch);
     let stored = store.restore_epoch;
@@ -79,7 +87,7 @@ fn fits_settings(store: &v1::DescribeStoreResponse, args: &ServeArgs) -> Result<
             "the store is at {stored}, so starting with --restore-epoch {own} discards every \
              one-time key. Do that only after a restore"
         );
-        Report::warn("restore epoch", &warning);
+        report.warn("restore epoch", &warning);
     }
     match (&store.registration_id, registration(args)) {
         (Some(bound), Ok(own)) if own.id.as_ref() != Some(bound) => Err(failure(

@@ -19,7 +19,7 @@ pub async fn check(report: &mut Report, store: &DescribeStoreResponse, args: &Se
             "the one at {address} doesn't answer from here. If it runs, check that the other \
              replicas can reach its --peer-port: without that, claims are slower"
         );
-        Report::warn("replicas", &warning);
+        report.warn("replicas", &warning);
     }
 }
 
@@ -29,7 +29,7 @@ pub async fn check_permissions(report: &mut Report, args: &ServeArgs) {
     let Ok(Some(config)) = args.store.scylla.config() else { return };
     match async { ScyllaDatabase::connect(&config).await?.permission_warning().await }.await {
         Ok(None) => _ = report.add(CHECK, Ok("the role can learn that a node is down".into())),
-        Ok(Some(warning)) => Report::warn(CHECK, &warning),
+        Ok(Some(warning)) => report.warn(CHECK, &warning),
         Err(error) => report.skip(CHECK, &error.to_string()),
     }
 }

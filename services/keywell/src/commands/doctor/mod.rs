@@ -5,20 +5,14 @@ mod certificates;
 mod local;
 mod logs;
 mod remote;
+mod report;
 
-use std::{io::Write, sync::Arc};
+use std::sync::Arc;
 
-use anyhow::ensure;
 use clap::Args;
 
-use crate::settings::ServeArgs;
-
-/// A closed pipe, as after `| head`, is no reason to stop checking.
-macro_rules! say {
-    ($($text:tt)*) => {
-        _ = writeln!(std::io::stdout(), $($text)*)
-    };
-}
+use self::report::{Failure, Finding, Report, failure};
+use crate::{report::Output, settings::ServeArgs};
 
 #[derive(Args)]
 pub struct DoctorArgs {
@@ -26,66 +20,16 @@ pub struct DoctorArgs {
     #[arg(long, value_name = "USER")]
     probe_user: Option<String>,
     #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
     serve: ServeArgs,
 }
 
-struct Failure {
-    symptom: String,
-    consequence: &'static str,
-    fix: String,
-}
-
-/// What is well, or what is not.
-type Finding = Result<String, Failure>;
-
-fn failure(symptom: impl ToString, consequence: &'static str, fix: impl Into<String>) -> Failure {
-    Failure { symptom: symptom.to_string(), consequence, fix: fix.into() }
-}
-
-#[derive(Default)]
-struct Report {
-    failures: usize,
-    unchecked: Vec<String>,
-}
-
-impl Report {
-    /// Prints a finding, and says whether it is good.
-    fn add(&mut self, check: &str, finding: Finding) -> bool {
-        match &finding {
-            Ok(detail) => say!("ok    {check}: {detail}"),
-            Err(Failure { symptom, consequence, fix }) => {
-                self.failures += 1;
-                say!("FAIL  {check}\n        Symptom:     {symptom}");
-                say!("        Consequence: {consequence}\n        Fix:         {fix}");
-            }
-        }
-        finding.is_ok()
-    }
-
-    fn warn(check: &str, warning: &str) {
-        say!("warn  {check}: {warning}");
-    }
-
-    fn skip(&mut self, check: &str, reason: &str) {
-        say!("skip  {check}: {reason}");
-        self.unchecked.push(format!("{check}: {reason}"));
-    }
-
-    fn list_unchecked(&self) {
-        say!("\nLeft unchecked:");
-        for line in &self.unchecked {
-            say!("  - {line}");
-        }
-        say!(
-            "  - Synapse's experimental_features other than the one for claims: they can't be seen from here"
-        );
-    }
-}
-
-pub async fn run(DoctorArgs { probe_user, serve }: DoctorArgs) -> anyhow::Result<()> {
-    let mut report = Report::default();
+pub async fn run(DoctorArgs { probe_user, output, serve }: DoctorArgs) -> anyhow::Result<()> {
+    let mut report = Report::new(output);
     let mut store = Default::default();
-    if report.add("store and schema", local::store(&serve, &mut store).await) {
+    let finding = local::store(&mut report, &serve, &mut store).await;
+    if report.add("store and schema", finding) {
         logs::check_permissions(&mut report, &serve).await;
     }
     logs::check(&mut report, &store, &serve).await;
@@ -93,7 +37,7 @@ pub async fn run(DoctorArgs { probe_user, serve }: DoctorArgs) -> anyhow::Result
         Ok(registration) => {
             let registration = Arc::new(registration);
             report.add("registration", local::registration_fields(&registration, &serve));
-            registration.doubts.iter().for_each(|doubt| Report::warn("registration", doubt));
+            registration.doubts.iter().for_each(|doubt| report.warn("registration", doubt));
             if let Err(error) = remote::check(&mut report, &serve, registration, probe_user).await {
                 let fix = "Correct the setting or the file that the symptom names.";
                 report.add(
@@ -109,8 +53,6 @@ pub async fn run(DoctorArgs { probe_user, serve }: DoctorArgs) -> anyhow::Result
         }
     }
     certificates::files(&mut report, &serve);
-    certificates::servers();
-    report.list_unchecked();
-    ensure!(report.failures == 0, "{} of the checks failed", report.failures);
-    Ok(())
+    certificates::servers(&mut report);
+    report.finish()
 }

@@ -14,5 +14,6 @@ mod rotation;
 mod saved_files;
 mod schema;
 mod secured_cluster;
+mod status;
 mod tls;
 mod upgrade;

@@ -161,7 +161,7 @@ mod tests {
             for device in &written {
                 let change = Change {
                     expected: None,
-                    version: Version([0; 16]),
+                    version: keywell_domain::Version([0; 16]),
                     revision: 1,
                     head: HeadBytes::new(),
                     tail: None,

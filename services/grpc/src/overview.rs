@@ -1,0 +1,48 @@
+//! The answer of `GetStatus`.
+
+use keywell_proto::v1;
+use keywell_service::{KeyService, RelayControl, Result, now_ms};
+
+/// Aggregates only: it names no user and no device, and quotes no error.
+pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::GetStatusResponse> {
+    let mailbox = relay.mailbox();
+    let ((held, exact), logs, backlog, aside, is_delivering, mail) = tokio::try_join!(
+        keys.holdings(),
+        keys.describe_logs(),
+        relay.backlog(1),
+        relay.list_set_aside(u64::MAX, 1),
+        relay.is_delivering(),
+        mailbox.summary(),
+    )?;
+    let (claims, seconds) = keys.recent_claims();
+    let failing_since_ms = backlog.first.first().and_then(|first| first.failing_since_ms);
+    let count = |of: fn(&keywell_service::LogsReport) -> usize| logs.as_ref().map_or(0, of) as u32;
+    Ok(v1::GetStatusResponse {
+        version: env!("CARGO_PKG_VERSION").into(),
+        exact,
+        devices: held.devices,
+        one_time_keys: held.one_time_keys,
+        empty_devices: held.empty_devices,
+        fallback_devices: held.fallback_devices,
+        low_devices: held.low_devices,
+        low_key_threshold: keys.low_key_threshold(),
+        recent_claims: Some(v1::RecentClaims {
+            seconds: seconds as u32,
+            claims: claims.claims,
+            answered: claims.answered,
+            misses: claims.misses,
+        }),
+        waiting_transactions: backlog.transactions,
+        waiting_transaction_bytes: backlog.bytes,
+        set_aside_items: aside.total_items,
+        delivering: is_delivering,
+        delivery_failing_seconds: failing_since_ms.map(|ms| now_ms().saturating_sub(ms) / 1000),
+        worker_shards: mail.shards,
+        connected_workers: mail.connected,
+        waiting_messages: mail.messages,
+        waiting_message_bytes: mail.bytes,
+        logs: count(|it| it.logs.len()),
+        replicas: count(|it| it.replicas.len()),
+        unreachable_replicas: count(|it| it.unreachable.len()),
+    })
+}
