@@ -23,6 +23,7 @@ mod report;
 mod run;
 mod scenario;
 mod schedule;
+mod setup;
 mod target;
 mod timeline;
 
@@ -39,6 +40,7 @@ pub use self::{
     report::{Report, Verdict, compare, html},
     run::run,
     scenario::{Plan, Scenario},
+    setup::{Machine, Server, Settings, Setup, Store},
     target::Transport,
     timeline::Point,
 };

@@ -8,7 +8,7 @@ use keywell_history::Event;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Audit, Measurement, Options, Plan, Rate, Report, Scenario, Transport, Verdict,
+    Audit, Measurement, Options, Plan, Rate, Report, Scenario, Setup, Transport, Verdict,
     bridge::{Bridge, BridgeListener},
     checker::Checker,
     client::Client,
@@ -54,7 +54,9 @@ pub async fn run(options: &Options) -> Result<Report> {
         shortfall: RefCell::default(),
     };
     eprintln!("{} keys, seed {}", keys.population.total_keys(), plan.seed);
-    let report = run.beside_the_feed(&target).await;
+    // Before the load, since a run with faults may end with no server to ask.
+    let setup = Some(Setup::observe(&plan, &target).await);
+    let report = run.beside_the_feed(&target).await.map(|report| Report { setup, ..report });
     let report = report.and_then(|report| history.finish(has_feed).map(|()| report));
     if options.clean_up {
         let removed =
@@ -141,6 +143,7 @@ impl Run<'_> {
             rate: rate.map(|(offered, claim)| {
                 Rate::new(offered, claim, shortfall.failed_requests, late_share)
             }),
+            setup: None,
             plan: plan.clone(),
             transport: target.claims,
             warnings: Vec::new(),

@@ -1,8 +1,10 @@
-//! `keywell.v1.KeyService`. Clones of a client share one HTTP/2 connection.
+//! The gRPC API. Clones of a client share one HTTP/2 connection.
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use hyper::Uri;
-use keywell_proto::v1::{self, key_service_client::KeyServiceClient};
+use keywell_proto::v1::{
+    self, admin_service_client::AdminServiceClient, key_service_client::KeyServiceClient,
+};
 use tonic::{Request, Status, Streaming, metadata::AsciiMetadataValue, transport::Channel};
 
 use super::in_time;
@@ -18,6 +20,7 @@ const MAX_ANSWER_BYTES: usize = 256 << 20;
 #[derive(Clone)]
 pub struct GrpcClient {
     service: KeyServiceClient<Channel>,
+    admin: AdminServiceClient<Channel>,
     token: AsciiMetadataValue,
 }
 
@@ -40,8 +43,9 @@ impl GrpcClient {
         let channel = in_time(async { Ok(endpoint.connect_with_connector(connector).await?) })
             .await
             .with_context(|| format!("can't connect to {url}"))?;
+        let admin = AdminServiceClient::new(channel.clone());
         let service = KeyServiceClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
-        Ok(Self { service, token })
+        Ok(Self { service, admin, token })
     }
 
     pub async fn upload(&mut self, upload: v1::UploadKeysRequest) -> Result<u32> {
@@ -102,6 +106,11 @@ impl GrpcClient {
     pub async fn delete_user(&mut self, user_id: &str) -> Result<()> {
         let request = authorized(&self.token, v1::DeleteUserRequest { user_id: user_id.into() });
         self.service.delete_user(request).await.map(drop).map_err(brief)
+    }
+
+    pub async fn describe_store(&mut self) -> Result<v1::DescribeStoreResponse> {
+        let request = authorized(&self.token, v1::DescribeStoreRequest {});
+        Ok(self.admin.describe_store(request).await.map_err(brief)?.into_inner())
     }
 
     /// The `signed_curve25519` keys in some counts.

@@ -150,7 +150,7 @@ fn claim_body(population: &Population, devices: &[u32]) -> String {
     body
 }
 
-async fn open(url: &Uri, connector: &Connector) -> Result<Connection> {
+pub(super) async fn open(url: &Uri, connector: &Connector) -> Result<Connection> {
     let stream = connector.clone().oneshot(url.clone()).await.map_err(anyhow::Error::from_boxed);
     let stream = stream.with_context(|| Unsent(url.clone()))?;
     let (connection, driver) = http1::handshake(stream).await?;

@@ -1,12 +1,13 @@
 //! The result of a run.
 
+mod comparison;
 mod page;
 mod table;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::{page::html, table::compare};
-use crate::{Audit, CountReport, Findings, Measurement, Plan, Rate, Shortfall, Transport};
+pub use self::{comparison::compare, page::html};
+use crate::{Audit, CountReport, Findings, Measurement, Plan, Rate, Setup, Shortfall, Transport};
 
 /// Of one core, on which all requests run.
 const BUSY_CPU: f64 = 0.85;
@@ -46,6 +47,8 @@ impl Verdict {
 /// What a run did, measured and found.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Report {
+    /// Versions, store, machine and date. Reports of 0.1.0 have none.
+    pub setup: Option<Setup>,
     /// The work.
     pub plan: Plan,
     /// That of the claims.

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use anyhow::Result;
 use plotters::prelude::*;
 
-use super::{Report, Verdict};
+use super::{Report, Verdict, comparison};
 use crate::Point;
 
 /// Apart for most kinds of colour blindness.
@@ -25,10 +25,8 @@ pub fn html(runs: &[(&str, &Report)]) -> Result<String> {
          <meta name=viewport content='width=device-width,initial-scale=1'>\
          <title>keywell load test</title><style>{STYLE}</style><h1>keywell load test</h1>"
     );
-    if let [(_, before), (_, after)] = runs
-        && !before.did_the_work_of(after)
-    {
-        page.push_str("<p class=failed>The two runs did different work.");
+    if let [(_, before), (_, after)] = runs {
+        side_by_side(&mut page, before, after)?;
     }
     for (name, report) in runs {
         summary(&mut page, name, report)?;
@@ -60,6 +58,19 @@ pub fn html(runs: &[(&str, &Report)]) -> Result<String> {
     Ok(page)
 }
 
+fn side_by_side(page: &mut String, before: &Report, after: &Report) -> Result<()> {
+    for warning in comparison::warnings(before, after) {
+        write!(page, "<p class=failed>warning: {}", escape(&warning))?;
+    }
+    page.push_str("<div class=table><table><tr><th><th>before<th>after<th>ratio");
+    for row in comparison::rows(before, after) {
+        let comparison::Row { figure, before, after } = &row;
+        write!(page, "<tr><th>{figure}<td>{before:.2}<td>{after:.2}<td>{}", row.ratio())?;
+    }
+    page.push_str("</table></div>");
+    Ok(())
+}
+
 fn summary(page: &mut String, name: &str, report: &Report) -> Result<()> {
     let (class, word) = match report.verdict {
         Verdict::Passed => ("", "passed"),
@@ -72,6 +83,7 @@ fn summary(page: &mut String, name: &str, report: &Report) -> Result<()> {
         escape(name),
         escape(&report.title())
     )?;
+    page.extend(report.setup_lines().map(|line| format!("<br>{}", escape(&line))));
     page.push_str("<div class=table><table>");
     for (row, (phase, measured)) in report.phases().enumerate() {
         if row == 0 {

@@ -3,12 +3,13 @@
 use std::fmt;
 
 use super::{Report, Verdict};
-use crate::{Findings, Latency, Measurement, Rate};
+use crate::{Findings, Latency, Measurement, Rate, Setup};
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(out, "{}\n", self.title())?;
-        write!(out, "{:7}{:>10}{:>9}{:>9}", "", "keys", "seconds", "keys/s")?;
+        writeln!(out, "{}", self.title())?;
+        self.setup_lines().try_for_each(|line| writeln!(out, "{line}"))?;
+        write!(out, "\n{:7}{:>10}{:>9}{:>9}", "", "keys", "seconds", "keys/s")?;
         for heading in ["p50 ms", "p90 ms", "p99 ms", "p99.9 ms", "max ms", "own CPU"] {
             write!(out, "{heading:>9}")?;
         }
@@ -28,12 +29,6 @@ impl fmt::Display for Report {
 }
 
 impl Report {
-    pub(super) fn did_the_work_of(&self, other: &Self) -> bool {
-        let way = |report: &Self| (report.transport, report.rate.as_ref().map(|rate| rate.offered));
-        way(self) == way(other)
-            && self.plan == crate::Plan { seed: self.plan.seed, ..other.plan.clone() }
-    }
-
     /// What was run, in one line.
     pub(super) fn title(&self) -> String {
         let plan = &self.plan;
@@ -50,6 +45,10 @@ impl Report {
             plan.in_flight,
             plan.seed
         )
+    }
+
+    pub(super) fn setup_lines(&self) -> impl Iterator<Item = String> {
+        self.setup.iter().flat_map(Setup::lines)
     }
 
     /// Everything that is not a figure of a phase. The verdict is last, but for its examples.
@@ -93,29 +92,6 @@ impl Report {
         lines.extend(examples.map(|example| format!("  {example}")));
         lines
     }
-}
-
-/// The figures of two runs side by side, and how they differ.
-pub fn compare(before: &Report, after: &Report) -> String {
-    let mut lines = vec![format!("before: {}\nafter:  {}\n", before.title(), after.title())];
-    lines.push(format!("{:18}{:>12}{:>12}{:>9}", "", "before", "after", "change"));
-    for (phase, old) in before.phases() {
-        let Some((_, new)) = after.phases().find(|(name, _)| *name == phase) else { continue };
-        for ((figure, old), (_, new)) in old.figures().into_iter().zip(new.figures()) {
-            let change =
-                if old > 0.0 { format!("{:+.1}%", (new / old - 1.0) * 100.0) } else { "".into() };
-            lines.push(format!(
-                "{:18}{old:>12.2}{new:>12.2}{change:>9}",
-                format!("{phase} {figure}")
-            ));
-        }
-    }
-    let verdicts = [before, after].map(|report| format!("{:?}", report.verdict));
-    lines.push(format!("{:18}{:>12}{:>12}", "verdict", verdicts[0], verdicts[1]));
-    if !before.did_the_work_of(after) {
-        lines.push("\nwarning: the two runs did different work".into());
-    }
-    lines.join("\n")
 }
 
 fn name(value: &impl clap::ValueEnum) -> String {

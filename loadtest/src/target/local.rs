@@ -14,6 +14,7 @@ const MAX_POLLS: u32 = 3000;
 pub struct LocalServer {
     pub http: Uri,
     pub grpc: Uri,
+    pub admin: Uri,
     pub registration: PathBuf,
     _process: Process,
     // Last, so that the process is gone before its files are.
@@ -54,9 +55,18 @@ impl LocalServer {
         for _ in 0..MAX_POLLS {
             let printed = fs::read_to_string(&out)?;
             let url = |label| printed.lines().find_map(|line| line.trim().strip_prefix(label));
-            if let (Some(http), Some(grpc), Some(_)) = (url("HTTP"), url("gRPC"), url("admin")) {
+            if let (Some(http), Some(grpc), Some(admin)) = (url("HTTP"), url("gRPC"), url("admin"))
+            {
                 let (http, grpc) = (http.trim().parse()?, grpc.trim().parse()?);
-                return Ok(Self { http, grpc, registration, _process: process, _folder: folder });
+                let admin = admin.trim().parse()?;
+                return Ok(Self {
+                    http,
+                    grpc,
+                    admin,
+                    registration,
+                    _process: process,
+                    _folder: folder,
+                });
             }
             if process.0.try_wait()?.is_some() {
                 break;

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use self::local::LocalServer;
 use crate::{
     Options,
-    client::{Client, GrpcClient, HttpClient},
+    client::{Client, GrpcClient, HttpClient, scrape},
 };
 
 pub type Connector = HttpsConnector<HttpConnector>;
@@ -40,7 +40,7 @@ pub struct Tokens {
 }
 
 pub struct Target<'a> {
-    options: &'a Options,
+    pub options: &'a Options,
     pub http_urls: Vec<Uri>,
     pub grpc_urls: Vec<Uri>,
     pub claims: Transport,
@@ -96,7 +96,27 @@ impl<'a> Target<'a> {
 
     /// `each` connections to every replica.
     pub async fn grpc(&self, each: usize) -> Result<Vec<GrpcClient>> {
-        let token = match (&self.options.grpc_token, &self.options.grpc_token_file) {
+        let (token, connector) = (self.grpc_token()?, self.connector(Transport::Grpc)?);
+        let urls = self.grpc_urls.iter().cycle().take(each * self.grpc_urls.len());
+        try_join_all(urls.map(|url| GrpcClient::connect(url, connector.clone(), &token))).await
+    }
+
+    pub async fn first_grpc(&self) -> Result<GrpcClient> {
+        let url = self.grpc_urls.first().context("there is no --grpc-url")?;
+        GrpcClient::connect(url, self.connector(Transport::Grpc)?, &self.grpc_token()?).await
+    }
+
+    pub async fn metrics(&self) -> Result<String> {
+        let url = self.local.as_ref().map(|it| &it.admin).or(self.options.admin_url.as_ref());
+        scrape(url.context("there is no --admin-url")?, &self.connector(Transport::Http)?).await
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.local.is_some()
+    }
+
+    fn grpc_token(&self) -> Result<String> {
+        Ok(match (&self.options.grpc_token, &self.options.grpc_token_file) {
             _ if self.local.is_some() => self.tokens()?.as_token,
             (Some(token), _) => token.clone(),
             (_, Some(path)) => text_file::read_without_comments(path)?
@@ -105,10 +125,7 @@ impl<'a> Target<'a> {
                 .unwrap_or("")
                 .into(),
             _ => self.tokens()?.as_token,
-        };
-        let connector = self.connector(Transport::Grpc)?;
-        let urls = self.grpc_urls.iter().cycle().take(each * self.grpc_urls.len());
-        try_join_all(urls.map(|url| GrpcClient::connect(url, connector.clone(), &token))).await
+        })
     }
 
     pub fn tokens(&self) -> Result<Tokens> {

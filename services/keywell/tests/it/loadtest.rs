@@ -1,11 +1,15 @@
 //! The load generator, on real servers and on one that breaks a promise.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    sync::{Arc, OnceLock},
+    time::{Duration, SystemTime},
+};
 
 use clap::Parser;
-use keywell_loadtest::{Options, Report, Verdict, compare, html};
+use keywell_loadtest::{Options, Report, Store, Verdict, compare, html};
 use keywell_testkit::{
     Backend, Deployment, Http, Peer, REGISTRATION_FILE, Reply, free_port, json_answer,
+    on_both_stores,
 };
 
 use crate::BINARY;
@@ -77,6 +81,52 @@ async fn a_run_resumes_another_and_removes_its_users() {
     assert!(compare(&saved, &second).contains("claim keys/s"));
     let page = html(&[("<script>", &saved), ("after", &second)]).unwrap();
     assert!(page.contains("&lt;script&gt;") && !page.contains("<script>"));
+}
+
+const SMALL_LOAD: &str = "bulk-load --devices 2 --keys-per-device 1";
+
+on_both_stores!(a_report_records_the_server_and_no_address_or_token);
+
+async fn a_report_records_the_server_and_no_address_or_token(backend: Backend) {
+    let deployment = Deployment::new(BINARY, backend).await;
+    let server = deployment.serve(&[]).await;
+    let urls = format!("--grpc-url {} --admin-url {}", server.grpc.url, server.admin.url);
+    let report = run(&format!("{SMALL_LOAD} {urls} {}", registration(&deployment))).await;
+    let saved = serde_json::to_string(&report).unwrap();
+    assert!(!saved.contains("127.0.0.1") && !saved.contains(keywell_testkit::AS_TOKEN), "{saved}");
+    let setup = serde_json::from_str::<Report>(&saved).unwrap().setup.unwrap();
+    let store = if backend == Backend::Embedded { Store::Embedded } else { Store::Scylladb };
+    assert_eq!((&*setup.server.version, setup.server.store), (env!("CARGO_PKG_VERSION"), store));
+    assert_eq!((setup.settings.own_server, setup.settings.grpc_urls), (false, 1));
+}
+
+#[tokio::test]
+async fn a_report_records_its_date_machine_and_settings() {
+    let started = SystemTime::now() - Duration::from_secs(1);
+    let report = run("single --devices 2 --keys-per-device 2 --duration 30 --max-claims 3").await;
+    let (text, setup) = (report.to_string(), report.setup.unwrap());
+    let date = humantime::parse_rfc3339(&setup.date).unwrap();
+    assert!((started..SystemTime::now()).contains(&date), "{text}");
+    assert!(setup.machine.cores > 0 && setup.machine.memory_bytes > 1 << 28, "{text}");
+    let version = env!("CARGO_PKG_VERSION");
+    assert!(text.contains(&format!("generator {version}, server {version}, store embedded")));
+    assert!(text.contains("its own keywell, uploads over http, --duration 30, --max-claims 3"));
+}
+
+#[tokio::test]
+async fn a_server_that_refuses_or_is_not_keywell_is_unknown_and_the_run_goes_on() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let (server, stranger) = (deployment.serve(&[]).await, Peer::start().await);
+    let flags = format!("{SMALL_LOAD} --upload-transport http {}", registration(&deployment));
+    for others in [
+        String::new(),
+        format!(" --grpc-url {} --grpc-token wrong", server.grpc.url),
+        format!(" --grpc-url {0} --admin-url {0}", stranger.url),
+    ] {
+        let report = run(&format!("{flags} --http-url {}{others}", server.http.url)).await;
+        assert_eq!(report.verdict, Verdict::Passed);
+        assert!(report.to_string().contains("server unknown, store unknown"), "{report}");
+    }
 }
 
 /// Passes requests on to `server`, but claims `claims` times for each, and keeps the first answer
