@@ -6,6 +6,7 @@ mod configuration;
 mod dashboard;
 mod drain;
 mod first_start;
+mod manual;
 mod mistakes;
 mod monitoring;
 mod registrations;
