@@ -10,6 +10,7 @@
 mod feed;
 mod keys;
 mod messages;
+pub mod moving;
 mod registration;
 mod relay;
 mod shared;

@@ -6,10 +6,11 @@ use anyhow::Context;
 use clap::Args;
 use keywell_store::{
     Store,
-    scylla::{SCHEMA_VERSION, ScyllaDatabase, migrate},
+    scylla::{SCHEMA_VERSION, ScyllaConfig, ScyllaDatabase, migrate},
     sharded::ShardedStore,
 };
 
+use super::move_store::{CheckedMove, SourceArg};
 use crate::settings::{ScyllaArgs, log_shards};
 
 #[derive(Args)]
@@ -21,14 +22,23 @@ pub struct MigrateArgs {
     #[arg(long, value_name = "N", value_parser = log_shards())]
     log_shards: Option<u32>,
     #[command(flatten)]
+    source: SourceArg,
+    #[command(flatten)]
     scylla: ScyllaArgs,
 }
 
 pub async fn run(args: MigrateArgs) -> anyhow::Result<()> {
     let config = args.scylla.config()?;
     let config = config.context("set --scylla-nodes; the embedded store needs no migration")?;
+    let Some(data_dir) = args.source.data_dir() else { return set_up(&args, &config).await };
+    let checked = CheckedMove::new(data_dir, &config).await?;
+    set_up(&args, &config).await?;
+    checked.run(&config, args.scylla.sharded_settings()).await
+}
+
+async fn set_up(args: &MigrateArgs, config: &ScyllaConfig) -> anyhow::Result<()> {
     let keyspace = &config.keyspace;
-    let migration = migrate(&config, args.replication_factor.map(usize::from)).await?;
+    let migration = migrate(config, args.replication_factor.map(usize::from)).await?;
     let since = if migration.is_change { "now" } else { "already" };
     println!("Keyspace {keyspace} {since} has schema {SCHEMA_VERSION}.");
     if migration.admits_release {
@@ -41,7 +51,7 @@ pub async fn run(args: MigrateArgs) -> anyhow::Result<()> {
     if migration.admits_release {
         println!("That replica makes the logs: start it with --log-shards {logs}.");
     } else {
-        let database = Arc::new(ScyllaDatabase::connect(&config).await?);
+        let database = Arc::new(ScyllaDatabase::connect(config).await?);
         let store = ShardedStore::new(database, args.scylla.sharded_settings(), None);
         store.change_logs(logs).await.context("can't change --log-shards")?;
         store.close().await;

@@ -7,6 +7,7 @@ mod device_list;
 pub mod doctor;
 pub mod forward;
 pub mod migrate;
+mod move_store;
 pub mod ready;
 pub mod rebind;
 pub mod restore;

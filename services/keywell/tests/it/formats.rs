@@ -48,7 +48,7 @@ pub fn keys(pairs: &Value) -> Vec<Key> {
 }
 
 /// Uses every kind of stored value. The last writes are only in the journal, or in a shard log.
-async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
+pub async fn populate(deployment: &Deployment, backup: Option<&Path>) -> Value {
     let bridge = Bridge::start().await;
     bridge.answer_all(500);
     let mut server = deployment.serve(&[&bridge.flag(), MASTER_KEY_FLAG, FOR_WORKERS]).await;
@@ -176,7 +176,12 @@ async fn assert_opens(backend: Backend, folder: &Path) {
             keys(&expected["fallback"])
         );
     }
-    let server = assert_devices_and_transactions(&deployment, "--restore-epoch=0", &expected).await;
+    assert_whole(&deployment, &expected).await;
+}
+
+/// Asserts that its store has all that [`populate`] wrote.
+pub async fn assert_whole(deployment: &Deployment, expected: &Value) {
+    let server = assert_devices_and_transactions(deployment, "--restore-epoch=0", expected).await;
     let kept = Device::new(USER, "KEPT");
     assert_eq!(
         server.http.upload(&kept.top_up().keys(&keys(&expected["spent"]))).await.count(),

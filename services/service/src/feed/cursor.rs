@@ -38,6 +38,12 @@ pub(super) struct Scan {
 }
 
 impl Cursor {
+    /// Reports every device of a store that is at `position`, and then what changes.
+    pub(crate) fn of_whole_store(store: StoreId, position: Position, epoch: u64) -> Self {
+        let origin = Some(Origin { store, shard: Shard::ALL });
+        Self { position, scan: Some(Scan::new(Position::default())), epoch, origin }
+    }
+
     /// The form that a reader keeps.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![if self.origin.is_some() { FORMAT_VERSION } else { FIRST_FORMAT }];

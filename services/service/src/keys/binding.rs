@@ -45,7 +45,12 @@ impl KeyService {
 
 /// As [`KeyService::binding_and_epoch`], for a store that is not started.
 pub async fn binding_and_epoch(store: &dyn Store) -> Result<(Option<String>, u64)> {
-    Ok((Binding::read(store, REGISTER).await?.value, stored_epoch(store).await?))
+    Ok((bound_registration(store).await?, stored_epoch(store).await?))
+}
+
+/// The `id` of the registration that the store belongs to.
+pub async fn bound_registration(store: &dyn Store) -> Result<Option<String>> {
+    Ok(Binding::read(store, REGISTER).await?.value)
 }
 
 /// Gives the store to the registration `id`, or to none, and returns whose it was.

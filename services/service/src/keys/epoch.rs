@@ -4,10 +4,14 @@ use std::sync::OnceLock;
 
 use keywell_store::Store;
 
-use crate::{Error, Result, Stored, keys::identity::Identity, shared::RETIRED};
+use crate::{
+    Error, Result, Stored,
+    keys::identity::{Identity, StoreId},
+    shared::{RETIRED, move_marks},
+};
 
 /// The highest epoch that any replica has started with.
-const REGISTER: &str = "restore-epoch";
+pub const REGISTER: &str = "restore-epoch";
 
 pub struct Epoch {
     pub own: u64,
@@ -41,6 +45,10 @@ impl Epoch {
         loop {
             let mut stored = Stored::<u64>::read(store, REGISTER).await?;
             let highest = std::mem::replace(&mut stored.value, self.own);
+            if let Some(refusal) = move_marks::refusal(store, highest).await? {
+                self.higher.set(highest).ok();
+                return Err(refusal);
+            }
             if highest > self.own {
                 return Err(self.note(Error::EpochBehind(highest)));
             }
@@ -62,9 +70,34 @@ impl Epoch {
     }
 }
 
-/// The lowest restore epoch under which this store may be served.
+/// The lowest restore epoch under which this store may be served. Fails if a move has closed it.
 pub async fn stored_epoch(store: &dyn Store) -> Result<u64> {
+    let epoch = read(store).await?;
+    move_marks::refusal(store, epoch).await?.map_or(Ok(epoch), Err)
+}
+
+/// As it is stored, whatever it stands for.
+pub async fn read(store: &dyn Store) -> Result<u64> {
     Ok(Stored::read(store, REGISTER).await?.value)
+}
+
+/// For a move, which alone may lower it. Release 0.1.0 can't read the result, so even its
+/// commands, which take any epoch that they find, leave the store alone.
+pub async fn overwrite(store: &dyn Store, epoch: u64) -> Result<()> {
+    loop {
+        let mut stored = Stored::<u64>::read(store, REGISTER).await?;
+        stored.value = epoch;
+        stored.upgrade();
+        if stored.write(store).await? {
+            return Ok(());
+        }
+    }
+}
+
+/// Gives the store a new identity, so that every cursor from before now leads to a scan.
+pub async fn disown_cursors(store: &dyn Store) -> Result<StoreId> {
+    Identity::renew(store).await?;
+    Ok(Identity::of(store).await?.id)
 }
 
 /// Voids every stored one-time key and every cursor, and returns the epoch to serve under:

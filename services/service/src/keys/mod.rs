@@ -1,9 +1,9 @@
 //! The keys: claims, uploads, removals, and what the homeserver must know of them.
 
 mod answer_room;
-mod binding;
+pub(crate) mod binding;
 mod conflicts;
-mod epoch;
+pub(crate) mod epoch;
 mod executor;
 mod fallback_reports;
 mod forwarding;

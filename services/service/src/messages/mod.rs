@@ -21,6 +21,7 @@ mod workers;
 
 use std::sync::Arc;
 
+use keywell_store::Store;
 use tokio::time::Instant;
 
 use self::{acks::Acks, append::Batch, cell::Cell, page::Pages, queue::Queue, workers::Request};
@@ -107,4 +108,9 @@ impl Mailbox {
     pub fn is_on(&self) -> bool {
         self.settings.is_on
     }
+}
+
+/// Whether a message for workers was ever stored there.
+pub async fn has_had_messages(store: Arc<dyn Store>) -> Result<bool> {
+    Ok(Cell::<Queue>::new(store).read().await?.value.next > 0)
 }

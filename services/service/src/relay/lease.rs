@@ -11,11 +11,11 @@ use tokio::time::{Instant, sleep};
 
 use crate::{Result, Stored};
 
-const REGISTER: &str = "transactions/lease";
+pub const REGISTER: &str = "transactions/lease";
 const RELEASE_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The holder's ID, if there is one.
-type Holder = Stored<Option<u64>>;
+pub type Holder = Stored<Option<u64>>;
 
 pub struct Lease {
     store: Arc<dyn Store>,

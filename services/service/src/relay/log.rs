@@ -10,8 +10,8 @@ use tokio::time::Instant;
 use super::{delivery::Delivery, entry::Entry, queue::Queue};
 use crate::{KeyService, Result, Stored, shared::registers::Format};
 
-const QUEUE: &str = "transactions/queue";
-const DELIVERY: &str = "transactions/delivery";
+pub const QUEUE: &str = "transactions/queue";
+pub const DELIVERY: &str = "transactions/delivery";
 const PING: &str = "transactions/ping";
 /// Counts the times that the collector has ruled out bodies which the log didn't name.
 const SWEEPS: &str = "transactions/sweeps";

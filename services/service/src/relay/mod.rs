@@ -24,6 +24,7 @@ mod lease;
 mod letters;
 mod log;
 mod monitor;
+pub mod moved;
 mod page;
 mod queue;
 mod review;

@@ -7,6 +7,8 @@ use crate::HomeserverError;
 
 /// The restore epoch above every other, so that no release will serve the store.
 pub const RETIRED: u64 = u64::MAX;
+/// The restore epoch of a keyspace while an embedded store moves into it.
+pub const MOVING: u64 = RETIRED - 1;
 
 /// Each transport has one `match` that turns this into its own status.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,6 +66,9 @@ fn epoch_advice(epoch: u64) -> String {
     match epoch {
         RETIRED => "This keyspace was retired after a restore: set --scylla-keyspace \
                                   and --restore-epoch to those of the restored one"
+            .into(),
+        MOVING => "An embedded store has begun to move into this keyspace: restart keywell once \
+                   `keywell migrate --from-data-dir` has finished"
             .into(),
         _ => format!(
             "The store was restored under epoch {epoch}: start keywell with --restore-epoch {epoch}"

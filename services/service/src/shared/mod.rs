@@ -5,12 +5,13 @@ pub mod chunks;
 mod error;
 mod homeserver_error;
 pub mod intake;
+pub mod move_marks;
 mod pace;
 pub mod registers;
 
 pub use self::{
     budget::{Budget, Reserved},
-    error::{Error, RETIRED, Result, skip_damaged},
+    error::{Error, MOVING, RETIRED, Result, skip_damaged},
     homeserver_error::HomeserverError,
     pace::{Pace, SlowReader},
     registers::Stored,

@@ -8,6 +8,7 @@ mod devices;
 mod dialect;
 mod history;
 mod keyspace;
+#[allow(missing_docs)]
 mod ledger;
 mod logs;
 mod node;
@@ -30,7 +31,7 @@ use self::{
 };
 pub use self::{
     connect::ScyllaConfig,
-    ledger::SCHEMA_VERSION,
+    ledger::{SCHEMA_VERSION, Stage as SchemaStage, read as schema_stage},
     schema::{Migration, migrate},
 };
 use crate::{

@@ -9,6 +9,7 @@ mod first_start;
 mod manual;
 mod mistakes;
 mod monitoring;
+mod moving;
 mod registrations;
 mod rolling_restart;
 mod rotation;

@@ -1,0 +1,135 @@
+//! `keywell migrate --from-data-dir`.
+
+mod flag;
+mod progress;
+
+use std::{
+    fs::{File, TryLockError},
+    path::Path,
+    sync::Arc,
+};
+
+use anyhow::{Context, bail, ensure};
+use keywell_service::moving::{Move, MoveError, MoveProgress, MoveState};
+use keywell_store::{
+    Store,
+    embedded::EmbeddedStore,
+    scylla::{SchemaStage, ScyllaConfig, ScyllaDatabase, schema_stage},
+    sharded::{Database, Role, ShardedSettings, ShardedStore},
+};
+
+pub use self::flag::SourceArg;
+use self::progress::Meter;
+use crate::settings::keyspace_name;
+
+/// Each record is read once.
+const SOURCE_CACHE_BYTES: usize = 64 << 20;
+
+/// A move that nothing rules out, and that has changed nothing yet.
+pub struct CheckedMove {
+    source: EmbeddedStore,
+    source_name: String,
+    state: MoveState,
+    _lock: File,
+}
+
+impl CheckedMove {
+    pub async fn new(data_dir: &Path, config: &ScyllaConfig) -> anyhow::Result<Self> {
+        let (source, lock) = open_source(data_dir)?;
+        let source_name = format!("the embedded store in {}", data_dir.canonicalize()?.display());
+        let state = check(&source, config)
+            .await
+            .with_context(|| format!("can't move {source_name} to {}", keyspace_name(config)))?;
+        Ok(Self { source, source_name, state, _lock: lock })
+    }
+
+    /// The keyspace must have its schema by now.
+    pub async fn run(self, config: &ScyllaConfig, settings: ShardedSettings) -> anyhow::Result<()> {
+        let (source_name, target_name) = (&self.source_name, keyspace_name(config));
+        if self.state == MoveState::Finished {
+            println!("The move from {source_name} has already finished. Nothing was copied.");
+            return Ok(());
+        }
+        // Only a replica checkpoints, without which the logs would fill.
+        let settings = ShardedSettings { role: Role::Replica, ..settings };
+        let database = Arc::new(ScyllaDatabase::connect(config).await?);
+        let target = ShardedStore::new(database, settings, None);
+        let begun = Move::begin((&self.source, source_name), (&target, &target_name)).await?;
+        match self.state {
+            MoveState::New => println!("Retired {source_name}. It will never serve again."),
+            _ => println!("Resuming the move from {source_name}."),
+        }
+        let (restore_epoch, mut meter) = (begun.restore_epoch(), Meter::new()?);
+        let moved = begun.finish(move |progress| meter.show(progress)).await;
+        target.close().await;
+        self.source.close().await;
+        let MoveProgress { devices, one_time_keys, damaged, .. } =
+            moved.context("the move stopped, and the same command resumes it")?;
+        println!("Moved {devices} devices with {one_time_keys} one-time keys to {target_name}.");
+        if damaged > 0 {
+            println!("Left {damaged} damaged devices behind. The log names them.");
+        }
+        match restore_epoch {
+            0 => println!("Start keywell with these --scylla flags."),
+            _ => println!(
+                "Start keywell with these --scylla flags and --restore-epoch {restore_epoch}."
+            ),
+        }
+        Ok(())
+    }
+}
+
+/// The lock keeps `serve` and `restore` out of the folder.
+fn open_source(data_dir: &Path) -> anyhow::Result<(EmbeddedStore, File)> {
+    let (folder, shown) = (data_dir.join("store"), data_dir.display());
+    let lock =
+        File::open(data_dir).with_context(|| format!("can't read {shown} (--from-data-dir)"))?;
+    ensure!(
+        folder.join("journal").exists(),
+        "{shown} has no store: set --from-data-dir to the --data-dir of `keywell serve`"
+    );
+    ensure!(
+        !matches!(lock.try_lock(), Err(TryLockError::WouldBlock))
+            && !EmbeddedStore::is_open_elsewhere(&folder),
+        "another keywell is using {shown} (--from-data-dir): stop it first"
+    );
+    let store = tokio::task::block_in_place(|| EmbeddedStore::open(&folder, SOURCE_CACHE_BYTES))?;
+    Ok((store, lock))
+}
+
+async fn check(source: &dyn Store, config: &ScyllaConfig) -> anyhow::Result<MoveState> {
+    match schema_stage(&config.session().await?, &config.keyspace).await? {
+        SchemaStage::Empty => return Ok(Move::check(source, None).await?),
+        SchemaStage::Older(_) | SchemaStage::BesideRelease => {
+            bail!("release 0.1.0 may still serve the keyspace: choose a new --scylla-keyspace")
+        }
+        SchemaStage::Current | SchemaStage::Newer(_) => {}
+    }
+    let database = Arc::new(ScyllaDatabase::connect(config).await?);
+    let target = ShardedStore::new(database.clone(), ShardedSettings::DEFAULT, None);
+    let state = Move::check(source, Some(&target)).await?;
+    if state == MoveState::New {
+        // Starting would make the logs, and so fix their number.
+        let has_logs = target.has_logs().await?;
+        if has_logs {
+            target.start(0).await?;
+        } else if has_rows(&*database).await? {
+            bail!(MoveError::holding("devices"));
+        }
+        Move::check_unused(Arc::new(target), has_logs).await?;
+    }
+    Ok(state)
+}
+
+/// As after a snapshot of release 0.1.0 was loaded into a new keyspace.
+async fn has_rows(database: &dyn Database) -> anyhow::Result<bool> {
+    let mut from = Some(i64::MIN);
+    while let Some(token) = from {
+        let page = database.scan_rows(token, 2).await?;
+        if !page.rows.is_empty() {
+            return Ok(true);
+        }
+        from = page.next;
+    }
+    Ok(false)
+}
