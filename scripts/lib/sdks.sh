@@ -27,6 +27,23 @@ sdks_venv() {
   echo "$venv"
 }
 
+# sdks_npm NAME PACKAGE_JSON: prints the directory of the commands of exactly these packages.
+sdks_npm() {
+  local folder
+  require npm npm
+  folder=$sdks_cache/$1-$(cksum <"$2" | cut -d' ' -f1)
+  mkdir -p "$folder"
+  (
+    flock 9
+    [[ -f $folder/complete ]] && exit
+    echo "Installing $2 into $folder" >&2
+    cp "$2" "$folder/package.json" &&
+      npm install --prefix "$folder" --include=dev --ignore-scripts --no-package-lock --no-audit --no-fund &&
+      touch "$folder/complete"
+  ) 9>"$folder.lock" >&2 || fail "can't install $2"
+  echo "$folder/node_modules/.bin"
+}
+
 # sdks_go DIR ARGUMENTS...: runs go with one set of flags, so that all builds share their cache.
 sdks_go() {
   command -v go >/dev/null || fail "needs Go 1.26 or later"

@@ -44,4 +44,5 @@ pub fn router(metrics: PrometheusHandle, readiness: watch::Receiver<Readiness>) 
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(scrape))
+        .merge(super::status_page::router())
 }

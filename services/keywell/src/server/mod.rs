@@ -11,3 +11,4 @@ pub mod shutdown;
 pub mod signing;
 mod stall;
 pub mod status;
+mod status_page;

@@ -1,6 +1,7 @@
 //! What an operator meets: starting, configuring, watching and stopping keywell.
 
 mod backup;
+mod browser;
 mod commands;
 mod configuration;
 mod dashboard;
@@ -17,5 +18,6 @@ mod saved_files;
 mod schema;
 mod secured_cluster;
 mod status;
+mod status_page;
 mod tls;
 mod upgrade;
