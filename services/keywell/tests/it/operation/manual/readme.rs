@@ -24,6 +24,7 @@ async fn every_command_of_the_readme_prints_what_it_shows() {
     symlink(BINARY, release.join("keywell")).unwrap();
     let terminal = Terminal { deployment, listeners: VARIABLES.into_iter().zip(own).collect() };
     let help = terminal.output("keywell serve --help").await;
+    let help = Vec::from_iter(help.split_whitespace()).join(" ");
     for address in DEFAULTS {
         assert!(help.contains(&format!("[default: {address}]")), "{address} is no default");
     }
