@@ -22,7 +22,7 @@ pub struct Options {
     /// A replica's gRPC listener. Repeat it to spread requests over several
     #[arg(long, value_name = "URL", value_parser = origin, help_heading = "Target")]
     pub grpc_url: Vec<Uri>,
-    /// A replica's admin listener, to record the server's version in the report
+    /// A replica's admin listener, for the report's server version where gRPC can't give it
     #[arg(long, value_name = "URL", value_parser = origin, help_heading = "Target")]
     pub admin_url: Option<Uri>,
     /// How to claim [default: http, unless there are only gRPC URLs]

@@ -113,6 +113,11 @@ impl GrpcClient {
         Ok(self.admin.describe_store(request).await.map_err(brief)?.into_inner())
     }
 
+    pub async fn version(&mut self) -> Result<String> {
+        let request = authorized(&self.token, v1::GetStatusRequest {});
+        Ok(self.admin.get_status(request).await.map_err(brief)?.into_inner().version)
+    }
+
     /// The `signed_curve25519` keys in some counts.
     pub fn count(counts: Option<&v1::Counts>) -> u32 {
         counts.and_then(|counts| counts.one_time_keys.get(ALGORITHM)).copied().unwrap_or(0)

@@ -37,8 +37,9 @@ pub enum Store {
 
 impl Server {
     pub(super) async fn ask(target: &Target<'_>) -> Self {
-        let (version, described) = tokio::join!(
+        let (scraped, told, described) = tokio::join!(
             if_answered(async { Ok(version_in(&target.metrics().await?)) }),
+            if_answered(async { target.first_grpc().await?.version().await }),
             if_answered(async { target.first_grpc().await?.describe_store().await }),
         );
         let (store, replicas) = match described {
@@ -46,7 +47,8 @@ impl Server {
             Some(store) => (Store::Scylladb, store.replicas.len()),
             None => (Store::Unknown, 0),
         };
-        Self { version: version.flatten().unwrap_or_else(|| UNKNOWN.into()), store, replicas }
+        let version = scraped.flatten().or(told).unwrap_or_else(|| UNKNOWN.into());
+        Self { version, store, replicas }
     }
 
     pub(crate) fn store_in_words(&self) -> String {

@@ -90,7 +90,7 @@ on_both_stores!(a_report_records_the_server_and_no_address_or_token);
 async fn a_report_records_the_server_and_no_address_or_token(backend: Backend) {
     let deployment = Deployment::new(BINARY, backend).await;
     let server = deployment.serve(&[]).await;
-    let urls = format!("--grpc-url {} --admin-url {}", server.grpc.url, server.admin.url);
+    let urls = format!("--grpc-url {}", server.grpc.url);
     let report = run(&format!("{SMALL_LOAD} {urls} {}", registration(&deployment))).await;
     let saved = serde_json::to_string(&report).unwrap();
     assert!(!saved.contains("127.0.0.1") && !saved.contains(keywell_testkit::AS_TOKEN), "{saved}");
@@ -98,6 +98,11 @@ async fn a_report_records_the_server_and_no_address_or_token(backend: Backend) {
     let store = if backend == Backend::Embedded { Store::Embedded } else { Store::Scylladb };
     assert_eq!((&*setup.server.version, setup.server.store), (env!("CARGO_PKG_VERSION"), store));
     assert_eq!((setup.settings.own_server, setup.settings.grpc_urls), (false, 1));
+
+    let urls = format!("--http-url {} --admin-url {}", server.http.url, server.admin.url);
+    let report = run(&format!("{SMALL_LOAD} {urls} {}", registration(&deployment))).await;
+    let without_grpc = report.setup.unwrap().server;
+    assert_eq!((without_grpc.version, without_grpc.store), (setup.server.version, Store::Unknown));
 }
 
 #[tokio::test]
