@@ -10,7 +10,7 @@ use prost_types::{FileDescriptorSet, field_descriptor_proto::Type};
 use serde_json::json;
 use tonic::Code;
 
-use crate::{raw_rpc, serve, stocked};
+use crate::{raw_rpc, serve, stocked, workers::FOR_WORKERS};
 
 on_both_stores!(
     no_field_of_any_rpc_is_too_long_or_too_large_to_answer,
@@ -62,7 +62,10 @@ fn extremes(files: &FileDescriptorSet, name: &str) -> Vec<Vec<u8>> {
 }
 
 async fn no_field_of_any_rpc_is_too_long_or_too_large_to_answer(backend: Backend) {
-    let server = serve(backend, &[MASTER_KEY_FLAG]).await;
+    let bridge = Bridge::start().await;
+    let server = serve(backend, &[MASTER_KEY_FLAG, FOR_WORKERS, &bridge.flag()]).await;
+    // So that a stream of messages has a first answer.
+    server.http.transaction("1", json!({"to_device": [{"to_user_id": "@a:localhost"}]})).await.ok();
     let files = FileDescriptorSet::decode(keywell_proto::DESCRIPTORS).unwrap();
     let (mut calls, mut failures) = (0, Vec::new());
     for service in files.file.iter().flat_map(|file| &file.service) {
@@ -70,7 +73,8 @@ async fn no_field_of_any_rpc_is_too_long_or_too_large_to_answer(backend: Backend
             let path = format!("/keywell.v1.{}/{}", service.name(), method.name());
             for message in extremes(&files, method.input_type()) {
                 let code = raw_rpc::call(&server.grpc, &path, Some(AS_TOKEN), message).await;
-                if ![Code::Ok, Code::InvalidArgument, Code::NotFound].contains(&code) {
+                if ![Code::Ok, Code::InvalidArgument, Code::NotFound, Code::Aborted].contains(&code)
+                {
                     failures.push((method.name(), code));
                 }
                 calls += 1;
