@@ -13,8 +13,9 @@ require() {
   command -v "$command" >/dev/null && return
   if ((EUID == 0)) && command -v apt-get >/dev/null; then
     echo "Installing $package, for $command" >&2
-    apt-get update -qq >&2 &&
-      DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$package" >&2 &&
+    # Two scripts may run at once, and apt doesn't wait for its own locks.
+    flock /var/lib/apt apt-get update -qq >&2 &&
+      DEBIAN_FRONTEND=noninteractive flock /var/lib/apt apt-get install -qq --no-install-recommends "$package" >&2 &&
       command -v "$command" >/dev/null && return
   fi
   fail "needs $command. On Debian or Ubuntu: sudo apt-get install $package"
