@@ -53,6 +53,11 @@ async fn set_up(args: &MigrateArgs, config: &ScyllaConfig) -> anyhow::Result<()>
     } else {
         let database = Arc::new(ScyllaDatabase::connect(config).await?);
         let store = ShardedStore::new(database, args.scylla.sharded_settings(), None);
+        if store.has_logs().await? {
+            tracing::info!(
+                "if their number changes, the logs are closed and saved, which takes three --scylla-sync-period"
+            );
+        }
         store.change_logs(logs).await.context("can't change --log-shards")?;
         store.close().await;
         println!("Keyspace {keyspace} has {logs} shard logs.");
