@@ -1,5 +1,7 @@
 //! The transaction log's part in a move to another store.
 
+use std::time::Duration;
+
 use keywell_store::Store;
 
 use super::{
@@ -13,15 +15,23 @@ use crate::{Cursor, Result, Stored};
 
 /// The registers that mean nothing in another store.
 pub const LEFT_BEHIND: [&str; 2] = [lease::REGISTER, REMINDERS];
+/// Under the default `--delivery-lease`, a holder renews it sooner.
+const RENEWED_WITHIN: Duration = Duration::from_secs(6);
 
 /// Whether a transaction was ever stored there.
 pub async fn has_had_transactions(store: &dyn Store) -> Result<bool> {
     Ok(Stored::<Queue>::read(store, QUEUE).await?.value.next > 0)
 }
 
-/// Whether a replica delivers, or did until it was killed.
+/// Whether a replica delivers, and not merely left its lease behind when it stopped.
 pub async fn has_courier(store: &dyn Store) -> Result<bool> {
-    Ok(Holder::read(store, lease::REGISTER).await?.value.is_some())
+    let before = Holder::read(store, lease::REGISTER).await?;
+    if before.value.is_none() {
+        return Ok(false);
+    }
+    tokio::time::sleep(RENEWED_WITHIN).await;
+    let after = Holder::read(store, lease::REGISTER).await?;
+    Ok(after.value.is_some() && after.version != before.version)
 }
 
 /// Makes the bridge's counts go on from `cursor`. What is frozen for the bridge stays.

@@ -176,9 +176,16 @@ async fn the_release_loses_its_store_to_a_new_keyspace_but_never_to_its_own() {
     refused.assert_failure_naming("release 0.1.0 may still serve");
     refused_start(&of_release.with_binary(BINARY), &[]).await.assert_failure_naming("has schema 2");
 
-    // What a replica leaves in an idle keyspace is no obstacle.
+    // What a dead replica leaves in an idle keyspace, such as its lease, is no obstacle.
     let (target, bridge) = (Deployment::new(BINARY, Backend::Cluster).await, Bridge::start().await);
-    target.serve(&[&bridge.flag()]).await.process.stop(Signal::SIGTERM).await.assert_success();
+    let mut unlisted = target.serve(&[&bridge.flag(), "--forwarding=off"]).await;
+    eventually("its lease", async || {
+        let registers = target.keyspace().select_as_json("name", "registers").await;
+        registers.iter().any(|row| row.contains("transactions/delivery")).then_some(())
+    })
+    .await;
+    move_store(&source, &target).await.assert_failure_naming("replicas are serving");
+    unlisted.process.stop(Signal::SIGKILL).await;
     move_store(&source, &target).await.assert_success();
     refused_start(&source, &[]).await.assert_failure_naming("version 2");
     let server = target.serve(&[&bridge.flag()]).await;
