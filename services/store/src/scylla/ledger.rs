@@ -13,13 +13,18 @@ pub const CREATE: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (version 
 /// The schema version that this release reads and writes.
 pub const SCHEMA_VERSION: i32 = 3;
 
+/// How far a keyspace is migrated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
+    /// It has no schema, or doesn't exist.
     Empty,
+    /// It needs `keywell migrate`.
     Older(i32),
     /// This release can start, and release 0.1.0 can until it does.
     BesideRelease,
+    /// Only this release can start.
     Current,
+    /// A later release has migrated it.
     Newer(i32),
 }
 
@@ -43,6 +48,7 @@ impl Stage {
     }
 }
 
+/// Changes nothing.
 pub async fn read(session: &Session, keyspace: &str) -> Result<Stage> {
     let query = format!("SELECT version FROM \"{keyspace}\".schema_migrations");
     let versions: Vec<(i32,)> = match session.query_unpaged(query, ()).await {

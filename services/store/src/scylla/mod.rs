@@ -8,7 +8,6 @@ mod devices;
 mod dialect;
 mod history;
 mod keyspace;
-#[allow(missing_docs)]
 mod ledger;
 mod logs;
 mod node;
