@@ -1515,6 +1515,443 @@ func (x *ForwardDevicesResponse) GetResumeToken() []byte {
 	return nil
 }
 
+// The argument of `GetStatus`.
+type GetStatusRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetStatusRequest) Reset() {
+	*x = GetStatusRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetStatusRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetStatusRequest) ProtoMessage() {}
+
+func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
+func (*GetStatusRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{26}
+}
+
+// The answer of `GetStatus`.
+type GetStatusResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The answering replica's.
+	Version string `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
+	// False while the store is still being counted. The next five are too low until then.
+	Exact bool `protobuf:"varint,2,opt,name=exact,proto3" json:"exact,omitempty"`
+	// Devices that are held.
+	Devices uint64 `protobuf:"varint,3,opt,name=devices,proto3" json:"devices,omitempty"`
+	// Their unclaimed one-time keys, of every algorithm.
+	OneTimeKeys uint64 `protobuf:"varint,4,opt,name=one_time_keys,json=oneTimeKeys,proto3" json:"one_time_keys,omitempty"`
+	// Devices with none.
+	EmptyDevices uint64 `protobuf:"varint,5,opt,name=empty_devices,json=emptyDevices,proto3" json:"empty_devices,omitempty"`
+	// Those of them that have a fallback key.
+	FallbackDevices uint64 `protobuf:"varint,6,opt,name=fallback_devices,json=fallbackDevices,proto3" json:"fallback_devices,omitempty"`
+	// Devices with fewer `signed_curve25519` keys than `low_key_threshold`.
+	LowDevices uint64 `protobuf:"varint,7,opt,name=low_devices,json=lowDevices,proto3" json:"low_devices,omitempty"`
+	// The answering replica's `--low-key-threshold`.
+	LowKeyThreshold uint32 `protobuf:"varint,8,opt,name=low_key_threshold,json=lowKeyThreshold,proto3" json:"low_key_threshold,omitempty"`
+	// Those that the answering replica has served.
+	RecentClaims *RecentClaims `protobuf:"bytes,9,opt,name=recent_claims,json=recentClaims,proto3" json:"recent_claims,omitempty"`
+	// The homeserver's transactions that the bridge doesn't have yet.
+	WaitingTransactions uint64 `protobuf:"varint,10,opt,name=waiting_transactions,json=waitingTransactions,proto3" json:"waiting_transactions,omitempty"`
+	// Their size.
+	WaitingTransactionBytes uint64 `protobuf:"varint,11,opt,name=waiting_transaction_bytes,json=waitingTransactionBytes,proto3" json:"waiting_transaction_bytes,omitempty"`
+	// What is set aside.
+	SetAsideItems uint64 `protobuf:"varint,12,opt,name=set_aside_items,json=setAsideItems,proto3" json:"set_aside_items,omitempty"`
+	// Some replica sends transactions to a bridge.
+	Delivering bool `protobuf:"varint,13,opt,name=delivering,proto3" json:"delivering,omitempty"`
+	// For how long the first waiting transaction has been failing, if it is.
+	DeliveryFailingSeconds *uint64 `protobuf:"varint,14,opt,name=delivery_failing_seconds,json=deliveryFailingSeconds,proto3,oneof" json:"delivery_failing_seconds,omitempty"`
+	// The `shard_count` of the last worker to ask for messages, or 0.
+	WorkerShards uint32 `protobuf:"varint,15,opt,name=worker_shards,json=workerShards,proto3" json:"worker_shards,omitempty"`
+	// The streams of messages on the answering replica.
+	ConnectedWorkers uint32 `protobuf:"varint,16,opt,name=connected_workers,json=connectedWorkers,proto3" json:"connected_workers,omitempty"`
+	// The to-device messages that are held for workers.
+	WaitingMessages uint64 `protobuf:"varint,17,opt,name=waiting_messages,json=waitingMessages,proto3" json:"waiting_messages,omitempty"`
+	// Their size.
+	WaitingMessageBytes uint64 `protobuf:"varint,18,opt,name=waiting_message_bytes,json=waitingMessageBytes,proto3" json:"waiting_message_bytes,omitempty"`
+	// The logs of a store on ScyllaDB. The embedded store has none.
+	Logs uint32 `protobuf:"varint,19,opt,name=logs,proto3" json:"logs,omitempty"`
+	// As in `DescribeStoreResponse`.
+	Replicas uint32 `protobuf:"varint,20,opt,name=replicas,proto3" json:"replicas,omitempty"`
+	// The same.
+	UnreachableReplicas uint32 `protobuf:"varint,21,opt,name=unreachable_replicas,json=unreachableReplicas,proto3" json:"unreachable_replicas,omitempty"`
+	unknownFields       protoimpl.UnknownFields
+	sizeCache           protoimpl.SizeCache
+}
+
+func (x *GetStatusResponse) Reset() {
+	*x = GetStatusResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetStatusResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetStatusResponse) ProtoMessage() {}
+
+func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetStatusResponse.ProtoReflect.Descriptor instead.
+func (*GetStatusResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *GetStatusResponse) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *GetStatusResponse) GetExact() bool {
+	if x != nil {
+		return x.Exact
+	}
+	return false
+}
+
+func (x *GetStatusResponse) GetDevices() uint64 {
+	if x != nil {
+		return x.Devices
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetOneTimeKeys() uint64 {
+	if x != nil {
+		return x.OneTimeKeys
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetEmptyDevices() uint64 {
+	if x != nil {
+		return x.EmptyDevices
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetFallbackDevices() uint64 {
+	if x != nil {
+		return x.FallbackDevices
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetLowDevices() uint64 {
+	if x != nil {
+		return x.LowDevices
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetLowKeyThreshold() uint32 {
+	if x != nil {
+		return x.LowKeyThreshold
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetRecentClaims() *RecentClaims {
+	if x != nil {
+		return x.RecentClaims
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetWaitingTransactions() uint64 {
+	if x != nil {
+		return x.WaitingTransactions
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetWaitingTransactionBytes() uint64 {
+	if x != nil {
+		return x.WaitingTransactionBytes
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetSetAsideItems() uint64 {
+	if x != nil {
+		return x.SetAsideItems
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetDelivering() bool {
+	if x != nil {
+		return x.Delivering
+	}
+	return false
+}
+
+func (x *GetStatusResponse) GetDeliveryFailingSeconds() uint64 {
+	if x != nil && x.DeliveryFailingSeconds != nil {
+		return *x.DeliveryFailingSeconds
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetWorkerShards() uint32 {
+	if x != nil {
+		return x.WorkerShards
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetConnectedWorkers() uint32 {
+	if x != nil {
+		return x.ConnectedWorkers
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetWaitingMessages() uint64 {
+	if x != nil {
+		return x.WaitingMessages
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetWaitingMessageBytes() uint64 {
+	if x != nil {
+		return x.WaitingMessageBytes
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetLogs() uint32 {
+	if x != nil {
+		return x.Logs
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetReplicas() uint32 {
+	if x != nil {
+		return x.Replicas
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetUnreachableReplicas() uint32 {
+	if x != nil {
+		return x.UnreachableReplicas
+	}
+	return 0
+}
+
+// The devices that one replica was asked for keys of.
+type RecentClaims struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How far back this goes: 60, once the replica has run so long.
+	Seconds uint32 `protobuf:"varint,1,opt,name=seconds,proto3" json:"seconds,omitempty"`
+	// All, with those that failed.
+	Claims uint64 `protobuf:"varint,2,opt,name=claims,proto3" json:"claims,omitempty"`
+	// Those that got a one-time key or a fallback key.
+	Answered uint64 `protobuf:"varint,3,opt,name=answered,proto3" json:"answered,omitempty"`
+	// Those for which keywell had neither.
+	Misses        uint64 `protobuf:"varint,4,opt,name=misses,proto3" json:"misses,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecentClaims) Reset() {
+	*x = RecentClaims{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecentClaims) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecentClaims) ProtoMessage() {}
+
+func (x *RecentClaims) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecentClaims.ProtoReflect.Descriptor instead.
+func (*RecentClaims) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *RecentClaims) GetSeconds() uint32 {
+	if x != nil {
+		return x.Seconds
+	}
+	return 0
+}
+
+func (x *RecentClaims) GetClaims() uint64 {
+	if x != nil {
+		return x.Claims
+	}
+	return 0
+}
+
+func (x *RecentClaims) GetAnswered() uint64 {
+	if x != nil {
+		return x.Answered
+	}
+	return 0
+}
+
+func (x *RecentClaims) GetMisses() uint64 {
+	if x != nil {
+		return x.Misses
+	}
+	return 0
+}
+
+// The argument of `ListEmptyDevices`.
+type ListEmptyDevicesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty, or the `resume_token` of the previous step.
+	ResumeToken   []byte `protobuf:"bytes,1,opt,name=resume_token,json=resumeToken,proto3" json:"resume_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListEmptyDevicesRequest) Reset() {
+	*x = ListEmptyDevicesRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListEmptyDevicesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListEmptyDevicesRequest) ProtoMessage() {}
+
+func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListEmptyDevicesRequest.ProtoReflect.Descriptor instead.
+func (*ListEmptyDevicesRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *ListEmptyDevicesRequest) GetResumeToken() []byte {
+	if x != nil {
+		return x.ResumeToken
+	}
+	return nil
+}
+
+// The answer of `ListEmptyDevices`.
+type ListEmptyDevicesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Those among about 1,000 devices; perhaps none.
+	Devices []*Device `protobuf:"bytes,1,rep,name=devices,proto3" json:"devices,omitempty"`
+	// Where the next step starts. Empty after the last.
+	ResumeToken   []byte `protobuf:"bytes,2,opt,name=resume_token,json=resumeToken,proto3" json:"resume_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListEmptyDevicesResponse) Reset() {
+	*x = ListEmptyDevicesResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListEmptyDevicesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListEmptyDevicesResponse) ProtoMessage() {}
+
+func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListEmptyDevicesResponse.ProtoReflect.Descriptor instead.
+func (*ListEmptyDevicesResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *ListEmptyDevicesResponse) GetDevices() []*Device {
+	if x != nil {
+		return x.Devices
+	}
+	return nil
+}
+
+func (x *ListEmptyDevicesResponse) GetResumeToken() []byte {
+	if x != nil {
+		return x.ResumeToken
+	}
+	return nil
+}
+
 var File_keywell_v1_admin_proto protoreflect.FileDescriptor
 
 const file_keywell_v1_admin_proto_rawDesc = "" +
@@ -1615,7 +2052,45 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\x06queued\x18\x02 \x01(\x04R\x06queued\x12\x1d\n" +
 	"\n" +
 	"queue_full\x18\x03 \x01(\bR\tqueueFull\x12!\n" +
-	"\fresume_token\x18\x04 \x01(\fR\vresumeToken2\xa9\a\n" +
+	"\fresume_token\x18\x04 \x01(\fR\vresumeToken\"\x12\n" +
+	"\x10GetStatusRequest\"\x84\a\n" +
+	"\x11GetStatusResponse\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\tR\aversion\x12\x14\n" +
+	"\x05exact\x18\x02 \x01(\bR\x05exact\x12\x18\n" +
+	"\adevices\x18\x03 \x01(\x04R\adevices\x12\"\n" +
+	"\rone_time_keys\x18\x04 \x01(\x04R\voneTimeKeys\x12#\n" +
+	"\rempty_devices\x18\x05 \x01(\x04R\femptyDevices\x12)\n" +
+	"\x10fallback_devices\x18\x06 \x01(\x04R\x0ffallbackDevices\x12\x1f\n" +
+	"\vlow_devices\x18\a \x01(\x04R\n" +
+	"lowDevices\x12*\n" +
+	"\x11low_key_threshold\x18\b \x01(\rR\x0flowKeyThreshold\x12=\n" +
+	"\rrecent_claims\x18\t \x01(\v2\x18.keywell.v1.RecentClaimsR\frecentClaims\x121\n" +
+	"\x14waiting_transactions\x18\n" +
+	" \x01(\x04R\x13waitingTransactions\x12:\n" +
+	"\x19waiting_transaction_bytes\x18\v \x01(\x04R\x17waitingTransactionBytes\x12&\n" +
+	"\x0fset_aside_items\x18\f \x01(\x04R\rsetAsideItems\x12\x1e\n" +
+	"\n" +
+	"delivering\x18\r \x01(\bR\n" +
+	"delivering\x12=\n" +
+	"\x18delivery_failing_seconds\x18\x0e \x01(\x04H\x00R\x16deliveryFailingSeconds\x88\x01\x01\x12#\n" +
+	"\rworker_shards\x18\x0f \x01(\rR\fworkerShards\x12+\n" +
+	"\x11connected_workers\x18\x10 \x01(\rR\x10connectedWorkers\x12)\n" +
+	"\x10waiting_messages\x18\x11 \x01(\x04R\x0fwaitingMessages\x122\n" +
+	"\x15waiting_message_bytes\x18\x12 \x01(\x04R\x13waitingMessageBytes\x12\x12\n" +
+	"\x04logs\x18\x13 \x01(\rR\x04logs\x12\x1a\n" +
+	"\breplicas\x18\x14 \x01(\rR\breplicas\x121\n" +
+	"\x14unreachable_replicas\x18\x15 \x01(\rR\x13unreachableReplicasB\x1b\n" +
+	"\x19_delivery_failing_seconds\"t\n" +
+	"\fRecentClaims\x12\x18\n" +
+	"\aseconds\x18\x01 \x01(\rR\aseconds\x12\x16\n" +
+	"\x06claims\x18\x02 \x01(\x04R\x06claims\x12\x1a\n" +
+	"\banswered\x18\x03 \x01(\x04R\banswered\x12\x16\n" +
+	"\x06misses\x18\x04 \x01(\x04R\x06misses\"<\n" +
+	"\x17ListEmptyDevicesRequest\x12!\n" +
+	"\fresume_token\x18\x01 \x01(\fR\vresumeToken\"k\n" +
+	"\x18ListEmptyDevicesResponse\x12,\n" +
+	"\adevices\x18\x01 \x03(\v2\x12.keywell.v1.DeviceR\adevices\x12!\n" +
+	"\fresume_token\x18\x02 \x01(\fR\vresumeToken2\xd2\b\n" +
 	"\fAdminService\x12]\n" +
 	"\x10ListTransactions\x12#.keywell.v1.ListTransactionsRequest\x1a$.keywell.v1.ListTransactionsResponse\x12W\n" +
 	"\x0eGetTransaction\x12!.keywell.v1.GetTransactionRequest\x1a\".keywell.v1.GetTransactionResponse\x12Z\n" +
@@ -1627,7 +2102,9 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\x06Backup\x12\x19.keywell.v1.BackupRequest\x1a\x1a.keywell.v1.BackupResponse0\x01\x12T\n" +
 	"\rDescribeStore\x12 .keywell.v1.DescribeStoreRequest\x1a!.keywell.v1.DescribeStoreResponse\x12T\n" +
 	"\rInspectDevice\x12 .keywell.v1.InspectDeviceRequest\x1a!.keywell.v1.InspectDeviceResponse\x12W\n" +
-	"\x0eForwardDevices\x12!.keywell.v1.ForwardDevicesRequest\x1a\".keywell.v1.ForwardDevicesResponseB2Z0keywell.example/keywell.git/clients/go/keywellv1b\x06proto3"
+	"\x0eForwardDevices\x12!.keywell.v1.ForwardDevicesRequest\x1a\".keywell.v1.ForwardDevicesResponse\x12H\n" +
+	"\tGetStatus\x12\x1c.keywell.v1.GetStatusRequest\x1a\x1d.keywell.v1.GetStatusResponse\x12]\n" +
+	"\x10ListEmptyDevices\x12#.keywell.v1.ListEmptyDevicesRequest\x1a$.keywell.v1.ListEmptyDevicesResponseB2Z0keywell.example/keywell.git/clients/go/keywellv1b\x06proto3"
 
 var (
 	file_keywell_v1_admin_proto_rawDescOnce sync.Once
@@ -1641,7 +2118,7 @@ func file_keywell_v1_admin_proto_rawDescGZIP() []byte {
 	return file_keywell_v1_admin_proto_rawDescData
 }
 
-var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_keywell_v1_admin_proto_goTypes = []any{
 	(*ListTransactionsRequest)(nil),  // 0: keywell.v1.ListTransactionsRequest
 	(*WaitingTransaction)(nil),       // 1: keywell.v1.WaitingTransaction
@@ -1669,43 +2146,54 @@ var file_keywell_v1_admin_proto_goTypes = []any{
 	(*InspectDeviceResponse)(nil),    // 23: keywell.v1.InspectDeviceResponse
 	(*ForwardDevicesRequest)(nil),    // 24: keywell.v1.ForwardDevicesRequest
 	(*ForwardDevicesResponse)(nil),   // 25: keywell.v1.ForwardDevicesResponse
-	(*Device)(nil),                   // 26: keywell.v1.Device
-	(*Counts)(nil),                   // 27: keywell.v1.Counts
+	(*GetStatusRequest)(nil),         // 26: keywell.v1.GetStatusRequest
+	(*GetStatusResponse)(nil),        // 27: keywell.v1.GetStatusResponse
+	(*RecentClaims)(nil),             // 28: keywell.v1.RecentClaims
+	(*ListEmptyDevicesRequest)(nil),  // 29: keywell.v1.ListEmptyDevicesRequest
+	(*ListEmptyDevicesResponse)(nil), // 30: keywell.v1.ListEmptyDevicesResponse
+	(*Device)(nil),                   // 31: keywell.v1.Device
+	(*Counts)(nil),                   // 32: keywell.v1.Counts
 }
 var file_keywell_v1_admin_proto_depIdxs = []int32{
 	1,  // 0: keywell.v1.ListTransactionsResponse.transactions:type_name -> keywell.v1.WaitingTransaction
 	8,  // 1: keywell.v1.ListSetAsideResponse.items:type_name -> keywell.v1.SetAsideItem
 	20, // 2: keywell.v1.DescribeStoreResponse.logs:type_name -> keywell.v1.LogState
-	26, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
-	27, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
+	31, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
+	32, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
 	22, // 5: keywell.v1.InspectDeviceResponse.fallback_keys:type_name -> keywell.v1.FallbackState
-	0,  // 6: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
-	3,  // 7: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
-	5,  // 8: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
-	7,  // 9: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
-	10, // 10: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
-	12, // 11: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
-	14, // 12: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
-	16, // 13: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
-	18, // 14: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
-	21, // 15: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
-	24, // 16: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
-	2,  // 17: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
-	4,  // 18: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
-	6,  // 19: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
-	9,  // 20: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
-	11, // 21: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
-	13, // 22: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
-	15, // 23: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
-	17, // 24: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
-	19, // 25: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
-	23, // 26: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
-	25, // 27: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
-	17, // [17:28] is the sub-list for method output_type
-	6,  // [6:17] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	28, // 6: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
+	31, // 7: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
+	0,  // 8: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
+	3,  // 9: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
+	5,  // 10: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
+	7,  // 11: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
+	10, // 12: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
+	12, // 13: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
+	14, // 14: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
+	16, // 15: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
+	18, // 16: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
+	21, // 17: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
+	24, // 18: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
+	26, // 19: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
+	29, // 20: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
+	2,  // 21: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
+	4,  // 22: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
+	6,  // 23: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
+	9,  // 24: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
+	11, // 25: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
+	13, // 26: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
+	15, // 27: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
+	17, // 28: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
+	19, // 29: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
+	23, // 30: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
+	25, // 31: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
+	27, // 32: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
+	30, // 33: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
+	21, // [21:34] is the sub-list for method output_type
+	8,  // [8:21] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_keywell_v1_admin_proto_init() }
@@ -1716,13 +2204,14 @@ func file_keywell_v1_admin_proto_init() {
 	file_keywell_v1_keys_proto_init()
 	file_keywell_v1_admin_proto_msgTypes[19].OneofWrappers = []any{}
 	file_keywell_v1_admin_proto_msgTypes[20].OneofWrappers = []any{}
+	file_keywell_v1_admin_proto_msgTypes[27].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keywell_v1_admin_proto_rawDesc), len(file_keywell_v1_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   26,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -30,6 +30,8 @@ const (
 	AdminService_DescribeStore_FullMethodName    = "/keywell.v1.AdminService/DescribeStore"
 	AdminService_InspectDevice_FullMethodName    = "/keywell.v1.AdminService/InspectDevice"
 	AdminService_ForwardDevices_FullMethodName   = "/keywell.v1.AdminService/ForwardDevices"
+	AdminService_GetStatus_FullMethodName        = "/keywell.v1.AdminService/GetStatus"
+	AdminService_ListEmptyDevices_FullMethodName = "/keywell.v1.AdminService/ListEmptyDevices"
 )
 
 // AdminServiceClient is the client API for AdminService service.
@@ -67,6 +69,12 @@ type AdminServiceClient interface {
 	// Takes one step of a scan that queues each device whose device keys or fallback keys the
 	// homeserver lacks. Replicas with `--homeserver-url` send them. Safe to retry.
 	ForwardDevices(ctx context.Context, in *ForwardDevicesRequest, opts ...grpc.CallOption) (*ForwardDevicesResponse, error)
+	// Gives the store's totals and the state of delivery, without a scan. Changes nothing; safe to
+	// retry.
+	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*GetStatusResponse, error)
+	// Takes one step of a scan for devices with no one-time key. One that is written meanwhile may
+	// come twice. Changes nothing; safe to retry.
+	ListEmptyDevices(ctx context.Context, in *ListEmptyDevicesRequest, opts ...grpc.CallOption) (*ListEmptyDevicesResponse, error)
 }
 
 type adminServiceClient struct {
@@ -205,6 +213,26 @@ func (c *adminServiceClient) ForwardDevices(ctx context.Context, in *ForwardDevi
 	return out, nil
 }
 
+func (c *adminServiceClient) GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*GetStatusResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetStatusResponse)
+	err := c.cc.Invoke(ctx, AdminService_GetStatus_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminServiceClient) ListEmptyDevices(ctx context.Context, in *ListEmptyDevicesRequest, opts ...grpc.CallOption) (*ListEmptyDevicesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListEmptyDevicesResponse)
+	err := c.cc.Invoke(ctx, AdminService_ListEmptyDevices_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // AdminServiceServer is the server API for AdminService service.
 // All implementations must embed UnimplementedAdminServiceServer
 // for forward compatibility.
@@ -240,6 +268,12 @@ type AdminServiceServer interface {
 	// Takes one step of a scan that queues each device whose device keys or fallback keys the
 	// homeserver lacks. Replicas with `--homeserver-url` send them. Safe to retry.
 	ForwardDevices(context.Context, *ForwardDevicesRequest) (*ForwardDevicesResponse, error)
+	// Gives the store's totals and the state of delivery, without a scan. Changes nothing; safe to
+	// retry.
+	GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error)
+	// Takes one step of a scan for devices with no one-time key. One that is written meanwhile may
+	// come twice. Changes nothing; safe to retry.
+	ListEmptyDevices(context.Context, *ListEmptyDevicesRequest) (*ListEmptyDevicesResponse, error)
 	mustEmbedUnimplementedAdminServiceServer()
 }
 
@@ -282,6 +316,12 @@ func (UnimplementedAdminServiceServer) InspectDevice(context.Context, *InspectDe
 }
 func (UnimplementedAdminServiceServer) ForwardDevices(context.Context, *ForwardDevicesRequest) (*ForwardDevicesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ForwardDevices not implemented")
+}
+func (UnimplementedAdminServiceServer) GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
+}
+func (UnimplementedAdminServiceServer) ListEmptyDevices(context.Context, *ListEmptyDevicesRequest) (*ListEmptyDevicesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListEmptyDevices not implemented")
 }
 func (UnimplementedAdminServiceServer) mustEmbedUnimplementedAdminServiceServer() {}
 func (UnimplementedAdminServiceServer) testEmbeddedByValue()                      {}
@@ -488,6 +528,42 @@ func _AdminService_ForwardDevices_Handler(srv interface{}, ctx context.Context, 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _AdminService_GetStatus_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetStatusRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).GetStatus(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_GetStatus_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).GetStatus(ctx, req.(*GetStatusRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _AdminService_ListEmptyDevices_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListEmptyDevicesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).ListEmptyDevices(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_ListEmptyDevices_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).ListEmptyDevices(ctx, req.(*ListEmptyDevicesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // AdminService_ServiceDesc is the grpc.ServiceDesc for AdminService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -530,6 +606,14 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ForwardDevices",
 			Handler:    _AdminService_ForwardDevices_Handler,
+		},
+		{
+			MethodName: "GetStatus",
+			Handler:    _AdminService_GetStatus_Handler,
+		},
+		{
+			MethodName: "ListEmptyDevices",
+			Handler:    _AdminService_ListEmptyDevices_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{
