@@ -2,6 +2,7 @@
 
 mod commands;
 mod logging;
+mod moved_folder;
 mod operator;
 mod report;
 mod restored_folder;

@@ -43,7 +43,7 @@ impl FromStr for Place {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parts = text.split_once('.').and_then(|(listed, page)| {
+        let parts = text.split_once('.').or(Some((text, ""))).and_then(|(listed, page)| {
             Some(Self { listed: listed.parse().ok()?, page: BASE64.decode(page).ok()? })
         });
         parts.ok_or("it is not one that `keywell device list` printed")
@@ -74,7 +74,9 @@ pub async fn run(args: ListArgs) -> anyhow::Result<()> {
         };
         rows.extend(found.into_iter().take(until).skip(listed));
     }
-    let next = next.map(|Place { listed, page }| format!("{listed}.{}", BASE64.encode(page)));
+    let next = next.map(|Place { listed, page }| {
+        format!("{listed}.{}", BASE64.encode(page)).trim_end_matches('.').to_owned()
+    });
     args.output.print(&as_json(&rows, next.as_deref()), &as_text(&rows, next.as_deref()))
 }
 
@@ -118,7 +120,7 @@ fn as_json(rows: &[Row], next: Option<&str>) -> Value {
 
 fn as_text(rows: &[Row], next: Option<&str>) -> String {
     if rows.is_empty() {
-        return "There is no such device.".into();
+        return "No device was found.".into();
     }
     // A device chooses its name, and must not control the operator's terminal.
     let line = |keys: &dyn ToString, user: &str, device: &str| {

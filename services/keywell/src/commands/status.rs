@@ -22,7 +22,7 @@ pub async fn run(StatusArgs { output, operator }: StatusArgs) -> anyhow::Result<
     operator.count_own_store().await?;
     let mut status = match operator.admin().get_status(GetStatusRequest {}).await {
         Err(error) if error.code() == tonic::Code::Unimplemented => {
-            anyhow::bail!("that replica is of release 0.1.0, which keeps no totals: upgrade it")
+            anyhow::bail!("--grpc-url must be a --grpc-listen port, of a later release than 0.1.0")
         }
         status => status.map_err(plainly)?.into_inner(),
     };
@@ -141,6 +141,7 @@ fn claims(recent: Option<RecentClaims>) -> String {
 
 fn bridge(status: &GetStatusResponse) -> String {
     match (status.delivering, status.delivery_failing_seconds) {
+        (false, _) if replicas(status) == 0 => "no replica runs".into(),
         (false, _) => "no replica delivers: set --bridge-url".into(),
         (true, None) => "no delivery is failing".into(),
         (true, Some(seconds)) => {

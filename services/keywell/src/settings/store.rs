@@ -119,6 +119,9 @@ impl StoreArgs {
             return Ok((Arc::new(store), keyspace_name(&config)));
         }
         let folder = self.embedded_folder();
+        if !folder.exists() {
+            crate::moved_folder::check(&self.data_dir)?;
+        }
         let store =
             tokio::task::block_in_place(|| EmbeddedStore::open(&folder, self.cache_bytes()))?;
         Ok((Arc::new(store), format!("the embedded store in {}", self.data_dir.display())))

@@ -5,7 +5,7 @@ mod progress;
 
 use std::{
     fs::{File, TryLockError},
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
@@ -20,7 +20,7 @@ use keywell_store::{
 
 pub use self::flag::SourceArg;
 use self::progress::Meter;
-use crate::settings::keyspace_name;
+use crate::{moved_folder, settings::keyspace_name};
 
 /// Each record is read once.
 const SOURCE_CACHE_BYTES: usize = 64 << 20;
@@ -29,6 +29,7 @@ const SOURCE_CACHE_BYTES: usize = 64 << 20;
 pub struct CheckedMove {
     source: EmbeddedStore,
     source_name: String,
+    data_dir: PathBuf,
     state: MoveState,
     _lock: File,
 }
@@ -40,7 +41,7 @@ impl CheckedMove {
         let state = check(&source, config)
             .await
             .with_context(|| format!("can't move {source_name} to {}", keyspace_name(config)))?;
-        Ok(Self { source, source_name, state, _lock: lock })
+        Ok(Self { source, source_name, data_dir: data_dir.into(), state, _lock: lock })
     }
 
     /// The keyspace must have its schema by now.
@@ -55,6 +56,7 @@ impl CheckedMove {
         let database = Arc::new(ScyllaDatabase::connect(config).await?);
         let target = ShardedStore::new(database, settings, None);
         let begun = Move::begin((&self.source, source_name), (&target, &target_name)).await?;
+        moved_folder::leave_note(&self.data_dir, &target_name)?;
         match self.state {
             MoveState::New => println!("Retired {source_name}. It will never serve again."),
             _ => println!("Resuming the move from {source_name}."),

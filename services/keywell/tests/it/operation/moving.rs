@@ -86,6 +86,8 @@ async fn a_killed_move_resumes_and_neither_store_serves_meanwhile() {
     assert_prints(&second, "Resuming");
     assert_prints(&second, &format!("Moved {DEVICES} devices with {} one-time", 2 * DEVICES));
     assert!(!second.stderr.contains("devices=1024 "), "it began again:\n{}", second.stderr);
+    std::fs::remove_dir_all(source.dir().join("keywell-data/store")).unwrap();
+    refused_start(&source, &[]).await.assert_failure_naming(&target.keyspace().name);
     let server = target.serve(&[]).await;
     for batch in uploads.chunks(500) {
         let wanted = json!({"GHOST": ["curve25519", "curve25519", "curve25519"]});

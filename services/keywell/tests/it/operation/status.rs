@@ -131,7 +131,7 @@ async fn devices_are_listed_in_pages_with_none_left_out(backend: Backend) {
     assert_eq!(list(&["--empty", "--limit=1000"]).await, emptied);
     assert_eq!(list(&[USER, "--empty", "--limit=4"]).await, emptied);
     let text = deployment.operate(&["device", "list", USER, "--limit=2"]).await.stdout;
-    assert!(text.contains(r"0001\u{1b}") && text.contains("--after 2."), "{text}");
+    assert!(text.contains(r"0001\u{1b}") && text.ends_with("--after 2\n"), "{text}");
     deployment.operate(&["device", "list"]).await.assert_failure_naming("--empty");
 }
 
