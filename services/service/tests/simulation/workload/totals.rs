@@ -17,7 +17,11 @@ impl World<'_> {
 
     pub(super) async fn check_totals(&self, replica: &Replica) -> Verdict {
         let store = &replica.store;
-        insist(async || store.count_more().await.ok().filter(|is_done| *is_done)).await;
+        // Only one of them counts.
+        insist(async || {
+            self.any_replica().await.store.count_more().await.ok().filter(|is_done| *is_done)
+        })
+        .await;
         let census = insist(async || store.census().await.ok()).await;
         let mut counted = Totals::default();
         for device in (0..self.devices.get()).map(name) {
