@@ -3,8 +3,7 @@
 use std::{num::NonZeroU32, time::Duration};
 
 use futures_util::{Stream, stream};
-use keywell_domain::{Head, Rejection};
-use keywell_store::Position;
+use keywell_domain::Head;
 use tokio::time::Instant;
 
 use crate::{Error, KeyService, Result, shared::skip_damaged};
@@ -58,11 +57,7 @@ impl KeyService {
         limit: usize,
     ) -> Result<ResyncProgress> {
         let from = before.next.unwrap_or_default();
-        if !self.store().can_scan_from(&from) {
-            let problem = "`resume_token` is not one that this store sent";
-            return Err(Rejection::Malformed(problem.into()).into());
-        }
-        let page = self.store().scan(&from, &Position::default(), limit).await?;
+        let page = self.scan_from(&from, limit).await?;
         let (mut low, mut touches) = (Vec::new(), Vec::new());
         for (device, head) in page.heads {
             if let Some(head) = skip_damaged(&device, Head::decode(&head).map_err(Error::from))?

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use keywell_domain::{DeviceRef, Head, Rejection};
-use keywell_store::{Holdings, Position};
+use keywell_domain::{DeviceRef, Head};
+use keywell_store::Holdings;
 use metrics::{describe_gauge, gauge};
 use tokio::time::{Instant, sleep};
 
@@ -111,11 +111,7 @@ impl KeyService {
 
     /// Goes on from a step's `next` or, if `from` is empty, from the first device.
     pub async fn empty_devices(&self, from: &[u8]) -> Result<EmptyDevices> {
-        if !self.store().can_scan_from(from) {
-            let problem = "`resume_token` is not one that this store sent";
-            return Err(Rejection::Malformed(problem.into()).into());
-        }
-        let page = self.store().scan(from, &Position::default(), DEVICES_A_STEP).await?;
+        let page = self.scan_from(from, DEVICES_A_STEP).await?;
         let mut devices = Vec::new();
         for (device, head) in page.heads {
             if let Some(head) = skip_damaged(&device, Head::decode(&head).map_err(Error::from))?

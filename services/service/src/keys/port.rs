@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use keywell_domain::DeviceRef;
-use keywell_store::Store;
+use keywell_domain::{DeviceRef, Rejection};
+use keywell_store::{Position, ScanPage, Store};
 use tokio::{sync::watch, task::JoinHandle};
 
 use super::{KeyService, Settings, executor::Operation, identity::Identity};
@@ -43,6 +43,15 @@ impl KeyService {
         work: impl Future<Output = T> + Send + 'static,
     ) -> JoinHandle<T> {
         self.executor.tasks.spawn(work)
+    }
+
+    /// One step through all devices, from a caller's `resume_token`.
+    pub(crate) async fn scan_from(&self, token: &[u8], limit: usize) -> Result<ScanPage> {
+        if !self.store().can_scan_from(token) {
+            let problem = "`resume_token` is not one that this store sent";
+            return Err(Rejection::Malformed(problem.into()).into());
+        }
+        Ok(self.store().scan(token, &Position::default(), limit).await?)
     }
 
     /// Writes each device whose revision is below the one given for it, which puts it into the feed.

@@ -1,7 +1,7 @@
 //! Queues the stored devices of which the homeserver lacks keys.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use keywell_domain::{Head, Rejection};
+use keywell_domain::Head;
 
 use super::queue::Admission;
 use crate::{Error, KeyService, Result, shared::skip_damaged};
@@ -26,14 +26,7 @@ impl KeyService {
     /// Takes one step, from the `next` of another or, if `from` is empty, from the start.
     pub async fn queue_unforwarded(&self, from: &[u8]) -> Result<BackfillPage> {
         let store = &*self.executor.store;
-        if !store.can_scan_from(from) {
-            let problem = "`resume_token` is not one that this store sent";
-            return Err(Rejection::Malformed(problem.into()).into());
-        }
-        let (page, mut devices) = (
-            store.scan(from, &keywell_store::Position::default(), DEVICES_A_PAGE).await?,
-            Vec::new(),
-        );
+        let (page, mut devices) = (self.scan_from(from, DEVICES_A_PAGE).await?, Vec::new());
         for (device, head) in page.heads {
             let head = skip_damaged(&device, Head::decode(&head).map_err(Error::from))?;
             if head.is_some_and(|head| head.may_have_unshared_keys()) {
