@@ -2,12 +2,13 @@
 //! counts all of it. So a row from before these logs is counted by giving it an entry.
 
 use futures_util::future::try_join_all;
-use keywell_domain::{Change, DeviceRef, Head, Listing, OpenError};
+use keywell_domain::{Change, DeviceRef, OpenError};
 use serde::{Deserialize, Serialize};
 
 use super::{
     Role,
     calls::{Load, Replace, Sum},
+    group::unchanged,
     node::Node,
     record::{Known, Want, position_of},
     register::Stored,
@@ -96,15 +97,5 @@ impl Node {
 
 /// A write that changes nothing, and of which the bridge doesn't hear.
 fn same_again(Known { version, head, .. }: Known) -> Option<Change> {
-    Some(Change {
-        expected: Some(version),
-        version: random_version(),
-        revision: Head::decode(&head).ok()?.revision(),
-        head,
-        tail: None,
-        stock: None,
-        device_keys: None,
-        listing: Listing::Unchanged,
-        is_news: false,
-    })
+    Some(Change { version: random_version(), is_news: false, ..unchanged(version, head)? })
 }

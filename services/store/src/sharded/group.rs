@@ -207,10 +207,14 @@ fn current(state: &mut State, read: &Read, device: &DeviceRef) -> Option<Current
 /// Puts a row from before these logs into them as it is, since an answer is about to rest on it.
 /// It may show a write of release 0.1.0 that surfaced after another replica had cached the row.
 fn adoption(current: &Current) -> Option<Change> {
-    let head = current.unlogged_head.clone()?;
+    unchanged(current.version?, current.unlogged_head.clone()?)
+}
+
+/// The change that leaves a record as it is, unless its head is damaged.
+pub fn unchanged(version: Version, head: HeadBytes) -> Option<Change> {
     Some(Change {
-        expected: current.version,
-        version: current.version?,
+        expected: Some(version),
+        version,
         revision: Head::decode(&head).ok()?.revision(),
         head,
         tail: None,
