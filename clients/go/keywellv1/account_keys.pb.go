@@ -21,14 +21,16 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Where a signature stands in `signatures`. Both are always verified.
+// Where a signature stands in `signatures`. Either is always accepted.
 type SignatureForm int32
 
 const (
-	// Under the domain, with the key ID `ed25519:<account key>`.
+	// Under the domain, but in 2026-01 under the key.
 	SignatureForm_SIGNATURE_FORM_UNSPECIFIED SignatureForm = 0
 	// Under the account key, with the key ID `ed25519:1`.
 	SignatureForm_SIGNATURE_FORM_UNDER_KEY SignatureForm = 1
+	// Under the domain, with the key ID `ed25519:<account key>`.
+	SignatureForm_SIGNATURE_FORM_UNDER_DOMAIN SignatureForm = 2
 )
 
 // Enum value maps for SignatureForm.
@@ -36,10 +38,12 @@ var (
 	SignatureForm_name = map[int32]string{
 		0: "SIGNATURE_FORM_UNSPECIFIED",
 		1: "SIGNATURE_FORM_UNDER_KEY",
+		2: "SIGNATURE_FORM_UNDER_DOMAIN",
 	}
 	SignatureForm_value = map[string]int32{
-		"SIGNATURE_FORM_UNSPECIFIED": 0,
-		"SIGNATURE_FORM_UNDER_KEY":   1,
+		"SIGNATURE_FORM_UNSPECIFIED":  0,
+		"SIGNATURE_FORM_UNDER_KEY":    1,
+		"SIGNATURE_FORM_UNDER_DOMAIN": 2,
 	}
 )
 
@@ -137,12 +141,14 @@ type KeyClass int32
 const (
 	// Sent only beside an error.
 	KeyClass_KEY_CLASS_UNSPECIFIED KeyClass = 0
-	// It gave no usable answer.
+	// It gave no usable answer. In 2026-01 that is unverified too.
 	KeyClass_KEY_CLASS_UNKNOWN KeyClass = 1
-	// It said that it doesn't know the key.
+	// It answered with an `errcode` for the key.
 	KeyClass_KEY_CLASS_UNVERIFIED KeyClass = 2
-	// It gave a name, signed by the key. That never changes.
+	// It gave a name, signed by the key. Only an erasure changes that.
 	KeyClass_KEY_CLASS_VERIFIED KeyClass = 3
+	// It gave `M_ERASED`, signed by the key. That never changes. Sent only in 2026-01.
+	KeyClass_KEY_CLASS_ERASED KeyClass = 4
 )
 
 // Enum value maps for KeyClass.
@@ -152,12 +158,14 @@ var (
 		1: "KEY_CLASS_UNKNOWN",
 		2: "KEY_CLASS_UNVERIFIED",
 		3: "KEY_CLASS_VERIFIED",
+		4: "KEY_CLASS_ERASED",
 	}
 	KeyClass_value = map[string]int32{
 		"KEY_CLASS_UNSPECIFIED": 0,
 		"KEY_CLASS_UNKNOWN":     1,
 		"KEY_CLASS_UNVERIFIED":  2,
 		"KEY_CLASS_VERIFIED":    3,
+		"KEY_CLASS_ERASED":      4,
 	}
 )
 
@@ -260,7 +268,9 @@ type EventResult struct {
 	// Its ID, if it was signed.
 	EventId string `protobuf:"bytes,2,opt,name=event_id,json=eventId,proto3" json:"event_id,omitempty"`
 	// Set instead if it failed.
-	Error         *Error `protobuf:"bytes,3,opt,name=error,proto3" json:"error,omitempty"`
+	Error *Error `protobuf:"bytes,3,opt,name=error,proto3" json:"error,omitempty"`
+	// From `RewriteEvents` in 2026-01: its sender is unverified or erased, so don't send it to clients.
+	NotForClients bool `protobuf:"varint,4,opt,name=not_for_clients,json=notForClients,proto3" json:"not_for_clients,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -314,6 +324,13 @@ func (x *EventResult) GetError() *Error {
 		return x.Error
 	}
 	return nil
+}
+
+func (x *EventResult) GetNotForClients() bool {
+	if x != nil {
+		return x.NotForClients
+	}
+	return false
 }
 
 // The argument of `GetOrCreateAccountKeys`.
@@ -509,6 +526,153 @@ func (x *ReplaceAccountKeyResponse) GetCurrent() *AccountKey {
 	return nil
 }
 
+// The argument of `EraseAccounts`.
+type EraseAccountsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Users in the registration's namespace, by name.
+	UserIds       []string `protobuf:"bytes,1,rep,name=user_ids,json=userIds,proto3" json:"user_ids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EraseAccountsRequest) Reset() {
+	*x = EraseAccountsRequest{}
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EraseAccountsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EraseAccountsRequest) ProtoMessage() {}
+
+func (x *EraseAccountsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EraseAccountsRequest.ProtoReflect.Descriptor instead.
+func (*EraseAccountsRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *EraseAccountsRequest) GetUserIds() []string {
+	if x != nil {
+		return x.UserIds
+	}
+	return nil
+}
+
+// The result for one user of `EraseAccounts`.
+type ErasedAccount struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The keys that the user had, replaced ones too. None if the user was erased already.
+	Keys []string `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
+	// Set instead if the user is not the bridge's, or the store failed.
+	Error         *Error `protobuf:"bytes,2,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ErasedAccount) Reset() {
+	*x = ErasedAccount{}
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ErasedAccount) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ErasedAccount) ProtoMessage() {}
+
+func (x *ErasedAccount) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ErasedAccount.ProtoReflect.Descriptor instead.
+func (*ErasedAccount) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ErasedAccount) GetKeys() []string {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+func (x *ErasedAccount) GetError() *Error {
+	if x != nil {
+		return x.Error
+	}
+	return nil
+}
+
+// The answer of `EraseAccounts`.
+type EraseAccountsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One for each user.
+	Results       []*ErasedAccount `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EraseAccountsResponse) Reset() {
+	*x = EraseAccountsResponse{}
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EraseAccountsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EraseAccountsResponse) ProtoMessage() {}
+
+func (x *EraseAccountsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EraseAccountsResponse.ProtoReflect.Descriptor instead.
+func (*EraseAccountsResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *EraseAccountsResponse) GetResults() []*ErasedAccount {
+	if x != nil {
+		return x.Results
+	}
+	return nil
+}
+
 // The argument of `SignEvents`.
 type SignEventsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -522,7 +686,7 @@ type SignEventsRequest struct {
 
 func (x *SignEventsRequest) Reset() {
 	*x = SignEventsRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[6]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -534,7 +698,7 @@ func (x *SignEventsRequest) String() string {
 func (*SignEventsRequest) ProtoMessage() {}
 
 func (x *SignEventsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[6]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -547,7 +711,7 @@ func (x *SignEventsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignEventsRequest.ProtoReflect.Descriptor instead.
 func (*SignEventsRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{6}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *SignEventsRequest) GetEventsJson() []string {
@@ -575,7 +739,7 @@ type SignEventsResponse struct {
 
 func (x *SignEventsResponse) Reset() {
 	*x = SignEventsResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[7]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -587,7 +751,7 @@ func (x *SignEventsResponse) String() string {
 func (*SignEventsResponse) ProtoMessage() {}
 
 func (x *SignEventsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[7]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -600,7 +764,7 @@ func (x *SignEventsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignEventsResponse.ProtoReflect.Descriptor instead.
 func (*SignEventsResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{7}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *SignEventsResponse) GetResults() []*EventResult {
@@ -623,7 +787,7 @@ type CoSignEventsRequest struct {
 
 func (x *CoSignEventsRequest) Reset() {
 	*x = CoSignEventsRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[8]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -635,7 +799,7 @@ func (x *CoSignEventsRequest) String() string {
 func (*CoSignEventsRequest) ProtoMessage() {}
 
 func (x *CoSignEventsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[8]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -648,7 +812,7 @@ func (x *CoSignEventsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CoSignEventsRequest.ProtoReflect.Descriptor instead.
 func (*CoSignEventsRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{8}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *CoSignEventsRequest) GetEventsJson() []string {
@@ -676,7 +840,7 @@ type CoSignEventsResponse struct {
 
 func (x *CoSignEventsResponse) Reset() {
 	*x = CoSignEventsResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[9]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -688,7 +852,7 @@ func (x *CoSignEventsResponse) String() string {
 func (*CoSignEventsResponse) ProtoMessage() {}
 
 func (x *CoSignEventsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[9]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -701,7 +865,7 @@ func (x *CoSignEventsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CoSignEventsResponse.ProtoReflect.Descriptor instead.
 func (*CoSignEventsResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{9}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *CoSignEventsResponse) GetResults() []*EventResult {
@@ -724,7 +888,7 @@ type Exchange struct {
 
 func (x *Exchange) Reset() {
 	*x = Exchange{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[10]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -736,7 +900,7 @@ func (x *Exchange) String() string {
 func (*Exchange) ProtoMessage() {}
 
 func (x *Exchange) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[10]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -749,7 +913,7 @@ func (x *Exchange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Exchange.ProtoReflect.Descriptor instead.
 func (*Exchange) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{10}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Exchange) GetSentJson() string {
@@ -779,7 +943,7 @@ type CompleteExchangesRequest struct {
 
 func (x *CompleteExchangesRequest) Reset() {
 	*x = CompleteExchangesRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[11]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -791,7 +955,7 @@ func (x *CompleteExchangesRequest) String() string {
 func (*CompleteExchangesRequest) ProtoMessage() {}
 
 func (x *CompleteExchangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[11]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -804,7 +968,7 @@ func (x *CompleteExchangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CompleteExchangesRequest.ProtoReflect.Descriptor instead.
 func (*CompleteExchangesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{11}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *CompleteExchangesRequest) GetExchanges() []*Exchange {
@@ -832,7 +996,7 @@ type CompleteExchangesResponse struct {
 
 func (x *CompleteExchangesResponse) Reset() {
 	*x = CompleteExchangesResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[12]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -844,7 +1008,7 @@ func (x *CompleteExchangesResponse) String() string {
 func (*CompleteExchangesResponse) ProtoMessage() {}
 
 func (x *CompleteExchangesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[12]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -857,7 +1021,7 @@ func (x *CompleteExchangesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CompleteExchangesResponse.ProtoReflect.Descriptor instead.
 func (*CompleteExchangesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{12}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *CompleteExchangesResponse) GetResults() []*EventResult {
@@ -878,7 +1042,7 @@ type VerifyEventsRequest struct {
 
 func (x *VerifyEventsRequest) Reset() {
 	*x = VerifyEventsRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[13]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -890,7 +1054,7 @@ func (x *VerifyEventsRequest) String() string {
 func (*VerifyEventsRequest) ProtoMessage() {}
 
 func (x *VerifyEventsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[13]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -903,7 +1067,7 @@ func (x *VerifyEventsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyEventsRequest.ProtoReflect.Descriptor instead.
 func (*VerifyEventsRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{13}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *VerifyEventsRequest) GetEventsJson() []string {
@@ -928,7 +1092,7 @@ type Verification struct {
 
 func (x *Verification) Reset() {
 	*x = Verification{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[14]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -940,7 +1104,7 @@ func (x *Verification) String() string {
 func (*Verification) ProtoMessage() {}
 
 func (x *Verification) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[14]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -953,7 +1117,7 @@ func (x *Verification) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Verification.ProtoReflect.Descriptor instead.
 func (*Verification) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{14}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Verification) GetValidity() Validity {
@@ -988,7 +1152,7 @@ type VerifyEventsResponse struct {
 
 func (x *VerifyEventsResponse) Reset() {
 	*x = VerifyEventsResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[15]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1000,7 +1164,7 @@ func (x *VerifyEventsResponse) String() string {
 func (*VerifyEventsResponse) ProtoMessage() {}
 
 func (x *VerifyEventsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[15]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1013,7 +1177,7 @@ func (x *VerifyEventsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyEventsResponse.ProtoReflect.Descriptor instead.
 func (*VerifyEventsResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{15}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *VerifyEventsResponse) GetResults() []*Verification {
@@ -1038,7 +1202,7 @@ type ClassifyAccountKeysRequest struct {
 
 func (x *ClassifyAccountKeysRequest) Reset() {
 	*x = ClassifyAccountKeysRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[16]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1050,7 +1214,7 @@ func (x *ClassifyAccountKeysRequest) String() string {
 func (*ClassifyAccountKeysRequest) ProtoMessage() {}
 
 func (x *ClassifyAccountKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[16]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1063,7 +1227,7 @@ func (x *ClassifyAccountKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClassifyAccountKeysRequest.ProtoReflect.Descriptor instead.
 func (*ClassifyAccountKeysRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{16}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ClassifyAccountKeysRequest) GetDomain() string {
@@ -1092,8 +1256,8 @@ type Classification struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Its class now.
 	KeyClass KeyClass `protobuf:"varint,1,opt,name=key_class,json=keyClass,proto3,enum=keywell.v1.KeyClass" json:"key_class,omitempty"`
-	// Its class before this call; unknown if it had none. After a lost answer, a retry has the new
-	// class here too, so keep the class that clients were last shown.
+	// Its class before this call; unknown if it had none, or unverified in 2026-01. After a lost
+	// answer, a retry has the new class here too, so keep the class that clients were last shown.
 	PreviousClass KeyClass `protobuf:"varint,2,opt,name=previous_class,json=previousClass,proto3,enum=keywell.v1.KeyClass" json:"previous_class,omitempty"`
 	// The localpart, if it is verified.
 	AccountName string `protobuf:"bytes,3,opt,name=account_name,json=accountName,proto3" json:"account_name,omitempty"`
@@ -1107,7 +1271,7 @@ type Classification struct {
 
 func (x *Classification) Reset() {
 	*x = Classification{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[17]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1119,7 +1283,7 @@ func (x *Classification) String() string {
 func (*Classification) ProtoMessage() {}
 
 func (x *Classification) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[17]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1132,7 +1296,7 @@ func (x *Classification) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Classification.ProtoReflect.Descriptor instead.
 func (*Classification) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{17}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Classification) GetKeyClass() KeyClass {
@@ -1181,7 +1345,7 @@ type ClassifyAccountKeysResponse struct {
 
 func (x *ClassifyAccountKeysResponse) Reset() {
 	*x = ClassifyAccountKeysResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[18]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1193,7 +1357,7 @@ func (x *ClassifyAccountKeysResponse) String() string {
 func (*ClassifyAccountKeysResponse) ProtoMessage() {}
 
 func (x *ClassifyAccountKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[18]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1206,7 +1370,7 @@ func (x *ClassifyAccountKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClassifyAccountKeysResponse.ProtoReflect.Descriptor instead.
 func (*ClassifyAccountKeysResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{18}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ClassifyAccountKeysResponse) GetResults() []*Classification {
@@ -1227,7 +1391,7 @@ type ListDueAccountKeysRequest struct {
 
 func (x *ListDueAccountKeysRequest) Reset() {
 	*x = ListDueAccountKeysRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[19]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1239,7 +1403,7 @@ func (x *ListDueAccountKeysRequest) String() string {
 func (*ListDueAccountKeysRequest) ProtoMessage() {}
 
 func (x *ListDueAccountKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[19]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1252,7 +1416,7 @@ func (x *ListDueAccountKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDueAccountKeysRequest.ProtoReflect.Descriptor instead.
 func (*ListDueAccountKeysRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{19}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ListDueAccountKeysRequest) GetDueByMs() uint64 {
@@ -1277,7 +1441,7 @@ type DueDomain struct {
 
 func (x *DueDomain) Reset() {
 	*x = DueDomain{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[20]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1289,7 +1453,7 @@ func (x *DueDomain) String() string {
 func (*DueDomain) ProtoMessage() {}
 
 func (x *DueDomain) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[20]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1302,7 +1466,7 @@ func (x *DueDomain) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DueDomain.ProtoReflect.Descriptor instead.
 func (*DueDomain) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{20}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *DueDomain) GetDomain() string {
@@ -1337,7 +1501,7 @@ type ListDueAccountKeysResponse struct {
 
 func (x *ListDueAccountKeysResponse) Reset() {
 	*x = ListDueAccountKeysResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[21]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1349,7 +1513,7 @@ func (x *ListDueAccountKeysResponse) String() string {
 func (*ListDueAccountKeysResponse) ProtoMessage() {}
 
 func (x *ListDueAccountKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[21]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1362,7 +1526,7 @@ func (x *ListDueAccountKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDueAccountKeysResponse.ProtoReflect.Descriptor instead.
 func (*ListDueAccountKeysResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{21}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ListDueAccountKeysResponse) GetDomains() []*DueDomain {
@@ -1383,7 +1547,7 @@ type RewriteEventsRequest struct {
 
 func (x *RewriteEventsRequest) Reset() {
 	*x = RewriteEventsRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[22]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1395,7 +1559,7 @@ func (x *RewriteEventsRequest) String() string {
 func (*RewriteEventsRequest) ProtoMessage() {}
 
 func (x *RewriteEventsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[22]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1408,7 +1572,7 @@ func (x *RewriteEventsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RewriteEventsRequest.ProtoReflect.Descriptor instead.
 func (*RewriteEventsRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{22}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *RewriteEventsRequest) GetEventsJson() []string {
@@ -1429,7 +1593,7 @@ type RewriteEventsResponse struct {
 
 func (x *RewriteEventsResponse) Reset() {
 	*x = RewriteEventsResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[23]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1441,7 +1605,7 @@ func (x *RewriteEventsResponse) String() string {
 func (*RewriteEventsResponse) ProtoMessage() {}
 
 func (x *RewriteEventsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[23]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1454,7 +1618,7 @@ func (x *RewriteEventsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RewriteEventsResponse.ProtoReflect.Descriptor instead.
 func (*RewriteEventsResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{23}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *RewriteEventsResponse) GetResults() []*EventResult {
@@ -1477,7 +1641,7 @@ type ResolveMembersRequest struct {
 
 func (x *ResolveMembersRequest) Reset() {
 	*x = ResolveMembersRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[24]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1489,7 +1653,7 @@ func (x *ResolveMembersRequest) String() string {
 func (*ResolveMembersRequest) ProtoMessage() {}
 
 func (x *ResolveMembersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[24]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1502,7 +1666,7 @@ func (x *ResolveMembersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveMembersRequest.ProtoReflect.Descriptor instead.
 func (*ResolveMembersRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{24}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *ResolveMembersRequest) GetEventsJson() []string {
@@ -1523,6 +1687,7 @@ func (x *ResolveMembersRequest) GetWereUnverified() bool {
 type ResolvedMember struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A leave of the old user ID. It is no part of the room, and must not be federated.
+	// Empty in 2026-01.
 	LeaveJson string `protobuf:"bytes,1,opt,name=leave_json,json=leaveJson,proto3" json:"leave_json,omitempty"`
 	// The member event under the new user ID.
 	MemberJson string `protobuf:"bytes,2,opt,name=member_json,json=memberJson,proto3" json:"member_json,omitempty"`
@@ -1534,7 +1699,7 @@ type ResolvedMember struct {
 
 func (x *ResolvedMember) Reset() {
 	*x = ResolvedMember{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[25]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1546,7 +1711,7 @@ func (x *ResolvedMember) String() string {
 func (*ResolvedMember) ProtoMessage() {}
 
 func (x *ResolvedMember) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[25]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1559,7 +1724,7 @@ func (x *ResolvedMember) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolvedMember.ProtoReflect.Descriptor instead.
 func (*ResolvedMember) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{25}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *ResolvedMember) GetLeaveJson() string {
@@ -1594,7 +1759,7 @@ type ResolveMembersResponse struct {
 
 func (x *ResolveMembersResponse) Reset() {
 	*x = ResolveMembersResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[26]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1606,7 +1771,7 @@ func (x *ResolveMembersResponse) String() string {
 func (*ResolveMembersResponse) ProtoMessage() {}
 
 func (x *ResolveMembersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[26]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1619,7 +1784,7 @@ func (x *ResolveMembersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveMembersResponse.ProtoReflect.Descriptor instead.
 func (*ResolveMembersResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{26}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *ResolveMembersResponse) GetResults() []*ResolvedMember {
@@ -1640,7 +1805,7 @@ type RetireMasterKeysRequest struct {
 
 func (x *RetireMasterKeysRequest) Reset() {
 	*x = RetireMasterKeysRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[27]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1652,7 +1817,7 @@ func (x *RetireMasterKeysRequest) String() string {
 func (*RetireMasterKeysRequest) ProtoMessage() {}
 
 func (x *RetireMasterKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[27]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1665,7 +1830,7 @@ func (x *RetireMasterKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RetireMasterKeysRequest.ProtoReflect.Descriptor instead.
 func (*RetireMasterKeysRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{27}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *RetireMasterKeysRequest) GetKeptKeyId() string {
@@ -1686,7 +1851,7 @@ type RetireMasterKeysResponse struct {
 
 func (x *RetireMasterKeysResponse) Reset() {
 	*x = RetireMasterKeysResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[28]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1698,7 +1863,7 @@ func (x *RetireMasterKeysResponse) String() string {
 func (*RetireMasterKeysResponse) ProtoMessage() {}
 
 func (x *RetireMasterKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[28]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1711,7 +1876,7 @@ func (x *RetireMasterKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RetireMasterKeysResponse.ProtoReflect.Descriptor instead.
 func (*RetireMasterKeysResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{28}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *RetireMasterKeysResponse) GetRetired() uint32 {
@@ -1731,12 +1896,13 @@ const file_keywell_v1_account_keys_proto_rawDesc = "" +
 	"AccountKey\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x1e\n" +
 	"\vkey_user_id\x18\x02 \x01(\tR\tkeyUserId\x12'\n" +
-	"\x05error\x18\x03 \x01(\v2\x11.keywell.v1.ErrorR\x05error\"p\n" +
+	"\x05error\x18\x03 \x01(\v2\x11.keywell.v1.ErrorR\x05error\"\x98\x01\n" +
 	"\vEventResult\x12\x1d\n" +
 	"\n" +
 	"event_json\x18\x01 \x01(\tR\teventJson\x12\x19\n" +
 	"\bevent_id\x18\x02 \x01(\tR\aeventId\x12'\n" +
-	"\x05error\x18\x03 \x01(\v2\x11.keywell.v1.ErrorR\x05error\":\n" +
+	"\x05error\x18\x03 \x01(\v2\x11.keywell.v1.ErrorR\x05error\x12&\n" +
+	"\x0fnot_for_clients\x18\x04 \x01(\bR\rnotForClients\":\n" +
 	"\x1dGetOrCreateAccountKeysRequest\x12\x19\n" +
 	"\buser_ids\x18\x01 \x03(\tR\auserIds\"R\n" +
 	"\x1eGetOrCreateAccountKeysResponse\x120\n" +
@@ -1745,7 +1911,14 @@ const file_keywell_v1_account_keys_proto_rawDesc = "" +
 	"\auser_id\x18\x01 \x01(\tR\x06userId\x12'\n" +
 	"\x0fcompromised_key\x18\x02 \x01(\tR\x0ecompromisedKey\"M\n" +
 	"\x19ReplaceAccountKeyResponse\x120\n" +
-	"\acurrent\x18\x01 \x01(\v2\x16.keywell.v1.AccountKeyR\acurrent\"c\n" +
+	"\acurrent\x18\x01 \x01(\v2\x16.keywell.v1.AccountKeyR\acurrent\"1\n" +
+	"\x14EraseAccountsRequest\x12\x19\n" +
+	"\buser_ids\x18\x01 \x03(\tR\auserIds\"L\n" +
+	"\rErasedAccount\x12\x12\n" +
+	"\x04keys\x18\x01 \x03(\tR\x04keys\x12'\n" +
+	"\x05error\x18\x02 \x01(\v2\x11.keywell.v1.ErrorR\x05error\"L\n" +
+	"\x15EraseAccountsResponse\x123\n" +
+	"\aresults\x18\x01 \x03(\v2\x19.keywell.v1.ErasedAccountR\aresults\"c\n" +
 	"\x11SignEventsRequest\x12\x1f\n" +
 	"\vevents_json\x18\x01 \x03(\tR\n" +
 	"eventsJson\x12-\n" +
@@ -1816,24 +1989,27 @@ const file_keywell_v1_account_keys_proto_rawDesc = "" +
 	"\x17RetireMasterKeysRequest\x12\x1e\n" +
 	"\vkept_key_id\x18\x01 \x01(\tR\tkeptKeyId\"4\n" +
 	"\x18RetireMasterKeysResponse\x12\x18\n" +
-	"\aretired\x18\x01 \x01(\rR\aretired*M\n" +
+	"\aretired\x18\x01 \x01(\rR\aretired*n\n" +
 	"\rSignatureForm\x12\x1e\n" +
 	"\x1aSIGNATURE_FORM_UNSPECIFIED\x10\x00\x12\x1c\n" +
-	"\x18SIGNATURE_FORM_UNDER_KEY\x10\x01*\x81\x01\n" +
+	"\x18SIGNATURE_FORM_UNDER_KEY\x10\x01\x12\x1f\n" +
+	"\x1bSIGNATURE_FORM_UNDER_DOMAIN\x10\x02*\x81\x01\n" +
 	"\bValidity\x12\x18\n" +
 	"\x14VALIDITY_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eVALIDITY_VALID\x10\x01\x12\x13\n" +
 	"\x0fVALIDITY_REDACT\x10\x02\x12\x1a\n" +
 	"\x16VALIDITY_BAD_SIGNATURE\x10\x03\x12\x16\n" +
-	"\x12VALIDITY_MALFORMED\x10\x04*n\n" +
+	"\x12VALIDITY_MALFORMED\x10\x04*\x84\x01\n" +
 	"\bKeyClass\x12\x19\n" +
 	"\x15KEY_CLASS_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x11KEY_CLASS_UNKNOWN\x10\x01\x12\x18\n" +
 	"\x14KEY_CLASS_UNVERIFIED\x10\x02\x12\x16\n" +
-	"\x12KEY_CLASS_VERIFIED\x10\x032\x96\b\n" +
+	"\x12KEY_CLASS_VERIFIED\x10\x03\x12\x14\n" +
+	"\x10KEY_CLASS_ERASED\x10\x042\xec\b\n" +
 	"\x11AccountKeyService\x12o\n" +
 	"\x16GetOrCreateAccountKeys\x12).keywell.v1.GetOrCreateAccountKeysRequest\x1a*.keywell.v1.GetOrCreateAccountKeysResponse\x12`\n" +
-	"\x11ReplaceAccountKey\x12$.keywell.v1.ReplaceAccountKeyRequest\x1a%.keywell.v1.ReplaceAccountKeyResponse\x12K\n" +
+	"\x11ReplaceAccountKey\x12$.keywell.v1.ReplaceAccountKeyRequest\x1a%.keywell.v1.ReplaceAccountKeyResponse\x12T\n" +
+	"\rEraseAccounts\x12 .keywell.v1.EraseAccountsRequest\x1a!.keywell.v1.EraseAccountsResponse\x12K\n" +
 	"\n" +
 	"SignEvents\x12\x1d.keywell.v1.SignEventsRequest\x1a\x1e.keywell.v1.SignEventsResponse\x12Q\n" +
 	"\fCoSignEvents\x12\x1f.keywell.v1.CoSignEventsRequest\x1a .keywell.v1.CoSignEventsResponse\x12`\n" +
@@ -1858,7 +2034,7 @@ func file_keywell_v1_account_keys_proto_rawDescGZIP() []byte {
 }
 
 var file_keywell_v1_account_keys_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_keywell_v1_account_keys_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
+var file_keywell_v1_account_keys_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
 var file_keywell_v1_account_keys_proto_goTypes = []any{
 	(SignatureForm)(0),                     // 0: keywell.v1.SignatureForm
 	(Validity)(0),                          // 1: keywell.v1.Validity
@@ -1869,80 +2045,87 @@ var file_keywell_v1_account_keys_proto_goTypes = []any{
 	(*GetOrCreateAccountKeysResponse)(nil), // 6: keywell.v1.GetOrCreateAccountKeysResponse
 	(*ReplaceAccountKeyRequest)(nil),       // 7: keywell.v1.ReplaceAccountKeyRequest
 	(*ReplaceAccountKeyResponse)(nil),      // 8: keywell.v1.ReplaceAccountKeyResponse
-	(*SignEventsRequest)(nil),              // 9: keywell.v1.SignEventsRequest
-	(*SignEventsResponse)(nil),             // 10: keywell.v1.SignEventsResponse
-	(*CoSignEventsRequest)(nil),            // 11: keywell.v1.CoSignEventsRequest
-	(*CoSignEventsResponse)(nil),           // 12: keywell.v1.CoSignEventsResponse
-	(*Exchange)(nil),                       // 13: keywell.v1.Exchange
-	(*CompleteExchangesRequest)(nil),       // 14: keywell.v1.CompleteExchangesRequest
-	(*CompleteExchangesResponse)(nil),      // 15: keywell.v1.CompleteExchangesResponse
-	(*VerifyEventsRequest)(nil),            // 16: keywell.v1.VerifyEventsRequest
-	(*Verification)(nil),                   // 17: keywell.v1.Verification
-	(*VerifyEventsResponse)(nil),           // 18: keywell.v1.VerifyEventsResponse
-	(*ClassifyAccountKeysRequest)(nil),     // 19: keywell.v1.ClassifyAccountKeysRequest
-	(*Classification)(nil),                 // 20: keywell.v1.Classification
-	(*ClassifyAccountKeysResponse)(nil),    // 21: keywell.v1.ClassifyAccountKeysResponse
-	(*ListDueAccountKeysRequest)(nil),      // 22: keywell.v1.ListDueAccountKeysRequest
-	(*DueDomain)(nil),                      // 23: keywell.v1.DueDomain
-	(*ListDueAccountKeysResponse)(nil),     // 24: keywell.v1.ListDueAccountKeysResponse
-	(*RewriteEventsRequest)(nil),           // 25: keywell.v1.RewriteEventsRequest
-	(*RewriteEventsResponse)(nil),          // 26: keywell.v1.RewriteEventsResponse
-	(*ResolveMembersRequest)(nil),          // 27: keywell.v1.ResolveMembersRequest
-	(*ResolvedMember)(nil),                 // 28: keywell.v1.ResolvedMember
-	(*ResolveMembersResponse)(nil),         // 29: keywell.v1.ResolveMembersResponse
-	(*RetireMasterKeysRequest)(nil),        // 30: keywell.v1.RetireMasterKeysRequest
-	(*RetireMasterKeysResponse)(nil),       // 31: keywell.v1.RetireMasterKeysResponse
-	(*Error)(nil),                          // 32: keywell.v1.Error
+	(*EraseAccountsRequest)(nil),           // 9: keywell.v1.EraseAccountsRequest
+	(*ErasedAccount)(nil),                  // 10: keywell.v1.ErasedAccount
+	(*EraseAccountsResponse)(nil),          // 11: keywell.v1.EraseAccountsResponse
+	(*SignEventsRequest)(nil),              // 12: keywell.v1.SignEventsRequest
+	(*SignEventsResponse)(nil),             // 13: keywell.v1.SignEventsResponse
+	(*CoSignEventsRequest)(nil),            // 14: keywell.v1.CoSignEventsRequest
+	(*CoSignEventsResponse)(nil),           // 15: keywell.v1.CoSignEventsResponse
+	(*Exchange)(nil),                       // 16: keywell.v1.Exchange
+	(*CompleteExchangesRequest)(nil),       // 17: keywell.v1.CompleteExchangesRequest
+	(*CompleteExchangesResponse)(nil),      // 18: keywell.v1.CompleteExchangesResponse
+	(*VerifyEventsRequest)(nil),            // 19: keywell.v1.VerifyEventsRequest
+	(*Verification)(nil),                   // 20: keywell.v1.Verification
+	(*VerifyEventsResponse)(nil),           // 21: keywell.v1.VerifyEventsResponse
+	(*ClassifyAccountKeysRequest)(nil),     // 22: keywell.v1.ClassifyAccountKeysRequest
+	(*Classification)(nil),                 // 23: keywell.v1.Classification
+	(*ClassifyAccountKeysResponse)(nil),    // 24: keywell.v1.ClassifyAccountKeysResponse
+	(*ListDueAccountKeysRequest)(nil),      // 25: keywell.v1.ListDueAccountKeysRequest
+	(*DueDomain)(nil),                      // 26: keywell.v1.DueDomain
+	(*ListDueAccountKeysResponse)(nil),     // 27: keywell.v1.ListDueAccountKeysResponse
+	(*RewriteEventsRequest)(nil),           // 28: keywell.v1.RewriteEventsRequest
+	(*RewriteEventsResponse)(nil),          // 29: keywell.v1.RewriteEventsResponse
+	(*ResolveMembersRequest)(nil),          // 30: keywell.v1.ResolveMembersRequest
+	(*ResolvedMember)(nil),                 // 31: keywell.v1.ResolvedMember
+	(*ResolveMembersResponse)(nil),         // 32: keywell.v1.ResolveMembersResponse
+	(*RetireMasterKeysRequest)(nil),        // 33: keywell.v1.RetireMasterKeysRequest
+	(*RetireMasterKeysResponse)(nil),       // 34: keywell.v1.RetireMasterKeysResponse
+	(*Error)(nil),                          // 35: keywell.v1.Error
 }
 var file_keywell_v1_account_keys_proto_depIdxs = []int32{
-	32, // 0: keywell.v1.AccountKey.error:type_name -> keywell.v1.Error
-	32, // 1: keywell.v1.EventResult.error:type_name -> keywell.v1.Error
+	35, // 0: keywell.v1.AccountKey.error:type_name -> keywell.v1.Error
+	35, // 1: keywell.v1.EventResult.error:type_name -> keywell.v1.Error
 	3,  // 2: keywell.v1.GetOrCreateAccountKeysResponse.results:type_name -> keywell.v1.AccountKey
 	3,  // 3: keywell.v1.ReplaceAccountKeyResponse.current:type_name -> keywell.v1.AccountKey
-	0,  // 4: keywell.v1.SignEventsRequest.form:type_name -> keywell.v1.SignatureForm
-	4,  // 5: keywell.v1.SignEventsResponse.results:type_name -> keywell.v1.EventResult
-	0,  // 6: keywell.v1.CoSignEventsRequest.form:type_name -> keywell.v1.SignatureForm
-	4,  // 7: keywell.v1.CoSignEventsResponse.results:type_name -> keywell.v1.EventResult
-	13, // 8: keywell.v1.CompleteExchangesRequest.exchanges:type_name -> keywell.v1.Exchange
-	0,  // 9: keywell.v1.CompleteExchangesRequest.form:type_name -> keywell.v1.SignatureForm
-	4,  // 10: keywell.v1.CompleteExchangesResponse.results:type_name -> keywell.v1.EventResult
-	1,  // 11: keywell.v1.Verification.validity:type_name -> keywell.v1.Validity
-	17, // 12: keywell.v1.VerifyEventsResponse.results:type_name -> keywell.v1.Verification
-	2,  // 13: keywell.v1.Classification.key_class:type_name -> keywell.v1.KeyClass
-	2,  // 14: keywell.v1.Classification.previous_class:type_name -> keywell.v1.KeyClass
-	32, // 15: keywell.v1.Classification.error:type_name -> keywell.v1.Error
-	20, // 16: keywell.v1.ClassifyAccountKeysResponse.results:type_name -> keywell.v1.Classification
-	23, // 17: keywell.v1.ListDueAccountKeysResponse.domains:type_name -> keywell.v1.DueDomain
-	4,  // 18: keywell.v1.RewriteEventsResponse.results:type_name -> keywell.v1.EventResult
-	32, // 19: keywell.v1.ResolvedMember.error:type_name -> keywell.v1.Error
-	28, // 20: keywell.v1.ResolveMembersResponse.results:type_name -> keywell.v1.ResolvedMember
-	5,  // 21: keywell.v1.AccountKeyService.GetOrCreateAccountKeys:input_type -> keywell.v1.GetOrCreateAccountKeysRequest
-	7,  // 22: keywell.v1.AccountKeyService.ReplaceAccountKey:input_type -> keywell.v1.ReplaceAccountKeyRequest
-	9,  // 23: keywell.v1.AccountKeyService.SignEvents:input_type -> keywell.v1.SignEventsRequest
-	11, // 24: keywell.v1.AccountKeyService.CoSignEvents:input_type -> keywell.v1.CoSignEventsRequest
-	14, // 25: keywell.v1.AccountKeyService.CompleteExchanges:input_type -> keywell.v1.CompleteExchangesRequest
-	16, // 26: keywell.v1.AccountKeyService.VerifyEvents:input_type -> keywell.v1.VerifyEventsRequest
-	19, // 27: keywell.v1.AccountKeyService.ClassifyAccountKeys:input_type -> keywell.v1.ClassifyAccountKeysRequest
-	22, // 28: keywell.v1.AccountKeyService.ListDueAccountKeys:input_type -> keywell.v1.ListDueAccountKeysRequest
-	25, // 29: keywell.v1.AccountKeyService.RewriteEvents:input_type -> keywell.v1.RewriteEventsRequest
-	27, // 30: keywell.v1.AccountKeyService.ResolveMembers:input_type -> keywell.v1.ResolveMembersRequest
-	30, // 31: keywell.v1.AccountKeyService.RetireMasterKeys:input_type -> keywell.v1.RetireMasterKeysRequest
-	6,  // 32: keywell.v1.AccountKeyService.GetOrCreateAccountKeys:output_type -> keywell.v1.GetOrCreateAccountKeysResponse
-	8,  // 33: keywell.v1.AccountKeyService.ReplaceAccountKey:output_type -> keywell.v1.ReplaceAccountKeyResponse
-	10, // 34: keywell.v1.AccountKeyService.SignEvents:output_type -> keywell.v1.SignEventsResponse
-	12, // 35: keywell.v1.AccountKeyService.CoSignEvents:output_type -> keywell.v1.CoSignEventsResponse
-	15, // 36: keywell.v1.AccountKeyService.CompleteExchanges:output_type -> keywell.v1.CompleteExchangesResponse
-	18, // 37: keywell.v1.AccountKeyService.VerifyEvents:output_type -> keywell.v1.VerifyEventsResponse
-	21, // 38: keywell.v1.AccountKeyService.ClassifyAccountKeys:output_type -> keywell.v1.ClassifyAccountKeysResponse
-	24, // 39: keywell.v1.AccountKeyService.ListDueAccountKeys:output_type -> keywell.v1.ListDueAccountKeysResponse
-	26, // 40: keywell.v1.AccountKeyService.RewriteEvents:output_type -> keywell.v1.RewriteEventsResponse
-	29, // 41: keywell.v1.AccountKeyService.ResolveMembers:output_type -> keywell.v1.ResolveMembersResponse
-	31, // 42: keywell.v1.AccountKeyService.RetireMasterKeys:output_type -> keywell.v1.RetireMasterKeysResponse
-	32, // [32:43] is the sub-list for method output_type
-	21, // [21:32] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	35, // 4: keywell.v1.ErasedAccount.error:type_name -> keywell.v1.Error
+	10, // 5: keywell.v1.EraseAccountsResponse.results:type_name -> keywell.v1.ErasedAccount
+	0,  // 6: keywell.v1.SignEventsRequest.form:type_name -> keywell.v1.SignatureForm
+	4,  // 7: keywell.v1.SignEventsResponse.results:type_name -> keywell.v1.EventResult
+	0,  // 8: keywell.v1.CoSignEventsRequest.form:type_name -> keywell.v1.SignatureForm
+	4,  // 9: keywell.v1.CoSignEventsResponse.results:type_name -> keywell.v1.EventResult
+	16, // 10: keywell.v1.CompleteExchangesRequest.exchanges:type_name -> keywell.v1.Exchange
+	0,  // 11: keywell.v1.CompleteExchangesRequest.form:type_name -> keywell.v1.SignatureForm
+	4,  // 12: keywell.v1.CompleteExchangesResponse.results:type_name -> keywell.v1.EventResult
+	1,  // 13: keywell.v1.Verification.validity:type_name -> keywell.v1.Validity
+	20, // 14: keywell.v1.VerifyEventsResponse.results:type_name -> keywell.v1.Verification
+	2,  // 15: keywell.v1.Classification.key_class:type_name -> keywell.v1.KeyClass
+	2,  // 16: keywell.v1.Classification.previous_class:type_name -> keywell.v1.KeyClass
+	35, // 17: keywell.v1.Classification.error:type_name -> keywell.v1.Error
+	23, // 18: keywell.v1.ClassifyAccountKeysResponse.results:type_name -> keywell.v1.Classification
+	26, // 19: keywell.v1.ListDueAccountKeysResponse.domains:type_name -> keywell.v1.DueDomain
+	4,  // 20: keywell.v1.RewriteEventsResponse.results:type_name -> keywell.v1.EventResult
+	35, // 21: keywell.v1.ResolvedMember.error:type_name -> keywell.v1.Error
+	31, // 22: keywell.v1.ResolveMembersResponse.results:type_name -> keywell.v1.ResolvedMember
+	5,  // 23: keywell.v1.AccountKeyService.GetOrCreateAccountKeys:input_type -> keywell.v1.GetOrCreateAccountKeysRequest
+	7,  // 24: keywell.v1.AccountKeyService.ReplaceAccountKey:input_type -> keywell.v1.ReplaceAccountKeyRequest
+	9,  // 25: keywell.v1.AccountKeyService.EraseAccounts:input_type -> keywell.v1.EraseAccountsRequest
+	12, // 26: keywell.v1.AccountKeyService.SignEvents:input_type -> keywell.v1.SignEventsRequest
+	14, // 27: keywell.v1.AccountKeyService.CoSignEvents:input_type -> keywell.v1.CoSignEventsRequest
+	17, // 28: keywell.v1.AccountKeyService.CompleteExchanges:input_type -> keywell.v1.CompleteExchangesRequest
+	19, // 29: keywell.v1.AccountKeyService.VerifyEvents:input_type -> keywell.v1.VerifyEventsRequest
+	22, // 30: keywell.v1.AccountKeyService.ClassifyAccountKeys:input_type -> keywell.v1.ClassifyAccountKeysRequest
+	25, // 31: keywell.v1.AccountKeyService.ListDueAccountKeys:input_type -> keywell.v1.ListDueAccountKeysRequest
+	28, // 32: keywell.v1.AccountKeyService.RewriteEvents:input_type -> keywell.v1.RewriteEventsRequest
+	30, // 33: keywell.v1.AccountKeyService.ResolveMembers:input_type -> keywell.v1.ResolveMembersRequest
+	33, // 34: keywell.v1.AccountKeyService.RetireMasterKeys:input_type -> keywell.v1.RetireMasterKeysRequest
+	6,  // 35: keywell.v1.AccountKeyService.GetOrCreateAccountKeys:output_type -> keywell.v1.GetOrCreateAccountKeysResponse
+	8,  // 36: keywell.v1.AccountKeyService.ReplaceAccountKey:output_type -> keywell.v1.ReplaceAccountKeyResponse
+	11, // 37: keywell.v1.AccountKeyService.EraseAccounts:output_type -> keywell.v1.EraseAccountsResponse
+	13, // 38: keywell.v1.AccountKeyService.SignEvents:output_type -> keywell.v1.SignEventsResponse
+	15, // 39: keywell.v1.AccountKeyService.CoSignEvents:output_type -> keywell.v1.CoSignEventsResponse
+	18, // 40: keywell.v1.AccountKeyService.CompleteExchanges:output_type -> keywell.v1.CompleteExchangesResponse
+	21, // 41: keywell.v1.AccountKeyService.VerifyEvents:output_type -> keywell.v1.VerifyEventsResponse
+	24, // 42: keywell.v1.AccountKeyService.ClassifyAccountKeys:output_type -> keywell.v1.ClassifyAccountKeysResponse
+	27, // 43: keywell.v1.AccountKeyService.ListDueAccountKeys:output_type -> keywell.v1.ListDueAccountKeysResponse
+	29, // 44: keywell.v1.AccountKeyService.RewriteEvents:output_type -> keywell.v1.RewriteEventsResponse
+	32, // 45: keywell.v1.AccountKeyService.ResolveMembers:output_type -> keywell.v1.ResolveMembersResponse
+	34, // 46: keywell.v1.AccountKeyService.RetireMasterKeys:output_type -> keywell.v1.RetireMasterKeysResponse
+	35, // [35:47] is the sub-list for method output_type
+	23, // [23:35] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_keywell_v1_account_keys_proto_init() }
@@ -1957,7 +2140,7 @@ func file_keywell_v1_account_keys_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keywell_v1_account_keys_proto_rawDesc), len(file_keywell_v1_account_keys_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   29,
+			NumMessages:   32,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

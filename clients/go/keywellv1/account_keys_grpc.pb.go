@@ -21,6 +21,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	AccountKeyService_GetOrCreateAccountKeys_FullMethodName = "/keywell.v1.AccountKeyService/GetOrCreateAccountKeys"
 	AccountKeyService_ReplaceAccountKey_FullMethodName      = "/keywell.v1.AccountKeyService/ReplaceAccountKey"
+	AccountKeyService_EraseAccounts_FullMethodName          = "/keywell.v1.AccountKeyService/EraseAccounts"
 	AccountKeyService_SignEvents_FullMethodName             = "/keywell.v1.AccountKeyService/SignEvents"
 	AccountKeyService_CoSignEvents_FullMethodName           = "/keywell.v1.AccountKeyService/CoSignEvents"
 	AccountKeyService_CompleteExchanges_FullMethodName      = "/keywell.v1.AccountKeyService/CompleteExchanges"
@@ -41,17 +42,24 @@ const (
 // It takes the same token as `KeyService`, and any call can fail as there. Without
 // `--master-key-file` every call is UNIMPLEMENTED. A batch has at most 10,000 items, and gets one
 // result for each, in order. An item that fails never fails the others. Every call is safe to retry.
+//
+// "In 2026-01" means with `--account-key-revision 2026-01`, which follows the proposal's later text.
 type AccountKeyServiceClient interface {
 	// Gives each user's key, and makes it if there is none.
 	GetOrCreateAccountKeys(ctx context.Context, in *GetOrCreateAccountKeysRequest, opts ...grpc.CallOption) (*GetOrCreateAccountKeysResponse, error)
 	// Gives a user a new key. The old one still resolves, and still signs what it is asked to.
 	// Fails with NOT_FOUND if it never was the user's. If it is replaced already, nothing changes.
 	ReplaceAccountKey(ctx context.Context, in *ReplaceAccountKeyRequest, opts ...grpc.CallOption) (*ReplaceAccountKeyResponse, error)
+	// Deletes users' names and private keys for good, and lists the keys for other servers' polls.
+	// Send their last events first. Retry until it succeeds. INVALID_ARGUMENT except in 2026-01.
+	EraseAccounts(ctx context.Context, in *EraseAccountsRequest, opts ...grpc.CallOption) (*EraseAccountsResponse, error)
 	// Hashes and signs events of senders whose key is held here. If an event also needs the
 	// signature of another key that is held here, such as an invitee's, it gets that too.
+	// Refuses account names where the room's rules read keys, as in power levels.
 	SignEvents(ctx context.Context, in *SignEventsRequest, opts ...grpc.CallOption) (*SignEventsResponse, error)
 	// The receiver's step of an invite or a pre-emptive ban: swaps the account name in `state_key`
 	// for its key, and signs with that. Also signs a restricted join as the user who authorised it.
+	// Never signs with the sender's key.
 	CoSignEvents(ctx context.Context, in *CoSignEventsRequest, opts ...grpc.CallOption) (*CoSignEventsResponse, error)
 	// The sender's last step of such an exchange: checks that the receiver signed, and changed
 	// nothing but the name, and then signs.
@@ -59,12 +67,15 @@ type AccountKeyServiceClient interface {
 	// Checks events' signatures and hashes from their user IDs alone.
 	VerifyEvents(ctx context.Context, in *VerifyEventsRequest, opts ...grpc.CallOption) (*VerifyEventsResponse, error)
 	// Takes in a domain's answer to `/query/accounts`, or its absence, and stores each key's class.
+	// In 2026-01 it also takes in erasures of keys that were not asked for, up to 10,000, and fails
+	// if it can't store one: move the domain's erasure ID on only after it has succeeded.
 	ClassifyAccountKeys(ctx context.Context, in *ClassifyAccountKeysRequest, opts ...grpc.CallOption) (*ClassifyAccountKeysResponse, error)
-	// Lists the unknown keys whose domain is due another query, longest overdue first.
+	// Lists the keys with no usable answer whose domain is due another query, longest overdue first.
 	ListDueAccountKeys(ctx context.Context, in *ListDueAccountKeysRequest, opts ...grpc.CallOption) (*ListDueAccountKeysResponse, error)
 	// Gives events as clients should see them, with `unsigned.sender_account`.
 	RewriteEvents(ctx context.Context, in *RewriteEventsRequest, opts ...grpc.CallOption) (*RewriteEventsResponse, error)
 	// Gives the two events that move a member from their old user ID to their new one on clients.
+	// In 2026-01 clients never saw the old one, so it gives only the member event, once it is verified.
 	ResolveMembers(ctx context.Context, in *ResolveMembersRequest, opts ...grpc.CallOption) (*ResolveMembersResponse, error)
 	// Ends a rotation: afterwards only the first key of this replica's `--master-key-file` opens the
 	// stored private keys. Every replica must have that key by then.
@@ -93,6 +104,16 @@ func (c *accountKeyServiceClient) ReplaceAccountKey(ctx context.Context, in *Rep
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ReplaceAccountKeyResponse)
 	err := c.cc.Invoke(ctx, AccountKeyService_ReplaceAccountKey_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *accountKeyServiceClient) EraseAccounts(ctx context.Context, in *EraseAccountsRequest, opts ...grpc.CallOption) (*EraseAccountsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EraseAccountsResponse)
+	err := c.cc.Invoke(ctx, AccountKeyService_EraseAccounts_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -198,17 +219,24 @@ func (c *accountKeyServiceClient) RetireMasterKeys(ctx context.Context, in *Reti
 // It takes the same token as `KeyService`, and any call can fail as there. Without
 // `--master-key-file` every call is UNIMPLEMENTED. A batch has at most 10,000 items, and gets one
 // result for each, in order. An item that fails never fails the others. Every call is safe to retry.
+//
+// "In 2026-01" means with `--account-key-revision 2026-01`, which follows the proposal's later text.
 type AccountKeyServiceServer interface {
 	// Gives each user's key, and makes it if there is none.
 	GetOrCreateAccountKeys(context.Context, *GetOrCreateAccountKeysRequest) (*GetOrCreateAccountKeysResponse, error)
 	// Gives a user a new key. The old one still resolves, and still signs what it is asked to.
 	// Fails with NOT_FOUND if it never was the user's. If it is replaced already, nothing changes.
 	ReplaceAccountKey(context.Context, *ReplaceAccountKeyRequest) (*ReplaceAccountKeyResponse, error)
+	// Deletes users' names and private keys for good, and lists the keys for other servers' polls.
+	// Send their last events first. Retry until it succeeds. INVALID_ARGUMENT except in 2026-01.
+	EraseAccounts(context.Context, *EraseAccountsRequest) (*EraseAccountsResponse, error)
 	// Hashes and signs events of senders whose key is held here. If an event also needs the
 	// signature of another key that is held here, such as an invitee's, it gets that too.
+	// Refuses account names where the room's rules read keys, as in power levels.
 	SignEvents(context.Context, *SignEventsRequest) (*SignEventsResponse, error)
 	// The receiver's step of an invite or a pre-emptive ban: swaps the account name in `state_key`
 	// for its key, and signs with that. Also signs a restricted join as the user who authorised it.
+	// Never signs with the sender's key.
 	CoSignEvents(context.Context, *CoSignEventsRequest) (*CoSignEventsResponse, error)
 	// The sender's last step of such an exchange: checks that the receiver signed, and changed
 	// nothing but the name, and then signs.
@@ -216,12 +244,15 @@ type AccountKeyServiceServer interface {
 	// Checks events' signatures and hashes from their user IDs alone.
 	VerifyEvents(context.Context, *VerifyEventsRequest) (*VerifyEventsResponse, error)
 	// Takes in a domain's answer to `/query/accounts`, or its absence, and stores each key's class.
+	// In 2026-01 it also takes in erasures of keys that were not asked for, up to 10,000, and fails
+	// if it can't store one: move the domain's erasure ID on only after it has succeeded.
 	ClassifyAccountKeys(context.Context, *ClassifyAccountKeysRequest) (*ClassifyAccountKeysResponse, error)
-	// Lists the unknown keys whose domain is due another query, longest overdue first.
+	// Lists the keys with no usable answer whose domain is due another query, longest overdue first.
 	ListDueAccountKeys(context.Context, *ListDueAccountKeysRequest) (*ListDueAccountKeysResponse, error)
 	// Gives events as clients should see them, with `unsigned.sender_account`.
 	RewriteEvents(context.Context, *RewriteEventsRequest) (*RewriteEventsResponse, error)
 	// Gives the two events that move a member from their old user ID to their new one on clients.
+	// In 2026-01 clients never saw the old one, so it gives only the member event, once it is verified.
 	ResolveMembers(context.Context, *ResolveMembersRequest) (*ResolveMembersResponse, error)
 	// Ends a rotation: afterwards only the first key of this replica's `--master-key-file` opens the
 	// stored private keys. Every replica must have that key by then.
@@ -241,6 +272,9 @@ func (UnimplementedAccountKeyServiceServer) GetOrCreateAccountKeys(context.Conte
 }
 func (UnimplementedAccountKeyServiceServer) ReplaceAccountKey(context.Context, *ReplaceAccountKeyRequest) (*ReplaceAccountKeyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ReplaceAccountKey not implemented")
+}
+func (UnimplementedAccountKeyServiceServer) EraseAccounts(context.Context, *EraseAccountsRequest) (*EraseAccountsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method EraseAccounts not implemented")
 }
 func (UnimplementedAccountKeyServiceServer) SignEvents(context.Context, *SignEventsRequest) (*SignEventsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method SignEvents not implemented")
@@ -322,6 +356,24 @@ func _AccountKeyService_ReplaceAccountKey_Handler(srv interface{}, ctx context.C
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(AccountKeyServiceServer).ReplaceAccountKey(ctx, req.(*ReplaceAccountKeyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _AccountKeyService_EraseAccounts_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EraseAccountsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AccountKeyServiceServer).EraseAccounts(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AccountKeyService_EraseAccounts_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AccountKeyServiceServer).EraseAccounts(ctx, req.(*EraseAccountsRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -502,6 +554,10 @@ var AccountKeyService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ReplaceAccountKey",
 			Handler:    _AccountKeyService_ReplaceAccountKey_Handler,
+		},
+		{
+			MethodName: "EraseAccounts",
+			Handler:    _AccountKeyService_EraseAccounts_Handler,
 		},
 		{
 			MethodName: "SignEvents",

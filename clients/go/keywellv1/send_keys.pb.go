@@ -486,7 +486,11 @@ type HeldSendKey struct {
 	// Its ID.
 	KeyId string `protobuf:"bytes,1,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
 	// In base64 without padding.
-	PublicKey     string `protobuf:"bytes,2,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
+	PublicKey string `protobuf:"bytes,2,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
+	// If it was imported: the send key event that its latest payload named.
+	EventId string `protobuf:"bytes,3,opt,name=event_id,json=eventId,proto3" json:"event_id,omitempty"`
+	// If it was imported: the servers to send through, from the latest payload that had any.
+	Servers       []string `protobuf:"bytes,4,rep,name=servers,proto3" json:"servers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -533,6 +537,20 @@ func (x *HeldSendKey) GetPublicKey() string {
 		return x.PublicKey
 	}
 	return ""
+}
+
+func (x *HeldSendKey) GetEventId() string {
+	if x != nil {
+		return x.EventId
+	}
+	return ""
+}
+
+func (x *HeldSendKey) GetServers() []string {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
 }
 
 // The answer of `ListSendKeys`.
@@ -1250,11 +1268,13 @@ const file_keywell_v1_send_keys_proto_rawDesc = "" +
 	"\fcontent_json\x18\x01 \x01(\tR\vcontentJson\x12\x19\n" +
 	"\bwas_held\x18\x02 \x01(\bR\awasHeld\".\n" +
 	"\x13ListSendKeysRequest\x12\x17\n" +
-	"\aroom_id\x18\x01 \x01(\tR\x06roomId\"C\n" +
+	"\aroom_id\x18\x01 \x01(\tR\x06roomId\"x\n" +
 	"\vHeldSendKey\x12\x15\n" +
 	"\x06key_id\x18\x01 \x01(\tR\x05keyId\x12\x1d\n" +
 	"\n" +
-	"public_key\x18\x02 \x01(\tR\tpublicKey\"C\n" +
+	"public_key\x18\x02 \x01(\tR\tpublicKey\x12\x19\n" +
+	"\bevent_id\x18\x03 \x01(\tR\aeventId\x12\x18\n" +
+	"\aservers\x18\x04 \x03(\tR\aservers\"C\n" +
 	"\x14ListSendKeysResponse\x12+\n" +
 	"\x04keys\x18\x01 \x03(\v2\x17.keywell.v1.HeldSendKeyR\x04keys\"j\n" +
 	"\x11PublishedSendKeys\x12\x17\n" +

@@ -50,7 +50,8 @@ type SendKeyServiceClient interface {
 	// Gives the `m.send_key` payload. It holds private keys: send it only under Olm. Fails with
 	// NOT_FOUND if one is not held. Safe to retry.
 	ExportSendKeys(ctx context.Context, in *ExportSendKeysRequest, opts ...grpc.CallOption) (*ExportSendKeysResponse, error)
-	// Stores the keys of a payload, all or none, while the room has at most 192. Safe to retry.
+	// Stores the keys of a payload with its `event_id` and `servers`, all or none, while the room has
+	// at most 192 keys and 768 KiB. Safe to retry.
 	ImportSendKeys(ctx context.Context, in *ImportSendKeysRequest, opts ...grpc.CallOption) (*ImportSendKeysResponse, error)
 	// Signs events with a held key, or fails with NOT_FOUND. Safe to retry.
 	SignWithSendKey(ctx context.Context, in *SignWithSendKeyRequest, opts ...grpc.CallOption) (*SignWithSendKeyResponse, error)
@@ -167,7 +168,8 @@ type SendKeyServiceServer interface {
 	// Gives the `m.send_key` payload. It holds private keys: send it only under Olm. Fails with
 	// NOT_FOUND if one is not held. Safe to retry.
 	ExportSendKeys(context.Context, *ExportSendKeysRequest) (*ExportSendKeysResponse, error)
-	// Stores the keys of a payload, all or none, while the room has at most 192. Safe to retry.
+	// Stores the keys of a payload with its `event_id` and `servers`, all or none, while the room has
+	// at most 192 keys and 768 KiB. Safe to retry.
 	ImportSendKeys(context.Context, *ImportSendKeysRequest) (*ImportSendKeysResponse, error)
 	// Signs events with a held key, or fails with NOT_FOUND. Safe to retry.
 	SignWithSendKey(context.Context, *SignWithSendKeyRequest) (*SignWithSendKeyResponse, error)

@@ -30,6 +30,10 @@ pub async fn other(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
     if gateway.settings.forward_prefixes.iter().any(|prefix| prefix.covers(path)) {
         return client::admin::forward(gateway, request).await;
     }
+    if path == "/_matrix/federation/unstable/org.matrix.msc4243/query/accounts" {
+        let flags = "--master-key-file and --account-key-revision 2026-01";
+        return Err(MatrixError::no_route_without(flags));
+    }
     if !is_under(&BRIDGES) {
         return Err(MatrixError::unknown_route());
     }

@@ -23,6 +23,7 @@ use tonic::{
     service::{Interceptor, Routes, interceptor::InterceptedService},
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
+use tonic_reflection::pb;
 
 pub use self::{
     overview::overview,
@@ -91,14 +92,14 @@ pub fn metered(
     routes.prepare().into_axum_router().layer(count)
 }
 
-/// The services of the gRPC listener. Health and reflection need no token. Streams that would
+/// The services of the gRPC listener. Health needs no token. Streams that would
 /// run for ever end at `drain`.
 pub fn routes(
     keys: KeyService,
     relay: RelayControl,
     settings: &GrpcSettings,
     drain: CancellationToken,
-) -> Result<(Routes, Health), tonic_reflection::server::Error> {
+) -> (Routes, Health) {
     // With room of their own, so that a worker's two streams cost it one place each.
     let messages = MessageServiceServer::new(messages::Messages {
         mailbox: relay.mailbox(),
@@ -113,24 +114,37 @@ pub fn routes(
     let key_service = KeyServiceServer::new(keys::Keys(keys, streams))
         .max_decoding_message_size(settings.max_message_bytes);
     let (reporter, health) = tonic_health::server::health_reporter();
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(keywell_proto::DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
     let routes = Routes::new(settings.guard(key_service))
         .add_service(settings.guard(admin))
         .add_service(settings.guard(messages.max_decoding_message_size(settings.max_message_bytes)))
-        .add_service(health.max_decoding_message_size(Budget::UNCOUNTED_BYTES))
-        .add_service(reflection().build_v1()?.max_decoding_message_size(Budget::UNCOUNTED_BYTES))
-        .add_service(
-            reflection().build_v1alpha()?.max_decoding_message_size(Budget::UNCOUNTED_BYTES),
-        );
+        .add_service(health.max_decoding_message_size(Budget::UNCOUNTED_BYTES));
     let services = [
         "",
         key_service_server::SERVICE_NAME,
         admin_service_server::SERVICE_NAME,
         message_service_server::SERVICE_NAME,
     ];
-    Ok((routes, Health(reporter, services.into())))
+    (routes, Health(reporter, services.into()))
+}
+
+/// Adds reflection, which needs no token. Of keywell's services it lists those that `health`
+/// reports on, which are those that are served.
+pub fn add_reflection(
+    routes: Routes,
+    health: &Health,
+) -> Result<Routes, tonic_reflection::server::Error> {
+    let reflection = |own_name| {
+        let builder = tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(keywell_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
+        let served = health.1.iter().copied().filter(|name| !name.is_empty());
+        let names = served.chain([tonic_health::pb::health_server::SERVICE_NAME, own_name]);
+        names.fold(builder, |builder, name| builder.with_service_name(name))
+    };
+    let v1 = reflection(pb::v1::server_reflection_server::SERVICE_NAME).build_v1()?;
+    let v1alpha =
+        reflection(pb::v1alpha::server_reflection_server::SERVICE_NAME).build_v1alpha()?;
+    Ok(routes
+        .add_service(v1.max_decoding_message_size(Budget::UNCOUNTED_BYTES))
+        .add_service(v1alpha.max_decoding_message_size(Budget::UNCOUNTED_BYTES)))
 }

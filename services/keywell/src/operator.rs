@@ -153,7 +153,7 @@ impl OperatorArgs {
         let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
         let relay = keywell_service::RelayControl::new(keys.clone());
         let (routes, _) =
-            keywell_grpc::routes(keys.clone(), relay, &settings, CancellationToken::new())?;
+            keywell_grpc::routes(keys.clone(), relay, &settings, CancellationToken::new());
         let operator = operator(routes, Uri::from_static("http://in-process"), &token)?;
         Ok(Operator { own: Some(keys), ..operator })
     }

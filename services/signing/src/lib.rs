@@ -5,6 +5,7 @@
 
 mod account;
 mod event;
+mod ids;
 mod json;
 mod keyring;
 mod sealer;
@@ -23,7 +24,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use self::shelf::Shelf;
 pub use self::{
-    account::{QUERY_PATHS, verify::verify_event},
+    account::{Revision, verify::verify_event},
     keyring::MasterKeys,
     send::judge::Room,
 };
@@ -40,6 +41,7 @@ pub struct Signing {
     master_keys: Arc<MasterKeys>,
     keyring: Arc<sealer::Remembered>,
     registration: Arc<Registration>,
+    revision: Revision,
     threads: Arc<rayon::ThreadPool>,
     calls: Arc<Semaphore>,
 }
@@ -56,6 +58,7 @@ impl Signing {
         store: Arc<dyn Store>,
         registration: Arc<Registration>,
         master_keys: MasterKeys,
+        revision: Revision,
     ) -> Result<Self> {
         let shelf = Arc::new(Shelf::new(store));
         master_keys.enrol(&shelf).await?;
@@ -66,6 +69,7 @@ impl Signing {
             master_keys: Arc::new(master_keys),
             keyring: Arc::default(),
             registration,
+            revision,
             threads,
             calls,
         })

@@ -31,10 +31,24 @@ impl Shelf {
         Ok(Stored::read(&*self.store, name).await?.value)
     }
 
+    pub async fn remove<T: Value>(&self, name: &str) -> Result<()> {
+        self.update(name, |value: &mut T| Ok(std::mem::take(value))).await.map(drop)
+    }
+
     /// `change` runs again after a lost race, and may then find its own work done.
     pub async fn update<T: Value, R>(
         &self,
         name: &str,
+        change: impl FnMut(&mut T) -> Result<R>,
+    ) -> Result<R> {
+        self.update_as(name, false, change).await
+    }
+
+    /// With `is_new_format`, for a change that release 0.1.0 would misread, and so must refuse.
+    pub async fn update_as<T: Value, R>(
+        &self,
+        name: &str,
+        is_new_format: bool,
         mut change: impl FnMut(&mut T) -> Result<R>,
     ) -> Result<R> {
         let _place = self.room.acquire().await;
@@ -42,6 +56,9 @@ impl Shelf {
             let mut stored = Stored::<T>::read(&*self.store, name).await?;
             let before = stored.value.clone();
             let result = change(&mut stored.value)?;
+            if is_new_format {
+                stored.upgrade();
+            }
             let is_done = match &stored.value {
                 after if *after == before => true,
                 after if *after == T::default() => stored.remove(&*self.store).await?,

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use keywell_proto::v1::{KnownEvent, Validity, Verdict};
-use keywell_signing::{Room, verify_event};
+use keywell_signing::{Revision, Room, verify_event};
 use serde_json::json;
 
 static ROOM: LazyLock<Room> = LazyLock::new(|| {
@@ -29,7 +29,8 @@ static ROOM: LazyLock<Room> = LazyLock::new(|| {
 
 pub fn run(data: &[u8]) -> bool {
     let Ok(text) = str::from_utf8(data) else { return false };
-    let (validity, judgement) = (verify_event(text).validity(), ROOM.judge(text));
+    let (validity, judgement) =
+        (verify_event(text, Revision::Original).validity(), ROOM.judge(text));
     assert!(
         matches!(validity, Validity::BadSignature | Validity::Malformed)
             && judgement.rule != "send-key"

@@ -23,8 +23,7 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         RelayControl::new(SERVER.keys.clone()),
         &settings,
         Default::default(),
-    )
-    .unwrap();
+    );
     routes
         .add_service(AccountKeyServiceServer::new(SERVER.signing.clone()))
         .add_service(SendKeyServiceServer::new(SERVER.signing.clone()))

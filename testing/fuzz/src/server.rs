@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use keywell_service::{KeyService, Registration, Settings};
-use keywell_signing::{MasterKeys, Signing};
+use keywell_signing::{MasterKeys, Revision, Signing};
 use keywell_store::embedded::EmbeddedStore;
 use tokio::runtime::{Builder, Runtime};
 
@@ -22,7 +22,8 @@ pub static SERVER: LazyLock<Server> = LazyLock::new(|| {
     let store = Arc::new(EmbeddedStore::open(folder.path(), 16 << 20).unwrap());
     let registration = Arc::new(Registration::parse(REGISTRATION, "hs").unwrap());
     let keys = KeyService::start(store.clone(), registration.clone(), Settings::DEFAULT);
-    let signing = Signing::start(store, registration, MasterKeys::parse(&"A".repeat(43)).unwrap());
+    let master_keys = MasterKeys::parse(&"A".repeat(43)).unwrap();
+    let signing = Signing::start(store, registration, master_keys, Revision::January2026);
     let (keys, signing) = runtime.block_on(async { (keys.await.unwrap(), signing.await.unwrap()) });
     Server { runtime, keys, signing, _folder: folder }
 });

@@ -48,10 +48,8 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let keys = start_keys(&args, &store, &registration)
         .await
         .with_context(|| format!("can't serve from {store_name}"))?;
-    let signing =
-        OptionFuture::from(master_keys.map(|keys| Signing::start(store, registration, keys)))
-            .await
-            .transpose()?;
+    let start = |keys| Signing::start(store, registration, keys, args.keys.account_key_revision());
+    let signing = OptionFuture::from(master_keys.map(start)).await.transpose()?;
     let keys = keys.with_homeserver(homeserver.clone().map(|homeserver| homeserver as _));
     tokio::spawn(follow_homeserver(keys.clone()));
 
@@ -145,10 +143,11 @@ impl Running<'_> {
             self.relay.clone(),
             &settings,
             self.shutdown.drain.clone(),
-        )?;
+        );
         if let Some(signing) = &self.signing {
             routes = signing::add_grpc_services(routes, &mut health, signing, &settings);
         }
+        let routes = keywell_grpc::add_reflection(routes, &health)?;
         let limits = ConnectionLimits {
             max_age: self.args.listeners.grpc_max_connection_age,
             ..limits(self.args)

@@ -8,15 +8,16 @@ use keywell_proto::v1::{
     account_key_service_server::{self, AccountKeyServiceServer},
     send_key_service_server::{self, SendKeyServiceServer},
 };
-use keywell_signing::{QUERY_PATHS, Signing};
+use keywell_signing::Signing;
 use tonic::service::Routes;
 
 pub fn http_route(signing: Signing) -> Extension {
+    let paths = signing.query_paths();
     let answer = move |body: String| {
         let signing = signing.clone();
         Box::pin(async move { signing.answer_query(&body).await }) as _
     };
-    Extension { paths: QUERY_PATHS, answer: Arc::new(answer) }
+    Extension { paths, answer: Arc::new(answer) }
 }
 
 pub fn add_grpc_services(

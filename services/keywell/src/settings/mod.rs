@@ -25,7 +25,7 @@ use clap::{Args, ValueEnum, builder::BoolishValueParser};
 use keywell_files::text_file;
 use keywell_gateway::GatewaySettings;
 use keywell_service::{Settings, Token};
-use keywell_signing::MasterKeys;
+use keywell_signing::{MasterKeys, Revision};
 
 use self::{limits::LimitArgs, values::duration};
 pub use self::{
@@ -159,10 +159,30 @@ pub struct KeyArgs {
     /// During a rotation, the new key goes on a line before the old
     #[arg(long, value_name = "FILE")]
     master_key_file: Option<PathBuf>,
+    /// Experimental: the text of MSC4243 that account keys follow
+    #[arg(long, default_value = "original", value_name = "REVISION")]
+    account_key_revision: AccountKeyRevision,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum AccountKeyRevision {
+    Original,
+    #[value(name = "2026-01")]
+    January2026,
 }
 
 impl KeyArgs {
+    pub fn account_key_revision(&self) -> Revision {
+        match self.account_key_revision {
+            AccountKeyRevision::Original => Revision::Original,
+            AccountKeyRevision::January2026 => Revision::January2026,
+        }
+    }
+
     pub fn master_keys(&self) -> anyhow::Result<Option<MasterKeys>> {
+        if self.master_key_file.is_none() && self.account_key_revision() != Revision::Original {
+            tracing::warn!("--account-key-revision does nothing without --master-key-file");
+        }
         self.master_key_file.as_deref().map(read_master_keys).transpose()
     }
 }

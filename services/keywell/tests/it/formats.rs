@@ -1,6 +1,6 @@
 //! Stores that earlier releases wrote must open, whole. A fixture is never changed or removed.
 //!
-//! For a new format, run these tests with `KEYWELL_TEST_SAVE_FIXTURE` set to a new folder of
+//! For a new format, run only these tests, with `KEYWELL_TEST_SAVE_FIXTURE` set to a new folder of
 //! `tests/fixtures/formats/`.
 
 use std::{

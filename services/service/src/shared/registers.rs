@@ -73,7 +73,7 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
     }
 
     /// From the next write on, release 0.1.0 can't read it.
-    pub(crate) fn upgrade(&mut self) {
+    pub fn upgrade(&mut self) {
         self.format = Format::Second;
     }
 

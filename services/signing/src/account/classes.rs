@@ -1,16 +1,20 @@
 //! Whether other domains own the keys that claim to be theirs.
 
-use std::collections::HashMap;
+use std::collections::BTreeSet;
 
 use keywell_domain::Rejection;
 use keywell_grpc::device_error;
 use keywell_proto::v1::{self, KeyClass};
 use keywell_service::Result;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 
-use super::id::{KeyUser, is_domain};
-use crate::{Signing, for_each, json, malformed};
+use super::{
+    Revision,
+    entry::{self, Said},
+    id::{KeyUser, is_domain},
+    own::OwnKey,
+};
+use crate::{MAX_BATCH, Signing, for_each};
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -19,56 +23,59 @@ pub enum Class {
     Unknown,
     Unverified,
     Verified(String),
+    Erased,
 }
 
 impl Class {
-    fn code(&self) -> i32 {
-        i32::from(match self {
-            Self::Unknown => KeyClass::Unknown,
-            Self::Unverified => KeyClass::Unverified,
-            Self::Verified(_) => KeyClass::Verified,
+    /// Each text of the proposal lacks one class.
+    fn code(&self, revision: Revision) -> i32 {
+        i32::from(match (self, revision) {
+            (Self::Verified(_), _) => KeyClass::Verified,
+            (Self::Unknown, Revision::Original) => KeyClass::Unknown,
+            (Self::Erased, Revision::January2026) => KeyClass::Erased,
+            _ => KeyClass::Unverified,
         })
+    }
+
+    /// A class gives way only to a later one.
+    fn stage(&self) -> u8 {
+        match self {
+            Self::Unknown => 0,
+            Self::Unverified => 1,
+            Self::Verified(_) => 2,
+            Self::Erased => 3,
+        }
     }
 }
 
-const MAX_ENTRY_BYTES: usize = 8 << 10;
+/// What an entry did to a key's stored class.
+pub struct Classed {
+    before: Class,
+    pub now: Class,
+    pub problem: String,
+}
 
-/// Its entries stay text until they are wanted, since another server chose them.
-#[derive(Default, Deserialize)]
-struct Answer {
-    account_keys: HashMap<String, Box<RawValue>>,
+impl Classed {
+    fn into_result(self, revision: Revision) -> v1::Classification {
+        v1::Classification {
+            key_class: self.now.code(revision),
+            previous_class: self.before.code(revision),
+            account_name: if let Class::Verified(name) = self.now { name } else { String::new() },
+            problem: self.problem,
+            error: None,
+        }
+    }
 }
 
 fn register_of(user: &KeyUser) -> String {
     format!("account-keys/remote/{user}")
 }
 
-/// What a domain's entry says of a key, or why it says nothing.
-fn read_entry(user: &KeyUser, entry: Option<&str>) -> Result<Class> {
-    let entry = entry.filter(|entry| entry.len() <= MAX_ENTRY_BYTES);
-    let entry = json::parse_strictly(
-        entry.ok_or_else(|| malformed("There is no entry for it, or one of over 8 KiB"))?,
-    )?;
-    if json::text(&entry, &["errcode"]) == Some("M_UNKNOWN") {
-        return Ok(Class::Unverified);
-    }
-    let fits = |name: &&str| {
-        !name.is_empty() && !name.contains([':', '\0']) && name.len() + user.domain.len() <= 253
-    };
-    let name = json::text(&entry, &["account_name"])
-        .filter(fits)
-        .ok_or_else(|| malformed("Its entry has no valid name"))?;
-    if json::text(&entry, &["domain"]) != Some(&user.domain) {
-        return Err(malformed("Its entry is for another domain"));
-    }
-    user.check(&entry, &json::signed_text(&entry)?)?;
-    Ok(Class::Verified(name.into()))
-}
-
 impl Signing {
     pub(super) async fn class_of(&self, user: &KeyUser) -> Result<Class> {
         match self.own_key(user).await? {
-            Some(own) => Ok(Class::Verified(own.name)),
+            Some(OwnKey::Held { name, .. }) => Ok(Class::Verified(name)),
+            Some(OwnKey::Erased { .. }) => Ok(Class::Erased),
             None => self.shelf.read(&register_of(user)).await,
         }
     }
@@ -77,60 +84,88 @@ impl Signing {
         &self,
         request: v1::ClassifyAccountKeysRequest,
     ) -> Result<Vec<v1::Classification>> {
-        let (call, domain) = (self.admit(request.keys.len())?, request.domain.clone());
+        let v1::ClassifyAccountKeysRequest { domain, keys, answer_json } = request;
+        let (call, revision) = (self.admit(keys.len())?, self.revision);
         if !is_domain(&domain) {
             return Err(Rejection::InvalidId("`domain` is not a server name".into()).into());
         }
-        let parse =
-            |text: String| serde_json::from_str::<Answer>(&text).unwrap_or_default().account_keys;
-        let entries = call.compute(vec![request.answer_json], parse).await?.swap_remove(0);
+        let parse = move |(answer, asked): (String, Vec<_>)| {
+            entry::wanted_entries(&answer, &asked, revision)
+        };
+        let entries = call.compute(vec![(answer_json, keys.clone())], parse).await?.swap_remove(0);
+        let asked = BTreeSet::from_iter(&keys);
+        let unasked = Vec::from_iter(entries.keys().filter(|key| !asked.contains(key)).cloned());
+        if unasked.len() > MAX_BATCH {
+            let problem =
+                format!("An answer may have {MAX_BATCH} erasures: poll with a lower limit");
+            return Err(Rejection::TooLarge(problem).into());
+        }
+        let of_domain = domain.clone();
         let read = move |key: String| {
             let invalid = || Rejection::InvalidId("That is not an account key".into());
-            let user = KeyUser::new(&key, &request.domain).ok_or_else(invalid)?;
-            let said = read_entry(&user, entries.get(&key).map(|entry| entry.get()));
+            let user = KeyUser::new(&key, &of_domain).ok_or_else(invalid)?;
+            let said = entry::read(&user, entries.get(&key).map(String::as_str), revision);
             Ok((user, said))
         };
-        let said = call.compute(request.keys.clone(), read).await?;
-        let has_failed = said.iter().any(|said| matches!(said, Ok((_, Err(_)))));
-        let results = for_each(said, |said: Result<_>| async move {
-            let stored = async { self.store_class(said?).await }.await;
-            stored.unwrap_or_else(|error| v1::Classification {
-                error: Some(device_error(&error)),
-                ..Default::default()
-            })
-        });
-        let mut results = results.await;
-        let classed =
-            request.keys.into_iter().zip(&mut results).filter(|(_, result)| result.error.is_none());
+        let mut said: Vec<Result<_>> = call.compute([keys.clone(), unasked].concat(), read).await?;
+        let erasures = said.split_off(keys.len()).into_iter().flatten();
+        let erasures = Vec::from_iter(erasures.filter(|(_, said)| said.class == Class::Erased));
+        for stored in for_each(erasures, |said| self.store_class(said)).await {
+            stored?;
+        }
+
+        let has_failed = said.iter().flatten().any(|(_, said)| said.class == Class::Unknown);
+        let mut results = for_each(said, |said| async move { self.store_class(said?).await }).await;
+        let classed = keys.into_iter().zip(&mut results);
+        let classed = classed.filter_map(|(key, result)| Some((key, result.as_mut().ok()?)));
         self.plan_retries(&domain, classed.collect(), has_failed).await?;
-        Ok(results)
+        let failed =
+            |error| v1::Classification { error: Some(device_error(&error)), ..Default::default() };
+        Ok(results
+            .into_iter()
+            .map(|it| it.map_or_else(failed, |it| it.into_result(revision)))
+            .collect())
     }
 
-    async fn store_class(
-        &self,
-        (user, said): (KeyUser, Result<Class>),
-    ) -> Result<v1::Classification> {
-        let mut previous = None;
+    async fn store_class(&self, (user, mut said): (KeyUser, Said)) -> Result<Classed> {
+        // An old answer must not bring back the name of one of the bridge's own.
+        if let Some(OwnKey::Erased { .. }) = self.own_key(&user).await? {
+            said.class = Class::Erased;
+        }
+        if said.class == Class::Erased {
+            self.forget_name(&user).await?;
+        }
+        let mut before = None;
         let learn = |class: &mut Class| {
-            previous.get_or_insert(class.code());
-            if let (Ok(said), false) = (&said, matches!(class, Class::Verified(_))) {
-                *class = said.clone();
+            before.get_or_insert(class.clone());
+            if said.class.stage() > class.stage() {
+                *class = said.class.clone();
             }
             Ok(class.clone())
         };
-        let class = self.shelf.update(&register_of(&user), learn).await?;
-        Ok(v1::Classification {
-            key_class: class.code(),
-            previous_class: previous.unwrap_or_default(),
-            problem: match said {
-                Err(problem) => problem.to_string(),
-                Ok(said) if said != class => {
-                    "Its entry contradicts its verified name, which never changes".into()
-                }
-                Ok(_) => String::new(),
-            },
-            account_name: if let Class::Verified(name) = class { name } else { String::new() },
-            error: None,
-        })
+        let now =
+            self.shelf.update_as(&register_of(&user), said.class == Class::Erased, learn).await?;
+        if let Class::Verified(name) = &now {
+            self.note_name(name, &user.domain, true).await?;
+        }
+        let problem = match &now {
+            _ if !said.problem.is_empty() || now == said.class => said.problem,
+            Class::Erased => "Its entry contradicts its erasure, which is final".into(),
+            _ => "Its entry contradicts its verified name, which never changes".into(),
+        };
+        Ok(Classed { before: before.unwrap_or_default(), now, problem })
+    }
+
+    pub(super) async fn forget_class(&self, user: &KeyUser) -> Result<()> {
+        self.forget_name(user).await?;
+        self.shelf.remove::<Class>(&register_of(user)).await
+    }
+
+    /// Before the class changes, since nothing else leads to the name.
+    async fn forget_name(&self, user: &KeyUser) -> Result<()> {
+        match self.shelf.read(&register_of(user)).await? {
+            Class::Verified(name) => self.note_name(&name, &user.domain, false).await,
+            _ => Ok(()),
+        }
     }
 }

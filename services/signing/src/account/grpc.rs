@@ -1,19 +1,15 @@
 //! `keywell.v1.AccountKeyService`.
 
 use keywell_grpc::device_error;
-use keywell_proto::v1::{self, SignatureForm, account_key_service_server::AccountKeyService};
-use keywell_service::{Result, now_ms};
+use keywell_proto::v1::{self, account_key_service_server::AccountKeyService};
+use keywell_service::now_ms;
 use tonic::Request;
 
 use super::{classes::Class, id::KeyUser, verify::verify_event};
-use crate::{Reply, Signing, for_each, malformed, reply, sealer::Sealer};
+use crate::{Reply, Signing, for_each, reply, sealer::Sealer};
 
 fn account_key(user: KeyUser) -> v1::AccountKey {
     v1::AccountKey { key_user_id: user.to_string(), key: user.key, error: None }
-}
-
-fn known(form: i32) -> Result<SignatureForm> {
-    form.try_into().map_err(|_| malformed("`form` is unknown"))
 }
 
 #[tonic::async_trait]
@@ -48,6 +44,14 @@ impl AccountKeyService for Signing {
         .await
     }
 
+    async fn erase_accounts(
+        &self,
+        request: Request<v1::EraseAccountsRequest>,
+    ) -> Reply<v1::EraseAccountsResponse> {
+        let erased = reply(self.erase(request.into_inner().user_ids)).await?;
+        Ok(erased.map(|results| v1::EraseAccountsResponse { results }))
+    }
+
     async fn sign_events(
         &self,
         request: Request<v1::SignEventsRequest>,
@@ -55,7 +59,7 @@ impl AccountKeyService for Signing {
         let v1::SignEventsRequest { events_json, form } = request.into_inner();
         reply(async {
             Ok(v1::SignEventsResponse {
-                results: self.sign_as_senders(events_json, known(form)?).await?,
+                results: self.sign_as_senders(events_json, self.revision.form(form)?).await?,
             })
         })
         .await
@@ -67,7 +71,9 @@ impl AccountKeyService for Signing {
     ) -> Reply<v1::CoSignEventsResponse> {
         let v1::CoSignEventsRequest { events_json, form } = request.into_inner();
         reply(async {
-            Ok(v1::CoSignEventsResponse { results: self.co_sign(events_json, known(form)?).await? })
+            Ok(v1::CoSignEventsResponse {
+                results: self.co_sign(events_json, self.revision.form(form)?).await?,
+            })
         })
         .await
     }
@@ -79,7 +85,7 @@ impl AccountKeyService for Signing {
         let v1::CompleteExchangesRequest { exchanges, form } = request.into_inner();
         reply(async {
             Ok(v1::CompleteExchangesResponse {
-                results: self.complete(exchanges, known(form)?).await?,
+                results: self.complete(exchanges, self.revision.form(form)?).await?,
             })
         })
         .await
@@ -89,11 +95,11 @@ impl AccountKeyService for Signing {
         &self,
         request: Request<v1::VerifyEventsRequest>,
     ) -> Reply<v1::VerifyEventsResponse> {
-        let events = request.into_inner().events_json;
+        let (events, revision) = (request.into_inner().events_json, self.revision);
         reply(async {
             let call = self.admit(events.len())?;
             Ok(v1::VerifyEventsResponse {
-                results: call.compute(events, |text| verify_event(&text)).await?,
+                results: call.compute(events, move |text| verify_event(&text, revision)).await?,
             })
         })
         .await

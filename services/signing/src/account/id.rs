@@ -5,11 +5,21 @@ use std::fmt;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use ed25519_dalek::SigningKey;
 use keywell_domain::Rejection;
-use keywell_proto::v1::SignatureForm;
 use keywell_service::Result;
-use ruma_common::ServerName;
+use ruma_common::CanonicalJsonValue;
 
-use crate::json::{self, Object};
+use super::Revision;
+use crate::{
+    ids::is_server_name,
+    json::{self, Object},
+};
+
+/// Where a signature stands. Its bytes are the same in both.
+#[derive(Clone, Copy)]
+pub enum Form {
+    UnderKey,
+    UnderDomain,
+}
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyUser {
@@ -46,25 +56,23 @@ impl KeyUser {
         object: &mut Object,
         key: &SigningKey,
         signed_text: &str,
-        form: SignatureForm,
+        form: Form,
     ) -> Result<()> {
         let (signer, key_id) = self.place(form);
         json::add_signature(object, [signer, &key_id], key, signed_text)
     }
 
-    /// It needs a signature in either form, and each that it has must be right.
-    pub fn check(&self, object: &Object, signed_text: &str) -> Result<(), Rejection> {
-        let places =
-            [SignatureForm::Unspecified, SignatureForm::UnderKey].map(|form| self.place(form));
-        let mut found = places
-            .iter()
-            .filter_map(|(signer, id)| json::member(object, &["signatures", signer, id]))
-            .peekable();
+    /// It needs a signature in either form, and each that counts must be right.
+    pub fn check(
+        &self,
+        object: &Object,
+        signed_text: &str,
+        revision: Revision,
+    ) -> Result<(), Rejection> {
+        let mut found = self.found_in(object, revision).peekable();
         let problem = match found.peek().is_some() {
             false => "is missing",
-            true if found
-                .all(|signature| json::is_signature(signature, &self.bytes, signed_text)) =>
-            {
+            true if found.all(|(_, it)| json::is_signature(it, &self.bytes, signed_text)) => {
                 return Ok(());
             }
             true => "is wrong",
@@ -72,21 +80,41 @@ impl KeyUser {
         Err(Rejection::BadSignature { subject: self.to_string(), problem })
     }
 
-    /// A `signatures` object with only this user's.
-    pub fn signatures_in(&self, object: &Object) -> Object {
-        let own =
-            [SignatureForm::Unspecified, SignatureForm::UnderKey].into_iter().filter_map(|form| {
-                let (signer, id) = self.place(form);
-                let signature = json::member(object, &["signatures", signer, &id])?.clone();
-                Some((signer.to_owned(), Object::from([(id, signature)]).into()))
-            });
-        own.collect()
+    /// A `signatures` object with only those of this user's that count.
+    pub fn signatures_in(&self, object: &Object, revision: Revision) -> Object {
+        self.found_in(object, revision).map(|(form, it)| self.placed(it, form)).collect()
     }
 
-    fn place(&self, form: SignatureForm) -> (&str, String) {
+    /// The object with this user's signature in `form`, and with no other.
+    pub fn in_form(&self, mut object: Object, form: Form) -> Object {
+        let signature = self.found_in(&object, Revision::Original).next();
+        let signatures = Object::from_iter(signature.map(|(_, it)| self.placed(it, form)));
+        object.insert("signatures".into(), signatures.into());
+        object
+    }
+
+    fn found_in<'a>(
+        &self,
+        object: &'a Object,
+        revision: Revision,
+    ) -> impl Iterator<Item = (Form, &'a CanonicalJsonValue)> {
+        let found = [Form::UnderKey, Form::UnderDomain].into_iter().filter_map(|form| {
+            let (signer, key_id) = self.place(form);
+            Some((form, json::member(object, &["signatures", signer, &key_id])?))
+        });
+        // Servers of the later text never look under the domain, so what is there can't overrule.
+        found.take(if revision == Revision::Original { 2 } else { 1 })
+    }
+
+    fn placed(&self, signature: &CanonicalJsonValue, form: Form) -> (String, CanonicalJsonValue) {
+        let (signer, key_id) = self.place(form);
+        (signer.into(), Object::from([(key_id, signature.clone())]).into())
+    }
+
+    fn place(&self, form: Form) -> (&str, String) {
         match form {
-            SignatureForm::Unspecified => (&self.domain, format!("ed25519:{}", self.key)),
-            SignatureForm::UnderKey => (&self.key, "ed25519:1".into()),
+            Form::UnderDomain => (&self.domain, format!("ed25519:{}", self.key)),
+            Form::UnderKey => (&self.key, "ed25519:1".into()),
         }
     }
 }
@@ -99,5 +127,5 @@ impl fmt::Display for KeyUser {
 
 /// Short enough to make a user ID of 255 bytes with a key.
 pub fn is_domain(domain: &str) -> bool {
-    domain.len() <= 210 && <&ServerName>::try_from(domain).is_ok()
+    domain.len() <= 210 && is_server_name(domain)
 }

@@ -1,18 +1,22 @@
 //! Account keys (MSC4243).
 
 mod classes;
+mod entry;
+mod erasure;
 mod grpc;
 mod id;
+mod names;
 mod own;
+mod query;
+mod resolve;
 mod retry;
+mod revision;
 mod rewrite;
 mod sign;
 pub mod verify;
 
-use ruma_common::room_version_rules::RoomVersionRules;
-
-pub use self::own::QUERY_PATHS;
+pub use self::revision::Revision;
 use crate::event::Version;
 
 /// `org.matrix.12.4243`.
-const VERSION: Version = Version { rules: &RoomVersionRules::V12, send_key_type: None };
+const VERSION: Version = Version { create_event_names_the_room: true, send_key_type: None };

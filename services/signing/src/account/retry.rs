@@ -4,11 +4,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use keywell_proto::v1::{self, KeyClass};
+use keywell_proto::v1;
 use keywell_service::{Result, now_ms};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::classes::{Class, Classed};
 use crate::{Signing, for_each};
 
 const FIRST_PAUSE_MS: u64 = 60_000;
@@ -53,13 +54,13 @@ impl Signing {
     pub(super) async fn plan_retries(
         &self,
         domain: &str,
-        classed: Vec<(String, &mut v1::Classification)>,
+        classed: Vec<(String, &mut Classed)>,
         has_failed: bool,
     ) -> Result<()> {
         if classed.is_empty() {
             return Ok(());
         }
-        let is_unknown = |result: &v1::Classification| result.key_class() == KeyClass::Unknown;
+        let is_unknown = |result: &Classed| result.now == Class::Unknown;
         let asked = BTreeSet::from_iter(classed.iter().map(|(key, _)| key.clone()));
         let unknown = BTreeSet::from_iter(
             classed.iter().filter(|(_, it)| is_unknown(it)).map(|(key, _)| key.clone()),

@@ -2,15 +2,18 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use keywell_proto::v1::{self, SignatureForm};
+use keywell_proto::v1;
 use keywell_service::{Error, Result};
 
 use super::{
-    VERSION,
-    id::KeyUser,
+    Revision, VERSION,
+    id::{Form, KeyUser},
+    names,
     verify::{AUTHORISER, signers},
 };
-use crate::{Call, Signing, event::Event, event_result, for_each, json, malformed, sealer::Sealer};
+use crate::{
+    Call, Signing, event::Event, event_result, for_each, json::Numbers, malformed, sealer::Sealer,
+};
 
 /// An event, whose key it must be signed with, and whose too if that is held here.
 struct Draft {
@@ -20,35 +23,37 @@ struct Draft {
 }
 
 fn parse(text: &str) -> Result<Event> {
-    Event::new(json::parse_to_sign(text)?, VERSION)
+    Event::parse(text, Numbers::ToSign, VERSION)
 }
 
 impl Signing {
     pub(super) async fn sign_as_senders(
         &self,
         events: Vec<String>,
-        form: SignatureForm,
+        form: Form,
     ) -> Result<Vec<v1::EventResult>> {
         let call = self.admit(events.len())?;
         let draft = |text: String| {
             let event = parse(&text)?;
             let mut others = signers(&event)?;
-            Ok(Draft { signer: others.remove(0), event, others })
+            let named = names::users_named_in(&event, &others[0].domain)?;
+            Ok((Draft { signer: others.remove(0), event, others }, named))
         };
-        self.sign(&call, call.compute(events, draft).await?, form).await
+        let drafts = self.refuse_names(call.compute(events, draft).await?).await;
+        self.sign(&call, drafts, form).await
     }
 
     pub(super) async fn co_sign(
         &self,
         events: Vec<String>,
-        form: SignatureForm,
+        form: Form,
     ) -> Result<Vec<v1::EventResult>> {
-        let call = self.admit(events.len())?;
-        let parse = |text: String| {
+        let (call, revision) = (self.admit(events.len())?, self.revision);
+        let parse = move |text: String| {
             let event = parse(&text)?;
             let sender = KeyUser::at(&event.object, &["sender"])?;
             if event.membership() == Some("join") {
-                sender.check(&event.object, &event.signed_text()?)?;
+                sender.check(&event.object, &event.signed_text()?, revision)?;
             }
             Ok(event)
         };
@@ -74,7 +79,8 @@ impl Signing {
             },
             _ => return Err(malformed("Only an invite, a ban or a restricted join is co-signed")),
         };
-        if signer == KeyUser::at(&event.object, &["sender"])? {
+        // Whatever its domain, since a signature is good in either form, and one form has none.
+        if signer.key == KeyUser::at(&event.object, &["sender"])?.key {
             return Err(malformed("A sender's own signature is no co-signature"));
         }
         Ok(Draft { event, signer, others: Vec::new() })
@@ -83,17 +89,18 @@ impl Signing {
     pub(super) async fn complete(
         &self,
         exchanges: Vec<v1::Exchange>,
-        form: SignatureForm,
+        form: Form,
     ) -> Result<Vec<v1::EventResult>> {
-        let call = self.admit(exchanges.len())?;
-        self.sign(&call, call.compute(exchanges, check_exchange).await?, form).await
+        let (call, revision) = (self.admit(exchanges.len())?, self.revision);
+        let check = move |exchange| check_exchange(exchange, revision);
+        self.sign(&call, call.compute(exchanges, check).await?, form).await
     }
 
     async fn sign(
         &self,
         call: &Call,
         drafts: Vec<Result<Draft>>,
-        form: SignatureForm,
+        form: Form,
     ) -> Result<Vec<v1::EventResult>> {
         let sealer = &Sealer::new(self);
         let mut users = Vec::from_iter(
@@ -130,7 +137,7 @@ impl Signing {
 }
 
 /// Without this, the receiver could get the sender's signature on any event that it liked.
-fn check_exchange(exchange: v1::Exchange) -> Result<Draft> {
+fn check_exchange(exchange: v1::Exchange, revision: Revision) -> Result<Draft> {
     let (mut sent, returned) = (parse(&exchange.sent_json)?, parse(&exchange.returned_json)?);
     let target = KeyUser::at(&returned.object, &["state_key"])?;
     if !matches!(sent.membership(), Some("invite" | "ban")) {
@@ -147,13 +154,14 @@ fn check_exchange(exchange: v1::Exchange) -> Result<Draft> {
     sent.object.remove("signatures");
     sent.hash()?;
     let names = sent.object.keys().chain(returned.object.keys());
-    let signed = names.filter(|name| !json::UNSIGNED_FIELDS.contains(&name.as_str()));
+    let signed = names.filter(|name| *name != "signatures");
     // The hash last, since any other change makes it differ too.
     let differs = |name: &&String| sent.object.get(*name) != returned.object.get(*name);
     if let Some(name) = signed.filter(differs).min_by_key(|name| *name == "hashes") {
         return Err(malformed(format_args!("The receiver changed {name:?}")));
     }
-    target.check(&returned.object, &returned.signed_text()?)?;
-    sent.object.insert("signatures".into(), target.signatures_in(&returned.object).into());
+    target.check(&returned.object, &returned.signed_text()?, revision)?;
+    sent.object
+        .insert("signatures".into(), target.signatures_in(&returned.object, revision).into());
     Ok(Draft { signer: KeyUser::at(&sent.object, &["sender"])?, event: sent, others: Vec::new() })
 }

@@ -4,10 +4,10 @@ use keywell_domain::Rejection;
 use keywell_proto::v1::{Validity, Verification};
 use keywell_service::{Error, Result};
 
-use super::{VERSION, id::KeyUser};
+use super::{Revision, VERSION, id::KeyUser};
 use crate::{
     event::{Event, event_id},
-    json,
+    json::{self, Numbers},
 };
 
 pub(super) const AUTHORISER: [&str; 2] = ["content", "join_authorised_via_users_server"];
@@ -22,19 +22,21 @@ pub(super) fn signers(event: &Event) -> Result<Vec<KeyUser>> {
         // Under an account name, it would look to clients like a change of the real member.
         let target = KeyUser::at(&event.object, &["state_key"])?;
         signers.extend((event.membership() == Some("invite") && !is_third_party).then_some(target));
-    }
-    if event.membership().is_some() && json::member(&event.object, &AUTHORISER).is_some() {
-        signers.push(KeyUser::at(&event.object, &AUTHORISER)?);
+        if json::member(&event.object, &AUTHORISER).is_some() {
+            signers.push(KeyUser::at(&event.object, &AUTHORISER)?);
+        }
     }
     Ok(signers)
 }
 
 /// The verdict on any text, as an event of a room with account keys.
-pub fn verify_event(text: &str) -> Verification {
+pub fn verify_event(text: &str, revision: Revision) -> Verification {
     let check = || -> Result<_> {
-        let event = Event::new(json::parse_strictly(text)?, VERSION)?;
+        let event = Event::parse(text, Numbers::Strict, VERSION)?;
         let (signed_text, has_right_hash) = (event.signed_text()?, event.has_right_hash()?);
-        signers(&event)?.iter().try_for_each(|signer| signer.check(&event.object, &signed_text))?;
+        signers(&event)?
+            .iter()
+            .try_for_each(|signer| signer.check(&event.object, &signed_text, revision))?;
         Ok((has_right_hash, event_id(&signed_text)))
     };
     let (validity, reason, event_id) = match check() {

@@ -14,7 +14,7 @@ use crate::{
     Signing,
     event::Event,
     event_result,
-    json::{self, Object},
+    json::{self, Numbers, Object},
     keyring::{Sealed, new_key},
     malformed,
     sealer::Sealer,
@@ -23,6 +23,8 @@ use crate::{
 const MAX_KEYS_A_ROOM: usize = 256;
 /// Imports stop short of that, so that no payload can block a rotation.
 const MAX_KEYS_AFTER_IMPORT: usize = 192;
+/// Likewise, of the store's 1 MiB.
+const MAX_BYTES_AFTER_IMPORT: usize = 768 << 10;
 const MAX_KEY_ID_BYTES: usize = 255;
 
 /// A key ID can be used again for another key, so the public key tells them apart.
@@ -31,6 +33,27 @@ struct Held {
     key_id: String,
     public: String,
     sealed: Sealed,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    origin: Option<Origin>,
+}
+
+/// What an imported key's payload said of how to use it.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Origin {
+    event_id: String,
+    servers: Vec<String>,
+}
+
+impl Held {
+    fn add_to(&self, held: &mut Vec<Self>) {
+        let is_same = |it: &&mut Self| (&it.key_id, &it.public) == (&self.key_id, &self.public);
+        let Some(same) = held.iter_mut().find(is_same) else { return held.push(self.clone()) };
+        if let Some(Origin { event_id, servers }) = self.origin.clone() {
+            let before = same.origin.take().unwrap_or_default();
+            let servers = if servers.is_empty() { before.servers } else { servers };
+            same.origin = Some(Origin { event_id, servers });
+        }
+    }
 }
 
 fn register_of(room_id: &str) -> Result<String> {
@@ -47,8 +70,13 @@ fn check_event_id(event_id: &str) -> Result<()> {
     Ok(())
 }
 
+fn too_large() -> Error {
+    let problem = "The room's send keys would take over 768 KiB with their `servers`: retire some";
+    Rejection::TooLarge(problem.into()).into()
+}
+
 fn content(text: &str) -> Result<Object> {
-    if text.is_empty() { Ok(Object::new()) } else { json::parse_to_sign(text) }
+    if text.is_empty() { Ok(Object::new()) } else { json::parse_object(text, Numbers::ToSign) }
 }
 
 impl Signing {
@@ -64,8 +92,7 @@ impl Signing {
             return Err(Error::NotFound(format!("The content has no key {old:?}")));
         }
         let key_id = format!("ed25519:{}", Alphanumeric.sample_string(&mut rand::rng(), 12));
-        content
-            .extend(self.hold(room_id, vec![(key_id.clone(), new_key())], MAX_KEYS_A_ROOM).await?);
+        content.extend(self.hold(room_id, vec![(key_id.clone(), new_key())], None).await?);
         Ok((key_id, json::to_text(&content)?))
     }
 
@@ -94,7 +121,10 @@ impl Signing {
         let held: Vec<Held> = self.shelf.read(&register_of(room_id)?).await?;
         Ok(held
             .into_iter()
-            .map(|key| v1::HeldSendKey { key_id: key.key_id, public_key: key.public })
+            .map(|Held { key_id, public, origin, .. }| {
+                let Origin { event_id, servers } = origin.unwrap_or_default();
+                v1::HeldSendKey { key_id, public_key: public, event_id, servers }
+            })
             .collect())
     }
 
@@ -123,6 +153,12 @@ impl Signing {
             malformed("The payload needs the type m.send_key, and `content.keys`")
         })?;
         check_event_id(event_id)?;
+        let servers = Option::deserialize(&payload["content"]["servers"])
+            .map_err(|_| malformed("`content.servers` is not a list of strings"))?;
+        let origin = Origin { event_id: event_id.into(), servers: servers.unwrap_or_default() };
+        if keys.len() * json::to_text(&origin)?.len() > MAX_BYTES_AFTER_IMPORT {
+            return Err(too_large());
+        }
         let keys = keys.iter().map(|(id, seed)| {
             let seed = seed
                 .as_str()
@@ -134,11 +170,7 @@ impl Signing {
             Ok((id.clone(), SigningKey::from_bytes(&seed)))
         });
         let content = self
-            .hold(
-                room_id,
-                keys.take(MAX_KEYS_A_ROOM + 1).collect::<Result<_>>()?,
-                MAX_KEYS_AFTER_IMPORT,
-            )
+            .hold(room_id, keys.take(MAX_KEYS_A_ROOM + 1).collect::<Result<_>>()?, Some(origin))
             .await?;
         Ok(v1::PublishedSendKeys {
             room_id: room_id.into(),
@@ -156,11 +188,9 @@ impl Signing {
         let key =
             self.send_keys(&published, std::slice::from_ref(&request.key_id)).await?.swap_remove(0);
         let sign = move |text: String| {
-            let mut event = Event::new(json::parse_to_sign(&text)?, version(false))?;
-            let auth_events =
-                event.object.get("auth_events").and_then(|it| it.as_array()).unwrap_or_default();
+            let mut event = Event::parse(&text, Numbers::ToSign, version(false))?;
             if event.text(&["room_id"]) != Some(&published.room_id)
-                || !auth_events.contains(&published.event_id.as_str().into())
+                || !event.ids("auth_events").any(|id| id == published.event_id)
             {
                 return Err(malformed(
                     "The event must be of the key's room, with the key's event among its `auth_events`",
@@ -187,20 +217,25 @@ impl Signing {
         &self,
         room_id: &str,
         keys: Vec<(String, SigningKey)>,
-        limit: usize,
+        origin: Option<Origin>,
     ) -> Result<Object> {
         let (_call, register) = (self.admit(1)?, register_of(room_id)?);
         let sealer = Sealer::new(self);
         let mut sealed_keys = Vec::new();
         for (key_id, key) in keys {
             let sealed = sealer.seal(&key, &register).await?;
-            sealed_keys.push(Held { key_id, public: json::encode(key.verifying_key()), sealed });
+            sealed_keys.push(Held {
+                key_id,
+                public: json::encode(key.verifying_key()),
+                sealed,
+                origin: origin.clone(),
+            });
         }
+        let limit = if origin.is_some() { MAX_KEYS_AFTER_IMPORT } else { MAX_KEYS_A_ROOM };
         let add = |held: &mut Vec<Held>| {
-            for key in &sealed_keys {
-                if !held.iter().any(|it| (&it.key_id, &it.public) == (&key.key_id, &key.public)) {
-                    held.push(key.clone());
-                }
+            sealed_keys.iter().for_each(|key| key.add_to(held));
+            if origin.is_some() && json::to_text(held)?.len() > MAX_BYTES_AFTER_IMPORT {
+                return Err(too_large());
             }
             let full = || {
                 Rejection::TooLarge(format!(
@@ -209,7 +244,7 @@ impl Signing {
             };
             Ok((held.len() <= limit).then_some(()).ok_or_else(full)?)
         };
-        self.shelf.update(&register, add).await?;
+        self.shelf.update_as(&register, origin.is_some(), add).await?;
         Ok(sealed_keys.into_iter().map(|key| (key.key_id, key.public.into())).collect())
     }
 

@@ -1,109 +1,83 @@
-//! An event, as ruma's auth rules read it.
+//! An event, as the auth rules read it.
 
-use std::collections::HashMap;
-
-use keywell_domain::without_private_name;
 use keywell_service::Result;
-use ruma_common::{
-    MilliSecondsSinceUnixEpoch, OwnedEventId, OwnedRoomId, OwnedUserId, RoomId, UserId,
+use ruma_common::CanonicalJsonValue;
+
+use super::rules::levels;
+use crate::{
+    event::Event,
+    json::{self, Numbers, Object, Spelt},
+    malformed,
 };
-use ruma_events::TimelineEventType;
-use serde::Deserialize;
-use serde_json::value::RawValue;
 
-use crate::{json::MAX_TEXT_BYTES, malformed};
+const FIELDS: [&str; 5] = ["room_id", "sender", "type", "state_key", "content"];
+/// Besides levels and send keys, no rule reads more of an earlier event's content.
+const READ_OF_CONTENT: [&str; 5] =
+    ["join_rule", "m.federate", "membership", "public_key", "public_keys"];
 
-#[derive(Clone, Deserialize)]
-pub struct Fields {
-    pub room_id: OwnedRoomId,
-    pub sender: OwnedUserId,
-    origin_server_ts: MilliSecondsSinceUnixEpoch,
-    #[serde(rename = "type")]
-    pub kind: TimelineEventType,
-    pub content: Box<RawValue>,
-    pub state_key: Option<String>,
-    prev_events: Vec<OwnedEventId>,
-    pub auth_events: Vec<OwnedEventId>,
-}
-
-#[derive(Clone)]
 pub struct Pdu {
-    pub id: OwnedEventId,
-    pub fields: Fields,
+    pub id: String,
+    pub room_id: String,
+    pub sender: String,
+    pub kind: String,
+    pub state_key: Option<String>,
+    pub content: Object,
     pub rejected: bool,
 }
 
 impl Pdu {
-    pub fn parse(id: &str, json: &str, rejected: bool) -> Result<Self> {
-        // Every event of a batch may read it again.
-        if json.len() > MAX_TEXT_BYTES {
-            return Err(malformed(format_args!("The JSON has over {MAX_TEXT_BYTES} bytes")));
-        }
-        Ok(Self {
-            id: id.try_into().map_err(malformed)?,
-            fields: serde_json::from_str(&without_private_name(json)).map_err(malformed)?,
+    /// An event that the homeserver has. Nothing that the rules don't read can make it unusable.
+    pub fn known(id: &str, text: &str, rejected: bool) -> Result<Self> {
+        let fields = Spelt::new(text)?.select(|name| FIELDS.contains(&name))?;
+        let text = |name: &str| {
+            let text = fields.get(name).and_then(|it| it.string());
+            text.ok_or_else(|| malformed(format_args!("`{name}` is not a string")))
+        };
+        let content = fields.get("content").ok_or_else(|| malformed("It has no `content`"))?;
+        let is_read = |name: &str| {
+            READ_OF_CONTENT.contains(&name) || levels::is_read(name) || name.starts_with("ed25519:")
+        };
+        let content = content.select(is_read)?.into_iter();
+        let pdu = Self {
+            id: id.into(),
+            room_id: text("room_id")?,
+            sender: text("sender")?,
+            kind: text("type")?,
+            state_key: fields.contains_key("state_key").then(|| text("state_key")).transpose()?,
+            content: content
+                .map(|(name, value)| Ok((name, value.canonical(Numbers::Strict)?)))
+                .collect::<Result<_>>()?,
             rejected,
-        })
+        };
+        if pdu.kind == "m.room.power_levels" && !rejected {
+            levels::check_types(&pdu.content).map_err(malformed)?;
+        }
+        Ok(pdu)
     }
 
-    /// One string of its content.
-    pub fn content_text(&self, name: &str) -> Option<String> {
-        let content: HashMap<String, &RawValue> =
-            serde_json::from_str(self.fields.content.get()).ok()?;
-        serde_json::from_str(content.get(name)?.get()).ok()
+    pub fn judged(id: String, event: &Event) -> Self {
+        let text = |name: &str| event.text(&[name]).map(String::from);
+        Self {
+            id,
+            room_id: text("room_id").unwrap_or_default(),
+            sender: text("sender").unwrap_or_default(),
+            kind: text("type").unwrap_or_default(),
+            state_key: text("state_key"),
+            content: event.content().clone(),
+            rejected: false,
+        }
+    }
+
+    pub fn member(&self, path: &[&str]) -> Option<&CanonicalJsonValue> {
+        json::member(&self.content, path)
+    }
+
+    pub fn text(&self, path: &[&str]) -> Option<&str> {
+        json::text(&self.content, path)
     }
 
     /// Its type and its state key, if it is state.
-    pub fn slot(&self) -> Option<(String, String)> {
-        Some((self.fields.kind.to_string(), self.fields.state_key.clone()?))
-    }
-}
-
-impl ruma_state_res::Event for Pdu {
-    type Id = OwnedEventId;
-
-    fn event_id(&self) -> &OwnedEventId {
-        &self.id
-    }
-
-    fn room_id(&self) -> Option<&RoomId> {
-        Some(&self.fields.room_id)
-    }
-
-    fn sender(&self) -> &UserId {
-        &self.fields.sender
-    }
-
-    fn origin_server_ts(&self) -> MilliSecondsSinceUnixEpoch {
-        self.fields.origin_server_ts
-    }
-
-    fn event_type(&self) -> &TimelineEventType {
-        &self.fields.kind
-    }
-
-    fn content(&self) -> &RawValue {
-        &self.fields.content
-    }
-
-    fn state_key(&self) -> Option<&str> {
-        self.fields.state_key.as_deref()
-    }
-
-    fn prev_events(&self) -> Box<dyn DoubleEndedIterator<Item = &OwnedEventId> + '_> {
-        Box::new(self.fields.prev_events.iter())
-    }
-
-    fn auth_events(&self) -> Box<dyn DoubleEndedIterator<Item = &OwnedEventId> + '_> {
-        Box::new(self.fields.auth_events.iter())
-    }
-
-    /// Only the rules of room versions 1 and 2 read it.
-    fn redacts(&self) -> Option<&OwnedEventId> {
-        None
-    }
-
-    fn rejected(&self) -> bool {
-        self.rejected
+    pub fn slot(&self) -> Option<(&str, &str)> {
+        Some((&self.kind, self.state_key.as_deref()?))
     }
 }

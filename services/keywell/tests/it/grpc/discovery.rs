@@ -1,7 +1,9 @@
 //! Health and reflection, which probes and tools call without a token.
 
+use std::collections::BTreeSet;
+
 use futures_util::stream;
-use keywell_testkit::{Backend, Server};
+use keywell_testkit::{Backend, MASTER_KEY_FLAG, Server};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
@@ -26,15 +28,27 @@ async fn health_says_serving_for_the_server_and_the_service() {
 }
 
 #[tokio::test]
-async fn reflection_lists_the_service_and_describes_its_calls() {
-    let server = serve(Backend::Embedded, &[]).await;
-
-    let answer = reflect(&server, MessageRequest::ListServices(String::new())).await;
-    let MessageResponse::ListServicesResponse(list) = answer else { panic!("{answer:?}") };
-    for name in [SERVICE, MESSAGES] {
-        assert!(list.service.iter().any(|service| service.name == name), "{list:?}");
+async fn reflection_lists_the_signing_services_only_when_they_are_on() {
+    let always = [
+        "grpc.health.v1.Health",
+        "grpc.reflection.v1.ServerReflection",
+        "keywell.v1.AdminService",
+        SERVICE,
+        MESSAGES,
+    ];
+    let signing = ["keywell.v1.AccountKeyService", "keywell.v1.SendKeyService"];
+    for (flags, more) in [(&[][..], &[][..]), (&[MASTER_KEY_FLAG], &signing)] {
+        let server = serve(Backend::Embedded, flags).await;
+        let answer = reflect(&server, MessageRequest::ListServices(String::new())).await;
+        let MessageResponse::ListServicesResponse(list) = answer else { panic!("{answer:?}") };
+        let listed = BTreeSet::from_iter(list.service.iter().map(|service| &*service.name));
+        assert_eq!(listed, always.iter().chain(more).copied().collect());
     }
+}
 
+#[tokio::test]
+async fn reflection_describes_the_calls() {
+    let server = serve(Backend::Embedded, &[]).await;
     let answer = reflect(&server, MessageRequest::FileContainingSymbol(SERVICE.into())).await;
     let MessageResponse::FileDescriptorResponse(files) = answer else { panic!("{answer:?}") };
     assert!(String::from_utf8_lossy(&files.file_descriptor_proto[0]).contains("BulkUploadKeys"));

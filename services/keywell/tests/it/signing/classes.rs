@@ -1,48 +1,19 @@
 //! Other domains' keys: their classes, their retries, and what clients see of them.
 
-use base64::{
-    Engine,
-    engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD},
-};
-use ed25519_dalek::{Signer, SigningKey};
 use keywell_proto::v1::{self, KeyClass::*};
 use keywell_testkit::{Backend, Server, Signal, on_both_stores};
 use serde_json::{Value, json};
 
-use super::{key_of, member, message, outcomes, pdu, serve, texts, with};
-
-const DOMAIN: &str = "remote.example";
+use super::{
+    key_of, member, message, outcomes, pdu,
+    remote::{DOMAIN, Remote},
+    serve, texts, with,
+};
 
 on_both_stores!(
     only_a_signed_entry_verifies_and_its_name_never_changes,
     unknown_keys_fall_due_by_domain
 );
-
-/// A user of a server that signs whatever the test likes.
-struct Remote {
-    private: SigningKey,
-    key: String,
-    user_id: String,
-}
-
-impl Remote {
-    fn new() -> Self {
-        let private = SigningKey::from_bytes(&rand::random());
-        let key = URL_SAFE_NO_PAD.encode(private.verifying_key());
-        Self { private, user_id: format!("@{key}:{DOMAIN}"), key }
-    }
-
-    fn entry(&self, name: &str, domain: &str) -> Value {
-        let entry = json!({"account_name": name, "domain": domain});
-        let signature =
-            STANDARD_NO_PAD.encode(self.private.sign(entry.to_string().as_bytes()).to_bytes());
-        with(&entry, "/signatures", json!({&self.key: {"ed25519:1": signature}}))
-    }
-
-    async fn classify(&self, server: &Server, entry: Value) -> v1::Classification {
-        classify(server, &[&self.key], json!({"account_keys": {&self.key: entry}})).await.remove(0)
-    }
-}
 
 pub async fn classify(
     server: &Server,
@@ -64,7 +35,6 @@ async fn only_a_signed_entry_verifies_and_its_name_never_changes(backend: Backen
         Remote::new().entry("ben", DOMAIN),
         ben.entry("ben", "third.example"),
         ben.entry("admin:localhost", DOMAIN),
-        json!({"errcode": "M_LIMIT_EXCEEDED"}),
         Value::Null,
     ] {
         let result = ben.classify(&server, forged).await;
@@ -205,4 +175,29 @@ async fn a_resolved_member_leaves_under_the_old_user_id_and_joins_under_the_new(
             assert_eq!(fields, [user_id, user_id, membership, "!room:localhost"]);
         }
     }
+}
+
+#[tokio::test]
+async fn any_errcode_makes_a_key_unverified_and_ends_its_retries() {
+    let server = serve(Backend::Embedded).await;
+    let entries: [fn(&Remote) -> Value; 7] = [
+        |_| json!({"errcode": "M_FORBIDDEN"}),
+        |_| json!({"errcode": "M_LIMIT_EXCEEDED", "retry_after_ms": 0.5}),
+        |_| json!({"errcode": "org.example.OWN", "error": "long ".repeat(5000)}),
+        |_| json!({"errcode": 404}),
+        |_| json!({"errcode": "M_UNKNOWN", "more": {crate::inputs::PRIVATE_NAME: "["}}),
+        |ben| ben.signed(json!({"errcode": "", "account_name": "ben", "domain": DOMAIN})),
+        |ben| ben.erasure(DOMAIN),
+    ];
+    for entry in entries {
+        let ben = Remote::new();
+        assert_eq!(ben.classify(&server, Value::Null).await.key_class(), Unknown);
+        let result = ben.classify(&server, entry(&ben)).await;
+        assert_eq!((result.key_class(), &*result.problem), (Unverified, ""), "{}", entry(&ben));
+    }
+    let due = v1::ListDueAccountKeysRequest { due_by_ms: u64::MAX };
+    assert_eq!(
+        server.grpc.accounts().list_due_account_keys(due).await.unwrap().get_ref().domains,
+        []
+    );
 }

@@ -9,19 +9,19 @@ use super::{
     verify, with,
 };
 
-async fn with_ann() -> (Server, v1::AccountKey) {
+pub async fn with_ann() -> (Server, v1::AccountKey) {
     let server = serve(Backend::Embedded).await;
     let ann = key_of(&server, "@_bridge_ann:localhost").await;
     (server, ann)
 }
 
-async fn co_sign(server: &Server, event: &Value) -> Result<Value, String> {
+pub async fn co_sign(server: &Server, event: &Value) -> Result<Value, String> {
     let request = v1::CoSignEventsRequest { events_json: texts(&[event]), form: 0 };
     outcomes(server.grpc.accounts().co_sign_events(request).await.unwrap().into_inner().results)
         .remove(0)
 }
 
-async fn complete(server: &Server, sent: &Value, returned: &Value) -> Result<Value, String> {
+pub async fn complete(server: &Server, sent: &Value, returned: &Value) -> Result<Value, String> {
     let exchanges =
         vec![v1::Exchange { sent_json: sent.to_string(), returned_json: returned.to_string() }];
     let results = server
@@ -172,4 +172,23 @@ async fn a_restricted_join_needs_the_signature_of_whoever_authorised_it() {
         verify(&remote, &[asked, granted, one_bad]).await,
         [BadSignature, Valid, BadSignature]
     );
+}
+
+#[tokio::test]
+async fn a_co_signature_is_never_the_senders_own() {
+    let (server, ann) = with_ann().await;
+    for sender in [ann.key_user_id.clone(), format!("@{}:remote.example", ann.key)] {
+        let mut events = Vec::new();
+        for target in ["@_bridge_ann:localhost", &ann.key_user_id] {
+            events.extend(["invite", "ban"].map(|membership| member(&sender, target, membership)));
+        }
+        for event in events {
+            let refusal = co_sign(&server, &event).await.unwrap_err();
+            assert!(refusal.contains("own signature"), "{refusal} for {event}");
+        }
+    }
+    let join = member(&ann.key_user_id, &ann.key_user_id, "join");
+    let join = with(&join, "/content/join_authorised_via_users_server", &*ann.key_user_id);
+    let refusal = co_sign(&server, &sign(&server, &join).await).await.unwrap_err();
+    assert!(refusal.contains("own signature"), "{refusal}");
 }

@@ -9,31 +9,31 @@ use sha2::{Digest, Sha256};
 
 use super::{malformed_like, member, message, pdu, send_keys::SendKey, serve, texts, with};
 
-const ADMIN: &str = "@admin:localhost";
-const OUTSIDER: &str = "@out:remote.example";
+pub const ADMIN: &str = "@admin:localhost";
+pub const OUTSIDER: &str = "@out:remote.example";
 const UNSTABLE: &str = "org.matrix.msc4047.send_key";
 
-struct Room {
+pub struct Room {
     server: Server,
     key: SendKey,
     known: Vec<v1::KnownEvent>,
-    current: Vec<&'static str>,
+    pub current: Vec<&'static str>,
     stable_names: bool,
 }
 
-fn state(kind: &str, content: Value) -> Value {
+pub fn state(kind: &str, content: Value) -> Value {
     with(&pdu(ADMIN, kind, content), "/state_key", "")
 }
 
 /// With a content hash, as its own server would send it.
-fn hashed(event: &Value, more_auth_events: &[&str]) -> Value {
+pub fn hashed(event: &Value, more_auth_events: &[&str]) -> Value {
     let event = with(event, "/auth_events", [&["$create", "$levels"], more_auth_events].concat());
     let hash = STANDARD_NO_PAD.encode(Sha256::digest(event.to_string()));
     with(&with(&event, "/hashes", json!({"sha256": hash})), "/signatures", json!({}))
 }
 
 impl Room {
-    async fn new() -> Self {
+    pub async fn new() -> Self {
         let server = serve(Backend::Embedded).await;
         let key = SendKey::create(&server, "$keys", "").await;
         let current = vec!["$create", "$levels", "$admin", "$keys"];
@@ -48,7 +48,7 @@ impl Room {
         room
     }
 
-    fn add(&mut self, id: &str, event: &Value) {
+    pub fn add(&mut self, id: &str, event: &Value) {
         self.known.retain(|known| known.event_id != id);
         self.known.push(v1::KnownEvent {
             event_id: id.into(),
@@ -65,7 +65,7 @@ impl Room {
             .unwrap()
     }
 
-    async fn judge_all(&self, events: &[impl ToString]) -> Vec<v1::Judgement> {
+    pub async fn judge_all(&self, events: &[impl ToString]) -> Vec<v1::Judgement> {
         let (current_state, auth_events) =
             self.known.iter().cloned().partition(|it| self.current.contains(&&*it.event_id));
         let request = v1::JudgeEventsRequest {
@@ -77,7 +77,7 @@ impl Room {
         self.server.grpc.send_keys().judge_events(request).await.unwrap().into_inner().results
     }
 
-    async fn expect(&self, event: &Value, verdict: Verdict, rule: &str) {
+    pub async fn expect(&self, event: &Value, verdict: Verdict, rule: &str) {
         let judgement = self.judge_all(&[event]).await.remove(0);
         assert_eq!(
             (judgement.verdict(), &*judgement.rule),
@@ -240,23 +240,12 @@ async fn a_third_party_invite_is_checked_strictly_and_within_a_bound() {
     }
 }
 
-impl Room {
-    async fn judgements(&self, event: &Value) -> Vec<v1::Judgement> {
-        let is_current = |known: &v1::KnownEvent| self.current.contains(&&*known.event_id);
-        let (current_state, auth_events) = self.known.iter().cloned().partition(is_current);
-        let events_json = texts(&[event]);
-        let request =
-            v1::JudgeEventsRequest { events_json, auth_events, current_state, stable_names: false };
-        self.server.grpc.send_keys().judge_events(request).await.unwrap().into_inner().results
-    }
-}
-
 #[tokio::test]
 async fn no_name_in_the_state_keeps_an_event_from_its_verdict() {
     let mut room = Room::new().await;
     let content = json!({"users": {ADMIN: 100}, "more": {crate::inputs::PRIVATE_NAME: "["}});
     room.add("$levels", &state("m.room.power_levels", content));
-    let judgements = room.judgements(&hashed(&message(ADMIN), &["$admin"])).await;
+    let judgements = room.judge_all(&[hashed(&message(ADMIN), &["$admin"])]).await;
     assert_eq!(judgements[0].verdict(), Accept, "{}", judgements[0].reason);
 }
 
@@ -265,7 +254,7 @@ async fn a_reason_quotes_only_the_ends_of_a_long_input() {
     let (mut room, id) = (Room::new().await, "é".repeat(500_000).leak());
     room.add(id, &json!({}));
     room.current.push(id);
-    let judgement = room.judgements(&hashed(&message(ADMIN), &["$admin"])).await.remove(0);
+    let judgement = room.judge_all(&[hashed(&message(ADMIN), &["$admin"])]).await.remove(0);
     assert_eq!(judgement.verdict(), Undecided);
     assert!(judgement.reason.len() <= 2048 && judgement.reason.contains("of the current state"));
 }

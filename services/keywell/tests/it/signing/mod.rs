@@ -2,17 +2,29 @@
 
 mod account_keys;
 mod classes;
+mod erasure;
 mod events;
 pub mod fixture;
+mod format;
 mod judging;
+mod later_text;
+mod names;
 mod python;
+mod remote;
+mod rules;
 mod send_keys;
+mod stored;
 
 use keywell_proto::v1::{self, Validity};
 use keywell_testkit::{Backend, Deployment, HS_TOKEN, MASTER_KEY_FLAG, Reply, Server};
 use serde_json::{Value, json};
 
 const QUERY_PATH: &str = "/_matrix/federation/v1/query/accounts";
+const LATER_TEXT: &str = "--account-key-revision=2026-01";
+
+async fn serve_later(backend: Backend) -> Server {
+    crate::serve(backend, &[MASTER_KEY_FLAG, LATER_TEXT]).await
+}
 
 async fn serve(backend: Backend) -> Server {
     crate::serve(backend, &[MASTER_KEY_FLAG]).await
@@ -20,9 +32,13 @@ async fn serve(backend: Backend) -> Server {
 
 /// Another homeserver's keywell, for `remote.example`.
 async fn serve_remote() -> Server {
+    serve_remote_with(&[]).await
+}
+
+async fn serve_remote_with(flags: &[&str]) -> Server {
     let deployment = Deployment::new(crate::BINARY, Backend::Embedded).await;
     deployment.set_user_namespaces(&[("@.*:remote.example", true)]);
-    deployment.serve(&[MASTER_KEY_FLAG, "--server-name=remote.example"]).await
+    deployment.serve(&[&[MASTER_KEY_FLAG, "--server-name=remote.example"], flags].concat()).await
 }
 
 async fn keys_of(server: &Server, user_ids: &[impl ToString]) -> Vec<v1::AccountKey> {
@@ -37,9 +53,26 @@ async fn key_of(server: &Server, user_id: &str) -> v1::AccountKey {
 }
 
 async fn query(server: &Server, keys: &[&str]) -> Value {
-    Reply::to(server.http.post(QUERY_PATH, json!({"account_keys": keys})).bearer_auth(HS_TOKEN))
-        .await
-        .ok()
+    post(server, QUERY_PATH, json!({"account_keys": keys})).await.ok()
+}
+
+async fn post(server: &Server, path: &str, body: Value) -> Reply {
+    Reply::to(server.http.post(path, body).bearer_auth(HS_TOKEN)).await
+}
+
+/// The keys that each user had.
+async fn erase(server: &Server, user_ids: &[impl ToString]) -> Vec<v1::ErasedAccount> {
+    let request = v1::EraseAccountsRequest { user_ids: texts(user_ids) };
+    server.grpc.accounts().erase_accounts(request).await.unwrap().into_inner().results
+}
+
+/// The event, and whether it is for clients.
+async fn rewrite(server: &Server, event: &Value) -> (Value, bool) {
+    let request = v1::RewriteEventsRequest { events_json: texts(&[event]) };
+    let results =
+        server.grpc.accounts().rewrite_events(request).await.unwrap().into_inner().results;
+    let is_for_clients = !results[0].not_for_clients;
+    (outcomes(results).remove(0).unwrap(), is_for_clients)
 }
 
 fn texts(values: &[impl ToString]) -> Vec<String> {
@@ -88,8 +121,12 @@ async fn sign_all(
     outcomes(server.grpc.accounts().sign_events(request).await.unwrap().into_inner().results)
 }
 
+async fn try_sign(server: &Server, event: impl ToString) -> Result<Value, String> {
+    sign_all(server, &[event], v1::SignatureForm::Unspecified).await.remove(0)
+}
+
 async fn sign(server: &Server, event: &Value) -> Value {
-    sign_all(server, &[event], v1::SignatureForm::Unspecified).await.remove(0).unwrap()
+    try_sign(server, event).await.unwrap()
 }
 
 async fn verify(server: &Server, events: &[impl ToString]) -> Vec<Validity> {

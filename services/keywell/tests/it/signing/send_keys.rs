@@ -9,7 +9,10 @@ use super::{message, outcomes, serve, serve_remote, texts, with};
 
 const ROOM: &str = "!room:localhost";
 
-on_both_stores!(a_key_is_made_given_away_rotated_and_retired);
+on_both_stores!(
+    a_key_is_made_given_away_rotated_and_retired,
+    an_imported_key_keeps_its_event_and_its_servers
+);
 
 /// A key, and the event that has it.
 #[derive(Clone)]
@@ -113,20 +116,11 @@ async fn a_key_is_made_given_away_rotated_and_retired(backend: Backend) {
     let payload = key.export(&server).await;
     let content = json!({"room_id": ROOM, "event_id": "$keys", "keys": payload["content"]["keys"], "servers": ["localhost"]});
     assert_eq!(payload, json!({"type": "m.send_key", "content": content}));
-    let import = async |payload: &Value| {
-        remote
-            .grpc
-            .send_keys()
-            .import_send_keys(v1::ImportSendKeysRequest { payload_json: payload.to_string() })
-            .await
-    };
+    let import = async |payload: &Value| import(&remote, payload).await;
     let refusal =
         import(&with(&payload, "/content/keys/ed25519:short", "c2VjcmV0")).await.unwrap_err();
     assert!(refusal.code() == Code::InvalidArgument && !refusal.message().contains("c2VjcmV0"));
-    let imported = SendKey {
-        event: import(&payload).await.unwrap().into_inner().published.unwrap(),
-        ..key.clone()
-    };
+    let imported = SendKey { event: import(&payload).await.unwrap(), ..key.clone() };
     assert_eq!(imported.sign(&remote, &event).await.unwrap(), Ok(signed));
 
     let next = key.rotate(&server, "$keys2").await;
@@ -151,14 +145,49 @@ async fn a_key_is_made_given_away_rotated_and_retired(backend: Backend) {
         );
     }
     assert_eq!(key.sign(&server, &event).await.unwrap_err().code(), Code::NotFound);
-    let held = server
-        .grpc
-        .send_keys()
-        .list_send_keys(v1::ListSendKeysRequest { room_id: ROOM.into() })
-        .await
-        .unwrap();
-    assert_eq!(
-        Vec::from_iter(held.into_inner().keys.into_iter().map(|key| key.key_id)),
-        [next.key_id]
-    );
+    let held = held(&server, ROOM).await;
+    assert_eq!(Vec::from_iter(held.into_iter().map(|key| key.key_id)), [next.key_id]);
+}
+
+pub async fn import(server: &Server, payload: &Value) -> Result<v1::PublishedSendKeys, Status> {
+    let request = v1::ImportSendKeysRequest { payload_json: payload.to_string() };
+    Ok(server.grpc.send_keys().import_send_keys(request).await?.into_inner().published.unwrap())
+}
+
+pub async fn held(server: &Server, room_id: &str) -> Vec<v1::HeldSendKey> {
+    let request = v1::ListSendKeysRequest { room_id: room_id.into() };
+    server.grpc.send_keys().list_send_keys(request).await.unwrap().into_inner().keys
+}
+
+pub fn payload(room_id: &str, event_id: &str, servers: Value) -> Value {
+    let keys = json!({"ed25519:given": "A".repeat(43)});
+    let content =
+        json!({"room_id": room_id, "event_id": event_id, "keys": keys, "servers": servers});
+    json!({"type": "m.send_key", "content": content})
+}
+
+async fn an_imported_key_keeps_its_event_and_its_servers(backend: Backend) {
+    let server = serve(backend).await;
+    SendKey::create(&server, "$own", "").await;
+    import(&server, &payload(ROOM, "$first", json!(["b.example", "a.example"]))).await.unwrap();
+    let server = server.restart(Signal::SIGKILL).await;
+    let listed = async || {
+        let keys = held(&server, ROOM).await.into_iter();
+        Value::from_iter(keys.map(|key| json!([key.event_id, key.servers])))
+    };
+    assert_eq!(listed().await, json!([["", []], ["$first", ["b.example", "a.example"]]]));
+    import(&server, &payload(ROOM, "$second", json!(["c.example"]))).await.unwrap();
+    import(&server, &payload(ROOM, "$third", Value::Null)).await.unwrap();
+
+    let many = json!(vec!["a-server.example"; 25_000]);
+    let second_key = "/content/keys/ed25519:more";
+    for refused in [
+        payload(ROOM, "$bad", json!("c.example")),
+        payload(ROOM, "$bad", json!([7])),
+        with(&payload(ROOM, "$bad", many), second_key, "A".repeat(43)),
+    ] {
+        let refusal = import(&server, &refused).await.unwrap_err();
+        assert!(refusal.code() == Code::InvalidArgument && refusal.message().contains("servers"));
+    }
+    assert_eq!(listed().await, json!([["", []], ["$third", ["c.example"]]]));
 }

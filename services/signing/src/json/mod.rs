@@ -1,74 +1,59 @@
 //! Canonical JSON and its signatures.
 
+mod number;
+mod spelt;
+
+use std::collections::BTreeMap;
+
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use keywell_domain::Plain;
-use keywell_service::Result;
-use ruma_common::{CanonicalJsonObject, CanonicalJsonValue, canonical_json::RedactingSerializer};
+use keywell_service::{Error, Result};
+use ruma_common::{CanonicalJsonObject, CanonicalJsonValue};
+use serde::Serialize;
 use serde_json::Value;
 
+pub use self::{number::Numbers, spelt::Spelt};
 use crate::malformed;
 
 pub type Object = CanonicalJsonObject;
 
-pub const UNSIGNED_FIELDS: &[&str] = &["signatures", "unsigned"];
 /// Room for an event of 64 KiB that is spelt with escapes and spaces.
 pub const MAX_TEXT_BYTES: usize = 512 << 10;
 
-/// Refuses every number that is not spelt as an integer, as other servers do in an event.
-pub fn parse_strictly(text: &str) -> Result<Object> {
-    canonical(parse(text)?)
+pub fn too_long() -> Error {
+    malformed(format_args!("The JSON has over {MAX_TEXT_BYTES} bytes"))
 }
 
-/// Takes `1e10` and `-0` for the integers that they are.
-pub fn parse_to_sign(text: &str) -> Result<Object> {
-    fn respell(value: &mut Value) {
-        match value {
-            Value::Array(values) => values.iter_mut().for_each(respell),
-            Value::Object(members) => members.values_mut().for_each(respell),
-            _ => {
-                if let Some(whole) =
-                    value.as_f64().filter(|float| value.is_f64() && float.fract() == 0.0)
-                {
-                    *value = (whole as i64).into();
-                }
-            }
-        }
+pub fn parse_object(text: &str, numbers: Numbers) -> Result<Object> {
+    match Spelt::new(text)?.canonical(numbers)? {
+        CanonicalJsonValue::Object(object) => Ok(object),
+        _ => Err(malformed("Not a JSON object")),
     }
-    let mut value = parse(text)?;
-    respell(&mut value);
-    canonical(value)
 }
 
+/// For what is neither signed nor judged.
 pub fn parse(text: &str) -> Result<Value> {
     if text.len() > MAX_TEXT_BYTES {
-        return Err(malformed(format_args!("The JSON has over {MAX_TEXT_BYTES} bytes")));
+        return Err(too_long());
     }
     serde_json::from_str(text)
         .map(|Plain(value)| value)
         .map_err(|error| malformed(format_args!("Not JSON: {error}")))
 }
 
-pub fn canonical(value: Value) -> Result<Object> {
-    match value
-        .try_into()
-        .map_err(|error| malformed(format_args!("Not canonical JSON: {error}")))?
-    {
-        CanonicalJsonValue::Object(object) => Ok(object),
-        _ => Err(malformed("Not a JSON object")),
-    }
+pub fn to_text(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(malformed)
 }
 
-pub fn to_text(object: &Object) -> Result<String> {
-    serde_json::to_string(object).map_err(malformed)
+/// The members that are `wanted`, without copies of them.
+pub fn view(object: &Object, wanted: impl Fn(&str) -> bool) -> BTreeMap<&str, &CanonicalJsonValue> {
+    object.iter().map(|(name, value)| (&**name, value)).filter(|(name, _)| wanted(name)).collect()
 }
 
 /// What a signature of an object that is no event covers.
 pub fn signed_text(object: &Object) -> Result<String> {
-    RedactingSerializer::new()
-        .custom_redacted_root_fields(UNSIGNED_FIELDS)
-        .serialize(object)
-        .map_err(malformed)
+    to_text(&view(object, |name| !matches!(name, "signatures" | "unsigned")))
 }
 
 pub fn member<'a>(object: &'a Object, path: &[&str]) -> Option<&'a CanonicalJsonValue> {
@@ -88,24 +73,29 @@ pub fn decode<const N: usize>(text: &str) -> Option<[u8; N]> {
     keywell_domain::decode_leniently(text)?.try_into().ok()
 }
 
-pub fn add_signature(
-    object: &mut Object,
-    place: [&str; 2],
-    key: &SigningKey,
-    signed_text: &str,
-) -> Result<()> {
-    let mut inner = object;
-    for name in ["signatures", place[0]] {
-        let value = inner.entry(name.into()).or_insert_with(|| Object::new().into());
-        inner = value
+/// Sets a member of the object at `path`, which is made if it is missing.
+pub fn insert(mut object: &mut Object, path: &[&str], name: &str, text: String) -> Result<()> {
+    for step in path {
+        let value = object.entry((*step).into()).or_insert_with(|| Object::new().into());
+        object = value
             .as_object_mut()
-            .ok_or_else(|| malformed(format_args!("{name:?} is not an object")))?;
+            .ok_or_else(|| malformed(format_args!("{step:?} is not an object")))?;
     }
-    inner.insert(place[1].into(), encode(key.sign(signed_text.as_bytes()).to_bytes()).into());
+    object.insert(name.into(), text.into());
     Ok(())
 }
 
-/// ruma's own check would accept signatures that other servers refuse.
+pub fn add_signature(
+    object: &mut Object,
+    [signer, key_id]: [&str; 2],
+    key: &SigningKey,
+    signed_text: &str,
+) -> Result<()> {
+    let signature = encode(key.sign(signed_text.as_bytes()).to_bytes());
+    insert(object, &["signatures", signer], key_id, signature)
+}
+
+/// A lax check would accept signatures that other servers refuse.
 pub fn is_signature(signature: &CanonicalJsonValue, key: &[u8; 32], signed_text: &str) -> bool {
     let pair = signature.as_str().and_then(decode).zip(VerifyingKey::from_bytes(key).ok());
     pair.is_some_and(|(bytes, key)| {
@@ -114,11 +104,11 @@ pub fn is_signature(signature: &CanonicalJsonValue, key: &[u8; 32], signed_text:
 }
 
 #[cfg(test)]
-pub mod tests {
+mod tests {
     use super::*;
 
     /// The key of the spec's appendix, whose vectors these tests use.
-    pub fn spec_key() -> SigningKey {
+    fn spec_key() -> SigningKey {
         SigningKey::from_bytes(&decode("YJDBA9Xnr2sVqXD9Vj7XVUnmFZcZrlw8Md7kMW+3XA1").unwrap())
     }
 
@@ -138,14 +128,11 @@ pub mod tests {
             (r#"{"a": null}"#, r#"{"a":null}"#),
             (r#"{"a": -0, "b": 1e10}"#, r#"{"a":0,"b":10000000000}"#),
         ] {
-            assert_eq!(signed_text(&parse_to_sign(given).unwrap()).unwrap(), expected);
+            assert_eq!(
+                signed_text(&parse_object(given, Numbers::ToSign).unwrap()).unwrap(),
+                expected
+            );
         }
-        assert!(
-            ["0.5", "1e30", "9007199254740992"]
-                .iter()
-                .all(|it| parse_to_sign(&format!(r#"{{"a":{it}}}"#)).is_err())
-        );
-        assert!(parse_strictly(r#"{"a": 1e10}"#).is_err());
     }
 
     #[test]
@@ -160,7 +147,7 @@ pub mod tests {
                 "KqmLSbO39/Bzb0QIYE82zqLwsA+PDzYIpIRA2sRQ4sL53+sN6/fpNSoqE7BP7vBZhG6kYdD13EIMJpvhJI+6Bw",
             ),
         ] {
-            let mut object = parse_to_sign(given).unwrap();
+            let mut object = parse_object(given, Numbers::ToSign).unwrap();
             let signed = signed_text(&object).unwrap();
             add_signature(&mut object, ["domain", "ed25519:1"], &spec_key(), &signed).unwrap();
             assert_eq!(text(&object, &["signatures", "domain", "ed25519:1"]), Some(expected));

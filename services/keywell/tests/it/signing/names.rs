@@ -1,0 +1,66 @@
+//! What a client was shown is never signed in the place of a key.
+
+use keywell_testkit::{Backend, Deployment, MASTER_KEY_FLAG};
+use serde_json::{Value, json};
+
+use super::{
+    key_of, member, pdu,
+    remote::{DOMAIN, LIKE_A_KEY, Remote},
+    rewrite, serve_later, sign, try_sign, with,
+};
+
+fn levels(sender: &str, moderator: &str) -> Value {
+    with(&pdu(sender, "m.room.power_levels", json!({"users": {moderator: 50}})), "/state_key", "")
+}
+
+fn create(sender: &str, creator: &str) -> Value {
+    let mut event = pdu(sender, "m.room.create", json!({"additional_creators": [creator]}));
+    event.as_object_mut().unwrap().remove("room_id");
+    with(&event, "/state_key", "")
+}
+
+#[tokio::test]
+async fn levels_and_creators_that_a_client_puts_back_are_refused_by_name() {
+    let deployment = Deployment::new(crate::BINARY, Backend::Embedded).await;
+    deployment.set_user_namespaces(&[("@.*:localhost", true)]);
+    let server = deployment.serve(&[MASTER_KEY_FLAG]).await;
+    let ann = key_of(&server, "@ann:localhost").await.key_user_id;
+    let (unverified, own_like_a_key) = (Remote::new(), format!("@{LIKE_A_KEY}:localhost"));
+    unverified.classify(&server, json!({"errcode": "M_UNKNOWN"})).await;
+    let users = [
+        key_of(&server, "@ben:localhost").await.key_user_id,
+        key_of(&server, &own_like_a_key).await.key_user_id,
+        Remote::verified(&server, "ben").await.user_id,
+        Remote::verified(&server, LIKE_A_KEY).await.user_id,
+        unverified.user_id,
+        Remote::new().user_id,
+    ];
+    for event in users.iter().flat_map(|user| [levels(&ann, user), create(&ann, user)]) {
+        let (shown, _) = rewrite(&server, &sign(&server, &event).await).await;
+        let content = &shown["content"];
+        let refusal =
+            try_sign(&server, with(&event, "/content", content.clone())).await.unwrap_err();
+        let named = refusal.split('"').nth(1).unwrap();
+        assert!(named.starts_with('@') && content.to_string().contains(named), "{refusal}");
+    }
+    let refusal = try_sign(&server, member(&ann, &own_like_a_key, "ban")).await.unwrap_err();
+    assert!(refusal.contains("state_key"), "{refusal}");
+}
+
+#[tokio::test]
+async fn no_name_that_another_domain_gives_protects_a_key_or_lets_one_pass_for_a_user() {
+    let server = serve_later(Backend::Embedded).await;
+    let ann = key_of(&server, "@_bridge_ann:localhost").await.key_user_id;
+    let (proven, silent) = (Remote::verified(&server, "eve").await, Remote::new());
+    for user in [&proven, &silent] {
+        Remote::verified(&server, &user.key).await;
+        assert!(try_sign(&server, member(&ann, &user.user_id, "ban")).await.is_ok());
+    }
+    assert!(try_sign(&server, levels(&ann, &proven.user_id)).await.is_ok());
+
+    let ben = Remote::verified(&server, LIKE_A_KEY).await;
+    let by_name = member(&ann, &format!("@{LIKE_A_KEY}:{DOMAIN}"), "ban");
+    assert_eq!(rewrite(&server, &by_name).await.0["state_key"], format!("@{LIKE_A_KEY}:invalid"));
+    ben.classify(&server, ben.erasure(DOMAIN)).await;
+    assert_eq!(rewrite(&server, &by_name).await.0["state_key"], by_name["state_key"]);
+}

@@ -1,0 +1,74 @@
+//! Answers other servers' `/query/accounts`.
+
+use std::collections::BTreeMap;
+
+use keywell_service::Result;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Revision, erasure::Poll, id::KeyUser, own::OwnKey};
+use crate::{Signing, for_each, json::Object, malformed};
+
+const PATHS: [&str; 3] = [
+    "/_matrix/federation/v1/query/accounts",
+    "/_matrix/federation/v1/query/org.matrix.12.4243.accounts",
+    "/_matrix/federation/unstable/org.matrix.msc4243/query/accounts",
+];
+
+#[derive(Deserialize)]
+struct OriginalQuery {
+    account_keys: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct Query {
+    account_keys: Option<Vec<String>>,
+    erasure: Option<Poll>,
+}
+
+fn parse(body: &str, revision: Revision) -> Result<(Vec<String>, Option<Poll>)> {
+    if revision == Revision::Original {
+        let query: OriginalQuery = serde_json::from_str(body).map_err(malformed)?;
+        return Ok((query.account_keys, None));
+    }
+    match serde_json::from_str(body).map_err(malformed)? {
+        Query { account_keys: None, erasure: None } => {
+            Err(malformed("A query needs `account_keys`, `erasure` or both"))
+        }
+        Query { account_keys, erasure } => Ok((account_keys.unwrap_or_default(), erasure)),
+    }
+}
+
+impl Signing {
+    /// The routes that [`Self::answer_query`] is for.
+    pub fn query_paths(&self) -> &'static [&'static str] {
+        if self.revision == Revision::Original { &PATHS[..2] } else { &PATHS }
+    }
+
+    /// Answers the body of a `/query/accounts`. If the store fails so does all of it: `M_UNKNOWN`
+    /// would make other servers stop asking.
+    pub async fn answer_query(&self, body: &str) -> Result<String> {
+        let (mut keys, poll) = parse(body, self.revision)?;
+        let (_call, mut answer) = (self.admit(keys.len())?, json!({}));
+        if let Some(poll) = poll {
+            let erased = self.erased_since(poll).await?;
+            answer["erasure"] = json!({"id": erased.last_id, "has_more": erased.has_more});
+            keys.extend(erased.keys);
+        }
+        let entries =
+            for_each(keys, |key| async move { self.entry(&key).await.map(|it| (key, it)) });
+        answer["account_keys"] =
+            json!(entries.await.into_iter().collect::<Result<BTreeMap<_, _>>>()?);
+        Ok(answer.to_string())
+    }
+
+    async fn entry(&self, key: &str) -> Result<Object> {
+        if let Some(user) = KeyUser::new(key, self.registration.server_name())
+            && let Some(OwnKey::Held { entry, .. } | OwnKey::Erased { erased_entry: entry }) =
+                self.own_key(&user).await?
+        {
+            return Ok(user.in_form(entry, self.revision.usual_form()));
+        }
+        Ok(Object::from([("errcode".into(), "M_UNKNOWN".into())]))
+    }
+}
