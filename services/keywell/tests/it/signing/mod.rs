@@ -2,6 +2,7 @@
 
 mod account_keys;
 mod classes;
+mod comparison;
 mod erasure;
 mod events;
 pub mod fixture;
