@@ -7,6 +7,7 @@ use ed25519_dalek::SigningKey;
 use keywell_domain::Rejection;
 use keywell_service::Result;
 use ruma_common::CanonicalJsonValue;
+use serde_json::{Value, json};
 
 use super::Revision;
 use crate::{
@@ -82,15 +83,21 @@ impl KeyUser {
 
     /// A `signatures` object with only those of this user's that count.
     pub fn signatures_in(&self, object: &Object, revision: Revision) -> Object {
-        self.found_in(object, revision).map(|(form, it)| self.placed(it, form)).collect()
+        let placed = |(form, signature): (Form, &CanonicalJsonValue)| {
+            let (signer, key_id) = self.place(form);
+            (signer.into(), Object::from([(key_id, signature.clone())]).into())
+        };
+        self.found_in(object, revision).map(placed).collect()
     }
 
-    /// The object with this user's signature in `form`, and with no other.
-    pub fn in_form(&self, mut object: Object, form: Form) -> Object {
-        let signature = self.found_in(&object, Revision::Original).next();
-        let signatures = Object::from_iter(signature.map(|(_, it)| self.placed(it, form)));
-        object.insert("signatures".into(), signatures.into());
-        object
+    /// An entry that is signed under the domain, with its signature in `form`.
+    pub fn in_form(&self, mut entry: Value, form: Form) -> Value {
+        if let Form::UnderKey = form {
+            let ((domain, old_id), (key, new_id)) =
+                (self.place(Form::UnderDomain), self.place(form));
+            entry["signatures"] = json!({key: {new_id: entry["signatures"][domain][old_id]}});
+        }
+        entry
     }
 
     fn found_in<'a>(
@@ -104,11 +111,6 @@ impl KeyUser {
         });
         // Servers of the later text never look under the domain, so what is there can't overrule.
         found.take(if revision == Revision::Original { 2 } else { 1 })
-    }
-
-    fn placed(&self, signature: &CanonicalJsonValue, form: Form) -> (String, CanonicalJsonValue) {
-        let (signer, key_id) = self.place(form);
-        (signer.into(), Object::from([(key_id, signature.clone())]).into())
     }
 
     fn place(&self, form: Form) -> (&str, String) {

@@ -4,6 +4,7 @@ use ed25519_dalek::SigningKey;
 use keywell_domain::{DeviceRef, Limits, Rejection};
 use keywell_service::{Error, Ownership, Result};
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::id::{Form, KeyUser};
 use crate::{
@@ -20,8 +21,8 @@ const MAX_KEYS_A_USER: usize = 1000;
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum OwnKey {
-    Held { name: String, entry: Object, sealed: Sealed },
-    Erased { erased_entry: Object },
+    Held { name: String, entry: Value, sealed: Sealed },
+    Erased { erased_entry: Value },
 }
 
 pub fn register_of(key: &KeyUser) -> String {
@@ -34,11 +35,11 @@ pub fn register_of_user(user_id: &str) -> String {
 }
 
 /// An entry of the key's domain that says one thing of it.
-pub fn signed_entry(user: &KeyUser, key: &SigningKey, field: &str, value: &str) -> Result<Object> {
+pub fn signed_entry(user: &KeyUser, key: &SigningKey, field: &str, value: &str) -> Result<Value> {
     let fields = [(field, value), ("domain", &user.domain)];
     let mut entry = Object::from(fields.map(|(name, text)| (name.into(), text.into())));
     let signed_text = json::signed_text(&entry)?;
-    user.sign(&mut entry, key, &signed_text, Form::UnderDomain).map(|()| entry)
+    user.sign(&mut entry, key, &signed_text, Form::UnderDomain).map(|()| json!(entry))
 }
 
 impl Signing {

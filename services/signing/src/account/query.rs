@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use keywell_service::Result;
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::{Revision, erasure::Poll, id::KeyUser, own::OwnKey};
-use crate::{Signing, for_each, json::Object, malformed};
+use crate::{Signing, for_each, json::to_text, malformed};
 
 const PATHS: [&str; 3] = [
     "/_matrix/federation/v1/query/accounts",
@@ -24,6 +24,13 @@ struct OriginalQuery {
 struct Query {
     account_keys: Option<Vec<String>>,
     erasure: Option<Poll>,
+}
+
+#[derive(Serialize)]
+struct Answer {
+    account_keys: BTreeMap<String, Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    erasure: Option<Value>,
 }
 
 fn parse(body: &str, revision: Revision) -> Result<(Vec<String>, Option<Poll>)> {
@@ -49,26 +56,25 @@ impl Signing {
     /// would make other servers stop asking.
     pub async fn answer_query(&self, body: &str) -> Result<String> {
         let (mut keys, poll) = parse(body, self.revision)?;
-        let (_call, mut answer) = (self.admit(keys.len())?, json!({}));
+        let (_call, mut erasure) = (self.admit(keys.len())?, None);
         if let Some(poll) = poll {
             let erased = self.erased_since(poll).await?;
-            answer["erasure"] = json!({"id": erased.last_id, "has_more": erased.has_more});
+            erasure = Some(json!({"id": erased.last_id, "has_more": erased.has_more}));
             keys.extend(erased.keys);
         }
         let entries =
             for_each(keys, |key| async move { self.entry(&key).await.map(|it| (key, it)) });
-        answer["account_keys"] =
-            json!(entries.await.into_iter().collect::<Result<BTreeMap<_, _>>>()?);
-        Ok(answer.to_string())
+        let account_keys = entries.await.into_iter().collect::<Result<_>>()?;
+        to_text(&Answer { account_keys, erasure })
     }
 
-    async fn entry(&self, key: &str) -> Result<Object> {
+    async fn entry(&self, key: &str) -> Result<Value> {
         if let Some(user) = KeyUser::new(key, self.registration.server_name())
             && let Some(OwnKey::Held { entry, .. } | OwnKey::Erased { erased_entry: entry }) =
                 self.own_key(&user).await?
         {
             return Ok(user.in_form(entry, self.revision.usual_form()));
         }
-        Ok(Object::from([("errcode".into(), "M_UNKNOWN".into())]))
+        Ok(json!({"errcode": "M_UNKNOWN"}))
     }
 }

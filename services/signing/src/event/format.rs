@@ -6,10 +6,13 @@ use ruma_common::CanonicalJsonValue;
 use super::Event;
 use crate::{
     ids::{MAX_ID_BYTES, is_user_id},
-    json, malformed,
+    json::{self, Numbers},
+    malformed,
 };
 
 const MAX_EVENT_BYTES: usize = 65_536;
+/// Synapse measures it even if the event has none.
+const EMPTY_UNSIGNED: &str = r#","unsigned":{}"#;
 const MAX_PREV_EVENTS: usize = 20;
 const MAX_AUTH_EVENTS: usize = 10;
 
@@ -54,13 +57,17 @@ pub fn check(event: &Event) -> Result<()> {
     if event.ids("auth_events").any(|id| Some(&id[1..]) == implied) {
         return Err(malformed("An event's `auth_events` must not name the room's create event"));
     }
-    check_size(event)
+    Ok(())
+}
+
+/// Only a number such as `1e9` is longer in canonical JSON than as it was spelt.
+pub fn may_be_too_large(text: &str, numbers: Numbers) -> bool {
+    numbers == Numbers::ToSign || text.len() + EMPTY_UNSIGNED.len() > MAX_EVENT_BYTES
 }
 
 pub fn check_size(event: &Event) -> Result<()> {
-    // Synapse measures an `unsigned` even if the event has none.
     let counted = event.unsigned.as_ref().map(|it| json::to_text(&it.counted)).transpose()?;
-    let unsigned_bytes = r#","unsigned":"#.len() + counted.as_deref().unwrap_or("{}").len();
+    let unsigned_bytes = EMPTY_UNSIGNED.len() + counted.map_or(0, |it| it.len() - "{}".len());
     match json::to_text(&event.object)?.len() + unsigned_bytes {
         ..=MAX_EVENT_BYTES => Ok(()),
         bytes => Err(malformed(format_args!(

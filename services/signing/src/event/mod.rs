@@ -53,7 +53,11 @@ impl Event {
         let unsigned =
             unsigned.map(|it| Unsigned::read(it, is_member_event, numbers)).transpose()?;
         let event = Self { object, unsigned, version };
-        format::check(&event).map(|()| event)
+        format::check(&event)?;
+        if format::may_be_too_large(text, numbers) {
+            format::check_size(&event)?;
+        }
+        Ok(event)
     }
 
     pub fn text(&self, path: &[&str]) -> Option<&str> {

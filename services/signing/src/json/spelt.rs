@@ -99,11 +99,11 @@ impl<'a> Tokens<'a> {
         let length = match first {
             Some(b'{' | b'}' | b'[' | b']') => 1,
             Some(b'"') => {
-                let mut end = 1;
-                while bytes.get(end).is_some_and(|byte| *byte != b'"') {
-                    end += if bytes[end] == b'\\' { 2 } else { 1 };
-                }
-                end + 1
+                let is_escaped = |end: &usize| {
+                    bytes[..*end].iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 1
+                };
+                let mut quotes = self.0[1..].match_indices('"').map(|(index, _)| index + 1);
+                quotes.find(|end| !is_escaped(end)).map_or(bytes.len(), |end| end + 1)
             }
             _ => bytes
                 .iter()
