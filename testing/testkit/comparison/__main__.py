@@ -10,6 +10,8 @@ from .departures import Departure
 from .tally import Tally
 
 MANUAL = Path(__file__).parents[3] / "docs/signing.md"
+# Of those in Synapse's rules that raise an error, this many can be reached in room version 11.
+REFUSING_LINES = 40
 OUTCOMES = {
     "verified": ["VALID", "REDACT", "BAD_SIGNATURE", "MALFORMED"],
     "signed": ["SIGNED", "REFUSED"],
@@ -30,6 +32,8 @@ def main() -> int:
         for verdict in verdicts:
             if not tally.outcomes[call, verdict]:
                 tally.fail(f"No event was {call} as {verdict}")
+    if len(tally.refusing_lines) < REFUSING_LINES:
+        tally.fail(f"Fewer than {REFUSING_LINES} lines of Synapse's rules refused an event")
     for departure in Departure:
         if not tally.departures[departure]:
             tally.fail(f"Synapse never departed from the spec in: {departure.value}")

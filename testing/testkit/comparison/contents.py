@@ -8,7 +8,7 @@ from signedjson.sign import sign_json
 from unpaddedbase64 import encode_base64
 
 from .departures import State
-from .oddities import ODD_USERS
+from .oddities import ODD_USERS, respelt
 from .oracle import AUTHORISER, Json
 from .spelling import value
 
@@ -23,7 +23,9 @@ SINGLE_LEVELS = [
     "state_default",
     "users_default",
 ]
-JOIN_RULES = ["public"] * 3 + ["invite", "knock", "restricted", "knock_restricted", "private"]
+JOIN_RULES = (
+    ["public"] * 3 + ["invite", "knock", "restricted", "knock_restricted"] * 2 + ["private"]
+)
 # With pairs that some libraries take for one type.
 TYPES = [
     "m.room.message",
@@ -68,6 +70,10 @@ def power_levels(random: Random, state: State, changes: int) -> Json:
     content: Json = deepcopy(now.get_pdu_json()["content"]) if now else {"users": {USERS[0]: 100}}
     if not now and random.random() < 0.6:
         content["events"] = {"m.room.power_levels": random.choice([0, 40])}
+    if not now and random.random() < 0.3:
+        content |= {"invite": 50, "kick": 0, "users_default": random.choice([0, 30])}
+    if not now and random.random() < 0.4:
+        content["users"] |= dict.fromkeys(random.sample(USERS[1:], 4), random.choice([40, 50]))
     for _ in range(changes):
         tables = {"users": USERS, "events": TYPES, "notifications": ["room", "other"]}
         table = random.choice(["users", "users", "events", "notifications", "", ""])
@@ -105,7 +111,7 @@ def member(random: Random, sender: str) -> Json:
 def invitation(random: Random) -> Json:
     def key() -> object:
         sound = public_key(random.randrange(2), urlsafe=random.random() < 0.3)
-        return sound if random.random() < 0.85 else random.choice(["", "short", None, 5])
+        return sound if random.random() < 0.75 else respelt(random, sound)
 
     content: Json = {"public_key": key()} if random.random() < 0.8 else {}
     if random.random() < 0.6:
@@ -124,7 +130,12 @@ def third_party_invite(random: Random) -> Json:
         sign_json(signed, server, random.choice(KEYS))
     if random.random() < 0.15:
         signature = next(iter(signed["signatures"].values()))["ed25519:0"]
-        blocks = [{"rsa:0": signature}, {"ed25519:0": "!!!!" + signature}, {"ed25519:0": 5}, None]
+        blocks = [
+            {"rsa:0": signature},
+            {"ed25519:0": respelt(random, signature)},
+            {"ed25519:0": 5},
+            None,
+        ]
         signed["signatures"] = {"a.example": random.choice(blocks)}
     content = {"membership": "invite", "third_party_invite": {"display_name": "", "signed": signed}}
     return state_event("m.room.member", content, target)

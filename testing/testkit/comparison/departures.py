@@ -23,7 +23,7 @@ class Departure(Enum):
     SIZE = "Too large, with a wrong hash"
     UNHASHED_FIELDS = "`age_ts`, `outlier` or `destinations` in an event"
     PRIVATE_NAME = "A member named `$serde_json::private::Number` or `…::RawValue`"
-    BASE64 = "Malformed base64"
+    NAMED_TARGET = "A member event for an account name, with account keys"
     SIGNERS = "Who signs an invite, with account keys"
     AUTHORISER = "`join_authorised_via_users_server` outside a join"
     CRASH = "A rule that fails on malformed content"
@@ -50,10 +50,6 @@ SERVER_NAME = r"(\[[0-9A-Fa-f:.]{2,45}\]|[0-9A-Za-z.-]{1,255})(:[0-9]{1,5})?"
 
 def is_user_id(text: str) -> bool:
     return len(text.encode()) <= 255 and bool(re.fullmatch(f"@[^:\0]*:{SERVER_NAME}", text))
-
-
-def is_base64(text: object) -> bool:
-    return isinstance(text, str) and bool(re.fullmatch("[A-Za-z0-9+/]*={0,2}", text))
 
 
 def can_federate(event: Event, state: State) -> bool:
@@ -92,7 +88,6 @@ def verify_third_party_invite(event: Event, state: State) -> bool:
         for server, block in signed["signatures"].items()
         if isinstance(block, Mapping)
         for key_id, signature in block.items()
-        if is_base64(signature) or Departure.BASE64 not in active
     ]
 
     def verifies(holder: Mapping[str, object], only: object) -> bool:

@@ -10,7 +10,17 @@ from synapse.federation.federation_base import event_from_pdu_json
 from unpaddedbase64 import encode_base64
 
 from . import keywell, oddities
-from .oracle import AUTHORISER, DROPS, V12, Json, Outcome, key_and_domain, signers, verify
+from .oracle import (
+    AUTHORISER,
+    DROPS,
+    V12,
+    Json,
+    Outcome,
+    key_and_domain,
+    signers,
+    specs_content_hash,
+    verify,
+)
 from .spelling import spell, value
 from .tally import Tally
 
@@ -66,6 +76,8 @@ def draft(random: Random, users: list[str]) -> Json:
         pdu["state_key"] = random.choice(["", "", "other"])
     if kind == "m.room.create" and random.random() < 0.6:
         del pdu["room_id"]
+    if kind == "m.room.create" and random.random() < 0.3:
+        content["additional_creators"] = random.sample([*users, "@name:localhost"], 1)
     if kind == "m.room.power_levels":
         content["users"] = {it: 50 for it in random.sample([*users, "@name:localhost"], 2)}
     if kind == "m.room.member":
@@ -147,20 +159,29 @@ def exactly(text: str) -> Json:
 
 
 def as_if_signed(text: str, is_under_key: bool) -> Json:
-    """With a hash and signatures of the right size, which are all wrong."""
+    """With its hash, and with wrong signatures of the right size."""
     pdu: Json = exactly(text) | {"hashes": {"sha256": "A" * 43}, "signatures": {}}
     event = event_from_pdu_json(dict(pdu), V12)
+    pdu["hashes"] = {"sha256": encode_base64(specs_content_hash(pdu))}
     for key, domain in signers(event):
         name, version = place(f"@{key}:{domain}", is_under_key)
         pdu["signatures"].setdefault(name, {})[f"ed25519:{version}"] = "A" * 86
     return pdu
 
 
+def listed_users(pdu: Json) -> list[str]:
+    match pdu:
+        case {"type": "m.room.power_levels", "content": {"users": dict(users)}}:
+            return list(users)
+        case {"type": "m.room.create", "content": {"additional_creators": list(users)}}:
+            return [it for it in users if isinstance(it, str)]
+    return []
+
+
 def should_sign(text: str, is_under_key: bool) -> Outcome:
     try:
         pdu = as_if_signed(text, is_under_key)
-        users = pdu["content"].get("users") if pdu["type"] == "m.room.power_levels" else None
-        for user_id in users if isinstance(users, dict) else []:
+        for user_id in listed_users(pdu):
             key_and_domain(user_id)
         outcome = verify(json.dumps(pdu))
     except DROPS as error:
@@ -181,5 +202,7 @@ def compare_signing(texts: list[str], is_under_key: bool, tally: Tally) -> None:
                 "signed, and found", expected, Outcome("VALID", result["event_id"]), signed
             )
             kept = exactly(signed)
+            if place(kept["sender"], is_under_key)[0] not in kept["signatures"]:
+                tally.fail(f"Signed in the other form: {signed[:3000]}")
             if exactly(text) | {it: kept[it] for it in ("hashes", "signatures")} != kept:
                 tally.fail(f"Signing changed {text[:3000]}\n  into {signed[:3000]}")

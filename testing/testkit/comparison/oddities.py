@@ -9,10 +9,9 @@ from canonicaljson import encode_canonical_json
 from synapse.crypto.event_signing import add_hashes_and_signatures
 from synapse.federation.federation_base import event_from_pdu_json
 
-from .oracle import DROPS, Json
+from .oracle import DROPS, MAX_BYTES, Json
 from .spelling import odd_value, spell, value
 
-MAX_BYTES = 65_536
 FIELDS = "type sender room_id state_key content depth origin_server_ts prev_events auth_events"
 EXTRA_FIELDS = "origin membership prev_state redacts event_id age_ts outlier destinations other"
 UNSIGNED = "age age_ts invite_room_state knock_room_state prev_content replaces_state other"
@@ -86,15 +85,18 @@ def pad(random: Random, pdu: Json, version: object, signed: Callable[[], Json]) 
             encode_canonical_json(event_from_pdu_json(json.loads(text), version).get_pdu_json())
         )
         if "$serde_json" not in text:
-            room = MAX_BYTES - size + random.choice([-1, 0, 0, 1, 1, 14])
+            room = MAX_BYTES - size + random.choice([-1, 0, 0, 1, 1, 3, 14, 15])
             pdu["content"]["padding"] = "é" * 100 + "a" * (room - 200)
 
 
-def tamper(random: Random, pdu: Json) -> None:
-    def respelt(text: str) -> object:
-        padded, url_safe = text + "=" * (-len(text) % 4), text.translate(str.maketrans("+/", "-_"))
-        return random.choice([padded, url_safe, text[:-2], text[::-1], "!!!!" + text, "é", None])
+def respelt(random: Random, base64: str) -> object:
+    url_safe, stray = base64.translate(str.maketrans("+/", "-_")), "! \n."[: random.randint(1, 4)]
+    padded = base64 + random.choice(["=", "==", "===", "=\n"])
+    sloppy = [padded, url_safe, stray + base64, base64 + stray, base64[:9] + stray + base64[9:]]
+    return random.choice([*sloppy, base64[:-1], base64[:-2], base64[::-1], "A", "é", None])
 
+
+def tamper(random: Random, pdu: Json) -> None:
     signatures = random.choice(list(pdu["signatures"].values()))
     match random.randrange(8):
         case 0 | 1 if isinstance(pdu.get("content"), dict):
@@ -102,10 +104,10 @@ def tamper(random: Random, pdu: Json) -> None:
         case 2:
             bend(random, pdu)
         case 3:
-            pdu["hashes"]["sha256"] = respelt(pdu["hashes"]["sha256"])
+            pdu["hashes"]["sha256"] = respelt(random, pdu["hashes"]["sha256"])
         case 4 if signatures:
             key_id = min(signatures)
-            signatures[key_id] = respelt(signatures[key_id])
+            signatures[key_id] = respelt(random, signatures[key_id])
         case 5:
             pdu[random.choice(["hashes", "signatures"])]["other"] = value(random)
         case 6:

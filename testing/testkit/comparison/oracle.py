@@ -18,10 +18,11 @@ from synapse.handlers.federation_event import FederationEventHandler
 from synapse.util.json import json_decoder
 from unpaddedbase64 import decode_base64, encode_base64
 
-from .departures import Departure, Event, active, is_base64, is_user_id
+from .departures import Departure, Event, active, is_user_id
 
 Json = dict[str, Any]
 AUTHORISER = "join_authorised_via_users_server"
+MAX_BYTES = 65_536
 V11, V12 = RoomVersions.V11, RoomVersions.V12
 # What Synapse raises for an event that it drops.
 DROPS = (SynapseError, AttributeError, KeyError, RuntimeError, TypeError, ValueError)
@@ -33,6 +34,8 @@ class Outcome:
     event_id: str = ""
     redacted: Json | None = None
     reason: str = field(default="", compare=False)
+    # The line of Synapse's rules that refused the event.
+    line: int = field(default=0, compare=False)
 
 
 @dataclass
@@ -53,8 +56,9 @@ def receive(text: str, version: object) -> Received:
         has_sigils = event.room_id.startswith("!") and all(it.startswith("$") for it in ids)
         if not has_sigils or not is_user_id(event.sender):
             raise ValueError("an ID is malformed")
-    if Departure.SIZE in active:
-        event_auth._check_size_limits(event)
+    measured = {name: it for name, it in event.get_pdu_json().items() if it or name != "unsigned"}
+    if Departure.SIZE in active and len(encode_canonical_json(measured)) > MAX_BYTES:
+        raise ValueError("too large before redaction")
 
     has_right_hash = check_hash(event, pdu)
     redacted = prune_event(event).get_pdu_json()
@@ -71,8 +75,6 @@ def specs_content_hash(pdu: Json) -> bytes:
 
 def check_hash(event: Event, pdu: Json) -> bool:
     given = event.hashes["sha256"]
-    if Departure.BASE64 in active and (not is_base64(given) or len(given.rstrip("=")) % 4 == 1):
-        return False
     has_unhashed_field = bool(pdu.keys() & {"age_ts", "outlier", "destinations"})
     has_private_name = b'{"$serde_json::private::' in encode_canonical_json(pdu["content"])
     if (has_unhashed_field and Departure.UNHASHED_FIELDS in active) or (
@@ -83,9 +85,7 @@ def check_hash(event: Event, pdu: Json) -> bool:
 
 
 def has_signed(redacted: Json, signer: str, key_id: str, public_key: str) -> bool:
-    if Departure.BASE64 in active and not is_base64(redacted["signatures"][signer][key_id]):
-        return False
-    with suppress(SignatureVerifyException):
+    with suppress(SignatureVerifyException, ValueError):
         key = decode_verify_key_bytes(key_id, decode_base64(public_key))
         verify_signed_json(redacted, signer, key)
         return True
@@ -105,12 +105,15 @@ def signers(event: Event) -> list[tuple[str, str]]:
     sender = key_and_domain(event.sender)
     if event.type != "m.room.member":
         return [sender]
-    target = key_and_domain(event.state_key)
+    if Departure.NAMED_TARGET in active:
+        key_and_domain(event.state_key)
     membership = event.content.get("membership") if Departure.CRASH in active else event.membership
     if Departure.SIGNERS in active:
         invite = event.content.get("third_party_invite")
         has_proof = isinstance(invite, dict) and "signed" in invite
-        needed = [sender, target] if membership == "invite" and not has_proof else [sender]
+        needed = [sender]
+        if membership == "invite" and not has_proof:
+            needed.append(key_and_domain(event.state_key))
     else:
         needed = [] if membership and _is_invite_via_3pid(event) else [sender]
     if AUTHORISER in event.content and (membership == "join" or Departure.AUTHORISER in active):

@@ -9,10 +9,11 @@ from synapse.events import make_event_from_dict
 from . import contents, keywell, oddities
 from .contents import USERS, state_event
 from .departures import Departure, Event, State, correcting
-from .oracle import DROPS, V11, Json, Outcome, receive
+from .oracle import AUTHORISER, DROPS, V11, Json, Outcome, receive
 from .tally import Tally
 from .verdicts import SEND_KEYS, judge, synapses_selection
 
+CREATOR = USERS[0]
 STEPS = 8
 EVENTS_A_STEP = 6
 
@@ -27,7 +28,7 @@ class Room:
         self.latest: list[str] = []
 
     def pdu(self, event: Json) -> Json:
-        usual = {"room_id": "!room:hs", "sender": USERS[0], "prev_events": self.latest, "depth": 1}
+        usual = {"room_id": "!room:hs", "sender": CREATOR, "prev_events": self.latest, "depth": 1}
         time = self.random.choice([1, 1, 1, -1]) * self.random.getrandbits(41)
         return usual | {"origin_server_ts": time, "auth_events": []} | event
 
@@ -57,7 +58,8 @@ class Room:
     def is_member(self, event_id: str) -> bool:
         return bool(self.known[event_id].type == "m.room.member")
 
-    def step(self, texts: list[str]) -> None:
+    def attempt(self, *events: Json, odds: float = 0.01) -> None:
+        texts = [self.text(it, odds) for it in events]
         current = {it.event_id for it in self.state.values()}
         given = [
             {"event_id": id, "event_json": self.texts[id], "rejected": bool(it.rejected_reason)}
@@ -114,35 +116,59 @@ class Room:
         self.keep(oddities.send(self.random, event, V11, [("hs", contents.KEYS[0])], odds=0))
 
 
-def compare(random: Random, tally: Tally) -> None:
-    room = Room(random, tally)
-    while not room.state:
-        room_id = random.choice(["!room:other", "!room"]) if random.random() < 0.05 else "!room:hs"
-        room.step([room.text(contents.create(random) | {"room_id": room_id}, odds=0.1)])
-    create = room.state["m.room.create", ""]
-    if (create.room_id, create.sender) != ("!room:hs", USERS[0]):
-        return
+def member(user_id: str, membership: str, sender: str, **more: str) -> Json:
+    content = {"membership": membership} | more
+    return state_event("m.room.member", content, user_id) | {"sender": sender}
+
+
+def furnish(room: Room) -> list[str]:
+    """Gives it some of the usual state, and returns two users who have tried to join."""
+    random = room.random
     foreign = room.pdu(state_event("m.room.power_levels", {}) | {"room_id": "!another:hs"})
     room.remember(oddities.send(random, foreign, V11, [("hs", contents.KEYS[0])], odds=0))
-
-    def enter(user_id: str, membership: str, sender: str) -> Json:
-        return state_event("m.room.member", {"membership": membership}, user_id) | {
-            "sender": sender
-        }
-
-    room.step([room.text(enter(USERS[0], "join", USERS[0]), odds=0)])
+    room.attempt(member(CREATOR, "join", CREATOR))
     for chance, event in [
         (0.8, contents.power_levels(random, room.state, changes=6)),
         (0.8, contents.join_rules(random)),
         (0.4, contents.invitation(random)),
     ]:
         if random.random() < chance:
-            room.step([room.text(event, odds=0.02)])
-    for user_id in random.sample(USERS[1:], 2):
-        room.step([room.text(enter(user_id, "invite", USERS[0]), odds=0)])
-        room.step([room.text(enter(user_id, "join", user_id), odds=0)])
+            room.attempt(event)
+    members = random.sample(USERS[1:], 2)
+    for user_id in members:
+        room.attempt(member(user_id, "invite", CREATOR))
+        room.attempt(member(user_id, "join", user_id))
+    return members
+
+
+def try_the_door(room: Room, members: list[str]) -> None:
+    """These rules need several things at once, which chance seldom brings together."""
+    random = room.random
+    user_id = random.choice([it for it in USERS[1:] if it not in members])
+    rule = random.choice(["knock", "restricted", "knock_restricted"])
+    room.attempt(state_event("m.room.join_rules", {"join_rule": rule}))
+    room.attempt(member(user_id, random.choice(["ban", "invite", "leave"]), CREATOR))
+    tries = [
+        member(user_id, "join", user_id, **{AUTHORISER: members[0]}),
+        *[member(user_id, "knock", sender) for sender in (user_id, members[0])],
+        *[member(user_id, membership, members[1]) for membership in ("invite", "leave")],
+    ]
+    room.attempt(*random.sample(tries, len(tries)))
+
+
+def compare(random: Random, tally: Tally) -> None:
+    room = Room(random, tally)
+    while not room.state:
+        room_id = random.choice(["!room:other", "!room"]) if random.random() < 0.05 else "!room:hs"
+        room.attempt(contents.create(random) | {"room_id": room_id}, odds=0.1)
+    create = room.state["m.room.create", ""]
+    if (create.room_id, create.sender) != ("!room:hs", CREATOR):
+        return
+    members = furnish(room)
+    if random.random() < 0.5:
+        try_the_door(room, members)
     for _ in range(STEPS):
         if random.random() < 0.08:
             room.publish_send_key()
         events = [contents.anything(random, room.state) for _ in range(EVENTS_A_STEP)]
-        room.step([room.text(it, odds=0.07) for it in events])
+        room.attempt(*events, odds=0.07)

@@ -18,6 +18,8 @@ STRINGS = ["", "a", "é", "日本語", "😀", "\0\x1f\x7f", '"\\/\b\f\n\r\t', "
 FLAWS = [
     *map(str, [LIMIT, -LIMIT, 2**64, 10**30]),
     *["-0", "-0.0", "0.5", "1.0", "1e2", "25E-1", "250e-1", "1e400", "1e-400", "NaN"],
+    # Far beyond 990 levels, near which the limit depends on Python's version and stack.
+    *["[" * 100_000 + "]" * 100_000],
     *["4503599627370497.5", "9007199254740991.0", "1.0000000000000000001"],
     *['"\\ud800"', '{"\\udc00":1}', '{"a":0.5,"a":1}', '{"a":1,"a":0.5}', '{"a":1e999,"a":2}'],
 ]
@@ -44,8 +46,7 @@ def odd_value(random: Random) -> object:
     """One that it may not."""
     match random.randrange(4):
         case 0:
-            # Not near 990, where Python's limit depends on its own stack.
-            levels = random.choice([*range(122, 129), 300, 900, 1100])
+            levels = random.choice([*range(122, 129), 300, 900])
             start, end = random.choice([("[", "]"), ('{"a":', "}")])
             return Raw(start * levels + "1" + end * levels)
         case 1:

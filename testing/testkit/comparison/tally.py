@@ -14,6 +14,7 @@ class Tally:
     def __init__(self) -> None:
         self.outcomes: Counter[tuple[str, str]] = Counter()
         self.departures: Counter[Departure] = Counter()
+        self.refusing_lines: Counter[int] = Counter()
         self.failures = 0
 
     def expect(self, ask_synapse: Callable[[], Outcome]) -> Outcome:
@@ -31,6 +32,8 @@ class Tally:
 
     def compare(self, call: str, expected: Outcome, actual: Outcome, *context: str) -> None:
         self.outcomes[call, expected.verdict] += 1
+        if expected.line:
+            self.refusing_lines[expected.line] += 1
         if actual != expected:
             lines = [it.replace("\r\n\t", " ") for it in context]
             shown = [it if len(it) < 3000 else f"{it[:1500]} … {it[-1500:]}" for it in lines]
@@ -49,5 +52,6 @@ class Tally:
             print(f"{count:8} {call} as {verdict}", file=sys.stderr)
         for departure, count in self.departures.most_common():
             print(f"{count:8} by the spec, not by Synapse: {departure.value}", file=sys.stderr)
+        print(f"{len(self.refusing_lines):8} lines of Synapse's rules refused", file=sys.stderr)
         print(f"{self.failures:8} failures", file=sys.stderr)
         return min(self.failures, 1)

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from traceback import extract_tb
 
 from synapse import event_auth
-from synapse.api.errors import AuthError
+from synapse.api.errors import AuthError, SynapseError
 from synapse.events import make_event_from_dict
 from synapse.types import get_domain_from_id
 
@@ -34,7 +35,7 @@ def judge(text: str, known: dict[str, Event], current: State) -> Outcome:
             raise ValueError("no server has signed")
     except DROPS as error:
         return Outcome("MALFORMED", reason=repr(error))
-    event, verdict, reason = received.event, "UNDECIDED", ""
+    event, verdict, reason, line = received.event, "UNDECIDED", "", 0
     try:
         if all(it in known for it in event.auth_event_ids()):
             verdict = "REJECT"
@@ -43,11 +44,13 @@ def judge(text: str, known: dict[str, Event], current: State) -> Outcome:
             check_by_state(received, [current[it] for it in selection(V11, event) & current.keys()])
             verdict = "ACCEPT"
     except DROPS as error:
-        reason = repr(error)
+        reason, frames = repr(error), extract_tb(error.__traceback__)
+        if isinstance(error, SynapseError) and frames[-1].filename == event_auth.__file__:
+            line = frames[-1].lineno or 0
         if not isinstance(error, AuthError) and Departure.CRASH not in active:
             return Outcome("MALFORMED", reason=reason)
     redacted = None if received.has_right_hash else received.redacted
-    return Outcome(verdict, received.event.event_id, redacted, reason)
+    return Outcome(verdict, received.event.event_id, redacted, reason, line)
 
 
 def check_by_auth_events(received: Received, known: dict[str, Event]) -> None:

@@ -67,6 +67,15 @@ impl Classed {
     }
 }
 
+impl OwnKey {
+    fn into_class(self) -> Class {
+        match self {
+            Self::Held { name, .. } => Class::Verified(name),
+            Self::Erased { .. } => Class::Erased,
+        }
+    }
+}
+
 fn register_of(user: &KeyUser) -> String {
     format!("account-keys/remote/{user}")
 }
@@ -74,10 +83,18 @@ fn register_of(user: &KeyUser) -> String {
 impl Signing {
     pub(super) async fn class_of(&self, user: &KeyUser) -> Result<Class> {
         match self.own_key(user).await? {
-            Some(OwnKey::Held { name, .. }) => Ok(Class::Verified(name)),
-            Some(OwnKey::Erased { .. }) => Ok(Class::Erased),
+            Some(own) => Ok(own.into_class()),
             None => self.shelf.read(&register_of(user)).await,
         }
+    }
+
+    /// Notes the name too. Release 0.1.0 noted none, and clients put back only what they are shown.
+    pub(super) async fn class_to_show(&self, user: &KeyUser) -> Result<Class> {
+        if let Some(own) = self.own_key(user).await? {
+            return Ok(own.into_class());
+        }
+        let class = self.shelf.read(&register_of(user)).await?;
+        self.note_name(user, &class).await.map(|()| class)
     }
 
     pub(super) async fn classify(
@@ -127,13 +144,11 @@ impl Signing {
             .collect())
     }
 
-    async fn store_class(&self, (user, mut said): (KeyUser, Said)) -> Result<Classed> {
-        // An old answer must not bring back the name of one of the bridge's own.
-        if let Some(OwnKey::Erased { .. }) = self.own_key(&user).await? {
-            said.class = Class::Erased;
-        }
+    async fn store_class(&self, (user, said): (KeyUser, Said)) -> Result<Classed> {
+        let register = register_of(&user);
         if said.class == Class::Erased {
-            self.forget_name(&user).await?;
+            // First, since afterwards nothing would lead a retry to the name.
+            self.forget_name(&user, &self.shelf.read(&register).await?).await?;
         }
         let mut before = None;
         let learn = |class: &mut Class| {
@@ -143,29 +158,23 @@ impl Signing {
             }
             Ok(class.clone())
         };
-        let now =
-            self.shelf.update_as(&register_of(&user), said.class == Class::Erased, learn).await?;
-        if let Class::Verified(name) = &now {
-            self.note_name(name, &user.domain, true).await?;
+        let now = self.shelf.update_as(&register, said.class == Class::Erased, learn).await?;
+        let before = before.unwrap_or_default();
+        match now {
+            Class::Erased => self.forget_name(&user, &before).await?,
+            _ => self.note_name(&user, &now).await?,
         }
         let problem = match &now {
             _ if !said.problem.is_empty() || now == said.class => said.problem,
             Class::Erased => "Its entry contradicts its erasure, which is final".into(),
             _ => "Its entry contradicts its verified name, which never changes".into(),
         };
-        Ok(Classed { before: before.unwrap_or_default(), now, problem })
+        Ok(Classed { before, now, problem })
     }
 
-    pub(super) async fn forget_class(&self, user: &KeyUser) -> Result<()> {
-        self.forget_name(user).await?;
-        self.shelf.remove::<Class>(&register_of(user)).await
-    }
-
-    /// Before the class changes, since nothing else leads to the name.
-    async fn forget_name(&self, user: &KeyUser) -> Result<()> {
-        match self.shelf.read(&register_of(user)).await? {
-            Class::Verified(name) => self.note_name(&name, &user.domain, false).await,
-            _ => Ok(()),
-        }
+    /// Also for a key that is held here, since the homeserver may have it classed, even meanwhile.
+    pub(super) async fn class_as_erased(&self, user: KeyUser) -> Result<()> {
+        let said = Said { class: Class::Erased, problem: String::new() };
+        self.store_class((user, said)).await.map(drop)
     }
 }

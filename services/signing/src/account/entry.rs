@@ -29,10 +29,7 @@ pub fn wanted_entries(
     revision: Revision,
 ) -> BTreeMap<String, String> {
     let (asked, mut entries, mut others) = (BTreeSet::from_iter(asked), BTreeMap::new(), 0);
-    let all = || {
-        let answer = Spelt::new(answer).ok()?.select(|name| name == "account_keys").ok()?;
-        answer.into_values().next()?.members().ok()
-    };
+    let all = || Spelt::new(answer).ok()?.member("account_keys")?.members().ok();
     for (key, entry) in all().into_iter().flatten() {
         let Some(key) = key.string() else { continue };
         if !asked.contains(&key) {
@@ -46,12 +43,8 @@ pub fn wanted_entries(
     entries
 }
 
-fn errcode(entry: Spelt<'_>) -> Option<Spelt<'_>> {
-    entry.select(|name| name == "errcode").ok()?.into_values().next()
-}
-
 fn is_erasure(entry: Spelt<'_>) -> bool {
-    errcode(entry).and_then(Spelt::string).as_deref() == Some(ERASED)
+    entry.member("errcode").and_then(Spelt::string).as_deref() == Some(ERASED)
 }
 
 pub fn read(user: &KeyUser, entry: Option<&str>, revision: Revision) -> Said {
@@ -64,7 +57,9 @@ pub fn read(user: &KeyUser, entry: Option<&str>, revision: Revision) -> Said {
         Some(entry) if revision != Revision::Original && is_erasure(entry) => {
             said(signed(user, entry, revision).map(|_| Class::Erased), Class::Unverified)
         }
-        Some(entry) if errcode(entry).is_some() => said(Ok(Class::Unverified), Class::Unverified),
+        Some(entry) if entry.member("errcode").is_some() => {
+            said(Ok(Class::Unverified), Class::Unverified)
+        }
         Some(entry) => {
             said(signed(user, entry, revision).and_then(|it| name(user, &it)), Class::Unknown)
         }

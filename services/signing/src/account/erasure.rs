@@ -75,8 +75,7 @@ impl Signing {
         let (_, domain) = self.own_name(user_id)?;
         let keys: Vec<String> = self.shelf.read(&own::register_of_user(user_id)).await?;
         for user in keys.iter().filter_map(|key| KeyUser::new(key, domain)) {
-            // The homeserver may have had its own domain's answer classed too.
-            self.forget_class(&user).await?;
+            self.class_as_erased(user.clone()).await?;
             let Some(key) = self.private_key(&user, sealer).await? else { continue };
             let erased_entry = own::signed_entry(&user, &key, "errcode", "M_ERASED")?;
             let erased = OwnKey::Erased { erased_entry };

@@ -172,11 +172,11 @@ impl Signing {
     }
 
     async fn shown(&self, user: &KeyUser) -> Result<Shown> {
-        let class = self.class_of(user).await?;
+        let class = self.class_to_show(user).await?;
         let user_id = match (&class, self.revision) {
             (Class::Verified(_), _) | (_, Revision::Original) => shown_as(user, &class),
             // The later text leaves a key as it is, which must not pass for a user of that name.
-            _ if self.is_a_name(user).await? => shown_as(user, &Class::Unverified),
+            _ if self.is_a_name(&user.to_string()).await? => shown_as(user, &Class::Unverified),
             _ => user.to_string(),
         };
         Ok(Shown { class, user_id })

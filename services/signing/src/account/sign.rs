@@ -11,9 +11,7 @@ use super::{
     names,
     verify::{AUTHORISER, signers},
 };
-use crate::{
-    Call, Signing, event::Event, event_result, for_each, json::Numbers, malformed, sealer::Sealer,
-};
+use crate::{Call, Signing, event::Event, event_result, for_each, malformed, sealer::Sealer};
 
 /// An event, whose key it must be signed with, and whose too if that is held here.
 struct Draft {
@@ -23,7 +21,7 @@ struct Draft {
 }
 
 fn parse(text: &str) -> Result<Event> {
-    Event::parse(text, Numbers::ToSign, VERSION)
+    Event::to_sign(text, VERSION)
 }
 
 impl Signing {
@@ -36,7 +34,7 @@ impl Signing {
         let draft = |text: String| {
             let event = parse(&text)?;
             let mut others = signers(&event)?;
-            let named = names::users_named_in(&event, &others[0].domain)?;
+            let named = names::users_named_in(&event, &text)?;
             Ok((Draft { signer: others.remove(0), event, others }, named))
         };
         let drafts = self.refuse_names(call.compute(events, draft).await?).await;

@@ -7,7 +7,7 @@ use keywell_service::{Error, Result};
 use super::{Revision, VERSION, id::KeyUser};
 use crate::{
     event::{Event, event_id},
-    json::{self, Numbers},
+    json,
 };
 
 pub(super) const AUTHORISER: [&str; 2] = ["content", "join_authorised_via_users_server"];
@@ -32,8 +32,8 @@ pub(super) fn signers(event: &Event) -> Result<Vec<KeyUser>> {
 /// The verdict on any text, as an event of a room with account keys.
 pub fn verify_event(text: &str, revision: Revision) -> Verification {
     let check = || -> Result<_> {
-        let event = Event::parse(text, Numbers::Strict, VERSION)?;
-        let (signed_text, has_right_hash) = (event.signed_text()?, event.has_right_hash()?);
+        let (event, has_right_hash) = Event::received(text, VERSION)?;
+        let signed_text = event.signed_text()?;
         signers(&event)?
             .iter()
             .try_for_each(|signer| signer.check(&event.object, &signed_text, revision))?;

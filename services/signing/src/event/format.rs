@@ -6,8 +6,7 @@ use ruma_common::CanonicalJsonValue;
 use super::Event;
 use crate::{
     ids::{MAX_ID_BYTES, is_user_id},
-    json::{self, Numbers},
-    malformed,
+    json, malformed,
 };
 
 const MAX_EVENT_BYTES: usize = 65_536;
@@ -60,14 +59,28 @@ pub fn check(event: &Event) -> Result<()> {
     Ok(())
 }
 
-/// Only a number such as `1e9` is longer in canonical JSON than as it was spelt.
-pub fn may_be_too_large(text: &str, numbers: Numbers) -> bool {
-    numbers == Numbers::ToSign || text.len() + EMPTY_UNSIGNED.len() > MAX_EVENT_BYTES
+/// Strict JSON is never longer in its canonical form.
+pub fn may_be_too_large(text: &str) -> bool {
+    text.len() + EMPTY_UNSIGNED.len() > MAX_EVENT_BYTES
 }
 
+/// For the form of an event that servers keep.
 pub fn check_size(event: &Event) -> Result<()> {
-    let counted = event.unsigned.as_ref().map(|it| json::to_text(&it.counted)).transpose()?;
-    let unsigned_bytes = EMPTY_UNSIGNED.len() + counted.map_or(0, |it| it.len() - "{}".len());
+    check_size_with(event, EMPTY_UNSIGNED.len())
+}
+
+/// The spec's limit, which holds also for an event that Synapse would measure only once redacted.
+pub fn check_size_before_redaction(event: &Event) -> Result<()> {
+    check_size_with(event, 0)
+}
+
+fn check_size_with(event: &Event, empty_unsigned_bytes: usize) -> Result<()> {
+    let unsigned_bytes = match event.unsigned.as_ref().filter(|it| !it.counted.is_empty()) {
+        Some(unsigned) => {
+            EMPTY_UNSIGNED.len() - "{}".len() + json::to_text(&unsigned.counted)?.len()
+        }
+        None => empty_unsigned_bytes,
+    };
     match json::to_text(&event.object)?.len() + unsigned_bytes {
         ..=MAX_EVENT_BYTES => Ok(()),
         bytes => Err(malformed(format_args!(

@@ -33,9 +33,29 @@ pub struct Event {
 }
 
 impl Event {
-    pub fn parse(text: &str, numbers: Numbers, version: Version) -> Result<Self> {
+    pub fn to_sign(text: &str, version: Version) -> Result<Self> {
+        let event = Self::parse(text, Numbers::ToSign, version)?;
+        format::check_size(&event).map(|()| event)
+    }
+
+    /// Says whether its hash is right. If not, the event is redacted.
+    pub fn received(text: &str, version: Version) -> Result<(Self, bool)> {
+        let mut event = Self::parse(text, Numbers::Strict, version)?;
+        let has_right_hash = event.has_right_hash()?;
+        if !has_right_hash {
+            format::check_size_before_redaction(&event)?;
+            event = event.redacted();
+        }
+        if format::may_be_too_large(text) {
+            format::check_size(&event)?;
+        }
+        Ok((event, has_right_hash))
+    }
+
+    fn parse(text: &str, numbers: Numbers, version: Version) -> Result<Self> {
         let (mut fields, mut unsigned, mut bytes) = (BTreeMap::new(), None, 0);
         for (name, value) in Spelt::new(text)?.members()? {
+            value.check_depth()?;
             match name.string().ok_or_else(|| malformed("A name has half of a surrogate pair"))? {
                 name if name == "unsigned" => unsigned = Some(value),
                 name => {
@@ -53,11 +73,7 @@ impl Event {
         let unsigned =
             unsigned.map(|it| Unsigned::read(it, is_member_event, numbers)).transpose()?;
         let event = Self { object, unsigned, version };
-        format::check(&event)?;
-        if format::may_be_too_large(text, numbers) {
-            format::check_size(&event)?;
-        }
-        Ok(event)
+        format::check(&event).map(|()| event)
     }
 
     pub fn text(&self, path: &[&str]) -> Option<&str> {
@@ -93,7 +109,7 @@ impl Event {
         }
     }
 
-    pub fn redacted(&self) -> Self {
+    fn redacted(&self) -> Self {
         let mut object = redaction::only(&KEPT_FIELDS, &self.object);
         object.insert("content".into(), self.kept_content().into());
         Self { object, unsigned: None, version: self.version }
@@ -113,11 +129,10 @@ impl Event {
         Ok(Sha256::digest(json::to_text(&hashed)?).into())
     }
 
-    pub fn has_right_hash(&self) -> Result<bool> {
-        let given = self
-            .text(&["hashes", "sha256"])
-            .ok_or_else(|| malformed("An event needs `hashes.sha256`"))?;
-        Ok(json::decode(given) == Some(self.content_hash()?))
+    fn has_right_hash(&self) -> Result<bool> {
+        let given = self.text(&["hashes", "sha256"]).and_then(json::decode_sloppily);
+        let given = given.ok_or_else(|| malformed("An event needs `hashes.sha256`, in base64"))?;
+        Ok(given == self.content_hash()?)
     }
 
     /// Never in a way that would void a signature that it has.

@@ -20,7 +20,6 @@ pub struct Unsigned {
 impl Unsigned {
     pub fn read(unsigned: Spelt<'_>, is_member_event: bool, numbers: Numbers) -> Result<Self> {
         let members = unsigned.members().map_err(|_| malformed("`unsigned` is not an object"))?;
-        unsigned.check_depth()?;
         let counts = |name: &str| is_member_event && KEPT_OF_A_MEMBER.contains(&name);
         let mut read = Self::default();
         for (name, value) in members {

@@ -1,6 +1,7 @@
 //! Canonical JSON and its signatures.
 
 mod number;
+mod sloppy;
 mod spelt;
 
 use std::collections::BTreeMap;
@@ -13,7 +14,7 @@ use ruma_common::{CanonicalJsonObject, CanonicalJsonValue};
 use serde::Serialize;
 use serde_json::Value;
 
-pub use self::{number::Numbers, spelt::Spelt};
+pub use self::{number::Numbers, sloppy::decode_sloppily, spelt::Spelt};
 use crate::malformed;
 
 pub type Object = CanonicalJsonObject;
@@ -73,6 +74,11 @@ pub fn decode<const N: usize>(text: &str) -> Option<[u8; N]> {
     keywell_domain::decode_leniently(text)?.try_into().ok()
 }
 
+/// For a signature or a key that decides an event's verdict.
+pub fn decode_received<const N: usize>(text: &str) -> Option<[u8; N]> {
+    decode_sloppily(text)?.try_into().ok()
+}
+
 /// Sets a member of the object at `path`, which is made if it is missing.
 pub fn insert(mut object: &mut Object, path: &[&str], name: &str, text: String) -> Result<()> {
     for step in path {
@@ -97,7 +103,7 @@ pub fn add_signature(
 
 /// A lax check would accept signatures that other servers refuse.
 pub fn is_signature(signature: &CanonicalJsonValue, key: &[u8; 32], signed_text: &str) -> bool {
-    let pair = signature.as_str().and_then(decode).zip(VerifyingKey::from_bytes(key).ok());
+    let pair = signature.as_str().and_then(decode_received).zip(VerifyingKey::from_bytes(key).ok());
     pair.is_some_and(|(bytes, key)| {
         key.verify_strict(signed_text.as_bytes(), &Signature::from_bytes(&bytes)).is_ok()
     })

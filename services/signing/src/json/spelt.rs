@@ -24,20 +24,24 @@ pub struct Spelt<'a> {
     pub text: &'a str,
     /// How many objects and lists are around it.
     depth: usize,
+    /// How many it has within itself, if it is a member.
+    levels: usize,
 }
 
 impl<'a> Spelt<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
         serde_json::from_str::<IgnoredAny>(&without_private_name(text))
             .map_err(|error| malformed(format_args!("Not JSON: {error}")))?;
-        Ok(Self { text: text.trim_ascii(), depth: 0 })
+        Ok(Self { text: text.trim_ascii(), depth: 0, levels: 0 })
     }
 
     /// Each name and value, in the order of the text. Of two with one name, the last counts.
     pub fn members(self) -> Result<impl Iterator<Item = (Self, Self)>> {
         let inside = self.text.strip_prefix('{').ok_or_else(|| malformed("Not a JSON object"))?;
         let mut tokens = Tokens(inside);
-        let mut next = move || Some(Self { text: tokens.skip_value()?.0, depth: self.depth + 1 });
+        let mut next = move || {
+            tokens.skip_value().map(|(text, levels)| Self { text, depth: self.depth + 1, levels })
+        };
         Ok(std::iter::from_fn(move || next().zip(next())))
     }
 
@@ -50,6 +54,10 @@ impl<'a> Spelt<'a> {
         Ok(selected)
     }
 
+    pub fn member(self, wanted: &str) -> Option<Self> {
+        self.select(|name| name == wanted).ok()?.into_values().next()
+    }
+
     pub fn string(self) -> Option<String> {
         string(self.text)
     }
@@ -58,11 +66,10 @@ impl<'a> Spelt<'a> {
         self.text == "null"
     }
 
-    /// For a part that is passed over, and never read.
+    /// For a member, which may be passed over and never read.
     pub fn check_depth(self) -> Result<()> {
-        let levels = Tokens(self.text).skip_value().map_or(0, |(_, levels)| levels);
         let problem = || malformed(format_args!("The JSON has over {MAX_IGNORED_DEPTH} levels"));
-        (self.depth + levels <= MAX_IGNORED_DEPTH).then_some(()).ok_or_else(problem)
+        (self.depth + self.levels <= MAX_IGNORED_DEPTH).then_some(()).ok_or_else(problem)
     }
 
     pub fn canonical(self, numbers: Numbers) -> Result<CanonicalJsonValue> {

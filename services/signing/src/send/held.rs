@@ -153,9 +153,10 @@ impl Signing {
             malformed("The payload needs the type m.send_key, and `content.keys`")
         })?;
         check_event_id(event_id)?;
-        let servers = Option::deserialize(&payload["content"]["servers"])
-            .map_err(|_| malformed("`content.servers` is not a list of strings"))?;
-        let origin = Origin { event_id: event_id.into(), servers: servers.unwrap_or_default() };
+        // They are only hints, so a bad one costs nobody the keys.
+        let servers = payload["content"]["servers"].as_array().into_iter().flatten();
+        let servers = servers.filter_map(|server| server.as_str().map(String::from)).collect();
+        let origin = Origin { event_id: event_id.into(), servers };
         if keys.len() * json::to_text(&origin)?.len() > MAX_BYTES_AFTER_IMPORT {
             return Err(too_large());
         }
@@ -188,7 +189,7 @@ impl Signing {
         let key =
             self.send_keys(&published, std::slice::from_ref(&request.key_id)).await?.swap_remove(0);
         let sign = move |text: String| {
-            let mut event = Event::parse(&text, Numbers::ToSign, version(false))?;
+            let mut event = Event::to_sign(&text, version(false))?;
             if event.text(&["room_id"]) != Some(&published.room_id)
                 || !event.ids("auth_events").any(|id| id == published.event_id)
             {

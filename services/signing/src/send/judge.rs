@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     event::{Event, Version, event_id},
-    json::{self, Numbers, Object},
+    json::{self, Object},
     malformed,
 };
 
@@ -80,7 +80,7 @@ impl Room {
     }
 
     fn open(&self, text: &str, judgement: &mut v1::Judgement) -> Result<Case> {
-        let mut event = Event::parse(text, Numbers::Strict, self.version)?;
+        let (event, has_right_hash) = Event::received(text, self.version)?;
         let signatures = event.object.get("signatures").and_then(|it| it.as_object());
         let signatures = signatures.ok_or_else(|| malformed("An event needs `signatures`"))?;
         let send_keys = signatures.iter().filter(|(name, _)| name.starts_with('$'));
@@ -92,8 +92,7 @@ impl Room {
                 "An event may have {MAX_SIGNATURES} send key signatures"
             )));
         }
-        if !event.has_right_hash()? {
-            event = event.redacted();
+        if !has_right_hash {
             judgement.redacted_json = json::to_text(&event.object)?;
         }
         let signed_text = event.signed_text()?;
@@ -179,7 +178,7 @@ impl Case {
         signatures.iter().try_for_each(|(key_id, signature)| {
             let key = keys
                 .filter(|_| key_id.starts_with("ed25519:"))
-                .and_then(|keys| json::decode(keys.text(&[key_id])?));
+                .and_then(|keys| json::decode_received(keys.text(&[key_id])?));
             let key =
                 key.ok_or_else(|| format!("The send key event has no ed25519 key {key_id:?}"))?;
             let is_right = json::is_signature(signature, &key, &self.signed_text);

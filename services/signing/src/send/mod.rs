@@ -1,5 +1,6 @@
 //! Send keys (MSC4047).
 
+mod facts;
 mod grpc;
 mod held;
 pub mod judge;

@@ -3,17 +3,14 @@
 use keywell_service::Result;
 use ruma_common::CanonicalJsonValue;
 
-use super::rules::levels;
+use super::facts::facts;
 use crate::{
     event::Event,
-    json::{self, Numbers, Object, Spelt},
+    json::{self, Object, Spelt},
     malformed,
 };
 
 const FIELDS: [&str; 5] = ["room_id", "sender", "type", "state_key", "content"];
-/// Besides levels and send keys, no rule reads more of an earlier event's content.
-const READ_OF_CONTENT: [&str; 5] =
-    ["join_rule", "m.federate", "membership", "public_key", "public_keys"];
 
 pub struct Pdu {
     pub id: String,
@@ -34,23 +31,17 @@ impl Pdu {
             text.ok_or_else(|| malformed(format_args!("`{name}` is not a string")))
         };
         let content = fields.get("content").ok_or_else(|| malformed("It has no `content`"))?;
-        let is_read = |name: &str| {
-            READ_OF_CONTENT.contains(&name) || levels::is_read(name) || name.starts_with("ed25519:")
-        };
-        let content = content.select(is_read)?.into_iter();
-        let pdu = Self {
+        let mut pdu = Self {
             id: id.into(),
             room_id: text("room_id")?,
             sender: text("sender")?,
             kind: text("type")?,
             state_key: fields.contains_key("state_key").then(|| text("state_key")).transpose()?,
-            content: content
-                .map(|(name, value)| Ok((name, value.canonical(Numbers::Strict)?)))
-                .collect::<Result<_>>()?,
+            content: Object::new(),
             rejected,
         };
-        if pdu.kind == "m.room.power_levels" && !rejected {
-            levels::check_types(&pdu.content).map_err(malformed)?;
+        if let Some(slot) = pdu.slot().filter(|_| !rejected) {
+            pdu.content = facts(slot, *content)?;
         }
         Ok(pdu)
     }

@@ -60,6 +60,9 @@ async fn an_event_may_have_65536_bytes_with_what_synapse_keeps_of_unsigned() {
     let least = with(&sign(&server, &padded(0)).await, "/unsigned", json!({})).to_string().len();
     let largest = sign(&server, &padded(65_536 - least)).await;
     assert!(try_sign(&server, padded(65_537 - least)).await.unwrap_err().contains("65537"));
+    let changed =
+        [14, 15].map(|more| with(&largest, "/content/padding", "y".repeat(65_536 - least + more)));
+    assert_eq!(verify(&server, &changed).await, [Redact, Malformed]);
     let cases = [
         (json!({}), Valid),
         (json!({"age": 1, "prev_content": "x".repeat(600_000), "invite_room_state": null}), Valid),

@@ -1,5 +1,6 @@
 //! What a client was shown is never signed in the place of a key.
 
+use keywell_proto::v1;
 use keywell_testkit::{Backend, Deployment, MASTER_KEY_FLAG};
 use serde_json::{Value, json};
 
@@ -45,6 +46,8 @@ async fn levels_and_creators_that_a_client_puts_back_are_refused_by_name() {
     }
     let refusal = try_sign(&server, member(&ann, &own_like_a_key, "ban")).await.unwrap_err();
     assert!(refusal.contains("state_key"), "{refusal}");
+    let beacon = with(&pdu(&ann, "m.beacon_info", json!({})), "/state_key", "@ann:localhost");
+    assert!(try_sign(&server, beacon).await.unwrap_err().contains("state_key"));
 }
 
 #[tokio::test]
@@ -63,4 +66,41 @@ async fn no_name_that_another_domain_gives_protects_a_key_or_lets_one_pass_for_a
     assert_eq!(rewrite(&server, &by_name).await.0["state_key"], format!("@{LIKE_A_KEY}:invalid"));
     ben.classify(&server, ben.erasure(DOMAIN)).await;
     assert_eq!(rewrite(&server, &by_name).await.0["state_key"], by_name["state_key"]);
+}
+
+#[tokio::test]
+async fn a_name_with_the_form_of_a_key_is_refused_while_any_key_has_it_at_any_domain() {
+    let server = serve_later(Backend::Embedded).await;
+    let ann = key_of(&server, "@_bridge_ann:localhost").await.key_user_id;
+    let by_name = |domain: &str| levels(&ann, &format!("@{LIKE_A_KEY}:{domain}"));
+    for key in
+        [Remote::verified(&server, LIKE_A_KEY).await, Remote::verified(&server, LIKE_A_KEY).await]
+    {
+        assert!(try_sign(&server, by_name(DOMAIN)).await.is_err());
+        key.classify(&server, key.erasure(DOMAIN)).await;
+    }
+    assert!(try_sign(&server, by_name(DOMAIN)).await.is_ok());
+
+    // One of the homeserver's own users.
+    let user = Remote::new();
+    let answer_json =
+        json!({"account_keys": {&user.key: user.entry(LIKE_A_KEY, "localhost")}}).to_string();
+    let request = v1::ClassifyAccountKeysRequest {
+        domain: "localhost".into(),
+        keys: vec![user.key],
+        answer_json,
+    };
+    server.grpc.accounts().classify_account_keys(request).await.unwrap();
+    assert!(try_sign(&server, by_name("localhost")).await.is_err());
+}
+
+#[tokio::test]
+async fn what_the_rooms_levels_have_already_may_stay() {
+    let server = serve_later(Backend::Embedded).await;
+    let ann = key_of(&server, "@_bridge_ann:localhost").await.key_user_id;
+    let before = json!({"prev_content": {"users": {"@stuck:remote.example": 100}}});
+    for (user_id, is_signed) in [("@stuck:remote.example", true), ("@new:remote.example", false)] {
+        let event = with(&levels(&ann, user_id), "/unsigned", before.clone());
+        assert_eq!(try_sign(&server, event).await.is_ok(), is_signed);
+    }
 }

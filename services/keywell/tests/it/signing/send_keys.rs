@@ -176,18 +176,13 @@ async fn an_imported_key_keeps_its_event_and_its_servers(backend: Backend) {
         Value::from_iter(keys.map(|key| json!([key.event_id, key.servers])))
     };
     assert_eq!(listed().await, json!([["", []], ["$first", ["b.example", "a.example"]]]));
-    import(&server, &payload(ROOM, "$second", json!(["c.example"]))).await.unwrap();
+    import(&server, &payload(ROOM, "$second", json!([null, "c.example"]))).await.unwrap();
     import(&server, &payload(ROOM, "$third", Value::Null)).await.unwrap();
 
     let many = json!(vec!["a-server.example"; 25_000]);
     let second_key = "/content/keys/ed25519:more";
-    for refused in [
-        payload(ROOM, "$bad", json!("c.example")),
-        payload(ROOM, "$bad", json!([7])),
-        with(&payload(ROOM, "$bad", many), second_key, "A".repeat(43)),
-    ] {
-        let refusal = import(&server, &refused).await.unwrap_err();
-        assert!(refusal.code() == Code::InvalidArgument && refusal.message().contains("servers"));
-    }
+    let refused = with(&payload(ROOM, "$bad", many), second_key, "A".repeat(43));
+    let refusal = import(&server, &refused).await.unwrap_err();
+    assert!(refusal.code() == Code::InvalidArgument && refusal.message().contains("servers"));
     assert_eq!(listed().await, json!([["", []], ["$third", ["c.example"]]]));
 }

@@ -4,7 +4,7 @@
 
 pub mod levels;
 mod member;
-mod third_party;
+pub mod third_party;
 
 use self::levels::Levels;
 use super::{Breach, CONTEXT, pdu::Pdu};
@@ -13,9 +13,9 @@ use crate::ids::domain_of;
 pub const V11: &str = "v11";
 pub const CREATE: &str = "m.room.create";
 pub const MEMBER: &str = "m.room.member";
-const JOIN_RULES: &str = "m.room.join_rules";
-const POWER_LEVELS: &str = "m.room.power_levels";
-const THIRD_PARTY_INVITE: &str = "m.room.third_party_invite";
+pub const JOIN_RULES: &str = "m.room.join_rules";
+pub const POWER_LEVELS: &str = "m.room.power_levels";
+pub const THIRD_PARTY_INVITE: &str = "m.room.third_party_invite";
 const AUTHORISER: &str = "join_authorised_via_users_server";
 
 /// Those of Synapse 1.163.2, and this one.

@@ -2,12 +2,20 @@
 
 use super::{V11, require};
 use crate::{
-    json,
+    json::{self, Object},
     send::{Breach, CONTEXT, pdu::Pdu},
 };
 
 /// Every signature is tried against every key.
 const MAX_TRIES: usize = 64;
+/// Where the facts of an invitation have its keys.
+pub const KEYS: &str = "keys";
+
+pub fn keys_in(invitation: &Object) -> impl Iterator<Item = &str> {
+    let listed = invitation.get("public_keys").and_then(|it| it.as_array());
+    let holders = listed.into_iter().flatten().filter_map(|it| it.as_object());
+    holders.chain([invitation]).filter_map(|it| json::text(it, &["public_key"]))
+}
 
 pub fn check<'a>(event: &Pdu, invitation: impl Fn(&str) -> Option<&'a Pdu>) -> Result<(), Breach> {
     let signed = event.member(&["third_party_invite", "signed"]).and_then(|it| it.as_object());
@@ -19,11 +27,7 @@ pub fn check<'a>(event: &Pdu, invitation: impl Fn(&str) -> Option<&'a Pdu>) -> R
         .filter(|invitation| invitation.sender == event.sender)
         .ok_or((V11, "The sender made no third-party invite with that token".into()))?;
 
-    let listed = invitation.member(&["public_keys"]).and_then(|it| it.as_array());
-    let holders = listed.into_iter().flatten().filter_map(|it| it.as_object());
-    let keys = Vec::from_iter(
-        holders.chain([&invitation.content]).filter_map(|it| json::text(it, &["public_key"])),
-    );
+    let keys = invitation.member(&[KEYS]).and_then(|it| it.as_array()).unwrap_or_default();
     let signers = signed.get("signatures").and_then(|it| it.as_object()).into_iter().flatten();
     let signatures = signers.filter_map(|(_, it)| it.as_object()).flatten();
     let signatures = Vec::from_iter(signatures.filter(|(id, _)| id.starts_with("ed25519:")));
@@ -34,9 +38,7 @@ pub fn check<'a>(event: &Pdu, invitation: impl Fn(&str) -> Option<&'a Pdu>) -> R
         ));
     }
     let signed_text = json::signed_text(signed).unwrap_or_default();
-    // Identity servers' keys come in either alphabet.
-    let mut keys =
-        keys.iter().filter_map(|key| json::decode(&key.replace('-', "+").replace('_', "/")));
+    let mut keys = keys.iter().filter_map(|key| json::decode_received(key.as_str()?));
     let is_signed = keys.any(|key| {
         signatures.iter().any(|(_, signature)| json::is_signature(signature, &key, &signed_text))
     });

@@ -1,0 +1,49 @@
+//! What the rules read of an earlier event's content.
+//!
+//! A call holds that of every event that it was given. So no more is kept than strings and levels:
+//! as a tree, what senders may put around them takes a hundred times its size.
+
+use keywell_service::Result;
+use ruma_common::CanonicalJsonValue;
+
+use super::rules::{self, levels, third_party};
+use crate::{
+    json::{Numbers, Object, Spelt},
+    malformed,
+};
+
+pub fn facts(slot: (&str, &str), content: Spelt<'_>) -> Result<Object> {
+    match slot {
+        (rules::CREATE, "") => scalars(content, |name| name == "m.federate"),
+        (rules::JOIN_RULES, "") => scalars(content, |name| name == "join_rule"),
+        (rules::MEMBER, _) => scalars(content, |name| name == "membership"),
+        (rules::POWER_LEVELS, "") => {
+            let levels = whole(content, levels::is_read)?;
+            levels::check_types(&levels).map_err(malformed).map(|()| levels)
+        }
+        (rules::THIRD_PARTY_INVITE, _) => {
+            let invitation = whole(content, |name| name.starts_with("public_key"))?;
+            let keys =
+                Vec::from_iter(third_party::keys_in(&invitation).map(CanonicalJsonValue::from));
+            Ok(Object::from([(third_party::KEYS.into(), keys.into())]))
+        }
+        (kind, "") if kind.ends_with(".send_key") => {
+            scalars(content, |name| name.starts_with("ed25519:"))
+        }
+        _ => Ok(Object::new()),
+    }
+}
+
+fn whole(content: Spelt<'_>, wanted: fn(&str) -> bool) -> Result<Object> {
+    let members = content.select(wanted)?.into_iter();
+    members.map(|(name, value)| Ok((name, value.canonical(Numbers::Strict)?))).collect()
+}
+
+/// All but a string or `false` becomes `null`, which these rules take the same way.
+fn scalars(content: Spelt<'_>, wanted: fn(&str) -> bool) -> Result<Object> {
+    let scalar = |value: Spelt<'_>| match value.text {
+        "false" => false.into(),
+        _ => value.string().map_or(CanonicalJsonValue::Null, Into::into),
+    };
+    Ok(content.select(wanted)?.into_iter().map(|(name, value)| (name, scalar(value))).collect())
+}
