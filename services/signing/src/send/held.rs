@@ -7,7 +7,6 @@ use keywell_service::{Error, Result};
 use rand::distr::{Alphanumeric, SampleString};
 use ruma_common::{EventId, ID_MAX_BYTES, RoomId};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use super::version;
 use crate::{
@@ -20,12 +19,11 @@ use crate::{
     sealer::Sealer,
 };
 
-const MAX_KEYS_A_ROOM: usize = 256;
+pub const MAX_KEYS_A_ROOM: usize = 256;
 /// Imports stop short of that, so that no payload can block a rotation.
 const MAX_KEYS_AFTER_IMPORT: usize = 192;
 /// Likewise, of the store's 1 MiB.
-const MAX_BYTES_AFTER_IMPORT: usize = 768 << 10;
-const MAX_KEY_ID_BYTES: usize = 255;
+pub const MAX_BYTES_AFTER_IMPORT: usize = 768 << 10;
 
 /// A key ID can be used again for another key, so the public key tells them apart.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -39,9 +37,9 @@ struct Held {
 
 /// What an imported key's payload said of how to use it.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-struct Origin {
-    event_id: String,
-    servers: Vec<String>,
+pub struct Origin {
+    pub event_id: String,
+    pub servers: Vec<String>,
 }
 
 impl Held {
@@ -62,7 +60,7 @@ fn register_of(room_id: &str) -> Result<String> {
     Ok(format!("send-keys/{room_id}"))
 }
 
-fn check_event_id(event_id: &str) -> Result<()> {
+pub fn check_event_id(event_id: &str) -> Result<()> {
     // ruma bounds only the IDs that name a server.
     if event_id.len() > ID_MAX_BYTES || <&EventId>::try_from(event_id).is_err() {
         return Err(Rejection::InvalidId("`event_id` is not an event ID".into()).into());
@@ -70,7 +68,7 @@ fn check_event_id(event_id: &str) -> Result<()> {
     Ok(())
 }
 
-fn too_large() -> Error {
+pub fn too_large() -> Error {
     let problem = "The room's send keys would take over 768 KiB with their `servers`: retire some";
     Rejection::TooLarge(problem.into()).into()
 }
@@ -128,58 +126,6 @@ impl Signing {
             .collect())
     }
 
-    pub(super) async fn export(&self, request: v1::ExportSendKeysRequest) -> Result<String> {
-        let (_call, published) =
-            (self.admit(request.key_ids.len())?, request.published.unwrap_or_default());
-        if request.key_ids.is_empty() {
-            return Err(malformed("`key_ids` is empty"));
-        }
-        let keys = self.send_keys(&published, &request.key_ids).await?;
-        let keys = Value::from_iter(
-            request.key_ids.into_iter().zip(keys.iter().map(|key| json::encode(key.as_bytes()))),
-        );
-        let content = json!({"room_id": published.room_id, "event_id": published.event_id, "keys": keys, "servers": request.servers});
-        Ok(json!({"type": "m.send_key", "content": content}).to_string())
-    }
-
-    pub(super) async fn import(&self, payload: &str) -> Result<v1::PublishedSendKeys> {
-        let payload = json::parse(payload)?;
-        let [room_id, event_id] = ["room_id", "event_id"]
-            .map(|field| payload["content"][field].as_str().unwrap_or_default());
-        let keys = payload["content"]["keys"]
-            .as_object()
-            .filter(|keys| !keys.is_empty() && payload["type"] == "m.send_key");
-        let keys = keys.ok_or_else(|| {
-            malformed("The payload needs the type m.send_key, and `content.keys`")
-        })?;
-        check_event_id(event_id)?;
-        // They are only hints, so a bad one costs nobody the keys.
-        let servers = payload["content"]["servers"].as_array().into_iter().flatten();
-        let servers = servers.filter_map(|server| server.as_str().map(String::from)).collect();
-        let origin = Origin { event_id: event_id.into(), servers };
-        if keys.len() * json::to_text(&origin)?.len() > MAX_BYTES_AFTER_IMPORT {
-            return Err(too_large());
-        }
-        let keys = keys.iter().map(|(id, seed)| {
-            let seed = seed
-                .as_str()
-                .and_then(json::decode)
-                .filter(|_| id.starts_with("ed25519:") && id.len() <= MAX_KEY_ID_BYTES);
-            let seed = seed.ok_or_else(|| {
-                malformed("Each key must be `ed25519:<ID>` with a seed of 32 bytes in base64")
-            })?;
-            Ok((id.clone(), SigningKey::from_bytes(&seed)))
-        });
-        let content = self
-            .hold(room_id, keys.take(MAX_KEYS_A_ROOM + 1).collect::<Result<_>>()?, Some(origin))
-            .await?;
-        Ok(v1::PublishedSendKeys {
-            room_id: room_id.into(),
-            event_id: event_id.into(),
-            content_json: json::to_text(&content)?,
-        })
-    }
-
     pub(super) async fn sign_externally(
         &self,
         request: v1::SignWithSendKeyRequest,
@@ -214,7 +160,7 @@ impl Signing {
     }
 
     /// Returns the content that would publish these keys.
-    async fn hold(
+    pub(super) async fn hold(
         &self,
         room_id: &str,
         keys: Vec<(String, SigningKey)>,
@@ -250,7 +196,7 @@ impl Signing {
     }
 
     /// The private halves of exactly the keys that were published under these IDs.
-    async fn send_keys(
+    pub(super) async fn send_keys(
         &self,
         published: &v1::PublishedSendKeys,
         key_ids: &[String],

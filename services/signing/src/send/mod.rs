@@ -4,6 +4,7 @@ mod facts;
 mod grpc;
 mod held;
 pub mod judge;
+mod payload;
 mod pdu;
 mod rules;
 
