@@ -1334,18 +1334,75 @@ func (x *Classification) GetError() *Error {
 	return nil
 }
 
+// An `M_ERASED` for a key that was not asked for.
+type Erasure struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The key.
+	Key string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// Empty if the key is erased now. Otherwise why the entry was ignored.
+	Problem       string `protobuf:"bytes,2,opt,name=problem,proto3" json:"problem,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Erasure) Reset() {
+	*x = Erasure{}
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Erasure) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Erasure) ProtoMessage() {}
+
+func (x *Erasure) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Erasure.ProtoReflect.Descriptor instead.
+func (*Erasure) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Erasure) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *Erasure) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
 // The answer of `ClassifyAccountKeys`.
 type ClassifyAccountKeysResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One for each key.
-	Results       []*Classification `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
+	Results []*Classification `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
+	// In 2026-01: the answer's other erasures.
+	Erasures      []*Erasure `protobuf:"bytes,2,rep,name=erasures,proto3" json:"erasures,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ClassifyAccountKeysResponse) Reset() {
 	*x = ClassifyAccountKeysResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[21]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1357,7 +1414,7 @@ func (x *ClassifyAccountKeysResponse) String() string {
 func (*ClassifyAccountKeysResponse) ProtoMessage() {}
 
 func (x *ClassifyAccountKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[21]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1370,12 +1427,19 @@ func (x *ClassifyAccountKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClassifyAccountKeysResponse.ProtoReflect.Descriptor instead.
 func (*ClassifyAccountKeysResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{21}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ClassifyAccountKeysResponse) GetResults() []*Classification {
 	if x != nil {
 		return x.Results
+	}
+	return nil
+}
+
+func (x *ClassifyAccountKeysResponse) GetErasures() []*Erasure {
+	if x != nil {
+		return x.Erasures
 	}
 	return nil
 }
@@ -1391,7 +1455,7 @@ type ListDueAccountKeysRequest struct {
 
 func (x *ListDueAccountKeysRequest) Reset() {
 	*x = ListDueAccountKeysRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[22]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1403,7 +1467,7 @@ func (x *ListDueAccountKeysRequest) String() string {
 func (*ListDueAccountKeysRequest) ProtoMessage() {}
 
 func (x *ListDueAccountKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[22]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1416,7 +1480,7 @@ func (x *ListDueAccountKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDueAccountKeysRequest.ProtoReflect.Descriptor instead.
 func (*ListDueAccountKeysRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{22}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ListDueAccountKeysRequest) GetDueByMs() uint64 {
@@ -1433,7 +1497,7 @@ type DueDomain struct {
 	Domain string `protobuf:"bytes,1,opt,name=domain,proto3" json:"domain,omitempty"`
 	// At most 2,048.
 	Keys []string `protobuf:"bytes,2,rep,name=keys,proto3" json:"keys,omitempty"`
-	// When it fell due, in milliseconds since 1970.
+	// When it fell due, in milliseconds since 1970. 0 if the domain answered last time.
 	DueMs         uint64 `protobuf:"varint,3,opt,name=due_ms,json=dueMs,proto3" json:"due_ms,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1441,7 +1505,7 @@ type DueDomain struct {
 
 func (x *DueDomain) Reset() {
 	*x = DueDomain{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[23]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1453,7 +1517,7 @@ func (x *DueDomain) String() string {
 func (*DueDomain) ProtoMessage() {}
 
 func (x *DueDomain) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[23]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1466,7 +1530,7 @@ func (x *DueDomain) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DueDomain.ProtoReflect.Descriptor instead.
 func (*DueDomain) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{23}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *DueDomain) GetDomain() string {
@@ -1501,7 +1565,7 @@ type ListDueAccountKeysResponse struct {
 
 func (x *ListDueAccountKeysResponse) Reset() {
 	*x = ListDueAccountKeysResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[24]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1513,7 +1577,7 @@ func (x *ListDueAccountKeysResponse) String() string {
 func (*ListDueAccountKeysResponse) ProtoMessage() {}
 
 func (x *ListDueAccountKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[24]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1526,7 +1590,7 @@ func (x *ListDueAccountKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDueAccountKeysResponse.ProtoReflect.Descriptor instead.
 func (*ListDueAccountKeysResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{24}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ListDueAccountKeysResponse) GetDomains() []*DueDomain {
@@ -1547,7 +1611,7 @@ type RewriteEventsRequest struct {
 
 func (x *RewriteEventsRequest) Reset() {
 	*x = RewriteEventsRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[25]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1559,7 +1623,7 @@ func (x *RewriteEventsRequest) String() string {
 func (*RewriteEventsRequest) ProtoMessage() {}
 
 func (x *RewriteEventsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[25]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1572,7 +1636,7 @@ func (x *RewriteEventsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RewriteEventsRequest.ProtoReflect.Descriptor instead.
 func (*RewriteEventsRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{25}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *RewriteEventsRequest) GetEventsJson() []string {
@@ -1593,7 +1657,7 @@ type RewriteEventsResponse struct {
 
 func (x *RewriteEventsResponse) Reset() {
 	*x = RewriteEventsResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[26]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1605,7 +1669,7 @@ func (x *RewriteEventsResponse) String() string {
 func (*RewriteEventsResponse) ProtoMessage() {}
 
 func (x *RewriteEventsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[26]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1618,7 +1682,7 @@ func (x *RewriteEventsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RewriteEventsResponse.ProtoReflect.Descriptor instead.
 func (*RewriteEventsResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{26}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *RewriteEventsResponse) GetResults() []*EventResult {
@@ -1641,7 +1705,7 @@ type ResolveMembersRequest struct {
 
 func (x *ResolveMembersRequest) Reset() {
 	*x = ResolveMembersRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[27]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1653,7 +1717,7 @@ func (x *ResolveMembersRequest) String() string {
 func (*ResolveMembersRequest) ProtoMessage() {}
 
 func (x *ResolveMembersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[27]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1666,7 +1730,7 @@ func (x *ResolveMembersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveMembersRequest.ProtoReflect.Descriptor instead.
 func (*ResolveMembersRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{27}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *ResolveMembersRequest) GetEventsJson() []string {
@@ -1699,7 +1763,7 @@ type ResolvedMember struct {
 
 func (x *ResolvedMember) Reset() {
 	*x = ResolvedMember{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[28]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1711,7 +1775,7 @@ func (x *ResolvedMember) String() string {
 func (*ResolvedMember) ProtoMessage() {}
 
 func (x *ResolvedMember) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[28]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1724,7 +1788,7 @@ func (x *ResolvedMember) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolvedMember.ProtoReflect.Descriptor instead.
 func (*ResolvedMember) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{28}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *ResolvedMember) GetLeaveJson() string {
@@ -1759,7 +1823,7 @@ type ResolveMembersResponse struct {
 
 func (x *ResolveMembersResponse) Reset() {
 	*x = ResolveMembersResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[29]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1771,7 +1835,7 @@ func (x *ResolveMembersResponse) String() string {
 func (*ResolveMembersResponse) ProtoMessage() {}
 
 func (x *ResolveMembersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[29]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1784,7 +1848,7 @@ func (x *ResolveMembersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveMembersResponse.ProtoReflect.Descriptor instead.
 func (*ResolveMembersResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{29}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *ResolveMembersResponse) GetResults() []*ResolvedMember {
@@ -1805,7 +1869,7 @@ type RetireMasterKeysRequest struct {
 
 func (x *RetireMasterKeysRequest) Reset() {
 	*x = RetireMasterKeysRequest{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[30]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1817,7 +1881,7 @@ func (x *RetireMasterKeysRequest) String() string {
 func (*RetireMasterKeysRequest) ProtoMessage() {}
 
 func (x *RetireMasterKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[30]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1830,7 +1894,7 @@ func (x *RetireMasterKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RetireMasterKeysRequest.ProtoReflect.Descriptor instead.
 func (*RetireMasterKeysRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{30}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *RetireMasterKeysRequest) GetKeptKeyId() string {
@@ -1851,7 +1915,7 @@ type RetireMasterKeysResponse struct {
 
 func (x *RetireMasterKeysResponse) Reset() {
 	*x = RetireMasterKeysResponse{}
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[31]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1863,7 +1927,7 @@ func (x *RetireMasterKeysResponse) String() string {
 func (*RetireMasterKeysResponse) ProtoMessage() {}
 
 func (x *RetireMasterKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_account_keys_proto_msgTypes[31]
+	mi := &file_keywell_v1_account_keys_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1876,7 +1940,7 @@ func (x *RetireMasterKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RetireMasterKeysResponse.ProtoReflect.Descriptor instead.
 func (*RetireMasterKeysResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{31}
+	return file_keywell_v1_account_keys_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *RetireMasterKeysResponse) GetRetired() uint32 {
@@ -1958,9 +2022,13 @@ const file_keywell_v1_account_keys_proto_rawDesc = "" +
 	"\x0eprevious_class\x18\x02 \x01(\x0e2\x14.keywell.v1.KeyClassR\rpreviousClass\x12!\n" +
 	"\faccount_name\x18\x03 \x01(\tR\vaccountName\x12\x18\n" +
 	"\aproblem\x18\x04 \x01(\tR\aproblem\x12'\n" +
-	"\x05error\x18\x05 \x01(\v2\x11.keywell.v1.ErrorR\x05error\"S\n" +
+	"\x05error\x18\x05 \x01(\v2\x11.keywell.v1.ErrorR\x05error\"5\n" +
+	"\aErasure\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x18\n" +
+	"\aproblem\x18\x02 \x01(\tR\aproblem\"\x84\x01\n" +
 	"\x1bClassifyAccountKeysResponse\x124\n" +
-	"\aresults\x18\x01 \x03(\v2\x1a.keywell.v1.ClassificationR\aresults\"7\n" +
+	"\aresults\x18\x01 \x03(\v2\x1a.keywell.v1.ClassificationR\aresults\x12/\n" +
+	"\berasures\x18\x02 \x03(\v2\x13.keywell.v1.ErasureR\berasures\"7\n" +
 	"\x19ListDueAccountKeysRequest\x12\x1a\n" +
 	"\tdue_by_ms\x18\x01 \x01(\x04R\adueByMs\"N\n" +
 	"\tDueDomain\x12\x16\n" +
@@ -2034,7 +2102,7 @@ func file_keywell_v1_account_keys_proto_rawDescGZIP() []byte {
 }
 
 var file_keywell_v1_account_keys_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_keywell_v1_account_keys_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
+var file_keywell_v1_account_keys_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
 var file_keywell_v1_account_keys_proto_goTypes = []any{
 	(SignatureForm)(0),                     // 0: keywell.v1.SignatureForm
 	(Validity)(0),                          // 1: keywell.v1.Validity
@@ -2060,25 +2128,26 @@ var file_keywell_v1_account_keys_proto_goTypes = []any{
 	(*VerifyEventsResponse)(nil),           // 21: keywell.v1.VerifyEventsResponse
 	(*ClassifyAccountKeysRequest)(nil),     // 22: keywell.v1.ClassifyAccountKeysRequest
 	(*Classification)(nil),                 // 23: keywell.v1.Classification
-	(*ClassifyAccountKeysResponse)(nil),    // 24: keywell.v1.ClassifyAccountKeysResponse
-	(*ListDueAccountKeysRequest)(nil),      // 25: keywell.v1.ListDueAccountKeysRequest
-	(*DueDomain)(nil),                      // 26: keywell.v1.DueDomain
-	(*ListDueAccountKeysResponse)(nil),     // 27: keywell.v1.ListDueAccountKeysResponse
-	(*RewriteEventsRequest)(nil),           // 28: keywell.v1.RewriteEventsRequest
-	(*RewriteEventsResponse)(nil),          // 29: keywell.v1.RewriteEventsResponse
-	(*ResolveMembersRequest)(nil),          // 30: keywell.v1.ResolveMembersRequest
-	(*ResolvedMember)(nil),                 // 31: keywell.v1.ResolvedMember
-	(*ResolveMembersResponse)(nil),         // 32: keywell.v1.ResolveMembersResponse
-	(*RetireMasterKeysRequest)(nil),        // 33: keywell.v1.RetireMasterKeysRequest
-	(*RetireMasterKeysResponse)(nil),       // 34: keywell.v1.RetireMasterKeysResponse
-	(*Error)(nil),                          // 35: keywell.v1.Error
+	(*Erasure)(nil),                        // 24: keywell.v1.Erasure
+	(*ClassifyAccountKeysResponse)(nil),    // 25: keywell.v1.ClassifyAccountKeysResponse
+	(*ListDueAccountKeysRequest)(nil),      // 26: keywell.v1.ListDueAccountKeysRequest
+	(*DueDomain)(nil),                      // 27: keywell.v1.DueDomain
+	(*ListDueAccountKeysResponse)(nil),     // 28: keywell.v1.ListDueAccountKeysResponse
+	(*RewriteEventsRequest)(nil),           // 29: keywell.v1.RewriteEventsRequest
+	(*RewriteEventsResponse)(nil),          // 30: keywell.v1.RewriteEventsResponse
+	(*ResolveMembersRequest)(nil),          // 31: keywell.v1.ResolveMembersRequest
+	(*ResolvedMember)(nil),                 // 32: keywell.v1.ResolvedMember
+	(*ResolveMembersResponse)(nil),         // 33: keywell.v1.ResolveMembersResponse
+	(*RetireMasterKeysRequest)(nil),        // 34: keywell.v1.RetireMasterKeysRequest
+	(*RetireMasterKeysResponse)(nil),       // 35: keywell.v1.RetireMasterKeysResponse
+	(*Error)(nil),                          // 36: keywell.v1.Error
 }
 var file_keywell_v1_account_keys_proto_depIdxs = []int32{
-	35, // 0: keywell.v1.AccountKey.error:type_name -> keywell.v1.Error
-	35, // 1: keywell.v1.EventResult.error:type_name -> keywell.v1.Error
+	36, // 0: keywell.v1.AccountKey.error:type_name -> keywell.v1.Error
+	36, // 1: keywell.v1.EventResult.error:type_name -> keywell.v1.Error
 	3,  // 2: keywell.v1.GetOrCreateAccountKeysResponse.results:type_name -> keywell.v1.AccountKey
 	3,  // 3: keywell.v1.ReplaceAccountKeyResponse.current:type_name -> keywell.v1.AccountKey
-	35, // 4: keywell.v1.ErasedAccount.error:type_name -> keywell.v1.Error
+	36, // 4: keywell.v1.ErasedAccount.error:type_name -> keywell.v1.Error
 	10, // 5: keywell.v1.EraseAccountsResponse.results:type_name -> keywell.v1.ErasedAccount
 	0,  // 6: keywell.v1.SignEventsRequest.form:type_name -> keywell.v1.SignatureForm
 	4,  // 7: keywell.v1.SignEventsResponse.results:type_name -> keywell.v1.EventResult
@@ -2091,41 +2160,42 @@ var file_keywell_v1_account_keys_proto_depIdxs = []int32{
 	20, // 14: keywell.v1.VerifyEventsResponse.results:type_name -> keywell.v1.Verification
 	2,  // 15: keywell.v1.Classification.key_class:type_name -> keywell.v1.KeyClass
 	2,  // 16: keywell.v1.Classification.previous_class:type_name -> keywell.v1.KeyClass
-	35, // 17: keywell.v1.Classification.error:type_name -> keywell.v1.Error
+	36, // 17: keywell.v1.Classification.error:type_name -> keywell.v1.Error
 	23, // 18: keywell.v1.ClassifyAccountKeysResponse.results:type_name -> keywell.v1.Classification
-	26, // 19: keywell.v1.ListDueAccountKeysResponse.domains:type_name -> keywell.v1.DueDomain
-	4,  // 20: keywell.v1.RewriteEventsResponse.results:type_name -> keywell.v1.EventResult
-	35, // 21: keywell.v1.ResolvedMember.error:type_name -> keywell.v1.Error
-	31, // 22: keywell.v1.ResolveMembersResponse.results:type_name -> keywell.v1.ResolvedMember
-	5,  // 23: keywell.v1.AccountKeyService.GetOrCreateAccountKeys:input_type -> keywell.v1.GetOrCreateAccountKeysRequest
-	7,  // 24: keywell.v1.AccountKeyService.ReplaceAccountKey:input_type -> keywell.v1.ReplaceAccountKeyRequest
-	9,  // 25: keywell.v1.AccountKeyService.EraseAccounts:input_type -> keywell.v1.EraseAccountsRequest
-	12, // 26: keywell.v1.AccountKeyService.SignEvents:input_type -> keywell.v1.SignEventsRequest
-	14, // 27: keywell.v1.AccountKeyService.CoSignEvents:input_type -> keywell.v1.CoSignEventsRequest
-	17, // 28: keywell.v1.AccountKeyService.CompleteExchanges:input_type -> keywell.v1.CompleteExchangesRequest
-	19, // 29: keywell.v1.AccountKeyService.VerifyEvents:input_type -> keywell.v1.VerifyEventsRequest
-	22, // 30: keywell.v1.AccountKeyService.ClassifyAccountKeys:input_type -> keywell.v1.ClassifyAccountKeysRequest
-	25, // 31: keywell.v1.AccountKeyService.ListDueAccountKeys:input_type -> keywell.v1.ListDueAccountKeysRequest
-	28, // 32: keywell.v1.AccountKeyService.RewriteEvents:input_type -> keywell.v1.RewriteEventsRequest
-	30, // 33: keywell.v1.AccountKeyService.ResolveMembers:input_type -> keywell.v1.ResolveMembersRequest
-	33, // 34: keywell.v1.AccountKeyService.RetireMasterKeys:input_type -> keywell.v1.RetireMasterKeysRequest
-	6,  // 35: keywell.v1.AccountKeyService.GetOrCreateAccountKeys:output_type -> keywell.v1.GetOrCreateAccountKeysResponse
-	8,  // 36: keywell.v1.AccountKeyService.ReplaceAccountKey:output_type -> keywell.v1.ReplaceAccountKeyResponse
-	11, // 37: keywell.v1.AccountKeyService.EraseAccounts:output_type -> keywell.v1.EraseAccountsResponse
-	13, // 38: keywell.v1.AccountKeyService.SignEvents:output_type -> keywell.v1.SignEventsResponse
-	15, // 39: keywell.v1.AccountKeyService.CoSignEvents:output_type -> keywell.v1.CoSignEventsResponse
-	18, // 40: keywell.v1.AccountKeyService.CompleteExchanges:output_type -> keywell.v1.CompleteExchangesResponse
-	21, // 41: keywell.v1.AccountKeyService.VerifyEvents:output_type -> keywell.v1.VerifyEventsResponse
-	24, // 42: keywell.v1.AccountKeyService.ClassifyAccountKeys:output_type -> keywell.v1.ClassifyAccountKeysResponse
-	27, // 43: keywell.v1.AccountKeyService.ListDueAccountKeys:output_type -> keywell.v1.ListDueAccountKeysResponse
-	29, // 44: keywell.v1.AccountKeyService.RewriteEvents:output_type -> keywell.v1.RewriteEventsResponse
-	32, // 45: keywell.v1.AccountKeyService.ResolveMembers:output_type -> keywell.v1.ResolveMembersResponse
-	34, // 46: keywell.v1.AccountKeyService.RetireMasterKeys:output_type -> keywell.v1.RetireMasterKeysResponse
-	35, // [35:47] is the sub-list for method output_type
-	23, // [23:35] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	24, // 19: keywell.v1.ClassifyAccountKeysResponse.erasures:type_name -> keywell.v1.Erasure
+	27, // 20: keywell.v1.ListDueAccountKeysResponse.domains:type_name -> keywell.v1.DueDomain
+	4,  // 21: keywell.v1.RewriteEventsResponse.results:type_name -> keywell.v1.EventResult
+	36, // 22: keywell.v1.ResolvedMember.error:type_name -> keywell.v1.Error
+	32, // 23: keywell.v1.ResolveMembersResponse.results:type_name -> keywell.v1.ResolvedMember
+	5,  // 24: keywell.v1.AccountKeyService.GetOrCreateAccountKeys:input_type -> keywell.v1.GetOrCreateAccountKeysRequest
+	7,  // 25: keywell.v1.AccountKeyService.ReplaceAccountKey:input_type -> keywell.v1.ReplaceAccountKeyRequest
+	9,  // 26: keywell.v1.AccountKeyService.EraseAccounts:input_type -> keywell.v1.EraseAccountsRequest
+	12, // 27: keywell.v1.AccountKeyService.SignEvents:input_type -> keywell.v1.SignEventsRequest
+	14, // 28: keywell.v1.AccountKeyService.CoSignEvents:input_type -> keywell.v1.CoSignEventsRequest
+	17, // 29: keywell.v1.AccountKeyService.CompleteExchanges:input_type -> keywell.v1.CompleteExchangesRequest
+	19, // 30: keywell.v1.AccountKeyService.VerifyEvents:input_type -> keywell.v1.VerifyEventsRequest
+	22, // 31: keywell.v1.AccountKeyService.ClassifyAccountKeys:input_type -> keywell.v1.ClassifyAccountKeysRequest
+	26, // 32: keywell.v1.AccountKeyService.ListDueAccountKeys:input_type -> keywell.v1.ListDueAccountKeysRequest
+	29, // 33: keywell.v1.AccountKeyService.RewriteEvents:input_type -> keywell.v1.RewriteEventsRequest
+	31, // 34: keywell.v1.AccountKeyService.ResolveMembers:input_type -> keywell.v1.ResolveMembersRequest
+	34, // 35: keywell.v1.AccountKeyService.RetireMasterKeys:input_type -> keywell.v1.RetireMasterKeysRequest
+	6,  // 36: keywell.v1.AccountKeyService.GetOrCreateAccountKeys:output_type -> keywell.v1.GetOrCreateAccountKeysResponse
+	8,  // 37: keywell.v1.AccountKeyService.ReplaceAccountKey:output_type -> keywell.v1.ReplaceAccountKeyResponse
+	11, // 38: keywell.v1.AccountKeyService.EraseAccounts:output_type -> keywell.v1.EraseAccountsResponse
+	13, // 39: keywell.v1.AccountKeyService.SignEvents:output_type -> keywell.v1.SignEventsResponse
+	15, // 40: keywell.v1.AccountKeyService.CoSignEvents:output_type -> keywell.v1.CoSignEventsResponse
+	18, // 41: keywell.v1.AccountKeyService.CompleteExchanges:output_type -> keywell.v1.CompleteExchangesResponse
+	21, // 42: keywell.v1.AccountKeyService.VerifyEvents:output_type -> keywell.v1.VerifyEventsResponse
+	25, // 43: keywell.v1.AccountKeyService.ClassifyAccountKeys:output_type -> keywell.v1.ClassifyAccountKeysResponse
+	28, // 44: keywell.v1.AccountKeyService.ListDueAccountKeys:output_type -> keywell.v1.ListDueAccountKeysResponse
+	30, // 45: keywell.v1.AccountKeyService.RewriteEvents:output_type -> keywell.v1.RewriteEventsResponse
+	33, // 46: keywell.v1.AccountKeyService.ResolveMembers:output_type -> keywell.v1.ResolveMembersResponse
+	35, // 47: keywell.v1.AccountKeyService.RetireMasterKeys:output_type -> keywell.v1.RetireMasterKeysResponse
+	36, // [36:48] is the sub-list for method output_type
+	24, // [24:36] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_keywell_v1_account_keys_proto_init() }
@@ -2140,7 +2210,7 @@ func file_keywell_v1_account_keys_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keywell_v1_account_keys_proto_rawDesc), len(file_keywell_v1_account_keys_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   32,
+			NumMessages:   33,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -55,7 +55,8 @@ type AccountKeyServiceClient interface {
 	EraseAccounts(ctx context.Context, in *EraseAccountsRequest, opts ...grpc.CallOption) (*EraseAccountsResponse, error)
 	// Hashes and signs events of senders whose key is held here. If an event also needs the
 	// signature of another key that is held here, such as an invitee's, it gets that too.
-	// Refuses account names where the room's rules read keys, as in power levels.
+	// Names in power levels become the keys that `unsigned.prev_content` has for them. Other names
+	// are refused where the room's rules read keys.
 	SignEvents(ctx context.Context, in *SignEventsRequest, opts ...grpc.CallOption) (*SignEventsResponse, error)
 	// The receiver's step of an invite or a pre-emptive ban: swaps the account name in `state_key`
 	// for its key, and signs with that. Also signs a restricted join as the user who authorised it.
@@ -67,8 +68,8 @@ type AccountKeyServiceClient interface {
 	// Checks events' signatures and hashes from their user IDs alone.
 	VerifyEvents(ctx context.Context, in *VerifyEventsRequest, opts ...grpc.CallOption) (*VerifyEventsResponse, error)
 	// Takes in a domain's answer to `/query/accounts`, or its absence, and stores each key's class.
-	// In 2026-01 it also takes in erasures of keys that were not asked for, up to 10,000, and fails
-	// if it can't store one: move the domain's erasure ID on only after it has succeeded.
+	// In 2026-01 it also takes in up to 10,000 erasures of other keys. It fails if it can't store
+	// one, or can't read the answer to a poll with no keys.
 	ClassifyAccountKeys(ctx context.Context, in *ClassifyAccountKeysRequest, opts ...grpc.CallOption) (*ClassifyAccountKeysResponse, error)
 	// Lists the keys with no usable answer whose domain is due another query, longest overdue first.
 	ListDueAccountKeys(ctx context.Context, in *ListDueAccountKeysRequest, opts ...grpc.CallOption) (*ListDueAccountKeysResponse, error)
@@ -232,7 +233,8 @@ type AccountKeyServiceServer interface {
 	EraseAccounts(context.Context, *EraseAccountsRequest) (*EraseAccountsResponse, error)
 	// Hashes and signs events of senders whose key is held here. If an event also needs the
 	// signature of another key that is held here, such as an invitee's, it gets that too.
-	// Refuses account names where the room's rules read keys, as in power levels.
+	// Names in power levels become the keys that `unsigned.prev_content` has for them. Other names
+	// are refused where the room's rules read keys.
 	SignEvents(context.Context, *SignEventsRequest) (*SignEventsResponse, error)
 	// The receiver's step of an invite or a pre-emptive ban: swaps the account name in `state_key`
 	// for its key, and signs with that. Also signs a restricted join as the user who authorised it.
@@ -244,8 +246,8 @@ type AccountKeyServiceServer interface {
 	// Checks events' signatures and hashes from their user IDs alone.
 	VerifyEvents(context.Context, *VerifyEventsRequest) (*VerifyEventsResponse, error)
 	// Takes in a domain's answer to `/query/accounts`, or its absence, and stores each key's class.
-	// In 2026-01 it also takes in erasures of keys that were not asked for, up to 10,000, and fails
-	// if it can't store one: move the domain's erasure ID on only after it has succeeded.
+	// In 2026-01 it also takes in up to 10,000 erasures of other keys. It fails if it can't store
+	// one, or can't read the answer to a poll with no keys.
 	ClassifyAccountKeys(context.Context, *ClassifyAccountKeysRequest) (*ClassifyAccountKeysResponse, error)
 	// Lists the keys with no usable answer whose domain is due another query, longest overdue first.
 	ListDueAccountKeys(context.Context, *ListDueAccountKeysRequest) (*ListDueAccountKeysResponse, error)

@@ -490,6 +490,7 @@ type HeldSendKey struct {
 	// If it was imported: the send key event that its latest payload named.
 	EventId string `protobuf:"bytes,3,opt,name=event_id,json=eventId,proto3" json:"event_id,omitempty"`
 	// If it was imported: the servers to send through, from the latest payload that had any.
+	// What is no server name is left out.
 	Servers       []string `protobuf:"bytes,4,rep,name=servers,proto3" json:"servers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1118,7 +1119,7 @@ type Judgement struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What to do with it.
 	Verdict Verdict `protobuf:"varint,1,opt,name=verdict,proto3,enum=keywell.v1.Verdict" json:"verdict,omitempty"`
-	// The rule that decided: docs/signing.md lists them.
+	// The rule that decided: docs/send-keys.md lists them.
 	Rule string `protobuf:"bytes,2,opt,name=rule,proto3" json:"rule,omitempty"`
 	// The details, for people.
 	Reason string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`

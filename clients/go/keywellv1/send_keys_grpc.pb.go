@@ -55,7 +55,8 @@ type SendKeyServiceClient interface {
 	ImportSendKeys(ctx context.Context, in *ImportSendKeysRequest, opts ...grpc.CallOption) (*ImportSendKeysResponse, error)
 	// Signs events with a held key, or fails with NOT_FOUND. Safe to retry.
 	SignWithSendKey(ctx context.Context, in *SignWithSendKeyRequest, opts ...grpc.CallOption) (*SignWithSendKeyResponse, error)
-	// Judges events of one room. Their servers' signatures are for the caller to check. Safe to retry.
+	// Judges events of one room of this version. Their servers' signatures are for the caller to
+	// check. Safe to retry.
 	JudgeEvents(ctx context.Context, in *JudgeEventsRequest, opts ...grpc.CallOption) (*JudgeEventsResponse, error)
 }
 
@@ -173,7 +174,8 @@ type SendKeyServiceServer interface {
 	ImportSendKeys(context.Context, *ImportSendKeysRequest) (*ImportSendKeysResponse, error)
 	// Signs events with a held key, or fails with NOT_FOUND. Safe to retry.
 	SignWithSendKey(context.Context, *SignWithSendKeyRequest) (*SignWithSendKeyResponse, error)
-	// Judges events of one room. Their servers' signatures are for the caller to check. Safe to retry.
+	// Judges events of one room of this version. Their servers' signatures are for the caller to
+	// check. Safe to retry.
 	JudgeEvents(context.Context, *JudgeEventsRequest) (*JudgeEventsResponse, error)
 	mustEmbedUnimplementedSendKeyServiceServer()
 }

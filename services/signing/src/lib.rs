@@ -63,6 +63,7 @@ impl Signing {
         let shelf = Arc::new(Shelf::new(store));
         master_keys.enrol(&shelf).await?;
         let threads = Arc::new(rayon::ThreadPoolBuilder::new().build().map_err(StoreError::new)?);
+        tracing::info!(revision = revision.name(), "serving account keys and send keys");
         let calls = Arc::new(Semaphore::new(MAX_CALLS));
         Ok(Self {
             shelf,

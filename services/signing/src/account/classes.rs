@@ -14,7 +14,7 @@ use super::{
     id::{KeyUser, is_domain},
     own::OwnKey,
 };
-use crate::{MAX_BATCH, Signing, for_each};
+use crate::{MAX_BATCH, Signing, for_each, malformed};
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -100,7 +100,7 @@ impl Signing {
     pub(super) async fn classify(
         &self,
         request: v1::ClassifyAccountKeysRequest,
-    ) -> Result<Vec<v1::Classification>> {
+    ) -> Result<v1::ClassifyAccountKeysResponse> {
         let v1::ClassifyAccountKeysRequest { domain, keys, answer_json } = request;
         let (call, revision) = (self.admit(keys.len())?, self.revision);
         if !is_domain(&domain) {
@@ -110,7 +110,12 @@ impl Signing {
             entry::wanted_entries(&answer, &asked, revision)
         };
         let entries = call.compute(vec![(answer_json, keys.clone())], parse).await?.swap_remove(0);
-        let asked = BTreeSet::from_iter(&keys);
+        if entries.is_none() && keys.is_empty() && revision != Revision::Original {
+            return Err(malformed(
+                "The answer to the poll is not JSON with an `account_keys` object",
+            ));
+        }
+        let (entries, asked) = (entries.unwrap_or_default(), BTreeSet::from_iter(&keys));
         let unasked = Vec::from_iter(entries.keys().filter(|key| !asked.contains(key)).cloned());
         if unasked.len() > MAX_BATCH {
             let problem =
@@ -125,12 +130,7 @@ impl Signing {
             Ok((user, said))
         };
         let mut said: Vec<Result<_>> = call.compute([keys.clone(), unasked].concat(), read).await?;
-        let erasures = said.split_off(keys.len()).into_iter().flatten();
-        let erasures = Vec::from_iter(erasures.filter(|(_, said)| said.class == Class::Erased));
-        for stored in for_each(erasures, |said| self.store_class(said)).await {
-            stored?;
-        }
-
+        let erasures = self.store_erasures(said.split_off(keys.len())).await?;
         let has_failed = said.iter().flatten().any(|(_, said)| said.class == Class::Unknown);
         let mut results = for_each(said, |said| async move { self.store_class(said?).await }).await;
         let classed = keys.into_iter().zip(&mut results);
@@ -138,10 +138,21 @@ impl Signing {
         self.plan_retries(&domain, classed.collect(), has_failed).await?;
         let failed =
             |error| v1::Classification { error: Some(device_error(&error)), ..Default::default() };
-        Ok(results
-            .into_iter()
-            .map(|it| it.map_or_else(failed, |it| it.into_result(revision)))
-            .collect())
+        let results =
+            results.into_iter().map(|it| it.map_or_else(failed, |it| it.into_result(revision)));
+        Ok(v1::ClassifyAccountKeysResponse { results: results.collect(), erasures })
+    }
+
+    /// One that is not proven says nothing of a key that nobody asked for, so it isn't stored.
+    async fn store_erasures(&self, said: Vec<Result<(KeyUser, Said)>>) -> Result<Vec<v1::Erasure>> {
+        let store = |(user, said): (KeyUser, Said)| async move {
+            let erasure = v1::Erasure { key: user.key.clone(), problem: said.problem };
+            if said.class == Class::Erased {
+                self.class_as_erased(user).await?;
+            }
+            Ok(erasure)
+        };
+        for_each(said.into_iter().flatten().collect(), store).await.into_iter().collect()
     }
 
     async fn store_class(&self, (user, said): (KeyUser, Said)) -> Result<Classed> {
@@ -167,12 +178,11 @@ impl Signing {
         let problem = match &now {
             _ if !said.problem.is_empty() || now == said.class => said.problem,
             Class::Erased => "Its entry contradicts its erasure, which is final".into(),
-            _ => "Its entry contradicts its verified name, which never changes".into(),
+            _ => "Its entry contradicts its verified name. Only an erasure under --account-key-revision 2026-01 changes that".into(),
         };
         Ok(Classed { before, now, problem })
     }
 
-    /// Also for a key that is held here, since the homeserver may have it classed, even meanwhile.
     pub(super) async fn class_as_erased(&self, user: KeyUser) -> Result<()> {
         let said = Said { class: Class::Erased, problem: String::new() };
         self.store_class((user, said)).await.map(drop)

@@ -22,15 +22,14 @@ pub struct Said {
 }
 
 /// By key: the text of each entry that was asked for, and in the later text of each erasure. It
-/// stops one beyond the most erasures that a call may have.
+/// stops one beyond the most erasures that a call may have. None if the answer can't be read.
 pub fn wanted_entries(
     answer: &str,
     asked: &[String],
     revision: Revision,
-) -> BTreeMap<String, String> {
+) -> Option<BTreeMap<String, String>> {
     let (asked, mut entries, mut others) = (BTreeSet::from_iter(asked), BTreeMap::new(), 0);
-    let all = || Spelt::new(answer).ok()?.member("account_keys")?.members().ok();
-    for (key, entry) in all().into_iter().flatten() {
+    for (key, entry) in Spelt::new(answer).ok()?.member("account_keys")?.members().ok()? {
         let Some(key) = key.string() else { continue };
         if !asked.contains(&key) {
             if revision == Revision::Original || !is_erasure(entry) || others > MAX_BATCH {
@@ -40,7 +39,7 @@ pub fn wanted_entries(
         }
         entries.insert(key, entry.text.to_owned());
     }
-    entries
+    Some(entries)
 }
 
 fn is_erasure(entry: Spelt<'_>) -> bool {
@@ -53,7 +52,10 @@ pub fn read(user: &KeyUser, entry: Option<&str>, revision: Revision) -> Said {
         Err(problem) => Said { class: otherwise, problem: problem.to_string() },
     };
     match entry.and_then(|entry| Spelt::new(entry).ok()) {
-        None => said(Err(malformed("There is no entry for it")), Class::Unknown),
+        None => said(
+            Err(malformed("There is no readable answer, or it has no entry for the key")),
+            Class::Unknown,
+        ),
         Some(entry) if revision != Revision::Original && is_erasure(entry) => {
             said(signed(user, entry, revision).map(|_| Class::Erased), Class::Unverified)
         }

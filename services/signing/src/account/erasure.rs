@@ -6,7 +6,7 @@
 use keywell_grpc::device_error;
 use keywell_proto::v1;
 use keywell_service::{Error, Result};
-use serde::Deserialize;
+use serde_json::Value;
 
 use super::{
     Revision,
@@ -26,12 +26,23 @@ fn page(number: usize) -> String {
     format!("account-keys/erased/{number}")
 }
 
-#[derive(Deserialize)]
 pub struct Poll {
     /// The last ID that the asker has seen. The first erasure has 1.
-    #[serde(default)]
     id: usize,
-    limit: Option<usize>,
+    limit: usize,
+}
+
+impl Poll {
+    pub fn read(erasure: &Value) -> Result<Self> {
+        let number = |name: &str, default| match erasure.as_object().map(|it| it.get(name)) {
+            Some(None) => Some(default),
+            given => given??.as_u64()?.try_into().ok(),
+        };
+        let poll = number("id", 0).zip(number("limit", MAX_KEYS_A_POLL));
+        let problem = "`erasure` must be an object whose `id` and `limit` are integers from 0 up";
+        let (id, limit) = poll.ok_or_else(|| malformed(problem))?;
+        Ok(Self { id, limit: limit.min(MAX_KEYS_A_POLL) })
+    }
 }
 
 pub struct Erased {
@@ -50,7 +61,10 @@ impl Signing {
             self.erase_keys_of(&user_id, sealer).await.map(|keys| (user_id, keys))
         });
         let erased = erased.await;
-        self.list(erased.iter().flatten().flat_map(|(_, keys)| keys.clone()).collect()).await?;
+        let keys = Vec::from_iter(erased.iter().flatten().flat_map(|(_, keys)| keys.clone()));
+        let listed = keys.len();
+        self.list(keys).await?;
+        tracing::info!(keys = listed, "erased account keys");
         let forget = |erased: Result<(String, Vec<String>)>| async move {
             let (user_id, keys) = erased?;
             let remove = |held: &mut Vec<String>| {
@@ -75,6 +89,7 @@ impl Signing {
         let (_, domain) = self.own_name(user_id)?;
         let keys: Vec<String> = self.shelf.read(&own::register_of_user(user_id)).await?;
         for user in keys.iter().filter_map(|key| KeyUser::new(key, domain)) {
+            // The homeserver may have its own domain's keys classed too, even meanwhile.
             self.class_as_erased(user.clone()).await?;
             let Some(key) = self.private_key(&user, sealer).await? else { continue };
             let erased_entry = own::signed_entry(&user, &key, "errcode", "M_ERASED")?;
@@ -112,7 +127,7 @@ impl Signing {
         let full: usize = self.shelf.read(FULL_PAGES).await?;
         let latest = full * KEYS_A_PAGE + self.shelf.read::<Vec<String>>(&page(full)).await?.len();
         let seen = poll.id.min(latest);
-        let last_id = latest.min(seen + poll.limit.unwrap_or(usize::MAX).min(MAX_KEYS_A_POLL));
+        let last_id = latest.min(seen + poll.limit);
         let mut keys = Vec::new();
         for number in seen / KEYS_A_PAGE..last_id.div_ceil(KEYS_A_PAGE) {
             keys.extend(self.shelf.read::<Vec<String>>(&page(number)).await?);

@@ -109,12 +109,7 @@ impl AccountKeyService for Signing {
         &self,
         request: Request<v1::ClassifyAccountKeysRequest>,
     ) -> Reply<v1::ClassifyAccountKeysResponse> {
-        reply(async {
-            Ok(v1::ClassifyAccountKeysResponse {
-                results: self.classify(request.into_inner()).await?,
-            })
-        })
-        .await
+        reply(self.classify(request.into_inner())).await
     }
 
     async fn list_due_account_keys(

@@ -7,6 +7,7 @@ mod grpc;
 mod id;
 mod names;
 mod own;
+mod put_back;
 mod query;
 mod resolve;
 mod retry;

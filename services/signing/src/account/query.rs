@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use keywell_domain::Plain;
 use keywell_service::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -16,14 +17,9 @@ const PATHS: [&str; 3] = [
 ];
 
 #[derive(Deserialize)]
-struct OriginalQuery {
-    account_keys: Vec<String>,
-}
-
-#[derive(Deserialize)]
 struct Query {
     account_keys: Option<Vec<String>>,
-    erasure: Option<Poll>,
+    erasure: Option<Plain>,
 }
 
 #[derive(Serialize)]
@@ -34,16 +30,17 @@ struct Answer {
 }
 
 fn parse(body: &str, revision: Revision) -> Result<(Vec<String>, Option<Poll>)> {
-    if revision == Revision::Original {
-        let query: OriginalQuery = serde_json::from_str(body).map_err(malformed)?;
-        return Ok((query.account_keys, None));
+    let Query { account_keys, erasure } = serde_json::from_str(body).map_err(malformed)?;
+    let poll = erasure
+        .filter(|_| revision != Revision::Original)
+        .map(|it| Poll::read(&it.0))
+        .transpose()?;
+    if account_keys.is_none() && poll.is_none() {
+        return Err(malformed(
+            "A query needs `account_keys`, or `erasure` with --account-key-revision 2026-01",
+        ));
     }
-    match serde_json::from_str(body).map_err(malformed)? {
-        Query { account_keys: None, erasure: None } => {
-            Err(malformed("A query needs `account_keys`, `erasure` or both"))
-        }
-        Query { account_keys, erasure } => Ok((account_keys.unwrap_or_default(), erasure)),
-    }
+    Ok((account_keys.unwrap_or_default(), poll))
 }
 
 impl Signing {

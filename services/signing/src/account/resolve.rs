@@ -31,7 +31,7 @@ fn resolve(
         Revision::January2026 => (matches!(shown.class, Class::Verified(_)), String::new()),
     };
     if !is_resolved {
-        return Err(Error::NotFound(format!("{user} has not been resolved")));
+        return Err(Error::NotFound(format!("{user} has not been resolved to a new user ID")));
     }
     if !rewriter.rewrite(&mut member)? {
         return Err(Error::NotFound(

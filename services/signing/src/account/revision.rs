@@ -16,6 +16,13 @@ pub enum Revision {
 }
 
 impl Revision {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Original => "original",
+            Self::January2026 => "2026-01",
+        }
+    }
+
     pub(super) fn usual_form(self) -> Form {
         match self {
             Self::Original => Form::UnderDomain,

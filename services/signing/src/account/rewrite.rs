@@ -6,9 +6,11 @@ use keywell_proto::v1;
 use keywell_service::{Error, Result};
 use serde_json::{Value, json};
 
-use super::{Revision, classes::Class, id::KeyUser, names::INVALID};
+use super::{Revision, classes::Class, id::KeyUser};
 use crate::{Signing, event_result, for_each, json, malformed};
 
+/// The domain under which clients are shown a key that is not verified.
+pub const INVALID: &str = "invalid";
 /// Each place, and what is left out if the event there is not for clients.
 const NESTED_EVENTS: [(&str, Option<&str>); 5] = [
     ("/unsigned/redacted_because", None),
@@ -171,7 +173,7 @@ impl Signing {
         Ok(rewritten.await?.into_iter().map(event_result).collect())
     }
 
-    async fn shown(&self, user: &KeyUser) -> Result<Shown> {
+    pub(super) async fn shown(&self, user: &KeyUser) -> Result<Shown> {
         let class = self.class_to_show(user).await?;
         let user_id = match (&class, self.revision) {
             (Class::Verified(_), _) | (_, Revision::Original) => shown_as(user, &class),

@@ -8,7 +8,7 @@ use keywell_service::{Error, Result};
 use super::{
     Revision, VERSION,
     id::{Form, KeyUser},
-    names,
+    put_back::levels_before,
     verify::{AUTHORISER, signers},
 };
 use crate::{Call, Signing, event::Event, event_result, for_each, malformed, sealer::Sealer};
@@ -34,10 +34,14 @@ impl Signing {
         let draft = |text: String| {
             let event = parse(&text)?;
             let mut others = signers(&event)?;
-            let named = names::users_named_in(&event, &text)?;
-            Ok((Draft { signer: others.remove(0), event, others }, named))
+            let before = levels_before(&event, &text);
+            Ok((Draft { signer: others.remove(0), event, others }, before))
         };
-        let drafts = self.refuse_names(call.compute(events, draft).await?).await;
+        let drafts = for_each(call.compute(events, draft).await?, |draft: Result<_>| async move {
+            let (mut draft, before): (Draft, _) = draft?;
+            self.put_keys_back(&mut draft.event, &before).await.map(|()| draft)
+        })
+        .await;
         self.sign(&call, drafts, form).await
     }
 

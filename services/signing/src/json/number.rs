@@ -15,9 +15,10 @@ impl Numbers {
     pub fn read(self, text: &str) -> Result<CanonicalJsonValue, String> {
         let whole = text.parse().ok().or_else(|| exactly(text).filter(|_| self == Self::ToSign));
         let canonical = whole.and_then(|whole: i64| whole.try_into().ok());
-        canonical
-            .map(CanonicalJsonValue::Integer)
-            .ok_or_else(|| format!("{text:.40} is not an integer between -(2^53) and 2^53"))
+        let spelling = if self == Self::Strict { ", in plain digits" } else { "" };
+        canonical.map(CanonicalJsonValue::Integer).ok_or_else(|| {
+            format!("{text:.40} is not an integer between -(2^53) and 2^53{spelling}")
+        })
     }
 }
 

@@ -6,7 +6,7 @@ use keywell_service::Result;
 use serde_json::{Value, json};
 
 use super::held::{MAX_BYTES_AFTER_IMPORT, MAX_KEYS_A_ROOM, Origin, check_event_id, too_large};
-use crate::{Signing, json, malformed};
+use crate::{Signing, ids::is_server_name, json, malformed};
 
 const MAX_KEY_ID_BYTES: usize = 255;
 
@@ -38,7 +38,10 @@ impl Signing {
         check_event_id(event_id)?;
         // They are only hints, so a bad one costs nobody the keys.
         let servers = payload["content"]["servers"].as_array().into_iter().flatten();
-        let servers = servers.filter_map(|server| server.as_str().map(String::from)).collect();
+        let servers = servers
+            .filter_map(|it| it.as_str().filter(|it| is_server_name(it)))
+            .map(String::from)
+            .collect();
         let origin = Origin { event_id: event_id.into(), servers };
         if keys.len() * json::to_text(&origin)?.len() > MAX_BYTES_AFTER_IMPORT {
             return Err(too_large());

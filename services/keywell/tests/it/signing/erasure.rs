@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use keywell_proto::v1::{self, ErrorCode, KeyClass::*};
 use keywell_testkit::{Backend, Deployment, MASTER_KEY_FLAG, Server, Signal, on_both_stores};
 use serde_json::{Value, json};
-use tonic::Code;
+use tonic::{Code, Status};
 
 use super::{
     LATER_TEXT, QUERY_PATH,
@@ -108,7 +108,12 @@ async fn a_poll_gives_what_follows_its_id_up_to_its_limit_with_or_without_keys()
     assert_eq!(poll(&server, asked.clone()).await.1, Value::Null);
     let both = with(&asked, "/erasure", json!({"id": 0, "limit": 3}));
     assert_eq!(poll(&server, both).await.0.len(), 4);
-    for bad in [json!({}), json!({"erasure": {"id": -1}}), json!({"erasure": {"limit": "3"}})] {
+    for bad in [
+        json!({}),
+        json!({"erasure": [0, 1]}),
+        json!({"erasure": {"id": -1}}),
+        json!({"erasure": {"limit": "3"}}),
+    ] {
         post(&server, QUERY_PATH, bad).await.assert_error(400, "M_BAD_JSON");
     }
 }
@@ -146,17 +151,33 @@ async fn a_polls_answer_erases_keys_that_were_not_asked_for() {
     assert_eq!(classify(&server, &keys[..1], &stale).await[0].key_class(), Verified);
     erase(&remote, &names).await;
     let answer = post(&remote, QUERY_PATH, json!({"erasure": {"id": 0, "limit": 64}})).await.ok();
-    assert_eq!(classify(&server, &[], answer).await, []);
+    let take_in = async |answer_json: String| {
+        let request =
+            v1::ClassifyAccountKeysRequest { domain: DOMAIN.into(), keys: Vec::new(), answer_json };
+        let erasures =
+            server.grpc.accounts().classify_account_keys(request).await?.into_inner().erasures;
+        Ok::<_, Status>(BTreeSet::from_iter(
+            erasures.into_iter().map(|it| (it.key, it.problem.is_empty())),
+        ))
+    };
+    let all = |is_erased| BTreeSet::from(keys.map(|key| (key.to_owned(), is_erased)));
+    assert_eq!(
+        take_in(answer.to_string().replace("ed25519:1", "other")).await.unwrap(),
+        all(false)
+    );
+    assert_eq!(classify(&server, &keys[..1], "").await[0].key_class(), Verified);
+    assert_eq!(take_in(answer.to_string()).await.unwrap(), all(true));
     let results = classify(&server, &keys, stale).await;
     assert!(results.iter().all(|it| it.previous_class() == Erased && it.key_class() == Erased));
 
     let flood =
         Value::from_iter((0..10_001).map(|it| (it.to_string(), json!({"errcode": "M_ERASED"}))));
-    let answer_json = json!({"account_keys": flood}).to_string();
-    let request =
-        v1::ClassifyAccountKeysRequest { domain: DOMAIN.into(), keys: Vec::new(), answer_json };
-    let refusal = server.grpc.accounts().classify_account_keys(request).await.unwrap_err();
-    assert!(refusal.message().contains("lower limit"), "{refusal}");
+    let flood = json!({"account_keys": flood}).to_string();
+    for (answer, cause) in
+        [(flood, "lower limit"), (r#"{"account_keys": []}"#.into(), "account_keys")]
+    {
+        assert!(take_in(answer).await.unwrap_err().message().contains(cause));
+    }
 }
 
 #[tokio::test]
@@ -167,6 +188,8 @@ async fn the_original_text_has_no_erasure() {
     assert!(refusal.code() == Code::InvalidArgument && refusal.message().contains("2026-01"));
     let asked = json!({"account_keys": [], "erasure": "anything"});
     assert_eq!(post(&server, QUERY_PATH, asked).await.ok(), json!({"account_keys": {}}));
+    let poll = post(&server, QUERY_PATH, json!({"erasure": {"id": 0}})).await;
+    poll.assert_error_naming(400, "M_BAD_JSON", "2026-01");
     let ben = Remote::verified(&server, "ben").await;
     assert_eq!(ben.classify(&server, ben.erasure(DOMAIN)).await.account_name, "ben");
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::{
     key_of, member, pdu,
     remote::{DOMAIN, LIKE_A_KEY, Remote},
-    rewrite, serve_later, sign, try_sign, with,
+    rewrite, serve, serve_later, sign, try_sign, with,
 };
 
 fn levels(sender: &str, moderator: &str) -> Value {
@@ -95,12 +95,48 @@ async fn a_name_with_the_form_of_a_key_is_refused_while_any_key_has_it_at_any_do
 }
 
 #[tokio::test]
-async fn what_the_rooms_levels_have_already_may_stay() {
+async fn what_the_rooms_levels_have_already_may_stay_unless_they_are_a_rewritten_copy() {
     let server = serve_later(Backend::Embedded).await;
     let ann = key_of(&server, "@_bridge_ann:localhost").await.key_user_id;
-    let before = json!({"prev_content": {"users": {"@stuck:remote.example": 100}}});
-    for (user_id, is_signed) in [("@stuck:remote.example", true), ("@new:remote.example", false)] {
-        let event = with(&levels(&ann, user_id), "/unsigned", before.clone());
+    for (sender_as, user_id, is_signed) in [
+        (&*ann, "@stuck:remote.example", true),
+        (&ann, "@new:remote.example", false),
+        ("@_bridge_ann:localhost", "@stuck:remote.example", false),
+    ] {
+        let before =
+            json!({"prev_content": {"users": {sender_as: 100, "@stuck:remote.example": 100}}});
+        let event = with(&levels(&ann, user_id), "/unsigned", before);
         assert_eq!(try_sign(&server, event).await.is_ok(), is_signed);
+    }
+}
+
+#[tokio::test]
+async fn names_become_the_keys_that_the_rooms_levels_have_for_them() {
+    for server in [serve(Backend::Embedded).await, serve_later(Backend::Embedded).await] {
+        let ann = key_of(&server, "@_bridge_ann:localhost").await.key_user_id;
+        let (ben, replaced) =
+            (Remote::verified(&server, "ben").await, Remote::verified(&server, "ben").await);
+        let (like_a_key, unverified) = (Remote::verified(&server, LIKE_A_KEY).await, Remote::new());
+        unverified.classify(&server, json!({"errcode": "M_UNKNOWN"})).await;
+        let stored = json!({"users": {
+            &ann: 100, &ben.user_id: 50, &replaced.user_id: 10, like_a_key.user_id: 30,
+            unverified.user_id: 20, Remote::new().user_id: 15,
+        }});
+        let event = with(&levels(&ann, &ann), "/content", stored.clone());
+        let shown = rewrite(&server, &event).await.0["content"].take();
+        let event = with(&event, "/unsigned", json!({"prev_content": stored}));
+        for (level, replaceds_level) in [(50, 10), (75, 10), (5, 5)] {
+            let put_back =
+                with(&event, "/content", with(&shown, "/users/@ben:remote.example", level));
+            let expected = with(&stored, &format!("/users/{}", ben.user_id), level);
+            let expected =
+                with(&expected, &format!("/users/{}", replaced.user_id), replaceds_level);
+            assert_eq!(sign(&server, &put_back).await["content"], expected);
+        }
+        let twice = with(&event, "/unsigned/prev_content/users/@ben:remote.example", 100);
+        assert!(try_sign(&server, with(&twice, "/content", shown.clone())).await.is_err());
+        let promoted = with(&shown, "/users/@eve:remote.example", 50);
+        let refusal = try_sign(&server, with(&event, "/content", promoted)).await.unwrap_err();
+        assert!(refusal.contains(r#"["@eve:remote.example"]"#), "{refusal}");
     }
 }

@@ -176,7 +176,9 @@ async fn an_imported_key_keeps_its_event_and_its_servers(backend: Backend) {
         Value::from_iter(keys.map(|key| json!([key.event_id, key.servers])))
     };
     assert_eq!(listed().await, json!([["", []], ["$first", ["b.example", "a.example"]]]));
-    import(&server, &payload(ROOM, "$second", json!([null, "c.example"]))).await.unwrap();
+    import(&server, &payload(ROOM, "$second", json!([null, "no server", "c.example"])))
+        .await
+        .unwrap();
     import(&server, &payload(ROOM, "$third", Value::Null)).await.unwrap();
 
     let many = json!(vec!["a-server.example"; 25_000]);
