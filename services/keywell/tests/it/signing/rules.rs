@@ -91,3 +91,14 @@ async fn levels_that_no_room_can_have_accepted_leave_an_event_undecided() {
     let judgement = room.judge_all(&[hashed(&message(ADMIN), &["$admin"])]).await.remove(0);
     assert!(judgement.verdict() == Undecided && judgement.reason.contains("events_default"));
 }
+
+#[tokio::test]
+async fn lifting_a_ban_takes_the_level_to_ban_and_the_level_to_kick() {
+    for (ban, kick, verdict) in [(40, 40, Accept), (41, 40, Reject), (40, 41, Reject)] {
+        let levels = json!({"users": {ADMIN: 40}, "ban": ban, "kick": kick});
+        let mut room = room_with_levels(levels).await;
+        room.current.push("$ban");
+        let unban = hashed(&member(ADMIN, OUTSIDER, "leave"), &["$admin", "$ban"]);
+        room.expect(&unban, verdict, "v11").await;
+    }
+}
