@@ -1,6 +1,6 @@
 //! The grammar of IDs, exactly as the spec has it: ruma's is narrower for ports and addresses.
 
-pub const MAX_ID_BYTES: usize = 255;
+use ruma_common::ID_MAX_BYTES;
 
 /// Whatever follows the first colon.
 pub fn domain_of(id: &str) -> Option<&str> {
@@ -10,7 +10,7 @@ pub fn domain_of(id: &str) -> Option<&str> {
 /// Historical ones too, which every server must accept.
 pub fn is_user_id(id: &str) -> bool {
     let parts = id.strip_prefix('@').and_then(|rest| rest.split_once(':'));
-    id.len() <= MAX_ID_BYTES
+    id.len() <= ID_MAX_BYTES
         && parts.is_some_and(|(name, domain)| !name.contains('\0') && is_server_name(domain))
 }
 

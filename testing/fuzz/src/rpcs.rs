@@ -18,13 +18,14 @@ use crate::server::{SERVER, stretched, unescaped};
 
 static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let settings = GrpcSettings { token: Token::new("a").unwrap(), max_message_bytes: 1 << 20 };
-    let (routes, _) = keywell_grpc::routes(
+    let (routes, health) = keywell_grpc::routes(
         SERVER.keys.clone(),
         RelayControl::new(SERVER.keys.clone()),
         &settings,
         Default::default(),
     );
-    routes
+    keywell_grpc::add_reflection(routes, &health)
+        .unwrap()
         .add_service(AccountKeyServiceServer::new(SERVER.signing.clone()))
         .add_service(SendKeyServiceServer::new(SERVER.signing.clone()))
         .into_axum_router()

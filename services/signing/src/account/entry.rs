@@ -72,7 +72,7 @@ fn signed(user: &KeyUser, entry: Spelt<'_>, revision: Revision) -> Result<Object
     if entry.text.len() > MAX_ENTRY_BYTES {
         return Err(malformed("Its entry has over 8 KiB"));
     }
-    let entry = json::parse_object(entry.text, Numbers::Strict)?;
+    let entry = entry.object(Numbers::Strict)?;
     if json::text(&entry, &["domain"]) != Some(&user.domain) {
         return Err(malformed("Its entry is for another domain"));
     }

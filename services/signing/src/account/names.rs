@@ -6,9 +6,6 @@ use keywell_service::Result;
 use super::{classes::Class, id::KeyUser, own};
 use crate::{Signing, ids::domain_of};
 
-/// As many as one of the bridge's users may have.
-const MAX_KEYS_A_NAME: usize = 1000;
-
 /// It holds the keys that are verified under that name.
 fn register_of(name: &KeyUser) -> String {
     format!("account-keys/name/{name}")
@@ -37,7 +34,7 @@ impl Signing {
         let Some(register) = name_register(user, class) else { return Ok(()) };
         let mut is_new = false;
         let add = |keys: &mut Vec<String>| {
-            if !keys.contains(&user.key) && keys.len() < MAX_KEYS_A_NAME {
+            if !keys.contains(&user.key) && keys.len() < own::MAX_KEYS_A_USER {
                 is_new = true;
                 keys.push(user.key.clone());
             }

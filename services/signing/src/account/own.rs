@@ -15,7 +15,7 @@ use crate::{
     sealer::Sealer,
 };
 
-const MAX_KEYS_A_USER: usize = 1000;
+pub const MAX_KEYS_A_USER: usize = 1000;
 
 /// `entry` is its answer to a query, signed once, so that a query opens no private key.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

@@ -25,7 +25,7 @@ pub fn levels_before(event: &Event, text: &str) -> Object {
     let read = || {
         let users =
             Spelt::new(text).ok()?.member("unsigned")?.member("prev_content")?.member("users")?;
-        users.canonical(Numbers::ToSign).ok()?.as_object().cloned()
+        users.object(Numbers::ToSign).ok()
     };
     (event.text(&["type"]) == POWER_LEVELS).then(read).flatten().unwrap_or_default()
 }

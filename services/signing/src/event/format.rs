@@ -1,13 +1,10 @@
 //! What makes an object a PDU. One that is still to be signed may lack `hashes` and `signatures`.
 
 use keywell_service::Result;
-use ruma_common::CanonicalJsonValue;
+use ruma_common::{CanonicalJsonValue, ID_MAX_BYTES};
 
 use super::Event;
-use crate::{
-    ids::{MAX_ID_BYTES, is_user_id},
-    json, malformed,
-};
+use crate::{ids::is_user_id, json, malformed};
 
 const MAX_EVENT_BYTES: usize = 65_536;
 /// Synapse measures it even if the event has none.
@@ -64,25 +61,26 @@ pub fn may_be_too_large(text: &str) -> bool {
     text.len() + EMPTY_UNSIGNED.len() > MAX_EVENT_BYTES
 }
 
-/// For the form of an event that servers keep.
-pub fn check_size(event: &Event) -> Result<()> {
+/// For the form of an event that servers keep. Returns its text, without `unsigned`.
+pub fn check_size(event: &Event) -> Result<String> {
     check_size_with(event, EMPTY_UNSIGNED.len())
 }
 
 /// The spec's limit, which holds also for an event that Synapse would measure only once redacted.
 pub fn check_size_before_redaction(event: &Event) -> Result<()> {
-    check_size_with(event, 0)
+    check_size_with(event, 0).map(drop)
 }
 
-fn check_size_with(event: &Event, empty_unsigned_bytes: usize) -> Result<()> {
+fn check_size_with(event: &Event, empty_unsigned_bytes: usize) -> Result<String> {
     let unsigned_bytes = match event.unsigned.as_ref().filter(|it| !it.counted.is_empty()) {
         Some(unsigned) => {
             EMPTY_UNSIGNED.len() - "{}".len() + json::to_text(&unsigned.counted)?.len()
         }
         None => empty_unsigned_bytes,
     };
-    match json::to_text(&event.object)?.len() + unsigned_bytes {
-        ..=MAX_EVENT_BYTES => Ok(()),
+    let text = json::to_text(&event.object)?;
+    match text.len() + unsigned_bytes {
+        ..=MAX_EVENT_BYTES => Ok(text),
         bytes => Err(malformed(format_args!(
             "An event may have {MAX_EVENT_BYTES} bytes, and this has {bytes}"
         ))),
@@ -90,7 +88,7 @@ fn check_size_with(event: &Event, empty_unsigned_bytes: usize) -> Result<()> {
 }
 
 fn short_text(field: Field<'_>) -> Option<&str> {
-    field?.as_str().filter(|text| text.len() <= MAX_ID_BYTES)
+    field?.as_str().filter(|text| text.len() <= ID_MAX_BYTES)
 }
 
 fn integer(field: Field<'_>) -> Option<i64> {

@@ -35,18 +35,21 @@ pub struct Event {
 impl Event {
     pub fn to_sign(text: &str, version: Version) -> Result<Self> {
         let event = Self::parse(text, Numbers::ToSign, version)?;
-        format::check_size(&event).map(|()| event)
+        format::check_size(&event).map(|_| event)
     }
 
     /// Says whether its hash is right. If not, the event is redacted.
     pub fn received(text: &str, version: Version) -> Result<(Self, bool)> {
         let mut event = Self::parse(text, Numbers::Strict, version)?;
         let has_right_hash = event.has_right_hash()?;
+        let may_be_too_large = format::may_be_too_large(text);
         if !has_right_hash {
-            format::check_size_before_redaction(&event)?;
+            if may_be_too_large {
+                format::check_size_before_redaction(&event)?;
+            }
             event = event.redacted();
         }
-        if format::may_be_too_large(text) {
+        if may_be_too_large {
             format::check_size(&event)?;
         }
         Ok((event, has_right_hash))
@@ -148,8 +151,7 @@ impl Event {
 
     /// Fails if its signatures have made it too large.
     pub fn into_signed(self, signed_text: &str) -> Result<v1::EventResult> {
-        format::check_size(&self)?;
-        let mut event_json = json::to_text(&self.object)?;
+        let mut event_json = format::check_size(&self)?;
         if let Some(unsigned) = &self.unsigned {
             event_json.pop();
             event_json.extend([r#","unsigned":"#, &unsigned.to_text()?, "}"]);

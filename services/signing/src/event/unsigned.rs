@@ -10,7 +10,7 @@ use crate::{
 
 const KEPT_OF_A_MEMBER: [&str; 2] = ["invite_room_state", "knock_room_state"];
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Unsigned {
     pub counted: Object,
     /// The other members as they were spelt, with a comma after each.

@@ -27,10 +27,7 @@ pub fn too_long() -> Error {
 }
 
 pub fn parse_object(text: &str, numbers: Numbers) -> Result<Object> {
-    match Spelt::new(text)?.canonical(numbers)? {
-        CanonicalJsonValue::Object(object) => Ok(object),
-        _ => Err(malformed("Not a JSON object")),
-    }
+    Spelt::new(text)?.object(numbers)
 }
 
 /// For what is neither signed nor judged.

@@ -72,6 +72,13 @@ impl<'a> Spelt<'a> {
         (self.depth + self.levels <= MAX_IGNORED_DEPTH).then_some(()).ok_or_else(problem)
     }
 
+    pub fn object(self, numbers: Numbers) -> Result<Object> {
+        match self.canonical(numbers)? {
+            CanonicalJsonValue::Object(object) => Ok(object),
+            _ => Err(malformed("Not a JSON object")),
+        }
+    }
+
     pub fn canonical(self, numbers: Numbers) -> Result<CanonicalJsonValue> {
         if self.text.len() > MAX_TEXT_BYTES {
             return Err(super::too_long());

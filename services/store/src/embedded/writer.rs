@@ -147,14 +147,17 @@ impl Writer {
     }
 
     fn commit(&mut self, mutations: &[Mutation]) -> Vec<Vec<Outcome>> {
-        let mut count = self.count.clone();
+        let mut count = None;
         let mut verdicts = self.encode(mutations, &mut count).into_iter();
-        let totals = (count != self.count).then(|| count.register());
+        let count = count.filter(|count| *count != self.count);
+        let totals = count.as_ref().map(Count::register);
         totals
             .iter()
             .for_each(|it| entry::put_register(&mut self.frame, count::REGISTER, Some(it)));
         let synced = self.sync();
-        if totals.is_some() && synced.is_ok() {
+        if let Some(count) = count
+            && synced.is_ok()
+        {
             self.count = count;
             self.state.apply_register(count::REGISTER.into(), totals, self.sequence);
         }
@@ -186,7 +189,8 @@ impl Writer {
     }
 
     /// Puts each write whose condition holds into the frame. The first of a name in a group wins.
-    fn encode(&mut self, mutations: &[Mutation], count: &mut Count) -> Vec<Verdict> {
+    /// `count` becomes a copy of the totals only if the group may change them.
+    fn encode(&mut self, mutations: &[Mutation], count: &mut Option<Count>) -> Vec<Verdict> {
         self.frame.clear();
         self.frame.shrink_to(KEPT_FRAME_BYTES);
         self.frame.resize(FRAME_HEADER_BYTES, 0);
@@ -195,13 +199,14 @@ impl Writer {
         let mut verdicts = Vec::with_capacity(items);
         // First, since it sees the devices as they are before this group.
         let wants_step = mutations.iter().any(|mutation| matches!(mutation, Mutation::Count));
-        let stepped = match wants_step.then(|| count.step(&self.state)) {
+        let stepped = match wants_step.then(|| count.insert(self.count.clone()).step(&self.state)) {
             Some(Err(error)) => Verdict::Settled(Outcome::NotSent(error)),
             _ => Verdict::Journalled,
         };
         for mutation in mutations {
             match mutation {
                 Mutation::Records(writes) => {
+                    let count = count.get_or_insert_with(|| self.count.clone());
                     self.state.cache.prefetch(writes.iter().map(|write| &write.device));
                     verdicts.extend(writes.iter().map(|write| {
                         let Write { device, change } = write;
