@@ -138,15 +138,16 @@ impl Running<'_> {
 
     fn serve_grpc(&mut self, listener: Listener, token: Token) -> anyhow::Result<Health> {
         let settings = GrpcSettings { token, max_message_bytes: self.args.limits.max_body_bytes };
-        let (mut routes, mut health) = keywell_grpc::routes(
+        let (routes, mut health) = keywell_grpc::routes(
             self.keys.clone(),
             self.relay.clone(),
             &settings,
             self.shutdown.drain.clone(),
         );
-        if let Some(signing) = &self.signing {
-            routes = signing::add_grpc_services(routes, &mut health, signing, &settings);
-        }
+        let routes = match &self.signing {
+            Some(signing) => signing::add_grpc_services(routes, &mut health, signing, &settings),
+            None => signing::refuse_grpc_services(routes),
+        };
         let routes = keywell_grpc::add_reflection(routes, &health)?;
         let limits = ConnectionLimits {
             max_age: self.args.listeners.grpc_max_connection_age,

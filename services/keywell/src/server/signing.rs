@@ -9,7 +9,10 @@ use keywell_proto::v1::{
     send_key_service_server::{self, SendKeyServiceServer},
 };
 use keywell_signing::Signing;
-use tonic::service::Routes;
+use tonic::{Status, service::Routes};
+
+const SERVICES: [&str; 2] =
+    [account_key_service_server::SERVICE_NAME, send_key_service_server::SERVICE_NAME];
 
 pub fn http_route(signing: Signing) -> Extension {
     let paths = signing.query_paths();
@@ -26,10 +29,7 @@ pub fn add_grpc_services(
     signing: &Signing,
     settings: &GrpcSettings,
 ) -> Routes {
-    health.also_report([
-        account_key_service_server::SERVICE_NAME,
-        send_key_service_server::SERVICE_NAME,
-    ]);
+    health.also_report(SERVICES);
     let limit = settings.max_message_bytes;
     routes
         .add_service(
@@ -41,4 +41,15 @@ pub fn add_grpc_services(
             settings
                 .guard(SendKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit)),
         )
+}
+
+/// For a server without a master key. An unknown service's answer would name no cause.
+pub fn refuse_grpc_services(routes: Routes) -> Routes {
+    let refuse = axum::routing::any(async || {
+        Status::unimplemented("Account keys and send keys are off: serve with --master-key-file")
+            .into_http::<axum::body::Body>()
+    });
+    let add =
+        |router: axum::Router, name| router.route(&format!("/{name}/{{rpc}}"), refuse.clone());
+    SERVICES.into_iter().fold(routes.into_axum_router(), add).into()
 }

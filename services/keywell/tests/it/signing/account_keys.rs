@@ -124,9 +124,15 @@ async fn it_is_all_off_without_a_master_key_and_bounded_with_one() {
     post(&on, json!({"account_keys": vec![""; 10_001]}).to_string())
         .await
         .assert_error(400, "M_TOO_LARGE");
-    for (server, code) in [(&off, Code::Unimplemented), (&on, Code::InvalidArgument)] {
-        let request = v1::VerifyEventsRequest { events_json: vec![String::new(); 10_001] };
-        assert_eq!(server.grpc.accounts().verify_events(request).await.unwrap_err().code(), code);
+    let request = v1::VerifyEventsRequest { events_json: vec![String::new(); 10_001] };
+    let too_many = on.grpc.accounts().verify_events(request.clone()).await.unwrap_err();
+    assert_eq!(too_many.code(), Code::InvalidArgument);
+    for refusal in [
+        off.grpc.accounts().verify_events(request).await.unwrap_err(),
+        off.grpc.send_keys().list_send_keys(v1::ListSendKeysRequest::default()).await.unwrap_err(),
+    ] {
+        assert_eq!(refusal.code(), Code::Unimplemented);
+        assert!(refusal.message().contains("--master-key-file"), "{refusal}");
     }
 }
 
