@@ -72,7 +72,9 @@ fn signed(user: &KeyUser, entry: Spelt<'_>, revision: Revision) -> Result<Object
     if entry.text.len() > MAX_ENTRY_BYTES {
         return Err(malformed("Its entry has over 8 KiB"));
     }
-    let entry = entry.object(Numbers::Strict)?;
+    let members = entry.select(|name| name != "unsigned")?.into_iter();
+    let members = members.map(|(name, value)| Ok((name, value.canonical(Numbers::Strict)?)));
+    let entry = members.collect::<Result<Object>>()?;
     if json::text(&entry, &["domain"]) != Some(&user.domain) {
         return Err(malformed("Its entry is for another domain"));
     }

@@ -82,8 +82,13 @@ impl KeyUser {
     }
 
     /// A `signatures` object with only those of this user's that count.
-    pub fn signatures_in(&self, object: &Object, revision: Revision) -> Object {
-        let placed = |(form, signature): (Form, &CanonicalJsonValue)| {
+    pub fn signatures_in(&self, object: &Object, revision: Revision, wanted: Form) -> Object {
+        let placed = |(found, signature): (Form, &CanonicalJsonValue)| {
+            // Servers of the later text would miss one that stayed under the domain.
+            let form = match (revision, wanted) {
+                (Revision::January2026, Form::UnderKey) => wanted,
+                _ => found,
+            };
             let (signer, key_id) = self.place(form);
             (signer.into(), Object::from([(key_id, signature.clone())]).into())
         };

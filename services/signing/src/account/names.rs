@@ -1,7 +1,7 @@
 //! Tells an account name from a key. Some names have the form of a key, as a quarter of all
 //! `signal_<UUID>` do, so those are remembered.
 
-use keywell_service::Result;
+use keywell_service::{Ownership, Result};
 
 use super::{classes::Class, id::KeyUser, own};
 use crate::{Signing, ids::domain_of};
@@ -26,7 +26,23 @@ impl Signing {
             && has_keys(own::register_of_user(user_id)).await?;
         let Some(user) = KeyUser::parse(user_id) else { return Ok(is_the_bridges) };
         Ok((is_the_bridges || has_keys(register_of(&user)).await?)
-            && matches!(self.class_of(&user).await?, Class::Unknown | Class::Unverified))
+            && !self.is_proven(&user).await?)
+    }
+
+    /// The same, but also for the bridge's users who are erased, or have no key yet. Not for a
+    /// ban's target: anyone can join with a key in the bridge's namespace.
+    pub(super) async fn may_be_a_name(&self, user: &KeyUser) -> Result<bool> {
+        let user_id = user.to_string();
+        let is_reserved = user.domain == self.registration.server_name()
+            && self.registration.ownership(&user_id) == Ownership::Exclusive;
+        match is_reserved {
+            true => Ok(!self.is_proven(user).await?),
+            false => self.is_a_name(&user_id).await,
+        }
+    }
+
+    async fn is_proven(&self, user: &KeyUser) -> Result<bool> {
+        Ok(matches!(self.class_of(user).await?, Class::Verified(_) | Class::Erased))
     }
 
     /// Remembers a verified name, if it has the form of a key.

@@ -9,7 +9,7 @@ use keywell_domain::Rejection;
 use keywell_service::{Error, Result};
 use ruma_common::CanonicalJsonValue;
 
-use super::{id::KeyUser, rewrite::INVALID};
+use super::{classes::Class, id::KeyUser, rewrite::INVALID};
 use crate::{
     Signing,
     event::Event,
@@ -34,22 +34,17 @@ fn users_of(event: &mut Event) -> Option<&mut Object> {
     event.object.get_mut("content")?.as_object_mut()?.get_mut("users")?.as_object_mut()
 }
 
-/// The user IDs that must be keys, and their field.
-fn listed<'a>(event: &'a Event, before: &Object) -> (&'static str, Vec<&'a str>) {
+/// The user IDs that must be keys, and their field. What another server put into the `stored`
+/// levels may stay, since the sender may lack the power to remove it.
+fn listed<'a>(event: &'a Event, stored: &Object) -> (&'static str, Vec<&'a str>) {
     let content = |name| event.content().get(name);
     match event.text(&["type"]) {
         POWER_LEVELS => {
-            // What another server put there may stay, since the sender may lack the power to remove
-            // it. Levels that lack the sender's key may be a rewritten copy, which proves nothing.
-            let is_stored = event.text(&["sender"]).is_some_and(|id| before.contains_key(id));
             let users =
                 content("users").and_then(|it| it.as_object()).into_iter().flat_map(Object::keys);
             (
                 "content.users",
-                users
-                    .filter(|id| !(is_stored && before.contains_key(*id)))
-                    .map(|id| &**id)
-                    .collect(),
+                users.filter(|id| !stored.contains_key(*id)).map(|id| &**id).collect(),
             )
         }
         Some("m.room.create") => {
@@ -75,10 +70,15 @@ impl Signing {
         if let Some(users) = users_of(event).filter(|_| !before.is_empty()) {
             self.restore_levels(users, before).await?;
         }
-        let (field, user_ids) = listed(event, before);
+        let (field, user_ids) = match self.are_stored_levels(event, before).await? {
+            true => listed(event, before),
+            false => listed(event, &Object::new()),
+        };
         let is_no_key = |user_id: String| async move {
-            let has_the_form = KeyUser::parse(&user_id).is_some_and(|user| user.domain != INVALID);
-            Ok(!has_the_form || self.is_a_name(&user_id).await?)
+            match KeyUser::parse(&user_id).filter(|user| user.domain != INVALID) {
+                Some(user) => self.may_be_a_name(&user).await,
+                None => Ok(true),
+            }
         };
         let are_no_keys =
             for_each(user_ids.iter().map(|id| (*id).into()).collect(), is_no_key).await;
@@ -97,6 +97,18 @@ impl Signing {
             Some(target) if self.is_a_name(target).await? => Err(refusal("state_key", &[target])),
             _ => Ok(()),
         }
+    }
+
+    /// A rewritten copy has neither the sender's key nor a verified one. A room's creator is never
+    /// in its levels.
+    async fn are_stored_levels(&self, event: &Event, before: &Object) -> Result<bool> {
+        if event.text(&["sender"]).is_some_and(|id| before.contains_key(id)) {
+            return Ok(true);
+        }
+        let users = before.keys().filter_map(|id| KeyUser::parse(id)).collect();
+        let classes = for_each(users, |user| async move { self.class_of(&user).await }).await;
+        let classes = classes.into_iter().collect::<Result<Vec<_>>>()?;
+        Ok(classes.iter().any(|class| matches!(class, Class::Verified(_))))
     }
 
     /// Undoes the rewriting of `before`, in which the keys of one name had their highest level.

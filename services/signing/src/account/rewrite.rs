@@ -11,8 +11,13 @@ use crate::{Signing, event_result, for_each, json, malformed};
 
 /// The domain under which clients are shown a key that is not verified.
 pub const INVALID: &str = "invalid";
+/// Here and below, Synapse's older format for clients repeats a member of `unsigned` at the top.
+const PREV_CONTENTS: [&str; 2] = ["/prev_content", "/unsigned/prev_content"];
 /// Each place, and what is left out if the event there is not for clients.
-const NESTED_EVENTS: [(&str, Option<&str>); 5] = [
+const NESTED_EVENTS: [(&str, Option<&str>); 8] = [
+    ("/redacted_because", None),
+    ("/invite_room_state", None),
+    ("/knock_room_state", None),
     ("/unsigned/redacted_because", None),
     ("/unsigned/invite_room_state", None),
     ("/unsigned/knock_room_state", None),
@@ -69,15 +74,16 @@ impl Rewriter<'_> {
             key_user(event, "state_key")?;
         }
         let is_for_clients = self.rename(event.get_mut("sender"))?;
+        self.rename(event.get_mut("user_id"))?;
         self.rename(event.get_mut("state_key"))?;
-        for place in ["/content", "/unsigned/prev_content"] {
+        for place in ["/content"].into_iter().chain(PREV_CONTENTS) {
             if let Some(content) = event.pointer_mut(place) {
                 self.rewrite_content(&kind, content)?;
             }
         }
         if !self.rename(event.pointer_mut("/unsigned/prev_sender"))? {
             remove(event, "/unsigned/prev_sender");
-            remove(event, "/unsigned/prev_content");
+            PREV_CONTENTS.into_iter().for_each(|place| remove(event, place));
         }
         for (place, holder) in NESTED_EVENTS {
             let Some(nested) = event.pointer_mut(place) else { continue };

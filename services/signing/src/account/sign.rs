@@ -94,7 +94,7 @@ impl Signing {
         form: Form,
     ) -> Result<Vec<v1::EventResult>> {
         let (call, revision) = (self.admit(exchanges.len())?, self.revision);
-        let check = move |exchange| check_exchange(exchange, revision);
+        let check = move |exchange| check_exchange(exchange, revision, form);
         self.sign(&call, call.compute(exchanges, check).await?, form).await
     }
 
@@ -139,7 +139,7 @@ impl Signing {
 }
 
 /// Without this, the receiver could get the sender's signature on any event that it liked.
-fn check_exchange(exchange: v1::Exchange, revision: Revision) -> Result<Draft> {
+fn check_exchange(exchange: v1::Exchange, revision: Revision, form: Form) -> Result<Draft> {
     let (mut sent, returned) = (parse(&exchange.sent_json)?, parse(&exchange.returned_json)?);
     let target = KeyUser::at(&returned.object, &["state_key"])?;
     if !matches!(sent.membership(), Some("invite" | "ban")) {
@@ -164,6 +164,6 @@ fn check_exchange(exchange: v1::Exchange, revision: Revision) -> Result<Draft> {
     }
     target.check(&returned.object, &returned.signed_text()?, revision)?;
     sent.object
-        .insert("signatures".into(), target.signatures_in(&returned.object, revision).into());
+        .insert("signatures".into(), target.signatures_in(&returned.object, revision, form).into());
     Ok(Draft { signer: KeyUser::at(&sent.object, &["sender"])?, event: sent, others: Vec::new() })
 }

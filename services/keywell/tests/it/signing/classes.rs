@@ -201,3 +201,10 @@ async fn any_errcode_makes_a_key_unverified_and_ends_its_retries() {
         []
     );
 }
+
+#[tokio::test]
+async fn an_entrys_unsigned_need_not_be_canonical() {
+    let (server, ben) = (serve(Backend::Embedded).await, Remote::new());
+    let entry = with(&ben.entry("ben", DOMAIN), "/unsigned", json!({"age": 1.5}));
+    assert_eq!(ben.classify(&server, entry).await.account_name, "ben");
+}

@@ -56,15 +56,16 @@ async fn a_key_from_before_signs_under_itself_unless_the_call_names_a_form() {
 }
 
 #[tokio::test]
-async fn both_sides_of_an_invite_sign_under_their_keys() {
-    let (server, remote) =
-        (serve_later(Backend::Embedded).await, serve_remote_with(&[LATER_TEXT]).await);
-    let (ann, ben) = (key_of(&server, ANN).await, key_of(&remote, "@ben:remote.example").await);
-    let sent = member(&ann.key_user_id, "@ben:remote.example", "invite");
-    let done = complete(&server, &sent, &co_sign(&remote, &sent).await.unwrap()).await.unwrap();
-    let mut keys = [&*ann.key, &*ben.key];
-    keys.sort_unstable();
-    assert_eq!((signers(&done), verify(&remote, &[&done]).await), (keys.into(), vec![Valid]));
+async fn both_signatures_of_an_invite_stand_under_their_keys_whatever_the_receivers_revision() {
+    let server = serve_later(Backend::Embedded).await;
+    for remote in [serve_remote_with(&[LATER_TEXT]).await, serve_remote_with(&[]).await] {
+        let (ann, ben) = (key_of(&server, ANN).await, key_of(&remote, "@ben:remote.example").await);
+        let sent = member(&ann.key_user_id, "@ben:remote.example", "invite");
+        let done = complete(&server, &sent, &co_sign(&remote, &sent).await.unwrap()).await.unwrap();
+        let mut keys = [&*ann.key, &*ben.key];
+        keys.sort_unstable();
+        assert_eq!((signers(&done), verify(&remote, &[&done]).await), (keys.into(), vec![Valid]));
+    }
 }
 
 #[tokio::test]
@@ -125,6 +126,30 @@ async fn nothing_of_an_unverified_user_reaches_clients_inside_another_event() {
     });
     for other in &others {
         assert_eq!(rewrite(&server, &holding(other)).await.0["unsigned"], expected);
+    }
+}
+
+#[tokio::test]
+async fn what_synapse_repeats_at_the_top_of_an_event_is_rewritten_too() {
+    let server = serve_later(Backend::Embedded).await;
+    let (ben, [eve, ..]) = users(&server).await;
+    for user in [&ben, &eve] {
+        let inner = message(&user.user_id);
+        let repeated = json!({
+            "prev_content": {"users": {&ben.user_id: 50}}, "redacted_because": inner,
+            "invite_room_state": [inner], "knock_room_state": [inner],
+        });
+        let repeated_members = repeated.as_object().unwrap();
+        let mut event = pdu(&ben.user_id, "m.room.power_levels", json!({}));
+        event["unsigned"] = with(&repeated, "/prev_sender", &*user.user_id);
+        event["user_id"] = event["sender"].clone();
+        event.as_object_mut().unwrap().extend(repeated_members.clone());
+        let (shown, _) = rewrite(&server, &event).await;
+        assert_eq!(shown["user_id"], "@ben:remote.example");
+        for (name, stored) in repeated_members {
+            assert_ne!(shown[name], *stored, "{name}");
+            assert_eq!(shown[name], shown["unsigned"][name], "{name}");
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use keywell_testkit::{Backend, Deployment, MASTER_KEY_FLAG};
 use serde_json::{Value, json};
 
 use super::{
-    key_of, member, pdu,
+    erase, key_of, member, pdu,
     remote::{DOMAIN, LIKE_A_KEY, Remote},
     rewrite, serve, serve_later, sign, try_sign, with,
 };
@@ -108,6 +108,41 @@ async fn what_the_rooms_levels_have_already_may_stay_unless_they_are_a_rewritten
         let event = with(&levels(&ann, user_id), "/unsigned", before);
         assert_eq!(try_sign(&server, event).await.is_ok(), is_signed);
     }
+}
+
+#[tokio::test]
+async fn a_creator_who_is_not_in_the_levels_puts_back_what_they_have() {
+    for server in [serve(Backend::Embedded).await, serve_later(Backend::Embedded).await] {
+        let ann = key_of(&server, "@_bridge_ann:localhost").await.key_user_id;
+        let (ben, shadowed) = (Remote::verified(&server, "ben").await, Remote::new());
+        Remote::verified(&server, &shadowed.key).await;
+        let at_invalid = format!("@{}:invalid", Remote::new().key);
+        let stored = json!({"users": {ben.user_id: 50, shadowed.user_id: 20, at_invalid: 10}});
+        let event = with(&levels(&ann, &ann), "/content", stored.clone());
+        let shown = rewrite(&server, &event).await.0["content"].take();
+        let put_back = with(&event, "/content", shown.clone());
+        let over = |before: &Value| with(&put_back, "/unsigned", json!({"prev_content": before}));
+        assert_eq!(sign(&server, &over(&stored)).await["content"], stored);
+        let refusal = try_sign(&server, over(&shown)).await.unwrap_err();
+        assert!(refusal.contains("@ben:remote.example"), "{refusal}");
+    }
+}
+
+#[tokio::test]
+async fn a_bridge_user_with_no_key_gets_no_level_by_a_name_with_the_form_of_one() {
+    let server = serve_later(Backend::Embedded).await;
+    let ann = key_of(&server, "@_bridge_ann:localhost").await.key_user_id;
+    let [erased, new] =
+        ["A", "E"].map(|letter| format!("@_bridge_{}:localhost", letter.repeat(35)));
+    let key = key_of(&server, &erased).await.key_user_id;
+    assert_eq!(erase(&server, &[&erased]).await[0].error, None);
+    for name in [&erased, &new] {
+        for event in [levels(&ann, name), create(&ann, name)] {
+            assert!(try_sign(&server, event).await.unwrap_err().contains(name));
+        }
+        assert!(try_sign(&server, member(&ann, name, "ban")).await.is_ok());
+    }
+    assert!(try_sign(&server, levels(&ann, &key)).await.is_ok());
 }
 
 #[tokio::test]
