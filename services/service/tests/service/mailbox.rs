@@ -94,9 +94,21 @@ async fn work(relays: [Arc<Relay>; 2], shard: Shard, ledger: Arc<Mutex<Ledger>>,
     }
 }
 
+/// A listing may name registers that are gone, as it does once a checkpoint has saved them.
+async fn has_pages(store: &dyn Store) -> bool {
+    let listing = store.register_names("messages/page/", &[]).await.unwrap();
+    assert_eq!(listing.next, None);
+    for name in listing.names {
+        if store.read_register(&name).await.unwrap().is_some() {
+            return true;
+        }
+    }
+    false
+}
+
 async fn await_no_pages(store: &dyn Store) {
     let emptied = async {
-        while !store.register_names("messages/page/", &[]).await.unwrap().names.is_empty() {
+        while has_pages(store).await {
             sleep(Duration::from_millis(50)).await;
         }
     };
@@ -147,7 +159,8 @@ async fn nothing_is_lost_reordered_or_brought_back_and_no_page_stays() {
     end(&mut upkeep).await;
 
     workers.spawn(work(relays.clone(), Shard::ALL, ledger.clone(), false));
-    keep_up(&replica(&inner).await, &mut upkeep);
+    // On the shared store, or it would not poll for what the worker acknowledges elsewhere.
+    keep_up(&replica(&store).await, &mut upkeep);
     let all_came = async {
         while (ledger.lock().received.len() as u64) < TRANSACTIONS * EACH
             && workers.try_join_next().is_none()

@@ -46,7 +46,12 @@ fn stored_apart(number: usize) -> Value {
 }
 
 async fn bodies(store: &dyn Store) -> Vec<String> {
-    store.register_names("transactions/body/", &[]).await.unwrap().names
+    let mut bodies = Vec::new();
+    // A listing may name registers that are gone.
+    for name in store.register_names("transactions/body/", &[]).await.unwrap().names {
+        bodies.extend(store.read_register(&name).await.unwrap().map(|_| name));
+    }
+    bodies
 }
 
 async fn overwrite(store: &dyn Store, name: &str, value: &[u8]) {
