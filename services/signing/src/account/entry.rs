@@ -7,7 +7,7 @@ use keywell_service::Result;
 use super::{Revision, classes::Class, id::KeyUser};
 use crate::{
     MAX_BATCH,
-    json::{self, Numbers, Object, Spelt},
+    json::{self, Object, Spelt},
     malformed,
 };
 
@@ -72,9 +72,7 @@ fn signed(user: &KeyUser, entry: Spelt<'_>, revision: Revision) -> Result<Object
     if entry.text.len() > MAX_ENTRY_BYTES {
         return Err(malformed("Its entry has over 8 KiB"));
     }
-    let members = entry.select(|name| name != "unsigned")?.into_iter();
-    let members = members.map(|(name, value)| Ok((name, value.canonical(Numbers::Strict)?)));
-    let entry = members.collect::<Result<Object>>()?;
+    let entry = entry.select_canonical(|name| name != "unsigned")?;
     if json::text(&entry, &["domain"]) != Some(&user.domain) {
         return Err(malformed("Its entry is for another domain"));
     }

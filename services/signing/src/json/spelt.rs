@@ -54,6 +54,12 @@ impl<'a> Spelt<'a> {
         Ok(selected)
     }
 
+    /// The same, each of which must be canonical.
+    pub fn select_canonical(self, wanted: impl Fn(&str) -> bool) -> Result<Object> {
+        let members = self.select(wanted)?.into_iter();
+        members.map(|(name, value)| Ok((name, value.canonical(Numbers::Strict)?))).collect()
+    }
+
     pub fn member(self, wanted: &str) -> Option<Self> {
         self.select(|name| name == wanted).ok()?.into_values().next()
     }

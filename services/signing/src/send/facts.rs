@@ -8,7 +8,7 @@ use ruma_common::CanonicalJsonValue;
 
 use super::rules::{self, levels, third_party};
 use crate::{
-    json::{Numbers, Object, Spelt},
+    json::{Object, Spelt},
     malformed,
 };
 
@@ -18,11 +18,11 @@ pub fn facts(slot: (&str, &str), content: Spelt<'_>) -> Result<Object> {
         (rules::JOIN_RULES, "") => scalars(content, |name| name == "join_rule"),
         (rules::MEMBER, _) => scalars(content, |name| name == "membership"),
         (rules::POWER_LEVELS, "") => {
-            let levels = whole(content, levels::is_read)?;
+            let levels = content.select_canonical(levels::is_read)?;
             levels::check_types(&levels).map_err(malformed).map(|()| levels)
         }
         (rules::THIRD_PARTY_INVITE, _) => {
-            let invitation = whole(content, |name| name.starts_with("public_key"))?;
+            let invitation = content.select_canonical(|name| name.starts_with("public_key"))?;
             let keys =
                 Vec::from_iter(third_party::keys_in(&invitation).map(CanonicalJsonValue::from));
             Ok(Object::from([(third_party::KEYS.into(), keys.into())]))
@@ -32,11 +32,6 @@ pub fn facts(slot: (&str, &str), content: Spelt<'_>) -> Result<Object> {
         }
         _ => Ok(Object::new()),
     }
-}
-
-fn whole(content: Spelt<'_>, wanted: fn(&str) -> bool) -> Result<Object> {
-    let members = content.select(wanted)?.into_iter();
-    members.map(|(name, value)| Ok((name, value.canonical(Numbers::Strict)?))).collect()
 }
 
 /// All but a string or `false` becomes `null`, which these rules take the same way.
