@@ -15,6 +15,8 @@ on_both_stores!(
 
 async fn a_bridge_that_answers_each_count_with_a_new_fallback_key_comes_to_rest(backend: Backend) {
     let (_deployment, server, bridge) = serve_bridge(backend, &[]).await;
+    // A device that is written while delivery starts may be reported twice.
+    bridge.await_count(&stocked(&server, "early", 1).await.0, 1).await;
     let mut device = Device::ghost("eager");
     let (user_id, keys, fallback) =
         (device.user_id.clone(), device.one_time_keys(50), device.fallback_key());
