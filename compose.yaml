@@ -19,7 +19,7 @@ services:
 
   migrate:
     build: .
-    command: migrate --scylla-nodes scylla:9042
+    command: migrate --scylla-nodes scylla:9042 --replication-factor 1
     depends_on: {scylla: {condition: service_healthy}}
 
   keywell:

@@ -45,7 +45,7 @@ persistence:
 # The next four apply only on ScyllaDB.
 migration:
   enabled: true
-  # For a new keyspace. 0 means 3, or every node if there are fewer.
+  # For a new keyspace. 0 means 3. Set it if a datacenter has fewer nodes.
   replicationFactor: 0
   # Let the migration apply a new settings.log-shards. Stop every replica first.
   changeLogShards: false

@@ -1597,8 +1597,12 @@ type GetStatusResponse struct {
 	Replicas uint32 `protobuf:"varint,20,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	// The same.
 	UnreachableReplicas uint32 `protobuf:"varint,21,opt,name=unreachable_replicas,json=unreachableReplicas,proto3" json:"unreachable_replicas,omitempty"`
-	unknownFields       protoimpl.UnknownFields
-	sizeCache           protoimpl.SizeCache
+	// The room on the embedded store's volume. Unset on ScyllaDB.
+	Disk *Disk `protobuf:"bytes,22,opt,name=disk,proto3" json:"disk,omitempty"`
+	// Why the store can't serve, or why its background work fails. Otherwise empty.
+	StoreFailure  string `protobuf:"bytes,23,opt,name=store_failure,json=storeFailure,proto3" json:"store_failure,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetStatusResponse) Reset() {
@@ -1778,6 +1782,75 @@ func (x *GetStatusResponse) GetUnreachableReplicas() uint32 {
 	return 0
 }
 
+func (x *GetStatusResponse) GetDisk() *Disk {
+	if x != nil {
+		return x.Disk
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetStoreFailure() string {
+	if x != nil {
+		return x.StoreFailure
+	}
+	return ""
+}
+
+// The room on a volume.
+type Disk struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What keywell could still write.
+	FreeBytes uint64 `protobuf:"varint,1,opt,name=free_bytes,json=freeBytes,proto3" json:"free_bytes,omitempty"`
+	// With less free than this, uploads and transactions are refused.
+	ReserveBytes  uint64 `protobuf:"varint,2,opt,name=reserve_bytes,json=reserveBytes,proto3" json:"reserve_bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Disk) Reset() {
+	*x = Disk{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Disk) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Disk) ProtoMessage() {}
+
+func (x *Disk) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Disk.ProtoReflect.Descriptor instead.
+func (*Disk) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *Disk) GetFreeBytes() uint64 {
+	if x != nil {
+		return x.FreeBytes
+	}
+	return 0
+}
+
+func (x *Disk) GetReserveBytes() uint64 {
+	if x != nil {
+		return x.ReserveBytes
+	}
+	return 0
+}
+
 // The devices that one replica was asked for keys of.
 type RecentClaims struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1795,7 +1868,7 @@ type RecentClaims struct {
 
 func (x *RecentClaims) Reset() {
 	*x = RecentClaims{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1807,7 +1880,7 @@ func (x *RecentClaims) String() string {
 func (*RecentClaims) ProtoMessage() {}
 
 func (x *RecentClaims) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1820,7 +1893,7 @@ func (x *RecentClaims) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecentClaims.ProtoReflect.Descriptor instead.
 func (*RecentClaims) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *RecentClaims) GetSeconds() uint32 {
@@ -1862,7 +1935,7 @@ type ListEmptyDevicesRequest struct {
 
 func (x *ListEmptyDevicesRequest) Reset() {
 	*x = ListEmptyDevicesRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1874,7 +1947,7 @@ func (x *ListEmptyDevicesRequest) String() string {
 func (*ListEmptyDevicesRequest) ProtoMessage() {}
 
 func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1887,7 +1960,7 @@ func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEmptyDevicesRequest.ProtoReflect.Descriptor instead.
 func (*ListEmptyDevicesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *ListEmptyDevicesRequest) GetResumeToken() []byte {
@@ -1910,7 +1983,7 @@ type ListEmptyDevicesResponse struct {
 
 func (x *ListEmptyDevicesResponse) Reset() {
 	*x = ListEmptyDevicesResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	mi := &file_keywell_v1_admin_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1922,7 +1995,7 @@ func (x *ListEmptyDevicesResponse) String() string {
 func (*ListEmptyDevicesResponse) ProtoMessage() {}
 
 func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	mi := &file_keywell_v1_admin_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1935,7 +2008,7 @@ func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEmptyDevicesResponse.ProtoReflect.Descriptor instead.
 func (*ListEmptyDevicesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *ListEmptyDevicesResponse) GetDevices() []*Device {
@@ -1948,6 +2021,89 @@ func (x *ListEmptyDevicesResponse) GetDevices() []*Device {
 func (x *ListEmptyDevicesResponse) GetResumeToken() []byte {
 	if x != nil {
 		return x.ResumeToken
+	}
+	return nil
+}
+
+// The argument of `Repair`.
+type RepairRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RepairRequest) Reset() {
+	*x = RepairRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RepairRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RepairRequest) ProtoMessage() {}
+
+func (x *RepairRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RepairRequest.ProtoReflect.Descriptor instead.
+func (*RepairRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{32}
+}
+
+// The answer of `Repair`.
+type RepairResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For people: each thing that was rebuilt, and what was lost with it. None if all was whole.
+	Repairs       []string `protobuf:"bytes,1,rep,name=repairs,proto3" json:"repairs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RepairResponse) Reset() {
+	*x = RepairResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RepairResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RepairResponse) ProtoMessage() {}
+
+func (x *RepairResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RepairResponse.ProtoReflect.Descriptor instead.
+func (*RepairResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *RepairResponse) GetRepairs() []string {
+	if x != nil {
+		return x.Repairs
 	}
 	return nil
 }
@@ -2053,7 +2209,7 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\n" +
 	"queue_full\x18\x03 \x01(\bR\tqueueFull\x12!\n" +
 	"\fresume_token\x18\x04 \x01(\fR\vresumeToken\"\x12\n" +
-	"\x10GetStatusRequest\"\x84\a\n" +
+	"\x10GetStatusRequest\"\xcf\a\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12\x14\n" +
 	"\x05exact\x18\x02 \x01(\bR\x05exact\x12\x18\n" +
@@ -2079,8 +2235,14 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\x15waiting_message_bytes\x18\x12 \x01(\x04R\x13waitingMessageBytes\x12\x12\n" +
 	"\x04logs\x18\x13 \x01(\rR\x04logs\x12\x1a\n" +
 	"\breplicas\x18\x14 \x01(\rR\breplicas\x121\n" +
-	"\x14unreachable_replicas\x18\x15 \x01(\rR\x13unreachableReplicasB\x1b\n" +
-	"\x19_delivery_failing_seconds\"t\n" +
+	"\x14unreachable_replicas\x18\x15 \x01(\rR\x13unreachableReplicas\x12$\n" +
+	"\x04disk\x18\x16 \x01(\v2\x10.keywell.v1.DiskR\x04disk\x12#\n" +
+	"\rstore_failure\x18\x17 \x01(\tR\fstoreFailureB\x1b\n" +
+	"\x19_delivery_failing_seconds\"J\n" +
+	"\x04Disk\x12\x1d\n" +
+	"\n" +
+	"free_bytes\x18\x01 \x01(\x04R\tfreeBytes\x12#\n" +
+	"\rreserve_bytes\x18\x02 \x01(\x04R\freserveBytes\"t\n" +
 	"\fRecentClaims\x12\x18\n" +
 	"\aseconds\x18\x01 \x01(\rR\aseconds\x12\x16\n" +
 	"\x06claims\x18\x02 \x01(\x04R\x06claims\x12\x1a\n" +
@@ -2090,7 +2252,10 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\fresume_token\x18\x01 \x01(\fR\vresumeToken\"k\n" +
 	"\x18ListEmptyDevicesResponse\x12,\n" +
 	"\adevices\x18\x01 \x03(\v2\x12.keywell.v1.DeviceR\adevices\x12!\n" +
-	"\fresume_token\x18\x02 \x01(\fR\vresumeToken2\xd2\b\n" +
+	"\fresume_token\x18\x02 \x01(\fR\vresumeToken\"\x0f\n" +
+	"\rRepairRequest\"*\n" +
+	"\x0eRepairResponse\x12\x18\n" +
+	"\arepairs\x18\x01 \x03(\tR\arepairs2\x93\t\n" +
 	"\fAdminService\x12]\n" +
 	"\x10ListTransactions\x12#.keywell.v1.ListTransactionsRequest\x1a$.keywell.v1.ListTransactionsResponse\x12W\n" +
 	"\x0eGetTransaction\x12!.keywell.v1.GetTransactionRequest\x1a\".keywell.v1.GetTransactionResponse\x12Z\n" +
@@ -2104,7 +2269,8 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\rInspectDevice\x12 .keywell.v1.InspectDeviceRequest\x1a!.keywell.v1.InspectDeviceResponse\x12W\n" +
 	"\x0eForwardDevices\x12!.keywell.v1.ForwardDevicesRequest\x1a\".keywell.v1.ForwardDevicesResponse\x12H\n" +
 	"\tGetStatus\x12\x1c.keywell.v1.GetStatusRequest\x1a\x1d.keywell.v1.GetStatusResponse\x12]\n" +
-	"\x10ListEmptyDevices\x12#.keywell.v1.ListEmptyDevicesRequest\x1a$.keywell.v1.ListEmptyDevicesResponseB2Z0keywell.example/keywell.git/clients/go/keywellv1b\x06proto3"
+	"\x10ListEmptyDevices\x12#.keywell.v1.ListEmptyDevicesRequest\x1a$.keywell.v1.ListEmptyDevicesResponse\x12?\n" +
+	"\x06Repair\x12\x19.keywell.v1.RepairRequest\x1a\x1a.keywell.v1.RepairResponseB2Z0keywell.example/keywell.git/clients/go/keywellv1b\x06proto3"
 
 var (
 	file_keywell_v1_admin_proto_rawDescOnce sync.Once
@@ -2118,7 +2284,7 @@ func file_keywell_v1_admin_proto_rawDescGZIP() []byte {
 	return file_keywell_v1_admin_proto_rawDescData
 }
 
-var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
+var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_keywell_v1_admin_proto_goTypes = []any{
 	(*ListTransactionsRequest)(nil),  // 0: keywell.v1.ListTransactionsRequest
 	(*WaitingTransaction)(nil),       // 1: keywell.v1.WaitingTransaction
@@ -2148,52 +2314,58 @@ var file_keywell_v1_admin_proto_goTypes = []any{
 	(*ForwardDevicesResponse)(nil),   // 25: keywell.v1.ForwardDevicesResponse
 	(*GetStatusRequest)(nil),         // 26: keywell.v1.GetStatusRequest
 	(*GetStatusResponse)(nil),        // 27: keywell.v1.GetStatusResponse
-	(*RecentClaims)(nil),             // 28: keywell.v1.RecentClaims
-	(*ListEmptyDevicesRequest)(nil),  // 29: keywell.v1.ListEmptyDevicesRequest
-	(*ListEmptyDevicesResponse)(nil), // 30: keywell.v1.ListEmptyDevicesResponse
-	(*Device)(nil),                   // 31: keywell.v1.Device
-	(*Counts)(nil),                   // 32: keywell.v1.Counts
+	(*Disk)(nil),                     // 28: keywell.v1.Disk
+	(*RecentClaims)(nil),             // 29: keywell.v1.RecentClaims
+	(*ListEmptyDevicesRequest)(nil),  // 30: keywell.v1.ListEmptyDevicesRequest
+	(*ListEmptyDevicesResponse)(nil), // 31: keywell.v1.ListEmptyDevicesResponse
+	(*RepairRequest)(nil),            // 32: keywell.v1.RepairRequest
+	(*RepairResponse)(nil),           // 33: keywell.v1.RepairResponse
+	(*Device)(nil),                   // 34: keywell.v1.Device
+	(*Counts)(nil),                   // 35: keywell.v1.Counts
 }
 var file_keywell_v1_admin_proto_depIdxs = []int32{
 	1,  // 0: keywell.v1.ListTransactionsResponse.transactions:type_name -> keywell.v1.WaitingTransaction
 	8,  // 1: keywell.v1.ListSetAsideResponse.items:type_name -> keywell.v1.SetAsideItem
 	20, // 2: keywell.v1.DescribeStoreResponse.logs:type_name -> keywell.v1.LogState
-	31, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
-	32, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
+	34, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
+	35, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
 	22, // 5: keywell.v1.InspectDeviceResponse.fallback_keys:type_name -> keywell.v1.FallbackState
-	28, // 6: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
-	31, // 7: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
-	0,  // 8: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
-	3,  // 9: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
-	5,  // 10: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
-	7,  // 11: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
-	10, // 12: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
-	12, // 13: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
-	14, // 14: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
-	16, // 15: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
-	18, // 16: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
-	21, // 17: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
-	24, // 18: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
-	26, // 19: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
-	29, // 20: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
-	2,  // 21: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
-	4,  // 22: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
-	6,  // 23: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
-	9,  // 24: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
-	11, // 25: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
-	13, // 26: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
-	15, // 27: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
-	17, // 28: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
-	19, // 29: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
-	23, // 30: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
-	25, // 31: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
-	27, // 32: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
-	30, // 33: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
-	21, // [21:34] is the sub-list for method output_type
-	8,  // [8:21] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	29, // 6: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
+	28, // 7: keywell.v1.GetStatusResponse.disk:type_name -> keywell.v1.Disk
+	34, // 8: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
+	0,  // 9: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
+	3,  // 10: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
+	5,  // 11: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
+	7,  // 12: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
+	10, // 13: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
+	12, // 14: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
+	14, // 15: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
+	16, // 16: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
+	18, // 17: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
+	21, // 18: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
+	24, // 19: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
+	26, // 20: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
+	30, // 21: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
+	32, // 22: keywell.v1.AdminService.Repair:input_type -> keywell.v1.RepairRequest
+	2,  // 23: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
+	4,  // 24: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
+	6,  // 25: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
+	9,  // 26: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
+	11, // 27: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
+	13, // 28: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
+	15, // 29: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
+	17, // 30: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
+	19, // 31: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
+	23, // 32: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
+	25, // 33: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
+	27, // 34: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
+	31, // 35: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
+	33, // 36: keywell.v1.AdminService.Repair:output_type -> keywell.v1.RepairResponse
+	23, // [23:37] is the sub-list for method output_type
+	9,  // [9:23] is the sub-list for method input_type
+	9,  // [9:9] is the sub-list for extension type_name
+	9,  // [9:9] is the sub-list for extension extendee
+	0,  // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_keywell_v1_admin_proto_init() }
@@ -2211,7 +2383,7 @@ func file_keywell_v1_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keywell_v1_admin_proto_rawDesc), len(file_keywell_v1_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   31,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

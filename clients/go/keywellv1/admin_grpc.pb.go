@@ -32,6 +32,7 @@ const (
 	AdminService_ForwardDevices_FullMethodName   = "/keywell.v1.AdminService/ForwardDevices"
 	AdminService_GetStatus_FullMethodName        = "/keywell.v1.AdminService/GetStatus"
 	AdminService_ListEmptyDevices_FullMethodName = "/keywell.v1.AdminService/ListEmptyDevices"
+	AdminService_Repair_FullMethodName           = "/keywell.v1.AdminService/Repair"
 )
 
 // AdminServiceClient is the client API for AdminService service.
@@ -75,6 +76,9 @@ type AdminServiceClient interface {
 	// Takes one step of a scan for devices with no one-time key. One that is written meanwhile may
 	// come twice. Changes nothing; safe to retry.
 	ListEmptyDevices(ctx context.Context, in *ListEmptyDevicesRequest, opts ...grpc.CallOption) (*ListEmptyDevicesResponse, error)
+	// Rebuilds what is damaged of the transaction log's ends, the list of what is set aside and the
+	// workers' queue. It changes nothing that is whole. Safe to retry.
+	Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (*RepairResponse, error)
 }
 
 type adminServiceClient struct {
@@ -233,6 +237,16 @@ func (c *adminServiceClient) ListEmptyDevices(ctx context.Context, in *ListEmpty
 	return out, nil
 }
 
+func (c *adminServiceClient) Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (*RepairResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(RepairResponse)
+	err := c.cc.Invoke(ctx, AdminService_Repair_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // AdminServiceServer is the server API for AdminService service.
 // All implementations must embed UnimplementedAdminServiceServer
 // for forward compatibility.
@@ -274,6 +288,9 @@ type AdminServiceServer interface {
 	// Takes one step of a scan for devices with no one-time key. One that is written meanwhile may
 	// come twice. Changes nothing; safe to retry.
 	ListEmptyDevices(context.Context, *ListEmptyDevicesRequest) (*ListEmptyDevicesResponse, error)
+	// Rebuilds what is damaged of the transaction log's ends, the list of what is set aside and the
+	// workers' queue. It changes nothing that is whole. Safe to retry.
+	Repair(context.Context, *RepairRequest) (*RepairResponse, error)
 	mustEmbedUnimplementedAdminServiceServer()
 }
 
@@ -322,6 +339,9 @@ func (UnimplementedAdminServiceServer) GetStatus(context.Context, *GetStatusRequ
 }
 func (UnimplementedAdminServiceServer) ListEmptyDevices(context.Context, *ListEmptyDevicesRequest) (*ListEmptyDevicesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListEmptyDevices not implemented")
+}
+func (UnimplementedAdminServiceServer) Repair(context.Context, *RepairRequest) (*RepairResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Repair not implemented")
 }
 func (UnimplementedAdminServiceServer) mustEmbedUnimplementedAdminServiceServer() {}
 func (UnimplementedAdminServiceServer) testEmbeddedByValue()                      {}
@@ -564,6 +584,24 @@ func _AdminService_ListEmptyDevices_Handler(srv interface{}, ctx context.Context
 	return interceptor(ctx, in, info, handler)
 }
 
+func _AdminService_Repair_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RepairRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).Repair(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_Repair_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).Repair(ctx, req.(*RepairRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // AdminService_ServiceDesc is the grpc.ServiceDesc for AdminService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -614,6 +652,10 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ListEmptyDevices",
 			Handler:    _AdminService_ListEmptyDevices_Handler,
+		},
+		{
+			MethodName: "Repair",
+			Handler:    _AdminService_Repair_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

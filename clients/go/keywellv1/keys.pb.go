@@ -1295,9 +1295,13 @@ func (x *ResetKeysRequest) GetDevice() *Device {
 type ResetKeysResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How many one-time keys were dropped.
-	DroppedKeys   uint32 `protobuf:"varint,1,opt,name=dropped_keys,json=droppedKeys,proto3" json:"dropped_keys,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	DroppedKeys uint32 `protobuf:"varint,1,opt,name=dropped_keys,json=droppedKeys,proto3" json:"dropped_keys,omitempty"`
+	// The record was damaged, and is now whole. It has lost all its keys, which are not counted.
+	WasDamaged bool `protobuf:"varint,2,opt,name=was_damaged,json=wasDamaged,proto3" json:"was_damaged,omitempty"`
+	// The damage took some of its memory of spent keys, so the keys of its next upload are burnt.
+	BurnsNextUpload bool `protobuf:"varint,3,opt,name=burns_next_upload,json=burnsNextUpload,proto3" json:"burns_next_upload,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *ResetKeysResponse) Reset() {
@@ -1335,6 +1339,20 @@ func (x *ResetKeysResponse) GetDroppedKeys() uint32 {
 		return x.DroppedKeys
 	}
 	return 0
+}
+
+func (x *ResetKeysResponse) GetWasDamaged() bool {
+	if x != nil {
+		return x.WasDamaged
+	}
+	return false
+}
+
+func (x *ResetKeysResponse) GetBurnsNextUpload() bool {
+	if x != nil {
+		return x.BurnsNextUpload
+	}
+	return false
 }
 
 // The argument of `DeleteDevice`.
@@ -1749,9 +1767,12 @@ const file_keywell_v1_keys_proto_rawDesc = "" +
 	"\adevices\x18\x01 \x03(\v2\x18.keywell.v1.ListedDeviceR\adevices\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\">\n" +
 	"\x10ResetKeysRequest\x12*\n" +
-	"\x06device\x18\x01 \x01(\v2\x12.keywell.v1.DeviceR\x06device\"6\n" +
+	"\x06device\x18\x01 \x01(\v2\x12.keywell.v1.DeviceR\x06device\"\x83\x01\n" +
 	"\x11ResetKeysResponse\x12!\n" +
-	"\fdropped_keys\x18\x01 \x01(\rR\vdroppedKeys\"A\n" +
+	"\fdropped_keys\x18\x01 \x01(\rR\vdroppedKeys\x12\x1f\n" +
+	"\vwas_damaged\x18\x02 \x01(\bR\n" +
+	"wasDamaged\x12*\n" +
+	"\x11burns_next_upload\x18\x03 \x01(\bR\x0fburnsNextUpload\"A\n" +
 	"\x13DeleteDeviceRequest\x12*\n" +
 	"\x06device\x18\x01 \x01(\v2\x12.keywell.v1.DeviceR\x06device\"0\n" +
 	"\x14DeleteDeviceResponse\x12\x18\n" +

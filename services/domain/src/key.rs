@@ -93,6 +93,11 @@ impl Key {
             .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
     }
 
+    /// Copies it, so that it no longer keeps its device's other keys in memory.
+    pub fn detach(&mut self) {
+        self.bytes = Bytes::copy_from_slice(&self.bytes);
+    }
+
     /// Starts to fetch it into the CPU's cache, so that many keys can share one wait.
     #[inline]
     pub fn prefetch(&self) {

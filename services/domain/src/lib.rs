@@ -28,7 +28,7 @@ pub use self::{
     format::{
         cells::{Cells, Change, HeadBytes, Listing, Version},
         head::Head,
-        wire::{FormatError, Reader, put_bytes, put_varint},
+        wire::{FormatError, LOST, Reader, put_bytes, put_varint},
     },
     key::{Key, write_json_string},
     lenient::decode_leniently,

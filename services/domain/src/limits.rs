@@ -38,6 +38,10 @@ impl Limits {
         device_id_bytes: 512,
         json_depth: 128,
     };
+    /// The highest `keys_per_device`.
+    pub const MOST_KEYS_PER_DEVICE: u32 = 5000;
+    /// The spent keys that a device remembers under any `keys_per_device`.
+    pub const LEAST_REMEMBERED: usize = 500;
     /// Algorithms of which one device has keys.
     pub const ALGORITHMS: usize = 8;
     /// A Matrix event's limit, since device keys travel between servers like one.
@@ -54,7 +58,7 @@ impl Limits {
 
     /// How many spent keys of each algorithm a device remembers, and how many fallback keys.
     pub fn remembered_keys(&self) -> usize {
-        self.keys_per_device.max(500) as usize
+        Self::LEAST_REMEMBERED.max(self.keys_per_device as usize)
     }
 
     /// Refuses JSON that nests too deep. Parsers don't count the levels that they only skip.

@@ -118,6 +118,7 @@ impl From<Error> for MatrixError {
             | Error::Unavailable(_)
             | Error::Overloaded
             | Error::TimedOut
+            | Error::Ended(_)
             | Error::EpochBehind(_) => (StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN"),
         };
         Self::new(status, errcode, error.to_string())

@@ -38,6 +38,10 @@ impl HttpHomeserver {
         self.call_within(MAX_ANSWER_BYTES, target, token, json).await
     }
 
+    fn account_data_path(&self, event_type: &str) -> String {
+        format!("user/{}/account_data/{}", escaped(&self.registration.sender), escaped(event_type))
+    }
+
     async fn call_within<T: DeserializeOwned>(
         &self,
         max_bytes: usize,
@@ -117,6 +121,23 @@ impl Homeserver for HttpHomeserver {
         let keys: Keys = self.call((Method::POST, &path), token, query).await?;
         let devices = keys.device_keys.and_then(|mut users| users.remove(user_id)?);
         Ok(devices.and_then(|mut devices| devices.remove(device_id)?).map(|keys| keys.get().into()))
+    }
+
+    async fn account_data(&self, event_type: &str) -> Result<Option<String>, HomeserverError> {
+        let path = self.account_data_path(event_type);
+        match self.call::<Box<RawValue>>((Method::GET, &path), None, String::new()).await {
+            Err(HomeserverError::Refused(404, _)) => Ok(None),
+            content => Ok(Some(content?.get().into())),
+        }
+    }
+
+    async fn set_account_data(
+        &self,
+        event_type: &str,
+        json: String,
+    ) -> Result<(), HomeserverError> {
+        let path = self.account_data_path(event_type);
+        self.call((Method::PUT, &path), None, json).await.map(|serde::de::IgnoredAny| ())
     }
 
     async fn device_ids(&self, user_id: &str) -> Result<Vec<String>, HomeserverError> {

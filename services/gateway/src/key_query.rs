@@ -8,7 +8,7 @@ use axum::{
 };
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::DeviceRef;
-use keywell_service::KeyService;
+use keywell_service::{KeyService, skip_damaged};
 use serde_json::value::RawValue;
 
 use crate::{
@@ -61,7 +61,7 @@ async fn of_user(
     ids.dedup();
     let mut devices = Vec::new();
     for device in ids.iter().filter_map(|id| DeviceRef::new(&user_id, id, keys.limits()).ok()) {
-        devices.extend(keys.device(device).await?);
+        devices.extend(skip_damaged(&device, keys.device(device.clone()).await)?.flatten());
     }
     let mut next = ids.is_empty().then(String::new);
     while let Some(after) = next {

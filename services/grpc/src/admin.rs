@@ -183,6 +183,12 @@ impl AdminService for Admin {
         Ok(Response::new(v1::ListEmptyDevicesResponse { devices: devices.collect(), resume_token }))
     }
 
+    async fn repair(&self, _: Request<v1::RepairRequest>) -> Reply<v1::RepairResponse> {
+        Ok(Response::new(v1::RepairResponse {
+            repairs: self.relay.repair().await.map_err(status)?,
+        }))
+    }
+
     type BackupStream = Replies<v1::BackupResponse>;
 
     async fn backup(&self, _: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {

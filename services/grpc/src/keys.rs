@@ -226,8 +226,9 @@ impl key_service_server::KeyService for Keys {
         request: Request<v1::ResetKeysRequest>,
     ) -> Reply<v1::ResetKeysResponse> {
         let device = self.device(request.get_ref().device.as_ref())?;
-        let dropped_keys = self.0.reset_keys(&device).await.map_err(status)?;
-        Ok(Response::new(v1::ResetKeysResponse { dropped_keys }))
+        let keywell_service::Reset { dropped_keys, was_damaged, burns_next_upload } =
+            self.0.reset_keys(&device).await.map_err(status)?;
+        Ok(Response::new(v1::ResetKeysResponse { dropped_keys, was_damaged, burns_next_upload }))
     }
 
     async fn delete_device(

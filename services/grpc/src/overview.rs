@@ -3,7 +3,7 @@
 use keywell_proto::v1;
 use keywell_service::{KeyService, RelayControl, Result, now_ms};
 
-/// Aggregates only: it names no user and no device, and quotes no error.
+/// Aggregates only: it names no user and no device.
 pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::GetStatusResponse> {
     let mailbox = relay.mailbox();
     let ((held, exact), logs, backlog, aside, is_delivering, mail) = tokio::try_join!(
@@ -44,5 +44,9 @@ pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::Get
         logs: count(|it| it.logs.len()),
         replicas: count(|it| it.replicas.len()),
         unreachable_replicas: count(|it| it.unreachable.len()),
+        disk: keys
+            .space()?
+            .map(|it| v1::Disk { free_bytes: it.free_bytes, reserve_bytes: it.reserve_bytes }),
+        store_failure: keys.store_failure().await.unwrap_or_default(),
     })
 }

@@ -34,6 +34,7 @@ fn codes(error: &Error) -> (ErrorCode, Code) {
         | Error::Unavailable(_)
         | Error::Overloaded
         | Error::TimedOut
+        | Error::Ended(_)
         | Error::EpochBehind(_) => (ErrorCode::Unavailable, Code::Unavailable),
     }
 }

@@ -8,12 +8,15 @@ mod report;
 mod restored_folder;
 mod server;
 mod settings;
+mod signals;
+mod unfinished_restore;
 
 use std::{io::Write, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
+use tokio_util::sync::CancellationToken;
 
-use crate::{server::shutdown::until_signal, settings::LogFormat};
+use crate::settings::LogFormat;
 
 /// The claim path is short enough for the allocator to show in its profile.
 #[global_allocator]
@@ -51,6 +54,11 @@ enum Command {
     Backup(Box<commands::backup::BackupArgs>),
     /// Make an embedded store from a backup, without the one-time keys that may be spent by now
     Restore(Box<commands::restore::RestoreArgs>),
+    /// Vouch for what keywell can't see: that a copy is the latest, or that a repair has run
+    #[command(subcommand)]
+    Confirm(Box<commands::confirm::ConfirmCommand>),
+    /// Rebuild the transaction log and the workers' queue from what damage has left whole
+    Repair(Box<commands::repair::RepairArgs>),
     /// After a restore on ScyllaDB, stop the old keyspace from ever being served again
     RetireKeyspace(Box<commands::retire_keyspace::RetireKeyspaceArgs>),
     /// Give the store to this registration, after the bridge's id has changed
@@ -73,9 +81,17 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let started = settings::parse().and_then(|cli: Cli| logging::start(&cli.global).map(|()| cli));
-    let is_json = matches!(&started, Ok(cli) if matches!(cli.global.log_format, LogFormat::Json));
-    let Err(error) = started.and_then(run) else { return ExitCode::SUCCESS };
+    let mut is_json = false;
+    let ended = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        runtime.block_on(async {
+            let signalled = signals::listen()?;
+            let cli: Cli = settings::parse()?;
+            logging::start(&cli.global)?;
+            is_json = matches!(cli.global.log_format, LogFormat::Json);
+            signals::until(&signalled, Box::pin(run(cli.command, &signalled))).await
+        })
+    });
+    let Err(error) = ended else { return ExitCode::SUCCESS };
     if is_json && tracing::event_enabled!(tracing::Level::ERROR) {
         tracing::error!(error = format!("{error:#}"), "can't go on");
     } else {
@@ -84,33 +100,33 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run(cli: Cli) -> anyhow::Result<()> {
-    tokio::runtime::Runtime::new()?.block_on(async {
-        match cli.command {
-            Command::Serve(args) => {
-                for warning in settings::unknown_variables(&Cli::command()) {
-                    tracing::warn!("{warning}");
-                }
-                commands::serve::run(*args).await
+async fn run(command: Command, signalled: &CancellationToken) -> anyhow::Result<()> {
+    match command {
+        Command::Serve(args) => {
+            for warning in settings::unknown_variables(&Cli::command()) {
+                tracing::warn!("{warning}");
             }
-            Command::Migrate(args) => until_signal(commands::migrate::run(*args)).await,
-            Command::Transactions(command) => commands::transactions::run(*command).await,
-            Command::Status(args) => commands::status::run(*args).await,
-            Command::Doctor(args) => commands::doctor::run(*args).await,
-            Command::Backup(args) => until_signal(commands::backup::run(*args)).await,
-            Command::Restore(args) => commands::restore::run(*args).await,
-            Command::RetireKeyspace(args) => commands::retire_keyspace::run(*args).await,
-            Command::Rebind(args) => commands::rebind::run(*args).await,
-            Command::Device(command) => commands::device::run(*command).await,
-            Command::RetireMasterKeys(args) => commands::retire_master_keys::run(*args).await,
-            Command::Config(command) => commands::config::run(*command, &Cli::command()),
-            Command::Ready(args) => until_signal(commands::ready::run(*args)).await,
-            Command::Completions { shell } => {
-                let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Cli::command(), "keywell", &mut script);
-                Ok(std::io::stdout().write_all(&script)?)
-            }
-            Command::Resync(args) => commands::resync::run(*args).await,
+            commands::serve::run(*args, signalled.clone()).await
         }
-    })
+        Command::Migrate(args) => commands::migrate::run(*args).await,
+        Command::Transactions(command) => commands::transactions::run(*command).await,
+        Command::Status(args) => commands::status::run(*args).await,
+        Command::Doctor(args) => commands::doctor::run(*args).await,
+        Command::Backup(args) => commands::backup::run(*args).await,
+        Command::Restore(args) => commands::restore::run(*args).await,
+        Command::Confirm(command) => commands::confirm::run(*command).await,
+        Command::Repair(args) => commands::repair::run(*args).await,
+        Command::RetireKeyspace(args) => commands::retire_keyspace::run(*args).await,
+        Command::Rebind(args) => commands::rebind::run(*args).await,
+        Command::Device(command) => commands::device::run(*command).await,
+        Command::RetireMasterKeys(args) => commands::retire_master_keys::run(*args).await,
+        Command::Config(command) => commands::config::run(*command, &Cli::command()),
+        Command::Ready(args) => commands::ready::run(*args).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "keywell", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
+        Command::Resync(args) => commands::resync::run(*args).await,
+    }
 }

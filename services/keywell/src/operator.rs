@@ -145,7 +145,7 @@ impl OperatorArgs {
         let (store, _) = self.store.open().await?;
         let restore_epoch = stored_epoch(&*store).await?;
         // The replicas' cap is unknown here, and a lower one would make a device forget spent keys.
-        let limits = Limits { keys_per_device: u32::MAX, ..Limits::DEFAULT };
+        let limits = Limits { keys_per_device: Limits::MOST_KEYS_PER_DEVICE, ..Limits::DEFAULT };
         let settings = Settings { restore_epoch, limits, ..Settings::DEFAULT };
         let registration = Arc::new(Registration::of_nobody());
         let token = registration.as_token.clone();

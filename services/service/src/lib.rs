@@ -23,8 +23,8 @@ pub use self::{
     feed::{Cursor, Feed, FeedBatch, Reminders, ResyncProgress, Shard},
     keys::{
         BackfillPage, ClaimCounts, DevicePage, EmptyDevices, Forwarding, Homeserver, KeyService,
-        ListedDevice, Settings, Uploader, binding_and_epoch, check_binding, raise_epoch, rebind,
-        retire, stored_epoch,
+        ListedDevice, Reset, Settings, Uploader, binding_and_epoch, check_binding, check_copy,
+        confirm_latest_copy, raise_epoch, rebind, retire, settle, stored_epoch,
     },
     messages::{Answer, Mailbox, MailboxSettings, MailboxSummary, Receiver, Worker, WorkerError},
     registration::{
@@ -34,5 +34,8 @@ pub use self::{
         AsideLimits, Backlog, Bridge, CountFields, Relay, RelayControl, RelaySettings,
         SetAsideItem, SetAsidePage, Undelivered, WaitingTransaction,
     },
-    shared::{Budget, Error, HomeserverError, Pace, Reserved, Result, SlowReader, Stored, now_ms},
+    shared::{
+        Budget, Error, HomeserverError, Pace, Reserved, Result, SlowReader, Stored, now_ms,
+        skip_damaged,
+    },
 };

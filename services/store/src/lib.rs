@@ -1,30 +1,40 @@
 //! keywell's stores. A store loads records and replaces them conditionally, and knows no rule.
 
 mod bookmark;
+mod damage;
 pub mod embedded;
+mod error;
 mod excerpt;
 mod notice;
 mod resend;
 pub mod scylla;
 pub mod sharded;
+mod space;
 mod totals;
 
-use std::{fmt::Display, sync::Arc};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use keywell_domain::{Cells, Change, DeviceRef, FormatError, HeadBytes, Version};
+use keywell_domain::{Cells, Change, DeviceRef, HeadBytes, Version};
 
 pub use self::bookmark::Bookmark;
+pub use self::damage::LostRegisters;
+pub(crate) use self::error::Context;
+pub use self::error::{Result, StoreError};
 pub use self::notice::{
     Changed, Landed, Mention, Notice, NoticeReader, Notices, Position, ScanPage, Shard,
     common_divisor, hash_of_user,
 };
+pub use self::space::Space;
 pub use self::totals::{Census, Holdings, Totals};
 pub use resend::resend_until_known;
 
 /// No device's joined name, register's name or page's `next` is longer, whatever the limits are.
 pub const MAX_KEY_BYTES: usize = 16 << 10;
+
+/// Of the records that one [`Store::peek`] reads from disk, before the one that passes it.
+const PEEK_BYTES: usize = 4 << 20;
 
 /// What both stores offer. `tests/conformance` holds them to it.
 #[async_trait]
@@ -51,6 +61,7 @@ pub trait Store: Send + Sync + 'static {
 
     /// The same for a change. On a pipelined store the record may be stale, or not yet durable, so
     /// nothing may be answered from it before a write on it applies, or [`Store::verify`] agrees.
+    /// Of large records it reads only some, and the others fail as [`StoreError::is_deferred`].
     async fn peek(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
         self.load(devices, scope).await
     }
@@ -135,7 +146,22 @@ pub trait Store: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// Fails if the store can't serve now.
+    /// The room on its disk, unless that is the database's concern.
+    fn space(&self) -> Result<Option<Space>> {
+        Ok(None)
+    }
+
+    /// Why this may be an old copy of the store, whose keys have been issued from the original.
+    async fn copy_suspicion(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    /// Makes the place where the store is now its own.
+    async fn settle_here(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Fails if the store can't serve now, or if its background work is failing.
     async fn check(&self) -> Result<()>;
 
     /// Finishes background work. Skipping this loses nothing, and only slows the next start.
@@ -231,36 +257,4 @@ impl NamePage {
 /// A version that no other write has.
 pub fn random_version() -> Version {
     Version(rand::random::<u128>().to_le_bytes())
-}
-
-/// A failure of the store, described for an operator.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct StoreError(Arc<str>);
-
-impl StoreError {
-    /// An error with this message.
-    pub fn new(message: impl Display) -> Self {
-        Self(message.to_string().into())
-    }
-}
-
-impl From<FormatError> for StoreError {
-    fn from(error: FormatError) -> Self {
-        Self::new(error)
-    }
-}
-
-/// The result of a store's operation.
-pub type Result<T, E = StoreError> = std::result::Result<T, E>;
-
-pub(crate) trait Context<T> {
-    /// Says what failed, then why.
-    fn context(self, what: impl Display) -> Result<T>;
-}
-
-impl<T, E: Display> Context<T> for Result<T, E> {
-    fn context(self, what: impl Display) -> Result<T> {
-        self.map_err(|error| StoreError::new(format_args!("{what}: {error}")))
-    }
 }

@@ -36,7 +36,26 @@ impl Received {
 
 type Script = Arc<dyn Fn(Received) -> BoxFuture<'static, Response> + Send + Sync>;
 
-/// Records every request, and answers `200 {}` until it is told otherwise.
+/// Where keywell keeps its witness, at moments that no test can script.
+#[derive(Clone, Default)]
+struct AccountData(Arc<Mutex<Option<Value>>>);
+
+impl AccountData {
+    fn answer(&self, request: &Received) -> Response {
+        let mut content = self.0.lock().unwrap();
+        if request.method == "PUT" {
+            *content = Some(request.json());
+            return json_answer(200, "{}");
+        }
+        match &*content {
+            Some(content) => json_answer(200, content),
+            None => json_answer(404, r#"{"errcode": "M_NOT_FOUND"}"#),
+        }
+    }
+}
+
+/// Keeps one piece of account data. It records every other request, and answers `200 {}` until it
+/// is told otherwise.
 pub struct Peer {
     /// `http://127.0.0.1:<port>`.
     pub url: String,
@@ -60,11 +79,15 @@ impl Peer {
         let script: Script = Arc::new(|_| async { json_answer(200, "{}") }.boxed());
         let script = Arc::new(Mutex::new(script));
         let shared = (received.clone(), script.clone());
+        let account_data = AccountData::default();
         let handle = async move |request: Request| {
             let (head, body) = request.into_parts();
             let Ok(body) = to_bytes(body, usize::MAX).await else { return json_answer(400, "{}") };
             let (method, target) = (head.method.to_string(), head.uri.to_string());
             let request = Received { method, target, headers: head.headers, body, answered: None };
+            if head.uri.path().contains("/account_data/") {
+                return account_data.answer(&request);
+            }
             let index = {
                 let mut received = shared.0.lock().unwrap();
                 received.push(request.clone());

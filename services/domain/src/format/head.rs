@@ -7,7 +7,7 @@ use super::{
     cells::HeadBytes,
     open_cell,
     queue::Cursor,
-    wire::{FormatError, Reader, put_varint},
+    wire::{FormatError, LOST, Reader, put_varint},
 };
 use crate::{Algorithm, Counts, Limits, OpenError};
 
@@ -84,6 +84,19 @@ impl Head {
             head.lanes.push(Lane::read(&mut reader)?);
         }
         Ok(head)
+    }
+
+    /// What stands for a head that is lost, or can't be trusted. Its successor's revision will be
+    /// above `revision`.
+    pub fn lost(revision: u64) -> HeadBytes {
+        let mut out = HeadBytes::from_slice(&[LOST]);
+        put_varint(&mut out, revision);
+        out
+    }
+
+    pub(crate) fn revision_of_lost(bytes: &[u8]) -> Option<u64> {
+        let revision = Reader::new(bytes.strip_prefix(&[LOST])?).number::<i64>().ok()?;
+        Some(revision.unsigned_abs())
     }
 
     pub(crate) fn encode(&self) -> HeadBytes {

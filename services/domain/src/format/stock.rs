@@ -6,9 +6,9 @@ use super::{
     entry::Fingerprint,
     head::Head,
     open_cell,
-    queue::{Queue, read_fingerprints, write_fingerprints},
+    queue::{Cursor, Queue, read_fingerprints, write_fingerprints},
     start_cell,
-    wire::FormatError,
+    wire::{FormatError, Reader},
 };
 
 #[derive(Debug, Default)]
@@ -23,6 +23,15 @@ pub struct StockLane {
     pub remembered: Vec<Fingerprint>,
 }
 
+impl StockLane {
+    fn read(cell: &Bytes, reader: &mut Reader<'_>, cursor: Cursor) -> Result<Self, FormatError> {
+        Ok(Self {
+            keys: Queue::read(cell, reader, cursor)?,
+            remembered: read_fingerprints(reader)?,
+        })
+    }
+}
+
 impl Stock {
     /// Has one lane for each of the head's: those added since the last merge are empty.
     pub fn decode(cell: &Bytes, head: &Head) -> Result<Self, FormatError> {
@@ -31,12 +40,18 @@ impl Stock {
             if reader.rest().is_empty() && lane.stock.left == 0 {
                 return Ok(StockLane::default());
             }
-            Ok(StockLane {
-                keys: Queue::read(cell, &mut reader, lane.stock)?,
-                remembered: read_fingerprints(&mut reader)?,
-            })
+            StockLane::read(cell, &mut reader, lane.stock)
         });
         Ok(Self { lanes: lanes.collect::<Result<_, _>>()? })
+    }
+
+    /// For a record whose head can't say how many lanes it has. Every key counts as spent.
+    pub fn decode_alone(cell: &Bytes) -> Result<Self, FormatError> {
+        let ((_, mut reader), mut lanes) = (open_cell(cell)?, Vec::new());
+        while !reader.rest().is_empty() {
+            lanes.push(StockLane::read(cell, &mut reader, Cursor::default())?);
+        }
+        Ok(Self { lanes })
     }
 
     /// Encodes the cell, and points the head at it.

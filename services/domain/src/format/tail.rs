@@ -6,7 +6,7 @@ use super::{
     entry::{Entry, Fingerprint},
     head::Head,
     open_cell,
-    queue::{Queue, read_fingerprints, write_fingerprints},
+    queue::{Cursor, Queue, read_fingerprints, write_fingerprints},
     start_cell,
     wire::{FormatError, Reader},
 };
@@ -63,6 +63,17 @@ impl Fate {
 }
 
 impl TailLane {
+    fn read(cell: &Bytes, reader: &mut Reader<'_>, cursor: Cursor) -> Result<Self, FormatError> {
+        Ok(Self {
+            fallback: match reader.byte()? {
+                0 => None,
+                _ => Some(Entry::slice(cell, reader)?),
+            },
+            former_fallbacks: read_fingerprints(reader)?,
+            keys: Queue::read(cell, reader, cursor)?,
+        })
+    }
+
     pub fn fallback_value(&self) -> Option<Fingerprint> {
         self.fallback.as_ref().map(|entry| Entry::trusted(entry).fingerprint())
     }
@@ -73,17 +84,18 @@ impl Tail {
     pub fn decode(cell: &Bytes, head: &Head) -> Result<Self, FormatError> {
         let (_, mut reader) = open_cell(cell)?;
         let identity = if cell.is_empty() { None } else { read_identity(&mut reader)? };
-        let lanes = head.lanes.iter().map(|lane| {
-            Ok(TailLane {
-                fallback: match reader.byte()? {
-                    0 => None,
-                    _ => Some(Entry::slice(cell, &mut reader)?),
-                },
-                former_fallbacks: read_fingerprints(&mut reader)?,
-                keys: Queue::read(cell, &mut reader, lane.tail)?,
-            })
-        });
+        let lanes = head.lanes.iter().map(|lane| TailLane::read(cell, &mut reader, lane.tail));
         Ok(Self { identity, lanes: lanes.collect::<Result<_, _>>()? })
+    }
+
+    /// For a record whose head can't say how many lanes it has. Every key counts as spent.
+    pub fn decode_alone(cell: &Bytes) -> Result<Self, FormatError> {
+        let ((_, mut reader), mut lanes) = (open_cell(cell)?, Vec::new());
+        let identity = if cell.is_empty() { None } else { read_identity(&mut reader)? };
+        while !reader.rest().is_empty() {
+            lanes.push(TailLane::read(cell, &mut reader, Cursor::default())?);
+        }
+        Ok(Self { identity, lanes })
     }
 
     /// Encodes the cell, and points the head at it.

@@ -11,6 +11,9 @@ pub enum FormatError {
     Damaged(&'static str),
 }
 
+/// No format has this version. A store puts it in the place of a value that it has lost.
+pub const LOST: u8 = 0;
+
 /// Appends a number in LEB128.
 pub fn put_varint(out: &mut impl Extend<u8>, mut value: u64) {
     while value >= 0x80 {
@@ -48,6 +51,7 @@ impl<'a> Reader<'a> {
     pub fn format_version(&mut self, known: u8) -> Result<(), FormatError> {
         match self.byte()? {
             version if version == known => Ok(()),
+            LOST => Err(FormatError::Damaged("a value that the disk lost")),
             version => Err(FormatError::UnknownVersion(version)),
         }
     }

@@ -5,6 +5,9 @@ use smallvec::{SmallVec, smallvec};
 use super::Record;
 use crate::{Algorithm, DeviceRef, FormatError, Key, Limits, answer_bytes, format::tail::Tail};
 
+/// A key points into its stock, and keeps that in memory until the answer is sent.
+const SHARED_STOCK_BYTES: usize = 16 << 10;
+
 /// What one request wants of one device.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Claim {
@@ -109,7 +112,10 @@ impl Record {
             None => lane.tail.take(&self.tail, 0)?,
             entry => entry,
         };
-        let key = entry.map(|bytes| Key { algorithm: lane.algorithm.clone(), bytes });
+        let mut key = entry.map(|bytes| Key { algorithm: lane.algorithm.clone(), bytes });
+        if self.stock.len() > SHARED_STOCK_BYTES {
+            key.iter_mut().for_each(Key::detach);
+        }
         Ok(key.inspect(|_| self.note_news()))
     }
 

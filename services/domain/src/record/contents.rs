@@ -1,6 +1,6 @@
 //! A record with every cell decoded, for the operations that rewrite cells.
 
-use super::Record;
+use super::{Record, memory::remember};
 use crate::{
     Algorithm, FormatError, Head, Limits, Rejection,
     format::{
@@ -52,10 +52,11 @@ impl Contents {
     /// Moves the tail's keys into the stock, and keeps only the fingerprints of spent keys.
     pub fn merge(&mut self, limits: &Limits) {
         for (stock, tail) in self.stock.lanes.iter_mut().zip(&mut self.tail.lanes) {
+            let stocked = stock.keys.spent.len().max(tail.keys.unclaimed.len());
+            let held = stock.keys.unclaimed.len() + stocked;
             let spent = stock.keys.spent.drain(..).chain(tail.keys.spent.drain(..));
-            stock.remembered.extend(spent.map(|entry| Entry::trusted(&entry).fingerprint()));
-            let forgotten = stock.remembered.len().saturating_sub(limits.remembered_keys());
-            stock.remembered.drain(..forgotten);
+            let spent = spent.map(|entry| Entry::trusted(&entry).fingerprint());
+            remember(&mut stock.remembered, spent, held, limits);
             stock.keys.unclaimed.append(&mut tail.keys.unclaimed);
         }
         self.stock_changed = true;

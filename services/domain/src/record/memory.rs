@@ -14,6 +14,28 @@ use crate::{
     },
 };
 
+/// Stands among the spent keys of a device that has lost some of them to damage.
+pub(super) const MEMORY_LOST: Fingerprint = Fingerprint::MAX;
+/// Keeps a place among the spent keys.
+const VACANT: Fingerprint = 0;
+
+/// Adds to a list of fingerprints, and drops the oldest. The list never gets shorter, so a replica
+/// with a lower key cap forgets nothing early. For that, a device that holds more keys than every
+/// replica remembers gets its whole length at once.
+pub(super) fn remember(
+    memory: &mut Vec<Fingerprint>,
+    values: impl IntoIterator<Item = Fingerprint>,
+    held: usize,
+    limits: &Limits,
+) {
+    let length = limits.remembered_keys().max(memory.len()).max(held);
+    if held > Limits::LEAST_REMEMBERED {
+        memory.splice(..0, std::iter::repeat_n(VACANT, length - memory.len()));
+    }
+    memory.extend(values);
+    memory.drain(..memory.len().saturating_sub(length));
+}
+
 /// What became of a one-time key.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Known {
@@ -61,9 +83,16 @@ impl Contents {
         let Some(stored) = lane.fallback_value().map(|value| fate.mark(value)) else { return };
         lane.fallback = None;
         lane.former_fallbacks.retain(|earlier| *earlier != stored);
-        lane.former_fallbacks.push(stored);
-        let forgotten = lane.former_fallbacks.len().saturating_sub(limits.remembered_keys());
-        lane.former_fallbacks.drain(..forgotten);
+        remember(&mut lane.former_fallbacks, [stored], 0, limits);
+    }
+
+    /// Counts keys as spent in the place of [`MEMORY_LOST`]. A bridge repeats an upload until it is
+    /// answered, so only the first one after the damage can hold keys that have left.
+    pub fn burn(&mut self, values: impl Iterator<Item = Fingerprint>) {
+        let remembered = &mut self.stock.lanes[0].remembered;
+        remembered.retain(|value| *value != MEMORY_LOST);
+        remembered.extend(values.take(Limits::MOST_KEYS_PER_DEVICE as usize));
+        self.stock_changed = true;
     }
 
     /// They were never issued, so they don't take the place of spent keys in the memory.

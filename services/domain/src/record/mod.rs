@@ -6,6 +6,7 @@ mod fallback_report;
 mod forwarding;
 mod memory;
 mod removal;
+mod salvage;
 mod upload;
 
 use bytes::Bytes;
@@ -99,6 +100,11 @@ impl Record {
     /// What the device holds, or `None` if keywell doesn't hold the device.
     pub fn counts(&self) -> Option<Counts> {
         self.head.held.then(|| self.head.counts_of_lanes(false))
+    }
+
+    /// Decodes every key, which opening it doesn't.
+    pub fn check(&self) -> Result<(), FormatError> {
+        self.contents().map(drop)
     }
 
     /// The number of writes that the stored record has had.

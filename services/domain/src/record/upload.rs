@@ -2,7 +2,11 @@
 
 use foldhash::{HashMap, HashMapExt};
 
-use super::{Record, contents::Contents, memory::Known};
+use super::{
+    Record,
+    contents::Contents,
+    memory::{Known, MEMORY_LOST},
+};
 use crate::{
     Counts, DeviceKeys, FormatError, Key, Limits, Rejection, Upload,
     format::{entry::Entry, head::FallbackState, tail::Fate},
@@ -57,7 +61,10 @@ impl Record {
             return Err(Rejection::BadSignature { subject, problem: WRONG });
         }
         let (stored, already_spent) = contents.add_one_time_keys(&upload.one_time_keys, limits)?;
+        // The bridge takes burnt keys for stored ones, until it hears the count.
+        let has_burnt = contents.stock_changed && already_spent > 0;
         let mut changed = stored > 0
+            || has_burnt
             || new_device_keys.is_some()
             || contents.head.device_keys_at_homeserver != self.head.device_keys_at_homeserver;
         let state = FallbackState {
@@ -79,6 +86,7 @@ impl Record {
                 contents.check_size()?;
             }
             self.replace_contents(contents);
+            self.has_news |= has_burnt;
         }
         if let Some(keys) = new_device_keys {
             self.set_device_keys(Some(keys.json()));
@@ -133,6 +141,10 @@ impl Contents {
             }
         }
 
+        if !fresh.is_empty() && values.contains_key(&MEMORY_LOST) {
+            self.burn(fresh.iter().map(|key| key.entry().fingerprint()));
+            return Ok((0, already_spent + fresh.len() as u32));
+        }
         for key in &fresh {
             let lane = self.lane(&key.algorithm)?;
             self.tail.lanes[lane].keys.unclaimed.push(key.bytes.clone());

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, ensure};
 use clap::Args;
 use keywell_proto::v1;
-use keywell_store::embedded::verify_backup;
+use keywell_store::embedded::{BackupContents, verify_backup};
 use tempfile::NamedTempFile;
 
 use crate::operator::{OperatorArgs, plainly};
@@ -40,10 +40,11 @@ pub async fn run(BackupArgs { file, operator }: BackupArgs) -> anyhow::Result<()
         draft.write_all(&piece.data).with_context(unwritable)?;
     }
     draft.as_file().sync_all().with_context(unwritable)?;
-    let devices = verify_backup(draft.reopen()?).context("can't read the backup back")?;
+    let contents = verify_backup(draft.reopen()?).context("can't read the backup back")?;
     draft.persist_noclobber(&file).with_context(unwritable)?;
     File::open(folder).and_then(|folder| folder.sync_all()).with_context(unwritable)?;
-    println!("Backed up {devices} devices to {}.", file.display());
+    println!("Backed up {} devices to {}.", contents.devices, file.display());
+    damage_report(&contents).into_iter().for_each(|report| println!("{report}"));
     Ok(())
 }
 
@@ -66,7 +67,19 @@ async fn to_standard_output(operator: &OperatorArgs) -> anyhow::Result<()> {
     }
     drop(copy);
     output.flush().context(UNWRITABLE)?;
-    let devices = check.await?.context("can't read the backup back")?;
-    eprintln!("Backed up {devices} devices to standard output.");
+    let contents = check.await?.context("can't read the backup back")?;
+    eprintln!("Backed up {} devices to standard output.", contents.devices);
+    damage_report(&contents).into_iter().for_each(|report| eprintln!("{report}"));
     Ok(())
+}
+
+/// Names what the store had lost before it was backed up.
+pub fn damage_report(BackupContents { damaged, .. }: &BackupContents) -> Option<String> {
+    let line = |name: &String| match name.split_once('\0') {
+        Some((user_id, device_id)) => format!("\n  device {user_id:?} {device_id:?}"),
+        None => format!("\n  register {name:?}"),
+    };
+    let heading = "These are damaged. Mend a device with `keywell device reset`, and registers with `keywell repair`:";
+    (!damaged.is_empty())
+        .then(|| format!("{heading}{}", String::from_iter(damaged.iter().map(line))))
 }

@@ -11,13 +11,15 @@ use crate::{
     report::Output,
 };
 
+const MENDED: &str = "Mended the damaged device. It has no keys until the bridge uploads new ones.";
+
 #[derive(Subcommand)]
 pub enum DeviceCommand {
     /// List a user's devices, or those that have no one-time key
     List(super::device_list::ListArgs),
     /// Show a device's counts, fallback state and identity
     Inspect(Named),
-    /// Drop a device's unclaimed one-time keys, for when it has lost their private halves
+    /// Drop a device's unclaimed one-time keys, for when it has lost their private halves, or mend a damaged one
     Reset(Named),
     /// Send the homeserver every device whose keys it lacks, as after a bulk load
     Forward(OperatorArgs),
@@ -47,17 +49,29 @@ pub async fn run(command: DeviceCommand) -> anyhow::Result<()> {
         Some(v1::Device { user_id: named.user_id.clone(), device_id: named.device_id.clone() });
     // Before a reset too, so that a misspelt name is an error.
     let request = v1::InspectDeviceRequest { device: device.clone() };
-    let found = operator.admin().inspect_device(request).await.map_err(plainly)?;
-    if is_reset {
-        let reset =
-            operator.keys().reset_keys(v1::ResetKeysRequest { device }).await.map_err(plainly)?;
-        let dropped = reset.get_ref().dropped_keys;
-        named
-            .output
-            .print(&json!({"dropped_keys": dropped}), &format!("Dropped {dropped} one-time keys."))
-    } else {
-        named.output.print(&as_json(&named, found.get_ref()), &describe(&named, found.into_inner()))
+    let found = operator.admin().inspect_device(request).await;
+    if !is_reset {
+        let found = found.map_err(plainly)?.into_inner();
+        return named.output.print(&as_json(&named, &found), &describe(&named, found));
     }
+    // A damaged device can't be inspected, and is what a reset mends.
+    if let Some(status) = found.err().filter(|status| status.code() != tonic::Code::Unavailable) {
+        return Err(plainly(status));
+    }
+    let reset = operator.keys().reset_keys(v1::ResetKeysRequest { device }).await;
+    let v1::ResetKeysResponse { dropped_keys, was_damaged, burns_next_upload } =
+        reset.map_err(plainly)?.into_inner();
+    let text = match (was_damaged, burns_next_upload) {
+        (false, _) => format!("Dropped {dropped_keys} one-time keys."),
+        (true, false) => MENDED.into(),
+        (true, true) => format!(
+            "{MENDED} Some of its spent keys are forgotten, so the keys of its next upload are burnt."
+        ),
+    };
+    let json = json!({
+        "dropped_keys": dropped_keys, "was_damaged": was_damaged, "burns_next_upload": burns_next_upload,
+    });
+    named.output.print(&json, &text)
 }
 
 fn as_json(named: &Named, found: &v1::InspectDeviceResponse) -> Value {

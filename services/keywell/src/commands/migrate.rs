@@ -1,26 +1,27 @@
 //! `keywell migrate`.
 
-use std::sync::Arc;
-
 use anyhow::Context;
 use clap::Args;
 use keywell_store::{
     Store,
-    scylla::{SCHEMA_VERSION, ScyllaConfig, ScyllaDatabase, migrate},
-    sharded::ShardedStore,
+    scylla::{SCHEMA_VERSION, ScyllaConfig, migrate},
 };
 
 use super::move_store::{CheckedMove, SourceArg};
-use crate::settings::{ScyllaArgs, log_shards};
+use crate::settings::{ScyllaArgs, log_shards, open_keyspace, refuse_beside_replicas};
 
 #[derive(Args)]
 pub struct MigrateArgs {
-    /// Copies in each datacenter, if the keyspace is new [default: 3, or every node if fewer]
+    /// Copies in each datacenter, if the keyspace is new [default: 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     replication_factor: Option<u8>,
     /// Change the number of shard logs. Stop every replica first [default: as it is]
     #[arg(long, value_name = "N", value_parser = log_shards())]
     log_shards: Option<u32>,
+    /// Make a new keyspace for a snapshot. It takes nothing else until it is served under a higher
+    /// --restore-epoch
+    #[arg(long, conflicts_with_all = ["log_shards", "from_data_dir"])]
+    for_restore: bool,
     #[command(flatten)]
     source: SourceArg,
     #[command(flatten)]
@@ -38,7 +39,8 @@ pub async fn run(args: MigrateArgs) -> anyhow::Result<()> {
 
 async fn set_up(args: &MigrateArgs, config: &ScyllaConfig) -> anyhow::Result<()> {
     let keyspace = &config.keyspace;
-    let migration = migrate(config, args.replication_factor.map(usize::from)).await?;
+    let migration =
+        migrate(config, args.replication_factor.map(usize::from), args.for_restore).await?;
     let since = if migration.is_change { "now" } else { "already" };
     println!("Keyspace {keyspace} {since} has schema {SCHEMA_VERSION}.");
     if migration.admits_release {
@@ -51,12 +53,10 @@ async fn set_up(args: &MigrateArgs, config: &ScyllaConfig) -> anyhow::Result<()>
     if migration.admits_release {
         println!("That replica makes the logs: start it with --log-shards {logs}.");
     } else {
-        let database = Arc::new(ScyllaDatabase::connect(config).await?);
-        let store = ShardedStore::new(database, args.scylla.sharded_settings(), None);
-        if store.has_logs().await? {
-            tracing::info!(
-                "if their number changes, the logs are closed and saved, which takes three --scylla-sync-period"
-            );
+        let store = open_keyspace(config, args.scylla.sharded_settings()).await?;
+        if store.has_logs().await? && !store.has_open_logs(logs).await? {
+            refuse_beside_replicas(&store).await.context("can't change --log-shards")?;
+            tracing::info!("closing and saving the logs, which takes three --scylla-sync-period");
         }
         store.change_logs(logs).await.context("can't change --log-shards")?;
         store.close().await;

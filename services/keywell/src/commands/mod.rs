@@ -2,6 +2,7 @@
 
 pub mod backup;
 pub mod config;
+pub mod confirm;
 pub mod device;
 mod device_list;
 pub mod doctor;
@@ -10,6 +11,7 @@ pub mod migrate;
 mod move_store;
 pub mod ready;
 pub mod rebind;
+pub mod repair;
 pub mod restore;
 pub mod resync;
 pub mod retire_keyspace;

@@ -1,11 +1,9 @@
 //! `keywell rebind`.
 
-use anyhow::ensure;
 use clap::Args;
 use keywell_service::{Registration, Token, rebind};
-use keywell_store::embedded::EmbeddedStore;
 
-use crate::settings::{RegistrationArgs, StoreArgs};
+use crate::settings::{RegistrationArgs, StoreArgs, open_keyspace, refuse_beside_replicas};
 
 #[derive(Args)]
 pub struct RebindArgs {
@@ -17,13 +15,9 @@ pub struct RebindArgs {
 
 pub async fn run(RebindArgs { registration, store }: RebindArgs) -> anyhow::Result<()> {
     let registration = registration.load(&store.data_dir)?;
-    if store.scylla.config()?.is_none() {
-        let (folder, data_dir) = (store.embedded_folder(), store.data_dir.display());
-        ensure!(folder.exists(), "{data_dir} has no store: set --data-dir or --scylla-nodes");
-        ensure!(
-            !EmbeddedStore::is_open_elsewhere(&folder),
-            "stop the keywell that uses {data_dir}"
-        );
+    store.check_is_stopped()?;
+    if let Some(config) = store.scylla.config()? {
+        refuse_beside_replicas(&open_keyspace(&config, store.sharded_settings()).await?).await?;
     }
     let (opened, name) = store.open().await?;
     let id = registration.id.as_deref().filter(|_| !is_generated(&registration));

@@ -12,11 +12,12 @@ use clap::Args;
 use keywell_service::raise_epoch;
 use keywell_store::{
     Store,
-    embedded::{EmbeddedStore, restore},
+    embedded::{BackupContents, EmbeddedStore, restore},
 };
-use tempfile::{NamedTempFile, TempDir};
+use tempfile::NamedTempFile;
 
-use crate::settings::StoreArgs;
+use super::backup::damage_report;
+use crate::{settings::StoreArgs, unfinished_restore};
 
 #[derive(Args)]
 pub struct RestoreArgs {
@@ -45,23 +46,34 @@ pub async fn run(RestoreArgs { file, restore_epoch, store }: RestoreArgs) -> any
     let unwritable = || format!("can't write to {} (--data-dir)", store.data_dir.display());
     let _lock = store.lock()?;
 
-    // It moves into place only with its epoch raised, so no failure leaves old keys to be served.
-    let draft = TempDir::with_prefix_in("restoring.", &store.data_dir).with_context(unwritable)?;
-    let copy = copy_of_stream(&file, &store.data_dir)?;
-    let devices = restore(copy.as_ref().map_or(file.as_path(), NamedTempFile::path), draft.path())
+    let work = unfinished_restore::begin(&store.data_dir).with_context(unwritable)?;
+    let restored = restore_through(&work, &file, restore_epoch, &store).await;
+    fs::remove_dir_all(&work).with_context(unwritable)?;
+    let (contents, epoch) = restored?;
+    println!("Restored {} devices, without their one-time keys.", contents.devices);
+    damage_report(&contents).into_iter().for_each(|report| println!("{report}"));
+    println!("Start keywell with --restore-epoch {epoch}, and then run `keywell resync`.");
+    Ok(())
+}
+
+/// The store moves into place only with its epoch raised, so no failure leaves old keys to be served.
+async fn restore_through(
+    work: &Path,
+    file: &Path,
+    restore_epoch: u64,
+    store: &StoreArgs,
+) -> anyhow::Result<(BackupContents, u64)> {
+    let (draft, copy) = (work.join("store"), copy_of_stream(file, work)?);
+    let contents = restore(copy.as_ref().map_or(file, NamedTempFile::path), &draft)
         .with_context(|| format!("can't restore {}", file.display()))?;
-    let restored = EmbeddedStore::open(draft.path(), store.cache_bytes())?;
+    let restored = EmbeddedStore::open(&draft, store.cache_bytes())?;
     let epoch = raise_epoch(&restored, restore_epoch).await?;
     restored.close().await;
     drop(restored);
-    fs::rename(draft.path(), &folder)
+    fs::rename(draft, store.embedded_folder())
         .and_then(|()| File::open(&store.data_dir)?.sync_all())
-        .with_context(unwritable)?;
-    println!(
-        "Restored {devices} devices, without their one-time keys.\n\
-         Start keywell with --restore-epoch {epoch}, and then run `keywell resync`."
-    );
-    Ok(())
+        .with_context(|| format!("can't write to {} (--data-dir)", store.data_dir.display()))?;
+    Ok((contents, epoch))
 }
 
 /// A backup is read twice, which standard input and other pipes don't allow.
@@ -74,7 +86,7 @@ fn copy_of_stream(file: &Path, folder: &Path) -> anyhow::Result<Option<NamedTemp
     } else {
         return Ok(None);
     };
-    let copy = NamedTempFile::with_prefix_in("restoring.", folder)
+    let copy = NamedTempFile::new_in(folder)
         .and_then(|mut copy| io::copy(&mut stream, &mut copy).map(|_| Some(copy)));
     copy.with_context(|| format!("can't copy the backup to {} (--data-dir)", folder.display()))
 }

@@ -4,7 +4,7 @@ use anyhow::{Context, ensure};
 use clap::Args;
 use keywell_store::scylla::ScyllaStore;
 
-use crate::settings::ScyllaArgs;
+use crate::settings::{ScyllaArgs, open_keyspace, refuse_beside_replicas};
 
 #[derive(Args)]
 pub struct RetireKeyspaceArgs {
@@ -24,9 +24,13 @@ pub async fn run(
         "{old_keyspace} is the keyspace in use: set --scylla-keyspace to the restored one"
     );
     // So that a slip in the settings can't retire the only one that works.
-    ScyllaStore::connect(&config).await?;
+    open_keyspace(&config, scylla.sharded_settings()).await?;
     config.keyspace = old_keyspace;
-    keywell_service::retire(&ScyllaStore::connect(&config).await?).await?;
+    let old = ScyllaStore::connect(&config).await?;
+    refuse_beside_replicas(&old)
+        .await
+        .with_context(|| format!("can't retire {}", config.keyspace))?;
+    keywell_service::retire(&old).await?;
     println!("Retired {}. No replica will serve from it again.", config.keyspace);
     Ok(())
 }

@@ -7,7 +7,9 @@ use axum::Router;
 use futures_util::future::OptionFuture;
 use keywell_gateway::HttpHomeserver;
 use keywell_grpc::{GrpcSettings, Health};
-use keywell_service::{KeyService, Registration, RelayControl, Token, check_binding};
+use keywell_service::{
+    KeyService, Registration, RelayControl, Token, check_binding, check_copy, settle,
+};
 use keywell_signing::Signing;
 use keywell_store::Store;
 use tokio::sync::watch;
@@ -27,7 +29,7 @@ use crate::{
     settings::{ServeArgs, Tokens},
 };
 
-pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
+pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Result<()> {
     let metrics = admin::record_metrics()?;
     let (args, tls) = (Arc::new(args), watch::Sender::default());
     tls.send_replace(args.secrets.tls()?);
@@ -45,13 +47,11 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
 
     let lock = args.store.scylla.config()?.is_none().then(|| args.store.lock()).transpose()?;
     let (store, store_name) = peers::open_store(&args).await?;
-    let keys = start_keys(&args, &store, &registration)
+    let keys = start_keys(&args, &store, &registration, homeserver.clone())
         .await
         .with_context(|| format!("can't serve from {store_name}"))?;
     let start = |keys| Signing::start(store, registration, keys, args.keys.account_key_revision());
     let signing = OptionFuture::from(master_keys.map(start)).await.transpose()?;
-    let keys = keys.with_homeserver(homeserver.clone().map(|homeserver| homeserver as _));
-    tokio::spawn(follow_homeserver(keys.clone()));
 
     let bridge = bridge
         .map(|upstream| args.relay.bridge_side(&keys, upstream, args.upstreams.upstream_timeout));
@@ -62,7 +62,7 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
         args: &args,
         keys: keys.clone(),
         signing: signing.clone(),
-        shutdown: Shutdown::on_signal()?,
+        shutdown: Shutdown::on(&signalled),
     };
     running.report_to(&status);
     let health = running.serve_grpc(grpc, grpc_token)?;
@@ -89,30 +89,42 @@ pub async fn run(args: ServeArgs) -> anyhow::Result<()> {
     ));
     announce(&args, &store_name, &urls);
     shutdown.wait(&keys, args.listeners.drain_delay, args.listeners.drain_timeout).await;
-    Ok(())
+    keys.check_epoch().with_context(|| format!("can't serve from {store_name} any more"))
 }
 
 async fn start_keys(
     args: &ServeArgs,
     store: &Arc<dyn Store>,
     registration: &Arc<Registration>,
+    homeserver: Option<Arc<HttpHomeserver>>,
 ) -> anyhow::Result<KeyService> {
-    // First, so that another bridge's settings change nothing here.
-    check_binding(&**store, registration.id.as_deref(), is_generated(registration)).await?;
     let (mut settings, data_dir) = (args.service_settings(), &args.store.data_dir);
     if !store.is_shared() {
         settings.restore_epoch = restored_folder::epoch(data_dir, settings.restore_epoch);
     }
     let epoch = settings.restore_epoch;
+    let is_restored = check_copy(&**store, epoch).await?;
+    // Before any other write, so that another bridge's settings change nothing here.
+    check_binding(&**store, registration.id.as_deref(), is_generated(registration)).await?;
+    if is_restored {
+        settle(&**store, epoch).await?;
+    }
     let keys = KeyService::start(store.clone(), registration.clone(), settings).await?;
+    let keys = keys.with_homeserver(homeserver.map(|homeserver| homeserver as _));
+    let is_witnessed = keys.consult_witness().await?;
     if !store.is_shared() {
         restored_folder::take_over(data_dir, epoch)?;
     }
+    tokio::spawn(follow_homeserver(keys.clone(), is_witnessed));
     Ok(keys)
 }
 
-async fn follow_homeserver(keys: KeyService) {
-    tokio::join!(keys.purge_deleted_devices(), keys.retry_forwarding());
+async fn follow_homeserver(keys: KeyService, is_witnessed: bool) {
+    tokio::join!(
+        keys.purge_deleted_devices(),
+        keys.retry_forwarding(),
+        keys.keep_witness(is_witnessed)
+    );
 }
 
 /// What each listener is started with.

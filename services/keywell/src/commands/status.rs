@@ -1,7 +1,8 @@
 //! `keywell status`.
 
 use clap::Args;
-use keywell_proto::v1::{GetStatusRequest, GetStatusResponse, RecentClaims};
+use indicatif::HumanBytes;
+use keywell_proto::v1::{Disk, GetStatusRequest, GetStatusResponse, RecentClaims};
 use serde_json::{Value, json};
 
 use crate::{
@@ -83,6 +84,8 @@ pub fn as_json(status: &GetStatusResponse) -> Value {
         },
         "replicas": {"listed": replicas(status), "unreachable": status.unreachable_replicas},
         "logs": status.logs,
+        "disk": status.disk.map(|it| json!({"free_bytes": it.free_bytes, "reserve_bytes": it.reserve_bytes})),
+        "store_failure": Some(&status.store_failure).filter(|it| !it.is_empty()),
     })
 }
 
@@ -106,7 +109,20 @@ fn as_text(status: &GetStatusResponse) -> String {
         ("Bridge", bridge(status)),
         ("Workers", workers(status)),
     ];
-    lines.map(|(label, text)| format!("{label:<15}{text}")).join("\n")
+    let failure = Some(&status.store_failure).filter(|it| !it.is_empty());
+    let lines = lines.into_iter().chain(status.disk.map(|it| ("Disk", disk(it))));
+    let lines = lines.chain(failure.map(|it| ("FAILING", it.replace(char::is_control, " "))));
+    Vec::from_iter(lines.map(|(label, text)| format!("{label:<15}{text}"))).join("\n")
+}
+
+fn disk(Disk { free_bytes, reserve_bytes }: Disk) -> String {
+    let (free, reserve) = (HumanBytes(free_bytes), HumanBytes(reserve_bytes));
+    match free_bytes < reserve_bytes {
+        false => format!("{free} free, of which {reserve} is the reserve"),
+        true => format!(
+            "{free} free, under the reserve of {reserve}: uploads and transactions are refused"
+        ),
+    }
 }
 
 fn store(status: &GetStatusResponse) -> String {

@@ -16,9 +16,6 @@ use crate::settings::{ServeArgs, keyspace_name};
 pub async fn open_store(args: &ServeArgs) -> anyhow::Result<(Arc<dyn Store>, String)> {
     let Some(config) = args.store.scylla.config()? else { return args.store.open().await };
     let database = Arc::new(ScyllaDatabase::connect(&config).await?);
-    if let Ok(Some(warning)) = database.permission_warning().await {
-        tracing::warn!("{warning}");
-    }
     let (listener, client) = bind(args, &config.nodes).await?.unzip();
     let settings = ShardedSettings {
         role: Role::Replica,

@@ -14,7 +14,8 @@ const FAILURES_BEFORE_UNREADY: u32 = 2;
 /// `Err` says why not.
 pub type Readiness = Result<(), String>;
 
-/// Keeps `/readyz` and gRPC health current until `stop`, and then fails both.
+/// Keeps `/readyz` and gRPC health current until `stop`, and then fails both. It cancels `stop`
+/// itself if this replica can never serve again.
 pub async fn watch_store(
     keys: KeyService,
     readiness: watch::Sender<Readiness>,
@@ -27,6 +28,9 @@ pub async fn watch_store(
         keys.check().await
     };
     while let Some(checked) = stop.run_until_cancelled(check()).await {
+        if keys.check_epoch().is_err() {
+            stop.cancel();
+        }
         failures = if checked.is_ok() { 0 } else { failures + 1 };
         match checked {
             Ok(()) if readiness.borrow().is_err() => tracing::info!("ready again"),

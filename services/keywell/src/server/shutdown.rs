@@ -3,39 +3,35 @@
 use std::time::Duration;
 
 use keywell_service::KeyService;
-use tokio::{
-    signal::unix::{Signal, SignalKind, signal},
-    task::JoinSet,
-    time::timeout,
-};
+use tokio::{task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 pub struct Shutdown {
-    /// Cancelled at the signal.
+    /// Cancelled at the signal, or when this replica can never serve again.
     pub unready: CancellationToken,
     /// Cancelled once balancers have had time to notice.
     pub drain: CancellationToken,
     /// What must finish before the store closes.
     pub tasks: JoinSet<()>,
-    signals: [Signal; 2],
 }
 
 impl Shutdown {
-    pub fn on_signal() -> std::io::Result<Self> {
-        Ok(Self {
-            unready: CancellationToken::new(),
+    pub fn on(signalled: &CancellationToken) -> Self {
+        crate::signals::drain_on_signal();
+        Self {
+            unready: signalled.child_token(),
             drain: CancellationToken::new(),
             tasks: JoinSet::new(),
-            signals: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?],
-        })
+        }
     }
 
     pub async fn wait(self, keys: &KeyService, delay: Duration, patience: Duration) {
-        let [mut terminate, mut interrupt] = self.signals;
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        self.unready.cancelled().await;
         tracing::info!("draining");
-        self.unready.cancel();
-        tokio::time::sleep(delay).await;
+        // One that fails every request gains nothing by staying, and keeps the lease from the others.
+        if keys.check_epoch().is_ok() {
+            tokio::time::sleep(delay).await;
+        }
         self.drain.cancel();
         if timeout(patience, self.tasks.join_all()).await.is_err() {
             tracing::warn!("some requests were still open at --drain-timeout");
@@ -44,15 +40,5 @@ impl Shutdown {
             tracing::warn!("the store didn't close in time, which loses nothing");
         }
         tracing::info!("stopped");
-    }
-}
-
-/// Lets a command clean up after itself, and stop even as a container's first process.
-pub async fn until_signal(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    let [mut terminate, mut interrupt] = Shutdown::on_signal()?.signals;
-    tokio::select! {
-        ended = command => ended,
-        _ = terminate.recv() => anyhow::bail!("terminated"),
-        _ = interrupt.recv() => anyhow::bail!("interrupted"),
     }
 }

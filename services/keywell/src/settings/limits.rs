@@ -14,7 +14,7 @@ const DEFAULT: Limits = Limits::DEFAULT;
 pub struct LimitArgs {
     /// Unclaimed one-time keys of one algorithm on one device; at most 5000
     #[arg(long, default_value_t = DEFAULT.keys_per_device, value_name = "N",
-          value_parser = value_parser!(u32).range(1..=5000))]
+          value_parser = value_parser!(u32).range(1..=i64::from(Limits::MOST_KEYS_PER_DEVICE)))]
     max_keys_per_device: u32,
     /// Devices in one claim
     #[arg(long, default_value_t = DEFAULT.claim_devices, value_name = "N",

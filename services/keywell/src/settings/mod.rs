@@ -33,7 +33,7 @@ pub use self::{
     replicas::log_shards,
     secrets::{ListenerName, ListenerTls, Tokens},
     sources::parse,
-    store::{ScyllaArgs, StoreArgs, keyspace_name},
+    store::{ScyllaArgs, StoreArgs, keyspace_name, open_keyspace, refuse_beside_replicas},
     upstreams::{RelayArgs, UpstreamArgs},
     values::{address, reachable},
     variables::unknown_variables,

@@ -13,6 +13,7 @@ use clap::{
     builder::{PathBufValueParser, TypedValueParser},
 };
 use keywell_files::tls;
+use keywell_service::{check_copy, stored_epoch};
 use keywell_store::{
     Store,
     embedded::EmbeddedStore,
@@ -73,7 +74,7 @@ pub struct ScyllaArgs {
     /// Statements that one replica has in flight
     #[arg(long, default_value_t = 256, value_name = "N", value_parser = count(1, 100_000))]
     scylla_max_in_flight: usize,
-    /// At least the nodes' commit log sync period. With less, a node's crash can reissue keys
+    /// Wait three times this before trusting a checkpoint, or longer if the nodes sync less often
     #[arg(long, default_value = "10s", value_name = "TIME", value_parser = positive_duration)]
     scylla_sync_period: Duration,
 }
@@ -81,6 +82,28 @@ pub struct ScyllaArgs {
 /// For people.
 pub fn keyspace_name(config: &ScyllaConfig) -> String {
     format!("keyspace {} on {}", config.keyspace, config.nodes.join(","))
+}
+
+/// Refuses a keyspace that waits for its restore epoch: a write to it would hide the snapshot's.
+pub async fn open_keyspace(
+    config: &ScyllaConfig,
+    settings: ShardedSettings,
+) -> anyhow::Result<ShardedStore> {
+    let store = ShardedStore::new(Arc::new(ScyllaDatabase::connect(config).await?), settings, None);
+    let check = async {
+        match store.copy_suspicion().await? {
+            Some(_) => check_copy(&store, stored_epoch(&store).await?).await.map(drop),
+            None => Ok(()),
+        }
+    };
+    check.await.with_context(|| format!("can't use {}", keyspace_name(config)))?;
+    Ok(store)
+}
+
+/// For a command that would pull the store from under them.
+pub async fn refuse_beside_replicas(store: &ShardedStore) -> anyhow::Result<()> {
+    ensure!(!store.has_replicas().await?, "replicas are serving the keyspace: stop them first");
+    Ok(())
 }
 
 impl StoreArgs {
@@ -111,17 +134,47 @@ impl StoreArgs {
         ShardedSettings { cache_bytes: self.cache_bytes(), ..self.scylla.sharded_settings() }
     }
 
-    /// The store for an operator's command, and its name for people.
+    /// Fails if the embedded store is missing for a reason, so that an empty one would be wrong.
+    pub fn check_may_create(&self) -> anyhow::Result<()> {
+        if self.embedded_folder().exists() {
+            return Ok(());
+        }
+        crate::moved_folder::check(&self.data_dir)?;
+        crate::unfinished_restore::check(&self.data_dir)
+    }
+
+    /// For a command that opens the embedded store by itself.
+    pub fn check_is_stopped(&self) -> anyhow::Result<()> {
+        if self.scylla.config()?.is_none() {
+            let (folder, data_dir) = (self.embedded_folder(), self.data_dir.display());
+            ensure!(folder.exists(), "{data_dir} has no store: set --data-dir or --scylla-nodes");
+            ensure!(
+                !EmbeddedStore::is_open_elsewhere(&folder),
+                "stop the keywell that uses {data_dir}"
+            );
+        }
+        Ok(())
+    }
+
+    /// The store for an operator's command, and its name for people. A copy of the embedded store
+    /// may be read and backed up, since no command issues a key.
     pub async fn open(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
+        let Some(config) = self.scylla.config()? else { return self.open_unchecked().await };
+        Ok((
+            Arc::new(open_keyspace(&config, self.sharded_settings()).await?),
+            keyspace_name(&config),
+        ))
+    }
+
+    /// The same, even if it may be an old copy.
+    pub async fn open_unchecked(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
         if let Some(config) = self.scylla.config()? {
             let database = Arc::new(ScyllaDatabase::connect(&config).await?);
             let store = ShardedStore::new(database, self.sharded_settings(), None);
             return Ok((Arc::new(store), keyspace_name(&config)));
         }
         let folder = self.embedded_folder();
-        if !folder.exists() {
-            crate::moved_folder::check(&self.data_dir)?;
-        }
+        self.check_may_create()?;
         let store =
             tokio::task::block_in_place(|| EmbeddedStore::open(&folder, self.cache_bytes()))?;
         Ok((Arc::new(store), format!("the embedded store in {}", self.data_dir.display())))

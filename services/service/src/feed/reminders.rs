@@ -90,7 +90,7 @@ impl Reminders {
     /// Takes over what an earlier process saved in a register, and keeps that current. Never returns.
     pub(crate) async fn keep_in(&self, store: &dyn Store, register: &str, interval: Duration) {
         loop {
-            match Stored::<Saved>::read(store, register).await {
+            match Stored::<Saved>::read_or_reset(store, register).await {
                 Ok(saved) => break self.0.lock().restore(saved.value),
                 Err(_) => tokio::time::sleep(interval).await,
             }
@@ -105,7 +105,7 @@ impl Reminders {
     pub(crate) async fn save(&self, store: &dyn Store, register: &str) {
         let Some(value) = self.0.lock().take_unsaved() else { return };
         let write = async {
-            let mut saved = Stored::<Saved>::read(store, register).await?;
+            let mut saved = Stored::<Saved>::read_or_reset(store, register).await?;
             saved.value = value;
             saved.write(store).await
         };

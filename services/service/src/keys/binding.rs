@@ -12,12 +12,12 @@ type Binding = Stored<Option<String>>;
 /// given to this one, unless that is only on trial.
 pub async fn check_binding(store: &dyn Store, id: Option<&str>, is_on_trial: bool) -> Result<()> {
     loop {
-        let mut binding = Binding::read(store, REGISTER).await?;
+        let mut binding = Binding::read_or_reset(store, REGISTER).await?;
         match (&binding.value, id) {
             (Some(bound), _) if Some(&**bound) == id => return Ok(()),
             (Some(bound), _) => {
                 let own = id.map_or("has no id".into(), |id| format!("has the id {id:?}"));
-                return Err(Error::Unavailable(format!(
+                return Err(Error::Ended(format!(
                     "the store belongs to the registration with the id {bound:?}, and this one \
                      {own}. Check --registration, or give each bridge its own --data-dir or \
                      --scylla-keyspace. If it is the same bridge under a new id, run \
@@ -50,13 +50,13 @@ pub async fn binding_and_epoch(store: &dyn Store) -> Result<(Option<String>, u64
 
 /// The `id` of the registration that the store belongs to.
 pub async fn bound_registration(store: &dyn Store) -> Result<Option<String>> {
-    Ok(Binding::read(store, REGISTER).await?.value)
+    Ok(Binding::read_or_reset(store, REGISTER).await?.value)
 }
 
 /// Gives the store to the registration `id`, or to none, and returns whose it was.
 pub async fn rebind(store: &dyn Store, id: Option<&str>) -> Result<Option<String>> {
     loop {
-        let mut binding = Binding::read(store, REGISTER).await?;
+        let mut binding = Binding::read_or_reset(store, REGISTER).await?;
         let before = std::mem::replace(&mut binding.value, id.map(String::from));
         if before == binding.value || binding.write(store).await? {
             return Ok(before);

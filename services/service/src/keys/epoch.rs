@@ -6,7 +6,10 @@ use keywell_store::Store;
 
 use crate::{
     Error, Result, Stored,
-    keys::identity::{Identity, StoreId},
+    keys::{
+        identity::{Identity, StoreId},
+        witness,
+    },
     shared::{RETIRED, move_marks},
 };
 
@@ -15,25 +18,23 @@ pub const REGISTER: &str = "restore-epoch";
 
 pub struct Epoch {
     pub own: u64,
-    higher: OnceLock<u64>,
+    end: OnceLock<Error>,
 }
 
 impl Epoch {
     pub fn new(own: u64) -> Self {
-        Self { own, higher: OnceLock::new() }
+        Self { own, end: OnceLock::new() }
     }
 
-    /// Fails for good once a higher epoch has been seen anywhere.
+    /// Fails for good once a higher epoch, or another final error, has been seen anywhere.
     pub fn check(&self) -> Result<()> {
-        self.higher.get().map_or(Ok(()), |epoch| Err(Error::EpochBehind(*epoch)))
+        self.end.get().cloned().map_or(Ok(()), Err)
     }
 
-    /// Passes an error on, and stops the replica from serving if it shows a higher epoch.
+    /// Passes an error on, and stops the replica from serving if it is final.
     pub fn note(&self, error: impl Into<Error>) -> Error {
         let error = error.into();
-        if let Error::EpochBehind(epoch) = error
-            && self.higher.set(epoch).is_ok()
-        {
+        if error.is_final() && self.end.set(error.clone()).is_ok() {
             tracing::error!(%error, "refusing to serve");
         }
         error
@@ -43,21 +44,22 @@ impl Epoch {
     /// record of it.
     pub async fn announce(&self, store: &dyn Store) -> Result<()> {
         loop {
-            let mut stored = Stored::<u64>::read(store, REGISTER).await?;
+            // A process that has started knows the epoch, so it can mend a damaged register.
+            let (mut stored, damage) = Stored::<u64>::read_or_remains(store, REGISTER).await?;
             let highest = std::mem::replace(&mut stored.value, self.own);
             if let Some(refusal) = move_marks::refusal(store, highest).await? {
-                self.higher.set(highest).ok();
+                self.end.set(Error::EpochBehind(highest)).ok();
                 return Err(refusal);
             }
             if highest > self.own {
                 return Err(self.note(Error::EpochBehind(highest)));
             }
-            if highest == self.own {
+            if highest == self.own && damage.is_none() {
                 return Ok(());
             }
             if stored.write(store).await? {
                 let own = self.own;
-                if own != RETIRED {
+                if own != RETIRED && damage.is_none() {
                     tracing::warn!(
                         "the restore epoch rose from {highest} to {own} (--restore-epoch): every \
                          one-time key stored before now is discarded. Run `keywell resync`, so that \
@@ -78,7 +80,14 @@ pub async fn stored_epoch(store: &dyn Store) -> Result<u64> {
 
 /// As it is stored, whatever it stands for.
 pub async fn read(store: &dyn Store) -> Result<u64> {
-    Ok(Stored::read(store, REGISTER).await?.value)
+    match Stored::read_or_remains(store, REGISTER).await? {
+        (stored, None) => Ok(stored.value),
+        (_, Some(_)) => Err(Error::Ended(
+            "The store's restore epoch is damaged: run `keywell confirm latest-copy` with the \
+             --restore-epoch that keywell last ran with"
+                .into(),
+        )),
+    }
 }
 
 /// For a move, which alone may lower it. Release 0.1.0 can't read the result, so even its
@@ -105,7 +114,8 @@ pub async fn disown_cursors(store: &dyn Store) -> Result<StoreId> {
 pub async fn raise_epoch(store: &dyn Store, in_use: u64) -> Result<u64> {
     let epoch = stored_epoch(store).await?.max(in_use).saturating_add(1);
     Identity::renew(store).await?;
-    Epoch::new(epoch).announce(store).await.map(|()| epoch)
+    Epoch::new(epoch).announce(store).await?;
+    witness::pardon(store).await.map(|()| epoch)
 }
 
 /// Stops the store from ever being served again, once a restored copy has taken its place.

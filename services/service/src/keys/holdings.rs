@@ -60,6 +60,8 @@ impl KeyService {
         let count = async {
             loop {
                 match self.store().count_more().await {
+                    // Mending a damaged device starts the count again.
+                    Ok(true) if !self.store().is_shared() => sleep(REPORT_INTERVAL).await,
                     Ok(true) => break,
                     Ok(false) => sleep(PAUSE_BETWEEN_STEPS).await,
                     Err(error) => {
@@ -84,6 +86,7 @@ impl KeyService {
 
     async fn report_holdings(&self) {
         loop {
+            self.report_disk();
             if let Ok((held, is_exact)) = self.holdings().await {
                 let Holdings {
                     devices,

@@ -27,6 +27,13 @@ pub trait Homeserver: Send + Sync {
         token: Option<&Token>,
     ) -> Result<Option<String>, HomeserverError>;
 
+    /// The bot's account data of one type, if it has any.
+    async fn account_data(&self, event_type: &str) -> Result<Option<String>, HomeserverError>;
+
+    /// Replaces that.
+    async fn set_account_data(&self, event_type: &str, json: String)
+    -> Result<(), HomeserverError>;
+
     /// All of a user's devices. Fails on any answer but a whole list.
     async fn device_ids(&self, user_id: &str) -> Result<Vec<String>, HomeserverError>;
 }

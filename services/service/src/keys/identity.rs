@@ -22,7 +22,7 @@ impl Identity {
     /// Gives the store one if it has none. Replicas that race agree on the first.
     pub async fn of(store: &dyn Store) -> Result<Self> {
         loop {
-            let mut stored = Stored::<Option<Self>>::read(store, REGISTER).await?;
+            let mut stored = Stored::<Option<Self>>::read_or_reset(store, REGISTER).await?;
             if let Some(identity) = stored.value {
                 return Ok(identity);
             }
@@ -35,7 +35,7 @@ impl Identity {
     /// For a restored store: a backup has the identity of its source, and may be restored twice.
     pub async fn renew(store: &dyn Store) -> Result<()> {
         loop {
-            let mut stored = Stored::<Option<Self>>::read(store, REGISTER).await?;
+            let mut stored = Stored::<Option<Self>>::read_or_reset(store, REGISTER).await?;
             stored.value = Some(Self::new(store, false).await?);
             if stored.write(store).await? {
                 return Ok(());

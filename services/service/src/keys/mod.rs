@@ -3,6 +3,8 @@
 mod answer_room;
 pub(crate) mod binding;
 mod conflicts;
+mod copies;
+mod disk;
 pub(crate) mod epoch;
 mod executor;
 mod fallback_reports;
@@ -13,8 +15,10 @@ mod identity;
 mod port;
 mod purge;
 mod recent_claims;
+mod removal;
 mod telemetry;
 mod uploads;
+mod witness;
 
 use std::{sync::Arc, time::Duration};
 
@@ -32,15 +36,17 @@ use self::{
 };
 pub use self::{
     binding::{binding_and_epoch, check_binding, rebind},
+    copies::{check_copy, confirm_latest_copy, settle},
     epoch::{raise_epoch, retire, stored_epoch},
     forwarding::{BackfillPage, Forwarding},
     holdings::EmptyDevices,
     homeserver::Homeserver,
     identity::StoreId,
     recent_claims::ClaimCounts,
+    removal::Reset,
     uploads::Uploader,
 };
-use crate::{Budget, Error, Registration, Result};
+use crate::{Budget, Error, Registration, Result, shared::skip_damaged};
 
 const DEVICES_A_PAGE: usize = 500;
 const TORN_READ_ATTEMPTS: u32 = 5;
@@ -159,13 +165,17 @@ impl KeyService {
         &self.registration
     }
 
-    /// Fails if this replica can't serve now.
+    /// Fails if this replica can't serve now. After a final error it serves nothing any more.
     pub async fn check(&self) -> Result<()> {
-        self.executor.epoch.check()?;
-        self.executor.epoch.announce(&*self.executor.store).await?;
-        self.executor.store.check().await?;
-        let identity = Identity::of(&*self.executor.store).await?;
-        *self.identity.lock() = identity;
+        let Executor { store, epoch, .. } = &*self.executor;
+        let check = async {
+            epoch.check()?;
+            epoch.announce(&**store).await?;
+            store.check().await?;
+            check_binding(&**store, self.registration.id.as_deref(), true).await?;
+            Identity::of(&**store).await
+        };
+        *self.identity.lock() = check.await.map_err(|error| epoch.note(error))?;
         Ok(())
     }
 
@@ -183,6 +193,7 @@ impl KeyService {
     pub async fn close(&self) {
         self.executor.tasks.close();
         self.executor.tasks.wait().await;
+        self.try_beat(false).await.ok();
         self.executor.store.close().await;
     }
 
@@ -272,7 +283,10 @@ impl KeyService {
     /// The user's devices whose ID sorts after `after`.
     pub async fn list_devices(&self, user_id: &str, after: &str) -> Result<DevicePage> {
         let (names, next_after) = self.device_names(user_id, after).await?;
-        let lookups = stream::iter(names).map(|device| self.device(device));
+        let lookup = async |device: DeviceRef| {
+            skip_damaged(&device, self.device(device.clone()).await).map(Option::flatten)
+        };
+        let lookups = stream::iter(names).map(lookup);
         let found: Vec<_> = lookups.buffered(BATCHES_IN_FLIGHT).try_collect().await?;
         Ok(DevicePage { devices: found.into_iter().flatten().collect(), next_after })
     }
@@ -301,29 +315,6 @@ impl KeyService {
         until_whole(read).await
     }
 
-    /// Drops a device's unclaimed one-time keys, and says how many there were.
-    pub async fn reset_keys(&self, device: &DeviceRef) -> Result<u32> {
-        self.executor.run_one(device, Operation::ResetKeys).await.map(removed)
-    }
-
-    /// Deletes devices, and says how many of them were held.
-    pub async fn delete_devices(&self, devices: &[DeviceRef]) -> Result<u32> {
-        let answers =
-            self.executor.run(devices, std::iter::repeat_with(|| Operation::Delete)).await;
-        answers.into_iter().map(|answer| answer.map(removed)).sum()
-    }
-
-    /// Deletes all of a user's devices, and says how many there were.
-    pub async fn delete_user(&self, user_id: &str) -> Result<u32> {
-        let (mut deleted, mut next) = (0, Some(String::new()));
-        while let Some(after) = next {
-            let (devices, next_after) = self.device_names(user_id, &after).await?;
-            deleted += self.delete_devices(&devices).await?;
-            next = next_after;
-        }
-        Ok(deleted)
-    }
-
     async fn device_names(
         &self,
         user_id: &str,
@@ -335,13 +326,6 @@ impl KeyService {
         let last = names.last().filter(|_| names.len() == DEVICES_A_PAGE);
         let next_after = last.map(|device| device.device_id().to_owned());
         Ok((names, next_after))
-    }
-}
-
-fn removed(answer: Answer) -> u32 {
-    match answer {
-        Answer::Removed(count) => count,
-        _ => unreachable!("a removal is answered with a count"),
     }
 }
 

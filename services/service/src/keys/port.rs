@@ -22,8 +22,8 @@ impl KeyService {
         *self.identity.lock()
     }
 
-    /// Fails for good once a higher restore epoch has been seen.
-    pub(crate) fn check_epoch(&self) -> Result<()> {
+    /// Fails for good once a higher restore epoch, or another final error, has been seen.
+    pub fn check_epoch(&self) -> Result<()> {
         self.executor.epoch.check()
     }
 

@@ -53,6 +53,9 @@ impl Telemetry {
         let claims = |outcome: &'static str| described!("keywell_claims_total", "Devices claimed from", "outcome" => outcome);
         metrics::describe_histogram!("keywell_claim_seconds", "Time to answer a claim request");
         metrics::describe_histogram!("keywell_store_seconds", "Time of a batch in the store");
+        described!("keywell_damaged_reads_total", "Reads that met a damaged device").increment(0);
+        described!("keywell_damaged_files_total", "Files of the embedded store that were mended")
+            .increment(0);
         Self {
             claims_with_key: claims("key"),
             claims_with_fallback: claims("fallback"),

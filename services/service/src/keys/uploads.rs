@@ -89,6 +89,12 @@ impl KeyService {
             (Ownership::Exclusive, _) | (Ownership::Shared, None) => {}
             _ => return Err(Error::OutsideNamespace(device.user_id().into())),
         }
+        // An empty one only asks for the counts.
+        if upload.device_keys.is_some()
+            || upload.one_time_keys.len() + upload.fallback_keys.len() > 0
+        {
+            self.check_disk(0)?;
+        }
         let needs_identity =
             self.executor.settings.verify_signatures && upload.signed_keys().next().is_some();
         let mut stored = None;

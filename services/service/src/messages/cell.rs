@@ -11,7 +11,7 @@ use tokio::{
 };
 
 use super::monitor;
-use crate::{Error, Result, shared::registers};
+use crate::{Error, Result, now_ms, shared::registers};
 
 const FORMAT_VERSION: u8 = 1;
 /// How soon another replica's write is seen.
@@ -79,14 +79,10 @@ impl<T: Value> Cell<T> {
     /// At least as new as the last confirmed write.
     pub async fn read(&self) -> Result<Arc<Snapshot<T>>> {
         monitor::count_read();
-        if let Some(Register { version, value }) = self.store.read_register(T::REGISTER).await?
-            && self.latest().version != Some(version)
+        if let Some(register) = self.store.read_register(T::REGISTER).await?
+            && self.latest().version != Some(register.version)
         {
-            let mut reader = Reader::new(&value);
-            reader.format_version(FORMAT_VERSION)?;
-            let revision = reader.varint()?;
-            let value = T::decode(&value.slice_ref(reader.rest()))?;
-            self.publish(Snapshot { version: Some(version), revision, value });
+            self.publish(Self::decode(&register)?);
         }
         Ok(self.latest())
     }
@@ -101,6 +97,28 @@ impl<T: Value> Cell<T> {
     pub async fn edit_unread(&self) -> Edit<'_, T> {
         let _turn = self.writing.lock().await;
         Edit { cell: self, base: self.latest(), is_fresh: false, attempts: 0, _turn }
+    }
+
+    /// If the register is damaged: its bytes, and a turn to write in its place. The draft is the last
+    /// value that this replica has seen.
+    pub async fn edit_damaged(&self) -> Result<Option<(Bytes, Edit<'_, T>)>> {
+        let edit = self.edit_unread().await;
+        let Some(register) = self.store.read_register(T::REGISTER).await? else { return Ok(None) };
+        if Self::decode(&register).is_ok() {
+            return Ok(None);
+        }
+        // Above whatever another replica has seen.
+        let revision = edit.base.revision.max(now_ms() << 10);
+        let base = Snapshot { version: Some(register.version), revision, value: edit.draft() };
+        Ok(Some((register.value, Edit { base: Arc::new(base), ..edit })))
+    }
+
+    fn decode(Register { version, value }: &Register) -> Result<Snapshot<T>, FormatError> {
+        let mut reader = Reader::new(value);
+        reader.format_version(FORMAT_VERSION)?;
+        let revision = reader.varint()?;
+        let value = T::decode(&value.slice_ref(reader.rest()))?;
+        Ok(Snapshot { version: Some(*version), revision, value })
     }
 
     fn publish(&self, snapshot: Snapshot<T>) {
@@ -143,7 +161,7 @@ impl<T: Value> Edit<'_, T> {
         Ok(false)
     }
 
-    async fn write(&self, value: T) -> Result<bool> {
+    pub async fn write(&self, value: T) -> Result<bool> {
         let (mut bytes, revision) = (vec![FORMAT_VERSION], self.base.revision + 1);
         put_varint(&mut bytes, revision);
         value.encode(&mut bytes)?;

@@ -15,6 +15,7 @@ mod queue;
 mod receipt;
 mod receive;
 mod recipients;
+mod repair;
 mod search;
 mod upkeep;
 mod workers;

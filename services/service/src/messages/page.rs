@@ -33,13 +33,13 @@ pub struct Page {
     pub numbers: Range<u64>,
     pub count: u64,
     pub bytes: usize,
-    recipients: Recipients,
+    pub recipients: Recipients,
     /// The acknowledgements' stamp when it last held no acknowledged message.
     pub stamp: u64,
 }
 
 impl Page {
-    fn of(messages: &[Message], bytes: usize, shard_count: NonZeroU32) -> Self {
+    pub fn of(messages: &[Message], bytes: usize, shard_count: NonZeroU32) -> Self {
         let number = |message: Option<&Message>| message.map_or(0, |it| it.number);
         Self {
             id: rand::random(),

@@ -3,11 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::try_join_all;
-use keywell_domain::{Cells, Change, DeviceRef, Head, Listing};
+use keywell_domain::{Cells, Change, DeviceRef, Head, Listing, Record};
 use keywell_store::{Outcome, Position, Scope, Store, StoreError, Write};
 use tokio::time::{Instant, sleep};
 
 use super::{MoveError, Result};
+use crate::Error;
 
 /// All that is in memory at once, and the most that a kill makes a move repeat.
 const DEVICES_A_PAGE: usize = 1024;
@@ -34,50 +35,64 @@ pub async fn copy_page(
     let fraction = if page.next.is_some() { page.progress } else { 1.0 };
     let mut copied = CopiedPage { fraction, next: page.next, ..CopiedPage::default() };
     // The markers of deleted devices too, since they remember spent keys.
-    let mut readable = Vec::new();
-    for (device, head) in page.heads {
-        match Head::decode(&head) {
-            Ok(head) => {
-                let counts = head.counts(restore_epoch).ok().flatten();
-                let keys = counts.iter().flat_map(|counts| &counts.one_time_keys);
-                copied.one_time_keys += keys.map(|(_, count)| u64::from(*count)).sum::<u64>();
-                copied.devices += u64::from(head.is_held());
-                readable.push((device, head));
-            }
-            // It can serve no key, and must not strand all the others in a retired store.
-            Err(error) => {
-                tracing::error!(?device, %error, "leaving a damaged device behind");
-                copied.damaged += 1;
-            }
-        }
+    let devices = Vec::from_iter(page.heads.into_iter().map(|(device, _)| device));
+    let copy = async |batch| {
+        let writes = read(source, batch, restore_epoch).await?;
+        let heads =
+            writes.iter().map(|(write, is_damaged)| (write.change.head.clone(), *is_damaged));
+        let heads = Vec::from_iter(heads);
+        write(target, writes.into_iter().map(|(write, _)| write).collect()).await.map(|()| heads)
+    };
+    for (head, is_damaged) in
+        try_join_all(devices.chunks(target.batch_size()).map(copy)).await?.concat()
+    {
+        let head = Head::decode(&head).map_err(Error::from)?;
+        let counts = head.counts(restore_epoch).ok().flatten();
+        let keys = counts.iter().flat_map(|counts| &counts.one_time_keys);
+        copied.one_time_keys += keys.map(|(_, count)| u64::from(*count)).sum::<u64>();
+        copied.devices += u64::from(head.is_held());
+        copied.damaged += u64::from(is_damaged);
     }
-    let batches = readable.chunks(target.batch_size());
-    try_join_all(batches.map(async |batch| write(target, read(source, batch).await?).await))
-        .await?;
     Ok(copied)
 }
 
-async fn read(source: &dyn Store, batch: &[(DeviceRef, Head)]) -> Result<Vec<Write>> {
-    let devices = Vec::from_iter(batch.iter().map(|(device, _)| device.clone()));
-    let mut writes = Vec::with_capacity(batch.len());
-    for ((device, head), cells) in batch.iter().zip(source.load(&devices, Scope::Record).await) {
-        let Some((cells, (_, device_keys))) = cells?.zip(source.load_device_keys(device).await?)
-        else {
-            return Err(StoreError::new(format_args!("{device:?} is listed, but missing")).into());
+/// Also says of each whether it is damaged. Such a one moves without its keys, and with its memory.
+async fn read(source: &dyn Store, devices: &[DeviceRef], epoch: u64) -> Result<Vec<(Write, bool)>> {
+    let mut writes = Vec::with_capacity(devices.len());
+    for (device, cells) in devices.iter().zip(source.load(devices, Scope::Record).await) {
+        let missing = || StoreError::new(format_args!("{device:?} is listed, but missing"));
+        let found = cells?.zip(source.load_device_keys(device).await?);
+        let (cells, (_, device_keys)) = found.ok_or_else(missing)?;
+        let whole = Head::decode(&cells.head).ok().filter(|head| {
+            let record = Record::open(Some(cells.clone()), head.epoch());
+            record.is_ok_and(|it| it.check().is_ok()) && head.device_keys(&device_keys).is_ok()
+        });
+        let change = match &whole {
+            Some(head) => Change {
+                expected: None,
+                // Its own, so that the store recognises a repeat.
+                version: cells.version,
+                revision: head.revision(),
+                head: cells.head,
+                tail: Some(cells.tail),
+                stock: Some(cells.stock),
+                device_keys: Some(device_keys),
+                listing: if head.is_held() { Listing::Add } else { Listing::Unchanged },
+                is_news: head.is_held(),
+            },
+            None => {
+                let (user_id, device_id) = device.ids();
+                tracing::error!(
+                    ?user_id,
+                    ?device_id,
+                    "leaving the keys of a damaged device behind"
+                );
+                let salvaged = Record::salvage(device, &cells, &device_keys, epoch);
+                let change = salvaged.into_change(|| cells.version).ok_or_else(missing)?;
+                Change { expected: None, listing: Listing::Add, ..change }
+            }
         };
-        let change = Change {
-            expected: None,
-            // Its own, so that the store recognises a repeat.
-            version: cells.version,
-            revision: head.revision(),
-            head: cells.head,
-            tail: Some(cells.tail),
-            stock: Some(cells.stock),
-            device_keys: Some(device_keys),
-            listing: if head.is_held() { Listing::Add } else { Listing::Unchanged },
-            is_news: head.is_held(),
-        };
-        writes.push(Write { device: device.clone(), change });
+        writes.push((Write { device: device.clone(), change }, whole.is_none()));
     }
     Ok(writes)
 }

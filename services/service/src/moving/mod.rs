@@ -56,7 +56,7 @@ pub struct MoveProgress {
     pub devices: u64,
     /// Those that can be claimed.
     pub one_time_keys: u64,
-    /// Devices that can't be read, and were left behind.
+    /// Those that were damaged, and moved without their keys.
     pub damaged: u64,
     /// An estimate, from 0 to 1.
     pub fraction: f64,

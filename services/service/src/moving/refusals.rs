@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keywell_store::{Position, Store};
+use keywell_store::{LostRegisters, Position, Store};
 
 use super::{Move, MoveError, MoveState, Result};
 use crate::{
@@ -13,6 +13,7 @@ use crate::{
     shared::{
         MOVING, RETIRED,
         move_marks::{Arrival, Departure, Stage},
+        registers::each_name,
     },
 };
 
@@ -59,10 +60,10 @@ impl Move<'_> {
         if let Some(target) = target {
             check_registrations(source, target).await?;
         }
-        Ok(MoveState::New)
+        check_source(source).await.map(|()| MoveState::New)
     }
 
-    /// Fails if the keyspace is served, or holds anything that a move would overwrite. It must be
+    /// Fails if the keyspace holds anything that a move would overwrite. It must be
     /// started if it `has_logs`. If it has none, the caller must look for devices.
     pub async fn check_unused(target: Arc<dyn Store>, has_logs: bool) -> Result<()> {
         let held = if has_logs && has_devices(&*target).await? {
@@ -77,18 +78,22 @@ impl Move<'_> {
         if let Some(held) = held {
             return Err(MoveError::holding(held));
         }
-        let logs = if has_logs { target.describe_logs().await? } else { None };
-        let replicas = logs.map(|logs| logs.replicas).unwrap_or_default();
-        if replicas.is_empty() && !moved::has_courier(&*target).await? {
-            return Ok(());
-        }
-        let listed =
-            if replicas.is_empty() { String::new() } else { format!(" ({})", replicas.join(", ")) };
-        refuse(format!(
-            "replicas are serving the keyspace{listed}: stop them first. If they were killed, \
-             choose a new --scylla-keyspace"
-        ))
+        Ok(())
     }
+}
+
+/// Once the source is retired there is no way back, so whatever could stop a move stops it now.
+async fn check_source(source: &dyn Store) -> Result<()> {
+    if let Some(suspicion) = source.copy_suspicion().await? {
+        return refuse(format!(
+            "the store may be an old copy, since {suspicion}. If no other copy has served since it \
+             was made, run `keywell confirm latest-copy` first"
+        ));
+    }
+    if source.read_register(LostRegisters::REGISTER).await?.is_some() {
+        return refuse("the store has lost registers to damage: run `keywell repair` first");
+    }
+    Ok(moved::check_front(source).await?)
 }
 
 impl MoveError {
@@ -127,13 +132,8 @@ async fn has_devices(store: &dyn Store) -> Result<bool> {
 }
 
 async fn has_signing_keys(store: &dyn Store) -> Result<bool> {
-    let mut from = Some(Vec::new());
-    while let Some(start) = from {
-        let page = store.register_names("", &start).await?;
-        if page.names.iter().any(|name| SIGNING_KEYS.iter().any(|it| name.starts_with(it))) {
-            return Ok(true);
-        }
-        from = page.next;
-    }
-    Ok(false)
+    let mut has_any = false;
+    each_name(store, "", |name| has_any |= SIGNING_KEYS.iter().any(|it| name.starts_with(it)))
+        .await?;
+    Ok(has_any)
 }

@@ -28,6 +28,7 @@ impl Relay {
         json: impl AsRef<str> + Send + Sync + 'static,
     ) -> Result<()> {
         self.keys.check_epoch()?;
+        self.keys.check_disk(json.as_ref().len())?;
         let original = Arc::new(json);
         let (arrival, Sorted { letters, rest }) = self.sort(id, (*original).as_ref())?;
         // Side by side, so that neither the bridge nor a worker can hold up the other's part.

@@ -3,6 +3,8 @@
 //! Items are numbered registers, and an index counts them. Each step can be finished by whoever
 //! comes next, so a crash neither loses an item nor miscounts one.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use keywell_store::Store;
 use serde::{Deserialize, Serialize};
@@ -12,7 +14,7 @@ use super::{
     delivery::{FrozenBody, MAX_INLINE_BYTES},
     monitor, now_ms,
 };
-use crate::{Error, Result, Stored};
+use crate::{Error, Result, Stored, shared::registers::each_name};
 
 const INDEX: &str = "transactions/aside";
 /// Numbers that one listing looks at, since dropped items leave gaps.
@@ -87,7 +89,8 @@ impl Aside<'_> {
             }
             let number = index.value.next;
             let mut slot = self.slot(number).await?;
-            let Some(item) = &slot.value else {
+            // One in a range of lost registers reads as damaged, though it was never written.
+            let Some(item) = slot.value.as_ref().filter(|item| item.set_aside_ms > 0) else {
                 if let Some(flag) = index.value.full(limits) {
                     return Err(Error::AsideFull(flag));
                 }
@@ -178,6 +181,29 @@ impl Aside<'_> {
         }
     }
 
+    /// Counts the items again if the index is damaged, and says so.
+    pub async fn repair(self) -> Result<Option<String>> {
+        let (mut index, Some(_)) = Stored::<Index>::read_or_remains(self.0, INDEX).await? else {
+            return Ok(None);
+        };
+        let (prefix, mut numbers) = (format!("{INDEX}/"), BTreeSet::new());
+        each_name(self.0, &prefix, |name| numbers.extend(name[prefix.len()..].parse::<u64>()))
+            .await?;
+        index.value.first = numbers.first().copied().unwrap_or(0);
+        for number in numbers {
+            index.value.next = number + 1;
+            if let Some(item) = self.slot(number).await?.value {
+                index.value.items += 1;
+                index.value.bytes += item.body.len() as u64;
+            }
+        }
+        index.write(self.0).await?;
+        Ok(Some(format!(
+            "Rebuilt the list of what is set aside, with {} items.",
+            index.value.items
+        )))
+    }
+
     /// Notes that the bodies of so many damaged pages have been looked for.
     pub async fn mark_salvaged(self, pages: u64) -> Result<()> {
         loop {
@@ -208,8 +234,20 @@ impl Aside<'_> {
         Ok(self.slot(number).await?.value)
     }
 
+    /// A damaged item stays one, so that it can be shown and dropped.
     async fn slot(self, number: u64) -> Result<Stored<Option<Item>>> {
-        Stored::read(self.0, &format!("{INDEX}/{number}")).await
+        let (mut slot, remains) =
+            Stored::read_or_remains(self.0, &format!("{INDEX}/{number}")).await?;
+        if let Some(remains) = remains {
+            let (origin, reason) = (id_of(number), "it was damaged while it was set aside".into());
+            let body = FrozenBody::Inline(String::from_utf8_lossy(&remains).into());
+            slot.value = Some(Item {
+                label: Label { origin, reason, ..Label::default() },
+                set_aside_ms: 0,
+                body,
+            });
+        }
+        Ok(slot)
     }
 }
 

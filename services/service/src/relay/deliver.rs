@@ -67,8 +67,8 @@ impl<'a> Courier<'a> {
         let bookmark = relay.log.store.read_bookmark().await?.unwrap_or_default();
         state.value.confirm_through(&bookmark.id);
         state.value.confirm_through(&relay.last_confirmed.lock());
-        let cursor = &state.value.cursor;
-        let cursor = if cursor.is_empty() { Cursor::default() } else { Cursor::decode(cursor)? };
+        // Without one that can be read, the bridge is told every count again.
+        let cursor = Cursor::decode(&state.value.cursor).unwrap_or_default();
         Ok(Self {
             relay,
             lease,

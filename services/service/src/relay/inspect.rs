@@ -12,7 +12,7 @@ use super::{
     entry::Entry,
     log::Log,
 };
-use crate::{Error, Result};
+use crate::{Error, Result, shared::skip_damaged};
 
 const QUEUED_PREFIX: &str = "queued-";
 
@@ -155,12 +155,13 @@ impl RelayControl {
             .collect();
         let (mut held, mut touches) = (Vec::new(), Vec::new());
         for (device, head) in named.iter().zip(self.keys.heads(&named).await) {
-            if let Some(head) = head? {
+            if let Some(head) = skip_damaged(device, head)?.flatten() {
                 held.push(device.clone());
                 touches.push(head.revision() + 1);
             }
         }
-        self.keys.touch_unshed(&held, touches).await.into_iter().collect()
+        let mut touched = held.iter().zip(self.keys.touch_unshed(&held, touches).await);
+        touched.try_for_each(|(device, touched)| skip_damaged(device, touched).map(drop))
     }
 }
 

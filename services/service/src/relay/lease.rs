@@ -12,10 +12,13 @@ use tokio::time::{Instant, sleep};
 use crate::{Result, Stored};
 
 pub const REGISTER: &str = "transactions/lease";
+/// The holder's ID and its term, which may be longer than a rival's own.
+pub const TERM: &str = "transactions/lease-term";
 const RELEASE_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The holder's ID, if there is one.
-pub type Holder = Stored<Option<u64>>;
+type Holder = Stored<Option<u64>>;
+type Term = Stored<(u64, Duration)>;
 
 pub struct Lease {
     store: Arc<dyn Store>,
@@ -31,7 +34,7 @@ impl Lease {
 
     /// A holder that was killed still counts, until another takes over.
     pub async fn has_holder(store: &dyn Store) -> Result<bool> {
-        Ok(store.is_shared() && Holder::read(store, REGISTER).await?.value.is_some())
+        Ok(store.is_shared() && Holder::read_or_reset(store, REGISTER).await?.value.is_some())
     }
 
     /// A store that only one process can open needs no lease.
@@ -42,18 +45,28 @@ impl Lease {
     pub async fn acquire(&self) {
         let mut watched = (None, Instant::now());
         while !self.is_held() {
-            if let Ok(holder) = Holder::read(&*self.store, REGISTER).await {
+            if let Ok(holder) = Holder::read_or_reset(&*self.store, REGISTER).await {
                 if holder.version != watched.0 {
                     watched = (holder.version, Instant::now());
                 }
-                let is_free =
-                    holder.value.is_none_or(|id| id == self.id) || watched.1.elapsed() > self.term;
+                let is_free = match holder.value.filter(|id| *id != self.id) {
+                    Some(id) => self.has_run_out(id, watched.1.elapsed()).await,
+                    None => true,
+                };
                 if is_free && self.take(holder).await.is_ok_and(|taken| taken) {
                     return;
                 }
             }
             sleep(self.term / 8).await;
         }
+    }
+
+    async fn has_run_out(&self, holder: u64, silence: Duration) -> bool {
+        silence > self.term
+            && Term::read_or_reset(&*self.store, TERM).await.is_ok_and(|stored| {
+                let (id, term) = stored.value;
+                id != holder || silence > term
+            })
     }
 
     /// Renews the lease, and returns when it has run out.
@@ -63,7 +76,7 @@ impl Lease {
         }
         let renew = async |pause| {
             sleep(pause).await;
-            let holder = Holder::read(&*self.store, REGISTER).await?;
+            let holder = Holder::read_or_reset(&*self.store, REGISTER).await?;
             Ok::<_, crate::Error>(holder.value == Some(self.id) && self.take(holder).await?)
         };
         let mut pause = self.term / 3;
@@ -80,7 +93,7 @@ impl Lease {
     /// Spares the next holder the wait.
     pub async fn release(&self) {
         let release = async {
-            let mut holder = Holder::read(&*self.store, REGISTER).await?;
+            let mut holder = Holder::read_or_reset(&*self.store, REGISTER).await?;
             match holder.value.take() {
                 Some(id) if id == self.id => holder.write(&*self.store).await,
                 _ => Ok(false),
@@ -95,10 +108,16 @@ impl Lease {
         holder.value = Some(self.id);
         // Replicas of release 0.1.0 must not deliver again: they would not see the bookmark.
         holder.upgrade();
-        let taken = holder.write(&*self.store).await?;
+        let taken = holder.write(&*self.store).await? && self.publish_term().await?;
         if taken {
             *self.valid_until.lock() = valid_until;
         }
         Ok(taken)
+    }
+
+    async fn publish_term(&self) -> Result<bool> {
+        let mut stored = Term::read_or_reset(&*self.store, TERM).await?;
+        let before = std::mem::replace(&mut stored.value, (self.id, self.term));
+        Ok(before == stored.value || stored.write(&*self.store).await?)
     }
 }

@@ -79,7 +79,7 @@ impl Log {
     /// good as a write here: each register only has to change.
     pub async fn fence(&self) -> Result<()> {
         let store = &*self.store;
-        let mut sweeps = Stored::<u64>::read(store, SWEEPS).await?;
+        let mut sweeps = Stored::<u64>::read_or_reset(store, SWEEPS).await?;
         sweeps.value += 1;
         sweeps.write(store).await?;
         self.queue().await?.write(store).await?;
@@ -87,7 +87,7 @@ impl Log {
     }
 
     pub async fn sweeps(&self) -> Result<u64> {
-        Ok(Stored::read(&*self.store, SWEEPS).await?.value)
+        Ok(Stored::read_or_reset(&*self.store, SWEEPS).await?.value)
     }
 
     /// The undelivered entries from `number` to the end of its page, or to the next damaged one.
@@ -110,11 +110,11 @@ impl Log {
 
     /// A value that changes with every ping, and whenever an operator wants the courier to look.
     pub async fn last_ping(&self) -> Result<u64> {
-        Ok(Stored::read(&*self.store, PING).await?.value)
+        Ok(Stored::read_or_reset(&*self.store, PING).await?.value)
     }
 
     pub async fn mark_ping(&self) -> Result<()> {
-        let mut ping = Stored::<u64>::read(&*self.store, PING).await?;
+        let mut ping = Stored::<u64>::read_or_reset(&*self.store, PING).await?;
         ping.value = ping.value.wrapping_add(1);
         // Losing a race is as good: the winner changed it.
         ping.write(&*self.store).await.map(drop)

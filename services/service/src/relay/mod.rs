@@ -27,6 +27,7 @@ mod monitor;
 pub mod moved;
 mod page;
 mod queue;
+mod repair;
 mod review;
 mod split;
 mod trial;
@@ -107,7 +108,7 @@ pub struct Relay {
     intake: Intake<Candidate, Result<()>>,
     /// Wakes delivery on this replica.
     appended: Arc<Notify>,
-    found_damage: Notify,
+    found_damage: Arc<Notify>,
     /// So that it isn't sent again if writing down the bridge's answer fails.
     last_confirmed: Mutex<String>,
     batch_size: Mutex<BatchSize>,
@@ -122,13 +123,15 @@ pub struct RelayControl {
     log: Log,
     mailbox: Arc<Mailbox>,
     appended: Arc<Notify>,
+    found_damage: Arc<Notify>,
 }
 
 impl RelayControl {
     /// For a process that delivers nothing. Otherwise, use [`Relay::control`].
     pub fn new(keys: KeyService) -> Self {
         let mailbox = Mailbox::new(keys.clone(), MailboxSettings::OFF);
-        Self { has_bridge: false, log: Log::of(&keys), keys, mailbox, appended: Arc::default() }
+        let (appended, found_damage) = Default::default();
+        Self { has_bridge: false, log: Log::of(&keys), keys, mailbox, appended, found_damage }
     }
 
     /// Where workers get their messages.
@@ -144,7 +147,7 @@ impl Relay {
         Self {
             log: Log::of(&keys),
             appended: Arc::default(),
-            found_damage: Notify::new(),
+            found_damage: Arc::default(),
             last_confirmed: Mutex::default(),
             batch_size: BatchSize::new(settings.counts_per_transaction).into(),
             reminders: keys.reminders(),
@@ -164,6 +167,7 @@ impl Relay {
             log: self.log.clone(),
             mailbox: self.mailbox.clone(),
             appended: self.appended.clone(),
+            found_damage: self.found_damage.clone(),
         }
     }
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     arrival::REMEMBERED,
+    delivery::Delivery,
     entry::{Content, Entry},
     page::{NARROW_ENTRIES, Page, WIDE_ENTRIES},
 };
@@ -32,6 +33,22 @@ pub struct Queue {
 }
 
 impl Queue {
+    /// After the `pages`, with those of its old entries that `delivery` has yet to take.
+    pub fn rebuilt(pages: &[Page], mut whole: Vec<Entry>, delivery: &Delivery) -> Self {
+        let narrow = pages.iter().filter(|page| matches!(page, Page::Narrow(_)));
+        let mut queue = Self {
+            next: pages.last().map_or(0, |page| page.end()).max(delivery.next_unfrozen()),
+            total_bytes: delivery.total_bytes,
+            wide_from: Some(narrow.map(|page| page.end()).max().unwrap_or(0)),
+            ..Self::default()
+        };
+        whole.retain(|entry| {
+            entry.number >= queue.next && !matches!(entry.body, Content::Dropped(_))
+        });
+        whole.into_iter().for_each(|entry| queue.push(Entry { number: queue.next, ..entry }));
+        queue
+    }
+
     /// Leaves the format of release 0.1.0.
     pub fn upgrade(&mut self) {
         self.wide_from = self.wide_from.or(Some(self.first()));

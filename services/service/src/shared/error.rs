@@ -3,7 +3,11 @@
 use keywell_domain::{DeviceRef, FormatError, OpenError, Rejection};
 use keywell_store::StoreError;
 
+use parking_lot::Mutex;
+
 use crate::HomeserverError;
+
+const NAMED_A_SECOND: u32 = 100;
 
 /// The restore epoch above every other, so that no release will serve the store.
 pub const RETIRED: u64 = u64::MAX;
@@ -26,8 +30,8 @@ pub enum Error {
     #[error(transparent)]
     Homeserver(#[from] HomeserverError),
     /// What the store holds can't be read.
-    #[error(transparent)]
-    Damaged(#[from] FormatError),
+    #[error("{0}. `keywell device reset` mends a device, and `keywell repair` a queue")]
+    Damaged(FormatError),
     /// The bridge is too far behind. The flag is that of the bound.
     #[error("The bridge has too many transactions waiting ({0}): try again")]
     BacklogFull(&'static str),
@@ -53,12 +57,21 @@ pub enum Error {
     /// This replica's restore epoch is out of date, and it serves nothing any more.
     #[error("{}", epoch_advice(*.0))]
     EpochBehind(u64),
+    /// For another reason, this process must serve nothing any more.
+    #[error("{0}")]
+    Ended(String),
 }
 
 /// By hand, since as a source it would be printed twice.
 impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         Self::Store(error)
+    }
+}
+
+impl From<FormatError> for Error {
+    fn from(error: FormatError) -> Self {
+        Self::Damaged(error)
     }
 }
 
@@ -88,6 +101,14 @@ impl Error {
             _ => true,
         }
     }
+
+    /// Whether only a new process, with other settings, can serve again.
+    pub fn is_final(&self) -> bool {
+        match self {
+            Self::Store(error) => error.is_final(),
+            _ => matches!(self, Self::EpochBehind(_) | Self::Ended(_)),
+        }
+    }
 }
 
 impl From<OpenError> for Error {
@@ -95,7 +116,8 @@ impl From<OpenError> for Error {
         match error {
             OpenError::EpochAhead(epoch) => Self::EpochBehind(epoch),
             OpenError::Format(error) => Self::Damaged(error),
-            OpenError::Torn => Self::Store(StoreError::new(error)),
+            // Callers read again first, so it is no passing state.
+            OpenError::Torn => Self::Damaged(FormatError::Damaged("cells of one write")),
         }
     }
 }
@@ -104,9 +126,21 @@ impl From<OpenError> for Error {
 pub fn skip_damaged<T>(device: &DeviceRef, result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::Damaged(error)) => {
-            tracing::error!(?device, %error, "can't report a device's counts");
+            note_damaged_device(device, error);
             Ok(None)
         }
         result => result.map(Some),
+    }
+}
+
+/// Counts each, and names a few a second, since every transaction may meet the same one.
+pub fn note_damaged_device(device: &DeviceRef, error: FormatError) {
+    static NAMED: Mutex<(u64, u32)> = Mutex::new((0, 0));
+    metrics::counter!("keywell_damaged_reads_total").increment(1);
+    let (mut named, second) = (NAMED.lock(), super::now_ms() / 1000);
+    *named = (second, if named.0 == second { named.1.saturating_add(1) } else { 0 });
+    if named.1 < NAMED_A_SECOND {
+        let (user_id, device_id) = device.ids();
+        tracing::error!(?user_id, ?device_id, %error, "a device is left out until `keywell device reset`");
     }
 }

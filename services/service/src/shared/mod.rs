@@ -11,7 +11,7 @@ pub mod registers;
 
 pub use self::{
     budget::{Budget, Reserved},
-    error::{Error, MOVING, RETIRED, Result, skip_damaged},
+    error::{Error, MOVING, RETIRED, Result, note_damaged_device, skip_damaged},
     homeserver_error::HomeserverError,
     pace::{Pace, SlowReader},
     registers::Stored,

@@ -32,7 +32,7 @@ pub struct Arrival {
     /// Copied so far, without the markers of deleted ones.
     pub devices: u64,
     pub one_time_keys: u64,
-    /// Devices that were left behind.
+    /// Those whose keys were left behind.
     pub damaged: u64,
 }
 
@@ -48,7 +48,7 @@ pub enum Stage {
 
 impl Departure {
     pub async fn read(store: &dyn Store) -> Result<Stored<Option<Self>>> {
-        Stored::read(store, DEPARTURE).await
+        Stored::read_or_reset(store, DEPARTURE).await
     }
 }
 

@@ -1,7 +1,7 @@
 //! Conditional writes of named values, with unknown outcomes settled.
 
 use bytes::Bytes;
-use keywell_domain::{FormatError, Reader, Version};
+use keywell_domain::{FormatError, LOST, Reader, Version};
 use keywell_store::{Register, Store, StoreError, resend_until_known};
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -40,28 +40,56 @@ impl<T: Serialize + DeserializeOwned + Default> Stored<T> {
         Self::read_again(store, name, None).await
     }
 
-    /// The same, without parsing if it is still `known`, which must be as it was read or written.
+    /// For a value that can be made anew: if it is damaged, it starts from the default.
+    pub(crate) async fn read_or_reset(store: &dyn Store, name: &str) -> crate::Result<Self> {
+        Ok(Self::read_or_remains(store, name).await?.0)
+    }
+
+    /// The same, with the bytes that could not be read.
+    pub(crate) async fn read_or_remains(
+        store: &dyn Store,
+        name: &str,
+    ) -> crate::Result<(Self, Option<Bytes>)> {
+        let Some(register) = store.read_register(name).await? else {
+            return Ok((Self::empty(name, Format::First, None), None));
+        };
+        Ok(match Self::decode(name, &register) {
+            Ok(stored) => (stored, None),
+            Err(_) => {
+                (Self::empty(name, Format::Second, Some(register.version)), Some(register.value))
+            }
+        })
+    }
+
+    fn empty(name: &str, format: Format, version: Option<Version>) -> Self {
+        Self { name: name.into(), format, version, value: T::default() }
+    }
+
+    /// The same as [`Self::read`], without parsing if it is still `known`, which must be as it was read or written.
     pub(crate) async fn read_again(
         store: &dyn Store,
         name: &str,
         known: Option<Self>,
     ) -> crate::Result<Self> {
-        let Some(Register { version, value }) = store.read_register(name).await? else {
-            return Ok(Self {
-                name: name.into(),
-                format: Format::First,
-                version: None,
-                value: T::default(),
-            });
+        let Some(register) = store.read_register(name).await? else {
+            return Ok(Self::empty(name, Format::First, None));
         };
-        if let Some(known) = known.filter(|known| known.version == Some(version)) {
-            return Ok(known);
+        match known.filter(|known| known.version == Some(register.version)) {
+            Some(known) => Ok(known),
+            None => Ok(Self::decode(name, &register)?),
         }
-        let mut reader = Reader::new(&value);
+    }
+
+    fn decode(
+        name: &str,
+        &Register { version, ref value }: &Register,
+    ) -> Result<Self, FormatError> {
+        let mut reader = Reader::new(value);
         let format = match reader.byte()? {
             1 => Format::First,
             2 => Format::Second,
-            unknown => return Err(FormatError::UnknownVersion(unknown).into()),
+            LOST => return Err(FormatError::Damaged("a register")),
+            unknown => return Err(FormatError::UnknownVersion(unknown)),
         };
         let value = serde_json::from_slice(reader.rest())
             .map_err(|_| FormatError::Damaged("a register"))?;
@@ -103,4 +131,19 @@ pub fn encode(format: Format, value: &impl Serialize) -> Result<Bytes, StoreErro
 
 pub fn unencodable(error: serde_json::Error) -> StoreError {
     StoreError::new(format_args!("can't encode a value: {error}"))
+}
+
+/// Visits the name of every register that starts with `prefix`. On a cluster it passes all others.
+pub async fn each_name(
+    store: &dyn Store,
+    prefix: &str,
+    mut visit: impl FnMut(&str),
+) -> Result<(), StoreError> {
+    let mut next = Some(Vec::new());
+    while let Some(from) = next {
+        let page = store.register_names(prefix, &from).await?;
+        page.names.iter().for_each(|name| visit(name));
+        next = page.next;
+    }
+    Ok(())
 }

@@ -1,20 +1,21 @@
 //! The backup file: every row of the engine in order, and a checksum of all of it.
 
 use std::{
+    collections::BTreeSet,
     fs::{self, File},
     io::{BufReader, Read},
     path::Path,
 };
 
 use futures_util::{StreamExt, stream};
-use keywell_domain::{FormatError, Reader};
+use keywell_domain::{FormatError, LOST, Reader};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{
     engine::{Engine, Table, check_key},
     journal::Segment,
 };
-use crate::{Backup, Context, Result, StoreError};
+use crate::{Backup, Context, LostRegisters, Result, StoreError};
 
 const MAGIC: &[u8; 15] = b"keywell backup\n";
 const FORMAT_VERSION: u8 = 1;
@@ -23,10 +24,11 @@ const END: u8 = 0xff;
 const PIECE_BYTES: usize = 256 << 10;
 /// Above any key or cell, so that a damaged length can't take all memory.
 const MAX_VALUE_BYTES: usize = 8 << 20;
+const MOST_NAMED: usize = 1000;
 const RESTORE_CACHE_BYTES: usize = 8 << 20;
 
-pub fn write(engine: &Engine) -> Backup {
-    let (mut rows, mut checksum) = (engine.rows(), Some(Xxh3::new()));
+pub fn write(engine: &Engine) -> Result<Backup> {
+    let (mut rows, mut checksum) = (engine.rows()?, Some(Xxh3::new()));
     let mut start = [&MAGIC[..], &[FORMAT_VERSION]].concat();
     let next_piece = move || -> Result<Option<Vec<u8>>> {
         let Some(mut sum) = checksum.take() else { return Ok(None) };
@@ -52,32 +54,45 @@ pub fn write(engine: &Engine) -> Backup {
         let read = move || Ok(next_piece()?.map(|piece| (piece, next_piece)));
         tokio::task::spawn_blocking(read).await.context("the backup was cut short")?
     });
-    off_the_async_threads.boxed()
+    Ok(off_the_async_threads.boxed())
 }
 
-/// Reads a backup to its end, and returns how many device records it has.
-pub fn verify_backup(file: impl Read) -> Result<u64> {
-    let (mut rows, mut devices) = (Rows::open(file)?, 0);
+/// What a backup holds.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct BackupContents {
+    /// Its records, with those of deleted devices.
+    pub devices: u64,
+    /// The first thousand devices and registers of which the store had lost a part.
+    pub damaged: BTreeSet<String>,
+}
+
+/// Reads a backup to its end.
+pub fn verify_backup(file: impl Read) -> Result<BackupContents> {
+    let (mut rows, mut contents) = (Rows::open(file)?, BackupContents::default());
     let mut previous = (0, Vec::new());
-    while let Some((table, key, _)) = rows.next()? {
+    while let Some((table, key, value)) = rows.next()? {
         check_key(&key).context("it is damaged")?;
         let place = (table, key);
         if place <= previous || usize::from(table) >= Table::ALL.len() {
             return Err(StoreError::new("it is damaged: a row is out of place"));
         }
+        let is_damaged = value == [LOST] || place.1 == LostRegisters::REGISTER.as_bytes();
+        if is_damaged && contents.damaged.len() < MOST_NAMED {
+            contents.damaged.insert(String::from_utf8_lossy(&place.1).into());
+        }
         previous = place;
-        devices += u64::from(table == Table::Heads as u8);
+        contents.devices += u64::from(table == Table::Heads as u8);
     }
-    Ok(devices)
+    Ok(contents)
 }
 
-/// Makes a store in `folder`, which must be new, and returns how many device records it has.
+/// Makes a store in `folder`, which must be new.
 ///
 /// Its keys may be spent by now: raise its epoch before anything can serve it.
-pub fn restore(backup: &Path, folder: &Path) -> Result<u64> {
+pub fn restore(backup: &Path, folder: &Path) -> Result<BackupContents> {
     let open = || File::open(backup).context("can't read it");
     // A pass of its own, because the engine trusts the order of what it is given.
-    let devices = verify_backup(open()?)?;
+    let contents = verify_backup(open()?)?;
     let journal = folder.join("journal");
     fs::create_dir_all(&journal).context("can't create the store's folder")?;
     let (engine, mut rows) = (Engine::open(folder, RESTORE_CACHE_BYTES)?, Rows::open(open()?)?);
@@ -93,7 +108,7 @@ pub fn restore(backup: &Path, folder: &Path) -> Result<u64> {
     next?;
     let mark = engine.mark()?.ok_or(FormatError::Damaged("a backup's checkpoint"))?;
     Segment::create(&journal, mark.checkpoint + 1).context("can't start the journal")?;
-    Ok(devices)
+    Ok(contents)
 }
 
 type Row = (u8, Vec<u8>, Vec<u8>);
@@ -161,7 +176,7 @@ mod tests {
 
     #[test]
     fn rows_that_the_engine_would_panic_on_are_refused_despite_a_right_checksum() {
-        assert_eq!(verify_backup(&backup_of(&[b"a", b"b"])[..]), Ok(2));
+        assert_eq!(verify_backup(&backup_of(&[b"a", b"b"])[..]).map(|it| it.devices), Ok(2));
         let long = vec![b'k'; 70_000];
         for keys in [&[&b"b"[..], b"a"][..], &[b"a", b"a"], &[b""], &[&long]] {
             assert!(verify_backup(&backup_of(keys)[..]).is_err());

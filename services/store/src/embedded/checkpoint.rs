@@ -15,6 +15,7 @@ use super::{
     engine::{Mark, Table},
     entry::encode_register,
     journal,
+    merger::Merger,
     state::State,
 };
 use crate::{Context, Register, Result};
@@ -30,7 +31,11 @@ impl Checkpointer {
     pub fn start(journal: PathBuf, state: Arc<State>) -> Result<Self> {
         let (marks, receiver) = mpsc::sync_channel(1);
         let thread = std::thread::Builder::new().name("checkpoint".into());
-        let thread = thread.spawn(move || run(&journal, &state, &receiver));
+        let merger = Merger::start(state.clone())?;
+        let thread = thread.spawn(move || {
+            run(&journal, &state, &receiver, &merger);
+            merger.finish();
+        });
         Ok(Self { marks, thread: thread.context("can't start a thread")? })
     }
 
@@ -48,7 +53,7 @@ impl Checkpointer {
     }
 }
 
-fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>) {
+fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>, merger: &Merger) {
     let mut waiting = None;
     while let Some(mark) = waiting.take().or_else(|| marks.recv().ok()) {
         let (records, registers) = (state.cache.take_unsaved(), state.unsaved_registers());
@@ -69,6 +74,8 @@ fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>) {
             tracing::warn!(%error, "can't delete an old journal file");
         }
         state.engine.tidy();
+        state.home.renew();
+        merger.wake();
     }
 }
 

@@ -2,8 +2,8 @@
 
 use keywell_domain::{DeviceRef, FormatError, Reader, put_bytes};
 
-use super::state::State;
-use crate::{Census, Register, Result, Totals};
+use super::{entry::StoredHead, state::State};
+use crate::{Census, Register, Result, Totals, damage::LOST_VERSION};
 
 pub const REGISTER: &str = "totals";
 const FORMAT_VERSION: u8 = 1;
@@ -19,15 +19,26 @@ pub struct Count {
 
 impl Count {
     pub fn of(state: &State) -> Result<Self> {
-        if let Some(register) = state.register(REGISTER)? {
-            return Ok(Self::decode(&register.value)?);
+        // Damaged totals are counted again.
+        if let Some(Ok(count)) = state.register(REGISTER)?.map(|it| Self::decode(&it.value)) {
+            return Ok(count);
         }
         let is_new = state.heads_after("", "", 1)?.is_empty();
         Ok(Self { totals: Totals::default(), until: (!is_new).then(String::new) })
     }
 
+    /// Takes in a write to a device.
+    pub fn replace(&mut self, device: &DeviceRef, old: Option<&StoredHead>, new: &[u8]) {
+        if old.is_some_and(|old| old.version == LOST_VERSION) {
+            // Nothing tells what it was counted as.
+            *self = Self { totals: Totals::default(), until: Some(String::new()) };
+        } else if self.covers(device) {
+            self.totals.replace(old.map(|old| &*old.head), new);
+        }
+    }
+
     /// If not, a later step finds the device as it is then.
-    pub fn covers(&self, device: &DeviceRef) -> bool {
+    fn covers(&self, device: &DeviceRef) -> bool {
         self.until.as_deref().is_none_or(|until| device.as_str() <= until)
     }
 

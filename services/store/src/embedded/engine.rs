@@ -2,55 +2,38 @@
 //!
 //! It is only ever written by ingesting sorted tables, which bypasses fjall's own journal. That
 //! journal drops everything after a damaged entry in silence, which here would reissue keys.
+//!
+//! After a failed write, fjall's files and its memory of them may disagree, and half-written files
+//! take up room. So the tables are closed and opened again. Damaged files are mended in between.
 
-use std::{ops::Bound, path::Path};
+use std::{
+    io,
+    ops::Bound,
+    path::{Path, PathBuf},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+    },
+};
 
 use bytes::Bytes;
-use fjall::{
-    CompressionType, Database, Keyspace, KeyspaceCreateOptions,
-    config::{CompressionPolicy, PartitioningPolicy, PinningPolicy},
-};
+use fjall::{AbstractTree, Keyspace, KvPair};
 use keywell_domain::{FormatError, Reader, put_varint};
+use parking_lot::{Mutex, RwLock};
 
-use super::merge;
+pub use super::tables::Table;
+use super::{
+    merge,
+    salvage::{self, MOST_RUNS},
+    tables::{Tables, describe, is_damage},
+};
 use crate::{Context, MAX_KEY_BYTES, Result, StoreError};
 
 /// Of the mark. From 2 on a table may be compressed, which release 0.1.0 can't read.
 const FORMAT_VERSION: u8 = 2;
 const MARK: &str = "checkpoint";
-
-#[derive(Clone, Copy, Debug)]
-pub enum Table {
-    Heads,
-    Tails,
-    Stocks,
-    DeviceKeys,
-    Registers,
-    Meta,
-}
-
-impl Table {
-    pub const ALL: [Self; 6] =
-        [Self::Heads, Self::Tails, Self::Stocks, Self::DeviceKeys, Self::Registers, Self::Meta];
-
-    /// For a new store. An older one keeps its own.
-    fn options(self) -> KeyspaceCreateOptions {
-        // Every device's JSON has the same words. The other tables are mostly random bytes.
-        let compression = match self {
-            Self::DeviceKeys => CompressionType::Lz4,
-            _ => CompressionType::None,
-        };
-        KeyspaceCreateOptions::default()
-            .data_block_compression_policy(CompressionPolicy::all(compression))
-            // Partitioned and unpinned, so that indexes live in the cache and memory stays bounded.
-            .index_block_partitioning_policy(PartitioningPolicy::all(true))
-            .filter_block_partitioning_policy(PartitioningPolicy::all(true))
-            .index_block_pinning_policy(PinningPolicy::all(false))
-            .filter_block_pinning_policy(PinningPolicy::all(false))
-    }
-}
-
-const TABLE_NAMES: [&str; 6] = ["heads", "tails", "stocks", "device_keys", "registers", "meta"];
+/// A read can meet several damaged files, one after the other.
+const MENDS_A_READ: usize = 3;
 
 /// Two journal entries.
 #[derive(Clone, Copy, Default)]
@@ -61,38 +44,44 @@ pub struct Mark {
     pub last_notice: u64,
 }
 
+/// `None` once the tables that it reads were closed.
+type Snapshot = Mutex<Option<Vec<(Table, fjall::Iter)>>>;
+
 pub struct Engine {
-    tables: Vec<Keyspace>,
-    /// Holds the folder's lock and the compaction threads.
-    database: Database,
+    folder: PathBuf,
+    cache_bytes: usize,
+    /// Or why they could not be opened again.
+    tables: RwLock<Result<Tables>>,
+    /// Shared by writes. Opening again waits for them here, and so holds up no read meanwhile.
+    writing: RwLock<()>,
+    has_failed: AtomicBool,
+    snapshots: Mutex<Vec<Weak<Snapshot>>>,
+    stored_bytes: AtomicU64,
 }
 
 impl Engine {
     pub fn open(folder: &Path, cache_bytes: usize) -> Result<Self> {
-        let folder = folder.join("tables");
-        // It is always empty. Without it fjall numbers its writes from 0, and old rows hide new ones.
-        if folder.join("version").exists() && !has_a_journal_file(&folder) {
-            return Err(StoreError::new("the tables' .jnl file is missing: restore a backup"));
-        }
-        let database = Database::builder(folder)
-            .cache_size(cache_bytes as u64)
-            .max_cached_files(Some(256))
-            // A second would only flush, which ingesting never needs, and spin during merges.
-            .worker_threads(1)
-            .open()
-            .map_err(describe)?;
-        let tables = Table::ALL.iter().zip(TABLE_NAMES);
-        let tables = tables.map(|(table, name)| database.keyspace(name, || table.options()));
-        Ok(Self { tables: tables.collect::<Result<_, _>>().map_err(describe)?, database })
+        let folder = std::path::absolute(folder).context("can't find the folder")?.join("tables");
+        let tables = Tables::open(&folder, cache_bytes, &[])?;
+        Ok(Self {
+            folder,
+            cache_bytes,
+            stored_bytes: tables.all.iter().map(Keyspace::disk_space).sum::<u64>().into(),
+            tables: RwLock::new(Ok(tables)),
+            writing: RwLock::default(),
+            has_failed: AtomicBool::new(false),
+            snapshots: Mutex::default(),
+        })
     }
 
     pub fn get(&self, table: Table, key: &str) -> Result<Option<Bytes>> {
         check_key(key.as_bytes())?;
-        let value = self.tables[table as usize].get(key).map_err(describe)?;
+        let value = self.read(table, Some(key), |rows| rows.get(key))?;
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
 
-    /// Visits up to `limit` rows whose key sorts after `after` and starts with `prefix`.
+    /// Visits up to `limit` rows whose key sorts after `after` and starts with `prefix`. After
+    /// damage it starts again.
     pub fn range(
         &self,
         table: Table,
@@ -104,20 +93,30 @@ impl Engine {
         if !after.is_empty() {
             check_key(after.as_bytes())?;
         }
-        let range = (Bound::Excluded(after), Bound::Unbounded);
-        for row in self.tables[table as usize].range::<&str, _>(range).take(limit) {
-            let (key, value) = row.into_inner().map_err(describe)?;
-            if !key.starts_with(prefix.as_bytes()) {
-                break;
+        let visited = self.read(table, None, |rows| {
+            let range = (Bound::Excluded(after), Bound::Unbounded);
+            for row in rows.range::<&str, _>(range).take(limit) {
+                let (key, value) = row.into_inner()?;
+                if !key.starts_with(prefix.as_bytes()) {
+                    break;
+                }
+                if let Err(error) = visit(&key, &value) {
+                    return Ok(Err(error));
+                }
             }
-            visit(&key, &value)?;
-        }
-        Ok(())
+            Ok(Ok(()))
+        });
+        Ok(visited??)
     }
 
     /// Counts a row once for each of its versions that compaction has not dropped yet.
     pub fn most_rows(&self, table: Table) -> usize {
-        self.tables[table as usize].approximate_len()
+        self.with(|tables| tables[table].approximate_len()).unwrap_or(0)
+    }
+
+    /// As of the last write.
+    pub fn stored_bytes(&self) -> u64 {
+        self.stored_bytes.load(SeqCst)
     }
 
     /// Durably writes rows that come in key order. `None` removes one.
@@ -130,48 +129,70 @@ impl Engine {
         if rows.peek().is_none() {
             return Ok(());
         }
-        let mut ingestion = self.tables[table as usize].start_ingestion().map_err(describe)?;
-        for (key, value) in rows {
-            check_key(key.as_ref())?;
-            match value {
-                Some(value) => ingestion.write(key.as_ref(), value.as_ref()),
-                None => ingestion.write_tombstone(key.as_ref()),
-            }
-            .map_err(describe)?;
+        if self.with(|tables| tables[table].tree.l0_run_count()).unwrap_or(0) >= MOST_RUNS {
+            return Err(StoreError::new("too many checkpoints wait for a merge"));
         }
-        ingestion.finish().map_err(describe)
+        self.write(table, |tables| {
+            let mut ingestion = tables[table].start_ingestion()?;
+            for (key, value) in rows {
+                check_key(key.as_ref()).map_err(io::Error::other)?;
+                match value {
+                    Some(value) => ingestion.write(key.as_ref(), value.as_ref())?,
+                    None => ingestion.write_tombstone(key.as_ref())?,
+                }
+            }
+            ingestion.finish()
+        })
     }
 
     /// Every row as it is now, whatever is written later.
-    pub fn rows(&self) -> impl Iterator<Item = Result<(Table, fjall::KvPair)>> + Send + use<> {
-        let tables = Table::ALL.map(|table| (table, self.tables[table as usize].iter()));
-        tables.into_iter().flat_map(|(table, rows)| {
-            rows.map(move |row| Ok((table, row.into_inner().map_err(describe)?)))
-        })
+    pub fn rows(&self) -> Result<impl Iterator<Item = Result<(Table, KvPair)>> + Send + use<>> {
+        let snapshot = self.with(|tables| {
+            let rows = Table::ALL.into_iter().rev().map(|table| (table, tables[table].iter()));
+            let snapshot = Arc::new(Mutex::new(Some(rows.collect())));
+            let mut snapshots = self.snapshots.lock();
+            snapshots.retain(|other| other.strong_count() > 0);
+            snapshots.push(Arc::downgrade(&snapshot));
+            snapshot
+        })?;
+        Ok(std::iter::from_fn(move || {
+            let Some(left) = &mut *snapshot.lock() else {
+                return Some(Err(StoreError::new("the tables failed meanwhile: try again")));
+            };
+            loop {
+                let (table, rows) = left.last_mut()?;
+                match rows.next().map(fjall::Guard::into_inner) {
+                    Some(row) => return Some(row.map(|row| (*table, row)).map_err(describe)),
+                    None => left.pop(),
+                };
+            }
+        }))
     }
 
     /// `None` in a new store.
     pub fn mark(&self) -> Result<Option<Mark>> {
         let Some(mark) = self.get(Table::Meta, MARK)? else { return Ok(None) };
         let mut reader = Reader::new(&mark);
-        let version = reader.byte()?;
-        if !(1..=FORMAT_VERSION).contains(&version) {
-            return Err(FormatError::UnknownVersion(version).into());
+        if mark.first() != Some(&1) {
+            reader.clone().format_version(FORMAT_VERSION).context("the last checkpoint")?;
         }
+        reader.byte()?;
         let mark = Mark { checkpoint: reader.varint()?, last_notice: reader.varint()? };
         // fjall takes a table whose files are gone for a new one.
-        let with_files = self.bits(|table| table.approximate_len() > 0);
-        match TABLE_NAMES.get((reader.byte()? & !with_files).trailing_zeros() as usize) {
-            Some(name) => Err(StoreError::new(format_args!(
-                "the table {name} is damaged or missing: restore a backup"
+        let with_files = self.bits(|table| table.approximate_len() > 0)?;
+        match Table::ALL.get((reader.byte()? & !with_files).trailing_zeros() as usize) {
+            Some(table) => Err(StoreError::new(format_args!(
+                "the table {} is damaged or missing: restore a backup",
+                table.name()
             ))),
             None => Ok(Some(mark)),
         }
     }
 
     /// A bit for each table that passes `test`.
-    fn bits(&self, test: impl Fn(&Keyspace) -> bool) -> u8 {
-        self.tables.iter().enumerate().map(|(bit, table)| u8::from(test(table)) << bit).sum()
+    fn bits(&self, test: impl Fn(&Keyspace) -> bool) -> Result<u8> {
+        let bit = |(bit, table): (usize, &Keyspace)| u8::from(test(table)) << bit;
+        self.with(|tables| tables.all.iter().enumerate().map(bit).sum())
     }
 
     pub fn set_mark(&self, mark: Mark) -> Result<()> {
@@ -179,7 +200,7 @@ impl Engine {
         put_varint(&mut value, mark.checkpoint);
         put_varint(&mut value, mark.last_notice);
         // A merge may leave no file of a table whose rows were all removed.
-        value.push(self.bits(|table| table.iter().next().is_some()));
+        value.push(self.bits(|table| table.iter().next().is_some())?);
         self.ingest(Table::Meta, [(MARK, Some(value))].into_iter())
             .context("can't mark a checkpoint")?;
         // The journal is deleted on the strength of this.
@@ -194,28 +215,133 @@ impl Engine {
     /// Gets small files merged, and deletes those that earlier merges replaced. Nothing may be
     /// ingested meanwhile. A failure loses nothing, and the next checkpoint tries again.
     pub fn tidy(&self) {
-        let tidied = self.tables.iter().try_for_each(|table| {
-            merge::span_small_files(table)?;
-            merge::delete_replaced_files(&self.database, table)
+        let tidied = Table::ALL.into_iter().try_for_each(|table| {
+            self.write(table, |tables| {
+                merge::span_small_files(&tables[table])?;
+                merge::delete_replaced_files(&tables.database, &tables[table])
+            })
         });
-        if let Err(error) = tidied.map_err(describe) {
+        if let Err(error) = tidied {
             tracing::warn!(%error, "can't merge small files");
         }
     }
 
+    /// Takes one step in each table, and says whether there was any to take. When the disk is
+    /// short, it also frees what it can at once.
+    pub fn merge(&self, is_short_of_room: bool) -> Result<bool> {
+        let mut has_merged = false;
+        for table in Table::ALL {
+            let step = |it: &Tables| merge::step(&it.database, &it[table], is_short_of_room);
+            let is_merge = self.write(table, step)?;
+            if is_merge && is_short_of_room && !matches!(table, Table::Meta) {
+                // fjall lets go of replaced files only after another write.
+                self.ingest(Table::Meta, [("nothing", None::<&[u8]>)].into_iter())?;
+                self.write(table, |it| merge::delete_replaced_files(&it.database, &it[table]))?;
+            }
+            has_merged |= is_merge;
+        }
+        Ok(has_merged)
+    }
+
     /// Rewrites each table that is mostly small files. Nothing may be ingested meanwhile.
     pub fn rewrite_fragmented(&self, mark: Mark) -> Result<()> {
-        let tables = self.tables.iter().zip(TABLE_NAMES);
-        for (table, name) in tables.filter(|(table, _)| merge::is_fragmented(table)) {
-            tracing::info!(table = name, files = table.table_count(), "merging small files");
+        for table in Table::ALL {
+            if !self.with(|tables| merge::is_fragmented(&tables[table]))? {
+                continue;
+            }
+            tracing::info!(table = table.name(), "merging small files");
             // An older mark may count removed rows, of which the merge leaves nothing.
             self.set_mark(mark)?;
-            table.major_compact().map_err(describe)?;
+            self.write(table, |tables| tables[table].major_compact())?;
             // fjall lets go of replaced files only after another write.
             self.set_mark(mark)?;
-            merge::delete_replaced_files(&self.database, table).map_err(describe)?;
+            self.write(table, |it| merge::delete_replaced_files(&it.database, &it[table]))?;
         }
         Ok(())
+    }
+
+    /// Reads every file, and mends those that are damaged.
+    pub fn scrub(&self) -> Result<()> {
+        Table::ALL.into_iter().try_for_each(|table| self.mend(table, None))
+    }
+
+    fn with<T>(&self, act: impl FnOnce(&Tables) -> T) -> Result<T> {
+        self.tables.read().as_ref().map(act).map_err(StoreError::clone)
+    }
+
+    fn read<T>(
+        &self,
+        table: Table,
+        key: Option<&str>,
+        mut read: impl FnMut(&Keyspace) -> fjall::Result<T>,
+    ) -> Result<T> {
+        for _ in 0..MENDS_A_READ {
+            match self.with(|tables| read(&tables[table]))? {
+                Err(error) if is_damage(&error) => self.mend(table, key)?,
+                result => return result.map_err(describe),
+            }
+        }
+        self.with(|tables| read(&tables[table]))?.map_err(describe)
+    }
+
+    fn write<T>(&self, table: Table, act: impl FnOnce(&Tables) -> fjall::Result<T>) -> Result<T> {
+        let turn = loop {
+            let turn = self.writing.read();
+            if !self.has_failed.load(SeqCst) {
+                break turn;
+            }
+            drop(turn);
+            self.open_again(&[])?;
+        };
+        let result = self.with(|tables| {
+            let result = act(tables);
+            self.has_failed.fetch_or(result.is_err(), SeqCst);
+            self.stored_bytes.store(tables.all.iter().map(Keyspace::disk_space).sum(), SeqCst);
+            result
+        })?;
+        drop(turn);
+        match &result {
+            Err(error) if is_damage(error) => self.mend(table, None)?,
+            Err(_) => _ = self.open_again(&[]),
+            Ok(_) => {}
+        }
+        result.map_err(describe)
+    }
+
+    /// Looks at the files of a table, or at those that may have `key`.
+    fn mend(&self, table: Table, key: Option<&str>) -> Result<()> {
+        let suspects = self.with(|tables| {
+            let version = tables[table].tree.current_version();
+            let files = version.iter_tables().filter(|file| {
+                key.is_none_or(|key| file.metadata.key_range.contains_key(key.as_bytes()))
+            });
+            Vec::from_iter(files.map(|file| (file.path.to_path_buf(), file.checksum().into_u128())))
+        })?;
+        let mut damaged = Vec::new();
+        for (path, checksum) in suspects {
+            let is_sound = salvage::is_sound(&path, checksum).context("can't read a table")?;
+            damaged.extend((!is_sound).then_some(path));
+        }
+        if damaged.is_empty() { Ok(()) } else { self.open_again(&damaged) }
+    }
+
+    fn open_again(&self, damaged: &[PathBuf]) -> Result<()> {
+        let _alone = self.writing.write();
+        // Another thread may have come first.
+        if !self.has_failed.load(SeqCst) && !damaged.iter().any(|path| path.exists()) {
+            return Ok(());
+        }
+        let mut tables = self.tables.write();
+        for snapshot in self.snapshots.lock().drain(..).filter_map(|it| it.upgrade()) {
+            *snapshot.lock() = None;
+        }
+        *tables = Err(StoreError::new("the tables are closed"));
+        let mended = Tables::open(&self.folder, self.cache_bytes, damaged);
+        let result = mended.as_ref().map(drop).map_err(StoreError::clone);
+        // Mending takes room. Without it, all that is whole can still be read.
+        *tables = mended.or_else(|_| Tables::open(&self.folder, self.cache_bytes, &[]));
+        self.has_failed.store(tables.is_err(), SeqCst);
+        result
     }
 }
 
@@ -227,22 +353,5 @@ pub fn check_key(key: &[u8]) -> Result<()> {
         bytes => Err(StoreError::new(format_args!(
             "a key has {bytes} bytes, and must have 1 to {MAX_KEY_BYTES}"
         ))),
-    }
-}
-
-fn has_a_journal_file(folder: &Path) -> bool {
-    let mut entries = folder.read_dir().into_iter().flatten().flatten();
-    entries.any(|entry| entry.path().extension().is_some_and(|extension| extension == "jnl"))
-}
-
-fn describe(error: fjall::Error) -> StoreError {
-    match error {
-        fjall::Error::Locked => {
-            StoreError::new("another process has it open; give each keywell its own --data-dir")
-        }
-        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => {
-            StoreError::new(format_args!("can't read or write a table: {error}"))
-        }
-        other => StoreError::new(format_args!("a table is damaged ({other}): restore a backup")),
     }
 }

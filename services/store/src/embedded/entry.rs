@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use keywell_domain::{
-    Change, DeviceRef, FormatError, HeadBytes, Listing, Reader, Version, put_bytes, put_varint,
+    Change, DeviceRef, FormatError, Head, HeadBytes, Listing, Reader, Version, put_bytes,
+    put_varint,
 };
 use smallvec::SmallVec;
 
-use crate::{Register, Write};
+use crate::{Register, Write, damage::LOST_VERSION};
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -94,7 +95,7 @@ fn read_record(reader: &mut Reader<'_>, tag: u8) -> Result<Write, FormatError> {
     let mut cell = |flag: u8| {
         (tag & flag != 0).then(|| reader.bytes().map(Bytes::copy_from_slice)).transpose()
     };
-    let decoded = keywell_domain::Head::decode(&head)?;
+    let decoded = Head::decode(&head)?;
     let change = Change {
         expected: None,
         version,
@@ -127,11 +128,19 @@ impl StoredHead {
         row
     }
 
-    pub fn decode(row: &[u8]) -> Result<Self, FormatError> {
+    /// A damaged row fails its device where the head is decoded, and nothing before that.
+    pub fn decode(row: &[u8]) -> Self {
         let mut reader = Reader::new(row);
-        reader.format_version(FORMAT_VERSION)?;
-        let (version, written) = (Version(*reader.array()?), reader.varint()?);
-        Ok(Self { version, written, head: HeadBytes::from_slice(reader.rest()) })
+        let mut read = || {
+            reader.format_version(FORMAT_VERSION)?;
+            let (version, written) = (Version(*reader.array()?), reader.varint()?);
+            Ok(Self { version, written, head: HeadBytes::from_slice(reader.rest()) })
+        };
+        read().unwrap_or_else(|_: FormatError| Self {
+            version: LOST_VERSION,
+            written: 1,
+            head: Head::lost(0),
+        })
     }
 }
 
@@ -139,18 +148,21 @@ pub fn encode_register(register: &Register) -> Vec<u8> {
     [&[FORMAT_VERSION][..], &register.version.0, &register.value].concat()
 }
 
-pub fn decode_register(row: &Bytes) -> Result<Register, FormatError> {
-    let mut reader = Reader::new(row);
-    reader.format_version(FORMAT_VERSION)?;
-    Ok(Register { version: Version(*reader.array()?), value: row.slice_ref(reader.rest()) })
+pub fn decode_register(row: &Bytes) -> Register {
+    match row.strip_prefix(&[FORMAT_VERSION]).and_then(<[u8]>::split_first_chunk) {
+        Some((version, value)) => {
+            Register { version: Version(*version), value: row.slice_ref(value) }
+        }
+        None => Register::LOST,
+    }
 }
 
 /// For the fuzzer, which checksums would keep from these. Says how many readers accept `bytes`.
 pub fn decode_as_everything(bytes: &Bytes) -> usize {
     let accepted = [
         read(&mut Reader::new(bytes)).is_ok(),
-        StoredHead::decode(bytes).is_ok(),
-        decode_register(bytes).is_ok(),
+        StoredHead::decode(bytes).version != LOST_VERSION,
+        !decode_register(bytes).is_lost(),
     ];
     accepted.into_iter().filter(|accepted| *accepted).count()
 }

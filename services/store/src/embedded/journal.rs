@@ -7,7 +7,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::framing::{self, SEGMENT_HEADER_BYTES};
+use super::{
+    files::replace_file,
+    framing::{self, SEGMENT_HEADER_BYTES},
+};
 use crate::{Context, Result, StoreError};
 
 pub const MAX_SEGMENT_BYTES: usize = 32 << 20;
@@ -31,12 +34,8 @@ impl Segment {
         let salt: u64 = rand::random();
         let header = framing::header(salt);
         // Renamed into place, so that a bad header always means damage and never a crash.
-        let draft = folder.join("next.tmp");
-        let mut file = File::create(&draft)?;
-        file.write_all(&header)?;
-        file.sync_all()?;
-        fs::rename(&draft, folder.join(format!("{first:020}.log")))?;
-        File::open(folder)?.sync_all()?;
+        let path = folder.join(format!("{first:020}.log"));
+        let file = replace_file(&path, |file| file.write_all(&header))?;
         let end = header.len() as u64;
         Ok(Self { file, salt, end, file_bytes: end })
     }

@@ -11,13 +11,19 @@ mod checkpoint;
 mod count;
 mod engine;
 mod entry;
+mod files;
 #[doc(hidden)]
 pub mod framing;
+mod home;
 mod journal;
+mod lost_registers;
 mod merge;
+mod merger;
 mod notices;
+mod salvage;
 mod scan;
 mod state;
+mod tables;
 mod witness;
 mod writer;
 
@@ -33,7 +39,7 @@ use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 
-pub use self::backup::{restore, verify_backup};
+pub use self::backup::{BackupContents, restore, verify_backup};
 #[doc(hidden)]
 pub use self::entry::decode_as_everything;
 use self::{
@@ -45,8 +51,8 @@ use self::{
     writer::{Message, Writer},
 };
 use crate::{
-    Backup, Bookmark, Census, Context, NamePage, NoticeReader, Outcome, Position, Register, Result,
-    ScanPage, Scope, Shard, Store, StoreError, Write,
+    Backup, Bookmark, Census, Context, NamePage, NoticeReader, Outcome, PEEK_BYTES, Position,
+    Register, Result, ScanPage, Scope, Shard, Space, Store, StoreError, Write,
 };
 
 /// Far above what the key service admits, so it only guards against a stuck disk.
@@ -79,8 +85,46 @@ impl EmbeddedStore {
 
     /// Whether a process has the store in `folder` open.
     pub fn is_open_elsewhere(folder: &Path) -> bool {
-        let lock = std::fs::File::open(folder.join("tables/lock"));
+        let lock = std::fs::File::open(folder);
         lock.is_ok_and(|lock| matches!(lock.try_lock(), Err(std::fs::TryLockError::WouldBlock)))
+    }
+
+    /// Reads all its files, and mends those that are damaged, so that no later read fails on one.
+    pub async fn scrub(&self) -> Result<()> {
+        self.read(|state| state.engine.scrub()).await
+    }
+
+    async fn load_within(
+        &self,
+        mut room: usize,
+        devices: &[DeviceRef],
+        scope: Scope,
+    ) -> Vec<Result<Option<Cells>>> {
+        let mut missing = Vec::new();
+        let mut loaded = Vec::with_capacity(devices.len());
+        self.state.cache.prefetch(devices.iter());
+        for (index, device) in devices.iter().enumerate() {
+            let cells = self.state.cache.get(device, scope);
+            if cells.is_none() {
+                missing.push((index, device.clone()));
+            }
+            loaded.push(Ok(cells));
+        }
+        if missing.is_empty() {
+            return loaded;
+        }
+        let fill = move |state: &State| {
+            for (index, device) in missing {
+                let cells =
+                    if room > 0 { state.load(&device, scope) } else { Err(StoreError::deferred()) };
+                if let Ok(Some(cells)) = &cells {
+                    room = room.saturating_sub(cells.tail.len() + cells.stock.len());
+                }
+                loaded[index] = cells;
+            }
+            Ok(loaded)
+        };
+        self.read(fill).await.unwrap_or_else(|error| vec![Err(error); devices.len()])
     }
 
     async fn commit(&self, mutation: Mutation) -> Vec<Outcome> {
@@ -133,26 +177,11 @@ impl Store for EmbeddedStore {
     }
 
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
-        let mut missing = Vec::new();
-        let mut loaded = Vec::with_capacity(devices.len());
-        self.state.cache.prefetch(devices.iter());
-        for (index, device) in devices.iter().enumerate() {
-            let cells = self.state.cache.get(device, scope);
-            if cells.is_none() {
-                missing.push((index, device.clone()));
-            }
-            loaded.push(Ok(cells));
-        }
-        if missing.is_empty() {
-            return loaded;
-        }
-        let fill = move |state: &State| {
-            for (index, device) in missing {
-                loaded[index] = state.load(&device, scope);
-            }
-            Ok(loaded)
-        };
-        self.read(fill).await.unwrap_or_else(|error| vec![Err(error); devices.len()])
+        self.load_within(usize::MAX, devices, scope).await
+    }
+
+    async fn peek(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
+        self.load_within(PEEK_BYTES, devices, scope).await
     }
 
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
@@ -211,7 +240,7 @@ impl Store for EmbeddedStore {
             return Ok(register);
         }
         let name = name.to_owned();
-        self.read(move |state| state.register(&name)).await
+        self.read(move |state| state.register_or_loss(&name)).await
     }
 
     async fn swap_register(
@@ -239,11 +268,25 @@ impl Store for EmbeddedStore {
     }
 
     async fn backup(&self) -> Result<Option<Backup>> {
+        // Mending a file later would cut the backup short.
+        self.scrub().await?;
         let (reply, backup) = oneshot::channel();
         self.requests
             .try_send(Message::Backup(reply))
             .context("the embedded store is closed or stuck")?;
         backup.await.context("the embedded store is closed")?.map(Some)
+    }
+
+    fn space(&self) -> Result<Option<Space>> {
+        self.state.space().map(Some)
+    }
+
+    async fn copy_suspicion(&self) -> Result<Option<String>> {
+        Ok(self.state.home.is_a_copy().then(|| "its files are not those that keywell wrote".into()))
+    }
+
+    async fn settle_here(&self) -> Result<()> {
+        self.read(|state| state.home.settle()).await
     }
 
     async fn check(&self) -> Result<()> {

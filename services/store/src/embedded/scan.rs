@@ -21,7 +21,7 @@ impl State {
             let mut heads: BTreeMap<_, _> =
                 recent.into_iter().map(|device| (device, None)).collect();
             self.engine.range(Table::Heads, after, prefix, limit, |name, row| {
-                heads.insert(DeviceRef::from_bytes(name)?, Some(StoredHead::decode(row)?));
+                heads.insert(DeviceRef::from_bytes(name)?, Some(StoredHead::decode(row)));
                 Ok(())
             })?;
             let current = heads.into_iter().take(limit).filter_map(|(device, stored)| {

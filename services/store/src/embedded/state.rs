@@ -2,9 +2,11 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fs::{File, TryLockError},
     ops::Bound,
     path::Path,
     sync::Arc,
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -15,10 +17,14 @@ use super::{
     cache::{Bodies, Cache, STOCK, TAIL},
     engine::{Engine, Table},
     entry::{StoredHead, decode_register},
+    home::Home,
     journal,
     notices::Ring,
+    tables::in_use,
 };
-use crate::{Context, NamePage, Notice, Register, Result, Scope, StoreError, Write};
+use crate::{
+    Context, LostRegisters, NamePage, Notice, Register, Result, Scope, Space, StoreError, Write,
+};
 
 /// Two journal files' worth of new cells can't be evicted, and so may pass the cache's budget.
 const AWAITING_CHECKPOINT_BYTES: usize = 2 * journal::MAX_SEGMENT_BYTES;
@@ -32,11 +38,16 @@ pub struct State {
     recent_devices: Mutex<BTreeMap<DeviceRef, u64>>,
     pub journal_failure: Mutex<Option<StoreError>>,
     pub checkpoint_failure: Mutex<Option<StoreError>>,
+    pub merge_failure: Mutex<Option<StoreError>>,
+    pub home: Home,
+    /// Locked. fjall's own lock lapses whenever the tables are opened again.
+    folder: File,
 }
 
 impl State {
     pub fn open(folder: &Path, cache_bytes: usize) -> Result<Self> {
         std::fs::create_dir_all(folder).context("can't create the folder")?;
+        let lock = lock(folder)?;
         // The rest is left for the allocator, and for the copies that a checkpoint makes.
         let (engine_bytes, record_bytes) = (cache_bytes / 16, cache_bytes / 16 * 13);
         let record_bytes = record_bytes - AWAITING_CHECKPOINT_BYTES.min(cache_bytes / 4);
@@ -50,12 +61,24 @@ impl State {
             recent_devices: Mutex::default(),
             journal_failure: Mutex::default(),
             checkpoint_failure: Mutex::default(),
+            merge_failure: Mutex::default(),
+            home: Home::open(folder)?,
+            folder: lock,
         })
     }
 
     pub fn failure(&self) -> Result<()> {
-        let journal = self.journal_failure.lock().clone();
-        journal.or_else(|| self.checkpoint_failure.lock().clone()).map_or(Ok(()), Err)
+        let failures = [&self.journal_failure, &self.checkpoint_failure, &self.merge_failure];
+        // A merge's failure is the cause of the others, if it lasts.
+        failures.into_iter().rev().find_map(|failure| failure.lock().clone()).map_or(Ok(()), Err)
+    }
+
+    pub fn space(&self) -> Result<Space> {
+        let volume = rustix::fs::fstatvfs(&self.folder).context("can't read the disk's size")?;
+        // Some network file systems report no size at all.
+        let free =
+            if volume.f_blocks == 0 { u64::MAX >> 1 } else { volume.f_bavail * volume.f_frsize };
+        Ok(Space::new(free, self.engine.stored_bytes()))
     }
 
     pub fn load(&self, device: &DeviceRef, scope: Scope) -> Result<Option<Cells>> {
@@ -100,11 +123,7 @@ impl State {
             return Ok(Some(cached));
         }
         let row = self.engine.get(Table::Heads, device.as_str())?;
-        Ok(row
-            .as_deref()
-            .map(StoredHead::decode)
-            .transpose()?
-            .map(|head| (head, Bodies::default())))
+        Ok(row.map(|row| (StoredHead::decode(&row), Bodies::default())))
     }
 
     fn cell(&self, table: Table, device: &DeviceRef, cached: Option<Bytes>) -> Result<Bytes> {
@@ -134,13 +153,18 @@ impl State {
     pub fn register(&self, name: &str) -> Result<Option<Register>> {
         match self.recent_register(name) {
             Some(register) => Ok(register),
-            None => Ok(self
-                .engine
-                .get(Table::Registers, name)?
-                .as_ref()
-                .map(decode_register)
-                .transpose()?),
+            None => Ok(self.engine.get(Table::Registers, name)?.as_ref().map(decode_register)),
         }
+    }
+
+    /// The same for a reader, who must not take one that may be lost for one that was never set.
+    pub fn register_or_loss(&self, name: &str) -> Result<Option<Register>> {
+        let register = self.register(name)?;
+        if register.is_some() || name == LostRegisters::REGISTER {
+            return Ok(register);
+        }
+        let lost = self.register(LostRegisters::REGISTER)?;
+        Ok(lost.filter(|it| LostRegisters::decode(&it.value).covers(name)).map(|_| Register::LOST))
     }
 
     pub fn register_names(&self, after: &str, prefix: &str) -> Result<NamePage> {
@@ -184,4 +208,16 @@ impl State {
         self.recent_registers.lock().retain(|_, (written, _)| *written > checkpoint);
         self.recent_devices.lock().retain(|_, written| *written > checkpoint);
     }
+}
+
+/// A command that looks for a running keywell holds the lock for a moment.
+fn lock(folder: &Path) -> Result<File> {
+    let folder = File::open(folder).context("can't open the folder")?;
+    for _ in 0..3 {
+        match folder.try_lock() {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(100)),
+            locked => return locked.map(|()| folder).context("can't lock the folder"),
+        }
+    }
+    Err(in_use())
 }

@@ -21,10 +21,11 @@ use super::{
     state::State,
     witness::Witness,
 };
-use crate::{Backup, Context, Notice, Outcome, Result, Write};
+use crate::{Backup, Context, Notice, Outcome, Result, Write, damage::LOST_VERSION};
 
 const MAX_GROUP_REQUESTS: usize = 256;
 const IDLE_BEFORE_CHECKPOINT: Duration = Duration::from_secs(2);
+const SMALLEST_SEGMENT_BYTES: usize = 256 << 10;
 const KEPT_FRAME_BYTES: usize = 4 << 20;
 
 pub enum Message {
@@ -106,8 +107,10 @@ impl Writer {
             requested,
             frame: Vec::new(),
         };
-        writer.start_segment()?;
+        // On a full disk it opens all the same, and writes once there is room.
+        let started = writer.start_segment();
         if mark.is_none() && sequence == 0 {
+            started?;
             // From now on, a missing journal is damage.
             writer.state.engine.set_mark(Mark::default())?;
         }
@@ -122,7 +125,10 @@ impl Writer {
                 Ok(message) => message,
                 Err(mpsc::RecvTimeoutError::Disconnected) => Message::Close,
                 Err(mpsc::RecvTimeoutError::Timeout) => {
-                    self.checkpoint_all();
+                    // Only so many checkpoints can wait for a merge, so none is spent on idleness.
+                    if self.state.merge_failure.lock().is_none() {
+                        self.checkpoint_all();
+                    }
                     continue;
                 }
             };
@@ -218,11 +224,7 @@ impl Writer {
                         judge(current, change.expected, Some(change.version), || {
                             devices.insert(device).then(|| {
                                 entry::put_record(&mut self.frame, write);
-                                if count.covers(device) {
-                                    count
-                                        .totals
-                                        .replace(old.as_ref().map(|it| &*it.head), &change.head);
-                                }
+                                count.replace(device, old.as_ref(), &change.head);
                             })
                         })
                     }));
@@ -230,9 +232,11 @@ impl Writer {
                 Mutation::Count => verdicts.push(stepped.clone()),
                 Mutation::Register { name, expected, new } => {
                     let current = self.state.register(name).map(|it| it.map(|it| it.version));
+                    // The reader was told that it may be lost.
+                    let is_missing = current == Ok(None) && *expected == Some(LOST_VERSION);
                     verdicts.push(judge(
                         current,
-                        *expected,
+                        expected.filter(|_| !is_missing),
                         new.as_ref().map(|it| it.version),
                         || {
                             let first = registers.insert(name);
@@ -247,7 +251,7 @@ impl Writer {
 
     fn sync(&mut self) -> Result<()> {
         let mut segment = match self.segment.take() {
-            Some(segment) if segment.frame_bytes() < self.segment_bytes => segment,
+            Some(segment) if !self.is_full(&segment) => segment,
             _ => {
                 self.await_checkpoint()?;
                 self.new_segment()?
@@ -261,6 +265,13 @@ impl Writer {
         }
         self.segment = Some(segment);
         Ok(())
+    }
+
+    /// On a short disk the files are smaller, so that they and their checkpoints fit.
+    fn is_full(&self, segment: &Segment) -> bool {
+        let bytes = segment.frame_bytes();
+        let is_short = || self.state.space().is_ok_and(|space| space.free_bytes < 8 * bytes as u64);
+        bytes >= self.segment_bytes || (bytes >= SMALLEST_SEGMENT_BYTES && is_short())
     }
 
     /// Holds writes back while the checkpoint is behind, which bounds the journal and the cache.
@@ -295,7 +306,7 @@ impl Writer {
                 self.start_segment()?;
             }
         }
-        Ok(backup::write(&self.state.engine))
+        backup::write(&self.state.engine)
     }
 
     fn checkpoint_all(&mut self) {

@@ -11,6 +11,7 @@ use scylla::{
     response::{PagingState, query_result::QueryResult},
     serialize::row::SerializeRow,
     statement::{
+        Consistency,
         batch::{Batch, BatchType},
         prepared::PreparedStatement,
     },
@@ -18,7 +19,7 @@ use scylla::{
 };
 use tokio::sync::Semaphore;
 
-use super::{coordinators::Coordinators, warnings};
+use super::{caution::Caution, coordinators::Coordinators, warnings};
 use crate::{Context, Result, StoreError};
 
 const FAILED: &str = "the database failed";
@@ -30,6 +31,13 @@ pub struct Client {
     session: Arc<Session>,
     coordinators: Coordinators,
     in_flight: Semaphore,
+    reading: Reading,
+}
+
+#[derive(Clone)]
+enum Reading {
+    At(Consistency),
+    Heeding(Arc<Caution>),
 }
 
 struct Counted {
@@ -47,8 +55,8 @@ impl Conditional {
     }
 }
 
-/// A statement that is harmless to repeat.
-pub struct Plain(Counted);
+/// A statement that is harmless to repeat, and the same for all copies.
+pub struct Plain(Counted, PreparedStatement);
 
 /// The answer to a [`Conditional`].
 pub struct Verdict {
@@ -66,16 +74,38 @@ pub struct BatchLimit {
 
 impl Client {
     pub fn new(session: Arc<Session>, coordinators: Coordinators, max_in_flight: usize) -> Self {
-        Self { session, coordinators, in_flight: Semaphore::new(max_in_flight) }
+        let (in_flight, reading) =
+            (Semaphore::new(max_in_flight), Reading::At(Consistency::Quorum));
+        Self { session, coordinators, in_flight, reading }
     }
 
     /// The same session, with a queue of its own.
-    pub fn beside(&self, max_in_flight: usize) -> Self {
-        Self::new(self.session.clone(), self.coordinators.clone(), max_in_flight)
+    pub fn heeding(&self, caution: &Arc<Caution>, max_in_flight: usize) -> Self {
+        let client = Self::new(self.session.clone(), self.coordinators.clone(), max_in_flight);
+        Self { reading: Reading::Heeding(caution.clone()), ..client }
+    }
+
+    pub fn reading_at(&self, consistency: Consistency) -> Self {
+        let client = Self::new(self.session.clone(), self.coordinators.clone(), 1);
+        Self { reading: Reading::At(consistency), ..client }
+    }
+
+    /// Whether a conditional write needs a read of its row first. Fails if nothing may be written.
+    pub fn is_wary(&self) -> Result<bool> {
+        match &self.reading {
+            Reading::At(_) => Ok(false),
+            Reading::Heeding(caution) => {
+                caution.reads_all().map(|_| caution.unrepaired().is_some())
+            }
+        }
     }
 
     pub fn session(&self) -> &Session {
         &self.session
+    }
+
+    pub fn shared_session(&self) -> Arc<Session> {
+        self.session.clone()
     }
 
     pub async fn plain(&self, cql: &str) -> Result<Plain> {
@@ -83,7 +113,9 @@ impl Client {
         let mut plain = self.prepare(cql, kind).await?;
         plain.statement.set_is_idempotent(true);
         plain.statement.set_use_cached_result_metadata(true);
-        Ok(Plain(plain))
+        let mut for_all = plain.statement.clone();
+        for_all.set_consistency(Consistency::All);
+        Ok(Plain(plain, for_all))
     }
 
     pub async fn conditional(&self, cql: &str) -> Result<Conditional> {
@@ -92,7 +124,7 @@ impl Client {
         Ok(Conditional(conditional))
     }
 
-    pub async fn run(&self, Plain(plain): &Plain, values: impl SerializeRow) -> Result<()> {
+    pub async fn run(&self, Plain(plain, _): &Plain, values: impl SerializeRow) -> Result<()> {
         let _permit = self.in_flight.acquire().await;
         plain.sent.increment(1);
         let result = self.session.execute_unpaged(&plain.statement, values).await;
@@ -113,15 +145,45 @@ impl Client {
     }
 
     /// Reads every page, so the statement needs a bound of its own.
-    pub async fn rows<R>(&self, Plain(plain): &Plain, values: impl SerializeRow) -> Result<Vec<R>>
+    pub async fn rows<R>(&self, plain: &Plain, values: impl SerializeRow) -> Result<Vec<R>>
     where
         R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
     {
-        let _permit = self.in_flight.acquire().await;
+        let caution = match &self.reading {
+            Reading::At(level) => {
+                return self.pages(plain, &values, *level == Consistency::All).await;
+            }
+            Reading::Heeding(caution) => caution,
+        };
+        if !caution.reads_all()? {
+            let rows = self.pages(plain, &values, false).await?;
+            // A node that joined meanwhile may have been part of that quorum.
+            caution.catch_up().await?;
+            if !caution.reads_all()? {
+                return Ok(rows);
+            }
+        }
+        self.pages(plain, &values, true).await.map_err(|error| match caution.unrepaired() {
+            Some(reason) => StoreError::new(format_args!("{reason} ({error})")),
+            None => error,
+        })
+    }
+
+    async fn pages<R>(
+        &self,
+        plain: &Plain,
+        values: impl SerializeRow,
+        of_all: bool,
+    ) -> Result<Vec<R>>
+    where
+        R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
+    {
+        let (Plain(plain, for_all), _permit) = (plain, self.in_flight.acquire().await);
+        let statement = if of_all { for_all } else { &plain.statement };
         let (mut rows, mut paging) = (Vec::new(), PagingState::start());
         loop {
             plain.sent.increment(1);
-            let page = self.session.execute_single_page(&plain.statement, &values, paging).await;
+            let page = self.session.execute_single_page(statement, &values, paging).await;
             let (result, more) = page.context(FAILED)?;
             warnings::log(&result);
             rows.append(&mut decode(result)?);

@@ -86,13 +86,32 @@ impl Route {
     }
 }
 
+/// The database doesn't mark a batch as conditional. Its appends would go to changing coordinators,
+/// and one whose clock is behind the last one's sleeps until it has caught up.
+fn as_conditional<'a>(request: &RoutingInfo<'a>) -> RoutingInfo<'a> {
+    let mut request = request.clone();
+    request.is_confirmed_lwt = true;
+    request
+}
+
+/// A plan borrows from its request, which here is a copy.
+fn by_id((node, shard): (NodeRef<'_>, Option<Shard>)) -> (NodeId, Option<Shard>) {
+    (id_of(node), shard)
+}
+
 impl LoadBalancingPolicy for Route {
     fn pick<'a>(
         &'a self,
         request: &'a RoutingInfo,
         cluster: &'a ClusterState,
     ) -> Option<(NodeRef<'a>, Option<Shard>)> {
-        self.coordinators.pick(request, cluster).inspect(|(node, _)| self.take(node))
+        let (node, shard) = self.coordinators.pick(&as_conditional(request), cluster).map(by_id)?;
+        cluster
+            .get_nodes_info()
+            .iter()
+            .find(|it| id_of(it) == node)
+            .inspect(|it| self.take(it))
+            .zip(Some(shard))
     }
 
     fn fallback<'a>(
@@ -100,7 +119,14 @@ impl LoadBalancingPolicy for Route {
         request: &'a RoutingInfo,
         cluster: &'a ClusterState,
     ) -> FallbackPlan<'a> {
-        Box::new(self.coordinators.fallback(request, cluster).inspect(|(node, _)| self.take(node)))
+        let plan = Vec::from_iter(
+            self.coordinators.fallback(&as_conditional(request), cluster).map(by_id),
+        );
+        Box::new(plan.into_iter().filter_map(|(node, shard)| {
+            let node = cluster.get_nodes_info().iter().find(|it| id_of(it) == node)?;
+            self.take(node);
+            Some((node, shard))
+        }))
     }
 
     fn name(&self) -> String {

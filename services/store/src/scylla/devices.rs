@@ -63,7 +63,7 @@ impl Devices {
         device: &DeviceRef,
         with_bodies: bool,
     ) -> Result<Option<Row>> {
-        let found: Option<(Bytes, i64, Cell, Cell, Cell, Cell)> = if with_bodies {
+        let found: Option<(Cell, Option<i64>, Cell, Cell, Cell, Cell)> = if with_bodies {
             client.rows(&self.select_cells, device.ids()).await?.pop()
         } else {
             let found = client.rows(&self.select_head, device.ids()).await?.pop();
@@ -75,7 +75,7 @@ impl Devices {
         // Copies, so that a cached cell doesn't pin its whole frame.
         let copy = |cell: Cell| Bytes::copy_from_slice(&cell.unwrap_or_default());
         let bodies = [tail, stock, device_keys].map(copy);
-        Ok(Some(Row { bodies, ..without_bodies(&head, written_at, origin)? }))
+        Ok(Some(Row { bodies, ..without_bodies(head, written_at, origin) }))
     }
 
     pub async fn write(&self, client: &Client, rows: &[RowWrite]) -> Result<()> {
@@ -107,7 +107,7 @@ impl Devices {
 
     pub async fn scan(&self, client: &Client, from: i64, limit: usize) -> Result<RowPage> {
         let values = (from, row_limit(limit.saturating_add(1)));
-        let found: Vec<(i64, String, String, Bytes, i64, Cell)> =
+        let found: Vec<(i64, String, String, Cell, Option<i64>, Cell)> =
             client.rows(&self.scan, values).await?;
         // The next page starts at a whole token, since two devices can share one.
         let next = found.get(limit).map(|(token, ..)| (*token).max(from.saturating_add(1)));
@@ -115,7 +115,7 @@ impl Devices {
         for (token, user_id, device_id, head, written_at, origin) in found {
             if next.is_none_or(|next| token < next) {
                 let device = DeviceRef::stored(&user_id, &device_id);
-                rows.push((device, without_bodies(&head, written_at, origin)?));
+                rows.push((device, without_bodies(head, written_at, origin)));
             }
         }
         Ok(RowPage { rows, next })
@@ -134,13 +134,16 @@ impl Devices {
     }
 }
 
-fn without_bodies(head: &[u8], written_at: i64, origin: Cell) -> Result<Row, FormatError> {
-    Ok(Row {
-        head: HeadBytes::from_slice(head),
-        written_at: written_at.unsigned_abs(),
-        origin: origin.as_deref().map(decode_origin).transpose()?,
+/// A damaged head fails its device where it is decoded, and a damaged origin fails nothing.
+fn without_bodies(head: Cell, written_at: Option<i64>, origin: Cell) -> Row {
+    let head = HeadBytes::from_slice(&head.unwrap_or_default());
+    let origin = origin.map(|it| decode_origin(&it).unwrap_or_else(|_| Origin::unknown(&head)));
+    Row {
+        head,
+        written_at: written_at.unwrap_or(0).unsigned_abs(),
+        origin,
         bodies: Default::default(),
-    })
+    }
 }
 
 fn encode_origin(origin: Origin) -> Vec<u8> {

@@ -1,9 +1,12 @@
 //! Which database this is. ScyllaDB needs some options that Cassandra refuses.
 
-use scylla::client::session::Session;
+use scylla::{client::session::Session, errors::DbError};
 
-use super::{client::decode, node::is_invalid};
-use crate::{Context, Result};
+use super::{
+    client::decode,
+    node::{database_error, is_invalid},
+};
+use crate::{Context, Result, StoreError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -35,15 +38,54 @@ impl Dialect {
     }
 
     /// Ways to end `CREATE KEYSPACE`, the best first. Only on tablets does Paxos state follow a
-    /// change of topology. A cluster may be set up to refuse either choice.
+    /// change of topology, and a keyspace can't be converted later.
     pub fn keyspace_options(self) -> &'static [&'static str] {
-        const TABLETS: &str = " AND tablets = {'enabled': true}";
-        const VNODES: &str = " AND tablets = {'enabled': false}";
         match self {
             Self::Cassandra => &[""],
-            Self::ScyllaDb { has_conditional_writes_on_tablets: true } => &[TABLETS, VNODES],
+            Self::ScyllaDb { has_conditional_writes_on_tablets: true } => {
+                &[" AND tablets = {'enabled': true}"]
+            }
             // A version that doesn't know the option has no tablets.
-            Self::ScyllaDb { has_conditional_writes_on_tablets: false } => &[VNODES, ""],
+            Self::ScyllaDb { .. } => &[" AND tablets = {'enabled': false}", ""],
         }
+    }
+
+    pub async fn has_tablets(self, session: &Session, keyspace: &str) -> Result<bool> {
+        if self != (Self::ScyllaDb { has_conditional_writes_on_tablets: true }) {
+            return Ok(false);
+        }
+        let cql =
+            "SELECT initial_tablets FROM system_schema.scylla_keyspaces WHERE keyspace_name = ?";
+        let rows =
+            session.query_unpaged(cql, (keyspace,)).await.context("can't read the keyspace")?;
+        Ok(matches!(decode::<(Option<i32>,)>(rows)?[..], [(Some(_),)]))
+    }
+
+    /// The tables of a node's settings, and of the other nodes' states.
+    pub fn restricted_tables(self) -> [&'static str; 2] {
+        match self {
+            Self::Cassandra => ["system_views.settings", "system_views.gossip_info"],
+            Self::ScyllaDb { .. } => ["system.config", "system.cluster_status"],
+        }
+    }
+
+    pub async fn check_grants(self, session: &Session) -> Result<()> {
+        let mut grants = Vec::new();
+        for table in self.restricted_tables() {
+            match session.query_unpaged(format!("SELECT * FROM {table} LIMIT 1"), ()).await {
+                Err(error) if matches!(database_error(&error), Some(DbError::Unauthorized)) => {
+                    grants.push(format!("`GRANT SELECT ON {table} TO <keywell's role>`"));
+                }
+                result => _ = result.context(format_args!("can't read {table}"))?,
+            }
+        }
+        if grants.is_empty() {
+            return Ok(());
+        }
+        Err(StoreError::new(format_args!(
+            "keywell can't see whether the database syncs its writes, and which nodes are up. As an \
+             administrator, run {}",
+            grants.join(" and ")
+        )))
     }
 }

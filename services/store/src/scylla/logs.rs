@@ -37,8 +37,6 @@ impl Logs {
         let at_end = format!("WHERE segment = ? AND position = {END_ONLY} IF next = ?");
         let heads = "INSERT INTO logs (segment, position, id, data) VALUES (?, ?, ?, ?)";
         let bodies = "INSERT INTO logs (segment, position, data) VALUES (?, ?, ?);";
-        // Any of the segment's replicas may coordinate this, since ScyllaDB doesn't mark a batch as
-        // conditional. They contend only while a log has no owner.
         let append = |more| {
             format!("BEGIN BATCH UPDATE logs SET next = ? {at_end}; {heads}; {more} APPLY BATCH")
         };
@@ -89,6 +87,7 @@ impl Logs {
         entry: &Entry,
         bodies: &Bytes,
     ) -> Result<bool> {
+        self.level_end(client, segment).await?;
         let (segment, at) = (segment.cast_signed(), entry.position.cast_signed());
         let (id, heads) = (entry.id.cast_signed(), &entry.heads[..]);
         let verdict = if bodies.is_empty() {
@@ -108,6 +107,7 @@ impl Logs {
         next: u64,
         sequel: Sequel,
     ) -> Result<bool> {
+        self.level_end(client, segment).await?;
         let next = next.cast_signed();
         let (end, sequel) = match sequel {
             Sequel::Open => (next, None),
@@ -115,6 +115,14 @@ impl Logs {
             Sequel::Closed => (-next, None),
         };
         Ok(client.attempt(&self.seal, (end, sequel, segment.cast_signed(), next)).await?.applied)
+    }
+
+    /// A read of all copies gives each what it lacks, so that any quorum judges a condition rightly.
+    async fn level_end(&self, client: &Client, segment: SegmentId) -> Result<()> {
+        if client.is_wary()? {
+            self.read(client, segment, END_ONLY, 1).await?;
+        }
+        Ok(())
     }
 
     pub async fn read(

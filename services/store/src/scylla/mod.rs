@@ -1,12 +1,14 @@
 //! The sharded store's [`Database`], in CQL, for ScyllaDB and Cassandra.
 
 mod bookmarks;
+mod caution;
 mod client;
 mod connect;
 mod coordinators;
 mod devices;
 mod dialect;
 mod history;
+mod home;
 mod keyspace;
 mod ledger;
 mod logs;
@@ -14,19 +16,25 @@ mod node;
 mod node_states;
 mod notices;
 mod registers;
+mod ring;
 mod schema;
 mod shut_out;
+mod survey;
 mod warnings;
+mod watch;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, Version};
+use scylla::statement::Consistency;
+use tokio::task::JoinSet;
 
 use self::{
-    bookmarks::Bookmarks, client::Client, devices::Devices, dialect::Dialect, history::History,
-    ledger::Stage, logs::Logs, node_states::Nodes, notices::Notices, registers::Registers,
+    bookmarks::Bookmarks, caution::Caution, client::Client, devices::Devices, dialect::Dialect,
+    history::History, home::Place, ledger::Stage, logs::Logs, node_states::Nodes, notices::Notices,
+    registers::Registers, survey::Surveyor, watch::Watch,
 };
 pub use self::{
     connect::ScyllaConfig,
@@ -34,9 +42,9 @@ pub use self::{
     schema::{Migration, migrate},
 };
 use crate::{
-    Bookmark, Context, NamePage, Outcome, Register, Result,
+    Bookmark, Context, NamePage, Outcome, Register, Result, StoreError,
     sharded::{
-        Database, Entry, NodeStates, ReleaseNotices, Row, RowPage, RowWrite, SegmentId,
+        Database, Entry, NodeStates, Provenance, ReleaseNotices, Row, RowPage, RowWrite, SegmentId,
         SegmentPage, Sequel, ShardedSettings, ShardedStore,
     },
 };
@@ -69,49 +77,80 @@ pub struct ScyllaDatabase {
     logs: Logs,
     nodes: Nodes,
     notices: Notices,
-    registers: Registers,
+    registers: Arc<Registers>,
+    place: Place,
+    caution: Arc<Caution>,
+    _watch: JoinSet<()>,
+}
+
+/// A session in a keyspace of this release's schema.
+struct Connection {
+    client: Client,
+    dialect: Dialect,
+    place: Place,
+    watch: Watch,
+}
+
+impl Connection {
+    async fn open(config: &ScyllaConfig) -> Result<Self> {
+        let (session, coordinators) = config.open().await?;
+        let (session, keyspace) = (Arc::new(session), &config.keyspace);
+        ledger::read(&session, keyspace).await?.check(keyspace)?;
+        session.use_keyspace(keyspace, true).await.context("can't use the keyspace")?;
+        let (dialect, place) = (Dialect::of(&session).await?, Place::of(&session, keyspace).await?);
+        let client = Client::new(session.clone(), coordinators, 1);
+        let watch = Watch {
+            surveyor: Surveyor::new(session, dialect, keyspace).await?,
+            client: client.reading_at(Consistency::Quorum),
+            registers: Arc::new(Registers::prepare(&client, dialect).await?),
+            register: place.own_register("ring"),
+        };
+        Ok(Self { client, dialect, place, watch })
+    }
+}
+
+/// Takes an operator's word that every copy of the keyspace has been repaired.
+pub async fn confirm_repair(config: &ScyllaConfig) -> Result<()> {
+    Connection::open(config).await?.watch.confirm_repair().await
 }
 
 impl ScyllaDatabase {
-    /// Connects, checks the schema and prepares every statement.
+    /// Connects, checks the schema and the database's set-up, and prepares every statement.
     pub async fn connect(config: &ScyllaConfig) -> Result<Self> {
-        let (session, coordinators) = config.open().await?;
-        let (session, keyspace) = (Arc::new(session), config.keyspace.clone());
-        ledger::read(&session, &keyspace).await?.check(&keyspace)?;
-        session.use_keyspace(&keyspace, true).await.context("can't use the keyspace")?;
-        let dialect = Dialect::of(&session).await?;
-        let client = Client::new(session.clone(), coordinators, config.max_in_flight);
-        let (bookmarks, devices, history, logs, notices, registers) = tokio::try_join!(
+        let Connection { client, dialect, place, mut watch } = Connection::open(config).await?;
+        let (bookmarks, devices, history, logs, notices) = tokio::try_join!(
             Bookmarks::prepare(&client),
             Devices::prepare(&client, dialect),
             History::prepare(&client),
             Logs::prepare(&client),
             Notices::prepare(&client),
-            Registers::prepare(&client, dialect),
         )?;
-        let database = Self {
-            appends: client.beside(config.max_in_flight),
-            background: client.beside(config.max_in_flight.div_ceil(4)),
-            side: client.beside(config.max_in_flight.div_ceil(4)),
-            keyspace,
+        let caution = Arc::new(Caution::new(watch.look(true).await?));
+        caution.reads_all()?;
+        logs.warm_up(&client).await?;
+        let queue = |share: usize| client.heeding(&caution, config.max_in_flight.div_ceil(share));
+        Ok(Self {
+            reads: queue(1),
+            appends: queue(1),
+            background: queue(4),
+            side: queue(4),
+            keyspace: config.keyspace.clone(),
             bookmarks,
             devices,
             history,
             logs,
-            nodes: Nodes::new(session, dialect),
+            nodes: Nodes::new(client.shared_session(), dialect),
             notices,
-            registers,
-            reads: client,
-        };
-        database.logs.warm_up(&database.appends).await?;
-        Ok(database)
+            registers: watch.registers.clone(),
+            place,
+            _watch: JoinSet::from_iter([watch.run(caution.clone())]),
+            caution,
+        })
     }
 
-    /// What to tell an operator whose role can't learn that a node is down.
-    pub async fn permission_warning(&self) -> Result<Option<String>> {
-        const RISK: &str =
-            "while a node of the database is down, checkpoints will stop, and in time claims";
-        Ok(self.nodes.missing_grant().await?.map(|grant| format!("{RISK}. Run `{grant}`")))
+    /// What to tell an operator while a change of the database's nodes waits for a repair.
+    pub fn unrepaired(&self) -> Option<String> {
+        self.caution.unrepaired()
     }
 }
 
@@ -168,7 +207,8 @@ impl Database for ScyllaDatabase {
     }
 
     async fn delete_segment(&self, segment: SegmentId) -> Result<()> {
-        self.logs.delete(&self.background, segment, self.now().await?).await
+        let latest = node::latest_time(self.side.session()).await?;
+        self.logs.delete(&self.background, segment, latest).await
     }
 
     async fn write_history(&self, log: u64, entries: &[Entry]) -> Result<()> {
@@ -201,11 +241,32 @@ impl Database for ScyllaDatabase {
     }
 
     async fn node_states(&self) -> Result<NodeStates> {
-        self.nodes.states().await
+        let bystanders = self.caution.finding.borrow().bystanders.clone();
+        self.nodes.states(&bystanders).await
+    }
+
+    fn sync_period(&self) -> Duration {
+        self.caution.finding.borrow().sync_period
+    }
+
+    async fn provenance(&self) -> Result<Provenance> {
+        self.place.provenance(&self.registers, &self.side).await
+    }
+
+    async fn settle_here(&self) -> Result<()> {
+        if let Some((node, _)) = self.node_states().await?.iter().find(|(_, state)| state.is_none())
+        {
+            return Err(StoreError::new(format_args!(
+                "the database's node {node} runs and holds copies, but keywell can't reach it. No \
+                 checkpoint could be trusted, and in time all writes would end: let keywell reach \
+                 every node of the keyspace's datacenters"
+            )));
+        }
+        self.place.settle(&self.registers, &self.side).await
     }
 
     async fn now(&self) -> Result<u64> {
-        node::latest_time(self.side.session()).await
+        node::usual_time(self.side.session()).await
     }
 
     async fn admits_release(&self) -> Result<bool> {
@@ -215,6 +276,10 @@ impl Database for ScyllaDatabase {
     async fn shut_out_release(&self) -> Result<()> {
         if !self.admits_release().await? {
             return Ok(());
+        }
+        // Otherwise the old replicas would be stopped, and no new one could start.
+        if self.caution.finding.borrow().is_changing {
+            return Err(StoreError::new("can't upgrade while a node is joining the database"));
         }
         shut_out::run(self.side.session(), &self.nodes, &self.keyspace).await
     }

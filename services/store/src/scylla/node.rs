@@ -1,6 +1,9 @@
 //! Statements for one chosen node.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use futures_util::future::join_all;
 use scylla::{
@@ -20,6 +23,10 @@ pub type NodeId = u128;
 
 pub fn id_of(node: &Node) -> NodeId {
     node.host_id.as_u128()
+}
+
+pub fn name_of(node: NodeId) -> String {
+    format!("{node:032x}")
 }
 
 /// In the same order in every process.
@@ -47,14 +54,32 @@ where
     decode(result.context(format_args!("node {} failed `{cql}`", node.address))?)
 }
 
-/// By the fastest clock of the nodes that answer, in microseconds since 1970.
-pub async fn latest_time(session: &Session) -> Result<u64> {
+/// The clocks of the nodes that answer, from the slowest on, in microseconds since 1970.
+async fn clocks(session: &Session) -> Vec<u64> {
     let cql = "SELECT toUnixTimestamp(now()) FROM system.local WHERE key = 'local'";
     let nodes = connected(session);
     let reads = Vec::from_iter(nodes.iter().map(|node| ask::<(i64,)>(session, node, cql)));
-    let latest = join_all(reads).await.into_iter().flatten().flatten().max();
-    let (now_ms,) = latest.ok_or("no node answers").context("can't read the database's clock")?;
-    Ok(now_ms.unsigned_abs() * 1000)
+    let times = join_all(reads).await.into_iter().flatten().flatten();
+    let mut times = Vec::from_iter(times.map(|(now_ms,)| now_ms.unsigned_abs() * 1000));
+    times.sort_unstable();
+    times
+}
+
+pub async fn latest_time(session: &Session) -> Result<u64> {
+    clocks(session).await.pop().ok_or("no node answers").context("can't read the database's clock")
+}
+
+/// One node's clock may be far off.
+pub async fn usual_time(session: &Session) -> Result<u64> {
+    let own = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+    let median = median(&clocks(session).await, own);
+    median.ok_or("no node answers").context("can't read the database's clock")
+}
+
+/// Between two in the middle, `own` decides.
+fn median(sorted: &[u64], own: u64) -> Option<u64> {
+    let middle = sorted.get(sorted.len().checked_sub(1)? / 2..=sorted.len() / 2)?;
+    middle.iter().copied().min_by_key(|time| time.abs_diff(own))
 }
 
 /// Runs DDL on the node that every migration picks: on two Cassandra coordinators, racing
@@ -80,5 +105,17 @@ pub fn database_error(error: &ExecutionError) -> Option<&DbError> {
     match error {
         ExecutionError::LastAttemptError(RequestAttemptError::DbError(error, _)) => Some(error),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clock_that_is_far_off_is_outvoted() {
+        assert_eq!(median(&[10, 11, 9999], 9999), Some(11));
+        assert_eq!([median(&[10, 9999], 12), median(&[1, 9999], 9990)], [Some(10), Some(9999)]);
+        assert_eq!([median(&[5], 1), median(&[], 1)], [Some(5), None]);
     }
 }

@@ -4,7 +4,7 @@
 //! is down has another number, which lasts as long as its outage.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     net::IpAddr,
     sync::{Arc, Weak},
     time::Duration,
@@ -12,11 +12,11 @@ use std::{
 
 use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
-use scylla::{client::session::Session, cluster::Node, errors::DbError, value::CqlValue};
+use scylla::{client::session::Session, cluster::Node, value::CqlValue};
 
 use super::{
     dialect::Dialect,
-    node::{self, NodeId, ask, database_error, id_of},
+    node::{self, NodeId, ask, id_of, name_of},
 };
 use crate::{Context, Result, sharded::NodeStates};
 
@@ -60,7 +60,8 @@ impl Nodes {
         Self { session, dialect, outages: Outages::default() }
     }
 
-    pub async fn states(&self) -> Result<NodeStates> {
+    /// Of all but the `bystanders`, which acknowledge no write.
+    pub async fn states(&self, bystanders: &BTreeSet<String>) -> Result<NodeStates> {
         let cql = "SELECT gossip_generation FROM system.local WHERE key = 'local'";
         let connected = node::connected(&self.session);
         let reads: Vec<_> =
@@ -68,31 +69,19 @@ impl Nodes {
         let (mut states, mut reached) = (NodeStates::new(), Vec::new());
         for (node, read) in connected.iter().zip(join_all(reads).await) {
             if let Ok([(generation,)]) = read.as_deref() {
-                states.insert(name(id_of(node)), generation.map(while_up));
+                states.insert(name_of(id_of(node)), generation.map(while_up));
                 reached.push(node.clone());
             }
         }
-        let others = self.others(&reached).await?;
+        let mut others = self.others(&reached).await?;
+        others.retain(|peer| !bystanders.contains(&name_of(peer.id)));
+        states.retain(|node, _| !bystanders.contains(node));
         let news = self.news_of(&others, &reached).await.unwrap_or_else(|error| {
             tracing::warn!(%error, "can't learn what became of a node of the database");
             vec![News(None); others.len()]
         });
-        states.extend(others.iter().zip(news).map(|(peer, News(state))| (name(peer.id), state)));
+        states.extend(others.iter().zip(news).map(|(peer, News(state))| (name_of(peer.id), state)));
         Ok(states)
-    }
-
-    /// The statement that an administrator must run before [`Self::news_of`] can work, if any.
-    pub async fn missing_grant(&self) -> Result<Option<String>> {
-        let table = match self.dialect {
-            Dialect::Cassandra => "system_views.gossip_info",
-            Dialect::ScyllaDb { .. } => "system.cluster_status",
-        };
-        match self.session.query_unpaged(format!("SELECT * FROM {table} LIMIT 1"), ()).await {
-            Err(error) if matches!(database_error(&error), Some(DbError::Unauthorized)) => {
-                Ok(Some(format!("GRANT SELECT ON {table} TO <keywell's role>")))
-            }
-            result => result.map(|_| None).context(format_args!("can't read {table}")),
-        }
     }
 
     /// The rest of the cluster. The driver's own list can be a minute old, and has no joining node.
@@ -144,10 +133,6 @@ impl Nodes {
             DOWN | rand::random::<u64>()
         })
     }
-}
-
-fn name(node: NodeId) -> String {
-    format!("{node:032x}")
 }
 
 fn while_up(generation: i32) -> u64 {

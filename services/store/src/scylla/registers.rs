@@ -1,16 +1,28 @@
 //! The `registers` table.
 
 use bytes::Bytes;
-use keywell_domain::{FormatError, Version};
+use keywell_domain::Version;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     client::{Client, Conditional, Plain},
     dialect::Dialect,
 };
-use crate::{NamePage, Outcome, Register, Result};
+use crate::{NamePage, Outcome, Register, Result, damage::LOST_VERSION};
 
 /// Of tokens in one read of a scan.
 const NARROWEST_SPAN: u64 = 1 << 50;
+
+const FORMAT_VERSION: u8 = 1;
+
+/// For the registers that describe the keyspace itself.
+pub fn encode(value: &impl Serialize) -> Register {
+    Register::new([&[FORMAT_VERSION], serde_json::json!(value).to_string().as_bytes()].concat())
+}
+
+pub fn decode<T: DeserializeOwned>(register: &Register) -> Option<T> {
+    serde_json::from_slice(register.value.strip_prefix(&[FORMAT_VERSION])?).ok()
+}
 
 pub struct Registers {
     select: Plain,
@@ -38,12 +50,14 @@ impl Registers {
     }
 
     pub async fn read(&self, client: &Client, name: &str) -> Result<Option<Register>> {
-        let row: Option<(Bytes, Option<Bytes>)> = client.rows(&self.select, (name,)).await?.pop();
+        let row: Option<(Option<Bytes>, Option<Bytes>)> =
+            client.rows(&self.select, (name,)).await?.pop();
         let Some((stored_version, value)) = row else {
             return Ok(None);
         };
-        let version =
-            stored_version[..].try_into().map_err(|_| FormatError::Damaged("a version"))?;
+        let Some(version) = stored_version.and_then(|version| version[..].try_into().ok()) else {
+            return Ok(Some(Register::LOST));
+        };
         Ok(Some(Register { version: Version(version), value: value.unwrap_or_default() }))
     }
 
@@ -71,7 +85,22 @@ impl Registers {
         expected: Option<Version>,
         new: Option<Register>,
     ) -> Outcome {
-        let expected = expected.as_ref().map(|version| &version.0[..]);
+        let mut expected = expected.map(|version| Bytes::copy_from_slice(&version.0));
+        let is_lost = expected.as_deref() == Some(&LOST_VERSION.0);
+        // The read also gives each copy of the register what it lacks, before a quorum judges.
+        match client.is_wary() {
+            Ok(false) if !is_lost => {}
+            _ => match client.rows::<(Option<Bytes>, Option<Bytes>)>(&self.select, (name,)).await {
+                Ok(rows) if is_lost => {
+                    let versions = rows.into_iter().map(|(version, _)| version);
+                    let mut damaged =
+                        versions.filter(|it| it.as_ref().is_none_or(|it| it.len() != 16));
+                    expected = damaged.next().unwrap_or(expected);
+                }
+                Ok(_) => {}
+                Err(error) => return Outcome::NotSent(error),
+            },
+        }
         let version = new.as_ref().map(|new| &new.version.0[..]);
         let verdict = match &new {
             Some(new) => client.attempt(&self.update, (version, &new.value, name, expected)).await,

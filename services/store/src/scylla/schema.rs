@@ -8,11 +8,12 @@ use scylla::{
 use super::{
     ScyllaConfig,
     dialect::Dialect,
+    home::Place,
     keyspace,
     ledger::{self, SCHEMA_VERSION, Stage},
     node::{define, is_invalid},
 };
-use crate::{Context, Result};
+use crate::{Context, Result, StoreError};
 
 /// Release 0.1.0 can serve beside all of these.
 const ADDITIVE: [&str; 3] = [
@@ -39,9 +40,14 @@ pub struct Migration {
 pub async fn migrate(
     config: &ScyllaConfig,
     replication_factor: Option<usize>,
+    is_for_restore: bool,
 ) -> Result<Migration> {
     let (session, name) = (config.session().await?, &config.keyspace);
     let before = ledger::read(&session, name).await?;
+    if is_for_restore && before != Stage::Empty {
+        let problem = format!("--for-restore needs a new keyspace, and {name} has tables already");
+        return Err(StoreError::new(problem));
+    }
     if !matches!(before, Stage::Empty | Stage::Older(_)) {
         before.check(name)?;
         return Ok(Migration { is_change: false, admits_release: before == Stage::BesideRelease });
@@ -59,6 +65,7 @@ pub async fn migrate(
         // No replica has served it. The column stays on record as dropped, which lets the table
         // take a snapshot from release 0.1.0.
         drop_release_column(&session, dialect).await?;
+        Place::of(&session, name).await?.note_made(&session, is_for_restore).await?;
         ledger::record(&session, SCHEMA_VERSION).await?;
     } else {
         ledger::record(&session, -SCHEMA_VERSION).await?;

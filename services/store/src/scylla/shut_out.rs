@@ -20,14 +20,6 @@ const AGREEMENT_TIMEOUT: Duration = Duration::from_secs(90);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub async fn run(session: &Session, nodes: &Nodes, keyspace: &str) -> Result<()> {
-    // Otherwise the old replicas would be stopped, and no new one could start.
-    if !nodes.others(&node::connected(session)).await?.is_empty()
-        && let Some(grant) = nodes.missing_grant().await?
-    {
-        return Err(StoreError::new(format_args!(
-            "can't upgrade while a node of the database is out of reach: start it, or run `{grant}`"
-        )));
-    }
     tracing::warn!(keyspace, "shutting out the replicas of release 0.1.0, for good");
     let deadline = Instant::now() + AGREEMENT_TIMEOUT;
     while let Err(error) = drop_column_everywhere(session, nodes).await {

@@ -55,6 +55,7 @@ impl Log {
                 Err(_) => "failed",
             };
             counter!("keywell_checkpoints_total", "outcome" => outcome).increment(1);
+            self.has_failed_checkpoint.store(outcome != "trusted", Relaxed);
             if let Some(directory) = saved? {
                 self.advance(directory).await?;
             }
@@ -110,7 +111,7 @@ impl Log {
     }
 
     pub fn trust_delay(&self) -> Duration {
-        self.shared.settings.sync_period * SYNC_PERIODS
+        self.shared.settings.sync_period.max(self.database().sync_period()) * SYNC_PERIODS
     }
 
     fn can_wait_for_checkpoint(&self) -> bool {

@@ -5,7 +5,7 @@
 //! but may be forgotten for a while: see [`Database::node_states`]. Reads are at a quorum. After any
 //! error a write may have applied, or may apply later.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -66,6 +66,28 @@ pub struct Origin {
     pub position: u64,
     /// That of the write.
     pub version: Version,
+}
+
+impl Origin {
+    /// For a row whose origin is damaged. Its cells are whole, so the device serves on.
+    pub fn unknown(head: &[u8]) -> Self {
+        Self { position: 0, version: Version(xxhash_rust::xxh3::xxh3_128(head).to_le_bytes()) }
+    }
+}
+
+/// Where a keyspace's contents were written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Provenance {
+    /// In it.
+    Own,
+    /// It is older than the marks that would tell.
+    Unmarked,
+    /// `migrate` made it, and nothing has started on it.
+    New,
+    /// The same, for a snapshot to be loaded into.
+    ForRestore,
+    /// In the keyspace of this name, or in other tables.
+    Elsewhere(String),
 }
 
 /// A row of `devices`.
@@ -203,7 +225,22 @@ pub trait Database: Send + Sync + 'static {
     /// A plain write is durable if these were the same before it and three sync periods after.
     async fn node_states(&self) -> Result<NodeStates>;
 
-    /// The latest time that any node has, in microseconds since 1970.
+    /// The longest sync period that a node is known to have.
+    fn sync_period(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// As far as its registers tell.
+    async fn provenance(&self) -> Result<Provenance> {
+        Ok(Provenance::Own)
+    }
+
+    /// Makes it [`Provenance::Own`], unless it could never trust a checkpoint.
+    async fn settle_here(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The time by most nodes' clocks, in microseconds since 1970.
     async fn now(&self) -> Result<u64>;
 
     /// Whether replicas of release 0.1.0 can still write `devices`.

@@ -232,8 +232,10 @@ fn bodies_to_log(current: &Current, change: &Change, is_full: bool) -> Result<Bo
             "too many changes wait for a trusted checkpoint: see keywell_checkpoints_total",
         ));
     }
-    let mut bodies =
-        current.whole.clone().transpose().map_err(StoreError::new)?.unwrap_or_default();
-    overlay(&mut bodies, &bodies_of(change));
+    let changed = bodies_of(change);
+    // One that mends a torn row needs none of its cells.
+    let whole = current.whole.clone().filter(|_| changed.iter().any(Option::is_none));
+    let mut bodies = whole.transpose().map_err(StoreError::new)?.unwrap_or_default();
+    overlay(&mut bodies, &changed);
     Ok(bodies)
 }

@@ -76,7 +76,7 @@ pub struct Directory {
 }
 
 pub fn closed() -> StoreError {
-    StoreError::new(
+    StoreError::for_good(
         "the logs were closed, by a higher --restore-epoch or by `keywell migrate --log-shards`: \
          restart keywell with the current settings",
     )

@@ -87,6 +87,8 @@ pub struct Log {
     pub wants_seal: AtomicBool,
     /// Nobody needs the state for now, so the writer may free it.
     pub is_unused: AtomicBool,
+    /// The last checkpoint failed, or could not be trusted.
+    pub has_failed_checkpoint: AtomicBool,
 }
 
 impl Log {
@@ -101,6 +103,7 @@ impl Log {
             last_use: Mutex::new(Instant::now()),
             wants_seal: AtomicBool::new(false),
             is_unused: AtomicBool::new(false),
+            has_failed_checkpoint: AtomicBool::new(false),
         };
         (Arc::new(log), receiver)
     }
@@ -117,6 +120,9 @@ impl Log {
     pub fn with_state<T>(&self, act: impl FnOnce(&mut State) -> T) -> Option<T> {
         let mut state = self.state.lock();
         let state = state.as_mut()?;
+        let ShardedSettings { cache_bytes, max_dirty_bytes, .. } = self.shared.settings;
+        let room_bytes = max_dirty_bytes.unwrap_or(SPARE_DIRTY_BYTES + cache_bytes / 2);
+        state.share_room(room_bytes, self.shared.usual_logs.load(Relaxed));
         let result = act(state);
         state.shrink_cache_to(self.room(state));
         Some(result)
@@ -141,11 +147,12 @@ impl Log {
 
     /// How near the changes since the mark are to their bound, which is at 1.
     pub fn fill(&self, state: &State) -> f64 {
-        let ShardedSettings { cache_bytes, max_dirty_bytes, .. } = self.shared.settings;
-        let dirty_bytes = max_dirty_bytes.unwrap_or(SPARE_DIRTY_BYTES + cache_bytes / 2);
-        let share = dirty_bytes / self.shared.usual_logs.load(Relaxed);
-        let replay = state.replay_bytes as f64 / MAX_REPLAY_BYTES as f64;
-        replay.max(state.dirty_bytes() as f64 / share.max(1) as f64)
+        state.dirty_fill().max(state.replay_bytes as f64 / MAX_REPLAY_BYTES as f64)
+    }
+
+    /// Whether it refuses writes, and no checkpoint is about to end that.
+    pub fn is_stuck(&self) -> bool {
+        self.has_failed_checkpoint.load(Relaxed) && self.with_state(|it| self.fill(it)) >= Some(1.0)
     }
 
     /// Queues work at once, so that calls reach the log in the order in which they were made.

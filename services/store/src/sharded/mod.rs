@@ -7,6 +7,7 @@ mod cache;
 mod calls;
 mod chain;
 mod checkpoint;
+mod copies;
 mod count;
 mod database;
 mod entry;
@@ -21,6 +22,7 @@ mod pending;
 mod reads;
 mod record;
 mod register;
+mod roll_call;
 mod scan;
 mod startup;
 mod state;
@@ -149,10 +151,24 @@ impl ShardedStore {
         }
     }
 
-    /// Closes the logs, checkpoints them in full, and makes this many new ones. Replicas that still
-    /// run lose nothing, but fail until they restart.
+    /// Closes the logs, checkpoints them in full, and makes this many new ones. A replica that
+    /// misses the roll call loses nothing, and ends.
     pub async fn change_logs(&self, logs: u32) -> Result<()> {
+        copies::claim(&*self.0.database).await?;
         self.startup().change_logs(logs).await
+    }
+
+    /// Whether it has this many logs, and they are open.
+    pub async fn has_open_logs(&self, logs: u32) -> Result<bool> {
+        match Stored::<Layout>::read(&*self.0.database, LAYOUT).await?.value {
+            Some(layout) if layout.logs == logs => self.startup().is_open(&layout).await,
+            _ => Ok(false),
+        }
+    }
+
+    /// Whether any replica runs. It takes a few seconds if none does.
+    pub async fn has_replicas(&self) -> Result<bool> {
+        Ok(self.has_logs().await? && roll_call::is_answered(&*self.0.database).await?)
     }
 
     /// Whether anything has made the logs yet. [`Store::start`] would.
@@ -208,6 +224,7 @@ impl Store for ShardedStore {
     async fn start(&self, restore_epoch: u64) -> Result<()> {
         let Inner { database, settings, network, node, tasks } = &*self.0;
         if node.get().is_none() {
+            copies::claim(&**database).await?;
             let layout = self.startup().layout(restore_epoch).await?;
             upkeep::register_metrics();
             let (new, mut own) =
@@ -217,7 +234,8 @@ impl Store for ShardedStore {
                     .iter()
                     .for_each(|log| _ = own.spawn(upkeep::tend(new.clone(), log.clone())));
                 own.spawn(upkeep::report(new.clone()));
-                let member = new.clone();
+                let (member, database) = (new.clone(), database.clone());
+                own.spawn(async move { roll_call::answer(&*database).await });
                 own.spawn(async move {
                     futures_util::future::OptionFuture::from(
                         member.members.as_ref().map(|it| it.keep()),
@@ -346,11 +364,27 @@ impl Store for ShardedStore {
         }))
     }
 
+    async fn copy_suspicion(&self) -> Result<Option<String>> {
+        copies::suspicion(&*self.0.database).await
+    }
+
+    async fn settle_here(&self) -> Result<()> {
+        self.0.database.settle_here().await
+    }
+
     async fn check(&self) -> Result<()> {
         let layout = Stored::<Layout>::read(&*self.0.database, LAYOUT).await?.value;
-        let shared = &self.node()?.shared;
-        let is_open = layout.as_ref() == Some(&shared.layout) && !shared.is_closed.load(Relaxed);
-        is_open.then_some(()).ok_or_else(closed)
+        let Node { shared, logs, .. } = &**self.node()?;
+        if layout.as_ref() != Some(&shared.layout) || shared.is_closed.load(Relaxed) {
+            return Err(closed());
+        }
+        match logs.iter().find(|log| log.is_stuck()) {
+            None => Ok(()),
+            Some(log) => Err(StoreError::new(format_args!(
+                "log {} is full, since its checkpoints fail or can't be trusted: the log says why",
+                log.index
+            ))),
+        }
     }
 
     async fn close(&self) {

@@ -1,5 +1,8 @@
 //! Reads of a log's devices: from memory, from `devices`, or from the log itself.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use bytes::Bytes;
 use futures_util::future::join_all;
 use keywell_domain::DeviceRef;
 
@@ -7,10 +10,10 @@ use super::{
     entry::read_body,
     layout::gap,
     log::Log,
-    record::{Record, STOCK, Want, outranks_checkpoints, position_of},
+    record::{Record, STOCK, Want, position_of, vetted},
     state::State,
 };
-use crate::{Result, StoreError};
+use crate::{PEEK_BYTES, Result, StoreError};
 
 const ATTEMPTS: usize = 8;
 
@@ -40,7 +43,14 @@ impl Log {
             },
         };
         let missing = devices.iter().zip(&found).filter(|(_, found)| found.is_none());
-        let reads = missing.map(|(device, _)| self.load_missing(device, want, is_peek));
+        // No read can know its size beforehand, so what is too much is let go as it comes.
+        let taken = AtomicUsize::new(0);
+        let reads = missing.map(async |(device, _)| {
+            let record = self.load_missing(device, want, is_peek).await?;
+            let cells = record.iter().flat_map(|record| record.bodies.iter().flatten());
+            let is_over = taken.fetch_add(cells.map(Bytes::len).sum(), Relaxed) >= PEEK_BYTES;
+            if is_peek && is_over { Err(StoreError::deferred()) } else { Ok(record) }
+        });
         let mut read = join_all(reads).await.into_iter();
         found.into_iter().filter_map(|found| found.map(Ok).or_else(|| read.next())).collect()
     }
@@ -75,10 +85,8 @@ impl Log {
         let mut row = None;
         if !skips_row {
             metrics::counter!("keywell_row_reads_total").increment(1);
-            row = self.database().read_row(device, with_bodies).await?;
-        }
-        if row.as_ref().is_some_and(|row| outranks_checkpoints(row, base)) {
-            return Err(from_the_future(device));
+            let read = self.database().read_row(device, with_bodies).await?;
+            row = read.map(|row| vetted(device, row, &self.shared.layout));
         }
         let merged = self.with_state(|state| {
             let position = row.as_ref().and_then(|row| position_of(row, base));
@@ -154,12 +162,4 @@ fn from_memory(
 /// Whether every body is in an entry that no checkpoint has written yet.
 fn is_in_log_alone(state: &State, device: &DeviceRef) -> bool {
     state.dirty(device).is_some_and(|dirty| dirty.cells.iter().all(|it| *it > state.written))
-}
-
-fn from_the_future(device: &DeviceRef) -> StoreError {
-    StoreError::new(format_args!(
-        "the row of {device:?} has a later timestamp than the logs, so keys could be issued twice. \
-         Set the database's clocks right, stop every replica, and change --log-shards with \
-         `keywell migrate`"
-    ))
 }

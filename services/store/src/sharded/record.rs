@@ -1,9 +1,9 @@
 //! A device's record as a log's replica holds it, with as many of its bodies as are at hand.
 
 use bytes::Bytes;
-use keywell_domain::{Cells, Head, HeadBytes, Key, OpenError, Version};
+use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Key, OpenError, Version};
 
-use super::{Bodies, Row};
+use super::{Bodies, Origin, Row, layout::Layout};
 use crate::{Scope, excerpt::Excerpt};
 
 pub const TAIL: usize = 0;
@@ -47,10 +47,7 @@ impl Known {
         let head = row.head.clone();
         match position_of(row, base).and(row.origin) {
             Some(origin) => Self { version: origin.version, head, is_ours: true },
-            None => {
-                let version = Version(xxhash_rust::xxh3::xxh3_128(&head).to_le_bytes());
-                Self { version, head, is_ours: false }
-            }
+            None => Self { version: Origin::unknown(&head).version, head, is_ours: false },
         }
     }
 }
@@ -61,10 +58,34 @@ pub fn position_of(row: &Row, base: u64) -> Option<u64> {
     row.origin.filter(|_| row.written_at == base + revision).map(|origin| origin.position)
 }
 
-/// Whether a row from before these logs would hide their checkpoints, as after a wrong clock.
-pub fn outranks_checkpoints(row: &Row, base: u64) -> bool {
-    position_of(row, base).is_none()
-        && Head::decode(&row.head).is_ok_and(|head| row.written_at >= base + head.revision())
+/// Whether a row that has keys came from outside, into a table that these logs began with empty.
+pub fn is_loaded_later(row: &Row, layout: &Layout) -> bool {
+    layout.began_empty
+        && position_of(row, layout.base).is_none()
+        && Head::decode(&row.head).is_ok_and(|head| head.epoch() >= layout.restore_epoch)
+}
+
+/// Takes the head of a row that can't be trusted for lost, so that it fails its device alone. The
+/// revision that mends it then outranks the row.
+pub fn vetted(device: &DeviceRef, mut row: Row, layout: &Layout) -> Row {
+    let hides_checkpoints = |head: &Head| row.written_at >= layout.base + head.revision();
+    match Head::decode(&row.head) {
+        Ok(head) if row.origin.is_some() && row.written_at == layout.base + head.revision() => {
+            return row;
+        }
+        Ok(_) if is_loaded_later(&row, layout) => {
+            tracing::error!(?device, "a row is from a snapshot: raise --restore-epoch");
+        }
+        Ok(head) if hides_checkpoints(&head) => tracing::error!(
+            ?device,
+            "a row has a later timestamp than the logs, so keys could be issued twice. Set the \
+             database's clocks right, stop every replica, and change --log-shards with `keywell migrate`"
+        ),
+        Ok(_) => return row,
+        Err(_) => {}
+    }
+    row.head = Head::lost(row.written_at.saturating_sub(layout.base));
+    row
 }
 
 #[derive(Clone, Debug)]

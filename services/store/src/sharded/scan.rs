@@ -11,7 +11,7 @@ use super::{
     calls::{Listed, Overlay},
     follow::RELEASE_OVERLAP,
     node::Node,
-    record::position_of,
+    record::{position_of, vetted},
 };
 use crate::{MAX_KEY_BYTES, Position, Result, ScanPage, StoreError};
 
@@ -120,6 +120,7 @@ impl Node {
             let (mut heads, mut scanned, mut is_current) = (Vec::new(), 0, true);
             for ((device, row), overlay) in page.rows.into_iter().zip(overlays) {
                 let (log, (mark, dirty)) = (layout.log_of(&device), overlay?);
+                let row = vetted(&device, row, layout);
                 // The row may be from before the checkpoint that let its change go.
                 if mark > marks[log] {
                     is_current = false;
@@ -129,7 +130,7 @@ impl Node {
                 let (head, is_changed) = match (dirty, position_of(&row, layout.base)) {
                     (Some((_, true)), _) => continue,
                     (Some(((head, position), false)), _) => (head, position > passed),
-                    (None, Some(position)) => (row.head, position > passed),
+                    (None, Some(position)) => (row.head, position > passed || position == 0),
                     (None, None) if self.is_own(changed_after) => (row.head, false),
                     (None, None) => (row.head, written_after.is_none_or(|it| row.written_at > it)),
                 };

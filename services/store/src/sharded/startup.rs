@@ -40,7 +40,9 @@ impl Startup<'_> {
             };
             self.check(&layout)?;
             if layout.restore_epoch >= epoch {
-                return Ok(layout);
+                // A log that can't be read says so when it is used, and the others serve.
+                let is_closed = self.is_open(&layout).await == Ok(false);
+                return if is_closed { Err(unfinished(layout.logs)) } else { Ok(layout) };
             }
             tracing::info!("saving what the logs hold from before the restore");
             self.renew(&stored, layout.logs, epoch, Source::Restored).await?;
@@ -65,7 +67,7 @@ impl Startup<'_> {
     }
 
     /// False after a change of the number that was cut short.
-    async fn is_open(&self, layout: &Layout) -> Result<bool> {
+    pub async fn is_open(&self, layout: &Layout) -> Result<bool> {
         let database = &**self.database;
         for log in 0..layout.logs as usize {
             let end = locate(database, &layout.directory(database, log).await?, END_ONLY).await?;
@@ -222,6 +224,13 @@ async fn close_and_save(log: &Log, source: Source) -> Result<Vec<u64>> {
     }
     Err(StoreError::new(
         "a log can't be closed: stop every replica, and check the database's nodes",
+    ))
+}
+
+fn unfinished(logs: u32) -> StoreError {
+    StoreError::new(format_args!(
+        "`keywell migrate --log-shards` has closed the logs, and has not finished. If it no longer \
+         runs, run it again, with the new number or with the old one, {logs}"
     ))
 }
 

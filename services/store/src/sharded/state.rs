@@ -63,6 +63,10 @@ pub struct State {
     /// For each entry since the mark: the bytes that a replay would read, and when it was seen.
     behind: VecDeque<(usize, Instant)>,
     pub replay_bytes: usize,
+    /// Its part of the replica's room for dirty devices.
+    share_bytes: usize,
+    /// What it may have instead, while it holds changes that were made under a larger share.
+    allowance_bytes: usize,
 }
 
 impl State {
@@ -84,6 +88,8 @@ impl State {
             listed: BTreeMap::new(),
             behind: VecDeque::new(),
             replay_bytes: 0,
+            share_bytes: usize::MAX,
+            allowance_bytes: 0,
         })
     }
 
@@ -93,6 +99,19 @@ impl State {
 
     pub fn dirty_bytes(&self) -> usize {
         (self.dirty.len() + self.listed.len() / 2) * DIRTY_BYTES
+    }
+
+    /// Splits `room_bytes` among so many logs. When a replica leaves, the others take over its
+    /// changes with its logs, and need room to go on until those are checkpointed.
+    pub fn share_room(&mut self, room_bytes: usize, logs: usize) {
+        if std::mem::replace(&mut self.share_bytes, room_bytes / logs) > self.share_bytes {
+            self.allowance_bytes = room_bytes.min(2 * self.dirty_bytes());
+        }
+    }
+
+    /// How near the dirty devices are to their bound, which is at 1.
+    pub fn dirty_fill(&self) -> f64 {
+        self.dirty_bytes() as f64 / self.share_bytes.max(self.allowance_bytes).max(1) as f64
     }
 
     pub fn shrink_cache_to(&mut self, room: Room) {
@@ -173,6 +192,7 @@ impl State {
             self.segments = self.segments.split_off(&first);
         }
         self.mark = mark;
+        self.allowance_bytes = self.allowance_bytes.min(self.dirty_bytes() * 3 / 2);
     }
 
     pub fn segment_of(&self, position: u64) -> SegmentId {

@@ -33,7 +33,7 @@ impl Backend {
             ..ScyllaConfig::new(nodes, "keywell_test_conformance".into())
         };
         let factor = variable("REPLICATION_FACTOR").map(|factor| factor.parse().unwrap());
-        migrate(&config, factor).await.unwrap();
+        migrate(&config, factor, false).await.unwrap();
         Self::Cluster(config)
     }
 

@@ -1,7 +1,7 @@
 //! Checks of the store and the registration.
 
 use keywell_proto::v1;
-use keywell_service::{Registration, binding_and_epoch};
+use keywell_service::{Registration, binding_and_epoch, check_copy};
 use keywell_store::scylla::ScyllaStore;
 
 use super::{Failure, Finding, Report, failure};
@@ -28,10 +28,16 @@ pub async fn store(
     if args.store.scylla.config().map_err(unusable)?.is_none()
         && !args.store.embedded_folder().exists()
     {
+        args.store.check_may_create().map_err(unusable)?;
         return Ok(format!(
             "`keywell serve` will create the embedded store in {}",
             args.store.data_dir.display()
         ));
+    }
+    if is_about_to_restore(args).await.map_err(unusable)? {
+        let warning = "starting with this --restore-epoch discards every one-time key of this copy";
+        report.warn("restore epoch", warning);
+        return Ok("it is a copy, which the first replica to start will make its own".into());
     }
     if let Some(store) = without_logs(args).await.map_err(unusable)? {
         fits_settings(report, &store, args)?;
@@ -46,6 +52,8 @@ pub async fn store(
             fits_settings(report, described, args)?;
         }
     }
+    let status = operator.admin().get_status(v1::GetStatusRequest {}).await;
+    status.map_or(Ok(()), |status| is_well(status.get_ref()))?;
     let backlog =
         operator.admin().list_transactions(v1::ListTransactionsRequest { limit: 1 }).await;
     let backlog = backlog.map_err(|status| unusable(plainly(status)))?.into_inner();
@@ -57,6 +65,35 @@ pub async fn store(
         ));
     }
     Ok(format!("it answers, and {} transactions are waiting", backlog.backlog_transactions))
+}
+
+fn is_well(status: &v1::GetStatusResponse) -> Result<(), Failure> {
+    if !status.store_failure.is_empty() {
+        let fix = "Mend what the symptom names. keywell tries again by itself.";
+        return Err(failure(
+            &status.store_failure,
+            "keywell is not ready, and claims may fail.",
+            fix,
+        ));
+    }
+    match status.disk.filter(|disk| disk.free_bytes < disk.reserve_bytes) {
+        None => Ok(()),
+        Some(disk) => Err(failure(
+            format!("Only {} MiB of the disk are free.", disk.free_bytes >> 20),
+            "Uploads and transactions are refused, so that claims can go on.",
+            "Enlarge the volume, or free space on it.",
+        )),
+    }
+}
+
+/// Fails for an old copy that `serve` would refuse.
+async fn is_about_to_restore(args: &ServeArgs) -> anyhow::Result<bool> {
+    if args.store.check_is_stopped().is_err() {
+        return Ok(false);
+    }
+    let (store, _) = args.store.open_unchecked().await?;
+    let epoch = restored_folder::epoch(&args.store.data_dir, args.keys.restore_epoch);
+    Ok(check_copy(&*store, epoch).await? && store.copy_suspicion().await?.is_some())
 }
 
 /// A keyspace that has no logs yet. Opening it as a command does would fail, or fix their number.

@@ -24,14 +24,21 @@ pub async fn check(report: &mut Report, store: &DescribeStoreResponse, args: &Se
 }
 
 /// Checks nothing on the embedded store.
-pub async fn check_permissions(report: &mut Report, args: &ServeArgs) {
-    const CHECK: &str = "permissions";
+pub async fn check_database(report: &mut Report, args: &ServeArgs) {
     let Ok(Some(config)) = args.store.scylla.config() else { return };
-    match async { ScyllaDatabase::connect(&config).await?.permission_warning().await }.await {
-        Ok(None) => _ = report.add(CHECK, Ok("the role can learn that a node is down".into())),
-        Ok(Some(warning)) => report.warn(CHECK, &warning),
-        Err(error) => report.skip(CHECK, &error.to_string()),
-    }
+    let database = match ScyllaDatabase::connect(&config).await {
+        Ok(database) => database,
+        Err(error) => return report.skip("permissions and copies", &error.to_string()),
+    };
+    report.add("permissions", Ok("the role can learn that a node is down".into()));
+    let finding = database.unrepaired().map_or(
+        Ok("every copy is whole, and syncs its claims".into()),
+        |it| {
+            let fix = "Run the repair that the symptom names.";
+            Err(failure(it, "Claims are slower, and fail while any node is down.", fix))
+        },
+    );
+    report.add("copies", finding);
 }
 
 fn logs(store: &DescribeStoreResponse, args: &ServeArgs) -> Finding {

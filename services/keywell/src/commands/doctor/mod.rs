@@ -30,7 +30,7 @@ pub async fn run(DoctorArgs { probe_user, output, serve }: DoctorArgs) -> anyhow
     let mut store = Default::default();
     let finding = local::store(&mut report, &serve, &mut store).await;
     if report.add("store and schema", finding) {
-        logs::check_permissions(&mut report, &serve).await;
+        logs::check_database(&mut report, &serve).await;
     }
     logs::check(&mut report, &store, &serve).await;
     match local::registration(&serve) {

@@ -20,7 +20,10 @@ use keywell_store::{
 
 pub use self::flag::SourceArg;
 use self::progress::Meter;
-use crate::{moved_folder, settings::keyspace_name};
+use crate::{
+    moved_folder,
+    settings::{keyspace_name, refuse_beside_replicas},
+};
 
 /// Each record is read once.
 const SOURCE_CACHE_BYTES: usize = 64 << 20;
@@ -38,6 +41,7 @@ impl CheckedMove {
     pub async fn new(data_dir: &Path, config: &ScyllaConfig) -> anyhow::Result<Self> {
         let (source, lock) = open_source(data_dir)?;
         let source_name = format!("the embedded store in {}", data_dir.canonicalize()?.display());
+        source.scrub().await.with_context(|| format!("can't read all of {source_name}"))?;
         let state = check(&source, config)
             .await
             .with_context(|| format!("can't move {source_name} to {}", keyspace_name(config)))?;
@@ -55,6 +59,10 @@ impl CheckedMove {
         let settings = ShardedSettings { role: Role::Replica, ..settings };
         let database = Arc::new(ScyllaDatabase::connect(config).await?);
         let target = ShardedStore::new(database, settings, None);
+        if self.state == MoveState::New {
+            // Whatever the database refuses shows now, while the source can still serve.
+            target.settle_here().await?;
+        }
         let begun = Move::begin((&self.source, source_name), (&target, &target_name)).await?;
         moved_folder::leave_note(&self.data_dir, &target_name)?;
         match self.state {
@@ -69,7 +77,7 @@ impl CheckedMove {
             moved.context("the move stopped, and the same command resumes it")?;
         println!("Moved {devices} devices with {one_time_keys} one-time keys to {target_name}.");
         if damaged > 0 {
-            println!("Left {damaged} damaged devices behind. The log names them.");
+            println!("Left the keys of {damaged} damaged devices behind. The log names them.");
         }
         match restore_epoch {
             0 => println!("Start keywell with these --scylla flags."),
@@ -111,6 +119,10 @@ async fn check(source: &dyn Store, config: &ScyllaConfig) -> anyhow::Result<Move
     let target = ShardedStore::new(database.clone(), ShardedSettings::DEFAULT, None);
     let state = Move::check(source, Some(&target)).await?;
     if state == MoveState::New {
+        if let Some(suspicion) = target.copy_suspicion().await? {
+            bail!("the keyspace is not new, since {suspicion}: choose a new --scylla-keyspace");
+        }
+        refuse_beside_replicas(&target).await?;
         // Starting would make the logs, and so fix their number.
         let has_logs = target.has_logs().await?;
         if has_logs {

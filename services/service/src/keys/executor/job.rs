@@ -117,7 +117,13 @@ impl Answers {
         Self { answers, burnt_keys: burnt_keys.clone() }
     }
 
-    pub fn append(mut self, more: Self) -> Self {
+    /// Copies its keys, since a long answer would keep the stocks of all its devices in memory.
+    pub fn append(mut self, mut more: Self) -> Self {
+        for answer in &mut more.answers {
+            if let Ok(Answer::Claimed(keys)) = answer {
+                keys.iter_mut().for_each(|issued| issued.key.detach());
+            }
+        }
         self.answers.extend(more.deliver());
         self
     }

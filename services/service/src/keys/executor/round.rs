@@ -8,7 +8,7 @@ use keywell_store::{Outcome, Scope, StoreError, Write, random_version};
 use tokio::time::Instant;
 
 use super::{Executor, Operation, turnstile::Turn};
-use crate::{Error, Result};
+use crate::{Error, Result, shared::note_damaged_device};
 
 /// A store that fails this often in a row is down, and the caller is better off being told.
 const MAX_FAILURES: u32 = 5;
@@ -70,10 +70,23 @@ impl<'a> Round<'a> {
         turns
     }
 
-    async fn read(&mut self, turns: Vec<Turn>) {
-        if turns.is_empty() {
-            return;
+    /// Large records are read a few at a time, and let go as soon as their changes are known.
+    async fn read(&mut self, mut turns: Vec<Turn>) {
+        let mut at_once = turns.len();
+        while !turns.is_empty() {
+            let (asked, later) =
+                (at_once.min(turns.len()), turns.split_off(at_once.min(turns.len())));
+            turns = self.read_some(turns).await;
+            if !turns.is_empty() {
+                at_once = (asked - turns.len()).max(1);
+            }
+            turns.extend(later);
         }
+    }
+
+    /// Returns those that the store had no room for.
+    async fn read_some(&mut self, turns: Vec<Turn>) -> Vec<Turn> {
+        let mut deferred = Vec::new();
         let Executor { store, telemetry, epoch, .. } = &**self.executor;
         let devices: Vec<_> = turns.iter().map(|turn| turn.device.clone()).collect();
         let started = Instant::now();
@@ -100,7 +113,7 @@ impl<'a> Round<'a> {
                 Ok(Ok(Some(change))) => self.queue_write(turn, change),
                 Ok(Ok(None)) if store.is_pipelined() => self.onlookers.push((turn, seen)),
                 Ok(Ok(None)) => self.confirm(turn),
-                Ok(Err(OpenError::Torn)) => {
+                Ok(Err(OpenError::Torn)) if turn.failures + 1 < MAX_FAILURES => {
                     telemetry.torn_reads.increment(1);
                     self.retry_after_failure(turn, StoreError::new(OpenError::Torn));
                 }
@@ -108,14 +121,18 @@ impl<'a> Round<'a> {
                     turn.needs_whole_record = true;
                     self.next.push(turn);
                 }
-                Ok(Err(OpenError::Format(error))) => {
-                    telemetry.store_failed(&format_args!("device {:?}: {error}", turn.device));
-                    self.fail(turn, &error.into());
+                Ok(Err(error)) => {
+                    let error = epoch.note(error);
+                    if let Error::Damaged(damage) = error {
+                        note_damaged_device(&turn.device, damage);
+                    }
+                    self.fail(turn, &error);
                 }
-                Ok(Err(error)) => self.fail(turn, &epoch.note(error)),
+                Err(error) if error.is_deferred() => deferred.push(turn),
                 Err(error) => self.retry_after_failure(turn, error),
             }
         }
+        deferred
     }
 
     fn plan(&self, turn: &mut Turn, cells: Option<Cells>) -> Result<Option<Change>, OpenError> {

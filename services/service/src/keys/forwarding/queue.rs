@@ -159,7 +159,8 @@ impl Queue {
     ) -> Result<T> {
         let _turn = self.writing[shard].lock().await;
         for race in 0..MAX_RACES {
-            let mut stored = Stored::<Shard>::read(store, &format!("forwarding/{shard}")).await?;
+            let mut stored =
+                Stored::<Shard>::read_or_reset(store, &format!("forwarding/{shard}")).await?;
             let (result, is_changed) = change(&mut stored.value);
             if !is_changed || stored.write(store).await? {
                 return Ok(result);

@@ -132,7 +132,10 @@ impl World<'_> {
             match kind {
                 0 => self.send(device, prepare(device, past.identity, 0..0, None)).await,
                 1 => replica.call(replica.keys.delete_devices(&names)).await,
-                _ => replica.call(replica.keys.reset_keys(&names[0])).await,
+                _ => {
+                    let reset = replica.call(replica.keys.reset_keys(&names[0])).await;
+                    reset.map(|reset| reset.dropped_keys)
+                }
             }
         };
         insist(attempt).await;

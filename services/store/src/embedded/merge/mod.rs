@@ -47,6 +47,24 @@ pub fn span_small_files(table: &Keyspace) -> fjall::Result<()> {
     ingestion.finish()
 }
 
+/// Does what fjall's strategy asks for next, and says whether that was anything. With
+/// `frees_room`, a table that is largely removed rows is rewritten whole.
+pub fn step(database: &Database, table: &Keyspace, frees_room: bool) -> fjall::Result<bool> {
+    let (tree, before) = (&table.tree, table.tree.current_version().id());
+    let removed = tree.tombstone_count();
+    if frees_room
+        && table.disk_space() > SMALL_FILE_BYTES
+        && removed * 4 >= table.approximate_len() as u64
+    {
+        table.major_compact()?;
+        // A backup may still need them.
+        return Ok(tree.tombstone_count() < removed);
+    }
+    let unread_below = database.supervisor.snapshot_tracker.get_seqno_safe_to_gc();
+    tree.compact(table.config.compaction_strategy.clone(), unread_below)?;
+    Ok(tree.current_version().id() != before)
+}
+
 /// fjall does this only in the table's next merge, and keeps a manifest for each write until then.
 pub fn delete_replaced_files(database: &Database, table: &Keyspace) -> fjall::Result<()> {
     let unread_below = database.supervisor.snapshot_tracker.get_seqno_safe_to_gc();

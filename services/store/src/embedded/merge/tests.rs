@@ -48,6 +48,7 @@ fn assert_merged(tables: &[Table], changes: impl Fn(usize) -> Vec<(usize, bool)>
         expected.extend(changed);
         engine.set_mark(Mark::default()).unwrap();
         engine.tidy();
+        while engine.merge(false).unwrap() {}
     }
     drop(engine);
     let files = files_under(folder.path()).len();
@@ -90,6 +91,7 @@ fn a_large_file_is_not_rewritten_for_the_small_ones_beside_it() {
     for step in 2000..2040 {
         engine.ingest(Table::Stocks, [(name(step), Some("small"))].into_iter()).unwrap();
         engine.tidy();
+        while engine.merge(false).unwrap() {}
     }
     drop(engine);
     assert!(files_under(large.parent().unwrap()).contains(&large));
@@ -117,6 +119,7 @@ fn a_store_of_many_small_files_shrinks_when_it_is_opened() {
         engine.ingest(Table::Tails, [(name(step), Some("kept"))].into_iter()).unwrap();
         engine.ingest(Table::Stocks, [(name(step), Some("kept"))].into_iter()).unwrap();
         engine.set_mark(Mark::default()).unwrap();
+        engine.merge(false).unwrap();
     }
     drop(engine);
     let journal = folder.path().join("journal");

@@ -1,0 +1,92 @@
+//! Resets and deletions, which also mend a damaged record.
+
+use keywell_domain::{DeviceRef, Record};
+use keywell_store::{Scope, Write, random_version, resend_until_known};
+
+use super::{
+    KeyService,
+    executor::{Answer, Operation},
+};
+use crate::{Error, Result};
+
+/// What a reset did.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reset {
+    /// Unclaimed one-time keys, unless the record was too damaged to count them.
+    pub dropped_keys: u32,
+    /// The record was damaged. It has lost its fallback keys too.
+    pub was_damaged: bool,
+    /// Some of its spent keys are forgotten, so those of its next upload will be burnt.
+    pub burns_next_upload: bool,
+}
+
+impl KeyService {
+    /// Drops a device's unclaimed one-time keys.
+    pub async fn reset_keys(&self, device: &DeviceRef) -> Result<Reset> {
+        if let Some(mended) = self.mend(device).await? {
+            return Ok(mended);
+        }
+        let dropped_keys = removed(self.executor.run_one(device, Operation::ResetKeys).await?);
+        Ok(Reset { dropped_keys, ..Reset::default() })
+    }
+
+    /// Deletes devices, and says how many of them were held.
+    pub async fn delete_devices(&self, devices: &[DeviceRef]) -> Result<u32> {
+        let deletions = std::iter::repeat_with(|| Operation::Delete);
+        let mut deleted = 0;
+        for (device, mut answer) in devices.iter().zip(self.executor.run(devices, deletions).await)
+        {
+            if let Err(Error::Damaged(_)) = answer {
+                self.mend(device).await?;
+                answer = self.executor.run_one(device, Operation::Delete).await;
+            }
+            deleted += removed(answer?);
+        }
+        Ok(deleted)
+    }
+
+    /// Deletes all of a user's devices, and says how many there were.
+    pub async fn delete_user(&self, user_id: &str) -> Result<u32> {
+        let (mut deleted, mut next) = (0, Some(String::new()));
+        while let Some(after) = next {
+            let (devices, next_after) = self.device_names(user_id, &after).await?;
+            deleted += self.delete_devices(&devices).await?;
+            next = next_after;
+        }
+        Ok(deleted)
+    }
+
+    /// `None` if the record is whole.
+    async fn mend(&self, device: &DeviceRef) -> Result<Option<Reset>> {
+        let check = async {
+            self.record(device).await?.check()?;
+            self.device(device.clone()).await
+        };
+        let Err(Error::Damaged(damage)) = check.await else { return Ok(None) };
+        let store = self.store();
+        let cells = store.load(std::slice::from_ref(device), Scope::Record).await.swap_remove(0)?;
+        let Some((cells, (_, device_keys))) = cells.zip(store.load_device_keys(device).await?)
+        else {
+            return Ok(None);
+        };
+        let record = Record::salvage(device, &cells, &device_keys, self.settings().restore_epoch);
+        let burns_next_upload = record.has_lost_its_memory();
+        let change = record.into_change(random_version);
+        let write = Vec::from_iter(change.map(|change| Write { device: device.clone(), change }));
+        let send = async || store.replace(write.as_slice().into()).await.swap_remove(0);
+        if !resend_until_known(send).await? {
+            return Err(Error::Unavailable("The device changed meanwhile: try again".into()));
+        }
+        self.executor.wrote.send_replace(());
+        let (user_id, device_id) = device.ids();
+        tracing::warn!(?user_id, ?device_id, %damage, burns_next_upload, "mended a damaged device");
+        Ok(Some(Reset { dropped_keys: 0, was_damaged: true, burns_next_upload }))
+    }
+}
+
+fn removed(answer: Answer) -> u32 {
+    match answer {
+        Answer::Removed(count) => count,
+        _ => unreachable!("a removal is answered with a count"),
+    }
+}

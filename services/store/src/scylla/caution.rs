@@ -1,0 +1,67 @@
+//! How far the database can be trusted now. The watch sets it, and every statement heeds it.
+
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
+
+use tokio::sync::{Notify, watch};
+
+use crate::{Context, Result, StoreError};
+
+/// Well below the 30 s for which a node is seen to join before it takes reads.
+const VALID_FOR: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(6);
+
+/// What one look at the database found.
+#[derive(Clone)]
+pub struct Finding {
+    pub began: Instant,
+    /// Why nothing may be read or written.
+    pub refusal: Option<StoreError>,
+    /// Why a quorum may lack writes, and how to end that.
+    pub unrepaired: Option<String>,
+    /// With one or two copies, a quorum is all of them. Saying so is safe when more are added.
+    pub has_few_copies: bool,
+    /// A node may begin to take reads at any moment.
+    pub is_changing: bool,
+    pub bystanders: BTreeSet<String>,
+    pub sync_period: Duration,
+}
+
+pub struct Caution {
+    pub finding: watch::Sender<Finding>,
+    /// Asks for the next look at once.
+    pub impatience: Notify,
+}
+
+impl Caution {
+    pub fn new(finding: Finding) -> Self {
+        Self { finding: watch::Sender::new(finding), impatience: Notify::new() }
+    }
+
+    /// Whether a read must hear from every copy.
+    pub fn reads_all(&self) -> Result<bool> {
+        let finding = self.finding.borrow();
+        let reads_all = finding.has_few_copies || finding.unrepaired.is_some();
+        finding.refusal.clone().map_or(Ok(reads_all), Err)
+    }
+
+    pub fn unrepaired(&self) -> Option<String> {
+        self.finding.borrow().unrepaired.clone()
+    }
+
+    /// Returns once the finding covers all that the database has done until now.
+    pub async fn catch_up(&self) -> Result<()> {
+        let now = Instant::now();
+        let covers =
+            |it: &Finding| it.began >= now || (!it.is_changing && now < it.began + VALID_FOR);
+        if covers(&self.finding.borrow()) {
+            return Ok(());
+        }
+        let mut findings = self.finding.subscribe();
+        self.impatience.notify_one();
+        let found = tokio::time::timeout(PATIENCE, findings.wait_for(covers)).await;
+        found.map(drop).context("can't learn whether the database's nodes have changed")
+    }
+}
