@@ -308,3 +308,49 @@ tests:
       - expr: count(ALERTS{alertname="KeywellMessagesPilingUp", alertstate="firing"})
         eval_time: 45m
         exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_disk_free_bytes', values: 190x60}
+      - {series: 'keywell_disk_reserve_bytes', values: 100x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDiskLow", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_disk_free_bytes', values: 210x60}
+      - {series: 'keywell_disk_reserve_bytes', values: 100x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDiskLow", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_damaged_reads_total', values: 0x60}
+      - {series: 'keywell_damaged_files_total', values: 0x20 1x40}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDamage", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_damaged_reads_total', values: 0x60}
+      - {series: 'keywell_damaged_files_total', values: 0x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDamage", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_database_unrepaired', values: 1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDatabaseUnrepaired", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_database_unrepaired', values: 1x30 0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDatabaseUnrepaired", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []

@@ -15,6 +15,29 @@ groups:
         annotations:
           summary: No replica is ready
           runbook: docs/monitoring.md#keywellnotready
+      - alert: KeywellDiskLow
+        expr: keywell_disk_free_bytes < 2 * keywell_disk_reserve_bytes
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The embedded store's disk is nearly full
+          runbook: docs/monitoring.md#keywelldisklow
+      - alert: KeywellDamage
+        expr: |-
+          sum by (namespace, job) (increase(keywell_damaged_reads_total[1h])) > 0
+          or sum by (namespace, job) (increase(keywell_damaged_files_total[1h])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Stored data is damaged
+          runbook: docs/monitoring.md#keywelldamage
+      - alert: KeywellDatabaseUnrepaired
+        expr: max by (namespace, job) (keywell_database_unrepaired) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A change of the database's nodes waits for a repair
+          runbook: docs/monitoring.md#keywelldatabaseunrepaired
       - alert: KeywellClaimsFailing
         expr: |-
           sum by (namespace, job) (rate(keywell_claims_total{outcome="error"}[5m]))

@@ -77,8 +77,11 @@ pub struct Keyspace {
 impl Keyspace {
     /// Creates nothing: that is the job of `keywell migrate`.
     pub fn reserve() -> Self {
-        let name = format!("keywell_test_{:016x}", rand::random::<u64>());
-        Self { cluster: Cluster::from_environment(), name }
+        Self::reserve_in(Cluster::from_environment())
+    }
+
+    pub(crate) fn reserve_in(cluster: Cluster) -> Self {
+        Self { cluster, name: format!("keywell_test_{:016x}", rand::random::<u64>()) }
     }
 
     /// Creates it, and runs a script in it whose statements each end a line with a semicolon.

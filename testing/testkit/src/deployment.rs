@@ -10,7 +10,7 @@ use std::{
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{Exit, Keyspace, Process, Server, free_port};
+use crate::{Cluster, Exit, Keyspace, Process, Server, free_port};
 
 /// The bridge's token in a [`Deployment`]'s registration.
 pub const AS_TOKEN: &str = "token-of-the-test-bridge";
@@ -83,6 +83,12 @@ impl Deployment {
         deployment.write(REGISTRATION_FILE, registration.to_string());
         deployment.set_user_namespaces(&[("@_bridge_.*:localhost", true)]);
         deployment
+    }
+
+    /// A new keyspace in a cluster of the test's own, before `keywell migrate`.
+    pub fn on_cluster(binary: impl AsRef<Path>, cluster: Cluster) -> Self {
+        let keyspace = Some(Arc::new(Keyspace::reserve_in(cluster)));
+        Self { keyspace, ..Self::without_schema(binary, Backend::Embedded) }
     }
 
     /// Rewrites the registration with these `(regex, exclusive)` pairs, for servers yet to start.
@@ -175,14 +181,31 @@ impl Deployment {
         command
     }
 
-    /// Runs an operator's command, such as `transactions list`, on its store.
-    pub async fn operate(&self, arguments: &[&str]) -> Exit {
+    /// Runs a command that takes no registration, such as `confirm repaired`, on its store.
+    pub async fn run_on_store(&self, arguments: &[&str]) -> Exit {
         let mut command = self.command(arguments[0]);
-        command.args(&arguments[1..]).args(["--registration", REGISTRATION_FILE]);
+        command.args(&arguments[1..]);
         if let Some(keyspace) = &self.keyspace {
             keyspace.add_flags(&mut command, self.dir());
         }
         Process::run(&mut command).await
+    }
+
+    /// Runs an operator's command, such as `transactions list`, on its store.
+    pub async fn operate(&self, arguments: &[&str]) -> Exit {
+        self.run_on_store(&[arguments, &["--registration", REGISTRATION_FILE]].concat()).await
+    }
+
+    /// Runs `keywell serve`, for a test that expects it to exit.
+    pub async fn refused_start(&self, flags: &[&str]) -> Exit {
+        let started = Server::try_start(self, self.serve_command(flags)).await;
+        started.err().expect("keywell served, where it should have refused")
+    }
+
+    /// Runs a line of `sh` in its directory.
+    pub async fn shell(&self, line: &str) {
+        let mut command = Command::new("sh");
+        Process::run(command.args(["-c", line]).current_dir(self.dir())).await.assert_success();
     }
 
     /// Starts a replica, and waits until it is ready. The embedded store allows one at a time.

@@ -1,6 +1,9 @@
 //! An HTTP server that a test scripts, to stand where a bridge or a homeserver would.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use axum::{
     body::{Bytes, to_bytes},
@@ -38,11 +41,17 @@ type Script = Arc<dyn Fn(Received) -> BoxFuture<'static, Response> + Send + Sync
 
 /// Where keywell keeps its witness, at moments that no test can script.
 #[derive(Clone, Default)]
-struct AccountData(Arc<Mutex<Option<Value>>>);
+struct AccountData {
+    content: Arc<Mutex<Option<Value>>>,
+    is_withheld: Arc<AtomicBool>,
+}
 
 impl AccountData {
     fn answer(&self, request: &Received) -> Response {
-        let mut content = self.0.lock().unwrap();
+        if self.is_withheld.load(SeqCst) {
+            return json_answer(503, "{}");
+        }
+        let mut content = self.content.lock().unwrap();
         if request.method == "PUT" {
             *content = Some(request.json());
             return json_answer(200, "{}");
@@ -61,6 +70,7 @@ pub struct Peer {
     pub url: String,
     received: Arc<Mutex<Vec<Received>>>,
     script: Arc<Mutex<Script>>,
+    account_data: AccountData,
     server: JoinHandle<()>,
     stopping: Arc<Notify>,
 }
@@ -78,15 +88,15 @@ impl Peer {
         let received = Arc::new(Mutex::new(Vec::new()));
         let script: Script = Arc::new(|_| async { json_answer(200, "{}") }.boxed());
         let script = Arc::new(Mutex::new(script));
-        let shared = (received.clone(), script.clone());
         let account_data = AccountData::default();
+        let shared = (received.clone(), script.clone(), account_data.clone());
         let handle = async move |request: Request| {
             let (head, body) = request.into_parts();
             let Ok(body) = to_bytes(body, usize::MAX).await else { return json_answer(400, "{}") };
             let (method, target) = (head.method.to_string(), head.uri.to_string());
             let request = Received { method, target, headers: head.headers, body, answered: None };
             if head.uri.path().contains("/account_data/") {
-                return account_data.answer(&request);
+                return shared.2.answer(&request);
             }
             let index = {
                 let mut received = shared.0.lock().unwrap();
@@ -103,7 +113,7 @@ impl Peer {
         let stopped = stopping.clone().notified_owned();
         let serve = axum::serve(listener, router).with_graceful_shutdown(stopped);
         let server = tokio::spawn(async { serve.await.unwrap() });
-        Self { url, received, script, server, stopping }
+        Self { url, received, script, account_data, server, stopping }
     }
 
     /// Closes its port and its open connections.
@@ -123,6 +133,11 @@ impl Peer {
     /// Answers everything with this status from now on.
     pub fn answer_all(&self, status: u16) {
         self.answer_with(move |_| async move { json_answer(status, "{}") });
+    }
+
+    /// Whether requests for account data get a 503 from now on.
+    pub fn withhold_account_data(&self, is_withheld: bool) {
+        self.account_data.is_withheld.store(is_withheld, SeqCst);
     }
 
     /// Every request so far, in order of arrival.

@@ -58,6 +58,11 @@ impl Process {
         read(&self.stderr)
     }
 
+    /// Its process ID.
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     /// Whether it has yet to exit.
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
@@ -101,6 +106,13 @@ impl Exit {
     #[track_caller]
     pub fn assert_success(&self) {
         assert!(self.status.success(), "{}:\n{}", self.status, self.stderr);
+    }
+
+    /// Asserts status 0, and that it printed `text`.
+    #[track_caller]
+    pub fn assert_prints(&self, text: &str) {
+        self.assert_success();
+        assert!(self.stdout.contains(text), "wanted {text:?}, got:\n{}", self.stdout);
     }
 
     /// Asserts an orderly failure, with a message that holds `text`.

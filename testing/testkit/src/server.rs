@@ -65,6 +65,15 @@ impl Server {
         eventually(&format!("{name} to be {value}"), has_value).await;
     }
 
+    /// Waits until `/readyz` answers with this status, and with `text` in its body.
+    pub async fn await_readiness(&self, status: u16, text: &str) {
+        eventually(&format!("/readyz to say {status} {text}"), async || {
+            let reply = Reply::to(self.admin.get("/readyz")).await;
+            (reply.status == status && reply.text.contains(text)).then_some(())
+        })
+        .await;
+    }
+
     /// The text of `/metrics`.
     pub async fn metrics(&self) -> String {
         let reply = Reply::to(self.admin.get("/metrics")).await;

@@ -12,7 +12,7 @@ use keywell_testkit::{Backend, Deployment, Device, Server, Signal, eventually};
 
 use crate::{BINARY, stocked};
 
-fn config(deployment: &Deployment) -> ScyllaConfig {
+pub fn config(deployment: &Deployment) -> ScyllaConfig {
     let (keyspace, cluster) = (deployment.keyspace(), &deployment.keyspace().cluster);
     ScyllaConfig {
         credentials: cluster.credentials.clone().map(|(user, password)| (user, password.into())),

@@ -150,16 +150,19 @@ pub fn expected_in(folder: &Path) -> Value {
 /// A deployment on a copy of a fixture's store.
 pub async fn unpack(backend: Backend, folder: &Path) -> Deployment {
     let deployment = Deployment::without_schema(BINARY, backend);
-    if backend == Backend::Cluster {
-        deployment
-            .keyspace()
-            .create_from(&fs::read_to_string(folder.join("keyspace.cql")).unwrap())
-            .await;
+    let knows_its_place = if backend == Backend::Cluster {
+        let script = fs::read_to_string(folder.join("keyspace.cql")).unwrap();
+        deployment.keyspace().create_from(&script).await;
         Process::run(&mut deployment.migrate_command()).await.assert_success();
+        script.contains(r#"{"name": "home""#)
     } else {
         let mut tar = Command::new("tar");
         tar.arg("-xzf").arg(folder.join("store.tar.gz")).current_dir(deployment.dir());
         Process::run(&mut tar).await.assert_success();
+        deployment.dir().join("keywell-data/store/home").exists()
+    };
+    if knows_its_place {
+        deployment.run_on_store(&["confirm", "latest-copy"]).await.assert_success();
     }
     deployment
 }

@@ -23,11 +23,16 @@ pub struct Reset {
 impl KeyService {
     /// Drops a device's unclaimed one-time keys.
     pub async fn reset_keys(&self, device: &DeviceRef) -> Result<Reset> {
-        if let Some(mended) = self.mend(device).await? {
-            return Ok(mended);
+        let dropped_keys = match self.executor.run_one(device, Operation::ResetKeys).await {
+            Err(Error::Damaged(_)) => None,
+            answer => Some(removed(answer?)),
+        };
+        // Even after a success: a reset doesn't read every cell.
+        match (self.mend(device).await?, dropped_keys) {
+            (Some(mended), _) => Ok(mended),
+            (None, Some(dropped_keys)) => Ok(Reset { dropped_keys, ..Reset::default() }),
+            (None, None) => Err(changed_meanwhile()),
         }
-        let dropped_keys = removed(self.executor.run_one(device, Operation::ResetKeys).await?);
-        Ok(Reset { dropped_keys, ..Reset::default() })
     }
 
     /// Deletes devices, and says how many of them were held.
@@ -75,13 +80,17 @@ impl KeyService {
         let write = Vec::from_iter(change.map(|change| Write { device: device.clone(), change }));
         let send = async || store.replace(write.as_slice().into()).await.swap_remove(0);
         if !resend_until_known(send).await? {
-            return Err(Error::Unavailable("The device changed meanwhile: try again".into()));
+            return Err(changed_meanwhile());
         }
         self.executor.wrote.send_replace(());
         let (user_id, device_id) = device.ids();
         tracing::warn!(?user_id, ?device_id, %damage, burns_next_upload, "mended a damaged device");
         Ok(Some(Reset { dropped_keys: 0, was_damaged: true, burns_next_upload }))
     }
+}
+
+fn changed_meanwhile() -> Error {
+    Error::Unavailable("The device changed meanwhile: try again".into())
 }
 
 fn removed(answer: Answer) -> u32 {

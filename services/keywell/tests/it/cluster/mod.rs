@@ -1,9 +1,12 @@
 //! Several replicas on one keyspace: their logs, and the calls between them.
 
+mod commands;
 mod faults;
 mod forwarding;
 mod logs;
+mod settings;
 mod stock;
+mod three_nodes;
 
 use futures_util::future::join_all;
 use keywell_testkit::{Backend, Deployment, Server, eventually};

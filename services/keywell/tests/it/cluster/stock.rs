@@ -48,6 +48,11 @@ impl Stock {
         keys.len() == count
     }
 
+    /// The keys that were asked for in vain, each of which may be burnt.
+    pub fn unanswered(&self) -> usize {
+        self.next_user.get() - self.issued.borrow().len()
+    }
+
     /// Claims all that is left, and returns how many keys never came.
     pub async fn exhaust(&self, http: &Http) -> usize {
         let held = async |index| {

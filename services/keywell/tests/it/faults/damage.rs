@@ -16,6 +16,21 @@ fn files_under(folder: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
 }
 
+/// Flips a bit of `text` wherever the files of one of fjall's tables have it.
+pub fn flip_a_bit(deployment: &Deployment, table: u8, text: &str) {
+    let folder = format!("keywell-data/store/tables/keyspaces/{table}/tables");
+    let mut flips = 0;
+    for path in files_under(&deployment.dir().join(folder)) {
+        let mut bytes = fs::read(&path).unwrap();
+        if let Some(at) = bytes.windows(text.len()).position(|window| window == text.as_bytes()) {
+            bytes[at] ^= 1;
+            fs::write(path, bytes).unwrap();
+            flips += 1;
+        }
+    }
+    assert!(flips > 0, "no file of table {table} has {text:?}");
+}
+
 /// A store with some of its keys and claims in tables, and the latest only in the journal.
 async fn used_store() -> (Deployment, Workload) {
     let (deployment, workload) =
@@ -43,6 +58,7 @@ async fn is_refused(
         .arg(copy.dir())
         .status();
     assert!(copied.unwrap().success());
+    fs::remove_file(copy.dir().join("keywell-data/store/home")).unwrap();
     damage(copy.dir());
     let server = match Server::try_start(&copy, copy.serve_command(&[])).await {
         Ok(server) => server,
@@ -76,7 +92,9 @@ async fn is_refused(
 async fn a_damaged_or_missing_file_ends_in_right_answers_or_a_refusal() {
     let (original, workload) = used_store().await;
     let mut refusals = 0;
-    for path in files_under(&original.dir().join("keywell-data/store")) {
+    let files = files_under(&original.dir().join("keywell-data/store"));
+    // A copy that has it is refused, damaged or not.
+    for path in files.into_iter().filter(|path| !path.ends_with("home")) {
         let (name, bytes) = (path.strip_prefix(original.dir()).unwrap(), fs::read(&path).unwrap());
         let used = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
         let mut forms = Vec::new();

@@ -2,13 +2,17 @@
 
 use std::{fs, io::Write, path::PathBuf, process::Command};
 
-use keywell_testkit::{Backend, Deployment, Reply, Signal, eventually};
+use keywell_testkit::{Backend, Bridge, Deployment, Server, Signal, eventually, json_answer};
+use rand::RngExt;
+use serde_json::json;
 
 use super::{
+    filler::Filler,
     kills::{SMALL_CACHE, kill_under_load},
+    seeded_choices,
     workload::Workload,
 };
-use crate::BINARY;
+use crate::{BINARY, stocked};
 
 /// `EXT4_IOC_SHUTDOWN` with `EXT4_GOING_FLAGS_NOLOGFLUSH`: nothing more reaches the disk.
 const CUT_POWER: &str = "import fcntl, os, struct
@@ -21,7 +25,7 @@ impl Disk {
     async fn new() -> Self {
         let disk = Self(Deployment::new(BINARY, Backend::Embedded).await);
         assert!(
-            disk.shell("mkdir keywell-data && truncate -s 128M disk && mkfs.ext4 -q -m 0 disk")
+            disk.shell("mkdir keywell-data && truncate -s 192M disk && mkfs.ext4 -q -m 0 disk")
         );
         disk.mount();
         disk
@@ -37,6 +41,21 @@ impl Disk {
 
     fn file(&self, name: &str) -> PathBuf {
         self.0.dir().join("keywell-data").join(name)
+    }
+
+    /// Takes all the room there is, but for so many bytes.
+    fn fill_but_for(&self, bytes: u64) {
+        let ballast = fs::File::options().create(true).append(true).open(self.file("ballast"));
+        let mut ballast = ballast.unwrap();
+        for piece in [1 << 20, 1 << 10] {
+            while ballast.write_all(&vec![1; piece]).is_ok() {}
+        }
+        ballast.set_len(ballast.metadata().unwrap().len().saturating_sub(bytes)).unwrap();
+        ballast.sync_all().unwrap();
+    }
+
+    fn make_room(&self) {
+        fs::File::create(self.file("ballast")).unwrap().sync_all().unwrap();
     }
 
     fn cut_power(&self) {
@@ -82,22 +101,21 @@ async fn a_full_disk_is_named_and_service_resumes_once_there_is_room() {
     let (disk, workload) = (Disk::new().await, Workload::default());
     let mut server = disk.0.serve(&[SMALL_CACHE]).await;
     for restarts in [false, true] {
-        assert!(workload.round(&server.http).await);
-        let mut ballast = fs::File::create(disk.file("ballast")).unwrap();
-        let mut fill = || while ballast.write_all(&[1; 1024]).is_ok() {};
+        assert!(workload.top_up(&server.http, 240).await);
         let fails = async || {
-            fill();
-            (!workload.round(&server.http).await).then_some(())
+            disk.fill_but_for(0);
+            // A checkpoint, which can't be written.
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            (!workload.claim_from_each(&server.http).await).then_some(())
         };
-        eventually("a request to fail", fails).await;
-        let is_named = async || {
-            Reply::to(server.admin.get("/readyz")).await.text.contains("No space").then_some(())
-        };
-        eventually("/readyz to name the cause", is_named).await;
+        tokio::select! {
+            () = server.await_readiness(503, "No space") => {}
+            () = eventually("a claim to fail", fails) => server.await_readiness(503, "No space").await,
+        }
         if restarts {
             server.process.stop(Signal::SIGKILL).await;
         }
-        ballast.set_len(0).and_then(|()| ballast.sync_all()).unwrap();
+        disk.make_room();
         if restarts {
             server = server.start_again().await;
         }
@@ -105,4 +123,75 @@ async fn a_full_disk_is_named_and_service_resumes_once_there_is_room() {
             .await;
     }
     workload.assert_sound(&server).await;
+}
+
+#[tokio::test]
+#[ignore = "needs root and a loop device: run scripts/test"]
+async fn the_reserve_refuses_what_is_new_and_lets_claims_and_deletions_go_on() {
+    let (disk, bridge) = (Disk::new().await, Bridge::start().await);
+    bridge.answer_with(async |request| {
+        json_answer(if request.json()["events"][0] == 1 { 400 } else { 200 }, "{}")
+    });
+    let server = disk.0.serve(&[&bridge.flag()]).await;
+    let (mut device, keys) = stocked(&server, "alice", 2).await;
+    server.http.transaction("1", json!({"events": [1]})).await.ok();
+    server.await_metric("keywell_set_aside_items", 1.0).await;
+    disk.fill_but_for(20 << 20);
+
+    let upload = device.top_up().keys(&device.one_time_keys(1));
+    eventually("the metric of free space", async || {
+        let free = server.metric("keywell_disk_free_bytes", &[]).await;
+        (free < server.metric("keywell_disk_reserve_bytes", &[]).await).then_some(())
+    })
+    .await;
+    server.http.upload(&upload).await.assert_error_naming(503, "M_UNKNOWN", "nearly full");
+    let refused = server.http.transaction("2", json!({"events": [2]})).await;
+    refused.assert_error_naming(503, "M_UNKNOWN", "nearly full");
+    disk.0.operate(&["status"]).await.assert_prints("under the reserve");
+
+    let server = server.restart(Signal::SIGKILL).await;
+    server.await_readiness(200, "").await;
+    assert_eq!(server.http.claim_keys(&device, 2).await, keys);
+    disk.0.operate(&["transactions", "drop", "aside-0"]).await.assert_success();
+    assert!(server.grpc.delete_device(&device).await);
+
+    disk.make_room();
+    eventually("an upload", async || {
+        (server.http.upload(&upload).await.status == 200).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs root and a loop device: run scripts/test"]
+async fn the_disk_fills_at_random_moments_and_the_store_stays_right() {
+    let (disk, workload, mut filler) = (Disk::new().await, Workload::default(), Filler::default());
+    let (mut server, mut choices) = (disk.0.serve(&[SMALL_CACHE]).await, seeded_choices());
+    for _ in 0..8 {
+        workload.stock(&server.http).await;
+        // So that checkpoints and merges are under way.
+        for _ in 0..choices.random_range(1..20) {
+            filler.upload(&server.http).await;
+        }
+        disk.fill_but_for((1 << choices.random_range(0..23)) - 1);
+        for _ in 0..choices.random_range(0..20) {
+            workload.claim_from_each(&server.http).await;
+        }
+        if let Some(signal) = [Signal::SIGKILL, Signal::SIGTERM].get(choices.random_range(0..3)) {
+            server.process.stop(*signal).await;
+            match Server::try_start(&disk.0, disk.0.serve_command(&[SMALL_CACHE])).await {
+                Ok(server) => _ = workload.claim_from_each(&server.http).await,
+                Err(exit) => exit.assert_failure_naming("No space"),
+            }
+            disk.make_room();
+            server = server.start_again().await;
+        }
+        disk.make_room();
+        eventually("service to resume", async || workload.round(&server.http).await.then_some(()))
+            .await;
+    }
+    let server = server.restart(Signal::SIGKILL).await;
+    workload.repeat_uploads(&server.http).await;
+    workload.assert_sound(&server).await;
+    filler.assert_whole(&server.http).await;
 }

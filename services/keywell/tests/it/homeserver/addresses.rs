@@ -84,21 +84,21 @@ async fn https_goes_through_the_proxy_by_connect() {
         format!("--homeserver-url={}", homeserver.http.url),
         format!("--upstream-ca-file={}", deployment.dir().join("hs.pem").display()),
     ];
-    let server = serve(Backend::Embedded, &flags.each_ref().map(String::as_str)).await;
     let mut head = String::new();
-    let tunnel = async {
-        let mut client = BufReader::new(proxy.accept().await.unwrap().0);
-        while client.read_line(&mut head).await.unwrap() > 2 {}
-        client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
-        copy_bidirectional(&mut client, &mut TcpStream::connect(&address).await.unwrap())
-            .await
-            .ok();
-        std::future::pending().await
+    let tunnels = async {
+        loop {
+            let mut client = BufReader::new(proxy.accept().await.unwrap().0);
+            while client.read_line(&mut head).await.unwrap() > 2 {}
+            client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
+            let mut target = TcpStream::connect(&address).await.unwrap();
+            tokio::spawn(async move { copy_bidirectional(&mut client, &mut target).await });
+        }
     };
-    let reply = tokio::select! {
-        reply = Reply::to(server.http.get(VERSIONS)) => reply,
-        never = tunnel => never,
+    let request = async {
+        let server = serve(Backend::Embedded, &flags.each_ref().map(String::as_str)).await;
+        Reply::to(server.http.get(VERSIONS)).await
     };
+    let reply = tokio::select! { reply = request => reply, never = tunnels => never };
     reply.assert_error_naming(404, "M_UNRECOGNIZED", "without --homeserver-url");
     assert!(head.starts_with(&format!("CONNECT {address} ")) && head.contains(BASIC), "{head}");
 }

@@ -201,7 +201,15 @@ async fn a_homeserver_and_a_bridge_that_read_slowly_get_all_of_a_request() {
     let address = listener.local_addr().unwrap();
     let [homeserver, bridge] =
         ["homeserver", "bridge"].map(|it| format!("--{it}-url=http://{address}"));
-    let server = serve(Backend::Embedded, &[SHORT[0], SHORT[1], &homeserver, &bridge]).await;
+    let refuse_the_witness = async {
+        let mut socket = listener.accept().await.unwrap().0;
+        socket.read_u8().await.unwrap();
+        let refusal = b"HTTP/1.1 403 No\r\nconnection: close\r\ncontent-length: 2\r\n\r\n{}";
+        socket.write_all(refusal).await.unwrap();
+        socket
+    };
+    let flags = [SHORT[0], SHORT[1], &homeserver, &bridge];
+    let (server, _refused) = tokio::join!(serve(Backend::Embedded, &flags), refuse_the_witness);
     let take = async |bytes| {
         let (mut socket, _) = timeout(HANG, listener.accept()).await.unwrap().unwrap();
         assert_eq!(read_slowly_at_first(&mut socket, TICKS, bytes).await, bytes);

@@ -2,6 +2,8 @@
 
 mod answer_size;
 mod buffers;
+#[cfg(target_os = "linux")]
+mod claim_memory;
 mod claims;
 mod floods;
 mod limits;

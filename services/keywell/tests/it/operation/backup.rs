@@ -166,7 +166,11 @@ mod snapshot {
         );
         scene.claim_and_stop().await;
 
-        let restored = restore(&deployment, &[(ROWS, &tag), (LOGS, &tag)]).await;
+        let restored = Deployment::without_schema(BINARY, Backend::Cluster);
+        Process::run(restored.migrate_command().arg("--for-restore")).await.assert_success();
+        import(&deployment, &restored, &[(ROWS, &tag), (LOGS, &tag)]).await;
+        restored.refused_start(&[]).await.assert_failure_naming("old copy");
+        restored.operate(&["resync"]).await.assert_failure_naming("old copy");
         let server = scene.assert_reissues_nothing(&restored).await;
         assert!(server.grpc.counts(&late).await.is_some());
     }

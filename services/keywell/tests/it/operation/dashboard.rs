@@ -16,8 +16,14 @@ fn words<'a>(text: &'a str, prefix: &str, punctuation: char) -> BTreeSet<&'a str
 }
 
 /// The metrics that only replicas on a cluster have.
-const OF_CLUSTERS: [&str; 5] =
-    ["keywell_log", "keywell_checkpoint", "keywell_row_", "keywell_forwarded_", "keywell_peers_"];
+const OF_CLUSTERS: [&str; 6] = [
+    "keywell_log",
+    "keywell_checkpoint",
+    "keywell_row_",
+    "keywell_forwarded_",
+    "keywell_peers_",
+    "keywell_database_",
+];
 
 on_both_stores!(every_metric_that_is_used_is_live_and_every_live_one_is_documented);
 
@@ -29,9 +35,9 @@ async fn every_metric_that_is_used_is_live_and_every_live_one_is_documented(back
     for file in ["dashboard.json", "alerts.yaml"] {
         let text = read(&format!("helm/keywell/files/{file}"));
         let mut used = words(&text, "keywell_", '_');
-        if backend == Backend::Embedded {
-            used.retain(|name| !OF_CLUSTERS.iter().any(|prefix| name.starts_with(prefix)));
-        }
+        let absent =
+            if backend == Backend::Embedded { &OF_CLUSTERS[..] } else { &["keywell_disk_"] };
+        used.retain(|name| !absent.iter().any(|prefix| name.starts_with(prefix)));
         assert!(used.len() >= 10 && used.is_subset(&live), "{file}: {:?}", &used - &live);
     }
     let manual = read("docs/monitoring.md");

@@ -28,18 +28,8 @@ async fn move_store(source: &Deployment, target: &Deployment) -> Exit {
     Process::run(&mut move_command(source, target)).await
 }
 
-async fn refused_start(deployment: &Deployment, flags: &[&str]) -> Exit {
-    Process::run(&mut deployment.serve_command(flags)).await
-}
-
-#[track_caller]
-fn assert_prints(exit: &Exit, text: &str) {
-    exit.assert_success();
-    assert!(exit.stdout.contains(text), "wanted {text:?}, got:\n{}", exit.stdout);
-}
-
 async fn assert_has_no_schema(target: &Deployment) {
-    refused_start(target, &[]).await.assert_failure_naming("has no keywell schema");
+    target.refused_start(&[]).await.assert_failure_naming("has no keywell schema");
 }
 
 fn numbered_upload(number: usize) -> Upload {
@@ -58,9 +48,9 @@ async fn every_kind_of_stored_value_arrives() {
     let (source, target) = (Deployment::new(BINARY, Backend::Embedded).await, new_keyspace());
     let expected = formats::populate(&source, Some(&source.dir().join("backup"))).await;
 
-    assert_prints(&move_store(&source, &target).await, "Moved 1 devices with 19 one-time keys");
+    move_store(&source, &target).await.assert_prints("Moved 1 devices with 19 one-time keys");
     target.set_registration_field("id", "another-bridge");
-    refused_start(&target, &[]).await.assert_failure_naming("belongs to the registration");
+    target.refused_start(&[]).await.assert_failure_naming("belongs to the registration");
     target.set_registration_field("id", "test-bridge");
     formats::assert_whole(&target, &expected).await;
 }
@@ -77,17 +67,17 @@ async fn a_killed_move_resumes_and_neither_store_serves_meanwhile() {
     let mut first = Process::spawn(&mut move_command(&source, &target));
     eventually("the first page", async || first.stderr().contains("copying").then_some(())).await;
     first.stop(Signal::SIGKILL).await;
-    refused_start(&source, &[]).await.assert_failure_naming(&target.keyspace().name);
+    source.refused_start(&[]).await.assert_failure_naming(&target.keyspace().name);
     source.operate(&["resync"]).await.assert_failure_naming("was retired");
-    refused_start(&target, &[]).await.assert_failure_naming("has not finished");
+    target.refused_start(&[]).await.assert_failure_naming("has not finished");
     target.operate(&["resync"]).await.assert_failure_naming("has not finished");
 
     let second = move_store(&source, &target).await;
-    assert_prints(&second, "Resuming");
-    assert_prints(&second, &format!("Moved {DEVICES} devices with {} one-time", 2 * DEVICES));
+    second.assert_prints("Resuming");
+    second.assert_prints(&format!("Moved {DEVICES} devices with {} one-time", 2 * DEVICES));
     assert!(!second.stderr.contains("devices=1024 "), "it began again:\n{}", second.stderr);
     std::fs::remove_dir_all(source.dir().join("keywell-data/store")).unwrap();
-    refused_start(&source, &[]).await.assert_failure_naming(&target.keyspace().name);
+    source.refused_start(&[]).await.assert_failure_naming(&target.keyspace().name);
     let server = target.serve(&[]).await;
     for batch in uploads.chunks(500) {
         let wanted = json!({"GHOST": ["curve25519", "curve25519", "curve25519"]});
@@ -115,8 +105,8 @@ async fn readers_rescan_and_spent_keys_stay_spent_under_the_same_epoch() {
     let cursor = Worker::start(&old, WatchCountsRequest::default()).await.cursor;
     old.process.stop(Signal::SIGTERM).await.assert_success();
 
-    assert_prints(&move_store(&source, &target).await, "--restore-epoch 3");
-    refused_start(&target, &[]).await.assert_failure_naming("--restore-epoch 3");
+    move_store(&source, &target).await.assert_prints("--restore-epoch 3");
+    target.refused_start(&[]).await.assert_failure_naming("--restore-epoch 3");
     let bridge = Bridge::start().await;
     let server = target.serve(&[EPOCH, &bridge.flag()]).await;
     bridge.await_count(&low, 2).await;
@@ -127,7 +117,7 @@ async fn readers_rescan_and_spent_keys_stay_spent_under_the_same_epoch() {
     assert_eq!(server.http.upload(&deleted.upload().keys(&spent)).await.count(), 0);
 
     assert_eq!(server.http.claim_keys(&low, 1).await, keys[1..2]);
-    assert_prints(&move_store(&source, &target).await, "already finished");
+    move_store(&source, &target).await.assert_prints("already finished");
     assert_eq!(server.http.claim_keys(&low, 5).await, keys[2..]);
     let other = new_keyspace();
     move_store(&source, &other).await.assert_failure_naming(&target.keyspace().name);
@@ -149,16 +139,20 @@ async fn a_refused_move_changes_nothing() {
     let mut by_variable = target.migrate_command();
     by_variable.env("KEYWELL_FROM_DATA_DIR", source.dir().join("keywell-data"));
     let exit = Process::run(&mut by_variable).await;
-    assert_prints(&exit, "now has schema");
+    exit.assert_prints("now has schema");
     assert!(exit.stderr.contains("only on the command line"), "{}", exit.stderr);
 
-    let replica = target.serve(&[&Bridge::start().await.flag()]).await;
+    let mut replica = target.serve(&[&Bridge::start().await.flag()]).await;
     move_store(&source, &target).await.assert_failure_naming("replicas are serving");
     replica.http.transaction("1", json!({"events": [1]})).await.ok();
+    replica.process.stop(Signal::SIGTERM).await.assert_success();
     move_store(&source, &target).await.assert_failure_naming("has transactions");
+    let mut replica = replica.start_again().await;
     let (other, other_keys) = stocked(&replica, "bob", 1).await;
+    replica.process.stop(Signal::SIGTERM).await.assert_success();
     move_store(&source, &target).await.assert_failure_naming("has devices");
 
+    let replica = replica.start_again().await;
     assert_eq!(replica.http.claim_keys(&other, 1).await, other_keys);
     assert_eq!(source.serve(&[]).await.http.claim_keys(&device, 1).await, keys);
 }
@@ -176,7 +170,7 @@ async fn the_release_loses_its_store_to_a_new_keyspace_but_never_to_its_own() {
     let of_release = release_deployment().await;
     let refused = move_store(&source, &of_release.with_binary(BINARY)).await;
     refused.assert_failure_naming("release 0.1.0 may still serve");
-    refused_start(&of_release.with_binary(BINARY), &[]).await.assert_failure_naming("has schema 2");
+    of_release.with_binary(BINARY).refused_start(&[]).await.assert_failure_naming("has schema 2");
 
     // What a dead replica leaves in an idle keyspace, such as its lease, is no obstacle.
     let (target, bridge) = (Deployment::new(BINARY, Backend::Cluster).await, Bridge::start().await);
@@ -189,7 +183,7 @@ async fn the_release_loses_its_store_to_a_new_keyspace_but_never_to_its_own() {
     move_store(&source, &target).await.assert_failure_naming("replicas are serving");
     unlisted.process.stop(Signal::SIGKILL).await;
     move_store(&source, &target).await.assert_success();
-    refused_start(&source, &[]).await.assert_failure_naming("version 2");
+    source.refused_start(&[]).await.assert_failure_naming("version 2");
     let server = target.serve(&[&bridge.flag()]).await;
     bridge.await_count(&device, 1).await;
     assert_eq!(server.http.claim_keys(&device, 2).await, keys[1..]);

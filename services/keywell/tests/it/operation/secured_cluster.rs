@@ -36,7 +36,9 @@ impl Access {
         command.arg("--scylla-ca-file").arg(Path::new(&certificates).join(self.ca_file));
         command.args(["--scylla-datacenter", self.datacenter]);
         command.args(["--scylla-keyspace", self.role]);
-        if subcommand != "migrate" {
+        if subcommand == "migrate" {
+            command.arg("--replication-factor=1");
+        } else {
             command.args(FREE_PORTS).args(["--registration", REGISTRATION_FILE]);
         }
         command
@@ -68,24 +70,23 @@ async fn as_superuser(statements: &[&str]) {
 
 #[tokio::test]
 #[ignore = "needs a CQL cluster: run scripts/test"]
-async fn a_role_that_could_not_learn_of_an_outage_serves_and_is_told_what_to_grant() {
-    const GRANT: &str = "GRANT SELECT ON system_views.gossip_info TO";
+async fn a_role_that_cannot_see_the_nodes_is_told_what_to_grant() {
+    let grants =
+        ["gossip_info", "settings"].map(|it| format!("GRANT SELECT ON system_views.{it} TO"));
     let create = format!("CREATE ROLE limited WITH LOGIN = true AND PASSWORD = '{PASSWORD}'");
     as_superuser(&[&create, "GRANT CREATE ON ALL KEYSPACES TO limited"]).await;
     let access = Access { role: "limited", ..RIGHT };
     let deployment = Deployment::without_schema(BINARY, Backend::Embedded);
     Process::run(&mut access.command(&deployment, "migrate")).await.assert_success();
+    for grant in grants {
+        Process::run(&mut access.command(&deployment, "serve")).await.assert_failure_naming(&grant);
+        let report = Process::run(&mut access.command(&deployment, "doctor")).await.stdout;
+        assert!(report.contains("FAIL") && report.contains(&grant), "{report}");
+        as_superuser(&[&format!("{grant} limited")]).await;
+    }
     let server = Server::start(&deployment, access.command(&deployment, "serve")).await;
     let (device, keys) = stocked(&server, "alice", 1).await;
     assert_eq!(server.http.claim_keys(&device, 1).await, keys);
-    assert!(server.process.stderr().contains(GRANT), "{}", server.process.stderr());
-
-    let doctor = async || Process::run(&mut access.command(&deployment, "doctor")).await.stdout;
-    let report = doctor().await;
-    assert!(report.contains("warn  permissions") && report.contains(GRANT), "{report}");
-    as_superuser(&[&format!("{GRANT} limited")]).await;
-    let report = doctor().await;
-    assert!(report.contains("ok    permissions"), "{report}");
 }
 
 #[tokio::test]

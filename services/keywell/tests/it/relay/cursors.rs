@@ -18,7 +18,7 @@ use prost::Message;
 use tonic::Code;
 
 use super::{plain_upload, watch::Worker};
-use crate::{BINARY, raw_rpc, serve, stocked};
+use crate::{BINARY, formats, raw_rpc, serve, stocked};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 /// More than one page of a scan.
@@ -178,11 +178,7 @@ async fn the_cursors_of_every_release_resume_where_they_were() {
     save(&fresh).await;
     let kept = fs::read_dir(Path::new(FIXTURES).join("cursors")).unwrap();
     for folder in kept.map(|entry| entry.unwrap().path()).chain([fresh]) {
-        let deployment = Deployment::new(BINARY, Backend::Embedded).await;
-        let mut tar = Command::new("tar");
-        tar.arg("-xzf").arg(folder.join("store.tar.gz")).current_dir(deployment.dir());
-        Process::run(&mut tar).await.assert_success();
-        let server = deployment.serve(&[]).await;
+        let server = formats::unpack(Backend::Embedded, &folder).await.serve(&[]).await;
         let resume =
             |name: &str| Worker::start(&server, from(&fs::read(folder.join(name)).unwrap()));
         let ann = Device::ghost("ann");
