@@ -98,7 +98,8 @@ class Pods(unittest.TestCase):
             "scylla-nodes": os.environ["KEYWELL_TEST_SCYLLA_NODES"].split(","),
             "scylla-keyspace": "keywell_test_chart",
         }
-        values = WITH_LOADTEST
+        factor = int(os.environ.get("KEYWELL_TEST_SCYLLA_REPLICATION_FACTOR") or 1)
+        values = WITH_LOADTEST | {"migration": {"replicationFactor": factor}}
         if user := os.environ.get("KEYWELL_TEST_SCYLLA_USERNAME"):
             SECRETS["password"] = os.environ["KEYWELL_TEST_SCYLLA_PASSWORD"]
             settings["scylla-username"] = user

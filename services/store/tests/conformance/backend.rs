@@ -32,8 +32,8 @@ impl Backend {
             credentials: variable("USERNAME").zip(variable("PASSWORD").map(Into::into)),
             ..ScyllaConfig::new(nodes, "keywell_test_conformance".into())
         };
-        let factor = variable("REPLICATION_FACTOR").map(|factor| factor.parse().unwrap());
-        migrate(&config, factor, false).await.unwrap();
+        let factor = variable("REPLICATION_FACTOR").map_or(1, |factor| factor.parse().unwrap());
+        migrate(&config, Some(factor), false).await.unwrap();
         Self::Cluster(config)
     }
 

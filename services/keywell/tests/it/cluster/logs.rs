@@ -87,7 +87,7 @@ async fn a_row_that_a_fast_clock_stamped_gives_no_key() {
     let an_hour_on = row["at"].as_u64().unwrap() + 3_600_000_000;
     let update = format!(
         "UPDATE {}.devices USING TIMESTAMP {an_hour_on} SET head = {head} \
-         WHERE user_id = '{user_id}' AND device_id = 'D'",
+         WHERE user_id = '{user_id}' AND device_id = 'S'",
         keyspace.name
     );
     keyspace.cluster.execute(&update).await.unwrap();

@@ -26,7 +26,7 @@ impl Stock {
         for index in 0..users {
             let key = |key| (format!("k:{key}"), json!(format!("key {key} of {index}")));
             let body = json!({"one_time_keys": Value::from_iter((0..keys_each).map(key))});
-            http.upload_as(&user(index), "D", body).await.ok();
+            http.upload_as(&user(index), "S", body).await.ok();
         }
         Self { users, keys_each, next_user: Cell::new(0), issued: RefCell::default() }
     }
@@ -35,12 +35,12 @@ impl Stock {
     pub async fn claim(&self, http: &Http, count: usize) -> bool {
         let first = self.next_user.replace(self.next_user.get() + count);
         let users = Vec::from_iter((first..first + count).map(|index| user(index % self.users)));
-        let body = Value::from_iter(users.iter().map(|user| (user, json!({"D": ["k"]}))));
+        let body = Value::from_iter(users.iter().map(|user| (user, json!({"S": ["k"]}))));
         let Ok(response) = http.post(CLAIM_PATH, body).bearer_auth(HS_TOKEN).send().await else {
             return false;
         };
         let answer: Value = response.json().await.unwrap_or_default();
-        let keys = users.iter().filter_map(|user| answer[user]["D"].as_object()?.values().next());
+        let keys = users.iter().filter_map(|user| answer[user]["S"].as_object()?.values().next());
         let keys = Vec::from_iter(keys.map(|key| key.as_str().unwrap()));
         for key in &keys {
             assert!(self.issued.borrow_mut().insert((*key).into()), "{key} came twice");
@@ -56,7 +56,7 @@ impl Stock {
     /// Claims all that is left, and returns how many keys never came.
     pub async fn exhaust(&self, http: &Http) -> usize {
         let held = async |index| {
-            let counts = http.upload_as(&user(index), "D", "{}").await.ok();
+            let counts = http.upload_as(&user(index), "S", "{}").await.ok();
             counts["one_time_key_counts"]["k"].as_u64().unwrap_or(0) as usize
         };
         let held: Vec<_> = stream::iter(0..self.users).map(held).buffered(8).collect().await;
