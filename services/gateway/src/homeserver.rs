@@ -126,7 +126,7 @@ impl Homeserver for HttpHomeserver {
     async fn account_data(&self, event_type: &str) -> Result<Option<String>, HomeserverError> {
         let path = self.account_data_path(event_type);
         match self.call::<Box<RawValue>>((Method::GET, &path), None, String::new()).await {
-            Err(HomeserverError::Refused(404, _)) => Ok(None),
+            Err(error) if error.errcode().is_some_and(|it| it == "M_NOT_FOUND") => Ok(None),
             content => Ok(Some(content?.get().into())),
         }
     }

@@ -24,7 +24,7 @@ pub use self::{
     keys::{
         BackfillPage, ClaimCounts, DevicePage, EmptyDevices, Forwarding, Homeserver, KeyService,
         ListedDevice, Reset, Settings, Uploader, binding_and_epoch, check_binding, check_copy,
-        confirm_latest_copy, raise_epoch, rebind, retire, settle, stored_epoch,
+        check_witness, confirm_latest_copy, raise_epoch, rebind, retire, settle, stored_epoch,
     },
     messages::{Answer, Mailbox, MailboxSettings, MailboxSummary, Receiver, Worker, WorkerError},
     registration::{

@@ -49,7 +49,7 @@ struct AccountData {
 impl AccountData {
     fn answer(&self, request: &Received) -> Response {
         if self.is_withheld.load(SeqCst) {
-            return json_answer(503, "{}");
+            return (StatusCode::NOT_FOUND, "404 page not found").into_response();
         }
         let mut content = self.content.lock().unwrap();
         if request.method == "PUT" {
@@ -135,7 +135,7 @@ impl Peer {
         self.answer_with(move |_| async move { json_answer(status, "{}") });
     }
 
-    /// Whether requests for account data get a 503 from now on.
+    /// Whether requests for account data get the 404 of a proxy that has no backend, from now on.
     pub fn withhold_account_data(&self, is_withheld: bool) {
         self.account_data.is_withheld.store(is_withheld, SeqCst);
     }

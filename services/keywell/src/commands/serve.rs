@@ -39,7 +39,7 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
     let (registration, grpc_token) = (tokens.registration.clone(), tokens.grpc.clone());
     tokio::spawn(rotation::follow(args.clone(), tokens, tls));
     let (bridge, master_keys) = (args.relay.bridge(&args.upstreams)?, args.keys.master_keys()?);
-    let homeserver = homeserver(&args, &registration)?;
+    let homeserver = args.homeserver(&registration)?;
     // Up first and down last, so that a slow start or drain doesn't look like a hang.
     let ((ready, readiness), status) = (watch::channel(Err("starting".into())), Status::new());
     let admin_routes = admin::router(metrics, readiness).merge(status.router());
@@ -182,17 +182,6 @@ impl Running<'_> {
         local::publish(data_dir, &listener.url(), Some(&token));
         self.serve_grpc(listener, token).map(drop)
     }
-}
-
-fn homeserver(
-    args: &ServeArgs,
-    registration: &Arc<Registration>,
-) -> anyhow::Result<Option<Arc<HttpHomeserver>>> {
-    let (registration, timeout) = (registration.clone(), args.limits.request_timeout);
-    Ok(args
-        .upstreams
-        .homeserver()?
-        .map(|upstream| Arc::new(HttpHomeserver { upstream, registration, timeout })))
 }
 
 fn limits(ServeArgs { limits, .. }: &ServeArgs) -> ConnectionLimits {

@@ -17,14 +17,15 @@ mod variables;
 use std::{
     net::SocketAddr,
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, anyhow, bail};
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 use keywell_files::text_file;
-use keywell_gateway::GatewaySettings;
-use keywell_service::{Settings, Token};
+use keywell_gateway::{GatewaySettings, HttpHomeserver};
+use keywell_service::{Registration, Settings, Token};
 use keywell_signing::{MasterKeys, Revision};
 
 use self::{limits::LimitArgs, values::duration};
@@ -214,6 +215,15 @@ impl ServeArgs {
                 .max(self.limits.max_body_bytes)
                 .max(self.upstreams.max_sync_bytes),
         }
+    }
+
+    pub fn homeserver(
+        &self,
+        registration: &Arc<Registration>,
+    ) -> anyhow::Result<Option<Arc<HttpHomeserver>>> {
+        let (registration, timeout) = (registration.clone(), self.limits.request_timeout);
+        let upstream = self.upstreams.homeserver()?;
+        Ok(upstream.map(|upstream| Arc::new(HttpHomeserver { upstream, registration, timeout })))
     }
 
     pub fn gateway_settings(&self) -> GatewaySettings {

@@ -45,6 +45,7 @@ pub use self::{
     recent_claims::ClaimCounts,
     removal::Reset,
     uploads::Uploader,
+    witness::check_witness,
 };
 use crate::{Budget, Error, Registration, Result, shared::skip_damaged};
 

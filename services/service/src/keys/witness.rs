@@ -37,6 +37,32 @@ struct Record {
     position: (u64, Vec<u64>),
 }
 
+impl Record {
+    /// The homeserver's count for this store. Fails if that shows the store to be an old copy.
+    fn check(&self, told: &Beat, epoch: u64) -> Result<u64> {
+        let reached = if told.line == self.beat.line { told.count } else { 0 };
+        if reached > self.beat.count && !(self.is_pardoned && self.beat.pardon != told.pardon) {
+            return Err(old_copy("the homeserver has witnessed a later state of it", epoch));
+        }
+        Ok(reached)
+    }
+}
+
+async fn last_told(homeserver: &dyn Homeserver) -> Result<Beat> {
+    let told = homeserver.account_data(EVENT_TYPE).await?;
+    Ok(told.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default())
+}
+
+/// Fails only if the homeserver answers, and shows the store to be an old copy. Writes nothing.
+pub async fn check_witness(
+    store: &dyn Store,
+    homeserver: &dyn Homeserver,
+    epoch: u64,
+) -> Result<()> {
+    let Ok(Ok(told)) = timeout(PATIENCE, last_told(homeserver)).await else { return Ok(()) };
+    Stored::<Record>::read_or_reset(store, REGISTER).await?.value.check(&told, epoch).map(drop)
+}
+
 pub(super) fn old_copy(suspicion: &str, epoch: u64) -> Error {
     Error::Ended(format!(
         "This may be an old copy of the store, since {suspicion}. It would issue keys that have \
@@ -88,21 +114,20 @@ impl KeyService {
         {
             Ok(()) => Ok(true),
             Err(error) if error.is_final() => Err(self.executor.epoch.note(error)),
-            Err(error) if error.is_temporary() => {
-                tracing::debug!(%error, "the homeserver witnesses nothing for now");
-                Ok(false)
-            }
-            Err(error) => {
+            Err(Error::Homeserver(error)) if !error.is_temporary() && error.errcode().is_some() => {
                 tracing::warn!(%error, "can't keep a witness in the bot's account data, so a snapshot may go unnoticed");
                 Ok(true)
+            }
+            Err(error) => {
+                tracing::debug!(%error, "the homeserver witnesses nothing for now");
+                Ok(false)
             }
         }
     }
 
     async fn beat(&self, homeserver: &dyn Homeserver, is_start: bool) -> Result<()> {
         // First, so that whatever it has was in the store before the store is read.
-        let told = homeserver.account_data(EVENT_TYPE).await?;
-        let told: Beat = told.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
+        let told = last_told(homeserver).await?;
         let store = &**self.store();
         let position = store.position().await.map(|it| (it.series, it.logs.into_vec()))?;
         for _ in 0..MAX_RACES {
@@ -111,11 +136,7 @@ impl KeyService {
             if own.beat.line.is_empty() {
                 own.beat.line = format!("{:032x}", u128::from_be_bytes(self.identity().id));
             }
-            let reached = if told.line == own.beat.line { told.count } else { 0 };
-            if reached > own.beat.count && !(own.is_pardoned && own.beat.pardon != told.pardon) {
-                let suspicion = "the homeserver has witnessed a later state of it";
-                return Err(old_copy(suspicion, self.settings().restore_epoch));
-            }
+            let reached = own.check(&told, self.settings().restore_epoch)?;
             if !is_start && told == own.beat && own.position == position {
                 return Ok(());
             }

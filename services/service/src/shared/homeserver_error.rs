@@ -23,10 +23,15 @@ impl HomeserverError {
         !matches!(self, Self::Refused(400..=428, _) | Self::TooLarge(_))
     }
 
+    /// `None` unless the homeserver itself refused, and not a proxy before it.
+    pub fn errcode(&self) -> Option<String> {
+        let Self::Refused(_, body) = self else { return None };
+        let Plain(error) = serde_json::from_slice(body).ok()?;
+        error["errcode"].as_str().map(String::from)
+    }
+
     pub(crate) fn is_unknown_device(&self) -> bool {
-        let Self::Refused(_, body) = self else { return false };
-        let Ok(Plain(error)) = serde_json::from_slice(body) else { return false };
-        error["errcode"] == "M_UNKNOWN_DEVICE"
+        self.errcode().is_some_and(|errcode| errcode == "M_UNKNOWN_DEVICE")
     }
 }
 

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 /// In the place of the birth of a node that another is taking over, with its ID.
 const REPLACED: i64 = -1;
+/// In the place of the birth of a node that is handing its copies on.
+const LEAVING: i64 = -2;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ring {
@@ -23,8 +25,8 @@ pub struct Ring {
 pub struct Sighting {
     pub ring: Ring,
     pub joining: BTreeSet<String>,
-    /// Each has handed its own copies on.
-    pub decommissioned: BTreeSet<String>,
+    /// Once they are gone, nothing tells them from nodes that were removed by force.
+    pub leaving: BTreeSet<String>,
     /// Tablets move whole, also when the replication changes.
     pub has_tablets: bool,
     /// A new node is filled from all other copies.
@@ -52,12 +54,15 @@ impl Trusted {
 
     /// Takes in what is safe to, and notes what is not. Fails if acknowledged writes may be gone.
     pub fn review(&mut self, now: &Sighting) -> Result<(), String> {
-        self.ring.nodes.retain(|id, _| !now.decommissioned.contains(id));
+        self.ring
+            .nodes
+            .retain(|id, birth| *birth != Some(LEAVING) || now.ring.nodes.contains_key(id));
         let mut gone = 0;
         for (id, birth) in &mut self.ring.nodes {
             match now.ring.nodes.get(id) {
                 _ if now.joining.contains(id) => *birth = Some(REPLACED),
-                Some(seen) if birth.is_none() => *birth = *seen,
+                Some(_) if now.leaving.contains(id) => *birth = Some(LEAVING),
+                Some(seen) if birth.is_none_or(|it| it == LEAVING) => *birth = *seen,
                 Some(seen)
                     if *birth != Some(REPLACED) && seen.is_none_or(|it| *birth == Some(it)) => {}
                 _ => gone += 1,
@@ -66,8 +71,9 @@ impl Trusted {
         let dropped = self.ring.replication.iter().map(|(datacenter, copies)| {
             copies.saturating_sub(now.ring.replication.get(datacenter).copied().unwrap_or(0))
         });
+        let dropped: u32 = dropped.sum();
         // The nodes of a datacenter that was dropped are gone too, and must not count twice.
-        let lost = dropped.sum::<u32>().max(gone);
+        let lost = dropped.max(gone);
         let is_new = |id: &String| !self.ring.nodes.contains_key(id) && !now.joining.contains(id);
         let change = if self.ring.replication != now.ring.replication {
             let (before, after) = (&self.ring.replication, &now.ring.replication);
@@ -80,7 +86,7 @@ impl Trusted {
         if lost > self.ring.copies() / 2 && !self.keeps_a_datacenter(now) {
             return Err(change);
         }
-        let is_safe = now.has_tablets
+        let is_safe = (now.has_tablets && dropped == 0)
             || (now.repairs_as_it_joins && self.ring.replication == now.ring.replication);
         if is_safe && self.unrepaired.is_none() {
             self.ring = now.ring.clone();
@@ -167,8 +173,22 @@ mod tests {
         let repaired = |ring| Sighting { repairs_as_it_joins: true, ..ring };
         assert_eq!(verdict(seen(&[3], "abc"), &[repaired(seen(&[3], "abd"))]), "whole");
         assert_eq!(verdict(seen(&[1], "abc"), &[repaired(seen(&[3], "abc"))]), "unrepaired");
-        let shrunk =
-            Sighting { decommissioned: ["d".into(), "e".into()].into(), ..seen(&[3], "abc") };
-        assert_eq!(verdict(seen(&[3], "abcde"), &[shrunk]), "whole");
+    }
+
+    #[test]
+    fn fewer_copies_need_a_repair_on_tablets_too() {
+        let on_tablets = |copies| Sighting { has_tablets: true, ..seen(&[copies], "abc") };
+        assert_eq!(verdict(seen(&[3], "abc"), &[on_tablets(2)]), "unrepaired");
+        assert_eq!(verdict(seen(&[3], "abc"), &[on_tablets(2), on_tablets(1)]), "unsafe");
+    }
+
+    #[test]
+    fn only_a_node_that_was_seen_to_leave_has_handed_its_copies_on() {
+        let leaving =
+            |id: &str, nodes| Sighting { leaving: [id.into()].into(), ..seen(&[3], nodes) };
+        let two_leave = [leaving("e", "abcde"), leaving("d", "abcd"), seen(&[3], "abc")];
+        assert_eq!(verdict(seen(&[3], "abcde"), &two_leave), "whole");
+        let stays = [leaving("d", "abcd"), seen(&[3], "abcd"), seen(&[3], "abc")];
+        assert_eq!(verdict(seen(&[3], "abcd"), &stays), "unrepaired");
     }
 }

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures_util::future::{join_all, try_join_all};
@@ -18,6 +18,8 @@ use crate::{Context, Result, StoreError};
 
 /// A node that hangs must not keep the others from being read.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// ScyllaDB's can change while it runs.
+const SETTINGS_LAST: Duration = Duration::from_secs(10);
 
 pub struct Survey {
     pub sighting: Sighting,
@@ -29,9 +31,9 @@ pub struct Survey {
     pub hazard: Option<String>,
 }
 
-/// None of this changes while a node runs.
 #[derive(Clone)]
 struct NodeSettings {
+    read_at: Instant,
     generation: Option<i32>,
     birth: Option<i64>,
     sync_period: Duration,
@@ -92,8 +94,10 @@ impl Surveyor {
                      WHERE key = 'local'";
         let (generation, birth): (_, Option<i64>) =
             ask(&self.session, node, local).await?.pop().unwrap_or_default();
-        if let Some(known) =
-            self.settings.get(&id_of(node)).filter(|it| it.generation == generation)
+        if let Some(known) = self
+            .settings
+            .get(&id_of(node))
+            .filter(|it| it.generation == generation && it.read_at.elapsed() < SETTINGS_LAST)
         {
             return Ok(known.clone());
         }
@@ -114,22 +118,22 @@ impl Surveyor {
         let period_ms = value("commitlog_sync_period_in_ms").parse().ok().filter(|_| !syncs_all);
         let repairs = |operation| value("allowed_repair_based_node_ops").contains(operation);
         Ok(NodeSettings {
+            read_at: Instant::now(),
             generation,
             // On ScyllaDB a new data folder always gets a new host ID.
             birth: birth.filter(|_| is_cassandra),
             sync_period: Duration::from_millis(period_ms.unwrap_or(0)),
             syncs_conditional_writes: syncs_all || !is_cassandra,
+            // An added node streams each range from the node that gives it up, which loses nothing.
             repairs_as_it_joins: value("enable_repair_based_node_ops") == "true"
-                && ["replace", "removenode", "bootstrap"].into_iter().all(repairs),
+                && ["replace", "removenode"].into_iter().all(repairs),
         })
     }
 
     async fn view_of(&self, witness: &Arc<Node>) -> Result<Survey> {
         let (replication, is_durable) = self.replication_at(witness).await?;
         let mut sighting = Sighting { has_tablets: self.has_tablets, ..Sighting::default() };
-        // First, since gossip has a node that has joined a moment before the list of peers does.
-        let mut members = self.read_gossip(witness, &mut sighting).await?;
-        members.extend(members_at(&self.session, witness).await?);
+        let members = self.read_members(witness, &mut sighting).await?;
         let mut survey = Survey {
             sighting,
             bystanders: BTreeSet::new(),
@@ -180,8 +184,8 @@ impl Surveyor {
         Ok((copies.collect::<Result<_>>()?, is_durable))
     }
 
-    /// Notes who joins and who has left, and returns the members that gossip knows.
-    async fn read_gossip(
+    /// Notes who joins and who leaves, and returns the members.
+    async fn read_members(
         &self,
         witness: &Arc<Node>,
         sighting: &mut Sighting,
@@ -196,19 +200,24 @@ impl Surveyor {
                 ask(&self.session, witness, cql).await?
             }
         };
-        let mut members = Vec::new();
+        let (mut members, mut left) = (Vec::new(), BTreeSet::new());
         for (id, status, datacenter) in rows {
             let Some((id, status)) = id.as_ref().and_then(host_id).zip(status) else { continue };
             match status.split(',').next().unwrap_or_default() {
                 "BOOT" | "BOOT_REPLACE" | "hibernate" | "BOOTSTRAPPING" | "REPLACING" => {
                     sighting.joining.insert(name_of(id));
                 }
-                "LEFT" => _ = sighting.decommissioned.insert(name_of(id)),
+                "LEAVING" | "DECOMMISSIONING" => _ = sighting.leaving.insert(name_of(id)),
+                // It may stay among the peers for a moment, and must not seem to have come back.
+                "LEFT" => _ = left.insert(id),
                 // On ScyllaDB it may be an arbiter.
                 "NORMAL" if self.dialect == Dialect::Cassandra => members.push((id, datacenter)),
                 _ => {}
             }
         }
+        // Second, since gossip has a node that has joined a moment before the list of peers does.
+        members.extend(members_at(&self.session, witness).await?);
+        members.retain(|(id, _)| !left.contains(id));
         Ok(members)
     }
 }

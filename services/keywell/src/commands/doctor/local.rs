@@ -1,7 +1,7 @@
 //! Checks of the store and the registration.
 
 use keywell_proto::v1;
-use keywell_service::{Registration, binding_and_epoch, check_copy};
+use keywell_service::{Registration, binding_and_epoch, check_copy, check_witness};
 use keywell_store::scylla::ScyllaStore;
 
 use super::{Failure, Finding, Report, failure};
@@ -93,7 +93,16 @@ async fn is_about_to_restore(args: &ServeArgs) -> anyhow::Result<bool> {
     }
     let (store, _) = args.store.open_unchecked().await?;
     let epoch = restored_folder::epoch(&args.store.data_dir, args.keys.restore_epoch);
-    Ok(check_copy(&*store, epoch).await? && store.copy_suspicion().await?.is_some())
+    if check_copy(&*store, epoch).await? {
+        return Ok(store.copy_suspicion().await?.is_some());
+    }
+    // Later checks name what is wrong with either.
+    if let Ok(registration) = registration(args)
+        && let Ok(Some(homeserver)) = args.homeserver(&registration.into())
+    {
+        check_witness(&*store, &*homeserver, epoch).await?;
+    }
+    Ok(false)
 }
 
 /// A keyspace that has no logs yet. Opening it as a command does would fail, or fix their number.

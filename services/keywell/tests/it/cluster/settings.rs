@@ -24,6 +24,9 @@ async fn a_lower_limit_on_keys_forgets_no_spent_key() {
         let claimed = small.http.claim(json!({USER: {"D": vec!["k"; 100]}})).await.ok();
         assert_eq!(Key::all_in(&claimed[USER]["D"]).len(), 100);
     }
+    // It rewrites the stock, and with it the memory.
+    let other = (0..100).map(|key| Key::new(&format!("other:{key}"), format!("other key {key}")));
+    small.http.upload(&Device::new(USER, "D").top_up().keys(&Vec::from_iter(other))).await.ok();
     large[0].http.upload(&upload).await.ok();
     assert_eq!(large[0].http.claim(json!({USER: {"D": ["k"]}})).await.ok(), json!({}));
 }

@@ -18,7 +18,7 @@ const UNREPAIRED: &str = "keywell_database_unrepaired";
 const USERS: usize = 32;
 
 struct Nodes {
-    running: [Option<Process>; 3],
+    running: [Option<Process>; 4],
     folder: TempDir,
     port: u16,
 }
@@ -27,7 +27,7 @@ impl Nodes {
     async fn start() -> Self {
         let (folder, port) = (TempDir::new().unwrap(), rand::random_range(PORTS));
         fs::write(folder.path().join("port"), port.to_string()).unwrap();
-        let mut nodes = Self { running: [None, None, None], folder, port };
+        let mut nodes = Self { running: Default::default(), folder, port };
         (1..=3).for_each(|node| nodes.launch(node, "", ""));
         for node in 1..=3 {
             nodes.await_start(node).await;
@@ -60,16 +60,15 @@ impl Nodes {
         self.running[node - 1] = None;
     }
 
-    /// Node 3 loses its data, and is streamed to under its old address and host ID.
     async fn replace_third(&mut self) {
-        fs::remove_dir_all(self.folder.path().join("3")).unwrap();
+        self.kill(3);
         let jvm = format!(
-            "-Dcassandra.replace_address_first_boot=127.0.0.3:{} -Dcassandra.ring_delay_ms=5000 \
+            "-Dcassandra.replace_address_first_boot=127.0.0.3:{} -Dcassandra.ring_delay_ms=8000 \
              -Dcassandra.broadcast_interval_ms=2000",
             self.port + 1
         );
-        self.launch(3, "auto_bootstrap: true", &jvm);
-        self.await_start(3).await;
+        self.launch(4, "auto_bootstrap: true", &jvm);
+        self.await_start(4).await;
     }
 
     /// With three copies on three nodes, one node's repair covers every range.
@@ -141,7 +140,6 @@ async fn raising_the_replication_and_replacing_a_node_lose_no_claim_and_no_uploa
         nodes.launch(2, "", "");
         nodes.await_start(2).await;
         assert_eq!(server.metric(UNREPAIRED, &[]).await, 0.0, "a restart needs no repair");
-        nodes.kill(3);
         nodes.replace_third().await;
         replace_replica(&mut server, &deployment).await;
         assert_serves(&server, &stock).await;
@@ -167,5 +165,6 @@ async fn raising_the_replication_and_replacing_a_node_lose_no_claim_and_no_uploa
     nodes.launch(1, "commitlog_sync: periodic\ncommitlog_sync_period: 10s", "");
     nodes.await_start(1).await;
     server.await_readiness(503, "commitlog_sync: batch").await;
+    drop(server);
     deployment.refused_start(&[]).await.assert_failure_naming("commitlog_sync: batch");
 }

@@ -138,7 +138,7 @@ async fn the_reserve_refuses_what_is_new_and_lets_claims_and_deletions_go_on() {
     server.await_metric("keywell_set_aside_items", 1.0).await;
     disk.fill_but_for(20 << 20);
 
-    let upload = device.top_up().keys(&device.one_time_keys(1));
+    let upload = device.upload().keys(&device.one_time_keys(1));
     eventually("the metric of free space", async || {
         let free = server.metric("keywell_disk_free_bytes", &[]).await;
         (free < server.metric("keywell_disk_reserve_bytes", &[]).await).then_some(())

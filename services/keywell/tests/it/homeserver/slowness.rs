@@ -204,8 +204,9 @@ async fn a_homeserver_and_a_bridge_that_read_slowly_get_all_of_a_request() {
     let refuse_the_witness = async {
         let mut socket = listener.accept().await.unwrap().0;
         socket.read_u8().await.unwrap();
-        let refusal = b"HTTP/1.1 403 No\r\nconnection: close\r\ncontent-length: 2\r\n\r\n{}";
+        let refusal = b"HTTP/1.1 403 No\r\nconnection: close\r\n\r\n{\"errcode\":\"M_FORBIDDEN\"}";
         socket.write_all(refusal).await.unwrap();
+        socket.shutdown().await.unwrap();
         socket
     };
     let flags = [SHORT[0], SHORT[1], &homeserver, &bridge];

@@ -74,6 +74,8 @@ async fn synapse_witnesses_a_snapshot_that_has_the_same_inodes() {
     let (device, _) = copy_and_claim(&deployment, &flags, SNAPSHOT).await;
     deployment.shell(PUT_BACK).await;
     deployment.refused_start(&flags).await.assert_failure_naming("the homeserver has witnessed");
+    let report = deployment.operate(&["doctor", flags[0]]).await.stdout;
+    assert!(report.contains("FAIL  store") && report.contains("has witnessed"), "{report}");
     assert_needs_an_epoch(&deployment, &flags, &device).await;
 }
 
@@ -89,7 +91,8 @@ async fn an_absent_homeserver_keeps_nothing_down_and_is_asked_once_it_is_back() 
     copy_and_claim(&deployment, &[&flag], SNAPSHOT).await;
     deployment.shell(PUT_BACK).await;
     homeserver.withhold_account_data(true);
-    let mut server = deployment.serve(&[&flag]).await;
+    // Nor may these starts and stops let the copy's count catch up.
+    let mut server = deployment.serve(&[&flag]).await.restart(Signal::SIGTERM).await;
     homeserver.withhold_account_data(false);
     server.process.wait().await.assert_failure_naming("the homeserver has witnessed");
 
