@@ -164,9 +164,11 @@ async fn a_failing_merge_shows_until_it_succeeds_and_the_store_opens_after_any_n
     server.await_metric("keywell_ready", 0.0).await;
     assert!(disk.work(&server).await, "a failing merge stops no claim");
 
-    // Over 256 checkpoints' worth, and each would add a run if it were let.
+    // Each checkpoint adds a run, and these uploads would make over 256 of them.
     for _ in 0..900 {
-        disk.filler.upload(&server.http).await;
+        if !disk.filler.upload(&server.http).await {
+            break;
+        }
     }
     let server = server.restart(Signal::SIGKILL).await;
     disk.recover(&server).await;

@@ -40,5 +40,5 @@ async fn one_key_from_each_of_many_large_devices_takes_less_memory_than_they_hol
     }
     let (taken, held) = (peak_bytes(&server) - before, DEVICES * KEYS * KEY_BYTES);
     println!("a claim took {} MiB, from devices that hold {} MiB", taken >> 20, held >> 20);
-    assert!(taken < held);
+    assert!(taken < held * 3 / 4);
 }
