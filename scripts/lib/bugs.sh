@@ -10,7 +10,7 @@ bug "answering before the commit" $round \
   'turn.jobs.drain(..).for_each(|job| job.confirm()); self.queue_write(turn, change)'
 bug "trusting a write whose outcome is unknown" $round 'match «outcome» {' \
   'if let Outcome::Unknown(_) = outcome { Outcome::Applied } else { outcome }'
-bug "forgetting spent keys" $record/memory.rs 'saturating_sub(«length»)' 0
+bug "forgetting spent keys" $record/fingerprints.rs 'saturating_sub(«length»)' 0
 bug "a new identity that clears the memory" $record/upload.rs '«self.drop_all_keys(limits)»;' \
   'self.drop_all_keys(limits); self.stock.lanes.iter_mut().for_each(|lane| lane.remembered.clear())'
 bug "ignoring a torn read" $record/mod.rs '«return Err(OpenError::Torn)»;' '()'

@@ -16,7 +16,9 @@ groups:
           summary: No replica is ready
           runbook: docs/monitoring.md#keywellnotready
       - alert: KeywellDiskLow
-        expr: keywell_disk_free_bytes < 2 * keywell_disk_reserve_bytes
+        expr: |-
+          min by (namespace, job) (keywell_disk_free_bytes)
+          < 2 * max by (namespace, job) (keywell_disk_reserve_bytes)
         for: 1m
         labels: {severity: critical}
         annotations:

@@ -1,6 +1,6 @@
 //! A record with every cell decoded, for the operations that rewrite cells.
 
-use super::{Record, memory::remember};
+use super::{Record, fingerprints::remember};
 use crate::{
     Algorithm, FormatError, Head, Limits, Rejection,
     format::{

@@ -3,6 +3,7 @@
 mod claim;
 mod contents;
 mod fallback_report;
+mod fingerprints;
 mod forwarding;
 mod memory;
 mod removal;
