@@ -1,7 +1,7 @@
 //! What both transports call. Each job has a module, and depends only on those above it:
 //!
 //! - `shared`: errors, registers, and bounds on memory and slowness.
-//! - `registration`: the bridge's registration and its tokens.
+
 //! - `keys`: runs the domain's rules against a store.
 //! - `feed`: tells readers which counts changed.
 //! - `messages`: holds to-device messages for workers.
@@ -11,10 +11,13 @@ mod feed;
 mod keys;
 mod messages;
 pub mod moving;
-mod registration;
+
 mod relay;
 mod shared;
 
+pub use keywell_registration::{
+    Ownership, Registration, RegistrationError, RegistrationOptions, Token, bearer,
+};
 pub use keywell_store::LogsReport;
 
 #[doc(hidden)]
@@ -27,9 +30,6 @@ pub use self::{
         check_witness, confirm_latest_copy, raise_epoch, rebind, retire, settle, stored_epoch,
     },
     messages::{Answer, Mailbox, MailboxSettings, MailboxSummary, Receiver, Worker, WorkerError},
-    registration::{
-        Ownership, Registration, RegistrationError, RegistrationOptions, Token, bearer,
-    },
     relay::{
         AsideLimits, Backlog, Bridge, CountFields, Relay, RelayControl, RelaySettings,
         SetAsideItem, SetAsidePage, Undelivered, WaitingTransaction,
