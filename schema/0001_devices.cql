@@ -1,4 +1,4 @@
--- One row for each device. Checkpoints write it, once 0003_shut_out.cql has stopped release 0.1.0.
+-- One row for each device. Checkpoints write it.
 CREATE TABLE IF NOT EXISTS devices (
     user_id text,
     device_id text,

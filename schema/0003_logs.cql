@@ -1,4 +1,4 @@
--- Release 0.1.0 serves on beside these changes.
+-- Replicas of schema 2 serve on beside these changes.
 
 -- One partition for each segment of a shard's log. An entry's heads are at its position, and its
 -- other cells at minus that, so that replay never reads them. The row at the highest bigint is the

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # The bugs that scripts/planted-bugs plants.
 
-round=services/service/src/keys/executor/round.rs
+round=services/keys/src/executor/round.rs
 record=services/domain/src/record
 engine=services/store/src/sharded
 
@@ -15,7 +15,7 @@ bug "a new identity that clears the memory" $record/upload.rs '«self.drop_all_k
   'self.drop_all_keys(limits); self.stock.lanes.iter_mut().for_each(|lane| lane.remembered.clear())'
 bug "ignoring a torn read" $record/mod.rs '«return Err(OpenError::Torn)»;' '()'
 
-bug "a condition that passes on a trimmed segment" services/service/tests/simulation/model/keyspace.rs \
+bug "a condition that passes on a trimmed segment" testing/simulation/tests/simulation/model/keyspace.rs \
   'entry.position) else { return «false» }' 'self.segment(segment).is_none()'
 
 bug "taking another's append for one's own" $engine/writer.rs \
@@ -39,17 +39,16 @@ bug "a checkpoint with the clock's timestamp" $engine/checkpoint.rs \
    rows.iter_mut().for_each(|row| row.timestamp = now);
    self.database().write_rows(&rows).await?'
 also $engine/record.rs '«row.written_at == base + revision»' 'row.written_at >= base'
-bug "timestamps below the release's" $engine/startup.rs 'base: «database.now().await?»' 0u64
+bug "timestamps below those of older rows" $engine/startup.rs 'base: «database.now().await?»' 0u64
 
 bug "trusting a checkpoint through a restart" $engine/checkpoint.rs '«!is_steady(node)»' false
 bug "trusting a checkpoint before it is synced" $engine/checkpoint.rs \
   'sleep(«self.trust_delay()»)' Duration::ZERO
 bug "trusting a node that can't be judged" $engine/checkpoint.rs '«state.is_some()» &&' true
 
-bug "letting the release write on" $engine/startup.rs '«database.shut_out_release().await?»;' '()'
 bug "a first entry without all cells" $engine/group.rs \
   'else { Ok(«record.bodies») }' 'Bodies::default()'
-bug "answering from a row of the release without logging it" $engine/group.rs \
+bug "answering from an older row without logging it" $engine/group.rs \
   'match «adoption(current)» {' None
 
 bug "serving restored logs" $engine/startup.rs 'if «layout.restore_epoch >= epoch» {' true
@@ -75,3 +74,9 @@ bug "reading past a gap in the history" $engine/follow.rs '«entry.position == *
 
 bug "no bound on changes behind the checkpoint" $engine/writer.rs '«fill >= 1.0»' false
 bug "a command that ignores checkpoints" $engine/writer.rs 'if «fill() >= SLOW_FROM» {' false
+
+workers=services/delivery/src/workers
+bug "storing a retried batch of messages again" $workers/append.rs '«queue.has_seen(batch.digest, now_ms)»' false
+bug "trusting a write of messages that lost its race" $workers/cell.rs '«self.write(draft).await?»' \
+  'self.write(draft).await? | true'
+bug "acknowledging the messages of other shards" $workers/requests.rs 'acks.add(«*shard»,' Shard::ALL

@@ -3,6 +3,8 @@
 //! Each call of [`Client`] is sent again exactly when that is safe. [`Client::watch_counts`] and
 //! [`Client::receive_messages`] follow one [`Shard`] of the users through restarts of either side.
 
+#![warn(missing_docs)]
+
 mod calls;
 mod counts;
 mod cursor;

@@ -17,6 +17,19 @@ use crate::{FormatError, Limits, Rejection, limits::check_length};
 #[derive(Clone)]
 pub struct DeviceRef(Joined);
 
+impl serde::Serialize for DeviceRef {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for DeviceRef {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_bytes(<&str>::deserialize(deserializer)?.as_bytes())
+            .map_err(serde::de::Error::custom)
+    }
+}
+
 /// A usual name is held in place: behind a pointer, each use would wait for memory.
 #[derive(Clone)]
 enum Joined {

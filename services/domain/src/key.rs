@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use crate::{
     Algorithm, DeviceRef, Limits, Plain, Rejection,
-    format::entry::{Body, Entry, Id, decode_exactly, fingerprint},
+    format::entry::{Body, Id, StoredKey, decode_exactly, fingerprint},
     lenient::decode_leniently,
     limits::check_length,
 };
@@ -15,7 +15,7 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Key {
     pub(crate) algorithm: Algorithm,
-    /// Exactly one well-formed [`Entry`].
+    /// Exactly one well-formed [`StoredKey`].
     pub(crate) bytes: Bytes,
 }
 
@@ -44,7 +44,7 @@ impl Key {
             let body = Body::Packed { key: &key, signature: &signature, fallback: false };
             return Ok(Self {
                 algorithm: Algorithm::new(algorithm),
-                bytes: Entry::encode(id, &body).into(),
+                bytes: StoredKey::encode(id, &body).into(),
             });
         }
         let Plain(value) = serde_json::from_str(json)
@@ -65,7 +65,7 @@ impl Key {
                 json: json.trim().as_bytes(),
             },
         };
-        Ok(Self { algorithm, bytes: Entry::encode(id, &body).into() })
+        Ok(Self { algorithm, bytes: StoredKey::encode(id, &body).into() })
     }
 
     /// The part of its ID before the colon.
@@ -142,8 +142,8 @@ impl Key {
         }
     }
 
-    pub(crate) fn entry(&self) -> Entry<'_> {
-        Entry::trusted(&self.bytes)
+    pub(crate) fn entry(&self) -> StoredKey<'_> {
+        StoredKey::trusted(&self.bytes)
     }
 }
 

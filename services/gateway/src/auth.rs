@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use axum::http::{StatusCode, header::AUTHORIZATION, request::Parts};
-use keywell_service::{Registration, bearer};
+use keywell_registration::{Registration, bearer};
 
 use crate::{
     error::{MatrixError, Result},

@@ -5,7 +5,8 @@ use std::time::Duration;
 use axum::body::{Body, HttpBody};
 use http_body_util::BodyExt;
 use keywell_domain::Limits;
-use keywell_service::{Budget, KeyService, Pace, Reserved};
+use keywell_keys::KeyService;
+use keywell_transport::{Budget, Pace, Reserved};
 
 use crate::{
     GatewaySettings,
@@ -43,7 +44,7 @@ impl JsonBody {
 impl BodyReader {
     pub fn new(settings: &GatewaySettings, keys: &KeyService) -> Self {
         Self {
-            shared: keys.buffers().clone(),
+            shared: settings.buffers.clone(),
             for_transactions: Budget::new(settings.max_transaction_bytes),
             timeout: settings.body_timeout,
             usual_limit: SizeLimit(settings.max_body_bytes, "--max-body-bytes"),
@@ -135,7 +136,7 @@ impl BodyReader {
             if bytes.len() + data.len() > Budget::UNCOUNTED_BYTES {
                 let mut budgets = budgets.iter().zip(&mut reserved);
                 if !budgets.any(|(budget, reserved)| budget.reserve(data.len(), reserved)) {
-                    return Err(Budget::shed().into());
+                    return Err(MatrixError::unavailable(Budget::shed()));
                 }
             }
             bytes.extend_from_slice(data);

@@ -10,7 +10,9 @@ use axum::{
     response::Response,
 };
 use bytes::Bytes;
-use keywell_service::{Bridge, KeyService, Token, Undelivered};
+use keywell_delivery::{Bridge, Undelivered};
+use keywell_keys::KeyService;
+use keywell_registration::Token;
 
 use crate::{Gateway, Upstream, error::Result, proxy, query};
 

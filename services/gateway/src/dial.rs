@@ -69,7 +69,7 @@ impl Dialer {
 pub fn limit_unsent_bytes(socket: &TcpStream) {
     #[cfg(target_os = "linux")]
     socket2::SockRef::from(socket)
-        .set_tcp_notsent_lowat(keywell_service::SlowReader::UNSENT_BYTES)
+        .set_tcp_notsent_lowat(keywell_transport::SlowReader::UNSENT_BYTES)
         .ok();
 }
 

@@ -6,7 +6,7 @@ use axum::{
 };
 use bytes::Bytes;
 use keywell_domain::Rejection;
-use keywell_service::{Error, HomeserverError};
+use keywell_keys::{Error, HomeserverError};
 
 use crate::{UpstreamError, response::json_response};
 

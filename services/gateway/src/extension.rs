@@ -12,7 +12,7 @@ use crate::{Gateway, auth, error::Result, response::json_response};
 
 /// From a request's JSON to its answer's.
 pub type Answerer =
-    Arc<dyn Fn(String) -> BoxFuture<'static, keywell_service::Result<String>> + Send + Sync>;
+    Arc<dyn Fn(String) -> BoxFuture<'static, keywell_keys::Result<String>> + Send + Sync>;
 
 /// A `POST` under the `hs_token`, with the gateway's limits and errors.
 pub struct Extension {

@@ -8,7 +8,7 @@ use axum::{
 };
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::DeviceRef;
-use keywell_service::{KeyService, skip_damaged};
+use keywell_keys::{KeyService, skip_damaged};
 use serde_json::value::RawValue;
 
 use crate::{

@@ -26,7 +26,8 @@ use axum::{
     Router,
     routing::{post, put},
 };
-use keywell_service::{KeyService, Relay};
+use keywell_delivery::Relay;
+use keywell_keys::KeyService;
 
 use self::error::MatrixError;
 pub use self::{
@@ -37,7 +38,7 @@ pub use self::{
     error::Cause,
     extension::Extension,
     homeserver::HttpHomeserver,
-    prefix::ForwardPrefix,
+    prefix::ProxiedPrefix,
     upstream::{Answer, Upstream, UpstreamError},
 };
 
@@ -46,16 +47,18 @@ pub use self::{
 pub struct GatewaySettings {
     /// The largest body that is read into memory.
     pub max_body_bytes: usize,
-    /// The same, for a transaction.
+    /// What large bodies count against while they are in memory, with gRPC's.
+    pub buffers: keywell_transport::Budget,
+    /// The largest transaction.
     pub max_transaction_bytes: usize,
-    /// The same, for an answer to `/sync`.
+    /// The largest answer to `/sync`.
     pub max_sync_bytes: usize,
     /// How long the bridge or the homeserver may be silent.
     pub upstream_timeout: Duration,
     /// How long a client may be silent within a body.
     pub body_timeout: Duration,
     /// Further paths that go to the homeserver.
-    pub forward_prefixes: Vec<ForwardPrefix>,
+    pub proxied_prefixes: Vec<ProxiedPrefix>,
     /// Return the fallback key beside one-time keys.
     pub always_include_fallback: bool,
 }
@@ -64,7 +67,7 @@ pub struct GatewaySettings {
 pub struct BridgeSide {
     /// The bridge itself.
     pub upstream: Upstream,
-    /// The log that its transactions wait in.
+    /// The queue that its transactions wait in.
     pub relay: Arc<Relay>,
 }
 

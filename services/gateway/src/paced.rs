@@ -9,7 +9,7 @@ use std::{
 use axum::{BoxError, body::Body};
 use bytes::Bytes;
 use hyper::body::{Body as HttpBody, Frame, SizeHint};
-use keywell_service::{Pace, SlowReader};
+use keywell_transport::{Pace, SlowReader};
 use tokio::{
     sync::watch,
     time::{Instant, Sleep, sleep, sleep_until},

@@ -18,9 +18,9 @@ const MAX_DECODINGS: usize = 8;
 
 /// A further path under which requests go to the homeserver.
 #[derive(Clone, Debug)]
-pub struct ForwardPrefix(String);
+pub struct ProxiedPrefix(String);
 
-impl FromStr for ForwardPrefix {
+impl FromStr for ProxiedPrefix {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -41,7 +41,7 @@ impl FromStr for ForwardPrefix {
     }
 }
 
-impl ForwardPrefix {
+impl ProxiedPrefix {
     /// By whole segments, and never with a `..` in any spelling.
     pub(crate) fn covers(&self, path: &str) -> bool {
         path.strip_prefix(&self.0).is_some_and(|rest| {

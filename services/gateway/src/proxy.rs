@@ -8,7 +8,7 @@ use axum::{
     http::{HeaderMap, HeaderValue, StatusCode, header},
     response::Response,
 };
-use keywell_service::Pace;
+use keywell_transport::Pace;
 
 use crate::{
     GatewaySettings, Upstream,

@@ -27,7 +27,7 @@ pub async fn other(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
     if path.starts_with("/_matrix/federation/v1/query/") && path.ends_with("accounts") {
         return Err(MatrixError::no_route_without("--master-key-file"));
     }
-    if gateway.settings.forward_prefixes.iter().any(|prefix| prefix.covers(path)) {
+    if gateway.settings.proxied_prefixes.iter().any(|prefix| prefix.covers(path)) {
         return client::admin::forward(gateway, request).await;
     }
     if path == "/_matrix/federation/unstable/org.matrix.msc4243/query/accounts" {

@@ -17,7 +17,8 @@ use hyper_util::{
     client::legacy::Client,
     rt::{TokioExecutor, TokioTimer},
 };
-use keywell_service::{Pace, Token, bearer};
+use keywell_registration::{Token, bearer};
+use keywell_transport::Pace;
 
 use crate::{
     BaseUrl, ProxyUrl,

@@ -3,8 +3,9 @@
 use std::num::NonZeroU32;
 
 use futures_util::{StreamExt, TryStreamExt};
+use keywell_delivery::RelayControl;
+use keywell_keys::KeyService;
 use keywell_proto::v1::{self, admin_service_server::AdminService};
-use keywell_service::{KeyService, RelayControl};
 use tonic::{Request, Response, Status};
 
 use crate::{
@@ -116,16 +117,19 @@ impl AdminService for Admin {
         _: Request<v1::DescribeStoreRequest>,
     ) -> Reply<v1::DescribeStoreResponse> {
         let (registration_id, restore_epoch) =
-            self.keys.binding_and_epoch().await.map_err(status)?;
-        let mut store =
-            v1::DescribeStoreResponse { registration_id, restore_epoch, ..Default::default() };
-        if let Some(report) = self.keys.describe_logs().await.map_err(status)? {
-            store.logs = (report.logs.into_iter())
-                .map(|log| v1::LogState { owner: log.owner, entries_behind: log.entries_behind })
-                .collect();
-            (store.replicas, store.unreachable_replicas) = (report.replicas, report.unreachable);
-        }
-        Ok(Response::new(store))
+            self.keys.inventory().binding_and_epoch().await.map_err(status)?;
+        let report = self.keys.inventory().report().await.map_err(status)?;
+        let logs = report
+            .logs
+            .into_iter()
+            .map(|log| v1::LogState { owner: log.owner, entries_behind: log.entries_behind });
+        Ok(Response::new(v1::DescribeStoreResponse {
+            registration_id,
+            restore_epoch,
+            logs: logs.collect(),
+            replicas: report.replicas,
+            unreachable_replicas: report.unreachable,
+        }))
     }
 
     async fn inspect_device(
@@ -155,8 +159,12 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::ForwardDevicesRequest>,
     ) -> Reply<v1::ForwardDevicesResponse> {
-        let page =
-            self.keys.queue_unforwarded(&request.get_ref().resume_token).await.map_err(status)?;
+        let page = self
+            .keys
+            .homeserver_sync()
+            .queue_unforwarded(&request.get_ref().resume_token)
+            .await
+            .map_err(status)?;
         Ok(Response::new(v1::ForwardDevicesResponse {
             scanned: page.scanned,
             queued: page.queued,
@@ -173,8 +181,12 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::ListEmptyDevicesRequest>,
     ) -> Reply<v1::ListEmptyDevicesResponse> {
-        let page =
-            self.keys.empty_devices(&request.get_ref().resume_token).await.map_err(status)?;
+        let page = self
+            .keys
+            .inventory()
+            .empty_devices(&request.get_ref().resume_token)
+            .await
+            .map_err(status)?;
         let devices = page.devices.iter().map(|device| {
             let (user_id, device_id) = device.ids();
             v1::Device { user_id: user_id.into(), device_id: device_id.into() }
@@ -192,7 +204,7 @@ impl AdminService for Admin {
     type BackupStream = Replies<v1::BackupResponse>;
 
     async fn backup(&self, _: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {
-        let pieces = self.keys.backup().await.map_err(status)?.map_err(status);
+        let pieces = self.keys.inventory().backup().await.map_err(status)?.map_err(status);
         self.streams
             .open(pieces.map_ok(|data| v1::BackupResponse { data }).boxed())
             .map(Response::new)
@@ -204,14 +216,14 @@ impl AdminService for Admin {
         let v1::ResyncRequest { below, devices_per_second, resume_token } = request.into_inner();
         let rate = NonZeroU32::new(devices_per_second).unwrap_or(USUAL_RESYNC_RATE);
         let replies =
-            self.keys.resync(below, rate, resume_token).map_err(status).map_ok(|progress| {
-                v1::ResyncResponse {
+            self.keys.count_feed().resync(below, rate, resume_token).map_err(status).map_ok(
+                |progress| v1::ResyncResponse {
                     scanned: progress.scanned,
                     announced: progress.announced,
                     fraction: progress.fraction,
                     resume_token: progress.next.unwrap_or_default(),
-                }
-            });
+                },
+            );
         self.streams.open(replies.boxed()).map(Response::new)
     }
 }

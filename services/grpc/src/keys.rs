@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use keywell_domain::{DeviceRef, Rejection};
+use keywell_keys::{Error, Forwarding, KeyService, Uploader};
 use keywell_proto::v1::{self, key_service_server};
-use keywell_service::{Error, Forwarding, KeyService, Uploader};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
@@ -226,7 +226,7 @@ impl key_service_server::KeyService for Keys {
         request: Request<v1::ResetKeysRequest>,
     ) -> Reply<v1::ResetKeysResponse> {
         let device = self.device(request.get_ref().device.as_ref())?;
-        let keywell_service::Reset { dropped_keys, was_damaged, burns_next_upload } =
+        let keywell_keys::Reset { dropped_keys, was_damaged, burns_next_upload } =
             self.0.reset_keys(&device).await.map_err(status)?;
         Ok(Response::new(v1::ResetKeysResponse { dropped_keys, was_damaged, burns_next_upload }))
     }

@@ -11,12 +11,15 @@ mod watch;
 
 use std::time::Duration;
 
+use keywell_delivery::RelayControl;
+use keywell_keys::KeyService;
 use keywell_proto::v1::{
     admin_service_server::{self, AdminServiceServer},
     key_service_server::{self, KeyServiceServer},
     message_service_server::{self, MessageServiceServer},
 };
-use keywell_service::{Budget, KeyService, RelayControl, Token, bearer};
+use keywell_registration::{Token, bearer};
+use keywell_transport::Budget;
 use tokio_util::sync::CancellationToken;
 use tonic::{
     Request, Status,

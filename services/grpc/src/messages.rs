@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
+use keywell_delivery::{Answer, Mailbox, Receiver, Worker, WorkerError};
 use keywell_proto::v1::{self, message_service_server::MessageService};
-use keywell_service::{Answer, Mailbox, Receiver, Worker, WorkerError};
 use tonic::{Request, Response, Status};
 
 use crate::{

@@ -12,13 +12,11 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use keywell_service::{Budget, Pace, Reserved};
+use keywell_transport::{Budget, Pace, Reserved};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
 use tonic::Status;
-
-use crate::status;
 
 /// A flag for compression, which keywell doesn't accept, and a length.
 const PREFIX_BYTES: usize = 5;
@@ -131,7 +129,7 @@ impl Messages {
             in_hand.close();
             in_hand.wait().await;
             if !reserve() {
-                return Err(status(Budget::shed()));
+                return Err(Status::unavailable(Budget::shed()));
             }
         }
         self.pace = Pace::steady(self.meter.timeout);

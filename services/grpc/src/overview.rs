@@ -1,22 +1,23 @@
 //! The answer of `GetStatus`.
 
+use keywell_delivery::RelayControl;
+use keywell_keys::{KeyService, Result};
 use keywell_proto::v1;
-use keywell_service::{KeyService, RelayControl, Result, now_ms};
+use keywell_store::now_ms;
 
 /// Aggregates only: it names no user and no device.
 pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::GetStatusResponse> {
-    let mailbox = relay.mailbox();
-    let ((held, exact), logs, backlog, aside, is_delivering, mail) = tokio::try_join!(
-        keys.holdings(),
-        keys.describe_logs(),
+    let (inventory, mailbox) = (keys.inventory(), relay.mailbox());
+    let ((held, exact), store, backlog, aside, is_delivering, mail) = tokio::try_join!(
+        inventory.holdings(),
+        inventory.report(),
         relay.backlog(1),
         relay.list_set_aside(u64::MAX, 1),
         relay.is_delivering(),
         mailbox.summary(),
     )?;
-    let (claims, seconds) = keys.recent_claims();
+    let (claims, seconds) = inventory.recent_claims();
     let failing_since_ms = backlog.first.first().and_then(|first| first.failing_since_ms);
-    let count = |of: fn(&keywell_service::LogsReport) -> usize| logs.as_ref().map_or(0, of) as u32;
     Ok(v1::GetStatusResponse {
         version: env!("CARGO_PKG_VERSION").into(),
         exact,
@@ -25,7 +26,7 @@ pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::Get
         empty_devices: held.empty_devices,
         fallback_devices: held.fallback_devices,
         low_devices: held.low_devices,
-        low_key_threshold: keys.low_key_threshold(),
+        low_key_threshold: inventory.low_key_threshold(),
         recent_claims: Some(v1::RecentClaims {
             seconds: seconds as u32,
             claims: claims.claims,
@@ -41,12 +42,12 @@ pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::Get
         connected_workers: mail.connected,
         waiting_messages: mail.messages,
         waiting_message_bytes: mail.bytes,
-        logs: count(|it| it.logs.len()),
-        replicas: count(|it| it.replicas.len()),
-        unreachable_replicas: count(|it| it.unreachable.len()),
-        disk: keys
-            .space()?
+        logs: store.logs.len() as u32,
+        replicas: store.replicas.len() as u32,
+        unreachable_replicas: store.unreachable.len() as u32,
+        disk: store
+            .space
             .map(|it| v1::Disk { free_bytes: it.free_bytes, reserve_bytes: it.reserve_bytes }),
-        store_failure: keys.store_failure().await.unwrap_or_default(),
+        store_failure: inventory.store_failure().await.unwrap_or_default(),
     })
 }

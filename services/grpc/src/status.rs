@@ -1,8 +1,8 @@
 //! Errors as gRPC spells them.
 
 use keywell_domain::Rejection;
+use keywell_keys::Error;
 use keywell_proto::v1::{self, ErrorCode};
-use keywell_service::Error;
 use tonic::{Code, Status};
 
 /// Clients drop a status whose headers pass 8 KiB, and a byte may take three there.

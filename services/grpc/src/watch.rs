@@ -6,8 +6,9 @@ use futures_util::{
     StreamExt,
     stream::{self, BoxStream},
 };
+use keywell_keys::{Feed, FeedBatch, KeyService};
 use keywell_proto::v1;
-use keywell_service::{Feed, FeedBatch, KeyService, Shard};
+use keywell_store::Shard;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -75,13 +76,14 @@ pub async fn watch_counts(
     request: &v1::WatchCountsRequest,
 ) -> Result<Replies<v1::WatchCountsResponse>, Status> {
     let shard = shard(request.shard, request.shard_count)?;
+    let feed = keys.count_feed();
     let cursor = match &request.cursor[..] {
-        _ if request.start_with_all_devices => keys.cursor_of_everything().await,
-        [] => keys.cursor_now().await,
-        bytes => keys.cursor_from_caller(bytes, shard).await,
+        _ if request.start_with_all_devices => feed.cursor_of_everything().await,
+        [] => feed.cursor_now().await,
+        bytes => feed.cursor_from_caller(bytes, shard).await,
     };
     let watcher = Watcher {
-        feed: keys.feed(cursor.map_err(status)?, shard),
+        feed: feed.reader(cursor.map_err(status)?, shard),
         below: request.below,
         told_resynchronising: None,
     };

@@ -3,6 +3,7 @@
 mod commands;
 mod logging;
 mod moved_folder;
+mod moving;
 mod operator;
 mod report;
 mod restored_folder;

@@ -13,11 +13,12 @@ use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use keywell_domain::Limits;
 use keywell_files::tls;
 use keywell_grpc::GrpcSettings;
+use keywell_keys::{KeyService, Settings, guards::epoch::stored_epoch};
 use keywell_proto::v1::{
     account_key_service_client::AccountKeyServiceClient, admin_service_client::AdminServiceClient,
     key_service_client::KeyServiceClient,
 };
-use keywell_service::{KeyService, Registration, Settings, Token, stored_epoch};
+use keywell_registration::{Registration, Token};
 use keywell_store::embedded::EmbeddedStore;
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body};
@@ -70,7 +71,7 @@ impl Operator {
     /// A replica does that in the background. A later call goes on where this one stops.
     pub async fn count_own_store(&self) -> anyhow::Result<()> {
         let Some(keys) = &self.own else { return Ok(()) };
-        Ok(keys.count_for(std::time::Duration::from_secs(5)).await?)
+        Ok(keys.inventory().count_for(std::time::Duration::from_secs(5)).await?)
     }
 
     pub fn account_keys(&self) -> AccountKeyServiceClient<Transport> {
@@ -149,9 +150,9 @@ impl OperatorArgs {
         let settings = Settings { restore_epoch, limits, ..Settings::DEFAULT };
         let registration = Arc::new(Registration::of_nobody());
         let token = registration.as_token.clone();
-        let keys = KeyService::start(store, registration, settings).await?;
+        let keys = KeyService::start(store.clone(), registration, settings).await?;
         let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
-        let relay = keywell_service::RelayControl::new(keys.clone());
+        let relay = keywell_delivery::RelayControl::new(store, keys.clone());
         let (routes, _) =
             keywell_grpc::routes(keys.clone(), relay, &settings, CancellationToken::new());
         let operator = operator(routes, Uri::from_static("http://in-process"), &token)?;

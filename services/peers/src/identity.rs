@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use keywell_store::sharded::PROTOCOL;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
     SignatureScheme,
@@ -50,7 +51,7 @@ impl Identity {
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_client_auth_cert(vec![self.certificate.clone()], self.key.clone_key())?;
-        config.alpn_protocols = vec![b"h2".into()];
+        config.alpn_protocols = vec![PROTOCOL.into()];
         config.resumption = Resumption::disabled();
         Ok(config)
     }
@@ -62,7 +63,7 @@ impl Identity {
             .with_protocol_versions(&[&TLS13])?
             .with_client_cert_verifier(Arc::new(AnyKeyHolder(self.provider.clone())))
             .with_single_cert(vec![self.certificate.clone()], self.key.clone_key())?;
-        config.alpn_protocols = vec![b"h2".into()];
+        config.alpn_protocols = vec![PROTOCOL.into()];
         config.send_tls13_tickets = 0;
         Ok(config)
     }

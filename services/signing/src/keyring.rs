@@ -12,15 +12,16 @@ use chacha20poly1305::{
 };
 use ed25519_dalek::SigningKey;
 use keywell_domain::FormatError;
-use keywell_service::{Error, Result};
-use keywell_store::StoreError;
+use keywell_keys::{Error, Result};
+use keywell_store::{Name, Register, StoreError};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use crate::{json::decode, shelf::Shelf};
 
-const REGISTER: &str = "signing/keyring";
+pub const NAME: Name = Name::Moves("signing/keyring");
+const KEYRING: Register<Envelopes> = Register::new(NAME);
 const NONCE_BYTES: usize = 24;
 
 type Key = Zeroizing<[u8; 32]>;
@@ -70,11 +71,11 @@ impl MasterKeys {
                 false => self.open(envelopes)?,
             };
             // Only the first, or a restart would undo the retirement of a key that is still listed.
-            let sealed = seal(&*self.0[0], &keyring.0, REGISTER)?;
+            let sealed = seal(&*self.0[0], &keyring.0, NAME.text())?;
             envelopes.entry(self.first_id()).or_insert(sealed);
             Ok(())
         };
-        shelf.update(REGISTER, enrol).await
+        shelf.update(&KEYRING, enrol).await
     }
 
     /// Also starts a new data key, which an old master key with an old backup doesn't give away.
@@ -90,25 +91,26 @@ impl MasterKeys {
                 (self.open(envelopes)?, envelopes.keys().filter(|id| **id != id_of(first)).count());
             if others > 0 {
                 *envelopes =
-                    [(id_of(first), seal(&**first, &keyring.with_new_key().0, REGISTER)?)].into();
+                    [(id_of(first), seal(&**first, &keyring.with_new_key().0, NAME.text())?)]
+                        .into();
                 retired = others as u32;
             }
             Ok(())
         };
-        shelf.update(REGISTER, retire).await?;
+        shelf.update(&KEYRING, retire).await?;
         Ok(retired)
     }
 
     /// As the store has it now.
     pub(crate) async fn keyring(&self, shelf: &Shelf) -> Result<Keyring> {
-        self.open(&shelf.read(REGISTER).await?)
+        self.open(&shelf.read(&KEYRING).await?)
     }
 
     fn open(&self, envelopes: &Envelopes) -> Result<Keyring> {
         let opened = self
             .0
             .iter()
-            .find_map(|master| unseal(&**master, envelopes.get(&id_of(master))?, REGISTER));
+            .find_map(|master| unseal(&**master, envelopes.get(&id_of(master))?, NAME.text()));
         let problem =
             "no key in --master-key-file opens this store's private keys: add the one that does";
         opened.map(Keyring).ok_or_else(|| Error::Unavailable(problem.into()))

@@ -16,9 +16,10 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use keywell_domain::Rejection;
+use keywell_keys::{Error, Result};
 use keywell_proto::v1;
-use keywell_service::{Error, Registration, Result};
-use keywell_store::{Store, StoreError};
+use keywell_registration::Registration;
+use keywell_store::{Name, Registers, StoreError};
 use rayon::prelude::*;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
@@ -33,6 +34,20 @@ const MAX_BATCH: usize = 10_000;
 const MAX_CALLS: usize = 64;
 
 type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
+
+/// Those of this crate's registers.
+pub fn register_names() -> Vec<Name> {
+    vec![shelf::ACCOUNT_KEYS, shelf::SEND_KEYS, keyring::NAME]
+}
+
+/// Whether the store holds any account key or send key.
+pub async fn has_keys(store: &dyn Registers) -> Result<bool> {
+    let (families, mut has_any) = ([shelf::ACCOUNT_KEYS, shelf::SEND_KEYS], false);
+    store
+        .each_name("", &mut |name| has_any |= families.iter().any(|it| name.starts_with(it.text())))
+        .await?;
+    Ok(has_any)
+}
 
 /// Serves `AccountKeyService` and `SendKeyService`. Cheap to clone.
 #[derive(Clone)]
@@ -55,7 +70,7 @@ struct Call {
 impl Signing {
     /// Fails if the store has private keys that none of the master keys opens.
     pub async fn start(
-        store: Arc<dyn Store>,
+        store: Arc<dyn Registers>,
         registration: Arc<Registration>,
         master_keys: MasterKeys,
         revision: Revision,

@@ -6,7 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use ed25519_dalek::SigningKey;
-use keywell_service::Result;
+use keywell_keys::Result;
 use tokio::{
     sync::{Mutex, OnceCell},
     time::Instant,

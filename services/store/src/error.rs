@@ -3,41 +3,44 @@
 use std::{fmt::Display, sync::Arc};
 
 use keywell_domain::FormatError;
+use serde::{Deserialize, Serialize};
 
 /// A failure of the store, described for an operator.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[error("{message}")]
 pub struct StoreError {
+    /// What a caller can do about it.
+    pub kind: ErrorKind,
     message: Arc<str>,
-    is_final: bool,
 }
 
-const DEFERRED: &str = "the records are too large to read at once";
+/// What a caller can do about a [`StoreError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ErrorKind {
+    /// It may pass.
+    Failed,
+    /// This process can never use the store again.
+    Final,
+    /// A peek left the record out, since the others took its room.
+    Deferred,
+    /// New data is refused until the disk has room.
+    NoRoom,
+    /// This store never does that.
+    Unsupported,
+}
 
 impl StoreError {
-    /// An error with this message.
+    /// A failure that may pass.
     pub fn new(message: impl Display) -> Self {
-        Self { message: message.to_string().into(), is_final: false }
+        Self::of(ErrorKind::Failed, message)
     }
 
-    /// The same, after which this process can never use the store again.
-    pub fn for_good(message: impl Display) -> Self {
-        Self { is_final: true, ..Self::new(message) }
-    }
-
-    /// Whether it was made by [`Self::for_good`].
-    pub fn is_final(&self) -> bool {
-        self.is_final
+    pub(crate) fn of(kind: ErrorKind, message: impl Display) -> Self {
+        Self { kind, message: message.to_string().into() }
     }
 
     pub(crate) fn deferred() -> Self {
-        Self::new(DEFERRED)
-    }
-
-    /// Whether a [`crate::Store::peek`] left the record out for lack of room. The message tells,
-    /// since only that passes between replicas.
-    pub fn is_deferred(&self) -> bool {
-        &*self.message == DEFERRED
+        Self::of(ErrorKind::Deferred, "the records are too large to read at once")
     }
 }
 

@@ -9,8 +9,9 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD as BASE64};
 use keywell_domain::{Algorithm, Claim, DeviceRef, Limits, Upload};
-use keywell_service::{KeyService, Registration, Settings, Uploader};
-use keywell_store::{Scope, Store, embedded::EmbeddedStore};
+use keywell_keys::{KeyService, Settings, Uploader};
+use keywell_registration::Registration;
+use keywell_store::{Devices, Scope, embedded::EmbeddedStore};
 
 const REGISTRATION: &str = "{as_token: a, hs_token: h, sender_localpart: bot, \
                             namespaces: {users: [{regex: '@', exclusive: true}]}}";

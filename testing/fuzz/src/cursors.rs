@@ -4,7 +4,8 @@ use std::{num::NonZeroU32, sync::LazyLock};
 
 use futures_util::StreamExt;
 use keywell_domain::{DeviceRef, Limits, Upload, put_bytes};
-use keywell_service::{Error, KeyService, Result, Shard, Uploader};
+use keywell_keys::{Error, KeyService, Result, Uploader};
+use keywell_store::Shard;
 
 use crate::server::{SERVER, stretched, unescaped};
 
@@ -17,7 +18,8 @@ static OWN_CURSOR: LazyLock<Vec<u8>> = LazyLock::new(|| {
             let upload = Upload::parse(&device, None, [("k:c", "\"c\"")], [], &Limits::DEFAULT);
             keys.upload(&device, upload.unwrap(), Uploader::Worker).await.unwrap();
         }
-        keys.feed(keys.cursor_now().await.unwrap(), Shard::ALL)
+        keys.count_feed()
+            .reader(keys.count_feed().cursor_now().await.unwrap(), Shard::ALL)
             .round(1)
             .await
             .unwrap()
@@ -48,14 +50,19 @@ pub fn run(data: &[u8]) -> bool {
 }
 
 async fn watch(keys: &KeyService, cursor: &[u8]) -> Result<()> {
-    let mut feed = keys.feed(keys.cursor_from_caller(cursor, Shard::ALL).await?, Shard::ALL);
+    let mut feed = keys
+        .count_feed()
+        .reader(keys.count_feed().cursor_from_caller(cursor, Shard::ALL).await?, Shard::ALL);
     for _ in 0..3 {
         let next = feed.round(2).await?.cursor;
-        assert_eq!(keys.cursor_from_caller(&next.encode(), Shard::ALL).await, Ok(next));
+        assert_eq!(
+            keys.count_feed().cursor_from_caller(&next.encode(), Shard::ALL).await,
+            Ok(next)
+        );
     }
     Ok(())
 }
 
 async fn resync(keys: &KeyService, token: Vec<u8>) -> Result<()> {
-    keys.resync(0, NonZeroU32::MAX, token).boxed().next().await.unwrap().map(drop)
+    keys.count_feed().resync(0, NonZeroU32::MAX, token).boxed().next().await.unwrap().map(drop)
 }

@@ -2,7 +2,7 @@
 
 use axum::http::HeaderValue;
 use keywell_gateway::BaseUrl;
-use keywell_service::{Ownership, Registration, Token, bearer};
+use keywell_registration::{Ownership, Registration, Token, bearer};
 use keywell_signing::MasterKeys;
 
 use crate::server::unescaped;

@@ -11,12 +11,13 @@ use crate::server::{SERVER, stretched};
 static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let (bytes, time) = (1 << 20, Duration::from_secs(60));
     let settings = GatewaySettings {
+        buffers: keywell_transport::Budget::new(256 << 20),
         max_body_bytes: bytes,
         max_transaction_bytes: bytes,
         max_sync_bytes: bytes,
         upstream_timeout: time,
         body_timeout: time,
-        forward_prefixes: Vec::new(),
+        proxied_prefixes: Vec::new(),
         always_include_fallback: false,
     };
     keywell_gateway::router(SERVER.keys.clone(), None, None, None, settings)

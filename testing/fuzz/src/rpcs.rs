@@ -4,12 +4,13 @@ use std::sync::LazyLock;
 
 use axum::{Router, body::Body, http::Request};
 use http_body_util::BodyExt;
+
 use keywell_grpc::GrpcSettings;
 use keywell_proto::v1::{
     account_key_service_server::AccountKeyServiceServer,
     send_key_service_server::SendKeyServiceServer,
 };
-use keywell_service::{RelayControl, Token};
+use keywell_registration::Token;
 use prost::encoding::{self, DecodeContext, WireType};
 use tonic::{Code, Status};
 use tower::ServiceExt;
@@ -20,7 +21,7 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let settings = GrpcSettings { token: Token::new("a").unwrap(), max_message_bytes: 1 << 20 };
     let (routes, health) = keywell_grpc::routes(
         SERVER.keys.clone(),
-        RelayControl::new(SERVER.keys.clone()),
+        SERVER.relay.clone(),
         &settings,
         Default::default(),
     );

@@ -2,7 +2,9 @@
 
 use std::sync::{Arc, LazyLock};
 
-use keywell_service::{KeyService, Registration, Settings};
+use keywell_delivery::RelayControl;
+use keywell_keys::{KeyService, Settings};
+use keywell_registration::Registration;
 use keywell_signing::{MasterKeys, Revision, Signing};
 use keywell_store::embedded::EmbeddedStore;
 use tokio::runtime::{Builder, Runtime};
@@ -12,6 +14,7 @@ const REGISTRATION: &str = "{as_token: a, hs_token: h, sender_localpart: bot, na
 pub struct Server {
     pub runtime: Runtime,
     pub keys: KeyService,
+    pub relay: RelayControl,
     pub signing: Signing,
     _folder: tempfile::TempDir,
 }
@@ -23,9 +26,15 @@ pub static SERVER: LazyLock<Server> = LazyLock::new(|| {
     let registration = Arc::new(Registration::parse(REGISTRATION, "hs").unwrap());
     let keys = KeyService::start(store.clone(), registration.clone(), Settings::DEFAULT);
     let master_keys = MasterKeys::parse(&"A".repeat(43)).unwrap();
-    let signing = Signing::start(store, registration, master_keys, Revision::January2026);
+    let signing = Signing::start(store.clone(), registration, master_keys, Revision::January2026);
     let (keys, signing) = runtime.block_on(async { (keys.await.unwrap(), signing.await.unwrap()) });
-    Server { runtime, keys, signing, _folder: folder }
+    Server {
+        relay: RelayControl::new(store, keys.clone()),
+        runtime,
+        keys,
+        signing,
+        _folder: folder,
+    }
 });
 
 /// Undoes percent-encoding, so that a seed of any bytes fits on a line.

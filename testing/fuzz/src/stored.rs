@@ -1,8 +1,10 @@
 //! One input, as every other thing that keywell reads: stored values, files and transactions.
 
+use keywell_delivery::split_transaction;
 use keywell_domain::Head;
-use keywell_service::{Cursor, Registration, split_transaction};
-use keywell_store::{Notice, embedded};
+use keywell_keys::Cursor;
+use keywell_registration::Registration;
+use keywell_store::embedded;
 use serde_json::value::RawValue;
 
 pub fn run(data: &[u8]) -> bool {
@@ -13,7 +15,6 @@ pub fn run(data: &[u8]) -> bool {
             .inspect(|it| assert_eq!(Cursor::decode(&it.encode()).as_ref(), Ok(it)))
             .is_ok(),
         Head::decode(&versioned).is_ok(),
-        Notice::new(0, versioned.clone()).for_each(|_| Ok(())).is_ok(),
         embedded::decode_as_everything(&data.to_vec().into()) > 0,
         embedded::verify_backup(&[b"keywell backup\n", &versioned[..]].concat()[..]).is_ok(),
         keywell_files::text_file::decode(data)

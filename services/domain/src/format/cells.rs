@@ -1,11 +1,12 @@
 //! What a store holds for a device, and what it is asked to write.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 /// Random, and new with every write: the condition of the next write, and how a writer
 /// recognises its own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Version(pub [u8; 16]);
 
 /// An encoded [`crate::Head`]. A usual one needs no allocation.
@@ -36,7 +37,7 @@ impl Cells {
 }
 
 /// How a change affects the list of a user's devices.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Listing {
     /// The device was held and still is, or wasn't and still isn't.
     Unchanged,
@@ -47,7 +48,7 @@ pub enum Listing {
 }
 
 /// One conditional write. A store applies all of it or none.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Change {
     /// The version that the record must have, or `None` if there must be no record.
     pub expected: Option<Version>,

@@ -43,12 +43,12 @@ pub enum Body<'a> {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Entry<'a> {
+pub struct StoredKey<'a> {
     id: Id<'a>,
     body: Body<'a>,
 }
 
-impl<'a> Entry<'a> {
+impl<'a> StoredKey<'a> {
     pub fn encode(id: &str, body: &Body<'_>) -> Vec<u8> {
         let mut out = Vec::with_capacity(crate::Key::PACKED_BYTES);
         if let Some(bytes) = decode_exactly::<8>(id) {
@@ -104,7 +104,7 @@ impl<'a> Entry<'a> {
     /// Reads one entry of `cell` and returns its bytes without copying them.
     pub fn slice(cell: &Bytes, reader: &mut Reader<'_>) -> Result<Bytes, FormatError> {
         let start = reader.rest();
-        Entry::read(reader)?;
+        StoredKey::read(reader)?;
         Ok(cell.slice_ref(&start[..start.len() - reader.rest().len()]))
     }
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{
-    entry::{Entry, Fingerprint},
+    entry::{Fingerprint, StoredKey},
     wire::{FormatError, Reader, put_varint},
 };
 
@@ -22,7 +22,7 @@ impl Cursor {
         }
         let skip = self.offset.checked_sub(start);
         let rest = skip.and_then(|skip| cell.get(skip as usize..)).ok_or(BAD_CURSOR)?;
-        let entry = Entry::slice(cell, &mut Reader::new(rest))?;
+        let entry = StoredKey::slice(cell, &mut Reader::new(rest))?;
         *self = Self { offset: self.offset + entry.len() as u32, left: self.left - 1 };
         Ok(Some(entry))
     }
@@ -30,18 +30,18 @@ impl Cursor {
 
 /// Entries in upload order, split at the cursor.
 #[derive(Debug, Default)]
-pub struct Queue {
+pub struct KeyQueue {
     pub spent: Vec<Bytes>,
     pub unclaimed: Vec<Bytes>,
 }
 
-impl Queue {
+impl KeyQueue {
     pub fn read(
         cell: &Bytes,
         reader: &mut Reader<'_>,
         cursor: Cursor,
     ) -> Result<Self, FormatError> {
-        let entries = (0..reader.varint()?).map(|_| Entry::slice(cell, reader));
+        let entries = (0..reader.varint()?).map(|_| StoredKey::slice(cell, reader));
         let mut spent = entries.collect::<Result<Vec<_>, _>>()?;
         let first_unclaimed = spent.len().checked_sub(cursor.left as usize).ok_or(BAD_CURSOR)?;
         Ok(Self { unclaimed: spent.split_off(first_unclaimed), spent })

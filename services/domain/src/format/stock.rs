@@ -6,7 +6,7 @@ use super::{
     entry::Fingerprint,
     head::Head,
     open_cell,
-    queue::{Cursor, Queue, read_fingerprints, write_fingerprints},
+    queue::{Cursor, KeyQueue, read_fingerprints, write_fingerprints},
     start_cell,
     wire::{FormatError, Reader},
 };
@@ -18,7 +18,7 @@ pub struct Stock {
 
 #[derive(Debug, Default)]
 pub struct StockLane {
-    pub keys: Queue,
+    pub keys: KeyQueue,
     /// Keys that were spent before the last merge, oldest first.
     pub remembered: Vec<Fingerprint>,
 }
@@ -26,7 +26,7 @@ pub struct StockLane {
 impl StockLane {
     fn read(cell: &Bytes, reader: &mut Reader<'_>, cursor: Cursor) -> Result<Self, FormatError> {
         Ok(Self {
-            keys: Queue::read(cell, reader, cursor)?,
+            keys: KeyQueue::read(cell, reader, cursor)?,
             remembered: read_fingerprints(reader)?,
         })
     }

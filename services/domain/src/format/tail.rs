@@ -3,10 +3,10 @@
 use bytes::Bytes;
 
 use super::{
-    entry::{Entry, Fingerprint},
+    entry::{Fingerprint, StoredKey},
     head::Head,
     open_cell,
-    queue::{Cursor, Queue, read_fingerprints, write_fingerprints},
+    queue::{Cursor, KeyQueue, read_fingerprints, write_fingerprints},
     start_cell,
     wire::{FormatError, Reader},
 };
@@ -36,7 +36,7 @@ pub struct TailLane {
     pub fallback: Option<Bytes>,
     /// Oldest first, each marked with its [`Fate`].
     pub former_fallbacks: Vec<Fingerprint>,
-    pub keys: Queue,
+    pub keys: KeyQueue,
 }
 
 /// How a key stopped being the fallback key. The most final comes first.
@@ -67,15 +67,15 @@ impl TailLane {
         Ok(Self {
             fallback: match reader.byte()? {
                 0 => None,
-                _ => Some(Entry::slice(cell, reader)?),
+                _ => Some(StoredKey::slice(cell, reader)?),
             },
             former_fallbacks: read_fingerprints(reader)?,
-            keys: Queue::read(cell, reader, cursor)?,
+            keys: KeyQueue::read(cell, reader, cursor)?,
         })
     }
 
     pub fn fallback_value(&self) -> Option<Fingerprint> {
-        self.fallback.as_ref().map(|entry| Entry::trusted(entry).fingerprint())
+        self.fallback.as_ref().map(|entry| StoredKey::trusted(entry).fingerprint())
     }
 }
 

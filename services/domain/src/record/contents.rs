@@ -4,7 +4,7 @@ use super::{Record, fingerprints::remember};
 use crate::{
     Algorithm, FormatError, Head, Limits, Rejection,
     format::{
-        entry::Entry,
+        entry::StoredKey,
         head::Lane,
         stock::{Stock, StockLane},
         tail::{Tail, TailLane},
@@ -55,7 +55,7 @@ impl Contents {
             let stocked = stock.keys.spent.len().max(tail.keys.unclaimed.len());
             let held = stock.keys.unclaimed.len() + stocked;
             let spent = stock.keys.spent.drain(..).chain(tail.keys.spent.drain(..));
-            let spent = spent.map(|entry| Entry::trusted(&entry).fingerprint());
+            let spent = spent.map(|entry| StoredKey::trusted(&entry).fingerprint());
             remember(&mut stock.remembered, spent, held, limits);
             stock.keys.unclaimed.append(&mut tail.keys.unclaimed);
         }

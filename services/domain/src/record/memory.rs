@@ -9,7 +9,7 @@ use super::{contents::Contents, fingerprints::remember};
 use crate::{
     Limits,
     format::{
-        entry::{Entry, Fingerprint},
+        entry::{Fingerprint, StoredKey},
         tail::Fate,
     },
 };
@@ -36,7 +36,7 @@ impl Contents {
                     [(&queue.spent, Known::Spent), (&queue.unclaimed, Known::Unclaimed)]
                 {
                     values.extend(
-                        entries.iter().map(|key| (Entry::trusted(key).fingerprint(), known)),
+                        entries.iter().map(|key| (StoredKey::trusted(key).fingerprint(), known)),
                     );
                 }
             }

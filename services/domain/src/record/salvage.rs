@@ -6,7 +6,7 @@ use super::{Record, contents::Contents, memory::MEMORY_LOST};
 use crate::{
     Algorithm, Cells, DeviceKeys, DeviceRef, Head, Limits,
     format::{
-        entry::Entry,
+        entry::StoredKey,
         head::Lane,
         open_cell,
         stock::{Stock, StockLane},
@@ -83,7 +83,7 @@ impl Record {
 fn memory_of(tail: Option<Tail>, stock: Option<Stock>) -> (TailLane, StockLane) {
     let (mut tail_lane, mut remembered) = (TailLane::default(), Vec::new());
     remembered.extend((tail.is_none() || stock.is_none()).then_some(MEMORY_LOST));
-    let fingerprint = |entry: &Bytes| Entry::trusted(entry).fingerprint();
+    let fingerprint = |entry: &Bytes| StoredKey::trusted(entry).fingerprint();
     for lane in stock.unwrap_or_default().lanes {
         remembered.extend(lane.remembered);
         remembered.extend(lane.keys.spent.iter().map(fingerprint));

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     Counts, DeviceKeys, FormatError, Key, Limits, Rejection, Upload,
-    format::{entry::Entry, head::FallbackState, tail::Fate},
+    format::{entry::StoredKey, head::FallbackState, tail::Fate},
     signature::WRONG,
 };
 
@@ -117,7 +117,7 @@ impl Contents {
         let lanes = self.head.lanes.iter().zip(&self.stock.lanes).zip(&self.tail.lanes);
         for ((lane, stock), tail) in lanes {
             for entry in stock.keys.unclaimed.iter().chain(&tail.keys.unclaimed) {
-                let entry = Entry::trusted(entry);
+                let entry = StoredKey::trusted(entry);
                 ids.insert((&lane.algorithm, entry.id()), entry.fingerprint());
             }
         }

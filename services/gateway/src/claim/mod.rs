@@ -9,7 +9,7 @@ use axum::{
     response::Response,
 };
 use keywell_domain::{Algorithm, Claim, Claimed, DeviceRef, Rejection, write_json_string};
-use keywell_service::Error;
+use keywell_keys::Error;
 
 use crate::{
     Gateway, auth,
@@ -63,7 +63,7 @@ pub async fn claim(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
 }
 
 /// Leaves out every user and device that has nothing: an empty entry breaks Synapse's whole claim.
-fn answer(devices: &[DeviceRef], claimed: &[keywell_service::Result<Claimed>]) -> Vec<u8> {
+fn answer(devices: &[DeviceRef], claimed: &[keywell_keys::Result<Claimed>]) -> Vec<u8> {
     let mut out = Vec::with_capacity(devices.len() * ANSWER_BYTES_A_KEY);
     out.push(b'{');
     let mut open_user = None;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::{extract::Request, response::Response};
-use keywell_service::Ownership;
+use keywell_registration::Ownership;
 use percent_encoding::percent_decode_str;
 
 use crate::{
@@ -30,7 +30,7 @@ pub async fn forward(gateway: Arc<Gateway>, request: Request) -> Result<Response
             gateway.callers.forget_all();
         }
         if !status.is_some_and(|status| status.is_client_error()) {
-            gateway.keys.suspect_deleted_devices(&user_id);
+            gateway.keys.homeserver_sync().suspect_deleted_devices(&user_id);
         }
         answer
     });

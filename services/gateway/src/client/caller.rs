@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::http::{Method, request::Parts};
 use keywell_domain::DeviceRef;
-use keywell_service::{Ownership, Token};
+use keywell_registration::{Ownership, Token};
 use moka::sync::Cache;
 use serde::Deserialize;
 
@@ -77,7 +77,7 @@ impl Caller {
             None => {
                 let whoami =
                     homeserver.call((Method::GET, "account/whoami"), Some(&token), String::new());
-                let owner: Owner = whoami.await.map_err(keywell_service::Error::from)?;
+                let owner: Owner = whoami.await.map_err(keywell_keys::Error::from)?;
                 gateway.callers.0.insert(presented.into_owned(), owner.clone());
                 owner
             }

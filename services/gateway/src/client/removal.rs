@@ -73,14 +73,14 @@ impl Removal {
                 None => false,
             };
             if !is_settled {
-                gateway.keys.suspect_deleted_devices(&caller.user_id);
+                gateway.keys.homeserver_sync().suspect_deleted_devices(&caller.user_id);
             }
             answer
         });
         both.await.map_err(|_| MatrixError::unavailable("keywell is shutting down"))?
     }
 
-    async fn purge(self, gateway: &Gateway, caller: &Caller) -> keywell_service::Result<u32> {
+    async fn purge(self, gateway: &Gateway, caller: &Caller) -> keywell_keys::Result<u32> {
         gateway.callers.forget_all();
         let mut ids = match self {
             Self::AllDevices => return gateway.keys.delete_user(&caller.user_id).await,

@@ -8,7 +8,7 @@ use axum::{
 };
 use indexmap::IndexMap;
 use keywell_domain::{Algorithm, Counts, FallbackReport};
-use keywell_service::now_ms;
+use keywell_store::now_ms;
 use serde_json::value::RawValue;
 
 use super::{PollMs, caller::Caller};
@@ -73,7 +73,7 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
     let lists = objects.last().and_then(|object| object.get("device_lists"));
     let lists = lists.and_then(|raw| serde_json::from_str::<DeviceLists>(raw.get()).ok());
     for user_id in lists.iter().flat_map(|lists| &lists.changed) {
-        gateway.keys.suspect_deleted_devices(user_id);
+        gateway.keys.homeserver_sync().suspect_deleted_devices(user_id);
     }
 
     let unused =
@@ -85,8 +85,13 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
     });
 
     // An error here loses nothing: the client asks again from the same token.
-    let counts =
-        gateway.keys.counts_after_reports(&[device], |_| report.clone()).await?.pop().flatten();
+    let counts = gateway
+        .keys
+        .count_feed()
+        .counts_after_reports(&[device], |_| report.clone())
+        .await?
+        .pop()
+        .flatten();
     let text = match counts.filter(|_| !objects.is_empty()) {
         Some(counts) => close(objects, place, &counts).map_err(unreadable)?,
         None => json.text().to_owned(),

@@ -3,7 +3,7 @@
 use axum::{extract::Request, response::Response};
 use indexmap::IndexMap;
 use keywell_domain::{DeviceRef, Limits, Upload};
-use keywell_service::Uploader;
+use keywell_keys::Uploader;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 

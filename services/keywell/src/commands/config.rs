@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use anyhow::ensure;
 use clap::{Args, Subcommand};
-use keywell_service::Registration;
+use keywell_registration::Registration;
 use serde_json::{Value, json};
 
 use crate::{

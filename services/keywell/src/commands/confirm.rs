@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 use clap::Subcommand;
-use keywell_service::confirm_latest_copy;
+use keywell_keys::guards::copies::confirm_latest_copy;
 use keywell_store::scylla::confirm_repair;
 
 use crate::settings::{ScyllaArgs, StoreArgs, keyspace_name};

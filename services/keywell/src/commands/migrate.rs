@@ -1,13 +1,19 @@
 //! `keywell migrate`.
 
+use std::path::PathBuf;
+
 use anyhow::Context;
-use clap::Args;
+use clap::{
+    Args,
+    builder::{PathBufValueParser, TypedValueParser},
+};
 use keywell_store::{
-    Store,
-    scylla::{SCHEMA_VERSION, ScyllaConfig, migrate},
+    Upkeep,
+    scylla::{SCHEMA_VERSION, ScyllaConfig},
+    upgrade::migrate,
 };
 
-use super::move_store::{CheckedMove, SourceArg};
+use super::move_store::CheckedMove;
 use crate::settings::{ScyllaArgs, log_shards, open_keyspace, refuse_beside_replicas};
 
 #[derive(Args)]
@@ -22,8 +28,10 @@ pub struct MigrateArgs {
     /// --restore-epoch
     #[arg(long, conflicts_with_all = ["log_shards", "from_data_dir"])]
     for_restore: bool,
-    #[command(flatten)]
-    source: SourceArg,
+    /// Move the stopped embedded store in this --data-dir into the keyspace, and retire it for
+    /// good. Only the flag counts, not a variable or the --config file
+    #[arg(long, value_name = "DIR", value_parser = PathBufValueParser::new().map(crate::restored_folder::follow))]
+    from_data_dir: Option<PathBuf>,
     #[command(flatten)]
     scylla: ScyllaArgs,
 }
@@ -31,7 +39,7 @@ pub struct MigrateArgs {
 pub async fn run(args: MigrateArgs) -> anyhow::Result<()> {
     let config = args.scylla.config()?;
     let config = config.context("set --scylla-nodes; the embedded store needs no migration")?;
-    let Some(data_dir) = args.source.data_dir() else { return set_up(&args, &config).await };
+    let Some(data_dir) = &args.from_data_dir else { return set_up(&args, &config).await };
     let checked = CheckedMove::new(data_dir, &config).await?;
     set_up(&args, &config).await?;
     checked.run(&config, args.scylla.sharded_settings()).await
@@ -39,28 +47,18 @@ pub async fn run(args: MigrateArgs) -> anyhow::Result<()> {
 
 async fn set_up(args: &MigrateArgs, config: &ScyllaConfig) -> anyhow::Result<()> {
     let keyspace = &config.keyspace;
-    let migration =
+    let is_change =
         migrate(config, args.replication_factor.map(usize::from), args.for_restore).await?;
-    let since = if migration.is_change { "now" } else { "already" };
+    let since = if is_change { "now" } else { "already" };
     println!("Keyspace {keyspace} {since} has schema {SCHEMA_VERSION}.");
-    if migration.admits_release {
-        println!(
-            "Release 0.1.0 can serve it until the first replica of this release starts. After \
-             that there is no way back, so take a snapshot first."
-        );
-    }
     let Some(logs) = args.log_shards else { return Ok(()) };
-    if migration.admits_release {
-        println!("That replica makes the logs: start it with --log-shards {logs}.");
-    } else {
-        let store = open_keyspace(config, args.scylla.sharded_settings()).await?;
-        if store.has_logs().await? && !store.has_open_logs(logs).await? {
-            refuse_beside_replicas(&store).await.context("can't change --log-shards")?;
-            tracing::info!("closing and saving the logs, which takes three --scylla-sync-period");
-        }
-        store.change_logs(logs).await.context("can't change --log-shards")?;
-        store.close().await;
-        println!("Keyspace {keyspace} has {logs} shard logs.");
+    let store = open_keyspace(config, args.scylla.sharded_settings()).await?;
+    if store.has_logs().await? && !store.has_open_logs(logs).await? {
+        refuse_beside_replicas(&store).await.context("can't change --log-shards")?;
+        tracing::info!("closing and saving the logs, which takes three --scylla-sync-period");
     }
+    store.change_logs(logs).await.context("can't change --log-shards")?;
+    store.close().await;
+    println!("Keyspace {keyspace} has {logs} shard logs.");
     Ok(())
 }

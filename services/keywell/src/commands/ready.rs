@@ -11,7 +11,7 @@ use clap::Args;
 use hyper::Method;
 use keywell_files::tls;
 use keywell_gateway::{BaseUrl, Upstream};
-use keywell_service::Token;
+use keywell_registration::Token;
 
 use crate::settings::{ADMIN_LISTEN, ListenerName, address, reachable};
 

@@ -1,7 +1,8 @@
 //! `keywell rebind`.
 
 use clap::Args;
-use keywell_service::{Registration, Token, rebind};
+use keywell_keys::guards::binding::BINDING;
+use keywell_registration::{Registration, Token};
 
 use crate::settings::{RegistrationArgs, StoreArgs, open_keyspace, refuse_beside_replicas};
 
@@ -21,7 +22,8 @@ pub async fn run(RebindArgs { registration, store }: RebindArgs) -> anyhow::Resu
     }
     let (opened, name) = store.open().await?;
     let id = registration.id.as_deref().filter(|_| !is_generated(&registration));
-    let before = rebind(&*opened, id).await?;
+    let before =
+        BINDING.update(&*opened, |bound| std::mem::replace(bound, id.map(String::from))).await?;
     opened.close().await;
     let describe = |id: Option<&str>| id.map_or("no registration".into(), |id| format!("{id:?}"));
     println!(

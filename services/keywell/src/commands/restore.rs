@@ -9,9 +9,9 @@ use std::{
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use keywell_service::raise_epoch;
+use keywell_keys::guards::epoch::raise_epoch;
 use keywell_store::{
-    Store,
+    Upkeep,
     embedded::{BackupContents, EmbeddedStore, restore},
 };
 use tempfile::NamedTempFile;

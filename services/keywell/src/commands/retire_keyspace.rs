@@ -30,7 +30,7 @@ pub async fn run(
     refuse_beside_replicas(&old)
         .await
         .with_context(|| format!("can't retire {}", config.keyspace))?;
-    keywell_service::retire(&old).await?;
+    keywell_keys::guards::epoch::retire(&old).await?;
     println!("Retired {}. No replica will serve from it again.", config.keyspace);
     Ok(())
 }

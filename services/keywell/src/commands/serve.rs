@@ -5,11 +5,15 @@ use std::{io::Write, sync::Arc};
 use anyhow::Context;
 use axum::Router;
 use futures_util::future::OptionFuture;
+use keywell_delivery::RelayControl;
 use keywell_gateway::HttpHomeserver;
 use keywell_grpc::{GrpcSettings, Health};
-use keywell_service::{
-    KeyService, Registration, RelayControl, Token, check_binding, check_copy, settle,
+use keywell_keys::{
+    KeyService,
+    guards::binding,
+    guards::copies::{check_copy, settle},
 };
+use keywell_registration::{Registration, Token};
 use keywell_signing::Signing;
 use keywell_store::Store;
 use tokio::sync::watch;
@@ -50,15 +54,19 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
     let keys = start_keys(&args, &store, &registration, homeserver.clone())
         .await
         .with_context(|| format!("can't serve from {store_name}"))?;
-    let start = |keys| Signing::start(store, registration, keys, args.keys.account_key_revision());
+    let start =
+        |keys| Signing::start(store.clone(), registration, keys, args.keys.account_key_revision());
     let signing = OptionFuture::from(master_keys.map(start)).await.transpose()?;
 
-    let bridge = bridge
-        .map(|upstream| args.relay.bridge_side(&keys, upstream, args.upstreams.upstream_timeout));
+    let bridge = bridge.map(|upstream| {
+        args.relay.bridge_side(store.clone(), &keys, upstream, args.upstreams.upstream_timeout)
+    });
+    let settings = args.gateway_settings();
     let mut running = Running {
+        buffers: settings.buffers.clone(),
         relay: bridge
             .as_ref()
-            .map_or_else(|| RelayControl::new(keys.clone()), |it| it.relay.control()),
+            .map_or_else(|| RelayControl::new(store, keys.clone()), |it| it.relay.control()),
         args: &args,
         keys: keys.clone(),
         signing: signing.clone(),
@@ -75,7 +83,7 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         running.shutdown.tasks.spawn(async move { relay.run(drain).await });
     }
     let extension = signing.map(signing::http_route);
-    let settings = args.gateway_settings();
+
     let routes = keywell_gateway::router(keys.clone(), homeserver, bridge, extension, settings);
     running.serve(http, routes, limits(&args));
 
@@ -88,7 +96,9 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         shutdown.unready.clone(),
     ));
     announce(&args, &store_name, &urls);
-    shutdown.wait(&keys, args.listeners.drain_delay, args.listeners.drain_timeout).await;
+    shutdown
+        .wait(&keys, &running.relay, args.listeners.drain_delay, args.listeners.drain_timeout)
+        .await;
     keys.check_epoch().with_context(|| format!("can't serve from {store_name} any more"))
 }
 
@@ -98,33 +108,26 @@ async fn start_keys(
     registration: &Arc<Registration>,
     homeserver: Option<Arc<HttpHomeserver>>,
 ) -> anyhow::Result<KeyService> {
+    let is_embedded = args.store.scylla.config()?.is_none();
     let (mut settings, data_dir) = (args.service_settings(), &args.store.data_dir);
-    if !store.is_shared() {
+    if is_embedded {
         settings.restore_epoch = restored_folder::epoch(data_dir, settings.restore_epoch);
     }
     let epoch = settings.restore_epoch;
     let is_restored = check_copy(&**store, epoch).await?;
     // Before any other write, so that another bridge's settings change nothing here.
-    check_binding(&**store, registration.id.as_deref(), is_generated(registration)).await?;
+    binding::check(&**store, registration.id.as_deref(), is_generated(registration)).await?;
     if is_restored {
         settle(&**store, epoch).await?;
     }
     let keys = KeyService::start(store.clone(), registration.clone(), settings).await?;
     let keys = keys.with_homeserver(homeserver.map(|homeserver| homeserver as _));
-    let is_witnessed = keys.consult_witness().await?;
-    if !store.is_shared() {
+    let is_witnessed = keys.homeserver_sync().consult_witness().await?;
+    if is_embedded {
         restored_folder::take_over(data_dir, epoch)?;
     }
-    tokio::spawn(follow_homeserver(keys.clone(), is_witnessed));
+    tokio::spawn(keys.homeserver_sync().clone().run(is_witnessed));
     Ok(keys)
-}
-
-async fn follow_homeserver(keys: KeyService, is_witnessed: bool) {
-    tokio::join!(
-        keys.purge_deleted_devices(),
-        keys.retry_forwarding(),
-        keys.keep_witness(is_witnessed)
-    );
 }
 
 /// What each listener is started with.
@@ -132,6 +135,7 @@ struct Running<'a> {
     args: &'a ServeArgs,
     keys: KeyService,
     relay: RelayControl,
+    buffers: keywell_transport::Budget,
     signing: Option<Signing>,
     shutdown: Shutdown,
 }
@@ -145,7 +149,9 @@ impl Running<'_> {
     fn report_to(&self, status: &Status) {
         status.start(self.keys.clone(), self.relay.clone());
         let (keys, drain) = (self.keys.clone(), self.shutdown.drain.clone());
-        tokio::spawn(drain.run_until_cancelled_owned(async move { keys.keep_count().await }));
+        tokio::spawn(
+            drain.run_until_cancelled_owned(async move { keys.inventory().keep_count().await }),
+        );
     }
 
     fn serve_grpc(&mut self, listener: Listener, token: Token) -> anyhow::Result<Health> {
@@ -165,7 +171,7 @@ impl Running<'_> {
             max_age: self.args.listeners.grpc_max_connection_age,
             ..limits(self.args)
         };
-        let buffers = self.keys.buffers().clone();
+        let buffers = self.buffers.clone();
         let router = keywell_grpc::metered(routes, &settings, buffers, limits.client_timeout);
         self.serve(listener, router, limits);
         Ok(health)

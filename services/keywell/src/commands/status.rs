@@ -21,12 +21,8 @@ pub struct StatusArgs {
 pub async fn run(StatusArgs { output, operator }: StatusArgs) -> anyhow::Result<()> {
     let operator = operator.connect().await?;
     operator.count_own_store().await?;
-    let mut status = match operator.admin().get_status(GetStatusRequest {}).await {
-        Err(error) if error.code() == tonic::Code::Unimplemented => {
-            anyhow::bail!("--grpc-url must be a --grpc-listen port, of a later release than 0.1.0")
-        }
-        status => status.map_err(plainly)?.into_inner(),
-    };
+    let mut status =
+        operator.admin().get_status(GetStatusRequest {}).await.map_err(plainly)?.into_inner();
     status.recent_claims.take_if(|_| !operator.is_replica());
     output.print(&as_json(&status), &as_text(&status))
 }

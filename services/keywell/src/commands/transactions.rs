@@ -55,11 +55,8 @@ pub async fn run(command: TransactionsCommand) -> anyhow::Result<()> {
         TransactionsCommand::List { limit, from, output, operator } => {
             let mut admin = operator.connect().await?.admin();
             let listing = admin.list_transactions(v1::ListTransactionsRequest { limit }).await;
-            let aside = match admin.list_set_aside(v1::ListSetAsideRequest { limit, from }).await {
-                // A replica of the first release sets nothing aside.
-                Err(status) if status.code() == tonic::Code::Unimplemented => Default::default(),
-                aside => aside.map_err(plainly)?.into_inner(),
-            };
+            let aside = admin.list_set_aside(v1::ListSetAsideRequest { limit, from }).await;
+            let aside = aside.map_err(plainly)?.into_inner();
             let listing = listing.map_err(plainly)?.into_inner();
             return output
                 .print(&as_json(&listing, &aside), &(table(&listing) + &set_aside_table(&aside)));

@@ -4,7 +4,7 @@ use std::{fs, io::Write, os::unix::fs::OpenOptionsExt, path::Path};
 
 use anyhow::Context;
 use keywell_files::text_file;
-use keywell_service::Token;
+use keywell_registration::Token;
 
 /// In `--data-dir`: a gRPC URL and, if that is a listener just for these commands, its token.
 const FILE: &str = "grpc-url";

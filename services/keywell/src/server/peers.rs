@@ -34,7 +34,7 @@ async fn bind(
     args: &ServeArgs,
     nodes: &[String],
 ) -> anyhow::Result<Option<(PeerListener, PeerClient)>> {
-    if !args.replicas.forwarding {
+    if !args.replicas.routes_to_owners {
         return Ok(None);
     }
     let address = args.peer_listen();

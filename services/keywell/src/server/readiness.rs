@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use keywell_grpc::Health;
-use keywell_service::KeyService;
+use keywell_keys::KeyService;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 

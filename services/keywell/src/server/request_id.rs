@@ -1,17 +1,17 @@
 //! Gives each request an ID, which its answer and its lines of the log share.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-
 use axum::{
     extract::Request,
     http::{HeaderName, HeaderValue},
     middleware::Next,
     response::Response,
 };
+use keywell_store::Throttle;
 use tracing::Instrument;
 
 const HEADER: HeaderName = HeaderName::from_static("x-request-id");
 const MAX_BYTES: usize = 64;
+static FAILURES: Throttle = Throttle::new(1, 1);
 
 /// Keeps a balancer's ID, if it is plain enough for a log.
 pub async fn tag(request: Request, next: Next) -> Response {
@@ -26,7 +26,7 @@ pub async fn tag(request: Request, next: Next) -> Response {
     let mut response = next.run(request).instrument(span.clone()).await;
     // Never the query, which may hold a token.
     let (path, status) = (uri.path(), response.status().as_u16());
-    span.in_scope(|| match has_failed(&response) && is_first_this_second() {
+    span.in_scope(|| match has_failed(&response) && FAILURES.allows() {
         true => tracing::warn!(%method, path, status, cause = cause(&response), "a request failed"),
         false => tracing::debug!(%method, path, status, "answered"),
     });
@@ -43,11 +43,4 @@ fn has_failed(response: &Response) -> bool {
     const UNAVAILABLE: HeaderValue = HeaderValue::from_static("14");
     response.status().is_server_error()
         || response.headers().get("grpc-status") == Some(&UNAVAILABLE)
-}
-
-/// So that an outage can't flood the log.
-fn is_first_this_second() -> bool {
-    static LAST: AtomicU64 = AtomicU64::new(0);
-    let now = keywell_service::now_ms() / 1000;
-    LAST.swap(now, Ordering::Relaxed) != now
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use keywell_service::KeyService;
+use futures_util::FutureExt;
+use keywell_keys::KeyService;
 use tokio::{task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -25,7 +26,13 @@ impl Shutdown {
         }
     }
 
-    pub async fn wait(self, keys: &KeyService, delay: Duration, patience: Duration) {
+    pub async fn wait(
+        self,
+        keys: &KeyService,
+        relay: &keywell_delivery::RelayControl,
+        delay: Duration,
+        patience: Duration,
+    ) {
         self.unready.cancelled().await;
         tracing::info!("draining");
         // One that fails every request gains nothing by staying, and keeps the lease from the others.
@@ -36,7 +43,7 @@ impl Shutdown {
         if timeout(patience, self.tasks.join_all()).await.is_err() {
             tracing::warn!("some requests were still open at --drain-timeout");
         }
-        if timeout(patience, keys.close()).await.is_err() {
+        if timeout(patience, relay.finish().then(|()| keys.close())).await.is_err() {
             tracing::warn!("the store didn't close in time, which loses nothing");
         }
         tracing::info!("stopped");

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use keywell_service::SlowReader;
+use keywell_transport::SlowReader;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     time::{Instant, Sleep, sleep},

@@ -11,7 +11,8 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use keywell_service::{KeyService, RelayControl};
+use keywell_delivery::RelayControl;
+use keywell_keys::KeyService;
 use tokio::{
     sync::Mutex,
     time::{Instant, timeout},

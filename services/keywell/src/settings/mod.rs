@@ -25,7 +25,8 @@ use anyhow::{Context, anyhow, bail};
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 use keywell_files::text_file;
 use keywell_gateway::{GatewaySettings, HttpHomeserver};
-use keywell_service::{Registration, Settings, Token};
+use keywell_keys::Settings;
+use keywell_registration::{Registration, Token};
 use keywell_signing::{MasterKeys, Revision};
 
 use self::{limits::LimitArgs, values::duration};
@@ -211,9 +212,6 @@ impl ServeArgs {
             max_pending_operations: (self.limits.max_pending_operations)
                 .or(self.store.scylla.usual_pending_operations())
                 .unwrap_or(Settings::DEFAULT.max_pending_operations),
-            max_buffered_bytes: (self.limits.max_buffered_bytes)
-                .max(self.limits.max_body_bytes)
-                .max(self.upstreams.max_sync_bytes),
         }
     }
 
@@ -227,12 +225,18 @@ impl ServeArgs {
     }
 
     pub fn gateway_settings(&self) -> GatewaySettings {
+        let buffered_bytes = self
+            .limits
+            .max_buffered_bytes
+            .max(self.limits.max_body_bytes)
+            .max(self.upstreams.max_sync_bytes);
         GatewaySettings {
+            buffers: keywell_transport::Budget::new(buffered_bytes),
             max_body_bytes: self.limits.max_body_bytes,
             max_sync_bytes: self.upstreams.max_sync_bytes,
             max_transaction_bytes: self.relay.max_transaction_bytes,
             upstream_timeout: self.upstreams.upstream_timeout,
-            forward_prefixes: self.upstreams.forward_prefixes.clone(),
+            proxied_prefixes: self.upstreams.forward_prefixes.clone(),
             body_timeout: self.limits.client_timeout,
             always_include_fallback: self.keys.always_include_fallback,
         }

@@ -10,7 +10,7 @@ use std::{
 use anyhow::Context;
 use clap::Args;
 use keywell_files::text_file;
-use keywell_service::Registration;
+use keywell_registration::Registration;
 use rand::distr::{Alphanumeric, SampleString};
 
 #[derive(Args, Clone)]

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Args, ValueEnum};
 use keywell_files::{text_file, tls};
-use keywell_service::{Registration, Token};
+use keywell_registration::{Registration, Token};
 use rustls::ServerConfig;
 
 use super::ServeArgs;

@@ -8,13 +8,25 @@ use keywell_files::text_file;
 
 use super::{home, variables::variable_of};
 
+/// They say what one run is to do, for good. All commands share one file and one set of variables,
+/// and the chart runs `migrate` at each upgrade, so these count only on the command line.
+const FLAGS_ONLY: [&str; 3] = ["all", "for-restore", "from-data-dir"];
+
 /// Flag names, without dashes in front, and their values.
 type FileSettings = BTreeMap<String, Vec<String>>;
 
 /// Parses the command line. The file's values become the flags' defaults, which gives the order
 /// of precedence and the same checks for all three sources.
 pub fn parse<T: Parser>() -> anyhow::Result<T> {
-    Ok(T::from_arg_matches(&layered(T::command())?.0.get_matches())?)
+    let (command, file) = layered(T::command())?;
+    for name in FLAGS_ONLY {
+        if file.contains_key(name)
+            || std::env::var_os(variable_of(name)).is_some_and(|it| !it.is_empty())
+        {
+            eprintln!("warning: --{name} counts only on the command line");
+        }
+    }
+    Ok(T::from_arg_matches(&command.get_matches())?)
 }
 
 pub fn layered(command: Command) -> anyhow::Result<(Command, FileSettings)> {
@@ -43,6 +55,9 @@ fn layer(command: Command, file: &FileSettings) -> Command {
     let with_sources = |arg: Arg| {
         let Some(name) = arg.get_long().map(String::from) else { return arg };
         let variable = variable_of(&name);
+        if FLAGS_ONLY.contains(&&*name) {
+            return arg;
+        }
         // Templates often leave a variable empty to mean that it is not set.
         let is_empty = std::env::var_os(&variable).is_some_and(|value| value.is_empty());
         let arg = if is_empty { arg } else { arg.env(variable) };

@@ -13,9 +13,9 @@ use clap::{
     builder::{PathBufValueParser, TypedValueParser},
 };
 use keywell_files::tls;
-use keywell_service::{check_copy, stored_epoch};
+use keywell_keys::{guards::copies::check_copy, guards::epoch::stored_epoch};
 use keywell_store::{
-    Store,
+    Store, Upkeep,
     embedded::EmbeddedStore,
     scylla::{ScyllaConfig, ScyllaDatabase},
     sharded::{ShardedSettings, ShardedStore},

@@ -4,11 +4,10 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{anyhow, ensure};
 use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
+use keywell_delivery::{AsideLimits, CountFields, MailboxSettings, Relay, RelaySettings};
 use keywell_files::tls;
-use keywell_gateway::{BaseUrl, BridgeSide, ForwardPrefix, HttpBridge, ProxyUrl, Upstream};
-use keywell_service::{
-    AsideLimits, CountFields, KeyService, MailboxSettings, Relay, RelaySettings, Settings,
-};
+use keywell_gateway::{BaseUrl, BridgeSide, HttpBridge, ProxiedPrefix, ProxyUrl, Upstream};
+use keywell_keys::{KeyService, Settings};
 
 use super::values::{bytes, count, positive_duration};
 
@@ -20,7 +19,7 @@ pub struct UpstreamArgs {
     pub homeserver_url: Option<BaseUrl>,
     /// Further paths to pass to the homeserver, such as /_synapse/admin
     #[arg(long, value_name = "PATH,...", value_delimiter = ',')]
-    pub forward_prefixes: Vec<ForwardPrefix>,
+    pub forward_prefixes: Vec<ProxiedPrefix>,
     /// An HTTP proxy to reach the homeserver through: http://USER:PASSWORD@HOST:PORT, or without a user
     // Text, because clap would quote a value that it refuses, password and all.
     #[arg(long, value_name = "URL", hide_env_values = true, hide_default_value = true)]
@@ -145,6 +144,7 @@ impl RelayArgs {
 
     pub fn bridge_side(
         &self,
+        store: Arc<dyn keywell_store::Store>,
         keys: &KeyService,
         upstream: Upstream,
         timeout: Duration,
@@ -170,6 +170,6 @@ impl RelayArgs {
         };
         let bridge =
             Arc::new(HttpBridge { upstream: upstream.clone(), keys: keys.clone(), timeout });
-        BridgeSide { relay: Arc::new(Relay::new(keys.clone(), bridge, settings)), upstream }
+        BridgeSide { relay: Arc::new(Relay::new(store, keys.clone(), bridge, settings)), upstream }
     }
 }

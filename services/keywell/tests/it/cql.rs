@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use keywell_domain::{DeviceRef, HeadBytes, Listing};
 use keywell_store::{
-    Store, random_version,
+    Upkeep, random_version,
     scylla::{ScyllaConfig, ScyllaDatabase, ScyllaStore},
     sharded::{Database, END_ONLY, Entry, Origin, RowWrite, SegmentEnd, Sequel},
 };
@@ -26,7 +26,7 @@ pub async fn await_checkpoint(deployment: &Deployment) {
     store.start(0).await.unwrap();
     eventually("a checkpoint", async || {
         tokio::time::sleep(Duration::from_millis(200)).await;
-        let logs = store.describe_logs().await.unwrap().unwrap().logs;
+        let logs = store.report().await.unwrap().logs;
         logs.iter().all(|log| log.entries_behind == 0).then_some(())
     })
     .await;

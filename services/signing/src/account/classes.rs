@@ -4,49 +4,18 @@ use std::collections::BTreeSet;
 
 use keywell_domain::Rejection;
 use keywell_grpc::device_error;
-use keywell_proto::v1::{self, KeyClass};
-use keywell_service::Result;
-use serde::{Deserialize, Serialize};
+use keywell_keys::Result;
+use keywell_proto::v1;
+use keywell_store::Register;
 
 use super::{
     Revision,
+    class::Class,
     entry::{self, Said},
     id::{KeyUser, is_domain},
     own::OwnKey,
 };
-use crate::{MAX_BATCH, Signing, for_each, malformed};
-
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Class {
-    #[default]
-    Unknown,
-    Unverified,
-    Verified(String),
-    Erased,
-}
-
-impl Class {
-    /// Each text of the proposal lacks one class.
-    fn code(&self, revision: Revision) -> i32 {
-        i32::from(match (self, revision) {
-            (Self::Verified(_), _) => KeyClass::Verified,
-            (Self::Unknown, Revision::Original) => KeyClass::Unknown,
-            (Self::Erased, Revision::January2026) => KeyClass::Erased,
-            _ => KeyClass::Unverified,
-        })
-    }
-
-    /// A class gives way only to a later one.
-    fn stage(&self) -> u8 {
-        match self {
-            Self::Unknown => 0,
-            Self::Unverified => 1,
-            Self::Verified(_) => 2,
-            Self::Erased => 3,
-        }
-    }
-}
+use crate::{MAX_BATCH, Signing, for_each, malformed, shelf::account_register};
 
 /// What an entry did to a key's stored class.
 pub struct Classed {
@@ -76,8 +45,8 @@ impl OwnKey {
     }
 }
 
-fn register_of(user: &KeyUser) -> String {
-    format!("account-keys/remote/{user}")
+fn register_of(user: &KeyUser) -> Register<Class> {
+    account_register(format_args!("remote/{user}"))
 }
 
 impl Signing {
@@ -88,7 +57,7 @@ impl Signing {
         }
     }
 
-    /// Notes the name too. Release 0.1.0 noted none, and clients put back only what they are shown.
+    /// Notes the name too, in case that is missing: clients put back only what they are shown.
     pub(super) async fn class_to_show(&self, user: &KeyUser) -> Result<Class> {
         if let Some(own) = self.own_key(user).await? {
             return Ok(own.into_class());
@@ -169,7 +138,7 @@ impl Signing {
             }
             Ok(class.clone())
         };
-        let now = self.shelf.update_as(&register, said.class == Class::Erased, learn).await?;
+        let now = self.shelf.update(&register, learn).await?;
         let before = before.unwrap_or_default();
         match now {
             Class::Erased => self.forget_name(&user, &before).await?,

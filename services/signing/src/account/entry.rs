@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use keywell_service::Result;
+use keywell_keys::Result;
 
-use super::{Revision, classes::Class, id::KeyUser};
+use super::{Revision, class::Class, id::KeyUser};
 use crate::{
     MAX_BATCH,
     json::{self, Object, Spelt},

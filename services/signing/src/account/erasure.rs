@@ -4,8 +4,9 @@
 //! that is still held, and a retry finds all that a crash left undone. It may list a key twice.
 
 use keywell_grpc::device_error;
+use keywell_keys::{Error, Result};
 use keywell_proto::v1;
-use keywell_service::{Error, Result};
+use keywell_store::Register;
 use serde_json::Value;
 
 use super::{
@@ -13,17 +14,19 @@ use super::{
     id::KeyUser,
     own::{self, OwnKey},
 };
-use crate::{Signing, for_each, malformed, sealer::Sealer};
+use crate::{Signing, for_each, malformed, sealer::Sealer, shelf::account_register};
 
 /// A page is written only once all before it are full, so a key's place is its erasure ID.
 const KEYS_A_PAGE: usize = 512;
 /// As many as the proposal puts into one query.
 const MAX_KEYS_A_POLL: usize = 2048;
 /// How many pages are full, at least.
-const FULL_PAGES: &str = "account-keys/erased";
+fn full_pages() -> Register<usize> {
+    account_register("erased")
+}
 
-fn page(number: usize) -> String {
-    format!("account-keys/erased/{number}")
+fn page(number: usize) -> Register<Vec<String>> {
+    account_register(format_args!("erased/{number}"))
 }
 
 pub struct Poll {
@@ -95,13 +98,13 @@ impl Signing {
             let erased_entry = own::signed_entry(&user, &key, "errcode", "M_ERASED")?;
             let erased = OwnKey::Erased { erased_entry };
             let replace = |stored: &mut Option<OwnKey>| Ok(stored.replace(erased.clone()));
-            self.shelf.update_as(&own::register_of(&user), true, replace).await?;
+            self.shelf.update(&own::register_of(&user), replace).await?;
         }
         Ok(keys)
     }
 
     async fn list(&self, mut keys: Vec<String>) -> Result<()> {
-        let mut number: usize = self.shelf.read(FULL_PAGES).await?;
+        let mut number: usize = self.shelf.read(&full_pages()).await?;
         while !keys.is_empty() {
             let append = |listed: &mut Vec<String>| {
                 let mut rest = keys.iter();
@@ -112,11 +115,11 @@ impl Signing {
                 }
                 Ok(Vec::from_iter(rest.cloned()))
             };
-            keys = self.shelf.update_as(&page(number), true, append).await?;
+            keys = self.shelf.update(&page(number), append).await?;
             if !keys.is_empty() {
                 number += 1;
                 let raise = |full: &mut usize| Ok(std::mem::replace(full, number.max(*full)));
-                self.shelf.update_as(FULL_PAGES, true, raise).await?;
+                self.shelf.update(&full_pages(), raise).await?;
             }
         }
         Ok(())
@@ -124,13 +127,13 @@ impl Signing {
 
     pub(super) async fn erased_since(&self, poll: Poll) -> Result<Erased> {
         // No page beyond these is begun before their number is raised.
-        let full: usize = self.shelf.read(FULL_PAGES).await?;
-        let latest = full * KEYS_A_PAGE + self.shelf.read::<Vec<String>>(&page(full)).await?.len();
+        let full: usize = self.shelf.read(&full_pages()).await?;
+        let latest = full * KEYS_A_PAGE + self.shelf.read(&page(full)).await?.len();
         let seen = poll.id.min(latest);
         let last_id = latest.min(seen + poll.limit);
         let mut keys = Vec::new();
         for number in seen / KEYS_A_PAGE..last_id.div_ceil(KEYS_A_PAGE) {
-            keys.extend(self.shelf.read::<Vec<String>>(&page(number)).await?);
+            keys.extend(self.shelf.read(&page(number)).await?);
         }
         let keys = keys.into_iter().skip(seen % KEYS_A_PAGE).take(last_id - seen).collect();
         Ok(Erased { keys, last_id, has_more: last_id < latest })

@@ -2,10 +2,10 @@
 
 use keywell_grpc::device_error;
 use keywell_proto::v1::{self, account_key_service_server::AccountKeyService};
-use keywell_service::now_ms;
+use keywell_store::now_ms;
 use tonic::Request;
 
-use super::{classes::Class, id::KeyUser, verify::verify_event};
+use super::{class::Class, id::KeyUser, verify::verify_event};
 use crate::{Reply, Signing, for_each, reply, sealer::Sealer};
 
 fn account_key(user: KeyUser) -> v1::AccountKey {

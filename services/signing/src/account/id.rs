@@ -5,7 +5,7 @@ use std::fmt;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use ed25519_dalek::SigningKey;
 use keywell_domain::Rejection;
-use keywell_service::Result;
+use keywell_keys::Result;
 use ruma_common::CanonicalJsonValue;
 use serde_json::{Value, json};
 

@@ -1,5 +1,6 @@
 //! Account keys (MSC4243).
 
+mod class;
 mod classes;
 mod entry;
 mod erasure;

@@ -1,17 +1,19 @@
 //! Tells an account name from a key. Some names have the form of a key, as a quarter of all
 //! `signal_<UUID>` do, so those are remembered.
 
-use keywell_service::{Ownership, Result};
+use keywell_keys::Result;
+use keywell_registration::Ownership;
+use keywell_store::Register;
 
-use super::{classes::Class, id::KeyUser, own};
-use crate::{Signing, ids::domain_of};
+use super::{class::Class, id::KeyUser, own};
+use crate::{Signing, ids::domain_of, shelf::account_register};
 
 /// It holds the keys that are verified under that name.
-fn register_of(name: &KeyUser) -> String {
-    format!("account-keys/name/{name}")
+fn register_of(name: &KeyUser) -> Register<Vec<String>> {
+    account_register(format_args!("name/{name}"))
 }
 
-fn name_register(user: &KeyUser, class: &Class) -> Option<String> {
+fn name_register(user: &KeyUser, class: &Class) -> Option<Register<Vec<String>>> {
     let Class::Verified(name) = class else { return None };
     KeyUser::new(name, &user.domain).map(|name| register_of(&name))
 }
@@ -19,8 +21,8 @@ fn name_register(user: &KeyUser, class: &Class) -> Option<String> {
 impl Signing {
     /// Says whether this is known as a name, and is not proven to be a key.
     pub(super) async fn is_a_name(&self, user_id: &str) -> Result<bool> {
-        let has_keys = async |register: String| {
-            self.shelf.read::<Vec<String>>(&register).await.map(|keys| !keys.is_empty())
+        let has_keys = async |register: Register<Vec<String>>| {
+            self.shelf.read(&register).await.map(|keys| !keys.is_empty())
         };
         let is_the_bridges = domain_of(user_id) == Some(self.registration.server_name())
             && has_keys(own::register_of_user(user_id)).await?;
@@ -56,7 +58,7 @@ impl Signing {
             }
             Ok(())
         };
-        self.shelf.update_as(&register, true, add).await?;
+        self.shelf.update(&register, add).await?;
         // An erasure may have come between.
         if is_new && self.class_of(user).await? == Class::Erased {
             self.forget_name(user, class).await?;

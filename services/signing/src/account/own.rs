@@ -2,7 +2,9 @@
 
 use ed25519_dalek::SigningKey;
 use keywell_domain::{DeviceRef, Limits, Rejection};
-use keywell_service::{Error, Ownership, Result};
+use keywell_keys::{Error, Result};
+use keywell_registration::Ownership;
+use keywell_store::Register;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -13,6 +15,7 @@ use crate::{
     keyring::{Sealed, new_key},
     malformed,
     sealer::Sealer,
+    shelf::account_register,
 };
 
 pub const MAX_KEYS_A_USER: usize = 1000;
@@ -25,13 +28,13 @@ pub enum OwnKey {
     Erased { erased_entry: Value },
 }
 
-pub fn register_of(key: &KeyUser) -> String {
-    format!("account-keys/key/{key}")
+pub fn register_of(key: &KeyUser) -> Register<Option<OwnKey>> {
+    account_register(format_args!("key/{key}"))
 }
 
 /// It holds the user's keys, oldest first.
-pub fn register_of_user(user_id: &str) -> String {
-    format!("account-keys/user/{user_id}")
+pub fn register_of_user(user_id: &str) -> Register<Vec<String>> {
+    account_register(format_args!("user/{user_id}"))
 }
 
 /// An entry of the key's domain that says one thing of it.
@@ -56,7 +59,7 @@ impl Signing {
         sealer: &Sealer,
     ) -> Result<Option<SigningKey>> {
         let Some(OwnKey::Held { sealed, .. }) = self.own_key(user).await? else { return Ok(None) };
-        sealer.open(&sealed, &register_of(user)).await.map(Some)
+        sealer.open(&sealed, &register_of(user).full_name()).await.map(Some)
     }
 
     /// A user's current key. It is new if they had none, or if theirs was `replacing`.
@@ -90,7 +93,7 @@ impl Signing {
             keys = self.shelf.update(&register, add).await?;
             if !keys.contains(&new.key) {
                 // Another call won. Nobody has seen this key, so a failure only leaves it unused.
-                self.shelf.remove::<Option<OwnKey>>(&register_of(&new)).await.ok();
+                self.shelf.update(&register_of(&new), |key| Ok(key.take())).await.ok();
             }
         }
         // The user may have been erased meanwhile.
@@ -113,7 +116,7 @@ impl Signing {
         let own = OwnKey::Held {
             name: name.into(),
             entry: signed_entry(&user, &key, "account_name", name)?,
-            sealed: sealer.seal(&key, &register_of(&user)).await?,
+            sealed: sealer.seal(&key, &register_of(&user).full_name()).await?,
         };
         self.shelf
             .update(&register_of(&user), |stored: &mut Option<OwnKey>| {

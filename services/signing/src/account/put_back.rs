@@ -6,10 +6,10 @@
 use std::collections::BTreeMap;
 
 use keywell_domain::Rejection;
-use keywell_service::{Error, Result};
+use keywell_keys::{Error, Result};
 use ruma_common::CanonicalJsonValue;
 
-use super::{classes::Class, id::KeyUser, rewrite::INVALID};
+use super::{class::Class, id::KeyUser, rewrite::INVALID};
 use crate::{
     Signing,
     event::Event,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use keywell_domain::Plain;
-use keywell_service::Result;
+use keywell_keys::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

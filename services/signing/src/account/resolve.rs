@@ -1,13 +1,13 @@
 //! What clients are sent when a member's key changes its class.
 
 use keywell_grpc::device_error;
+use keywell_keys::{Error, Result};
 use keywell_proto::v1;
-use keywell_service::{Error, Result};
 use serde_json::{Value, json};
 
 use super::{
     Revision,
-    classes::Class,
+    class::Class,
     id::KeyUser,
     rewrite::{Rewriter, key_user, shown_as},
 };

@@ -4,13 +4,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use keywell_keys::Result;
 use keywell_proto::v1;
-use keywell_service::{Result, now_ms};
+use keywell_store::{Register, now_ms};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::classes::{Class, Classed};
-use crate::{Signing, for_each};
+use super::{class::Class, classes::Classed};
+use crate::{Signing, for_each, shelf::account_register};
 
 const FIRST_PAUSE_MS: u64 = 60_000;
 const LONGEST_PAUSE_MS: u64 = 24 * 3_600_000;
@@ -42,12 +43,12 @@ impl Backoff {
 
 type Shard = BTreeMap<String, Backoff>;
 
-fn shard(number: u8) -> String {
-    format!("account-keys/backoff/{}", number % SHARDS)
+fn shard(number: u8) -> Register<Shard> {
+    account_register(format_args!("backoff/{}", number % SHARDS))
 }
 
-fn waiting_keys(domain: &str) -> String {
-    format!("account-keys/waiting/{domain}")
+fn waiting_keys(domain: &str) -> Register<Vec<String>> {
+    account_register(format_args!("waiting/{domain}"))
 }
 
 impl Signing {
@@ -95,7 +96,7 @@ impl Signing {
     async fn unlist(&self, domain: &str) -> Result<()> {
         self.set_backoff(domain, false, false).await?;
         // Another call may have added keys, and listed the domain, just before.
-        if !self.shelf.read::<Vec<String>>(&waiting_keys(domain)).await?.is_empty() {
+        if !self.shelf.read(&waiting_keys(domain)).await?.is_empty() {
             self.set_backoff(domain, true, true).await?;
         }
         Ok(())
@@ -119,7 +120,7 @@ impl Signing {
     pub(super) async fn due_domains(&self, due_by_ms: u64) -> Result<Vec<v1::DueDomain>> {
         let (_call, mut due) = (self.admit(0)?, Vec::new());
         for domains in for_each((0..SHARDS).collect(), |number| async move {
-            self.shelf.read::<Shard>(&shard(number)).await
+            self.shelf.read(&shard(number)).await
         })
         .await
         {

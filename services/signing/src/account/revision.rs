@@ -1,7 +1,7 @@
 //! The two texts of the proposal.
 
+use keywell_keys::Result;
 use keywell_proto::v1::SignatureForm;
-use keywell_service::Result;
 
 use super::id::Form;
 use crate::malformed;
@@ -9,7 +9,7 @@ use crate::malformed;
 /// Which text of MSC4243 a replica follows. Either reads all that the other stores.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Revision {
-    /// Commit fcd5855a8 of the proposal, which release 0.1.0 followed.
+    /// Commit fcd5855a8 of the proposal.
     Original,
     /// Commit bb025dc87.
     January2026,

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use keywell_keys::{Error, Result};
 use keywell_proto::v1;
-use keywell_service::{Error, Result};
 use serde_json::{Value, json};
 
-use super::{Revision, classes::Class, id::KeyUser};
+use super::{Revision, class::Class, id::KeyUser};
 use crate::{Signing, event_result, for_each, json, malformed};
 
 /// The domain under which clients are shown a key that is not verified.

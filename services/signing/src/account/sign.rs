@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use keywell_keys::{Error, Result};
 use keywell_proto::v1;
-use keywell_service::{Error, Result};
 
 use super::{
     Revision, VERSION,

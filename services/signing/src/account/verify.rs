@@ -1,8 +1,8 @@
 //! Checks an event from its user IDs alone.
 
 use keywell_domain::Rejection;
+use keywell_keys::{Error, Result};
 use keywell_proto::v1::{Validity, Verification};
-use keywell_service::{Error, Result};
 
 use super::{Revision, VERSION, id::KeyUser};
 use crate::{

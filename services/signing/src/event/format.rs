@@ -1,6 +1,6 @@
 //! What makes an object a PDU. One that is still to be signed may lack `hashes` and `signatures`.
 
-use keywell_service::Result;
+use keywell_keys::Result;
 use ruma_common::{CanonicalJsonValue, ID_MAX_BYTES};
 
 use super::Event;

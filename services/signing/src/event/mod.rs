@@ -7,8 +7,8 @@ mod unsigned;
 use std::collections::BTreeMap;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use keywell_keys::Result;
 use keywell_proto::v1;
-use keywell_service::Result;
 use sha2::{Digest, Sha256};
 
 use self::{redaction::KEPT_FIELDS, unsigned::Unsigned};

@@ -1,7 +1,7 @@
 //! An event's `unsigned`. Synapse throws most of it away on receipt, and only the rest counts
 //! toward the event's limits.
 
-use keywell_service::Result;
+use keywell_keys::Result;
 
 use crate::{
     json::{self, Numbers, Object, Spelt},

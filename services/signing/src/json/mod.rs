@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use keywell_domain::Plain;
-use keywell_service::{Error, Result};
+use keywell_keys::{Error, Result};
 use ruma_common::{CanonicalJsonObject, CanonicalJsonValue};
 use serde::Serialize;
 use serde_json::Value;

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use keywell_domain::without_private_name;
-use keywell_service::Result;
+use keywell_keys::Result;
 use ruma_common::CanonicalJsonValue;
 use serde::de::IgnoredAny;
 

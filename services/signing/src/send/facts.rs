@@ -3,16 +3,46 @@
 //! A call holds that of every event that it was given. So no more is kept than strings and levels:
 //! as a tree, what senders may put around them takes a hundred times its size.
 
-use keywell_service::Result;
+use keywell_keys::Result;
 use ruma_common::CanonicalJsonValue;
 
-use super::rules::{self, levels, third_party};
+use super::{
+    pdu::Pdu,
+    rules::{self, levels, third_party},
+};
 use crate::{
     json::{Object, Spelt},
     malformed,
 };
 
-pub fn facts(slot: (&str, &str), content: Spelt<'_>) -> Result<Object> {
+const FIELDS: [&str; 5] = ["room_id", "sender", "type", "state_key", "content"];
+
+impl Pdu {
+    /// An event that the homeserver has. Nothing that the rules don't read can make it unusable.
+    pub fn known(id: &str, text: &str, rejected: bool) -> Result<Self> {
+        let fields = Spelt::new(text)?.select(|name| FIELDS.contains(&name))?;
+        let text = |name: &str| {
+            let text = fields.get(name).and_then(|it| it.string());
+            text.ok_or_else(|| malformed(format_args!("`{name}` is not a string")))
+        };
+        let content = fields.get("content").ok_or_else(|| malformed("It has no `content`"))?;
+        let mut pdu = Self {
+            id: id.into(),
+            room_id: text("room_id")?,
+            sender: text("sender")?,
+            kind: text("type")?,
+            state_key: fields.contains_key("state_key").then(|| text("state_key")).transpose()?,
+            content: Object::new(),
+            rejected,
+        };
+        if let Some(slot) = pdu.slot().filter(|_| !rejected) {
+            pdu.content = facts(slot, *content)?;
+        }
+        Ok(pdu)
+    }
+}
+
+fn facts(slot: (&str, &str), content: Spelt<'_>) -> Result<Object> {
     match slot {
         (rules::CREATE, "") => scalars(content, |name| name == "m.federate"),
         (rules::JOIN_RULES, "") => scalars(content, |name| name == "join_rule"),

@@ -2,8 +2,9 @@
 
 use ed25519_dalek::SigningKey;
 use keywell_domain::Rejection;
+use keywell_keys::{Error, Result};
 use keywell_proto::v1;
-use keywell_service::{Error, Result};
+use keywell_store::Register;
 use rand::distr::{Alphanumeric, SampleString};
 use ruma_common::{EventId, ID_MAX_BYTES, RoomId};
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,7 @@ use crate::{
     keyring::{Sealed, new_key},
     malformed,
     sealer::Sealer,
+    shelf::SEND_KEYS,
 };
 
 pub const MAX_KEYS_A_ROOM: usize = 256;
@@ -54,10 +56,10 @@ impl Held {
     }
 }
 
-fn register_of(room_id: &str) -> Result<String> {
+fn register_of(room_id: &str) -> Result<Register<Vec<Held>>> {
     let room_id = <&RoomId>::try_from(room_id)
         .map_err(|_| Rejection::InvalidId("`room_id` is not a room ID".into()))?;
-    Ok(format!("send-keys/{room_id}"))
+    Ok(Register::new(SEND_KEYS).sparse().at(room_id))
 }
 
 pub fn check_event_id(event_id: &str) -> Result<()> {
@@ -170,7 +172,7 @@ impl Signing {
         let sealer = Sealer::new(self);
         let mut sealed_keys = Vec::new();
         for (key_id, key) in keys {
-            let sealed = sealer.seal(&key, &register).await?;
+            let sealed = sealer.seal(&key, &register.full_name()).await?;
             sealed_keys.push(Held {
                 key_id,
                 public: json::encode(key.verifying_key()),
@@ -191,7 +193,7 @@ impl Signing {
             };
             Ok((held.len() <= limit).then_some(()).ok_or_else(full)?)
         };
-        self.shelf.update_as(&register, origin.is_some(), add).await?;
+        self.shelf.update(&register, add).await?;
         Ok(sealed_keys.into_iter().map(|key| (key.key_id, key.public.into())).collect())
     }
 
@@ -218,7 +220,7 @@ impl Signing {
                     "keywell holds no private key for that content's {key_id:?}"
                 ))
             };
-            keys.push(sealer.open(&key.ok_or_else(missing)?.sealed, &register).await?);
+            keys.push(sealer.open(&key.ok_or_else(missing)?.sealed, &register.full_name()).await?);
         }
         Ok(keys)
     }

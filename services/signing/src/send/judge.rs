@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
+use keywell_keys::Result;
 use keywell_proto::v1::{self, Verdict};
-use keywell_service::Result;
 
 use super::{
     Breach, CONTEXT,

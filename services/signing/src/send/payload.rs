@@ -1,8 +1,8 @@
 //! The `m.send_key` payload, in which private send keys travel.
 
 use ed25519_dalek::SigningKey;
+use keywell_keys::Result;
 use keywell_proto::v1;
-use keywell_service::Result;
 use serde_json::{Value, json};
 
 use super::held::{MAX_BYTES_AFTER_IMPORT, MAX_KEYS_A_ROOM, Origin, check_event_id, too_large};

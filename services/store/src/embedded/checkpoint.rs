@@ -18,7 +18,7 @@ use super::{
     merger::Merger,
     state::State,
 };
-use crate::{Context, Register, Result};
+use crate::{Context, Result, Versioned};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
@@ -82,7 +82,7 @@ fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>, merger: &Merg
 fn save(
     state: &State,
     records: &[Unsaved],
-    registers: &[(String, Option<Register>)],
+    registers: &[(String, Option<Versioned>)],
     mark: u64,
 ) -> Result<()> {
     for (index, table) in [Table::Tails, Table::Stocks, Table::DeviceKeys].into_iter().enumerate() {

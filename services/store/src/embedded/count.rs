@@ -3,9 +3,9 @@
 use keywell_domain::{DeviceRef, FormatError, Reader, put_bytes};
 
 use super::{entry::StoredHead, state::State};
-use crate::{Census, Register, Result, Totals, damage::LOST_VERSION};
+use crate::{Census, Name, Result, Totals, Versioned, registers::LOST_VERSION};
 
-pub const REGISTER: &str = "totals";
+pub const TOTALS: Name = Name::Stays("totals");
 const FORMAT_VERSION: u8 = 1;
 /// Writes wait for one step, so it takes about a millisecond.
 const DEVICES_A_STEP: usize = 2000;
@@ -13,14 +13,14 @@ const DEVICES_A_STEP: usize = 2000;
 #[derive(Clone, PartialEq, Eq)]
 pub struct Count {
     pub totals: Totals,
-    /// The last device that is counted, until all are. A store of release 0.1.0 starts with none.
+    /// The last device that is counted, until all are.
     until: Option<String>,
 }
 
 impl Count {
     pub fn of(state: &State) -> Result<Self> {
         // Damaged totals are counted again.
-        if let Some(Ok(count)) = state.register(REGISTER)?.map(|it| Self::decode(&it.value)) {
+        if let Some(Ok(count)) = state.register(TOTALS.text())?.map(|it| Self::decode(&it.value)) {
             return Ok(count);
         }
         let is_new = state.heads_after("", "", 1)?.is_empty();
@@ -55,11 +55,11 @@ impl Count {
         Census { is_exact: self.until.is_none(), totals: self.totals }
     }
 
-    pub fn register(&self) -> Register {
+    pub fn register(&self) -> Versioned {
         let mut bytes = vec![FORMAT_VERSION, self.until.is_some().into()];
         self.until.iter().for_each(|until| put_bytes(&mut bytes, until.as_bytes()));
         self.totals.encode(&mut bytes);
-        Register::new(bytes)
+        Versioned::new(bytes)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, FormatError> {

@@ -29,7 +29,7 @@ use super::{
 };
 use crate::{Context, MAX_KEY_BYTES, Result, StoreError};
 
-/// Of the mark. From 2 on a table may be compressed, which release 0.1.0 can't read.
+/// Of the mark. From 2 on a table may be compressed.
 const FORMAT_VERSION: u8 = 2;
 const MARK: &str = "checkpoint";
 /// A read can meet several damaged files, one after the other.

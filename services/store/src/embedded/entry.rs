@@ -9,7 +9,7 @@ use keywell_domain::{
 };
 use smallvec::SmallVec;
 
-use crate::{Register, Write, damage::LOST_VERSION};
+use crate::{Versioned, Write, registers::LOST_VERSION};
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -27,7 +27,7 @@ pub enum Mutation {
     Register {
         name: String,
         expected: Option<Version>,
-        new: Option<Register>,
+        new: Option<Versioned>,
     },
     /// One step of counting the devices that the totals lack.
     Count,
@@ -45,7 +45,7 @@ impl Mutation {
 /// A write that was read back from the journal.
 pub enum Replayed {
     Record(Write),
-    Register(String, Option<Register>),
+    Register(String, Option<Versioned>),
 }
 
 pub fn put_record(out: &mut Vec<u8>, Write { device, change }: &Write) {
@@ -66,7 +66,7 @@ pub fn put_record(out: &mut Vec<u8>, Write { device, change }: &Write) {
     }
 }
 
-pub fn put_register(out: &mut Vec<u8>, name: &str, register: Option<&Register>) {
+pub fn put_register(out: &mut Vec<u8>, name: &str, register: Option<&Versioned>) {
     out.push(if register.is_some() { REGISTER_SET } else { REGISTER_REMOVED });
     put_bytes(out, name.as_bytes());
     if let Some(register) = register {
@@ -81,7 +81,7 @@ pub fn read(reader: &mut Reader<'_>) -> Result<Replayed, FormatError> {
         REGISTER_SET => {
             let (name, version) = (reader.text()?.into(), Version(*reader.array()?));
             let value = Bytes::copy_from_slice(reader.bytes()?);
-            Ok(Replayed::Register(name, Some(Register { version, value })))
+            Ok(Replayed::Register(name, Some(Versioned { version, value })))
         }
         tag if tag & 0xf0 == RECORD => read_record(reader, tag).map(Replayed::Record),
         _ => Err(FormatError::Damaged("a journal entry")),
@@ -144,16 +144,16 @@ impl StoredHead {
     }
 }
 
-pub fn encode_register(register: &Register) -> Vec<u8> {
+pub fn encode_register(register: &Versioned) -> Vec<u8> {
     [&[FORMAT_VERSION][..], &register.version.0, &register.value].concat()
 }
 
-pub fn decode_register(row: &Bytes) -> Register {
+pub fn decode_register(row: &Bytes) -> Versioned {
     match row.strip_prefix(&[FORMAT_VERSION]).and_then(<[u8]>::split_first_chunk) {
         Some((version, value)) => {
-            Register { version: Version(*version), value: row.slice_ref(value) }
+            Versioned { version: Version(*version), value: row.slice_ref(value) }
         }
-        None => Register::LOST,
+        None => Versioned::LOST,
     }
 }
 

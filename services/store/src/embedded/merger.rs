@@ -3,18 +3,19 @@
 use std::{
     sync::{
         Arc,
-        mpsc::{self, RecvTimeoutError, TryRecvError},
+        mpsc::{self, RecvTimeoutError},
     },
     thread::JoinHandle,
     time::Duration,
 };
 
 use super::state::State;
-use crate::{Context, Result};
+use crate::{Backoff, Context, Result, Space};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
 /// An attempt may fill the disk before it fails, and so hold up claims for a moment.
-const LONGEST_PAUSE: Duration = Duration::from_secs(8);
+const BACKOFF: Backoff = Backoff::millis(500, 8000);
+/// Not only after a checkpoint: the disk may run short, or a read find damage.
+const IDLE_PAUSE: Duration = Duration::from_secs(3);
 
 pub struct Merger {
     wake: mpsc::SyncSender<()>,
@@ -42,27 +43,22 @@ impl Merger {
 }
 
 fn run(state: &State, woken: &mpsc::Receiver<()>) {
-    let mut pause = FIRST_PAUSE;
+    let mut failures = 0;
     loop {
-        let is_short_of_room = state.space().is_ok_and(|space| !space.has_room_for(0));
+        let is_short_of_room = state
+            .space()
+            .inspect(Space::set_gauges)
+            .is_ok_and(|space| space.check_room(0).is_err());
         let merged = state.engine.merge(is_short_of_room).context("can't merge the tables");
         let before = std::mem::replace(&mut *state.merge_failure.lock(), merged.clone().err());
-        let is_open = match merged {
-            Ok(true) => woken.try_recv() != Err(TryRecvError::Disconnected),
-            Ok(false) => {
-                pause = FIRST_PAUSE;
-                // Not only after a checkpoint: the disk may run short, or a read find damage.
-                woken.recv_timeout(LONGEST_PAUSE) != Err(RecvTimeoutError::Disconnected)
-            }
-            Err(error) => {
-                if before.is_none() {
-                    tracing::error!(%error, "a merge failed, and will be tried again");
-                }
-                pause = LONGEST_PAUSE.min(pause * 2);
-                woken.recv_timeout(pause) != Err(RecvTimeoutError::Disconnected)
-            }
-        };
-        if !is_open {
+        if let (Err(error), None) = (&merged, before) {
+            tracing::error!(%error, "a merge failed, and will be tried again");
+        }
+        let pause = merged.as_ref().map_or(BACKOFF.after(failures), |has_merged| {
+            if *has_merged { Duration::ZERO } else { IDLE_PAUSE }
+        });
+        failures = if merged.is_ok() { 0 } else { failures + 1 };
+        if woken.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected) {
             return;
         }
     }

@@ -22,15 +22,17 @@ mod merger;
 mod notices;
 mod salvage;
 mod scan;
+mod space;
 mod state;
+mod synced;
 mod tables;
-mod witness;
 mod writer;
 
 use std::{
     path::Path,
     sync::{Arc, mpsc},
     thread::JoinHandle,
+    time::Duration,
 };
 
 use async_trait::async_trait;
@@ -40,6 +42,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 
 pub use self::backup::{BackupContents, restore, verify_backup};
+pub(crate) use self::count::TOTALS;
 #[doc(hidden)]
 pub use self::entry::decode_as_everything;
 use self::{
@@ -51,8 +54,9 @@ use self::{
     writer::{Message, Writer},
 };
 use crate::{
-    Backup, Bookmark, Census, Context, NamePage, NoticeReader, Outcome, PEEK_BYTES, Position,
-    Register, Result, ScanPage, Scope, Shard, Space, Store, StoreError, Write,
+    Backup, Bookmark, Census, Changes, Context, Counting, Devices, Lease, NamePage, NoticeReader,
+    Outcome, PEEK_BYTES, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError,
+    StoreReport, Upkeep, Versioned, Write,
 };
 
 /// Far above what the key service admits, so it only guards against a stuck disk.
@@ -167,13 +171,9 @@ impl Drop for EmbeddedStore {
 }
 
 #[async_trait]
-impl Store for EmbeddedStore {
+impl Devices for EmbeddedStore {
     fn batch_size(&self) -> usize {
         256
-    }
-
-    fn is_shared(&self) -> bool {
-        false
     }
 
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
@@ -203,7 +203,10 @@ impl Store for EmbeddedStore {
         let heads = self.read(move |state| state.heads_after(&after, &prefix, limit)).await?;
         Ok(heads.into_iter().map(|(device, _)| device).collect())
     }
+}
 
+#[async_trait]
+impl Changes for EmbeddedStore {
     async fn position(&self) -> Result<Position> {
         Ok(Position::single(self.state.notices.last()))
     }
@@ -221,21 +224,28 @@ impl Store for EmbeddedStore {
         scan::start(from).is_ok()
     }
 
+    fn poll_interval(&self, _: bool) -> Duration {
+        Duration::MAX
+    }
+
     async fn census(&self) -> Result<Census> {
         self.read(Count::of).await.map(Count::into_census)
     }
 
-    async fn count_more(&self) -> Result<bool> {
+    async fn count_more(&self) -> Result<Counting> {
         if self.census().await?.is_exact {
-            return Ok(true);
+            return Ok(Counting::Done);
         }
         match self.commit(Mutation::Count).await.swap_remove(0) {
             Outcome::NotSent(error) | Outcome::Unknown(error) => Err(error),
-            Outcome::Applied | Outcome::Conflict => Ok(false),
+            Outcome::Applied | Outcome::Conflict => Ok(Counting::Unfinished),
         }
     }
+}
 
-    async fn read_register(&self, name: &str) -> Result<Option<Register>> {
+#[async_trait]
+impl Registers for EmbeddedStore {
+    async fn read_register(&self, name: &str) -> Result<Option<Versioned>> {
         if let Some(register) = self.state.recent_register(name) {
             return Ok(register);
         }
@@ -247,7 +257,7 @@ impl Store for EmbeddedStore {
         &self,
         name: &str,
         expected: Option<Version>,
-        new: Option<Register>,
+        new: Option<Versioned>,
     ) -> Outcome {
         let mutation = Mutation::Register { name: name.to_owned(), expected, new };
         self.commit(mutation).await.swap_remove(0)
@@ -259,6 +269,15 @@ impl Store for EmbeddedStore {
         self.read(move |state| state.register_names(&after, &prefix)).await
     }
 
+    fn stays_current_for(&self) -> Duration {
+        Duration::MAX
+    }
+
+    async fn give_way(&self, _: Duration) {}
+}
+
+#[async_trait]
+impl Queues for EmbeddedStore {
     async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
         Ok(self.bookmark.read())
     }
@@ -267,18 +286,55 @@ impl Store for EmbeddedStore {
         self.bookmark.write(bookmark)
     }
 
-    async fn backup(&self) -> Result<Option<Backup>> {
+    fn lease(&self, _: Duration) -> Box<dyn Lease> {
+        Box::new(Alone)
+    }
+
+    async fn has_lease_holder(&self) -> Result<bool> {
+        Ok(false)
+    }
+}
+
+/// The lock on the folder keeps every rival out.
+struct Alone;
+
+#[async_trait]
+impl Lease for Alone {
+    fn is_held(&self) -> bool {
+        true
+    }
+
+    async fn acquire(&self) {}
+
+    async fn keep(&self) {
+        std::future::pending().await
+    }
+
+    async fn release(&self) {}
+}
+
+#[async_trait]
+impl Upkeep for EmbeddedStore {
+    async fn start(&self, _: u64) -> Result<()> {
+        Ok(())
+    }
+
+    async fn backup(&self) -> Result<Backup> {
         // Mending a file later would cut the backup short.
         self.scrub().await?;
         let (reply, backup) = oneshot::channel();
         self.requests
             .try_send(Message::Backup(reply))
             .context("the embedded store is closed or stuck")?;
-        backup.await.context("the embedded store is closed")?.map(Some)
+        backup.await.context("the embedded store is closed")?
     }
 
-    fn space(&self) -> Result<Option<Space>> {
-        self.state.space().map(Some)
+    fn check_room(&self, bytes: usize) -> Result<()> {
+        self.state.space()?.check_room(bytes)
+    }
+
+    async fn report(&self) -> Result<StoreReport> {
+        Ok(StoreReport { space: Some(self.state.space()?), ..StoreReport::default() })
     }
 
     async fn copy_suspicion(&self) -> Result<Option<String>> {

@@ -6,13 +6,22 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use async_trait::async_trait;
-use keywell_domain::DeviceRef;
+use bytes::Bytes;
+use keywell_domain::{DeviceRef, Reader};
 use parking_lot::Mutex;
 
-use crate::{Changed, Notice, NoticeReader, Notices, Position, Result, Shard};
+use crate::{Changed, NoticeReader, Notices, Position, Result, Shard};
 
 const KEPT_BYTES: usize = 16 << 20;
 const PAGE_BYTES: usize = 256 << 10;
+
+/// The devices that one journal entry changed.
+#[derive(Clone)]
+struct Notice {
+    position: u64,
+    /// Each name after its length.
+    devices: Bytes,
+}
 
 pub struct Ring(Mutex<Kept>);
 
@@ -30,10 +39,10 @@ impl Ring {
 
     /// Call this after readers can see the writes that `draft` names.
     pub fn push(&self, position: u64, draft: &[u8]) {
-        if draft.len() == Notice::draft().len() {
+        if draft.is_empty() {
             return;
         }
-        let notice = Notice::new(position, draft.to_vec());
+        let notice = Notice { position, devices: Bytes::copy_from_slice(draft) };
         let mut kept = self.0.lock();
         kept.bytes += weight(&notice);
         kept.notices.push_back(notice);
@@ -86,13 +95,13 @@ impl NoticeReader for RingReader {
         drop(kept);
         let mut changed = Vec::new();
         for notice in &notices {
-            notice.for_each(|mention| {
-                let device = DeviceRef::from_bytes(mention.name.as_bytes())?;
+            let mut names = Reader::new(&notice.devices);
+            while !names.rest().is_empty() {
+                let device = DeviceRef::from_bytes(names.bytes()?)?;
                 changed.extend(
                     self.shard.has(device.user_id()).then_some(Changed { device, head: None }),
                 );
-                Ok(())
-            })?;
+            }
         }
         let until = notices.last().map_or(last, |notice| notice.position);
         self.after = Some(until);

@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Listing};
+use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Listing, put_bytes};
 use parking_lot::Mutex;
 
 use super::{
@@ -22,9 +22,7 @@ use super::{
     notices::Ring,
     tables::in_use,
 };
-use crate::{
-    Context, LostRegisters, NamePage, Notice, Register, Result, Scope, Space, StoreError, Write,
-};
+use crate::{Context, LostRegisters, NamePage, Result, Scope, Space, StoreError, Versioned, Write};
 
 /// Two journal files' worth of new cells can't be evicted, and so may pass the cache's budget.
 const AWAITING_CHECKPOINT_BYTES: usize = 2 * journal::MAX_SEGMENT_BYTES;
@@ -34,7 +32,7 @@ pub struct State {
     pub cache: Cache,
     pub notices: Arc<Ring>,
     /// By name, with the journal entry that wrote each, until a checkpoint has passed it.
-    recent_registers: Mutex<BTreeMap<String, (u64, Option<Register>)>>,
+    recent_registers: Mutex<BTreeMap<String, (u64, Option<Versioned>)>>,
     recent_devices: Mutex<BTreeMap<DeviceRef, u64>>,
     pub journal_failure: Mutex<Option<StoreError>>,
     pub checkpoint_failure: Mutex<Option<StoreError>>,
@@ -146,11 +144,11 @@ impl State {
         self.engine.most_rows(Table::Heads) + self.recent_devices.lock().len()
     }
 
-    pub fn recent_register(&self, name: &str) -> Option<Option<Register>> {
+    pub fn recent_register(&self, name: &str) -> Option<Option<Versioned>> {
         self.recent_registers.lock().get(name).map(|(_, register)| register.clone())
     }
 
-    pub fn register(&self, name: &str) -> Result<Option<Register>> {
+    pub fn register(&self, name: &str) -> Result<Option<Versioned>> {
         match self.recent_register(name) {
             Some(register) => Ok(register),
             None => Ok(self.engine.get(Table::Registers, name)?.as_ref().map(decode_register)),
@@ -158,13 +156,13 @@ impl State {
     }
 
     /// The same for a reader, who must not take one that may be lost for one that was never set.
-    pub fn register_or_loss(&self, name: &str) -> Result<Option<Register>> {
+    pub fn register_or_loss(&self, name: &str) -> Result<Option<Versioned>> {
         let register = self.register(name)?;
         if register.is_some() || name == LostRegisters::REGISTER {
             return Ok(register);
         }
         let lost = self.register(LostRegisters::REGISTER)?;
-        Ok(lost.filter(|it| LostRegisters::decode(&it.value).covers(name)).map(|_| Register::LOST))
+        Ok(lost.filter(|it| LostRegisters::decode(&it.value).covers(name)).map(|_| Versioned::LOST))
     }
 
     pub fn register_names(&self, after: &str, prefix: &str) -> Result<NamePage> {
@@ -185,19 +183,21 @@ impl State {
     }
 
     pub fn apply_record(&self, write: &Write, sequence: u64, notice: &mut Vec<u8>) {
-        Notice::add(notice, write);
+        if write.change.is_news {
+            put_bytes(notice, write.device.as_str().as_bytes());
+        }
         self.cache.apply(write, sequence);
         if write.change.listing == Listing::Add {
             self.recent_devices.lock().insert(write.device.clone(), sequence);
         }
     }
 
-    pub fn apply_register(&self, name: String, register: Option<Register>, sequence: u64) {
+    pub fn apply_register(&self, name: String, register: Option<Versioned>, sequence: u64) {
         self.recent_registers.lock().insert(name, (sequence, register));
     }
 
     /// The registers that changed since the last checkpoint, in order.
-    pub fn unsaved_registers(&self) -> Vec<(String, Option<Register>)> {
+    pub fn unsaved_registers(&self) -> Vec<(String, Option<Versioned>)> {
         let registers = self.recent_registers.lock();
         registers.iter().map(|(name, (_, register))| (name.clone(), register.clone())).collect()
     }

@@ -14,7 +14,7 @@ use super::{
     entry::{decode_register, encode_register},
     lost_registers, salvage,
 };
-use crate::{Context, LostRegisters, Register, Result, StoreError};
+use crate::{Context, LostRegisters, Result, StoreError, Versioned};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Table {
@@ -113,7 +113,8 @@ impl Tables {
             lost.0.extend(LostRegisters::decode(&decode_register(&row.to_vec().into()).value).0);
         }
         let mut ingestion = registers.start_ingestion()?;
-        ingestion.write(LostRegisters::REGISTER, encode_register(&Register::new(lost.encode())))?;
+        ingestion
+            .write(LostRegisters::REGISTER, encode_register(&Versioned::new(lost.encode())))?;
         ingestion.finish()?;
         Ok(fs::remove_file(lost_registers::draft_path(folder))?)
     }

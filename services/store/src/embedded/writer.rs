@@ -19,9 +19,9 @@ use super::{
     framing::FRAME_HEADER_BYTES,
     journal::{self, MAX_SEGMENT_BYTES, Segment},
     state::State,
-    witness::Witness,
+    synced::Synced,
 };
-use crate::{Backup, Context, Notice, Outcome, Result, Write, damage::LOST_VERSION};
+use crate::{Backup, Context, Outcome, Result, Write, registers::LOST_VERSION};
 
 const MAX_GROUP_REQUESTS: usize = 256;
 const IDLE_BEFORE_CHECKPOINT: Duration = Duration::from_secs(2);
@@ -36,7 +36,7 @@ pub enum Message {
 
 /// What the writer decided about one write, before the sync.
 #[derive(Clone)]
-enum Verdict {
+enum Ruling {
     Journalled,
     Settled(Outcome),
 }
@@ -48,7 +48,7 @@ pub struct Writer {
     /// `None` after a failed write, whose bytes nothing may follow.
     segment: Option<Segment>,
     segment_bytes: usize,
-    witness: Witness,
+    synced: Synced,
     /// The last durable entry, and the last that a checkpoint was asked for.
     sequence: u64,
     requested: u64,
@@ -70,13 +70,13 @@ impl Writer {
             }
         }
         let requested = state.cache.checkpoint();
-        let (mark, witness) = (state.engine.mark()?, Witness::open(&folder)?);
+        let (mark, synced) = (state.engine.mark()?, Synced::open(&folder)?);
         let sequence = journal::replay(
             &folder,
             mark.map(|mark| mark.checkpoint),
-            witness.read(),
+            synced.read(),
             |sequence, payload| {
-                let (mut reader, mut notice) = (Reader::new(payload), Notice::draft());
+                let (mut reader, mut notice) = (Reader::new(payload), Vec::new());
                 while !reader.rest().is_empty() {
                     match entry::read(&mut reader)? {
                         Replayed::Record(write) => {
@@ -100,7 +100,7 @@ impl Writer {
             folder,
             state,
             segment: None,
-            witness,
+            synced,
             // What waits for a checkpoint can't be evicted, so it must fit well within the cache.
             segment_bytes: MAX_SEGMENT_BYTES.min(cache_bytes / 8),
             sequence,
@@ -154,22 +154,22 @@ impl Writer {
 
     fn commit(&mut self, mutations: &[Mutation]) -> Vec<Vec<Outcome>> {
         let mut count = None;
-        let mut verdicts = self.encode(mutations, &mut count).into_iter();
+        let mut rulings = self.encode(mutations, &mut count).into_iter();
         let count = count.filter(|count| *count != self.count);
         let totals = count.as_ref().map(Count::register);
         totals
             .iter()
-            .for_each(|it| entry::put_register(&mut self.frame, count::REGISTER, Some(it)));
-        let synced = self.sync();
+            .for_each(|it| entry::put_register(&mut self.frame, count::TOTALS.text(), Some(it)));
+        let written = self.sync();
         if let Some(count) = count
-            && synced.is_ok()
+            && written.is_ok()
         {
             self.count = count;
-            self.state.apply_register(count::REGISTER.into(), totals, self.sequence);
+            self.state.apply_register(count::TOTALS.text().into(), totals, self.sequence);
         }
-        *self.state.journal_failure.lock() = synced.clone().err();
-        let mut settle = |apply: &mut dyn FnMut()| match (verdicts.next(), &synced) {
-            (Some(Verdict::Settled(outcome)), _) => outcome,
+        *self.state.journal_failure.lock() = written.clone().err();
+        let mut settle = |apply: &mut dyn FnMut()| match (rulings.next(), &written) {
+            (Some(Ruling::Settled(outcome)), _) => outcome,
             (_, Err(error)) => Outcome::Unknown(error.clone()),
             (_, Ok(())) => {
                 apply();
@@ -177,7 +177,7 @@ impl Writer {
             }
         };
         let (state, sequence) = (&self.state, self.sequence);
-        let mut notice = Notice::draft();
+        let mut notice = Vec::new();
         let outcomes = mutations.iter().map(|mutation| match mutation {
             Mutation::Records(writes) => {
                 let settled =
@@ -196,29 +196,29 @@ impl Writer {
 
     /// Puts each write whose condition holds into the frame. The first of a name in a group wins.
     /// `count` becomes a copy of the totals only if the group may change them.
-    fn encode(&mut self, mutations: &[Mutation], count: &mut Option<Count>) -> Vec<Verdict> {
+    fn encode(&mut self, mutations: &[Mutation], count: &mut Option<Count>) -> Vec<Ruling> {
         self.frame.clear();
         self.frame.shrink_to(KEPT_FRAME_BYTES);
         self.frame.resize(FRAME_HEADER_BYTES, 0);
         let items = mutations.iter().map(Mutation::len).sum();
         let (mut devices, mut registers) = (HashSet::with_capacity(items), HashSet::new());
-        let mut verdicts = Vec::with_capacity(items);
+        let mut rulings = Vec::with_capacity(items);
         // First, since it sees the devices as they are before this group.
         let wants_step = mutations.iter().any(|mutation| matches!(mutation, Mutation::Count));
         let stepped = match wants_step.then(|| count.insert(self.count.clone()).step(&self.state)) {
-            Some(Err(error)) => Verdict::Settled(Outcome::NotSent(error)),
-            _ => Verdict::Journalled,
+            Some(Err(error)) => Ruling::Settled(Outcome::NotSent(error)),
+            _ => Ruling::Journalled,
         };
         for mutation in mutations {
             match mutation {
                 Mutation::Records(writes) => {
                     let count = count.get_or_insert_with(|| self.count.clone());
                     self.state.cache.prefetch(writes.iter().map(|write| &write.device));
-                    verdicts.extend(writes.iter().map(|write| {
+                    rulings.extend(writes.iter().map(|write| {
                         let Write { device, change } = write;
                         let old = match self.state.current(device) {
                             Ok(old) => old,
-                            Err(error) => return Verdict::Settled(Outcome::NotSent(error)),
+                            Err(error) => return Ruling::Settled(Outcome::NotSent(error)),
                         };
                         let current = Ok(old.as_ref().map(|old| old.version));
                         judge(current, change.expected, Some(change.version), || {
@@ -229,12 +229,12 @@ impl Writer {
                         })
                     }));
                 }
-                Mutation::Count => verdicts.push(stepped.clone()),
+                Mutation::Count => rulings.push(stepped.clone()),
                 Mutation::Register { name, expected, new } => {
                     let current = self.state.register(name).map(|it| it.map(|it| it.version));
                     // The reader was told that it may be lost.
                     let is_missing = current == Ok(None) && *expected == Some(LOST_VERSION);
-                    verdicts.push(judge(
+                    rulings.push(judge(
                         current,
                         expected.filter(|_| !is_missing),
                         new.as_ref().map(|it| it.version),
@@ -246,7 +246,7 @@ impl Writer {
                 }
             }
         }
-        verdicts
+        rulings
     }
 
     fn sync(&mut self) -> Result<()> {
@@ -261,7 +261,7 @@ impl Writer {
             let appended = segment.append(self.sequence + 1, &mut self.frame);
             appended.context(format_args!("can't write to {}", self.folder.display()))?;
             self.sequence += 1;
-            self.witness.write(self.sequence);
+            self.synced.write(self.sequence);
         }
         self.segment = Some(segment);
         Ok(())
@@ -323,11 +323,11 @@ fn judge(
     expected: Option<Version>,
     new: Option<Version>,
     journal: impl FnOnce() -> Option<()>,
-) -> Verdict {
+) -> Ruling {
     match current {
-        Err(error) => Verdict::Settled(Outcome::NotSent(error)),
-        Ok(current) if current == new => Verdict::Settled(Outcome::Applied),
-        Ok(current) if current == expected && journal().is_some() => Verdict::Journalled,
-        Ok(_) => Verdict::Settled(Outcome::Conflict),
+        Err(error) => Ruling::Settled(Outcome::NotSent(error)),
+        Ok(current) if current == new => Ruling::Settled(Outcome::Applied),
+        Ok(current) if current == expected && journal().is_some() => Ruling::Journalled,
+        Ok(_) => Ruling::Settled(Outcome::Conflict),
     }
 }

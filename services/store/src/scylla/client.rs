@@ -59,7 +59,7 @@ impl Conditional {
 pub struct Plain(Counted, PreparedStatement);
 
 /// The answer to a [`Conditional`].
-pub struct Verdict {
+pub struct Tested {
     pub applied: bool,
     /// What stood in the column `version`, if the answer says.
     pub version: Option<Vec<u8>>,
@@ -199,7 +199,7 @@ impl Client {
         &self,
         Conditional(conditional): &Conditional,
         values: impl SerializeRow,
-    ) -> Result<Verdict> {
+    ) -> Result<Tested> {
         let _permit = self.in_flight.acquire().await;
         let (mut statement, route) = (conditional.statement.clone(), self.coordinators.route());
         statement.set_load_balancing_policy(Some(route.clone()));
@@ -207,7 +207,7 @@ impl Client {
         let result = self.session.execute_unpaged(&statement, values).await;
         let result = result.inspect_err(|_| route.avoid_its_coordinator()).context(FAILED)?;
         warnings::log(&result);
-        verdict(result)
+        tested(result)
     }
 
     async fn run_batch<V: SerializeRow>(&self, plain: &Plain, rows: Vec<V>) -> Result<()> {
@@ -265,7 +265,7 @@ where
 
 /// ScyllaDB and Cassandra return different columns, so only the first is read by position.
 /// ScyllaDB answers a batch with a row for each statement, and they all say the same of it.
-fn verdict(result: QueryResult) -> Result<Verdict> {
+fn tested(result: QueryResult) -> Result<Tested> {
     let rows = result.into_rows_result().context(UNEXPECTED)?;
     let row: Row = rows.first_row().context(UNEXPECTED)?;
     let Some(Some(CqlValue::Boolean(applied))) = row.columns.first() else {
@@ -273,7 +273,7 @@ fn verdict(result: QueryResult) -> Result<Verdict> {
     };
     let column = rows.column_specs().iter().position(|column| column.name() == "version");
     let version = column.and_then(|column| row.columns.get(column)?.as_ref()?.as_blob());
-    Ok(Verdict { applied: *applied, version: version.cloned() })
+    Ok(Tested { applied: *applied, version: version.cloned() })
 }
 
 /// The value for a `LIMIT`, which can't be 0.

@@ -11,14 +11,19 @@ use std::{
 
 use parking_lot::{Mutex, RwLock};
 use scylla::{
-    cluster::{ClusterState, NodeRef},
+    cluster::{ClusterState, Node, NodeRef},
     policies::load_balancing::{FallbackPlan, LoadBalancingPolicy, RoutingInfo},
     routing::Shard,
 };
 
-use super::node::{NodeId, id_of};
-
 const AVOID_FOR: Duration = Duration::from_secs(30);
+
+/// A node's host ID.
+pub type NodeId = u128;
+
+pub fn id_of(node: &Node) -> NodeId {
+    node.host_id.as_u128()
+}
 
 /// The driver's usual order of nodes, with those that failed at its end.
 #[derive(Clone, Debug)]

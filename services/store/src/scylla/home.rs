@@ -6,15 +6,14 @@
 use scylla::client::session::Session;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    client::{self, Client},
-    registers::{Registers, decode, encode},
-};
-use crate::{Context, Result, resend_until_known, sharded::Provenance};
+use super::client;
+use crate::{Context, Name, Register, Registers, Result, Value, Versioned, sharded::Provenance};
 
-const HOME: &str = "home";
+const HOME: Register<Option<Place>> = Register::new(Name::Stays("home")).or_afresh();
+/// Whether `migrate` made the keyspace for a restore, if it made it.
+const MADE: Register<Option<bool>> = Register::new(Name::Stays("made/")).or_afresh();
 
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Place {
     keyspace: String,
     tables: Vec<String>,
@@ -31,38 +30,32 @@ impl Place {
         Ok(Self { keyspace: keyspace.into(), tables: tables.collect() })
     }
 
-    /// The name of a register that no snapshot of another keyspace has.
-    pub fn own_register(&self, purpose: &str) -> String {
-        format!("{purpose}/{}/{}", self.keyspace, self.tables.join(","))
+    /// The member of a family that no snapshot of another keyspace has.
+    pub fn own<T: Value>(&self, family: Register<T>) -> Register<T> {
+        family.at(format_args!("{}/{}", self.keyspace, self.tables.join(",")))
     }
 
     /// For `migrate`, in a session that is in the keyspace. An earlier note stands.
     pub async fn note_made(&self, session: &Session, is_for_restore: bool) -> Result<()> {
-        let (name, note) = (self.own_register("made"), encode(&is_for_restore));
+        let (name, note) = (self.own(MADE).full_name(), Versioned::new(is_for_restore.encode()?));
         let cql = "INSERT INTO registers (name, version, value) VALUES (?, ?, ?) IF NOT EXISTS";
         let noted = session.query_unpaged(cql, (name, &note.version.0[..], &note.value)).await;
         noted.map(drop).context("can't mark the new keyspace")
     }
 
-    pub async fn provenance(&self, registers: &Registers, client: &Client) -> Result<Provenance> {
-        let made = registers.read(client, &self.own_register("made")).await?;
-        let home = registers.read(client, HOME).await?;
-        Ok(match (home.map(|it| decode::<Self>(&it)), made.map(|it| decode(&it))) {
-            (Some(Some(home)), _) if home == *self => Provenance::Own,
-            (Some(Some(home)), _) => Provenance::Elsewhere(home.keyspace),
-            (Some(None), _) => Provenance::Elsewhere("a damaged name".into()),
-            (None, Some(Some(false))) => Provenance::New,
-            (None, Some(_)) => Provenance::ForRestore,
-            (None, None) => Provenance::Unmarked,
+    pub async fn provenance(&self, registers: &dyn Registers) -> Result<Provenance> {
+        let (made, home) = (self.own(MADE).read(registers).await?, HOME.read(registers).await?);
+        Ok(match (home.value, made.value) {
+            (Some(home), _) if home == *self => Provenance::Own,
+            (Some(home), _) => Provenance::Elsewhere(home.keyspace),
+            _ if home.remains.is_some() => Provenance::Elsewhere("a damaged name".into()),
+            (None, Some(false)) => Provenance::New,
+            _ if made.version.is_some() => Provenance::ForRestore,
+            _ => Provenance::Unmarked,
         })
     }
 
-    /// Replicas that race all write the same.
-    pub async fn settle(&self, registers: &Registers, client: &Client) -> Result<()> {
-        let (expected, new) =
-            (registers.read(client, HOME).await?.map(|it| it.version), encode(self));
-        resend_until_known(|| registers.swap(client, HOME, expected, Some(new.clone())))
-            .await
-            .map(drop)
+    pub async fn settle(&self, registers: &dyn Registers) -> Result<()> {
+        Ok(HOME.set(registers, Some(self.clone())).await?)
     }
 }

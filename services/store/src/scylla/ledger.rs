@@ -1,7 +1,4 @@
 //! The table `schema_migrations`.
-//!
-//! A release starts only if the highest version there is its own. So the half of a migration that
-//! the last release can serve beside is recorded under the negated version.
 
 use scylla::client::session::Session;
 
@@ -20,9 +17,7 @@ pub enum Stage {
     Empty,
     /// It needs `keywell migrate`.
     Older(i32),
-    /// This release can start, and release 0.1.0 can until it does.
-    BesideRelease,
-    /// Only this release can start.
+    /// It is [`SCHEMA_VERSION`].
     Current,
     /// A later release has migrated it.
     Newer(i32),
@@ -32,7 +27,7 @@ impl Stage {
     /// Refuses any schema but this release's.
     pub fn check(self, keyspace: &str) -> Result<()> {
         let problem = match self {
-            Self::BesideRelease | Self::Current => return Ok(()),
+            Self::Current => return Ok(()),
             Self::Empty => {
                 "has no keywell schema: run `keywell migrate` with the same --scylla flags".into()
             }
@@ -59,13 +54,16 @@ pub async fn read(session: &Session, keyspace: &str) -> Result<Stage> {
         None => Stage::Empty,
         Some(&(SCHEMA_VERSION,)) => Stage::Current,
         Some(&(version,)) if version > SCHEMA_VERSION => Stage::Newer(version),
-        Some(_) if versions.contains(&(-SCHEMA_VERSION,)) => Stage::BesideRelease,
         Some(&(version,)) => Stage::Older(version),
     })
 }
 
 /// The session must be in the keyspace.
-pub async fn record(session: &Session, version: i32) -> Result<()> {
+pub async fn record(session: &Session) -> Result<()> {
     let insert = "INSERT INTO schema_migrations (version) VALUES (?)";
-    session.query_unpaged(insert, (version,)).await.map(drop).context("can't record the migration")
+    session
+        .query_unpaged(insert, (SCHEMA_VERSION,))
+        .await
+        .map(drop)
+        .context("can't record the migration")
 }

@@ -6,19 +6,18 @@ mod client;
 mod connect;
 mod coordinators;
 mod devices;
-mod dialect;
+pub(crate) mod dialect;
 mod history;
-mod home;
-mod keyspace;
-mod ledger;
+pub(crate) mod home;
+pub(crate) mod keyspace;
+pub(crate) mod ledger;
 mod logs;
-mod node;
-mod node_states;
-mod notices;
+pub(crate) mod node;
+pub(crate) mod node_states;
+
 mod registers;
 mod ring;
-mod schema;
-mod shut_out;
+
 mod survey;
 mod warnings;
 mod watch;
@@ -33,19 +32,18 @@ use tokio::task::JoinSet;
 
 use self::{
     bookmarks::Bookmarks, caution::Caution, client::Client, devices::Devices, dialect::Dialect,
-    history::History, home::Place, ledger::Stage, logs::Logs, node_states::Nodes, notices::Notices,
-    registers::Registers, survey::Surveyor, watch::Watch,
+    history::History, home::Place, logs::Logs, node_states::Nodes, registers::RegisterTable,
+    survey::Surveyor, watch::Watch,
 };
 pub use self::{
     connect::ScyllaConfig,
     ledger::{SCHEMA_VERSION, Stage as SchemaStage, read as schema_stage},
-    schema::{Migration, migrate},
 };
 use crate::{
-    Bookmark, Context, NamePage, Outcome, Register, Result, StoreError,
+    Bookmark, Context, NamePage, Outcome, Registers, Result, StoreError, Versioned,
     sharded::{
-        Database, Entry, NodeStates, Provenance, ReleaseNotices, Row, RowPage, RowWrite, SegmentId,
-        SegmentPage, Sequel, ShardedSettings, ShardedStore,
+        Database, Entry, NodeStates, Provenance, Row, RowPage, RowWrite, SegmentId, SegmentPage,
+        Sequel, ShardedSettings, ShardedStore,
     },
 };
 
@@ -68,22 +66,20 @@ pub struct ScyllaDatabase {
     appends: Client,
     /// For checkpoints, trimming and scans.
     background: Client,
-    /// For registers.
+    /// For the bookmark.
     side: Client,
-    keyspace: String,
     bookmarks: Bookmarks,
     devices: Devices,
     history: History,
     logs: Logs,
-    nodes: Nodes,
-    notices: Notices,
-    registers: Arc<Registers>,
+    pub(crate) nodes: Nodes,
+    registers: RegisterTable,
     place: Place,
     caution: Arc<Caution>,
     _watch: JoinSet<()>,
 }
 
-/// A session in a keyspace of this release's schema.
+/// A session in a keyspace that has every table.
 struct Connection {
     client: Client,
     dialect: Dialect,
@@ -92,18 +88,23 @@ struct Connection {
 }
 
 impl Connection {
-    async fn open(config: &ScyllaConfig) -> Result<Self> {
+    async fn open(
+        config: &ScyllaConfig,
+        check: impl Fn(SchemaStage) -> Result<()>,
+    ) -> Result<Self> {
         let (session, coordinators) = config.open().await?;
         let (session, keyspace) = (Arc::new(session), &config.keyspace);
-        ledger::read(&session, keyspace).await?.check(keyspace)?;
+        check(ledger::read(&session, keyspace).await?)?;
         session.use_keyspace(keyspace, true).await.context("can't use the keyspace")?;
         let (dialect, place) = (Dialect::of(&session).await?, Place::of(&session, keyspace).await?);
         let client = Client::new(session.clone(), coordinators, 1);
+        let of_quorum =
+            RegisterTable::prepare(client.reading_at(Consistency::Quorum), dialect).await?;
         let watch = Watch {
             surveyor: Surveyor::new(session, dialect, keyspace).await?,
-            client: client.reading_at(Consistency::Quorum),
-            registers: Arc::new(Registers::prepare(&client, dialect).await?),
-            register: place.own_register("ring"),
+            of_all: of_quorum.through(client.reading_at(Consistency::All)),
+            of_quorum,
+            register: place.own(watch::RING),
         };
         Ok(Self { client, dialect, place, watch })
     }
@@ -111,19 +112,30 @@ impl Connection {
 
 /// Takes an operator's word that every copy of the keyspace has been repaired.
 pub async fn confirm_repair(config: &ScyllaConfig) -> Result<()> {
-    Connection::open(config).await?.watch.confirm_repair().await
+    Connection::open(config, |stage| stage.check(&config.keyspace))
+        .await?
+        .watch
+        .confirm_repair()
+        .await
 }
 
 impl ScyllaDatabase {
     /// Connects, checks the schema and the database's set-up, and prepares every statement.
     pub async fn connect(config: &ScyllaConfig) -> Result<Self> {
-        let Connection { client, dialect, place, mut watch } = Connection::open(config).await?;
-        let (bookmarks, devices, history, logs, notices) = tokio::try_join!(
+        Self::connect_if(config, |stage| stage.check(&config.keyspace)).await
+    }
+
+    pub(crate) async fn connect_if(
+        config: &ScyllaConfig,
+        check: impl Fn(SchemaStage) -> Result<()>,
+    ) -> Result<Self> {
+        let Connection { client, dialect, place, mut watch } =
+            Connection::open(config, check).await?;
+        let (bookmarks, devices, history, logs) = tokio::try_join!(
             Bookmarks::prepare(&client),
             Devices::prepare(&client, dialect),
             History::prepare(&client),
             Logs::prepare(&client),
-            Notices::prepare(&client),
         )?;
         let caution = Arc::new(Caution::new(watch.look(true).await?));
         caution.reads_all()?;
@@ -134,14 +146,13 @@ impl ScyllaDatabase {
             appends: queue(1),
             background: queue(4),
             side: queue(4),
-            keyspace: config.keyspace.clone(),
+
             bookmarks,
             devices,
             history,
             logs,
             nodes: Nodes::new(client.shared_session(), dialect),
-            notices,
-            registers: watch.registers.clone(),
+            registers: watch.of_quorum.through(queue(4)),
             place,
             _watch: JoinSet::from_iter([watch.run(caution.clone())]),
             caution,
@@ -152,33 +163,52 @@ impl ScyllaDatabase {
     pub fn unrepaired(&self) -> Option<String> {
         self.caution.unrepaired()
     }
+
+    pub(crate) fn has_joining_node(&self) -> bool {
+        self.caution.finding.borrow().is_changing
+    }
+
+    pub(crate) async fn check_reach(&self) -> Result<()> {
+        if let Some((node, _)) = self.node_states().await?.iter().find(|(_, state)| state.is_none())
+        {
+            return Err(StoreError::new(format_args!(
+                "the database's node {node} runs and holds copies, but keywell can't reach it. No \
+                 checkpoint could be trusted, and in time all writes would end: let keywell reach \
+                 every node of the keyspace's datacenters"
+            )));
+        }
+        Ok(())
+    }
 }
 
 #[async_trait]
-impl Database for ScyllaDatabase {
-    async fn read_register(&self, name: &str) -> Result<Option<Register>> {
-        self.registers.read(&self.side, name).await
+impl Registers for ScyllaDatabase {
+    async fn read_register(&self, name: &str) -> Result<Option<Versioned>> {
+        self.registers.read_register(name).await
     }
 
     async fn swap_register(
         &self,
         name: &str,
         expected: Option<Version>,
-        new: Option<Register>,
+        new: Option<Versioned>,
     ) -> Outcome {
-        self.registers.swap(&self.side, name, expected, new).await
+        self.registers.swap_register(name, expected, new).await
     }
 
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
+        self.registers.register_names(prefix, from).await
+    }
+}
+
+#[async_trait]
+impl Database for ScyllaDatabase {
     async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
         self.bookmarks.read(&self.side).await
     }
 
     async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
         self.bookmarks.write(&self.side, bookmark).await
-    }
-
-    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
-        self.registers.names(&self.side, prefix, from).await
     }
 
     async fn create_segment(&self, segment: SegmentId, next: u64) -> Result<()> {
@@ -250,41 +280,15 @@ impl Database for ScyllaDatabase {
     }
 
     async fn provenance(&self) -> Result<Provenance> {
-        self.place.provenance(&self.registers, &self.side).await
+        self.place.provenance(&self.registers).await
     }
 
     async fn settle_here(&self) -> Result<()> {
-        if let Some((node, _)) = self.node_states().await?.iter().find(|(_, state)| state.is_none())
-        {
-            return Err(StoreError::new(format_args!(
-                "the database's node {node} runs and holds copies, but keywell can't reach it. No \
-                 checkpoint could be trusted, and in time all writes would end: let keywell reach \
-                 every node of the keyspace's datacenters"
-            )));
-        }
-        self.place.settle(&self.registers, &self.side).await
+        self.check_reach().await?;
+        self.place.settle(&self.registers).await
     }
 
     async fn now(&self) -> Result<u64> {
         node::usual_time(self.side.session()).await
-    }
-
-    async fn admits_release(&self) -> Result<bool> {
-        Ok(ledger::read(self.side.session(), &self.keyspace).await? == Stage::BesideRelease)
-    }
-
-    async fn shut_out_release(&self) -> Result<()> {
-        if !self.admits_release().await? {
-            return Ok(());
-        }
-        // Otherwise the old replicas would be stopped, and no new one could start.
-        if self.caution.finding.borrow().is_changing {
-            return Err(StoreError::new("can't upgrade while a node is joining the database"));
-        }
-        shut_out::run(self.side.session(), &self.nodes, &self.keyspace).await
-    }
-
-    async fn release_notices(&self, after: u64) -> Result<ReleaseNotices> {
-        self.notices.read(&self.background, after).await
     }
 }

@@ -15,15 +15,9 @@ use scylla::{
     statement::Statement,
 };
 
+pub use super::coordinators::{NodeId, id_of};
 use super::{client::decode, warnings};
 use crate::{Context, Result};
-
-/// A node's host ID.
-pub type NodeId = u128;
-
-pub fn id_of(node: &Node) -> NodeId {
-    node.host_id.as_u128()
-}
 
 pub fn name_of(node: NodeId) -> String {
     format!("{node:032x}")

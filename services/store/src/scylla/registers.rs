@@ -1,72 +1,81 @@
 //! The `registers` table.
 
+use std::sync::Arc;
+
+use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::Version;
-use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     client::{Client, Conditional, Plain},
     dialect::Dialect,
 };
-use crate::{NamePage, Outcome, Register, Result, damage::LOST_VERSION};
+use crate::{NamePage, Outcome, Registers, Result, Versioned, registers::LOST_VERSION};
 
 /// Of tokens in one read of a scan.
 const NARROWEST_SPAN: u64 = 1 << 50;
 
-const FORMAT_VERSION: u8 = 1;
-
-/// For the registers that describe the keyspace itself.
-pub fn encode(value: &impl Serialize) -> Register {
-    Register::new([&[FORMAT_VERSION], serde_json::json!(value).to_string().as_bytes()].concat())
+#[derive(Clone)]
+pub struct RegisterTable {
+    client: Arc<Client>,
+    statements: Arc<Statements>,
 }
 
-pub fn decode<T: DeserializeOwned>(register: &Register) -> Option<T> {
-    serde_json::from_slice(register.value.strip_prefix(&[FORMAT_VERSION])?).ok()
-}
-
-pub struct Registers {
+struct Statements {
     select: Plain,
     scan: Plain,
     update: Conditional,
     delete: Conditional,
 }
 
-impl Registers {
-    pub async fn prepare(client: &Client, dialect: Dialect) -> Result<Self> {
+impl RegisterTable {
+    pub async fn prepare(client: Client, dialect: Dialect) -> Result<Self> {
         let update = "UPDATE registers SET version = ?, value = ? WHERE name = ? IF version = ?";
         let scan = format!(
             "SELECT token(name), name FROM registers \
              WHERE token(name) >= ? AND token(name) <= ? LIMIT ?{}",
             dialect.scan_option()
         );
-        Ok(Self {
+        let statements = Statements {
             select: client.plain("SELECT version, value FROM registers WHERE name = ?").await?,
             scan: client.plain(&scan).await?,
             update: client.conditional(update).await?,
             delete: client
                 .conditional("DELETE FROM registers WHERE name = ? IF version = ?")
                 .await?,
-        })
+        };
+        Ok(Self { client: Arc::new(client), statements: Arc::new(statements) })
     }
 
-    pub async fn read(&self, client: &Client, name: &str) -> Result<Option<Register>> {
+    pub fn through(&self, client: Client) -> Self {
+        Self { client: Arc::new(client), ..self.clone() }
+    }
+}
+
+#[async_trait]
+impl Registers for RegisterTable {
+    async fn read_register(&self, name: &str) -> Result<Option<Versioned>> {
         let row: Option<(Option<Bytes>, Option<Bytes>)> =
-            client.rows(&self.select, (name,)).await?.pop();
+            self.client.rows(&self.statements.select, (name,)).await?.pop();
         let Some((stored_version, value)) = row else {
             return Ok(None);
         };
         let Some(version) = stored_version.and_then(|version| version[..].try_into().ok()) else {
-            return Ok(Some(Register::LOST));
+            return Ok(Some(Versioned::LOST));
         };
-        Ok(Some(Register { version: Version(version), value: value.unwrap_or_default() }))
+        Ok(Some(Versioned { version: Version(version), value: value.unwrap_or_default() }))
     }
 
-    pub async fn names(&self, client: &Client, prefix: &str, from: &[u8]) -> Result<NamePage> {
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
         let from = from.try_into().map_or(i64::MIN, i64::from_le_bytes);
         let mut span = u64::MAX;
         let (rows, until): (Vec<(i64, String)>, _) = loop {
             let until = from.saturating_add_unsigned(span);
-            match client.rows(&self.scan, (from, until, NamePage::LIMIT as i32)).await {
+            match self
+                .client
+                .rows(&self.statements.scan, (from, until, NamePage::LIMIT as i32))
+                .await
+            {
                 // Removed registers leave tombstones, and too many fail a read.
                 Err(_) if span > NARROWEST_SPAN => span >>= 5,
                 rows => break (rows?, until),
@@ -78,19 +87,22 @@ impl Registers {
         Ok(NamePage { names: names.collect(), next })
     }
 
-    pub async fn swap(
+    async fn swap_register(
         &self,
-        client: &Client,
         name: &str,
         expected: Option<Version>,
-        new: Option<Register>,
+        new: Option<Versioned>,
     ) -> Outcome {
         let mut expected = expected.map(|version| Bytes::copy_from_slice(&version.0));
         let is_lost = expected.as_deref() == Some(&LOST_VERSION.0);
         // The read also gives each copy of the register what it lacks, before a quorum judges.
-        match client.is_wary() {
+        match self.client.is_wary() {
             Ok(false) if !is_lost => {}
-            _ => match client.rows::<(Option<Bytes>, Option<Bytes>)>(&self.select, (name,)).await {
+            _ => match self
+                .client
+                .rows::<(Option<Bytes>, Option<Bytes>)>(&self.statements.select, (name,))
+                .await
+            {
                 Ok(rows) if is_lost => {
                     let versions = rows.into_iter().map(|(version, _)| version);
                     let mut damaged =
@@ -103,8 +115,12 @@ impl Registers {
         }
         let version = new.as_ref().map(|new| &new.version.0[..]);
         let verdict = match &new {
-            Some(new) => client.attempt(&self.update, (version, &new.value, name, expected)).await,
-            None => client.attempt(&self.delete, (name, expected)).await,
+            Some(new) => {
+                self.client
+                    .attempt(&self.statements.update, (version, &new.value, name, expected))
+                    .await
+            }
+            None => self.client.attempt(&self.statements.delete, (name, expected)).await,
         };
         match verdict {
             // An earlier attempt may have left what this one was to leave.

@@ -5,30 +5,28 @@ use std::{
     time::{Duration, Instant},
 };
 
-use keywell_domain::Version;
 use metrics::{describe_gauge, gauge};
-use scylla::statement::Consistency;
 
 use super::{
     caution::{Caution, Finding},
-    client::Client,
-    registers::{Registers, decode, encode},
+    registers::RegisterTable,
     ring::Trusted,
     survey::Surveyor,
 };
-use crate::{Context, Outcome, Result, StoreError};
+use crate::{Context, Name, Register, Result, StoreError, Stored};
 
+pub const RING: Register<Option<Trusted>> = Register::new(Name::Stays("ring/")).or_afresh();
 const INTERVAL: Duration = Duration::from_secs(1);
 const REPAIR: &str = "Repair the keyspace with nodetool, and then run `keywell confirm repaired`";
 const UNREPAIRED: &str = "keywell_database_unrepaired";
 
 pub struct Watch {
     pub surveyor: Surveyor,
-    /// Heeds no caution.
-    pub client: Client,
-    pub registers: Arc<Registers>,
+    /// These two heed no caution.
+    pub of_quorum: RegisterTable,
+    pub of_all: RegisterTable,
     /// Named after the keyspace's own tables, so that a snapshot doesn't bring another cluster's.
-    pub register: String,
+    pub register: Register<Option<Trusted>>,
 }
 
 impl Watch {
@@ -59,11 +57,12 @@ impl Watch {
     pub async fn look(&mut self, asks_all: bool) -> Result<Finding> {
         let began = Instant::now();
         // First, so that a repair which is confirmed meanwhile isn't compared with an older ring.
-        let (version, stored) = self.stored().await?.unzip();
+        let mut stored = self.stored().await?;
         let survey = self.surveyor.survey(asks_all).await?;
-        let stored = stored.flatten();
-        let mut trusted = stored.clone().unwrap_or_else(|| Trusted {
-            unrepaired: version.map(|_| "the record of the database's nodes is damaged".into()),
+        let mut trusted = stored.value.clone().unwrap_or_else(|| Trusted {
+            unrepaired: stored
+                .version
+                .map(|_| "the record of the database's nodes is damaged".into()),
             ..Trusted::new(survey.sighting.ring.clone())
         });
         let loss = trusted.review(&survey.sighting).err().map(|change| {
@@ -77,11 +76,11 @@ impl Watch {
                 "the database answers before it syncs, so a power cut would issue keys again: {fix}"
             )
         });
-        if stored.as_ref() != Some(&trusted) {
+        if stored.value.replace(trusted.clone()) != stored.value {
             // A later look writes it otherwise. Only the first record can't be made later.
-            let stored = self.store(version, &trusted).await;
-            if version.is_none() {
-                stored?;
+            let written = stored.write(&self.of_quorum).await;
+            if stored.version.is_none() {
+                written?;
             }
         }
         Ok(Finding {
@@ -99,37 +98,25 @@ impl Watch {
 
     /// Puts the ring as it is now on record.
     pub async fn confirm_repair(&mut self) -> Result<()> {
-        let version = self.stored().await?.map(|(version, _)| version);
+        let mut stored = self.stored().await?;
         let sighting = self.surveyor.survey(true).await?.sighting;
         if !sighting.joining.is_empty() {
             return Err(StoreError::new("a node is still joining: wait for it, and then repair"));
         }
-        match self.store(version, &Trusted::new(sighting.ring)).await? {
+        stored.value = Some(Trusted::new(sighting.ring));
+        match stored.write(&self.of_quorum).await? {
             true => Ok(()),
             false => Err(StoreError::new("the database's nodes changed meanwhile: try again")),
         }
     }
 
     /// New, empty copies can make up a quorum, so only all of them can say that there is none.
-    async fn stored(&self) -> Result<Option<(Version, Option<Trusted>)>> {
-        let mut found = self.registers.read(&self.client, &self.register).await?;
-        if found.is_none() {
-            let from_all = self.client.reading_at(Consistency::All);
-            let read = self.registers.read(&from_all, &self.register).await;
-            found =
-                read.context("the first start on a keyspace needs every node of the database")?;
+    async fn stored(&self) -> Result<Stored<Option<Trusted>>> {
+        let stored = self.register.read(&self.of_quorum).await?;
+        if stored.version.is_some() {
+            return Ok(stored);
         }
-        Ok(found.map(|register| (register.version, decode(&register))))
-    }
-
-    async fn store(&self, expected: Option<Version>, trusted: &Trusted) -> Result<bool> {
-        match self
-            .registers
-            .swap(&self.client, &self.register, expected, Some(encode(trusted)))
-            .await
-        {
-            Outcome::Unknown(error) | Outcome::NotSent(error) => Err(error),
-            outcome => Ok(outcome == Outcome::Applied),
-        }
+        let read = self.register.read(&self.of_all).await;
+        read.context("the first start on a keyspace needs every node of the database")
     }
 }

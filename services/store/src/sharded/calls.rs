@@ -4,6 +4,7 @@ use std::future::Future;
 
 use futures_util::future::join_all;
 use keywell_domain::{DeviceRef, HeadBytes, Listing};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     group::size_of_write,
@@ -12,16 +13,15 @@ use super::{
     node::Node,
     record::{Record, Want},
     state::State,
-    wire::{Wire, wire_struct},
 };
 use crate::{Outcome, Result, StoreError, Totals, Write};
 
 /// Of writes in one request to a log.
 const REQUEST_BYTES: usize = 256 << 10;
 
-pub trait Call: Wire + Send + Sync {
+pub trait Call: Serialize + DeserializeOwned + Send + Sync {
     const TAG: u8;
-    type Reply: Wire + Send;
+    type Reply: Serialize + DeserializeOwned + Send;
 
     fn run(self, node: &Node) -> impl Future<Output = Self::Reply> + Send;
 
@@ -82,12 +82,12 @@ impl Node {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Load {
     pub devices: Vec<DeviceRef>,
     pub want: Want,
     pub is_peek: bool,
 }
-wire_struct!(Load { devices, want, is_peek });
 
 impl Call for Load {
     const TAG: u8 = 1;
@@ -112,10 +112,10 @@ impl Call for Load {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Replace {
     pub writes: Vec<Write>,
 }
-wire_struct!(Replace { writes });
 
 impl Call for Replace {
     const TAG: u8 = 2;
@@ -158,10 +158,10 @@ fn outcomes(answer: Result<Vec<Outcome>, Failure>, count: usize) -> Vec<Outcome>
     answer.unwrap_or_else(|failure| vec![failure.into(); count])
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Verify {
     pub checks: Vec<Check>,
 }
-wire_struct!(Verify { checks });
 
 impl Call for Verify {
     const TAG: u8 = 3;
@@ -191,20 +191,20 @@ impl Call for Verify {
 }
 
 /// A dirty device's head, and the entry that wrote it.
-pub type Recent = (HeadBytes, u64);
+pub type DirtyHead = (HeadBytes, u64);
 
 /// The devices of a log that have appeared or gone since its mark, in order.
+#[derive(Serialize, Deserialize)]
 pub struct Listed {
     pub log: usize,
     pub after: String,
     pub prefix: String,
     pub limit: usize,
 }
-wire_struct!(Listed { log, after, prefix, limit });
 
 impl Call for Listed {
     const TAG: u8 = 4;
-    type Reply = Result<Vec<(DeviceRef, Recent)>>;
+    type Reply = Result<Vec<(DeviceRef, DirtyHead)>>;
 
     async fn run(self, node: &Node) -> Self::Reply {
         let log = node.logs.get(self.log).ok_or_else(|| gap(self.log))?;
@@ -223,14 +223,14 @@ impl Call for Listed {
 }
 
 /// For each device its log's mark, and if it is dirty, its head and whether [`Listed`] has it.
+#[derive(Serialize, Deserialize)]
 pub struct Overlay {
     pub devices: Vec<DeviceRef>,
 }
-wire_struct!(Overlay { devices });
 
 impl Call for Overlay {
     const TAG: u8 = 5;
-    type Reply = Vec<Result<(u64, Option<(Recent, bool)>)>>;
+    type Reply = Vec<Result<(u64, Option<(DirtyHead, bool)>)>>;
 
     async fn run(self, node: &Node) -> Self::Reply {
         node.on_logs(
@@ -264,10 +264,10 @@ impl Call for Overlay {
 }
 
 /// A log's totals.
+#[derive(Serialize, Deserialize)]
 pub struct Sum {
     pub log: usize,
 }
-wire_struct!(Sum { log });
 
 impl Call for Sum {
     const TAG: u8 = 6;

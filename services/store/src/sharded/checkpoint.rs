@@ -12,7 +12,7 @@ use super::{
     NodeStates, Origin, RowWrite, SegmentId,
     chain::{Stop, Tip, read_on},
     entry::read_body,
-    layout::{Directory, gap},
+    layout::{Directory, closed, gap},
     log::Log,
     record::{Known, Record, overlay, position_of},
     state::State,
@@ -79,7 +79,7 @@ impl Log {
         let has_rows = !devices.is_empty();
         let longest_step = self.trust_delay() / (devices.len() / ROWS_A_WRITE + 1) as u32;
         for devices in { devices }.chunks(ROWS_A_WRITE) {
-            let (started, end) = (Instant::now(), self.tail.end());
+            let (started, end) = (Instant::now(), self.recent.end());
             let drafts =
                 self.with_state(|state| (state.life == life).then(|| self.draft(state, devices)));
             let mut rows = self.complete(drafts.flatten().ok_or_else(rebuilt)??, source).await?;
@@ -88,7 +88,7 @@ impl Log {
             }
             self.database().write_rows(&rows).await?;
             counter!("keywell_checkpoint_rows_total").increment(rows.len() as u64);
-            if self.tail.end() > end && self.can_wait_for_checkpoint() {
+            if self.recent.end() > end && self.can_wait_for_checkpoint() {
                 sleep_until(started + longest_step.min(started.elapsed() * SPREAD)).await;
             }
         }
@@ -176,7 +176,8 @@ impl Log {
         let rows = futures_util::future::try_join_all(reads).await?;
         let fits = |write: &RowWrite, row: Option<super::Row>| {
             let position = row.as_ref().and_then(|row| position_of(row, self.shared.layout.base));
-            let mut bodies = row.map_or_else(super::empty_bodies, |row| row.bodies.map(Some));
+            let mut bodies =
+                row.map_or_else(super::record::empty_bodies, |row| row.bodies.map(Some));
             overlay(&mut bodies, &write.bodies);
             let known =
                 Known { version: write.origin.version, head: write.head.clone(), is_ours: true };
@@ -227,16 +228,8 @@ impl Log {
     }
 
     async fn change_directory(&self, change: impl Fn(&mut Directory)) -> Result<()> {
-        loop {
-            let stored = self.shared.layout.stored_directory(self.database(), self.index).await?;
-            let mut directory = stored.value.clone().ok_or_else(super::layout::closed)?;
-            change(&mut directory);
-            if stored.value.as_ref() == Some(&directory)
-                || stored.replace(self.database(), Some(&directory)).await?
-            {
-                return Ok(());
-            }
-        }
+        let change = |stored: &mut Option<_>| stored.as_mut().map(&change).ok_or_else(closed);
+        self.shared.layout.directory_of(self.index).try_update(self.database(), change).await
     }
 }
 

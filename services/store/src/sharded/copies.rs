@@ -4,7 +4,6 @@ use super::{
     Database, Provenance,
     layout::{LAYOUT, Layout},
     record::is_loaded_later,
-    register::Stored,
 };
 use crate::{Result, StoreError};
 
@@ -13,7 +12,7 @@ const SAMPLED_ROWS: usize = 100;
 
 pub async fn suspicion(database: &dyn Database) -> Result<Option<String>> {
     // First: a replica that starts meanwhile settles here before it makes the logs.
-    let layout = Stored::<Layout>::read(database, LAYOUT).await?.value;
+    let layout = LAYOUT.get(database).await?;
     let rows = database.scan_rows(i64::MIN, SAMPLED_ROWS).await?.rows;
     let is_empty = layout.is_none() && rows.is_empty();
     let has_foreign_rows =

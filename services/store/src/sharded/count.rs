@@ -3,33 +3,27 @@
 
 use futures_util::future::try_join_all;
 use keywell_domain::{Change, DeviceRef, OpenError};
-use serde::{Deserialize, Serialize};
 
 use super::{
     Role,
     calls::{Load, Replace, Sum},
     group::unchanged,
+    layout::Counted,
     node::Node,
     record::{Known, Want, position_of},
-    register::Stored,
 };
-use crate::{Census, Outcome, Result, StoreError, Totals, Write, random_version};
+use crate::{Census, Counting, Outcome, Result, StoreError, Totals, Write, random_version};
 
 const ROWS_A_STEP: usize = 200;
 /// Above this, the room in the logs is left to claims and uploads.
 const MOST_FILL: f64 = 0.5;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Progress {
-    From(i64),
-    Done,
-}
-
 impl Node {
     pub async fn census(&self) -> Result<Census> {
+        let (database, layout) = (&*self.shared.database, &self.shared.layout);
         // First, so that an exact answer has every device's entry.
-        let is_exact = self.progress().await?.value == Some(Progress::Done);
+        let is_exact =
+            layout.began_empty || layout.counted().get(database).await? == Some(Counted::Done);
         let parts =
             try_join_all((0..self.logs.len()).map(|log| self.ask(log, Sum { log }))).await?;
         let mut totals = Totals::default();
@@ -37,11 +31,15 @@ impl Node {
         Ok(Census { totals, is_exact })
     }
 
-    /// Says whether all devices are counted. It is safe for two replicas to do at once.
-    pub async fn count_more(&self) -> Result<bool> {
-        let stored = self.progress().await?;
-        let Progress::From(token) = stored.value.unwrap_or(Progress::From(i64::MIN)) else {
-            return Ok(true);
+    /// It is safe for two replicas to do at once.
+    pub async fn count_more(&self) -> Result<Counting> {
+        let (database, layout) = (&*self.shared.database, &self.shared.layout);
+        if layout.began_empty {
+            return Ok(Counting::Done);
+        }
+        let mut stored = layout.counted().read(database).await?;
+        let Counted::From(token) = stored.value.unwrap_or(Counted::From(i64::MIN)) else {
+            return Ok(Counting::Done);
         };
         let is_full =
             |log: &super::log::Log| log.with_state(|it| log.fill(it) > MOST_FILL) == Some(true);
@@ -49,27 +47,16 @@ impl Node {
             || self.owner_of(0).is_some()
             || self.logs.iter().any(|log| is_full(log))
         {
-            return Ok(false);
+            return Ok(Counting::Paused);
         }
-        let (database, base) = (&*self.shared.database, self.shared.layout.base);
         let page = database.scan_rows(token, ROWS_A_STEP).await?;
-        let older = page.rows.into_iter().filter(|(_, row)| position_of(row, base).is_none());
+        let older =
+            page.rows.into_iter().filter(|(_, row)| position_of(row, layout.base).is_none());
         if self.give_entries(older.map(|(device, _)| device).collect()).await? {
-            stored
-                .replace(database, Some(&page.next.map_or(Progress::Done, Progress::From)))
-                .await?;
+            stored.value = Some(page.next.map_or(Counted::Done, Counted::From));
+            stored.write(database).await?;
         }
-        Ok(false)
-    }
-
-    async fn progress(&self) -> Result<Stored<Progress>> {
-        let layout = &self.shared.layout;
-        let mut stored = Stored::missing(&layout.count_name());
-        match layout.began_empty {
-            true => stored.value = Some(Progress::Done),
-            false => stored = Stored::read(&*self.shared.database, &layout.count_name()).await?,
-        }
-        Ok(stored)
+        Ok(Counting::Unfinished)
     }
 
     /// Says whether each of them is known to have one now.

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, HeadBytes, Listing, Version};
 
-use crate::{Bookmark, NamePage, Outcome, Register, Result, bookmark};
+use crate::{Bookmark, Registers, Result};
 
 /// The random name of one partition of a log.
 pub type SegmentId = u64;
@@ -134,43 +134,14 @@ pub struct RowPage {
 /// stays down stays the same.
 pub type NodeStates = BTreeMap<String, Option<u64>>;
 
-/// Some of the notices that release 0.1.0 wrote.
-#[derive(Clone, Debug)]
-pub struct ReleaseNotices {
-    /// The devices that they name, perhaps more than once.
-    pub devices: Vec<DeviceRef>,
-    /// All notices up to this time, in microseconds, have been returned. Above the time asked for.
-    pub until: u64,
-}
-
-/// A keyspace.
+/// A keyspace. Writes to its registers are conditional.
 #[async_trait]
-pub trait Database: Send + Sync + 'static {
-    /// As [`crate::Store::read_register`].
-    async fn read_register(&self, name: &str) -> Result<Option<Register>>;
+pub trait Database: Registers {
+    /// As [`crate::Queues::read_bookmark`].
+    async fn read_bookmark(&self) -> Result<Option<Bookmark>>;
 
-    /// As [`crate::Store::swap_register`]. Conditional.
-    async fn swap_register(
-        &self,
-        name: &str,
-        expected: Option<Version>,
-        new: Option<Register>,
-    ) -> Outcome;
-
-    /// As [`crate::Store::register_names`].
-    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage>;
-
-    /// As [`crate::Store::read_bookmark`].
-    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
-        Bookmark::from_register(self.read_register(bookmark::REGISTER).await?)
-    }
-
-    /// As [`crate::Store::write_bookmark`]. Plain, where it is not left to a register.
-    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
-        let old = self.read_register(bookmark::REGISTER).await?;
-        let swap = |expected, new| self.swap_register(bookmark::REGISTER, expected, new);
-        bookmark.replace_register(old, swap).await
-    }
+    /// As [`crate::Queues::write_bookmark`]. Plain.
+    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()>;
 
     /// Makes an open, empty segment. Conditional, and sent only once: a second copy could arrive
     /// after the segment was trimmed, and open it again.
@@ -242,16 +213,6 @@ pub trait Database: Send + Sync + 'static {
 
     /// The time by most nodes' clocks, in microseconds since 1970.
     async fn now(&self) -> Result<u64>;
-
-    /// Whether replicas of release 0.1.0 can still write `devices`.
-    async fn admits_release(&self) -> Result<bool>;
-
-    /// Makes their writes fail, waits until none is on its way, and stops them from starting.
-    /// Safe to repeat and to race. Only then does [`Self::admits_release`] turn false.
-    async fn shut_out_release(&self) -> Result<()>;
-
-    /// One step through the table `notices`, after a time.
-    async fn release_notices(&self, after: u64) -> Result<ReleaseNotices>;
 }
 
 /// Above every position.

@@ -15,20 +15,15 @@ use super::{
 };
 use crate::{Changed, NoticeReader, Notices, Position, Result, Shard};
 
-const SECOND: u64 = 1_000_000;
 /// Just under the feed's round, so that one read of a log serves all its readers in that round.
 const FRESH_ENOUGH: Duration = Duration::from_millis(45);
-/// An hour short of the time for which release 0.1.0's notices live.
-const RELEASE_NOTICES_KEPT: u64 = 23 * 3600 * SECOND;
-/// Its positions are times, and its writes landed up to this long after their notices.
-pub const RELEASE_OVERLAP: u64 = 60 * SECOND;
 const HISTORY_PAGE: usize = 100;
 
 pub struct Follower {
     node: Result<Arc<Node>>,
     position: Position,
     shard: Shard,
-    /// By log: where a reader that is behind the tail reads on.
+    /// By log: where a reader that is behind the recent entries reads on.
     tips: Vec<Option<Tip>>,
 }
 
@@ -37,34 +32,12 @@ impl Follower {
         let tips = vec![None; node.as_ref().map_or(0, |node| node.logs.len())];
         Self { node, position, shard, tips }
     }
-
-    /// For a position from release 0.1.0: through its notices, to the start of the logs.
-    async fn next_of_release(&mut self, node: &Node, time: u64) -> Result<Notices> {
-        let (database, layout) = (&node.shared.database, &node.shared.layout);
-        if time.saturating_add(RELEASE_NOTICES_KEPT) < database.now().await? {
-            return Ok(Notices::Lost { resume: node.position().await? });
-        }
-        let mut changed = Vec::new();
-        if time < layout.base {
-            let notices = database.release_notices(time).await?;
-            let own = notices.devices.into_iter().filter(|device| self.shard.has(device.user_id()));
-            changed.extend(own.map(|device| Changed { device, head: None }));
-            self.position = Position::single(notices.until.min(layout.base));
-        } else {
-            self.position =
-                Position { series: layout.series, logs: vec![0; node.logs.len()].into() };
-        }
-        Ok(Notices::Page { changed, until: self.position.clone(), caught_up: false })
-    }
 }
 
 #[async_trait]
 impl NoticeReader for Follower {
     async fn next(&mut self) -> Result<Notices> {
         let node = self.node.clone()?;
-        if let Some(time) = node.release_time(&self.position) {
-            return self.next_of_release(&node, time).await;
-        }
         if !node.is_own(&self.position) {
             return Ok(Notices::Lost { resume: node.position().await? });
         }
@@ -78,7 +51,7 @@ impl NoticeReader for Follower {
         let (mut changed, mut until, mut caught_up) = (Vec::new(), self.position.clone(), true);
         if pages.iter().any(|(_, entries)| entries.is_none()) {
             for (log, _) in pages.iter().filter(|(_, entries)| entries.is_none()) {
-                until.logs[log.index] = log.tail.end();
+                until.logs[log.index] = log.recent.end();
             }
             return Ok(Notices::Lost { resume: until });
         }
@@ -91,7 +64,7 @@ impl NoticeReader for Follower {
                 );
                 until.logs[log.index] = entry.position;
             }
-            caught_up &= until.logs[log.index] >= log.tail.end();
+            caught_up &= until.logs[log.index] >= log.recent.end();
         }
         self.position = until.clone();
         Ok(Notices::Page { changed, until, caught_up })
@@ -102,8 +75,8 @@ impl Log {
     /// `None` if the next entry is no longer to be had.
     async fn entries_after(&self, after: u64, tip: &mut Option<Tip>) -> Result<Option<Vec<Entry>>> {
         let now = Instant::now();
-        self.refresh_tail(now.checked_sub(FRESH_ENOUGH).unwrap_or(now)).await?;
-        if let Some(entries) = self.tail.after(after) {
+        self.refresh_recent(now.checked_sub(FRESH_ENOUGH).unwrap_or(now)).await?;
+        if let Some(entries) = self.recent.after(after) {
             return Ok(Some(entries));
         }
         let from = match tip.take().filter(|tip| tip.next == after + 1) {

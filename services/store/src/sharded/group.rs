@@ -5,11 +5,11 @@ use foldhash::{HashMap, HashMapExt};
 use keywell_domain::{Change, DeviceRef, Head, HeadBytes, Listing, OpenError, Version};
 
 use super::{
-    Bodies, empty_bodies,
+    Bodies,
     entry::{Draft, bodies_of},
     log::{Check, Failure, Request},
     pending::Pending,
-    record::{Record, Want, overlay},
+    record::{Record, Want, empty_bodies, overlay},
     state::State,
 };
 use crate::{Outcome, StoreError, Write};
@@ -205,7 +205,7 @@ fn current(state: &mut State, read: &Read, device: &DeviceRef) -> Option<Current
 }
 
 /// Puts a row from before these logs into them as it is, since an answer is about to rest on it.
-/// It may show a write of release 0.1.0 that surfaced after another replica had cached the row.
+/// It may show a write from before them that surfaced after another replica had cached the row.
 fn adoption(current: &Current) -> Option<Change> {
     unchanged(current.version?, current.unlogged_head.clone()?)
 }

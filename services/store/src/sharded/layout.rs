@@ -3,10 +3,11 @@
 use keywell_domain::DeviceRef;
 use serde::{Deserialize, Serialize};
 
-use super::{Database, SegmentId, register::Stored};
-use crate::{Result, StoreError, Totals, hash_of_user};
+use super::{Database, SegmentId};
+use crate::{ErrorKind, Name, Register, Result, StoreError, Totals, hash_of_user};
 
-pub const LAYOUT: &str = "logs/layout";
+const LOGS: Name = Name::Stays("logs/");
+pub const LAYOUT: Register<Option<Layout>> = Register::new(Name::Stays("logs/layout"));
 pub const HASH: &str = "xxh3-64 of the user ID";
 
 /// One series of logs. A restore, or a change in their number, starts another.
@@ -19,8 +20,6 @@ pub struct Layout {
     /// A checkpoint's timestamp is this plus the record's revision. All older writes are below it.
     pub base: u64,
     pub restore_epoch: u64,
-    /// The table `notices` has what came before these logs.
-    pub is_first: bool,
     /// `devices` had no row, so the logs' totals lack nothing.
     #[serde(default)]
     pub began_empty: bool,
@@ -35,13 +34,12 @@ impl Layout {
         (hash_of_user(user_id) % u64::from(self.logs)) as usize
     }
 
-    pub fn directory_name(&self, log: usize) -> String {
-        format!("logs/{:016x}/{log}", self.series)
+    pub fn directory_of(&self, log: usize) -> Register<Option<Directory>> {
+        Register::new(LOGS).at(format_args!("{:016x}/{log}", self.series))
     }
 
-    /// Of the register that says how far the rows from before these logs are counted.
-    pub fn count_name(&self) -> String {
-        format!("logs/{:016x}/counted", self.series)
+    pub fn counted(&self) -> Register<Option<Counted>> {
+        Register::new(LOGS).at(format_args!("{:016x}/counted", self.series))
     }
 
     /// A log's name in the history.
@@ -49,17 +47,17 @@ impl Layout {
         self.series.wrapping_add(log as u64)
     }
 
-    pub async fn stored_directory(
-        &self,
-        database: &dyn Database,
-        log: usize,
-    ) -> Result<Stored<Directory>> {
-        Stored::read(database, &self.directory_name(log)).await
-    }
-
     pub async fn directory(&self, database: &dyn Database, log: usize) -> Result<Directory> {
-        self.stored_directory(database, log).await?.value.ok_or_else(closed)
+        self.directory_of(log).get(database).await?.ok_or_else(closed)
     }
+}
+
+/// How far the rows from before these logs are counted.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Counted {
+    From(i64),
+    Done,
 }
 
 /// Where a log starts.
@@ -76,7 +74,8 @@ pub struct Directory {
 }
 
 pub fn closed() -> StoreError {
-    StoreError::for_good(
+    StoreError::of(
+        ErrorKind::Final,
         "the logs were closed, by a higher --restore-epoch or by `keywell migrate --log-shards`: \
          restart keywell with the current settings",
     )

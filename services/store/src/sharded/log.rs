@@ -20,8 +20,8 @@ use super::{
     cache::Room,
     chain::{Stop, read_on},
     layout::{Directory, Layout, closed, gap},
+    recent::Recent,
     state::State,
-    tail::Tail,
     wave::Waves,
 };
 use crate::{Outcome, Result, StoreError, Write};
@@ -80,7 +80,7 @@ pub struct Log {
     pub shared: Arc<Shared>,
     /// Only the writer moves it along the log.
     state: Mutex<Option<State>>,
-    pub tail: Tail,
+    pub recent: Recent,
     requests: mpsc::Sender<Request>,
     pub last_use: Mutex<Instant>,
     /// A checkpoint would like the segment sealed, so that it can be trimmed.
@@ -96,7 +96,7 @@ impl Log {
         let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
         let log = Self {
             index,
-            tail: Tail::new(shared.layout.logs as usize),
+            recent: Recent::new(shared.layout.logs as usize),
             shared,
             state: Mutex::new(None),
             requests,
@@ -114,6 +114,10 @@ impl Log {
 
     pub async fn directory(&self) -> Result<Directory> {
         self.shared.layout.directory(self.database(), self.index).await
+    }
+
+    pub async fn refresh_recent(&self, since: Instant) -> Result<()> {
+        self.recent.refresh(self.database(), (&self.shared.layout, self.index), since).await
     }
 
     /// `None` while this replica has no state of the log.
@@ -210,7 +214,7 @@ impl Log {
                 Ok::<_, StoreError>(())
             });
             applied.transpose()?;
-            self.tail.offer(
+            self.recent.offer(
                 &step.entries,
                 step.tip,
                 (step.stop == Some(Stop::End)).then_some(started),

@@ -15,10 +15,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Database, Network, Peer, log::Shared, register::Stored};
-use crate::Result;
+use super::{Network, Peer, log::Shared};
+use crate::{Name, Register, Result};
 
-const REGISTER: &str = "replicas";
+pub const ROSTER: Register<Roster> = Register::new(Name::Stays("replicas"));
 const INTERVAL: Duration = Duration::from_secs(1);
 /// A replica that has not answered for this long is taken off the list. It adds itself if it lives.
 const GONE_AFTER: Duration = Duration::from_secs(15);
@@ -37,10 +37,6 @@ pub struct Roster {
 }
 
 impl Roster {
-    pub async fn read(database: &dyn Database) -> Result<Self> {
-        Ok(Stored::read(database, REGISTER).await?.value.unwrap_or_default())
-    }
-
     pub fn owner(&self, log: usize) -> Option<&Peer> {
         self.replicas.iter().find(|peer| Some(&peer.fingerprint) == self.owners.get(log))
     }
@@ -148,7 +144,7 @@ impl Members {
             if last.is_none_or(|last| last < asked) {
                 tokio::time::sleep_until(last.map_or(asked, |last| last + REREAD_AFTER)).await;
                 *last = Some(Instant::now());
-                Roster::read(&*self.shared.database).await.into_iter().for_each(|it| self.see(it));
+                ROSTER.get(&*self.shared.database).await.into_iter().for_each(|it| self.see(it));
             }
         }
         is_listed()
@@ -173,11 +169,10 @@ impl Members {
     /// Adds this replica to the list, or takes it off.
     pub async fn enrol(&self, is_member: bool) -> Result<()> {
         let (database, own) = (&*self.shared.database, self.network.own());
-        loop {
-            let stored = Stored::<Roster>::read(database, REGISTER).await?;
+        let enrol = |roster: &mut Roster| {
             // A round of `keep` may have begun before the replica left.
             let is_member = is_member && !self.is_leaving.load(Relaxed);
-            let mut roster = stored.value.clone().unwrap_or_default();
+
             let unreachable = self.view.lock().unreachable.clone();
             roster.replicas.retain(|peer| match *peer == own {
                 true => is_member,
@@ -190,13 +185,10 @@ impl Members {
                 roster.replicas.push(own.clone());
             }
             roster.balance(self.shared.layout.logs as usize);
-            if stored.value.as_ref() == Some(&roster)
-                || stored.replace(database, Some(&roster)).await?
-            {
-                self.see(roster);
-                return Ok(());
-            }
-        }
+            roster.clone()
+        };
+        self.see(ROSTER.update(database, enrol).await?);
+        Ok(())
     }
 
     fn see(&self, roster: Roster) {

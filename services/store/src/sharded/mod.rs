@@ -14,22 +14,24 @@ mod entry;
 mod follow;
 mod group;
 mod layout;
+mod lease;
 mod log;
 mod members;
 mod network;
 mod node;
 mod pending;
 mod reads;
+mod recent;
 mod record;
-mod register;
 mod roll_call;
+mod routing;
 mod scan;
+mod settings;
 mod startup;
 mod state;
-mod tail;
-mod upkeep;
+mod tending;
 mod wave;
-mod wire;
+
 mod writer;
 
 use std::{
@@ -46,60 +48,23 @@ use tokio::task::JoinSet;
 use self::{
     calls::{Load, Replace, Verify},
     follow::Follower,
-    layout::{LAYOUT, Layout, closed},
-    members::Roster,
+    layout::{LAYOUT, closed},
+    members::ROSTER,
     node::Node,
     record::{DEVICE_KEYS, Record, Want},
-    register::Stored,
     startup::Startup,
 };
-pub use self::{database::*, network::*};
+pub use self::{database::*, network::*, settings::*};
+pub(crate) use self::{lease::HOLDER, startup::NOT_BEFORE};
 use crate::{
-    Bookmark, Census, LogReport, LogsReport, NamePage, NoticeReader, Outcome, Position, Register,
-    Result, ScanPage, Scope, Shard, Store, StoreError, Write,
+    Backup, Bookmark, Census, Changes, Counting, Devices, ErrorKind, Lease, LogReport, NamePage,
+    NoticeReader, Outcome, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError,
+    StoreReport, Upkeep, Versioned, Write,
 };
 
-/// A cursor names a position in each.
-pub const MAX_LOGS: u32 = 1024;
+/// Other replicas' writes are found by polling, which slows down when nothing happens.
+const IDLE_POLL: Duration = Duration::from_millis(500);
 const LEAVE_PATIENCE: Duration = Duration::from_secs(5);
-
-/// What a process may do with the keyspace.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    /// It upgrades the keyspace, owns logs and checkpoints them.
-    Replica,
-    /// It only reads and writes.
-    Command,
-}
-
-/// How a sharded store behaves.
-#[derive(Clone, Debug)]
-pub struct ShardedSettings {
-    /// The number of logs. `None` takes what is stored, or what suits the database's size.
-    pub logs: Option<u32>,
-    /// Memory for records.
-    pub cache_bytes: usize,
-    /// How often the database syncs plain writes to disk.
-    pub sync_period: Duration,
-    /// What this process may do.
-    pub role: Role,
-    /// A segment is sealed at this size.
-    pub segment_bytes: usize,
-    /// Memory for the changes since the last checkpoint, if not as the cache's size implies.
-    pub max_dirty_bytes: Option<usize>,
-}
-
-impl ShardedSettings {
-    /// The defaults of the flags, for a command.
-    pub const DEFAULT: Self = Self {
-        logs: None,
-        cache_bytes: 256 << 20,
-        sync_period: Duration::from_secs(10),
-        role: Role::Command,
-        segment_bytes: 16 << 20,
-        max_dirty_bytes: None,
-    };
-}
 
 /// A store in a keyspace, shared by any number of replicas. Its tasks end with its last clone.
 #[derive(Clone)]
@@ -113,12 +78,8 @@ struct Inner {
     tasks: Mutex<Vec<JoinSet<()>>>,
 }
 
-fn empty_bodies() -> Bodies {
-    [(); 3].map(|()| Some(Bytes::new()))
-}
-
 impl ShardedStore {
-    /// Its registers work at once, and all else after [`Store::start`].
+    /// Its registers work at once, and all else after [`Upkeep::start`].
     pub fn new(
         database: Arc<dyn Database>,
         settings: ShardedSettings,
@@ -140,7 +101,7 @@ impl ShardedStore {
             return request;
         }
         let answered = async { self.node()?.answer(&request).await };
-        answered.await.map_or_else(node::refusal, Bytes::from)
+        answered.await.unwrap_or_else(|error| routing::encode(&Err::<(), _>(error)))
     }
 
     /// Whether a replica with this certificate is listed in the database.
@@ -160,7 +121,7 @@ impl ShardedStore {
 
     /// Whether it has this many logs, and they are open.
     pub async fn has_open_logs(&self, logs: u32) -> Result<bool> {
-        match Stored::<Layout>::read(&*self.0.database, LAYOUT).await?.value {
+        match LAYOUT.get(&*self.0.database).await? {
             Some(layout) if layout.logs == logs => self.startup().is_open(&layout).await,
             _ => Ok(false),
         }
@@ -171,9 +132,9 @@ impl ShardedStore {
         Ok(self.has_logs().await? && roll_call::is_answered(&*self.0.database).await?)
     }
 
-    /// Whether anything has made the logs yet. [`Store::start`] would.
+    /// Whether anything has made the logs yet. [`Upkeep::start`] would.
     pub async fn has_logs(&self) -> Result<bool> {
-        Ok(self.0.database.read_register(LAYOUT).await?.is_some())
+        Ok(LAYOUT.get(&*self.0.database).await?.is_some())
     }
 
     fn startup(&self) -> Startup<'_> {
@@ -208,53 +169,13 @@ impl ShardedStore {
 }
 
 #[async_trait]
-impl Store for ShardedStore {
+impl Devices for ShardedStore {
     fn batch_size(&self) -> usize {
         128
     }
 
-    fn is_shared(&self) -> bool {
-        true
-    }
-
     fn is_pipelined(&self) -> bool {
         true
-    }
-
-    async fn start(&self, restore_epoch: u64) -> Result<()> {
-        let Inner { database, settings, network, node, tasks } = &*self.0;
-        if node.get().is_none() {
-            copies::claim(&**database).await?;
-            let layout = self.startup().layout(restore_epoch).await?;
-            upkeep::register_metrics();
-            let (new, mut own) =
-                Node::new(database.clone(), layout, settings.clone(), network.clone());
-            if settings.role == Role::Replica {
-                new.logs
-                    .iter()
-                    .for_each(|log| _ = own.spawn(upkeep::tend(new.clone(), log.clone())));
-                own.spawn(upkeep::report(new.clone()));
-                let (member, database) = (new.clone(), database.clone());
-                own.spawn(async move { roll_call::answer(&*database).await });
-                own.spawn(async move {
-                    futures_util::future::OptionFuture::from(
-                        member.members.as_ref().map(|it| it.keep()),
-                    )
-                    .await;
-                });
-            }
-            tasks.lock().extend(node.set(new).is_ok().then_some(own));
-        }
-        let node = self.node()?;
-        if let Some(members) = &node.members {
-            members.enrol(true).await?;
-        }
-        // A log with a gap is better found now than by a claim.
-        let own = node
-            .logs
-            .iter()
-            .filter(|log| settings.role == Role::Replica && node.owner_of(log.index).is_none());
-        futures_util::future::try_join_all(own.map(|log| log.sync())).await.map(drop)
     }
 
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
@@ -298,7 +219,10 @@ impl Store for ShardedStore {
     ) -> Result<Vec<DeviceRef>> {
         self.node()?.list_devices(user_id, after, limit).await
     }
+}
 
+#[async_trait]
+impl Changes for ShardedStore {
     async fn position(&self) -> Result<Position> {
         self.node()?.position().await
     }
@@ -315,15 +239,22 @@ impl Store for ShardedStore {
         scan::Stage::read(from).is_ok()
     }
 
+    fn poll_interval(&self, is_busy: bool) -> Duration {
+        if is_busy { Duration::ZERO } else { IDLE_POLL }
+    }
+
     async fn census(&self) -> Result<Census> {
         self.node()?.census().await
     }
 
-    async fn count_more(&self) -> Result<bool> {
+    async fn count_more(&self) -> Result<Counting> {
         self.node()?.count_more().await
     }
+}
 
-    async fn read_register(&self, name: &str) -> Result<Option<Register>> {
+#[async_trait]
+impl Registers for ShardedStore {
+    async fn read_register(&self, name: &str) -> Result<Option<Versioned>> {
         self.0.database.read_register(name).await
     }
 
@@ -331,11 +262,18 @@ impl Store for ShardedStore {
         &self,
         name: &str,
         expected: Option<Version>,
-        new: Option<Register>,
+        new: Option<Versioned>,
     ) -> Outcome {
         self.0.database.swap_register(name, expected, new).await
     }
 
+    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
+        self.0.database.register_names(prefix, from).await
+    }
+}
+
+#[async_trait]
+impl Queues for ShardedStore {
     async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
         self.0.database.read_bookmark().await
     }
@@ -344,12 +282,64 @@ impl Store for ShardedStore {
         self.0.database.write_bookmark(bookmark).await
     }
 
-    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
-        self.0.database.register_names(prefix, from).await
+    fn lease(&self, term: Duration) -> Box<dyn Lease> {
+        Box::new(lease::Renewed::new(self.0.database.clone(), term))
     }
 
-    async fn describe_logs(&self) -> Result<Option<LogsReport>> {
-        let (node, roster) = (self.node()?, Roster::read(&*self.0.database).await?);
+    async fn has_lease_holder(&self) -> Result<bool> {
+        Ok(HOLDER.get(self).await?.is_some())
+    }
+}
+
+#[async_trait]
+impl Upkeep for ShardedStore {
+    async fn start(&self, restore_epoch: u64) -> Result<()> {
+        let Inner { database, settings, network, node, tasks } = &*self.0;
+        if node.get().is_none() {
+            copies::claim(&**database).await?;
+            let layout = self.startup().layout(restore_epoch).await?;
+            tending::register_metrics();
+            let (new, mut own) =
+                Node::new(database.clone(), layout, settings.clone(), network.clone());
+            if settings.role == Role::Replica {
+                new.logs
+                    .iter()
+                    .for_each(|log| _ = own.spawn(tending::tend(new.clone(), log.clone())));
+                own.spawn(tending::report(new.clone()));
+                let (member, database) = (new.clone(), database.clone());
+                own.spawn(async move { roll_call::answer(&*database).await });
+                own.spawn(async move {
+                    futures_util::future::OptionFuture::from(
+                        member.members.as_ref().map(|it| it.keep()),
+                    )
+                    .await;
+                });
+            }
+            tasks.lock().extend(node.set(new).is_ok().then_some(own));
+        }
+        let node = self.node()?;
+        if let Some(members) = &node.members {
+            members.enrol(true).await?;
+        }
+        // A log with a gap is better found now than by a claim.
+        let own = node
+            .logs
+            .iter()
+            .filter(|log| settings.role == Role::Replica && node.owner_of(log.index).is_none());
+        futures_util::future::try_join_all(own.map(|log| log.sync())).await.map(drop)
+    }
+
+    fn check_room(&self, _: usize) -> Result<()> {
+        Ok(())
+    }
+
+    async fn backup(&self) -> Result<Backup> {
+        let advice = "Only the embedded store has backups: take snapshots of ScyllaDB";
+        Err(StoreError::of(ErrorKind::Unsupported, advice))
+    }
+
+    async fn report(&self) -> Result<StoreReport> {
+        let (node, roster) = (self.node()?, ROSTER.get(self).await?);
         let mut logs = Vec::new();
         for (log, end) in node.logs.iter().zip(node.position().await?.logs) {
             logs.push(LogReport {
@@ -357,11 +347,12 @@ impl Store for ShardedStore {
                 entries_behind: end.saturating_sub(log.directory().await?.mark),
             });
         }
-        Ok(Some(LogsReport {
+        Ok(StoreReport {
+            space: None,
             logs,
             replicas: roster.replicas.into_iter().map(|peer| peer.address).collect(),
             unreachable: node.members.as_ref().map(|it| it.unreachable()).unwrap_or_default(),
-        }))
+        })
     }
 
     async fn copy_suspicion(&self) -> Result<Option<String>> {
@@ -373,7 +364,7 @@ impl Store for ShardedStore {
     }
 
     async fn check(&self) -> Result<()> {
-        let layout = Stored::<Layout>::read(&*self.0.database, LAYOUT).await?.value;
+        let layout = LAYOUT.get(&*self.0.database).await?;
         let Node { shared, logs, .. } = &**self.node()?;
         if layout.as_ref() != Some(&shared.layout) || shared.is_closed.load(Relaxed) {
             return Err(closed());

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 
+/// Names the form of the messages in the TLS handshake. Replicas that differ in it don't talk.
+pub const PROTOCOL: &[u8] = b"keywell/2";
 /// No request or answer between replicas is longer.
 pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
 

@@ -69,7 +69,7 @@ impl Pending {
         else {
             return record;
         };
-        let mut bodies = record.map_or_else(super::empty_bodies, |record| record.bodies);
+        let mut bodies = record.map_or_else(super::record::empty_bodies, |record| record.bodies);
         overlay(&mut bodies, &chain.bodies);
         Some(Record::new(Known { version, head: chain.head.clone(), is_ours: true }, bodies))
     }

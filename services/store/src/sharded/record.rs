@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Key, OpenError, Version};
+use serde::{Deserialize, Serialize};
 
 use super::{Bodies, Origin, Row, layout::Layout};
 use crate::{Scope, excerpt::Excerpt};
@@ -13,7 +14,7 @@ pub const DEVICE_KEYS: usize = 2;
 const EXCERPT_BYTES: usize = 4 * Key::PACKED_BYTES;
 
 /// Which cells a read needs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Want {
     Head,
     Claim,
@@ -33,7 +34,7 @@ impl From<Scope> for Want {
 }
 
 /// All that a condition needs.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Known {
     pub version: Version,
     pub head: HeadBytes,
@@ -88,7 +89,7 @@ pub fn vetted(device: &DeviceRef, mut row: Row, layout: &Layout) -> Row {
     row
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
     pub known: Known,
     pub bodies: Bodies,
@@ -160,6 +161,10 @@ impl Record {
         let Known { version, head, .. } = self.known;
         Cells { version, head, tail, stock, excerpt_at: self.excerpt_at }
     }
+}
+
+pub fn empty_bodies() -> Bodies {
+    [(); 3].map(|()| Some(Bytes::new()))
 }
 
 /// Lays newer cells over older ones.

@@ -6,10 +6,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use super::{Database, register::Stored};
-use crate::Result;
+use crate::{Name, Register, Registers, Result};
 
-const REGISTER: &str = "roll-call";
+const CALL: Register<Option<Call>> = Register::new(Name::Stays("roll-call"));
 const POLL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(4);
 
@@ -21,12 +20,12 @@ enum Call {
 }
 
 /// A replica that is paused meanwhile goes unnoticed, so this only spares replicas an end.
-pub async fn is_answered(database: &dyn Database) -> Result<bool> {
-    Stored::read(database, REGISTER).await?.replace(database, Some(&Call::Asked)).await?;
+pub async fn is_answered(database: &dyn Registers) -> Result<bool> {
+    CALL.set(database, Some(Call::Asked)).await?;
     let deadline = Instant::now() + PATIENCE;
     while Instant::now() < deadline {
         sleep(POLL / 4).await;
-        if Stored::read(database, REGISTER).await?.value == Some(Call::Answered) {
+        if CALL.get(database).await? == Some(Call::Answered) {
             return Ok(true);
         }
     }
@@ -34,13 +33,9 @@ pub async fn is_answered(database: &dyn Database) -> Result<bool> {
 }
 
 /// Never returns.
-pub async fn answer(database: &dyn Database) {
+pub async fn answer(database: &dyn Registers) {
     loop {
         sleep(POLL).await;
-        if let Ok(call) = Stored::read(database, REGISTER).await
-            && call.value == Some(Call::Asked)
-        {
-            call.replace(database, Some(&Call::Answered)).await.ok();
-        }
+        CALL.update(database, |call| *call = call.and(Some(Call::Answered))).await.ok();
     }
 }

@@ -9,7 +9,6 @@ use keywell_domain::{DeviceRef, FormatError};
 
 use super::{
     calls::{Listed, Overlay},
-    follow::RELEASE_OVERLAP,
     node::Node,
     record::{position_of, vetted},
 };
@@ -19,14 +18,9 @@ const ATTEMPTS: usize = 10;
 
 /// Where a scan goes on.
 pub enum Stage<'a> {
-    Log {
-        index: u64,
-        after: &'a str,
-    },
-    /// In the form that release 0.1.0 gave its scans.
-    Table {
-        token: i64,
-    },
+    Log { index: u64, after: &'a str },
+
+    Table { token: i64 },
 }
 
 impl<'a> Stage<'a> {
@@ -110,8 +104,6 @@ impl Node {
         limit: usize,
     ) -> Result<ScanPage> {
         let layout = &self.shared.layout;
-        let written_after =
-            self.release_time(changed_after).map(|it| it.saturating_sub(RELEASE_OVERLAP));
         for _ in 0..ATTEMPTS {
             let marks = self.marks.lock().clone();
             let page = self.shared.database.scan_rows(token, limit).await?;
@@ -131,8 +123,7 @@ impl Node {
                     (Some((_, true)), _) => continue,
                     (Some(((head, position), false)), _) => (head, position > passed),
                     (None, Some(position)) => (row.head, position > passed || position == 0),
-                    (None, None) if self.is_own(changed_after) => (row.head, false),
-                    (None, None) => (row.head, written_after.is_none_or(|it| row.written_at > it)),
+                    (None, None) => (row.head, !self.is_own(changed_after)),
                 };
                 scanned += 1;
                 heads.extend(is_changed.then_some((device, head)));

@@ -1,21 +1,24 @@
 //! Finds the logs, or makes them: at the first start, after a restore, and for a new number.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::future::try_join_all;
 
 use super::{
-    Database, END_ONLY, MAX_LOGS, Role, Sequel, ShardedSettings,
+    Database, END_ONLY, MAX_LOGS, Sequel, ShardedSettings,
     chain::{Stop, locate},
     checkpoint::Source,
-    count::Progress,
     layout::{Directory, HASH, LAYOUT, Layout, gap},
     log::Log,
     node::Node,
-    register::{Stored, raise_format},
 };
-use crate::{Result, StoreError, Totals};
+use crate::{Name, Races, Register, Result, StoreError, Stored, Totals};
 
+/// Until this time of the database's clock, in microseconds, a write of a replica that `migrate`
+/// has fenced may still land. The first logs must begin after it.
+pub const NOT_BEFORE: Register<u64> = Register::new(Name::Stays("logs/not-before"));
+/// Bounds that wait, in case the clock has gone back.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// Each is cut short by an append, or by a node's restart.
 const ATTEMPTS: usize = 100;
 
@@ -27,15 +30,16 @@ pub struct Startup<'a> {
 impl Startup<'_> {
     /// The layout to serve under `epoch`.
     pub async fn layout(&self, epoch: u64) -> Result<Layout> {
+        let mut races = Races::default();
         loop {
-            let stored = Stored::<Layout>::read(&**self.database, LAYOUT).await?;
+            races.lost().await?;
+            let stored = LAYOUT.read(&**self.database).await?;
             let Some(layout) = stored.value.clone() else {
-                self.shut_out_release().await?;
                 let logs = match self.settings.logs {
                     Some(logs) => logs,
                     None => logs_for(self.database.node_states().await?.len()),
                 };
-                self.begin(&stored, logs, epoch).await?;
+                self.begin(stored, logs, epoch).await?;
                 continue;
             };
             self.check(&layout)?;
@@ -45,22 +49,22 @@ impl Startup<'_> {
                 return if is_closed { Err(unfinished(layout.logs)) } else { Ok(layout) };
             }
             tracing::info!("saving what the logs hold from before the restore");
-            self.renew(&stored, layout.logs, epoch, Source::Restored).await?;
+            self.renew(stored, layout.logs, epoch, Source::Restored).await?;
         }
     }
 
     pub async fn change_logs(&self, logs: u32) -> Result<()> {
+        let mut races = Races::default();
         loop {
-            let stored = Stored::<Layout>::read(&**self.database, LAYOUT).await?;
-            match &stored.value {
-                None if self.database.admits_release().await? => return Err(not_upgraded()),
-                None => {
-                    self.shut_out_release().await?;
-                    self.begin(&stored, logs, 0).await?;
+            races.lost().await?;
+            let stored = LAYOUT.read(&**self.database).await?;
+            match stored.value.clone() {
+                None => _ = self.begin(stored, logs, 0).await?,
+                Some(layout) if layout.logs == logs && self.is_open(&layout).await? => {
+                    return Ok(());
                 }
-                Some(layout) if layout.logs == logs && self.is_open(layout).await? => return Ok(()),
                 Some(layout) => {
-                    self.renew(&stored, logs, layout.restore_epoch, Source::Live).await?
+                    self.renew(stored, logs, layout.restore_epoch, Source::Live).await?
                 }
             }
         }
@@ -98,35 +102,20 @@ impl Startup<'_> {
         Err(StoreError::new(problem))
     }
 
-    /// Its replicas write `devices` directly, which the logs would not see.
-    async fn shut_out_release(&self) -> Result<()> {
-        let database = &**self.database;
-        if database.admits_release().await? {
-            if self.settings.role == Role::Command {
-                return Err(not_upgraded());
-            }
-            tracing::warn!("upgrading the keyspace: replicas of release 0.1.0 stop working now");
-            database.shut_out_release().await?;
-        }
-        // So that they stop reporting ready, and delivering.
-        raise_format(database, "restore-epoch", "0").await?;
-        raise_format(database, "transactions/lease", "null").await
-    }
-
     /// Closes the logs, saves their changes, and puts new ones in their place.
     async fn renew(
         &self,
-        stored: &Stored<Layout>,
+        stored: Stored<Option<Layout>>,
         logs: u32,
         epoch: u64,
         source: Source,
     ) -> Result<()> {
-        let Some(layout) = &stored.value else { return Ok(()) };
+        let Some(layout) = &stored.value.clone() else { return Ok(()) };
         let (node, _writers) =
             Node::new(self.database.clone(), layout.clone(), self.settings.clone(), None);
         let saved = try_join_all(node.logs.iter().map(|log| close_and_save(log, source))).await;
         // A racing replica may have finished, and deleted what was being read.
-        if Stored::read(&**self.database, LAYOUT).await?.value.as_ref() != Some(layout) {
+        if LAYOUT.get(&**self.database).await?.as_ref() != Some(layout) {
             return Ok(());
         }
         let segments = saved?.concat();
@@ -137,8 +126,15 @@ impl Startup<'_> {
     }
 
     /// Says whether these logs are now the keyspace's.
-    async fn begin(&self, stored: &Stored<Layout>, logs: u32, restore_epoch: u64) -> Result<bool> {
+    async fn begin(
+        &self,
+        mut stored: Stored<Option<Layout>>,
+        logs: u32,
+        restore_epoch: u64,
+    ) -> Result<bool> {
         let database = &**self.database;
+        let wait = NOT_BEFORE.get(database).await?.saturating_sub(database.now().await?);
+        tokio::time::sleep(Duration::from_micros(wait).min(LONGEST_WAIT)).await;
         let first_rows = database.scan_rows(i64::MIN, 2).await?;
         let layout = Layout {
             series: rand::random::<u64>().max(1),
@@ -146,7 +142,7 @@ impl Startup<'_> {
             hash: HASH.into(),
             base: database.now().await?.max(stored.value.as_ref().map_or(0, |old| old.base + 1)),
             restore_epoch,
-            is_first: stored.value.is_none(),
+
             began_empty: first_rows.rows.is_empty() && first_rows.next.is_none(),
         };
         let mut segments = Vec::new();
@@ -155,14 +151,13 @@ impl Startup<'_> {
             database.create_segment(segment, 1).await?;
             let directory =
                 Directory { mark: 0, segments: vec![(1, segment)], totals: Totals::default() };
-            Stored::missing(&layout.directory_name(log))
-                .replace(database, Some(&directory))
-                .await?;
+            layout.directory_of(log).set(database, Some(directory)).await?;
             segments.push(segment);
         }
-        stored.replace(database, Some(&layout)).await?;
-        let standing = Stored::<Layout>::read(database, LAYOUT).await?.value;
-        if standing.is_some() && standing != stored.value && standing.as_ref() != Some(&layout) {
+        let before = stored.value.replace(layout.clone());
+        stored.write(database).await?;
+        let standing = LAYOUT.get(database).await?;
+        if standing.is_some() && standing != before && standing.as_ref() != Some(&layout) {
             return self.discard(&layout, &segments).await.map(|()| false);
         }
         Ok(standing == Some(layout))
@@ -174,13 +169,9 @@ impl Startup<'_> {
             database.delete_segment(*segment).await?;
         }
         for log in 0..layout.logs as usize {
-            layout.stored_directory(database, log).await?.replace(database, None).await?;
+            layout.directory_of(log).sparse().set(database, None).await?;
         }
-        let progress = Stored::<Progress>::read(database, &layout.count_name()).await?;
-        if progress.value.is_some() {
-            progress.replace(database, None).await?;
-        }
-        Ok(())
+        Ok(layout.counted().sparse().set(database, None).await?)
     }
 }
 
@@ -193,8 +184,8 @@ fn logs_for(nodes: usize) -> u32 {
 /// Returns the log's segments.
 async fn close_and_save(log: &Log, source: Source) -> Result<Vec<u64>> {
     for _ in 0..ATTEMPTS {
-        let stored = log.shared.layout.stored_directory(log.database(), log.index).await?;
-        let Some(directory) = stored.value else {
+        let stored = log.shared.layout.directory_of(log.index).get(log.database()).await?;
+        let Some(directory) = stored else {
             return if source == Source::Restored { Ok(Vec::new()) } else { Err(gap(log.index)) };
         };
         // First, so that a replica which still runs can acknowledge nothing that is left out.
@@ -232,13 +223,6 @@ fn unfinished(logs: u32) -> StoreError {
         "`keywell migrate --log-shards` has closed the logs, and has not finished. If it no longer \
          runs, run it again, with the new number or with the old one, {logs}"
     ))
-}
-
-fn not_upgraded() -> StoreError {
-    StoreError::new(
-        "no replica of this release has served this keyspace yet, and only one may upgrade it: \
-         start one first, or use --grpc-url",
-    )
 }
 
 #[cfg(test)]

@@ -22,14 +22,16 @@ use super::{
     reads::Fetched,
     record::Want,
 };
-use crate::{Outcome, Result, StoreError};
+use crate::{Backoff, Outcome, Result, StoreError};
 
 /// With the write that passes it, an entry stays under 1 MB, unless that one device has over 350 KB.
 const ENTRY_BYTES: usize = 640 << 10;
 /// With the request that passes it, a group mostly fits one entry.
 const GROUP_BYTES: usize = 512 << 10;
 const MAX_COLLISIONS: u32 = 30;
+const COLLISION_BACKOFF: Backoff = Backoff::millis(1, 16);
 const MAX_SENDS: u32 = 3;
+const RESEND_BACKOFF: Backoff = Backoff::millis(10, 40);
 /// A smaller segment is not worth a seal.
 const TRIM_WORTH_BYTES: usize = 64 << 10;
 const SLOW_FROM: f64 = 0.75;
@@ -135,7 +137,7 @@ impl Writer {
                         return Ok(outcomes);
                     }
                     counter!("keywell_log_collisions_total").increment(1);
-                    sleep(Duration::from_micros(fastrand::u64(0..1000 << collisions.min(4)))).await;
+                    sleep(COLLISION_BACKOFF.jittered(collisions)).await;
                 }
                 Some((Plan::Read(devices), _)) => {
                     if self.read_into(read, devices).await.map_err(not_sent)? {
@@ -179,7 +181,11 @@ impl Writer {
                 Ok(true) => {
                     let applied = self.log.with_state(|state| state.apply(&entry, Some(own)));
                     applied.transpose().map_err(|error| in_doubt(error.into()))?;
-                    self.log.tail.offer(&[entry], Tip { next: tip.next + 1, ..tip }, Some(started));
+                    self.log.recent.offer(
+                        &[entry],
+                        Tip { next: tip.next + 1, ..tip },
+                        Some(started),
+                    );
                     return Ok(Sent::Landed);
                 }
                 // Even so it may be there, if the database or its driver sent it twice.
@@ -193,9 +199,7 @@ impl Writer {
                 Some(id) if id == entry.id => return Ok(Sent::Landed),
                 Some(_) => return Ok(Sent::Displaced),
                 None => match self.log.with_state(|state| (Some(state.life), state.tip)) {
-                    Some(now) if now == (life, tip) => {
-                        sleep(Duration::from_millis(10 << sends)).await
-                    }
+                    Some(now) if now == (life, tip) => sleep(RESEND_BACKOFF.after(sends)).await,
                     Some((now, _)) if now == life => return Ok(Sent::Displaced),
                     _ => return Err(in_doubt(StoreError::new("a log was trimmed past an append"))),
                 },

@@ -3,10 +3,11 @@
 use std::{env, sync::Arc, time::Duration};
 
 use keywell_store::{
-    Store,
+    Store, Upkeep,
     embedded::EmbeddedStore,
-    scylla::{ScyllaConfig, ScyllaDatabase, migrate},
+    scylla::{ScyllaConfig, ScyllaDatabase},
     sharded::{Role, ShardedSettings, ShardedStore},
+    upgrade::migrate,
 };
 use tempfile::TempDir;
 

@@ -1,7 +1,7 @@
 //! Keys that no engine takes.
 
 use keywell_domain::DeviceRef;
-use keywell_store::{Outcome, Register, Scope};
+use keywell_store::{Outcome, Scope, Versioned};
 
 use crate::backend::{Backend, unique};
 
@@ -21,10 +21,10 @@ async fn a_key_that_is_too_long_is_an_error_and_harms_nothing(backend: Backend) 
     );
     for name in ["", &long] {
         assert!(store.read_register(name).await.is_err());
-        let outcome = store.swap_register(name, None, Some(Register::new("value"))).await;
+        let outcome = store.swap_register(name, None, Some(Versioned::new("value"))).await;
         assert!(matches!(outcome, Outcome::NotSent(_) | Outcome::Unknown(_)), "{outcome:?}");
     }
     let (store, name) = (backend.reopen(store).await, unique("test/"));
-    let outcome = store.swap_register(&name, None, Some(Register::new("value"))).await;
+    let outcome = store.swap_register(&name, None, Some(Versioned::new("value"))).await;
     assert_eq!(outcome, Outcome::Applied);
 }

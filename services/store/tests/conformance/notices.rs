@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use keywell_store::{Mention, Notices, Outcome, Position, Shard};
+use keywell_store::{Notices, Outcome, Position, Shard};
 
 use crate::{
     backend::Backend,
@@ -50,28 +50,14 @@ async fn a_scan_finds_every_record_once(backend: Backend) {
         let own = page.heads.into_iter().filter(|(device, _)| devices.contains(device));
         for (device, _) in own {
             // A checkpoint may move it from a log into the table, where the scan meets it again.
-            assert!(found.insert(device.clone()) || (store.is_shared() && again.insert(device)));
+            assert!(
+                found.insert(device.clone())
+                    || (matches!(backend, Backend::Cluster(_)) && again.insert(device))
+            );
         }
         from = page.next;
     }
     assert!(devices.iter().all(|device| found.contains(device)));
     let later = store.scan(&[], &store.position().await.unwrap(), 1000).await.unwrap();
     assert!(later.scanned > 0 && later.heads.iter().all(|(device, _)| !devices.contains(device)));
-}
-
-#[test]
-fn a_notice_of_format_1_is_read() {
-    let mut read = Vec::new();
-    let keep = |it: Mention<'_>| {
-        read.push((
-            it.name.to_owned(),
-            it.revision,
-            it.landed.map(|landed| (landed.announced, landed.head.to_vec())),
-        ));
-        Ok(())
-    };
-    keywell_store::Notice::new(0, &b"\x01\x03a\0b\x07\0\x03a\0c\x08\x80\x01\x02hd"[..])
-        .for_each(keep)
-        .unwrap();
-    assert_eq!(read, [("a\0b".into(), 7, None), ("a\0c".into(), 8, Some((128, b"hd".into())))]);
 }

@@ -1,6 +1,6 @@
 //! Named values.
 
-use keywell_store::{Bookmark, NamePage, Outcome, Register};
+use keywell_store::{Bookmark, NamePage, Outcome, Versioned};
 
 use crate::backend::{Backend, unique};
 
@@ -16,11 +16,11 @@ async fn pages_of_names_have_every_register_with_the_prefix(backend: Backend) {
     for names in expected.chunks(600) {
         store = backend.reopen(store).await;
         for names in names.chunks(20) {
-            let set = |name| store.swap_register(name, None, Some(Register::new("value")));
+            let set = |name| store.swap_register(name, None, Some(Versioned::new("value")));
             futures_util::future::join_all(names.iter().map(|name| set(name))).await;
         }
     }
-    store.swap_register(&unique("test/"), None, Some(Register::new("other"))).await;
+    store.swap_register(&unique("test/"), None, Some(Versioned::new("other"))).await;
     let (mut names, mut next) = (Vec::new(), Some(Vec::new()));
     while let Some(from) = next {
         let page = store.register_names(&prefix, &from).await.unwrap();
@@ -33,7 +33,7 @@ async fn pages_of_names_have_every_register_with_the_prefix(backend: Backend) {
 
 async fn a_register_changes_only_on_the_expected_version(backend: Backend) {
     let (store, name) = (backend.open().await, &unique("test/"));
-    let (first, second) = (Register::new("first"), Register::new(vec![2; 1 << 20]));
+    let (first, second) = (Versioned::new("first"), Versioned::new(vec![2; 1 << 20]));
     assert_eq!(store.read_register(name).await, Ok(None));
     for _ in 0..2 {
         assert_eq!(store.swap_register(name, None, Some(first.clone())).await, Outcome::Applied);

@@ -2,9 +2,10 @@
 
 use hyper::{Method, StatusCode};
 use keywell_gateway::{Upstream, UpstreamError};
-use keywell_service::{Token, now_ms};
+use keywell_registration::Token;
+use keywell_store::now_ms;
 
-use super::{Finding, failure, remote::PATIENCE};
+use super::{Finding, PATIENCE, failure};
 
 pub const NO_BRIDGE: &str = "Transactions pile up in keywell, and devices never refill their keys.";
 

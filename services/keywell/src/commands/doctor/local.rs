@@ -1,7 +1,12 @@
 //! Checks of the store and the registration.
 
+use keywell_keys::{
+    HomeserverSync,
+    guards::copies::check_copy,
+    guards::{binding::BINDING, epoch::stored_epoch},
+};
 use keywell_proto::v1;
-use keywell_service::{Registration, binding_and_epoch, check_copy, check_witness};
+use keywell_registration::Registration;
 use keywell_store::scylla::ScyllaStore;
 
 use super::{Failure, Finding, Report, failure};
@@ -44,14 +49,9 @@ pub async fn store(
         return Ok("it answers, and the first replica to start will make its logs".into());
     }
     let operator = OperatorArgs::of(args).connect().await.map_err(unusable)?;
-    match operator.admin().describe_store(v1::DescribeStoreRequest {}).await {
-        // A replica of the first release.
-        Err(status) if status.code() == tonic::Code::Unimplemented => {}
-        store => {
-            *described = store.map_err(|status| unusable(plainly(status)))?.into_inner();
-            fits_settings(report, described, args)?;
-        }
-    }
+    let store = operator.admin().describe_store(v1::DescribeStoreRequest {}).await;
+    *described = store.map_err(|status| unusable(plainly(status)))?.into_inner();
+    fits_settings(report, described, args)?;
     let status = operator.admin().get_status(v1::GetStatusRequest {}).await;
     status.map_or(Ok(()), |status| is_well(status.get_ref()))?;
     let backlog =
@@ -100,7 +100,7 @@ async fn is_about_to_restore(args: &ServeArgs) -> anyhow::Result<bool> {
     if let Ok(registration) = registration(args)
         && let Ok(Some(homeserver)) = args.homeserver(&registration.into())
     {
-        check_witness(&*store, &*homeserver, epoch).await?;
+        HomeserverSync::check_witness(&*store, &*homeserver, epoch).await?;
     }
     Ok(false)
 }
@@ -112,7 +112,8 @@ async fn without_logs(args: &ServeArgs) -> anyhow::Result<Option<v1::DescribeSto
     if store.has_logs().await? {
         return Ok(None);
     }
-    let (registration_id, restore_epoch) = binding_and_epoch(&store).await?;
+    let (registration_id, restore_epoch) =
+        (BINDING.get(&store).await?, stored_epoch(&store).await?);
     Ok(Some(v1::DescribeStoreResponse { registration_id, restore_epoch, ..Default::default() }))
 }
 
@@ -125,7 +126,7 @@ fn fits_settings(
     let own = restored_folder::epoch(&args.store.data_dir, args.keys.restore_epoch);
     let stored = store.restore_epoch;
     if stored > own {
-        let symptom = keywell_service::Error::EpochBehind(stored);
+        let symptom = keywell_keys::Error::EpochBehind(stored);
         return Err(failure(symptom, REFUSED, "Correct the settings that the symptom names."));
     }
     if stored < own {

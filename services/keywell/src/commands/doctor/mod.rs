@@ -7,12 +7,14 @@ mod logs;
 mod remote;
 mod report;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use clap::Args;
 
 use self::report::{Failure, Finding, Report, failure};
 use crate::{report::Output, settings::ServeArgs};
+
+const PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Args)]
 pub struct DoctorArgs {

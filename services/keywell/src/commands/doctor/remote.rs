@@ -1,20 +1,19 @@
 //! Checks of the bridge, the homeserver, and the way from the homeserver to keywell.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use hyper::Method;
 use keywell_gateway::{HttpHomeserver, PROBE_ALGORITHM, PROBE_DEVICE};
-use keywell_service::{HomeserverError, Ownership, Registration};
+use keywell_keys::HomeserverError;
+use keywell_registration::{Ownership, Registration};
 use serde_json::{Value, json};
 
 use super::{
-    Finding, Report,
+    Finding, PATIENCE, Report,
     bridge::{self, NO_BRIDGE},
     failure,
 };
 use crate::settings::ServeArgs;
-
-pub const PATIENCE: Duration = Duration::from_secs(15);
 
 pub async fn check(
     report: &mut Report,

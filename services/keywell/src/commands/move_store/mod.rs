@@ -1,6 +1,5 @@
 //! `keywell migrate --from-data-dir`.
 
-mod flag;
 mod progress;
 
 use std::{
@@ -10,18 +9,18 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
-use keywell_service::moving::{Move, MoveError, MoveProgress, MoveState};
 use keywell_store::{
-    Store,
+    Store, Upkeep,
     embedded::EmbeddedStore,
     scylla::{SchemaStage, ScyllaConfig, ScyllaDatabase, schema_stage},
     sharded::{Database, Role, ShardedSettings, ShardedStore},
+    upgrade,
 };
 
-pub use self::flag::SourceArg;
 use self::progress::Meter;
 use crate::{
     moved_folder,
+    moving::{Move, MoveProgress, MoveState, holding},
     settings::{keyspace_name, refuse_beside_replicas},
 };
 
@@ -42,6 +41,7 @@ impl CheckedMove {
         let (source, lock) = open_source(data_dir)?;
         let source_name = format!("the embedded store in {}", data_dir.canonicalize()?.display());
         source.scrub().await.with_context(|| format!("can't read all of {source_name}"))?;
+        upgrade::convert_transactions(&source).await?;
         let state = check(&source, config)
             .await
             .with_context(|| format!("can't move {source_name} to {}", keyspace_name(config)))?;
@@ -110,8 +110,8 @@ fn open_source(data_dir: &Path) -> anyhow::Result<(EmbeddedStore, File)> {
 async fn check(source: &dyn Store, config: &ScyllaConfig) -> anyhow::Result<MoveState> {
     match schema_stage(&config.session().await?, &config.keyspace).await? {
         SchemaStage::Empty => return Ok(Move::check(source, None).await?),
-        SchemaStage::Older(_) | SchemaStage::BesideRelease => {
-            bail!("release 0.1.0 may still serve the keyspace: choose a new --scylla-keyspace")
+        SchemaStage::Older(_) => {
+            bail!("an earlier release may still serve the keyspace: choose a new --scylla-keyspace")
         }
         SchemaStage::Current | SchemaStage::Newer(_) => {}
     }
@@ -128,14 +128,14 @@ async fn check(source: &dyn Store, config: &ScyllaConfig) -> anyhow::Result<Move
         if has_logs {
             target.start(0).await?;
         } else if has_rows(&*database).await? {
-            bail!(MoveError::holding("devices"));
+            bail!(holding("devices"));
         }
-        Move::check_unused(Arc::new(target), has_logs).await?;
+        Move::check_unused(&target, has_logs).await?;
     }
     Ok(state)
 }
 
-/// As after a snapshot of release 0.1.0 was loaded into a new keyspace.
+/// As after a snapshot without logs was loaded into a new keyspace.
 async fn has_rows(database: &dyn Database) -> anyhow::Result<bool> {
     let mut from = Some(i64::MIN);
     while let Some(token) = from {

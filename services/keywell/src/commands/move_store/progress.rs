@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use crate::moving::MoveProgress;
 use indicatif::{ProgressBar, ProgressStyle};
-use keywell_service::moving::MoveProgress;
 
 const BAR_STEPS: u64 = 1000;
 const LOG_EVERY: Duration = Duration::from_secs(10);

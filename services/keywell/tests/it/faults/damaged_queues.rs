@@ -1,7 +1,7 @@
 //! `keywell repair` recovers what is whole of the transaction log and of the workers' queue.
 
 use keywell_proto::v1;
-use keywell_store::{Register, Store, embedded::EmbeddedStore, scylla::ScyllaStore};
+use keywell_store::{Store, Versioned, embedded::EmbeddedStore, scylla::ScyllaStore};
 use keywell_testkit::{Backend, Bridge, Deployment, Server, Signal, eventually, on_both_stores};
 use serde_json::{Value, json};
 
@@ -22,7 +22,7 @@ async fn cut_register_short(deployment: &Deployment, backend: Backend, name: &st
         Backend::Cluster => Box::new(ScyllaStore::connect(&cql::config(deployment)).await.unwrap()),
     };
     let whole = store.read_register(name).await.unwrap().unwrap();
-    let damaged = Register::new([&whole.value[..1], &whole.value[3..]].concat());
+    let damaged = Versioned::new([&whole.value[..1], &whole.value[3..]].concat());
     let outcome = store.swap_register(name, Some(whole.version), Some(damaged)).await;
     assert_eq!(outcome, keywell_store::Outcome::Applied);
     store.close().await;

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use keywell_service::{Ownership, Registration};
+use keywell_registration::{Ownership, Registration};
 use keywell_testkit::{Backend, Deployment, Process, REGISTRATION_FILE, required_variable};
 use serde_json::{Value, json};
 

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use keywell_store::{
-    Outcome, Register, Store,
+    Outcome, Store, Versioned,
     embedded::EmbeddedStore,
     scylla::{ScyllaConfig, ScyllaStore},
 };
@@ -56,9 +56,9 @@ async fn bodies(store: &dyn Store) -> Vec<String> {
 
 async fn overwrite(store: &dyn Store, name: &str, value: &[u8]) {
     let old = store.read_register(name).await.unwrap().unwrap();
-    let between = Register::new(value.to_vec());
+    let between = Versioned::new(value.to_vec());
     store.swap_register(name, Some(old.version), Some(between.clone())).await;
-    let damaged = Register { value: value.to_vec().into(), ..old };
+    let damaged = Versioned { value: value.to_vec().into(), ..old };
     let swapped = store.swap_register(name, Some(between.version), Some(damaged)).await;
     assert_eq!(swapped, Outcome::Applied);
 }
@@ -152,7 +152,7 @@ async fn a_body_that_a_crash_left_is_collected(backend: Backend) {
     server.process.stop(Signal::SIGTERM).await;
     let (store, name) = (open(&deployment, backend).await, "transactions/body/0000000000000007/0");
     let version = keywell_domain::Version(7u128.to_le_bytes());
-    store.swap_register(name, None, Some(Register { version, value: "\x01{}".into() })).await;
+    store.swap_register(name, None, Some(Versioned { version, value: "\x01{}".into() })).await;
     drop(store);
 
     let mut server = server.start_again().await;

@@ -197,7 +197,7 @@ async fn the_cursors_of_every_release_resume_where_they_were() {
 #[tokio::test]
 #[ignore = "needs a CQL cluster: run scripts/test"]
 async fn a_cursor_from_before_an_upgrade_of_a_keyspace_resumes_without_a_scan() {
-    let cursor = first_format(keywell_service::now_ms() * 1000);
+    let cursor = first_format(keywell_store::now_ms() * 1000);
     let deployment = Deployment::without_schema(BINARY, Backend::Cluster);
     let keyspace = fs::read_to_string(format!("{FIXTURES}/formats/1/cluster/keyspace.cql"));
     deployment.keyspace().create_from(&keyspace.unwrap()).await;

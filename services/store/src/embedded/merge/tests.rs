@@ -4,7 +4,7 @@ use std::{
 };
 
 use crate::{
-    Outcome, Register, Store,
+    Outcome, Registers, Upkeep, Versioned,
     embedded::{
         EmbeddedStore,
         engine::{Engine, Mark, Table},
@@ -102,10 +102,10 @@ async fn a_store_merges_its_checkpoints() {
     let folder = tempfile::tempdir().unwrap();
     let store = EmbeddedStore::open(folder.path(), CACHE_BYTES).unwrap();
     for step in 0..150 {
-        let outcome = store.swap_register(&name(step), None, Some(Register::new("value"))).await;
+        let outcome = store.swap_register(&name(step), None, Some(Versioned::new("value"))).await;
         assert!(matches!(outcome, Outcome::Applied));
         // It waits for a checkpoint.
-        store.backup().await.unwrap();
+        drop(store.backup().await.unwrap());
     }
     let files = files_under(folder.path()).len();
     assert!(files < 150, "{files} files");

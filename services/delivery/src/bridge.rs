@@ -1,0 +1,25 @@
+//! The bridge, as delivery sees it.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+/// Where transactions go.
+#[async_trait]
+pub trait Bridge: Send + Sync {
+    /// Sends one, and waits for a bounded time.
+    async fn put_transaction(&self, id: &str, body: Bytes) -> Result<(), Undelivered>;
+}
+
+/// Why the bridge doesn't have a transaction.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Undelivered {
+    /// It answered with this status, and this start of a body.
+    #[error("the bridge answered {0}: {1:?}")]
+    Refused(u16, String),
+    /// It got the request and didn't answer, so it may or may not have the transaction.
+    #[error("the bridge didn't answer: {0}")]
+    Unanswered(String),
+    /// There was no connection to it.
+    #[error("the bridge didn't answer: {0}")]
+    Unreachable(String),
+}

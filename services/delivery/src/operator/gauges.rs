@@ -1,0 +1,40 @@
+//! Keeps the gauges of what waits current.
+
+use std::time::Duration;
+
+use keywell_store::now_ms;
+use metrics::gauge;
+
+use crate::{Relay, queue::aside::Aside};
+
+const REPORT_INTERVAL: Duration = Duration::from_secs(2);
+
+impl Relay {
+    /// Apart from the courier, which may wait minutes for the bridge. Never returns.
+    pub(crate) async fn report(&self) {
+        let (queue, limits) = (&self.control.queue, self.settings.aside);
+        gauge!("keywell_delivery_leader").set(1);
+        let age = |since_ms: Option<u64>| {
+            Duration::from_millis(since_ms.map_or(0, |ms| now_ms().saturating_sub(ms)))
+        };
+        loop {
+            if let Ok(backlog) = queue.backlog(1).await {
+                let first = backlog.first.first();
+                gauge!("keywell_backlog_transactions").set(backlog.transactions as f64);
+                gauge!("keywell_backlog_bytes").set(backlog.bytes as f64);
+                gauge!("keywell_backlog_age_seconds")
+                    .set(age(first.map(|first| first.received_ms)));
+                gauge!("keywell_delivery_failing_seconds")
+                    .set(age(first.and_then(|first| first.failing_since_ms)));
+                gauge!("keywell_delivery_refused")
+                    .set(u8::from(first.is_some_and(|first| first.refused)));
+            }
+            if let Ok(index) = Aside(&*queue.store).index().await {
+                gauge!("keywell_set_aside_items").set(index.value.items as f64);
+                gauge!("keywell_set_aside_bytes").set(index.value.bytes as f64);
+                gauge!("keywell_set_aside_full").set(u8::from(index.value.full(limits).is_some()));
+            }
+            tokio::time::sleep(REPORT_INTERVAL).await;
+        }
+    }
+}

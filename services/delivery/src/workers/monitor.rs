@@ -1,0 +1,96 @@
+//! The mailbox's metrics. What waits is reported by the delivering replica, and is 0 on the others.
+
+use std::time::Duration;
+
+use metrics::{Gauge, counter, describe_counter, describe_gauge, gauge};
+
+use keywell_store::{Shard, now_ms};
+
+const TOTALS: [(&str, &str); 4] = [
+    ("keywell_messages_waiting", "To-device messages that are held for workers"),
+    ("keywell_messages_waiting_bytes", "Their size"),
+    ("keywell_messages_waiting_ratio", "Their size over --max-waiting-message-bytes"),
+    ("keywell_worker_shards", "The shard_count of the last worker to connect"),
+];
+const LAG: &str = "keywell_worker_lag_seconds";
+const CONNECTED: &str = "keywell_worker_connected";
+
+pub fn register() {
+    for (name, help) in TOTALS {
+        describe_gauge!(name, help);
+        gauge!(name).increment(0);
+    }
+    describe_gauge!(LAG, "The age of a shard's oldest unacknowledged message");
+    describe_gauge!(CONNECTED, "Streams of messages that are open on this replica, for a shard");
+    [LAG, CONNECTED].into_iter().for_each(|name| of_shard(name, 0).increment(0));
+    describe_counter!("keywell_messages_total", "To-device messages for workers");
+    for outcome in ["stored", "sent", "set_aside", "to_bridge"] {
+        count(outcome, 0);
+    }
+    describe_counter!("keywell_message_reads_total", "Reads of the store for workers' messages");
+    counter!("keywell_message_reads_total").increment(0);
+}
+
+pub fn count(outcome: &'static str, messages: usize) {
+    counter!("keywell_messages_total", "outcome" => outcome).increment(messages as u64);
+}
+
+pub fn count_read() {
+    counter!("keywell_message_reads_total").increment(1);
+}
+
+fn of_shard(name: &'static str, index: usize) -> Gauge {
+    gauge!(name, "shard" => index.to_string())
+}
+
+/// Counts a stream until it is dropped.
+pub struct Connected(Gauge);
+
+impl Connected {
+    pub fn to(shard: Shard) -> Self {
+        let gauge = of_shard(CONNECTED, shard.index as usize);
+        gauge.increment(1);
+        Self(gauge)
+    }
+}
+
+impl Drop for Connected {
+    fn drop(&mut self) {
+        self.0.decrement(1);
+    }
+}
+
+/// What waits. They go back to 0 when this is dropped.
+#[derive(Default)]
+pub struct Gauges {
+    shards: usize,
+}
+
+impl Gauges {
+    pub fn set_totals(&self, (messages, bytes): (u64, u64), max_bytes: u64) {
+        let bytes = bytes as f64;
+        for ((name, _), value) in
+            TOTALS.iter().zip([messages as f64, bytes, bytes / max_bytes as f64])
+        {
+            gauge!(*name).set(value);
+        }
+    }
+
+    /// From when each shard's oldest message came.
+    pub fn set_lags(&mut self, received_ms: &[Option<u64>]) {
+        gauge!("keywell_worker_shards").set(received_ms.len() as f64);
+        for index in 0..std::mem::replace(&mut self.shards, received_ms.len()).max(self.shards) {
+            let lag =
+                received_ms.get(index).copied().flatten().map(|ms| now_ms().saturating_sub(ms));
+            of_shard(LAG, index).set(Duration::from_millis(lag.unwrap_or(0)));
+            of_shard(CONNECTED, index).increment(0);
+        }
+    }
+}
+
+impl Drop for Gauges {
+    fn drop(&mut self) {
+        self.set_lags(&[]);
+        self.set_totals((0, 0), 1);
+    }
+}

@@ -1,0 +1,141 @@
+//! What the store holds in all, and which devices are empty.
+
+use std::{sync::Arc, time::Duration};
+
+use keywell_domain::DeviceRef;
+use metrics::{describe_gauge, gauge};
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    ClaimCounts, Result,
+    executor::Executor,
+    guards::{binding::BINDING, epoch::stored_epoch},
+};
+use keywell_store::{Backup, Counting, Holdings, StoreReport};
+
+const REPORT_INTERVAL: Duration = Duration::from_secs(3);
+/// On a cluster a step logs 200 devices, and this keeps that well below what checkpoints take.
+const PAUSE_BETWEEN_STEPS: Duration = Duration::from_millis(50);
+const DEVICES_A_STEP: usize = 1000;
+
+const GAUGES: [(&str, &str); 6] = [
+    ("keywell_devices", "Devices in the store"),
+    ("keywell_one_time_keys", "Their unclaimed one-time keys"),
+    ("keywell_empty_devices", "Devices with no one-time key"),
+    ("keywell_fallback_devices", "Those of them that have a fallback key"),
+    ("keywell_low_devices", "Devices below --low-key-threshold"),
+    ("keywell_totals_exact", "0 while the store is still being counted"),
+];
+
+/// One step of a scan for empty devices.
+pub struct EmptyDevices {
+    /// Perhaps none.
+    pub devices: Vec<DeviceRef>,
+    /// Where the next step starts, unless this is the last.
+    pub next: Option<Vec<u8>>,
+}
+
+/// The store as an operator sees it. Cheap to clone.
+#[derive(Clone)]
+pub struct Inventory {
+    pub(crate) executor: Arc<Executor>,
+}
+
+impl Inventory {
+    /// The `id` of the registration that the store belongs to, and its restore epoch.
+    pub async fn binding_and_epoch(&self) -> Result<(Option<String>, u64)> {
+        let store = &*self.executor.store;
+        Ok((BINDING.get(store).await?, stored_epoch(store).await?))
+    }
+
+    pub async fn report(&self) -> Result<StoreReport> {
+        Ok(self.executor.store.report().await?)
+    }
+
+    /// Why the store can't serve, or why its background work fails.
+    pub async fn store_failure(&self) -> Option<String> {
+        self.executor.store.check().await.err().map(|error| error.to_string())
+    }
+
+    /// The whole store as it is now, in the pieces of a backup file.
+    pub async fn backup(&self) -> Result<Backup> {
+        Ok(self.executor.store.backup().await?)
+    }
+    /// Also says whether every device is counted yet. It costs no scan.
+    pub async fn holdings(&self) -> Result<(Holdings, bool)> {
+        self.executor.epoch.check()?;
+        let (census, settings) = (self.executor.store.census().await?, &self.executor.settings);
+        let holdings = census.totals.holdings(settings.restore_epoch, settings.low_key_threshold);
+        Ok((holdings, census.is_exact))
+    }
+
+    /// What [`Holdings::low_devices`] are below.
+    pub fn low_key_threshold(&self) -> u32 {
+        self.executor.settings.low_key_threshold
+    }
+
+    /// This replica's, and the seconds that they cover: a minute, once it has run so long.
+    pub fn recent_claims(&self) -> (ClaimCounts, u64) {
+        self.executor.telemetry.recent_claims.sum()
+    }
+
+    /// Counts the devices that the totals lack, and keeps the metrics current. Never returns.
+    pub async fn keep_count(&self) {
+        for (name, help) in GAUGES {
+            describe_gauge!(name, help);
+            gauge!(name).set(0);
+        }
+        let count = async {
+            loop {
+                match self.executor.store.count_more().await {
+                    // Mending a damaged device starts the count again.
+                    Ok(Counting::Done | Counting::Paused) => sleep(REPORT_INTERVAL).await,
+                    Ok(Counting::Unfinished) => sleep(PAUSE_BETWEEN_STEPS).await,
+                    Err(error) => {
+                        tracing::debug!(%error, "can't count the store for now");
+                        sleep(REPORT_INTERVAL).await;
+                    }
+                }
+            }
+        };
+        tokio::join!(count, self.report_holdings());
+    }
+
+    /// For a command that has opened a store which no replica has counted.
+    pub async fn count_for(&self, time: Duration) -> Result<()> {
+        let until = Instant::now() + time;
+        while Instant::now() < until
+            && self.executor.store.count_more().await? == Counting::Unfinished
+        {}
+        Ok(())
+    }
+
+    async fn report_holdings(&self) {
+        loop {
+            if let Ok((held, is_exact)) = self.holdings().await {
+                let values = [
+                    held.devices,
+                    held.one_time_keys,
+                    held.empty_devices,
+                    held.fallback_devices,
+                    held.low_devices,
+                    is_exact.into(),
+                ];
+                GAUGES
+                    .iter()
+                    .zip(values)
+                    .for_each(|((name, _), value)| gauge!(*name).set(value as f64));
+            }
+            sleep(REPORT_INTERVAL).await;
+        }
+    }
+
+    /// Goes on from a step's `next` or, if `from` is empty, from the first device.
+    pub async fn empty_devices(&self, from: &[u8]) -> Result<EmptyDevices> {
+        let page = self.executor.scan_from(from, DEVICES_A_STEP).await?;
+        let empty = page.heads.into_iter().filter(|(_, head)| {
+            head.is_held() && (head.stored_keys().1 == 0 || head.epoch() < self.executor.epoch.own)
+        });
+        Ok(EmptyDevices { devices: empty.map(|(device, _)| device).collect(), next: page.next })
+    }
+}

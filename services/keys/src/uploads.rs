@@ -1,0 +1,198 @@
+//! Uploads: signatures first, then one write. The homeserver gets its share of a client's upload
+//! before that write, since it may refuse the client, and its share of a worker's after.
+//!
+//! Each step is harmless to repeat, so after a failure of any the whole upload can be retried.
+
+use keywell_domain::{
+    Counts, DeviceKeys, DeviceRef, PublicKey, Record, Rejection, Upload, Uploaded, Verifier,
+};
+use rayon::prelude::*;
+use tokio::sync::oneshot;
+
+use crate::{
+    Error, Forwarding, Homeserver, KeyService, Result,
+    executor::{Answer, Operation},
+    homeserver::upload_body,
+};
+use keywell_registration::{Ownership, Token};
+use keywell_store::now_ms;
+
+/// About a quarter of a millisecond of work, which is worth handing to another thread.
+const KEYS_A_TASK: usize = 5;
+
+/// Who sent an upload, which decides whether the homeserver may refuse it.
+#[derive(Clone, Copy, Debug)]
+pub enum Uploader<'a> {
+    /// A Matrix client, with the device's own token unless it used the `as_token`. The
+    /// homeserver must know its device, and gets its device keys.
+    Client(Option<&'a Token>),
+    /// A worker. Its keys are stored whatever the homeserver says.
+    Worker,
+}
+
+impl Uploader<'_> {
+    fn token(&self) -> Option<&Token> {
+        if let Self::Client(token) = self { *token } else { None }
+    }
+}
+
+impl KeyService {
+    /// Stores an upload, all or nothing, and returns what the device then holds.
+    pub async fn upload(
+        &self,
+        device: &DeviceRef,
+        upload: Upload,
+        uploader: Uploader<'_>,
+    ) -> Result<Counts> {
+        Ok(self.upload_and_forward(device, upload, uploader, None).await?.0)
+    }
+
+    /// The same, and says what the homeserver has of it. `forward` overrides
+    /// [`crate::Settings::forward_devices`].
+    pub async fn upload_and_forward(
+        &self,
+        device: &DeviceRef,
+        mut upload: Upload,
+        uploader: Uploader<'_>,
+        forward: Option<bool>,
+    ) -> Result<(Counts, Forwarding)> {
+        let has_news = upload.device_keys.is_some() || !upload.fallback_keys.is_empty();
+        upload.forward = self.sync.homeserver.is_some()
+            && forward.unwrap_or(self.executor.settings.forward_devices);
+        let result = self.check_and_store(device, upload, uploader).await;
+        if result.as_ref().is_err_and(|error| !error.is_temporary()) {
+            self.executor.telemetry.rejected_uploads.increment(1);
+        }
+        if let Err(Error::Rejected(Rejection::KeyConflict(key_id))) = &result {
+            self.executor.telemetry.conflict_log.warn(device, key_id);
+        }
+        let (uploaded, is_forwarded) = result?;
+        let forwarding = match (is_forwarded, uploaded.is_forwarding) {
+            (false, _) => Forwarding::Off,
+            (true, false) => Forwarding::Done,
+            (true, true) => self.sync.forward_or_queue(device, has_news).await,
+        };
+        Ok((uploaded.counts, forwarding))
+    }
+
+    /// Also says whether the device belongs on the homeserver.
+    async fn check_and_store(
+        &self,
+        device: &DeviceRef,
+        mut upload: Upload,
+        uploader: Uploader<'_>,
+    ) -> Result<(Uploaded, bool)> {
+        match (self.registration().ownership(device.user_id()), &self.sync.homeserver) {
+            (Ownership::Exclusive, _) | (Ownership::Shared, None) => {}
+            _ => return Err(Error::OutsideNamespace(device.user_id().into())),
+        }
+        // An empty one only asks for the counts.
+        if upload.device_keys.is_some()
+            || upload.one_time_keys.len() + upload.fallback_keys.len() > 0
+        {
+            self.executor.store.check_room(0)?;
+        }
+        let needs_identity =
+            self.executor.settings.verify_signatures && upload.signed_keys().next().is_some();
+        let mut stored = None;
+        if self.sync.homeserver.is_some() || (needs_identity && upload.device_keys.is_none()) {
+            stored = Some(self.executor.record(device).await?);
+        }
+        let known_key = stored.as_ref().map(Record::signing_key).transpose()?.flatten();
+        let is_held = stored.as_ref().is_some_and(|record| record.counts().is_some());
+        let is_stranger = !is_held && matches!(uploader, Uploader::Client(_));
+        if let Some(homeserver) = &self.sync.homeserver
+            && upload.device_keys.is_none()
+            && (is_stranger || (needs_identity && known_key.is_none()))
+            && let Some(json) = homeserver.device_keys(device, uploader.token()).await?
+        {
+            upload.adopt(DeviceKeys::parse(device, &json, self.limits())?);
+        }
+        if self.executor.settings.verify_signatures {
+            upload = self.verify(device, upload, known_key).await?;
+        }
+        if let Some((homeserver, stored)) = self.sync.homeserver.as_deref().zip(stored) {
+            // It would go on serving the keys that this upload replaces.
+            upload.forward |= stored.homeserver_has_device_keys();
+            if let Uploader::Client(token) = uploader {
+                self.forward_first(homeserver, device, stored, &mut upload, token).await?;
+            }
+        }
+        let is_forwarded = upload.forward;
+        upload.at_ms = now_ms();
+        match self.executor.run_one(device, Operation::Upload(Box::new(upload))).await? {
+            Answer::Uploaded(uploaded) => {
+                let telemetry = &self.executor.telemetry;
+                telemetry.uploaded_keys.increment(uploaded.stored.into());
+                telemetry.refused_reuploads.increment(uploaded.already_spent.into());
+                Ok((*uploaded, is_forwarded))
+            }
+            _ => unreachable!("an upload is answered with its counts"),
+        }
+    }
+
+    async fn verify(
+        &self,
+        device: &DeviceRef,
+        mut upload: Upload,
+        known_key: Option<PublicKey>,
+    ) -> Result<Upload> {
+        let signatures = upload.signed_keys().count();
+        // Beside others it stays whole, or they would all end at once and leave the cores idle.
+        let keys_a_task =
+            if self.executor.has_pending_signatures() { usize::MAX } else { KEYS_A_TASK };
+        let admission = self.executor.admit_signatures(signatures)?;
+        let key = match &upload.device_keys {
+            Some(device_keys) => device_keys.signing_key()?,
+            None if signatures == 0 => return Ok(upload),
+            None => known_key.ok_or(Rejection::UnknownIdentity)?,
+        };
+        upload.checked_against = Some(key);
+        let (device, (reply, verified)) = (device.clone(), oneshot::channel());
+        rayon::spawn(move || {
+            reply.send(check_signatures(&device, &key, &upload, keys_a_task).map(|()| upload)).ok();
+            drop(admission);
+        });
+        Ok(verified.await.map_err(|_| Error::TimedOut)??)
+    }
+
+    /// Gives the homeserver the device keys, and the fallback keys that cover keywell's downtime.
+    async fn forward_first(
+        &self,
+        homeserver: &dyn Homeserver,
+        device: &DeviceRef,
+        mut trial: Record,
+        upload: &mut Upload,
+        token: Option<&Token>,
+    ) -> Result<()> {
+        let device_keys = upload.device_keys.as_ref().filter(|_| !upload.is_adopted());
+        if device_keys.is_none() && upload.fallback_keys.is_empty() {
+            return Ok(());
+        }
+        // A trial run, so that the homeserver gets nothing of an upload that will be refused.
+        trial.upload(upload, self.limits())??;
+        // Only new ones: the homeserver would take an old key back, or clear its mark of use.
+        let fallback_keys = trial.fallback_keys_to_share(upload)?;
+        if let Some(body) = upload_body(device, device_keys, &fallback_keys) {
+            homeserver.upload(device, token, body).await?;
+        }
+        upload.device_keys_at_homeserver |= device_keys.is_some();
+        upload.fallback_keys_at_homeserver = true;
+        Ok(())
+    }
+}
+
+fn check_signatures(
+    device: &DeviceRef,
+    key: &PublicKey,
+    upload: &Upload,
+    keys_a_task: usize,
+) -> Result<(), Rejection> {
+    let verifier = Verifier::new(device, key)?;
+    if let Some(device_keys) = &upload.device_keys {
+        verifier.check_device_keys(device_keys)?;
+    }
+    let keys: Vec<_> = upload.signed_keys().collect();
+    let checks = keys.par_iter().with_min_len(keys_a_task);
+    checks.find_map_first(|key| verifier.check_key(key).err()).map_or(Ok(()), Err)
+}

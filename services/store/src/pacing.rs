@@ -1,0 +1,53 @@
+//! How often to try again, and how often to say so.
+
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+/// Pauses that double from `.0` up to `.1`.
+#[derive(Clone, Copy)]
+pub struct Backoff(pub Duration, pub Duration);
+
+impl Backoff {
+    /// From milliseconds.
+    pub const fn millis(first: u64, longest: u64) -> Self {
+        Self(Duration::from_millis(first), Duration::from_millis(longest))
+    }
+
+    /// The pause after so many earlier ones.
+    pub fn after(self, pauses: u32) -> Duration {
+        self.0.saturating_mul(2u32.saturating_pow(pauses)).min(self.1)
+    }
+
+    /// A random part of that, so that racing replicas fall out of step.
+    pub fn jittered(self, pauses: u32) -> Duration {
+        self.after(pauses).mul_f64(fastrand::f64())
+    }
+}
+
+/// Keeps an outage from flooding the log.
+pub struct Throttle {
+    lines: u64,
+    period_seconds: u64,
+    /// The number of the last period, and the lines that were asked for in it.
+    asked: Mutex<(u64, u64)>,
+}
+
+impl Throttle {
+    /// Lets so many lines through in each period.
+    pub const fn new(lines: u64, period_seconds: u64) -> Self {
+        Self { lines, period_seconds, asked: Mutex::new((0, 0)) }
+    }
+
+    /// Whether to write this line.
+    pub fn allows(&self) -> bool {
+        let (mut asked, period) = (self.asked.lock(), now_ms() / 1000 / self.period_seconds);
+        *asked = (period, if asked.0 == period { asked.1 + 1 } else { 1 });
+        asked.1 <= self.lines
+    }
+}
+
+/// The time, in milliseconds since 1970.
+pub fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}

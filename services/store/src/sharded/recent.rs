@@ -1,0 +1,131 @@
+//! A log's latest entries, which all of a replica's count readers share. So the database is read
+//! as often for one of them as for many.
+
+use std::{collections::VecDeque, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::{
+    Database, END_ONLY, Entry,
+    chain::{Stop, Tip, locate, read_on},
+    layout::{Layout, closed, gap},
+};
+use crate::Result;
+
+/// For all of a replica's logs.
+const KEPT_BYTES: usize = 16 << 20;
+const PAGE_BYTES: usize = 256 << 10;
+
+/// After this long without a reader, it is cheaper to jump to the end than to read up to it.
+const STALE_AFTER: Duration = Duration::from_secs(5);
+
+pub struct Recent {
+    kept: Mutex<Kept>,
+    room: usize,
+    polling: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Kept {
+    /// They end just before the tip.
+    entries: VecDeque<Entry>,
+    bytes: usize,
+    tip: Option<Tip>,
+    /// The log had no more than this at that moment.
+    fresh_at: Option<Instant>,
+}
+
+fn weight(entry: &Entry) -> usize {
+    entry.heads.len() + 2 * size_of::<Entry>()
+}
+
+impl Recent {
+    pub fn new(logs: usize) -> Self {
+        Self {
+            kept: Mutex::default(),
+            room: KEPT_BYTES / logs,
+            polling: tokio::sync::Mutex::new(()),
+        }
+    }
+
+    /// Takes in entries that end just before `tip`.
+    pub fn offer(&self, entries: &[Entry], tip: Tip, fresh_at: Option<Instant>) {
+        let mut kept = self.kept.lock();
+        let next = kept.tip.map_or(0, |tip| tip.next);
+        if tip.next < next {
+            return;
+        }
+        if tip.next - entries.len() as u64 > next {
+            (kept.entries, kept.bytes) = (VecDeque::new(), 0);
+        }
+        for entry in entries.iter().filter(|entry| entry.position >= next) {
+            kept.bytes += weight(entry);
+            kept.entries.push_back(entry.clone());
+        }
+        while kept.bytes > self.room
+            && let Some(oldest) = kept.entries.pop_front()
+        {
+            kept.bytes -= weight(&oldest);
+        }
+        (kept.tip, kept.fresh_at) = (Some(tip), kept.fresh_at.max(fresh_at));
+    }
+
+    /// Brings it up to the log's end as it was at `since`, or later.
+    pub async fn refresh(
+        &self,
+        database: &dyn Database,
+        (layout, log): (&Layout, usize),
+        since: Instant,
+    ) -> Result<()> {
+        let (_turn, started) = (self.polling.lock().await, Instant::now());
+        let (mut tip, fresh_at) = {
+            let kept = self.kept.lock();
+            (kept.tip, kept.fresh_at)
+        };
+        if fresh_at.is_some_and(|fresh_at| fresh_at > since) {
+            return Ok(());
+        }
+        tip = tip.filter(|_| fresh_at.is_some_and(|fresh_at| fresh_at.elapsed() < STALE_AFTER));
+        while let Some(from) = tip {
+            let step = read_on(database, from).await?;
+            let is_at_end = step.stop == Some(Stop::End);
+            self.offer(&step.entries, step.tip, is_at_end.then_some(started));
+            tip = match step.stop {
+                None => Some(step.tip),
+                Some(Stop::End) => return Ok(()),
+                Some(Stop::Closed) => return Err(closed()),
+                Some(Stop::Gone) => None,
+            };
+        }
+        // Twice, since a trim may come between the directory and the segment.
+        for _ in 0..2 {
+            if let Some(end) =
+                locate(database, &layout.directory(database, log).await?, END_ONLY).await?
+            {
+                self.offer(&[], end, Some(started));
+                return Ok(());
+            }
+        }
+        Err(gap(log))
+    }
+
+    /// The last position that it knows of.
+    pub fn end(&self) -> u64 {
+        self.kept.lock().tip.map_or(0, |tip| tip.next - 1)
+    }
+
+    /// A page of the entries after a position, unless they are older than those that it keeps.
+    pub fn after(&self, position: u64) -> Option<Vec<Entry>> {
+        let kept = self.kept.lock();
+        let first = kept.tip?.next - kept.entries.len() as u64;
+        let skipped = position.saturating_add(1).checked_sub(first)?.min(kept.entries.len() as u64);
+        let mut bytes = 0;
+        let page = kept.entries.range(skipped as usize..).take_while(|entry| {
+            let has_room = bytes < PAGE_BYTES;
+            bytes += weight(entry);
+            has_room
+        });
+        Some(page.cloned().collect())
+    }
+}

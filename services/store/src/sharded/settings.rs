@@ -1,0 +1,44 @@
+//! How a process uses the keyspace.
+
+use std::time::Duration;
+
+/// A cursor names a position in each.
+pub const MAX_LOGS: u32 = 1024;
+
+/// What a process may do with the keyspace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It owns logs and checkpoints them.
+    Replica,
+    /// It only reads and writes.
+    Command,
+}
+
+/// How a sharded store behaves.
+#[derive(Clone, Debug)]
+pub struct ShardedSettings {
+    /// The number of logs. `None` takes what is stored, or what suits the database's size.
+    pub logs: Option<u32>,
+    /// Memory for records.
+    pub cache_bytes: usize,
+    /// How often the database syncs plain writes to disk.
+    pub sync_period: Duration,
+    /// What this process may do.
+    pub role: Role,
+    /// A segment is sealed at this size.
+    pub segment_bytes: usize,
+    /// Memory for the changes since the last checkpoint, if not as the cache's size implies.
+    pub max_dirty_bytes: Option<usize>,
+}
+
+impl ShardedSettings {
+    /// The defaults of the flags, for a command.
+    pub const DEFAULT: Self = Self {
+        logs: None,
+        cache_bytes: 256 << 20,
+        sync_period: Duration::from_secs(10),
+        role: Role::Command,
+        segment_bytes: 16 << 20,
+        max_dirty_bytes: None,
+    };
+}
