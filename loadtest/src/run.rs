@@ -82,7 +82,7 @@ impl Run<'_> {
             let feed = bridge.watch(client).await?;
             return tokio::select! { report = self.phases(target) => report, error = feed => Err(error) };
         };
-        let listener = BridgeListener::bind(address, &target.tokens()?).await?;
+        let listener = BridgeListener::bind(address, &target.registration()?.hs_token).await?;
         let phases = async {
             // gRPC has no ping: there, the wait for the load's counts outlasts a backoff.
             if let Some(client) = target.http(1).await?.first_mut() {

@@ -14,10 +14,10 @@ use hyper::{
     service::service_fn,
 };
 use hyper_util::rt::TokioIo;
+use keywell_registration::Token;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::Bridge;
-use crate::target::Tokens;
 
 const MAX_BODY_BYTES: usize = 128 << 20;
 
@@ -27,11 +27,11 @@ pub struct BridgeListener {
 }
 
 impl BridgeListener {
-    pub async fn bind(address: SocketAddr, tokens: &Tokens) -> Result<Self> {
+    pub async fn bind(address: SocketAddr, hs_token: &Token) -> Result<Self> {
         let listener = TcpListener::bind(address)
             .await
             .with_context(|| format!("can't bind --bridge-listen {address}"))?;
-        Ok(Self { listener, authorization: format!("Bearer {}", tokens.hs_token) })
+        Ok(Self { listener, authorization: hs_token.expose_as_bearer() })
     }
 
     /// Serves until it is dropped, or can't accept.

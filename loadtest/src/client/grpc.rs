@@ -35,8 +35,8 @@ impl GrpcClient {
         }
     }
 
-    pub async fn connect(url: &Uri, connector: Connector, token: &str) -> Result<Self> {
-        let mut token = AsciiMetadataValue::try_from(format!("Bearer {token}"))
+    pub async fn connect(url: &Uri, connector: Connector, authorization: &str) -> Result<Self> {
+        let mut token = AsciiMetadataValue::try_from(authorization)
             .context("the token holds a character that no header can")?;
         token.set_sensitive(true);
         let endpoint = Channel::builder(url.clone());

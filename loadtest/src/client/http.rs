@@ -10,6 +10,7 @@ use hyper::{
     client::conn::http1::{self, SendRequest},
     header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue},
 };
+use keywell_registration::{Registration, Token};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use tower::ServiceExt;
@@ -18,7 +19,7 @@ use super::{Unsent, Upload, in_time};
 use crate::{
     keys::{ALGORITHM, SignedDevice},
     population::Population,
-    target::{Connector, Tokens},
+    target::Connector,
 };
 
 /// The unstable path, because it is the one that Synapse calls.
@@ -47,12 +48,16 @@ struct UploadAnswer {
 }
 
 impl HttpClient {
-    pub async fn connect(url: &Uri, connector: Connector, tokens: &Tokens) -> Result<Self> {
+    pub async fn connect(
+        url: &Uri,
+        connector: Connector,
+        registration: &Registration,
+    ) -> Result<Self> {
         let authority = url.authority().context("the URL has no host")?;
         Ok(Self {
             host: authority.as_str().parse()?,
-            as_token: bearer(&tokens.as_token)?,
-            hs_token: bearer(&tokens.hs_token)?,
+            as_token: bearer(&registration.as_token)?,
+            hs_token: bearer(&registration.hs_token)?,
             claim_uri: Uri::from_static(CLAIM_PATH),
             connection: Some(in_time(open(url, &connector)).await?),
             answer: Vec::new(),
@@ -159,9 +164,8 @@ pub(super) async fn open(url: &Uri, connector: &Connector) -> Result<Connection>
     Ok(connection)
 }
 
-fn bearer(token: &str) -> Result<HeaderValue> {
-    let mut value = HeaderValue::try_from(format!("Bearer {token}"))
-        .context("a token holds a character that no header can")?;
+fn bearer(token: &Token) -> Result<HeaderValue> {
+    let mut value = HeaderValue::try_from(token.expose_as_bearer())?;
     value.set_sensitive(true);
     Ok(value)
 }

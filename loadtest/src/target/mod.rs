@@ -2,13 +2,14 @@
 
 mod local;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use futures_util::future::try_join_all;
 use hyper::Uri;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
 use keywell_files::{text_file, tls};
+use keywell_registration::Registration;
 use serde::{Deserialize, Serialize};
 
 use self::local::LocalServer;
@@ -30,13 +31,6 @@ pub enum Transport {
     Http,
     /// As a bridge's worker
     Grpc,
-}
-
-/// Has no `Debug`, so that no token can reach a log.
-#[derive(Deserialize)]
-pub struct Tokens {
-    pub as_token: String,
-    pub hs_token: String,
 }
 
 pub struct Target<'a> {
@@ -85,11 +79,11 @@ impl<'a> Target<'a> {
     }
 
     pub async fn http(&self, count: usize) -> Result<Vec<HttpClient>> {
-        let (tokens, connector) = (self.tokens()?, self.connector(Transport::Http)?);
+        let (registration, connector) = (self.registration()?, self.connector(Transport::Http)?);
         let mut clients = Vec::new();
         // One at a time: a thousand at once would overflow the server's backlog.
         for url in self.http_urls.iter().cycle().take(count) {
-            clients.push(HttpClient::connect(url, connector.clone(), &tokens).await?);
+            clients.push(HttpClient::connect(url, connector.clone(), &registration).await?);
         }
         Ok(clients)
     }
@@ -115,24 +109,25 @@ impl<'a> Target<'a> {
         self.local.is_some()
     }
 
+    /// As the value of an `Authorization` header.
     fn grpc_token(&self) -> Result<String> {
-        Ok(match (&self.options.grpc_token, &self.options.grpc_token_file) {
-            _ if self.local.is_some() => self.tokens()?.as_token,
-            (Some(token), _) => token.clone(),
-            (_, Some(path)) => text_file::read_without_comments(path)?
+        let token = match (&self.options.grpc_token, &self.options.grpc_token_file) {
+            (Some(token), _) if !self.is_local() => token.clone(),
+            (_, Some(path)) if !self.is_local() => text_file::read_without_comments(path)?
                 .split_whitespace()
                 .next()
                 .unwrap_or("")
                 .into(),
-            _ => self.tokens()?.as_token,
-        })
+            _ => return Ok(self.registration()?.as_token.expose_as_bearer()),
+        };
+        Ok(format!("Bearer {token}"))
     }
 
-    pub fn tokens(&self) -> Result<Tokens> {
+    pub fn registration(&self) -> Result<Registration> {
         let path = self.local.as_ref().map_or(&self.options.registration, |it| &it.registration);
-        // The parser's own message may quote the file.
-        serde_yaml_ng::from_str(&text_file::read(path).context("--registration")?)
-            .map_err(|_| anyhow!("{} is not YAML with an as_token and an hs_token", path.display()))
+        let text = text_file::read(path).context("--registration")?;
+        Registration::parse(&text, &self.options.server_name)
+            .with_context(|| format!("the registration {} is invalid", path.display()))
     }
 
     fn connector(&self, transport: Transport) -> Result<Connector> {

@@ -4,10 +4,9 @@ mod fields;
 mod namespace;
 mod python_regex;
 mod token;
-mod yaml;
 
 pub use self::token::{Token, bearer};
-use self::{fields::Fields, namespace::Namespace, yaml::Document};
+use self::{fields::Fields, namespace::Namespace};
 
 /// A registration that can't be used. The text never holds a token.
 #[derive(Debug, thiserror::Error)]
@@ -67,25 +66,22 @@ impl Registration {
     }
 
     fn read(yaml: &str, server_name: &str) -> Result<Self, String> {
-        let document = Document::parse(yaml)?;
-        let root = document.root().filter(|root| root.is_mapping());
-        let root = root.ok_or("it is not a YAML mapping of `name: value` lines")?;
-        let mut fields = Fields { root, doubts: Vec::new() };
+        let mut fields = Fields::parse(yaml)?;
         let (as_token, hs_token) = (fields.text("as_token")?, fields.text("hs_token")?);
         if as_token == hs_token {
             return Err("as_token and hs_token must differ".into());
         }
         let token = |name, text| Token::new(text).map_err(|problem| format!("{name} {problem}"));
         Ok(Self {
-            id: fields.optional_text("id", false),
-            as_token: token("as_token", as_token)?,
-            hs_token: token("hs_token", hs_token)?,
+            id: fields.optional_text("id", false)?,
+            as_token: token("as_token", &as_token)?,
+            hs_token: token("hs_token", &hs_token)?,
             sender: format!("@{}:{server_name}", fields.text("sender_localpart")?),
             options: RegistrationOptions {
-                url: fields.optional_text("url", true),
-                ephemeral: fields.is_truthy("receive_ephemeral")
-                    || fields.is_truthy("de.sorunome.msc2409.push_ephemeral"),
-                msc3202: fields.switch("org.matrix.msc3202"),
+                url: fields.optional_text("url", true)?,
+                ephemeral: fields.is_truthy("receive_ephemeral")?
+                    || fields.is_truthy("de.sorunome.msc2409.push_ephemeral")?,
+                msc3202: fields.switch("org.matrix.msc3202")?,
             },
             server_name: server_name.into(),
             users: fields.users(server_name)?,

@@ -32,7 +32,7 @@ ATOMS = [
 ]  # fmt: skip
 ANCHORS = [r"\b", r"\B", " ", "$", "|@_b_"]
 REPEATS = ["", "", "", "", "*", "+", "?", "*?", "++", "{2}", "{,2}", "{1,}", "{,}", "{1, 2}"]
-FLAGS = ["", "", "", "^", r"\A", "(?i)", "(?s)", "(?m)", "(?x)", "(?a)", "(?ai)", "(?u)"]
+FLAGS = ["", "", "^", r"\A", "(?i)", "(?i)", "(?s)", "(?u)"] * 4 + ["(?m)", "(?x)", "(?a)", "(?ai)"]
 ENDS = ["", ":.*", ":hs.org", r":hs\.org$", r":hs\.org\Z", ":(hs|x)[.]org($)", ".*:[^:]+$"]
 
 BOOLEANS = ["true", "True", "TRUE", "false", "yes", "Yes", "no", "NO", "on", "Off", "ON"] + [
@@ -82,8 +82,9 @@ def field(name: str, values: list[str]) -> str:
         f"{one}\n<<:\n    {other_inner}",
         f"<<:\n  - {inner}\n  - {other_inner}",
         f"<<:\n    {inner}\n<<:\n    {other_inner}",
+        f"<<:\n    {inner}\n    {other_inner}",
     ]
-    return RANDOM.choices(forms, weights=[6, 6, 1, 1, 1])[0]
+    return RANDOM.choices(forms, weights=[15, 15, 1, 1, 1, 1])[0]
 
 
 def registration() -> str:
@@ -92,7 +93,7 @@ def registration() -> str:
         field("id", ["bridge", "'1'", "*text"]),
         field("url", ["http://keywell:8470", "null", "", "'null'"]),
         field("as_token", ["abc"] * 20 + TOKENS),
-        field(ephemeral, BOOLEANS + OTHERS),
+        field(ephemeral, BOOLEANS * 10 + OTHERS),
         field("org.matrix.msc3202", ["true", "on"] * 10 + BOOLEANS + ["1", "'true'"]),
         "sender_localpart: _b_bot",
         "namespaces:\n  users:\n" + "\n".join(namespace() for _ in range(RANDOM.choice([1, 1, 2]))),
