@@ -1,11 +1,13 @@
 //! One entry of `namespaces.users`.
 
-use fancy_regex::{Regex, RegexBuilder};
+use fancy_regex::{Expr, Regex, RegexBuilder};
 
-use super::python_regex::{self, Branch};
+use super::python_regex::{self, Problem, Rewritten};
 
 /// Enough for `\w{1,255}`, whose every repetition holds all of Unicode's letters.
 const MAX_COMPILED_BYTES: usize = 64 << 20;
+/// A user ID's limit.
+const MAX_EXAMPLE_CHARS: usize = 255;
 
 #[derive(Debug)]
 pub struct Namespace {
@@ -23,30 +25,32 @@ impl Namespace {
     /// A pattern in a syntax that Python lacks, such as `\p{L}`, is read in that of Rust.
     pub fn new(pattern: &str, is_exclusive: bool, server_name: &str) -> Result<Self, String> {
         let invalid = |problem: &str| format!("the regex {pattern:?} is invalid: {problem}");
-        let branches = match python_regex::parse(pattern) {
-            Ok(branches) => branches,
-            Err(problem) => {
-                let start = pattern.split_once('@').map_or("", |(_, rest)| rest);
-                let start =
-                    start.split(|c: char| !c.is_alphanumeric() && !"_-=".contains(c)).next();
-                return Ok(Self {
-                    regex: anchored(pattern).map_err(|_| invalid(problem))?,
-                    is_exclusive,
-                    may_be_on_server: true,
-                    examples: vec![format!("@{}", start.unwrap_or_default())],
-                    doubt: Some(format!(
-                        "the regex {pattern:?} is not read as Synapse reads it: {problem}"
-                    )),
-                });
+        let (Rewritten { whole, any_localpart }, not_python) = match python_regex::rewrite(pattern)
+        {
+            Ok(rewritten) => (rewritten, None),
+            Err(Problem::NotPython(problem)) => {
+                (Rewritten { whole: pattern.into(), any_localpart: String::new() }, Some(problem))
             }
+            Err(Problem::Unsupported(problem)) => return Err(invalid(&problem)),
         };
-        let regex = anchored(&python_regex::joined(&branches)).or_else(|_| anchored(pattern));
+        let regex =
+            anchored(&whole).map_err(|error| invalid(not_python.as_ref().unwrap_or(&error)))?;
+        let branches =
+            match Expr::parse_tree(&whole).map_err(|error| invalid(&error.to_string()))?.expr {
+                Expr::Alt(branches) => branches,
+                only => vec![only],
+            };
+        let start = |text: String| {
+            format!("@{}", text.trim_start_matches('@').split(':').next().unwrap_or_default())
+        };
         Ok(Self {
-            regex: regex.map_err(|problem| invalid(&problem))?,
+            regex,
             is_exclusive,
-            may_be_on_server: branches.iter().any(|branch| may_end_in(branch, server_name)),
-            examples: branches.iter().map(example).collect(),
-            doubt: None,
+            may_be_on_server: may_match(&any_localpart, &format!("@a:{server_name}")),
+            examples: branches.iter().map(example).map(start).collect(),
+            doubt: not_python.map(|problem| {
+                format!("the regex {pattern:?} is not read as Synapse reads it: {problem}")
+            }),
         })
     }
 
@@ -61,15 +65,30 @@ fn anchored(pattern: &str) -> Result<Regex, String> {
     builder.delegate_size_limit(MAX_COMPILED_BYTES).build().map_err(|error| error.to_string())
 }
 
-/// Whether what follows the branch's first colon, if it has one, fits the server's name.
-fn may_end_in(branch: &Branch, server_name: &str) -> bool {
-    let tail = branch.iter().skip_while(|piece| !piece.is_colon());
-    let tail: String = tail.map(|piece| piece.text.as_str()).collect();
-    let regex = anchored(&format!(".*{tail}")).ok();
-    regex.is_none_or(|regex| regex.is_match(&format!("@a:{server_name}")).unwrap_or(true))
+fn may_match(pattern: &str, text: &str) -> bool {
+    anchored(pattern).ok().and_then(|regex| regex.is_match(text).ok()).unwrap_or(true)
 }
 
-fn example(branch: &Branch) -> String {
-    let text: String = branch.iter().map(|piece| piece.example.as_str()).collect();
-    format!("@{}", text.trim_start_matches('@').split(':').next().unwrap_or_default())
+/// A short text that it probably matches.
+fn example(expression: &Expr) -> String {
+    match expression {
+        Expr::Literal { val, .. } => val.clone(),
+        Expr::Any { .. } => "a".into(),
+        Expr::Delegate { inner, .. } => {
+            let (set, mut usual) =
+                (Regex::new(inner), ('a'..='z').chain('0'..='9').chain('!'..='~'));
+            let holds =
+                |c: &char| set.iter().any(|set| set.is_match(&c.to_string()).unwrap_or(false));
+            usual.find(holds).into_iter().collect()
+        }
+        Expr::Concat(parts) => parts.iter().map(example).collect(),
+        Expr::Alt(branches) => branches.iter().take(1).map(example).collect(),
+        Expr::Group(inner) => example(inner),
+        Expr::AtomicGroup(inner) => example(inner),
+        Expr::Repeat { child, lo, .. } => {
+            let text = example(child).repeat(MAX_EXAMPLE_CHARS.min(*lo));
+            text.chars().take(MAX_EXAMPLE_CHARS).collect()
+        }
+        _ => String::new(),
+    }
 }

@@ -41,6 +41,9 @@ fn a_token_that_looks_like_a_number_is_taken_as_it_is_written() {
 fn a_refusal_names_its_cause_and_no_token() {
     let token = |text: &str| with_regex("@b_").replace("as_token: a", &format!("as_token: {text}"));
     for (file, cause) in [
+        (with_regex(r"@(a)\1"), "a backreference"),
+        (with_regex(r"@\N{DIGIT ONE}"), r"write \uXXXX"),
+        (with_regex("(?x)@ b"), "`(?x)`"),
         (with_regex("@[b"), "never closed"),
         (with_regex("@b").replace("true", "y"), "`exclusive` must be true or false"),
         (with_regex("@b") + "receive_ephemeral: n", "`receive_ephemeral` must be true or false"),
