@@ -46,20 +46,11 @@ pub(crate) fn read_with(
 
 /// The text of these bytes, or what is wrong with them.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, rest) = bytes.as_chunks();
-        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>();
-        text.ok().filter(|_| rest.is_empty()).ok_or("it is broken UTF-16: save it as UTF-8")
-    };
-    let text: String = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let valid = &bytes[..error.utf8_error().valid_up_to()];
-            let line = valid.split(|byte| *byte == b'\n').count();
-            format!("line {line} is not UTF-8: save the file as UTF-8")
-        })?,
-    };
+    let (text, encoding, is_broken) = encoding_rs::UTF_8.decode(bytes);
+    if is_broken {
+        let line = text.lines().take_while(|line| !line.contains('\u{fffd}')).count() + 1;
+        return Err(format!("line {line} is not {}: save the file as UTF-8", encoding.name()));
+    }
     if text.contains('\0') {
         return Err("it has NUL bytes, as UTF-16 and UTF-32 do: save it as UTF-8".into());
     }
