@@ -1,6 +1,6 @@
 //! `/healthz`, `/readyz` and `/metrics`.
 
-use std::time::Duration;
+use std::{sync::OnceLock, time::Duration};
 
 use axum::{
     Router,
@@ -8,6 +8,7 @@ use axum::{
     routing::get,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use serde_json::{Value, json};
 use tokio::sync::watch;
 
 use super::readiness::Readiness;
@@ -16,10 +17,13 @@ const BUCKETS_SECONDS: [f64; 15] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0];
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(2);
 
+/// A process has one recorder.
+static METRICS: OnceLock<PrometheusHandle> = OnceLock::new();
+
 /// Must run before anything registers a metric.
 pub fn record_metrics() -> anyhow::Result<PrometheusHandle> {
     let metrics = PrometheusBuilder::new().set_buckets(&BUCKETS_SECONDS)?.install_recorder()?;
-    let unscraped = metrics.clone();
+    let unscraped = METRICS.get_or_init(|| metrics.clone());
     // Samples pile up until they are sorted into buckets, whether or not anyone scrapes.
     tokio::spawn(async move {
         loop {
@@ -32,6 +36,24 @@ pub fn record_metrics() -> anyhow::Result<PrometheusHandle> {
     metrics::describe_gauge!("keywell_ready", "1 while /readyz succeeds");
     metrics::gauge!("keywell_ready").set(0);
     Ok(metrics)
+}
+
+/// This replica's claims since it started. The exporter gives its figures only as text.
+pub fn claim_counters() -> Value {
+    let text = METRICS.get().map(PrometheusHandle::render).unwrap_or_default();
+    let by_label = |series: &'static str| {
+        text.lines().filter_map(move |line| {
+            let (label, count) = line.strip_prefix(series)?.split_once("\"} ")?;
+            Some((label, count.parse::<u64>().ok()?))
+        })
+    };
+    let buckets = by_label("keywell_claim_seconds_bucket{le=\"").map(|(bound, requests)| {
+        json!({"bound_seconds": bound.parse::<f64>().ok(), "requests": requests})
+    });
+    json!({
+        "outcomes": Value::from_iter(by_label("keywell_claims_total{outcome=\"")),
+        "buckets": Value::from_iter(buckets),
+    })
 }
 
 pub fn router(metrics: PrometheusHandle, readiness: watch::Receiver<Readiness>) -> Router {

@@ -13,17 +13,19 @@ use axum::{
 };
 use keywell_delivery::RelayControl;
 use keywell_keys::KeyService;
+use serde_json::Value;
 use tokio::{
     sync::Mutex,
     time::{Instant, timeout},
 };
 
+use super::admin::claim_counters;
 use crate::commands::status::as_json;
 
 const FRESH_FOR: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
 
-type Answer = Result<String, &'static str>;
+type Answer = Result<Value, &'static str>;
 
 #[derive(Default)]
 pub struct Status {
@@ -53,7 +55,7 @@ impl Status {
         }
         // An error's text may name a device.
         let answer = match timeout(PATIENCE, keywell_grpc::overview(keys, relay)).await {
-            Ok(Ok(status)) => Ok(as_json(&status).to_string()),
+            Ok(Ok(status)) => Ok(as_json(&status)),
             _ => Err("the store doesn't answer: `keywell status` says why\n"),
         };
         latest.insert((Instant::now(), answer)).1.clone()
@@ -63,7 +65,11 @@ impl Status {
 fn respond(answer: Answer) -> Response {
     let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
     match answer {
-        Ok(json) => (headers, json).into_response(),
+        Ok(mut json) => {
+            // Never cached, since the page divides their growth by its own clock.
+            json["claim_counters"] = claim_counters();
+            (headers, json.to_string()).into_response()
+        }
         Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, reason).into_response(),
     }
 }

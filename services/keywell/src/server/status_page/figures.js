@@ -20,6 +20,7 @@ import { bytes, counted, measured, percent, whole } from "./format.js";
  * @property {{shards: number, waiting_messages: number, waiting_bytes: number}} workers
  * @property {{listed: number, unreachable: number}} replicas
  * @property {number} logs
+ * @property {import("./history.js").Counters} claim_counters
  */
 
 /** @param {string} id */

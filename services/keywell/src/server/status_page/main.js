@@ -2,11 +2,9 @@
 
 import { element, show, showStatus } from "./figures.js";
 import { RateHistory } from "./history.js";
-import { parseScrape } from "./metrics.js";
 import { drawPlot } from "./plot.js";
 
-const STATUS_PAUSE_MILLIS = 2000;
-const METRICS_PAUSE_MILLIS = 1000;
+const PAUSE_MILLIS = 1000;
 const PATIENCE_MILLIS = 5000;
 const MAX_REASON_CHARS = 200;
 
@@ -27,8 +25,6 @@ const rates = new RateHistory();
 /** @type {Date | undefined} */
 let figuresDate;
 
-const nowSeconds = () => performance.now() / 1000;
-
 /** @param {unknown} error */
 const reason = (error) => (error instanceof Error ? error.message : String(error));
 
@@ -46,10 +42,15 @@ async function read(path) {
   throw new Error(`${text.trim().slice(0, MAX_REASON_CHARS) || "no reason given"} (HTTP ${response.status})`);
 }
 
-async function refreshFigures() {
+/** Pauses after each answer, so that requests never pile up on a slow server. */
+async function refresh() {
   let problem = "";
+  /** @type {import("./figures.js").Status | undefined} */
+  let status;
   try {
-    showStatus(JSON.parse(await read("status.json")));
+    const answer = JSON.parse(await read("status.json"));
+    showStatus(answer);
+    status = answer;
     figuresDate = new Date();
   } catch (error) {
     const age = figuresDate ? ` Those below are from ${figuresDate.toLocaleString()}.` : "";
@@ -57,32 +58,14 @@ async function refreshFigures() {
   }
   show("status-problem", problem);
   document.body.classList.toggle("stale", problem !== "");
-}
-
-async function refreshPlots() {
-  try {
-    rates.add(parseScrape(await read("metrics"), nowSeconds()));
-    show("metrics-problem", "");
-  } catch (error) {
-    rates.addGap(nowSeconds());
-    show("metrics-problem", `Nothing new to plot: ${reason(error)}.`);
-  }
+  rates.add(performance.now() / 1000, status?.claim_counters);
   drawPlots();
+  setTimeout(refresh, PAUSE_MILLIS);
 }
 
 function drawPlots() {
   for (const [id, plot] of Object.entries(PLOTS)) drawPlot(element(id), plot, rates.points);
 }
 
-/**
- * Pauses after each answer, so that requests never pile up on a slow server.
- * @param {() => Promise<void>} refresh
- * @param {number} pauseMillis
- */
-async function poll(refresh, pauseMillis) {
-  await refresh();
-  setTimeout(() => poll(refresh, pauseMillis), pauseMillis);
-}
-
 window.addEventListener("resize", drawPlots);
-await Promise.all([poll(refreshFigures, STATUS_PAUSE_MILLIS), poll(refreshPlots, METRICS_PAUSE_MILLIS)]);
+await refresh();

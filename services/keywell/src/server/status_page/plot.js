@@ -6,7 +6,7 @@ import { brief, measured } from "./format.js";
  * @typedef {import("./history.js").Point} Point
  * @typedef {object} Plot
  * @property {string} unit
- * @property {{rate: keyof import("./metrics.js").Rates, legend: (value: string) => string}[]} lines
+ * @property {{rate: keyof import("./history.js").Rates, legend: (value: string) => string}[]} lines
  * @typedef {{x: (ageSeconds: number) => number, y: (value: number) => number}} Scales
  */
 

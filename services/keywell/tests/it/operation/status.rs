@@ -67,6 +67,10 @@ async fn the_totals_follow_every_kind_of_write_through_a_kill_and_a_restore_epoc
     server.await_metric("keywell_one_time_keys", 11.0).await;
     let public = Reply::to(server.admin.get("/status.json")).await.ok();
     assert_eq!(totals(&public), totals(&status));
+    let counters = &public["claim_counters"];
+    assert_eq!(counters["outcomes"]["key"], 2, "{counters}");
+    let all = counters["buckets"].as_array().unwrap().last().unwrap();
+    assert!(all["bound_seconds"].is_null() && all["requests"] == 3, "{counters}");
     assert!(!public.to_string().contains("_bridge_"), "{public}");
 
     let mut server = server.restart(Signal::SIGKILL).await;

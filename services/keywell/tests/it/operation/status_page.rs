@@ -67,7 +67,8 @@ async fn the_page_follows_keywell_without_naming_a_device_or_leaving_its_origin(
 
     let requests = browser.take_requests().await;
     let origin = format!("{}/", server.admin.url);
-    assert!(requests.contains(&format!("{origin}metrics")), "{requests:?}");
+    let has_read = |path| requests.contains(&format!("{origin}{path}"));
+    assert!(has_read("status.json") && !has_read("metrics"), "{requests:?}");
     let mut seen = browser.run("return document.documentElement.outerHTML").await.to_string();
     for url in requests.iter().filter(|url| *url != "data:,") {
         let path = url.strip_prefix(&origin).unwrap_or_else(|| panic!("{url} is elsewhere"));
@@ -103,13 +104,12 @@ async fn the_page_has_two_themes_fits_a_phone_and_says_when_keywell_is_gone() {
 
     server.process.stop(Signal::SIGKILL).await;
     browser.await_text("#status-problem", "keywell doesn't answer. Those below are from").await;
-    browser.await_text("#metrics-problem", "keywell doesn't answer").await;
     assert_eq!(browser.text("#claims-plot .legend").await, "– a second");
     let server = server.start_again().await;
     stocked(&server, "later", 2).await;
     browser.await_text("#one-time-keys", "2").await;
     browser.await_text("#claims-plot .legend", "0 a second").await;
-    assert_texts(&browser, &[("#status-problem", ""), ("#metrics-problem", "")]).await;
+    assert_texts(&browser, &[("#status-problem", "")]).await;
 }
 
 /// Serves `admin` under `/keywell/`, but for `status.json`.
@@ -161,7 +161,6 @@ async fn trouble_is_shown_in_plain_text_even_under_a_proxys_prefix() {
         ("#workers", "8 shards, 1 message waiting (70 bytes)"),
         ("#replicas.alarm", "3, 1 unreachable"),
         ("#status-problem", ""),
-        ("#metrics-problem", ""),
     ];
     assert_texts(&browser, &expected).await;
     status["exact"] = true.into();
@@ -177,17 +176,12 @@ async fn plotted_rates_are_right_skip_a_restart_and_are_kept_for_five_minutes() 
     let browser = Browser::open(&server.admin.url).await;
     let script = r#"
         const { RateHistory } = await import("./page/history.js");
-        const { parseScrape } = await import("./page/metrics.js");
         const rates = new RateHistory();
-        const add = (seconds, times) => rates.add(parseScrape([
-            'keywell_build_info{version="0"} 1',
-            `keywell_claims_total{outcome="key"} ${150 * times}`,
-            `keywell_claims_total{outcome="fallback"} ${30 * times}`,
-            `keywell_claims_total{outcome="empty"} ${20 * times}`,
-            `keywell_claim_seconds_bucket{le="0.25"} ${25 * times}`,
-            `keywell_claim_seconds_bucket{le="0.5"} ${75 * times}`,
-            `keywell_claim_seconds_bucket{le="+Inf"} ${100 * times}`,
-        ].join("\n"), seconds));
+        const add = (seconds, times) => rates.add(seconds, {
+            outcomes: { key: 150 * times, fallback: 30 * times, empty: 20 * times },
+            buckets: [[0.25, 25], [0.5, 75], [null, 100]]
+                .map(([bound_seconds, requests]) => ({ bound_seconds, requests: requests * times })),
+        });
         [1, 2, 2, 1].forEach((times, index) => add(2 * index, times));
         const first = JSON.parse(JSON.stringify(rates.points));
         for (let seconds = 7; seconds <= 1000; seconds++) add(seconds, 1);
