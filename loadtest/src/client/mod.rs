@@ -2,14 +2,14 @@
 
 mod grpc;
 mod http;
-mod metrics;
+mod status;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use keywell_proto::v1::{ClaimResult, UploadKeysRequest};
 
-pub use self::{grpc::GrpcClient, http::HttpClient, metrics::scrape};
+pub use self::{grpc::GrpcClient, http::HttpClient, status::server_version};
 use crate::{Transport, keys::SignedDevice, population::Population};
 
 /// As long as Synapse waits for a claim.

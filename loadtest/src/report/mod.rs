@@ -47,7 +47,7 @@ impl Verdict {
 /// What a run did, measured and found.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Report {
-    /// Versions, store, machine and date. Reports of 0.1.0 have none.
+    /// Versions, store, machine and date. The oldest reports have none.
     pub setup: Option<Setup>,
     /// The work.
     pub plan: Plan,

@@ -37,8 +37,8 @@ pub enum Store {
 
 impl Server {
     pub(super) async fn ask(target: &Target<'_>) -> Self {
-        let (scraped, told, described) = tokio::join!(
-            if_answered(async { Ok(version_in(&target.metrics().await?)) }),
+        let (published, told, described) = tokio::join!(
+            if_answered(target.version_at_admin_url()),
             if_answered(async { target.first_grpc().await?.version().await }),
             if_answered(async { target.first_grpc().await?.describe_store().await }),
         );
@@ -47,7 +47,7 @@ impl Server {
             Some(store) => (Store::Scylladb, store.replicas.len()),
             None => (Store::Unknown, 0),
         };
-        let version = scraped.flatten().or(told).unwrap_or_else(|| UNKNOWN.into());
+        let version = told.or(published).unwrap_or_else(|| UNKNOWN.into());
         Self { version, store, replicas }
     }
 
@@ -70,10 +70,4 @@ impl fmt::Display for Server {
 
 async fn if_answered<T>(question: impl Future<Output = Result<T>>) -> Option<T> {
     tokio::time::timeout(PATIENCE, question).await.ok()?.ok()
-}
-
-fn version_in(metrics: &str) -> Option<String> {
-    let labels = metrics.lines().find_map(|line| line.strip_prefix("keywell_build_info{"))?;
-    let value = labels.split(',').find_map(|label| label.strip_prefix("version=\""))?;
-    Some(value.split_once('"')?.0.into())
 }

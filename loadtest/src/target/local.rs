@@ -14,7 +14,6 @@ const MAX_POLLS: u32 = 3000;
 pub struct LocalServer {
     pub http: Uri,
     pub grpc: Uri,
-    pub admin: Uri,
     pub registration: PathBuf,
     _process: Process,
     // Last, so that the process is gone before its files are.
@@ -54,19 +53,12 @@ impl LocalServer {
         let mut process = Process(child);
         for _ in 0..MAX_POLLS {
             let printed = fs::read_to_string(&out)?;
-            let url = |label| printed.lines().find_map(|line| line.trim().strip_prefix(label));
-            if let (Some(http), Some(grpc), Some(admin)) = (url("HTTP"), url("gRPC"), url("admin"))
-            {
+            // An unfinished line may hold half a port.
+            let lines = printed.rsplit_once('\n').unwrap_or_default().0;
+            let url = |label| lines.lines().find_map(|line| line.trim().strip_prefix(label));
+            if let (Some(http), Some(grpc)) = (url("HTTP"), url("gRPC")) {
                 let (http, grpc) = (http.trim().parse()?, grpc.trim().parse()?);
-                let admin = admin.trim().parse()?;
-                return Ok(Self {
-                    http,
-                    grpc,
-                    admin,
-                    registration,
-                    _process: process,
-                    _folder: folder,
-                });
+                return Ok(Self { http, grpc, registration, _process: process, _folder: folder });
             }
             if process.0.try_wait()?.is_some() {
                 break;

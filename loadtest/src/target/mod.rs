@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use self::local::LocalServer;
 use crate::{
     Options,
-    client::{Client, GrpcClient, HttpClient, scrape},
+    client::{Client, GrpcClient, HttpClient, server_version},
 };
 
 pub type Connector = HttpsConnector<HttpConnector>;
@@ -100,9 +100,10 @@ impl<'a> Target<'a> {
         GrpcClient::connect(url, self.connector(Transport::Grpc)?, &self.grpc_token()?).await
     }
 
-    pub async fn metrics(&self) -> Result<String> {
-        let url = self.local.as_ref().map(|it| &it.admin).or(self.options.admin_url.as_ref());
-        scrape(url.context("there is no --admin-url")?, &self.connector(Transport::Http)?).await
+    pub async fn version_at_admin_url(&self) -> Result<String> {
+        let url = self.options.admin_url.as_ref().filter(|_| !self.is_local());
+        let connector = self.connector(Transport::Http)?;
+        server_version(url.context("there is no --admin-url")?, &connector).await
     }
 
     pub fn is_local(&self) -> bool {

@@ -77,7 +77,7 @@ pub(super) fn warnings(before: &Report, after: &Report) -> Vec<String> {
 
 fn work(report: &Report) -> impl PartialEq {
     let plan = &report.plan;
-    // Reports of 0.1.0 lack `tops_up`, which these scenarios always did.
+    // The oldest reports lack `tops_up`, which these scenarios always did.
     let tops_up = plan.tops_up || matches!(plan.scenario, Scenario::HotDevice | Scenario::Steady);
     // A saved plan has no duration: the settings do.
     let plan = Plan { seed: 0, tops_up, duration: None, ..plan.clone() };

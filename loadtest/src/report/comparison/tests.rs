@@ -3,16 +3,16 @@ use serde_json::{Value, json};
 use super::*;
 use crate::html;
 
-/// Saved by `keywell-loadtest steady --output` of release 0.1.0.
-const RELEASED: &str = include_str!("report-0.1.0.json");
+/// Saved by `keywell-loadtest steady --output` before reports had a `setup`.
+const OLDEST: &str = include_str!("../upgrade/report-without-setup.json");
 
 fn current() -> Value {
-    let mut report: Value = serde_json::from_str(RELEASED).unwrap();
+    let mut report: Value = serde_json::from_str(OLDEST).unwrap();
     report["plan"]["tops_up"] = true.into();
     report["setup"] = json!({
         "date": "2026-01-02T03:04:05Z",
-        "generator_version": "0.2.0",
-        "server": {"version": "0.2.0", "store": "scylladb", "replicas": 2},
+        "generator_version": "1.2.3",
+        "server": {"version": "1.2.3", "store": "scylladb", "replicas": 2},
         "machine": {"cores": 2, "cpu": "Abacus", "memory_bytes": 8u64 << 30, "os": "Linux"},
         "settings": {
             "own_server": false, "http_urls": 1, "grpc_urls": 1, "tls": false,
@@ -86,14 +86,14 @@ fn another_version_date_or_seed_is_no_difference_in_kind() {
 }
 
 #[test]
-fn a_report_of_the_release_compares_as_the_same_work_on_an_unrecorded_setup() {
-    let text = compare(&serde_json::from_str(RELEASED).unwrap(), &unchanged());
+fn the_oldest_report_compares_as_the_same_work_on_an_unrecorded_setup() {
+    let text = compare(&serde_json::from_str(OLDEST).unwrap(), &unchanged());
     assert!(text.contains("1.00x") && text.contains("too old to record"), "{text}");
     assert_eq!(text.matches("warning").count(), 1, "{text}");
 }
 
 #[test]
-fn every_field_of_the_release_is_still_written() {
+fn every_field_of_the_oldest_report_is_still_written() {
     fn assert_within(old: &Value, new: &Value) {
         let Some(fields) = old.as_object() else { return assert_eq!(old, new) };
         for (name, value) in fields {
@@ -101,7 +101,7 @@ fn every_field_of_the_release_is_still_written() {
         }
     }
     let written = serde_json::to_value(unchanged()).unwrap();
-    assert_within(&serde_json::from_str(RELEASED).unwrap(), &written);
+    assert_within(&serde_json::from_str(OLDEST).unwrap(), &written);
 }
 
 #[test]
