@@ -55,6 +55,7 @@ impl Bookmark {
     /// So that a bookmark fits into one sector of a disk.
     pub const MAX_ID_BYTES: usize = 255;
 
+    /// The version, the order, and the ID as bytes.
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![FORMAT_VERSION];
         put_varint(&mut bytes, self.order);

@@ -92,6 +92,7 @@ impl Totals {
         all
     }
 
+    /// With no version, for each kind: its three numbers, then devices and keys in zigzag form.
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         let zigzag = |number: i64| (number << 1 ^ number >> 63).cast_unsigned();
         for (&(epoch, signed, flags), &(devices, keys)) in &self.0 {

@@ -1,4 +1,8 @@
 //! The register that orders all messages: the newest themselves, and a list of pages for the rest.
+//!
+//! After the version and the revision: the next number, the collector's count, and the counts of
+//! transactions and of pages; each transaction's digest (8) and time; each page; the newest
+//! messages.
 
 use std::collections::VecDeque;
 

@@ -1,4 +1,7 @@
 //! One message, and the stored form of a list of them.
+//!
+//! For each: its number, its time in ms, its user's hash (8), its lists (1: the unstable name, 2:
+//! the stable one), and the JSON as bytes.
 
 use bytes::Bytes;
 use keywell_domain::{FormatError, Reader, put_bytes, put_varint};

@@ -64,6 +64,7 @@ impl Page {
         Chunks { prefix: PREFIX, id: self.id, bytes: self.bytes }
     }
 
+    /// Its ID (8), first number, span, messages, size and stamp, and then its recipients.
     pub fn encode(&self, out: &mut Vec<u8>) {
         let Self { id, numbers: Range { start, end }, count, bytes, recipients, stamp } = *self;
         out.extend(id.to_le_bytes());

@@ -1,4 +1,7 @@
 //! What a worker gives back to acknowledge one answer.
+//!
+//! After the version: the origin, the stream's term, shard index and count, the start and the end
+//! of the numbers, and a checksum (8).
 
 use std::{num::NonZeroU32, ops::Range};
 

@@ -1,4 +1,9 @@
 //! One key inside a cell: a tag, an ID and a body. Its algorithm is that of its lane.
+//!
+//! The tag's high half says whether the ID is text as bytes, or base64 that was decoded to 4 or 8
+//! bytes. Its low half says whether the body is a key (32) and a signature (64), or a fingerprint
+//! (8) and the JSON as bytes. A key is packed only if its JSON can be rebuilt exactly. A
+//! fingerprint is the XXH3-64 of a key's decoded value.
 
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use bytes::Bytes;

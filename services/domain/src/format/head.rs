@@ -1,4 +1,9 @@
 //! The head: the small cell that every change writes.
+//!
+//! After the version: revision, epoch, flags, the generations of tail, stock and device keys, and a
+//! lane for each algorithm. A lane has flags; its name as bytes, unless it is `signed_curve25519`;
+//! offset and keys left in the stock; the same in the tail; and, with a fallback key, its time in
+//! ms.
 
 use smallvec::SmallVec;
 

@@ -1,4 +1,7 @@
-//! The stored form of a device's record. `docs/storage.md` describes it byte by byte.
+//! The stored form of a device's record: a head, a tail, a stock and the device keys.
+//!
+//! Each cell starts with [`FORMAT_VERSION`], and each but the head goes on with its generation: the
+//! revision that wrote it. The device keys cell then has the JSON as bytes, if there is any.
 
 pub mod cells;
 pub mod entry;

@@ -1,4 +1,7 @@
 //! The stock: the bulk of the keys, and the memory of spent ones. Written only by a merge.
+//!
+//! After the generation, for each lane: a count and the keys, and then the fingerprints of spent
+//! keys as bytes, oldest first.
 
 use bytes::Bytes;
 

@@ -1,4 +1,8 @@
 //! The tail: the identity, the fallback keys and the latest top-ups. Uploads rewrite it.
+//!
+//! After the generation: the kind of identity, and by that kind its fingerprint (16), digest (8)
+//! and ed25519 key (32). Then for each lane: 0, or 1 and the fallback key; the fingerprints of
+//! former fallback keys as bytes, each XOR its [`Fate`]; a count, and the keys.
 
 use bytes::Bytes;
 

@@ -1,4 +1,7 @@
 //! The primitives of every stored value: LEB128 numbers and length-prefixed bytes.
+//!
+//! Where a layout is described, a number is LEB128 unless its width follows in brackets, and then
+//! it is little-endian. "As bytes" means a length and then that many bytes.
 
 /// A stored value that can't be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,4 +1,9 @@
 //! A reader's place in the feed.
+//!
+//! After the version: the restore epoch, the store's identity (16), shard index and count, and a
+//! position, which is the series, a count, and an entry for each log. During a scan there follow
+//! the position that it looks back to, where it goes on as bytes, and perhaps the position for a
+//! second scan.
 
 use keywell_domain::{FormatError, Reader, put_bytes, put_varint};
 

@@ -146,6 +146,7 @@ fn without_bodies(head: Cell, written_at: Option<i64>, origin: Cell) -> Row {
     }
 }
 
+/// The version, the position of the entry that the row reflects, and that write's version (16).
 fn encode_origin(origin: Origin) -> Vec<u8> {
     let mut bytes = vec![ORIGIN_FORMAT_VERSION];
     put_varint(&mut bytes, origin.position);

@@ -1,4 +1,11 @@
 //! The two values of a log entry. Both hold after-images, so replay needs no rules.
+//!
+//! The heads: the version, and the size of the bodies. For each write its flags, of which 1, 2 and
+//! 4 say that it has a tail, a stock and device keys; user ID, NUL and device ID as bytes; the
+//! record's version (16); and the head as bytes. Last, `TOTALS` and the change in the totals.
+//!
+//! The bodies: the version, and for each write that has any, those three flags, the name as bytes,
+//! and each cell as bytes.
 
 use bytes::Bytes;
 use keywell_domain::{

@@ -1,4 +1,4 @@
-//! The clustered store: shard logs over any [`Database`]. `docs/architecture.md` has the design.
+//! The clustered store: shard logs over any [`Database`]. See `docs/clustered-store.md`.
 //!
 //! Users hash to a few logs. One conditional append commits a group of changes, and that is what
 //! spends keys. A device's record is its row under the log since the last trusted checkpoint.
