@@ -1,4 +1,4 @@
-"""The client of `scripts/bench synapse`. Arguments: SYNAPSE_URL AS_TOKEN ROUNDS PSQL.
+"""The client of `scripts/bench synapse`. Arguments: SYNAPSE_URL AS_TOKEN ROUNDS DEVICES PSQL.
 
 Prints a line for each round: keys a second uploaded, claimed singly, and claimed by the hundred.
 """
@@ -15,7 +15,6 @@ from typing import Any
 
 from proxy_latency import Client
 
-DEVICES = 1600
 KEYS = 50
 IN_FLIGHT = 16
 ALGORITHM = "signed_curve25519"
@@ -61,14 +60,14 @@ def claim(users: list[str]) -> Request:
 
 def claim_rate(url: str, token: str, users: list[str], batch: int, requests: int) -> float:
     """No two requests in flight share a device, so none waits for another's locks."""
-    starts = [number * batch % DEVICES for number in range(requests)]
+    starts = [number * batch % len(users) for number in range(requests)]
     answers, seconds = send_all(url, token, [claim(users[at : at + batch]) for at in starts])
     claimed = [it for answer in answers for it in answer["one_time_keys"].values()]
     return sum(bool(devices.get("D")) for devices in claimed) / seconds
 
 
-def main(url: str, token: str, rounds: int, psql: str) -> None:
-    names = [f"_bridge_{number}" for number in range(DEVICES)]
+def main(url: str, token: str, rounds: int, devices: int, psql: str) -> None:
+    names = [f"_bridge_{number}" for number in range(devices)]
     users = [f"@{name}:localhost" for name in names]
     login = {"type": "m.login.application_service", "device_id": "D"}
     send_all(url, token, [("POST", "register", login | {"username": name}) for name in names])
@@ -76,8 +75,9 @@ def main(url: str, token: str, rounds: int, psql: str) -> None:
     upload_rates = [len(share) * KEYS / send_all(url, token, share)[1] for share in shares]
     subprocess.run([psql, "--no-psqlrc", "--quiet", "--command", "ANALYZE"], check=True)
     for rate in upload_rates:
-        print(rate, claim_rate(url, token, users, 1, 400), claim_rate(url, token, users, 100, 80))
+        single = claim_rate(url, token, users, 1, devices // 4)
+        print(rate, single, claim_rate(url, token, users, 100, devices // 20))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2], int(sys.argv[3]), sys.argv[4])
+    main(sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4]), sys.argv[5])
