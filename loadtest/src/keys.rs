@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD as BASE64};
 use ed25519_dalek::{Signer, SigningKey};
 use rand::{Rng, SeedableRng, rngs::Xoshiro256PlusPlus};
 
-use crate::population::Population;
+use crate::{population::Population, quick_signer::QuickSigner};
 
 pub const ALGORITHM: &str = "signed_curve25519";
 
@@ -27,18 +27,29 @@ pub struct Keys {
     pub population: Population,
     salt: u64,
     random_signatures: bool,
+    quick: Option<QuickSigner>,
 }
 
 impl Keys {
     pub fn new(population: Population, seed: u64) -> Self {
         // Mixed first, or neighbouring seeds would share keys under different numbers.
         let salt = Xoshiro256PlusPlus::seed_from_u64(seed).next_u64();
-        Self { population, salt, random_signatures: false }
+        Self { population, salt, random_signatures: false, quick: None }
     }
 
     /// Whether seeded random bytes stand in for signatures. They are stored and claimed alike.
     pub fn with_random_signatures(self, random_signatures: bool) -> Self {
         Self { random_signatures, ..self }
+    }
+
+    /// Signs cheaply, so random signatures stand in only for a device's first one-time keys.
+    pub fn with_quick_signatures(self) -> Self {
+        Self { quick: Some(QuickSigner::new(self.population.devices, self.salt)), ..self }
+    }
+
+    /// Does the slow part of quick signatures now, rather than beside the server's work.
+    pub fn prepare_signing(&self) {
+        self.quick.iter().for_each(|quick| quick.prepare(self.population.total_keys()));
     }
 
     /// A device's first upload.
@@ -69,20 +80,23 @@ impl Keys {
 
     /// Whether `text` is this key's signature. It signs again, which takes tens of microseconds.
     pub fn is_signature(&self, device: u32, number: u32, text: &str) -> bool {
-        self.signature(device, number, &&self.signing_key(device), &self.unsigned(device, number))
-            == text
+        let signing_key = LazyCell::new(|| self.signing_key(device));
+        self.signature(device, number, &signing_key, &self.unsigned(device, number)) == text
     }
 
     fn unsigned(&self, device: u32, number: u32) -> String {
-        format!(r#"{{"key":"{}"}}"#, BASE64.encode(self.curve25519_key(device, number)))
+        [r#"{"key":""#, &BASE64.encode(self.curve25519_key(device, number)), r#""}"#].concat()
     }
 
     /// Identities differ in their curve25519 key alone, so a signature holds under all of them.
     pub fn device_keys_json(&self, device: u32, identity: u32) -> String {
-        let signing_key = &self.signing_key(device);
+        let signing_key = LazyCell::new(|| self.signing_key(device));
         let (user_id, device_id) = self.population.name(device);
         let curve25519 = BASE64.encode(self.curve25519_key(device, IDENTITY_KEY_NUMBER - identity));
-        let ed25519 = BASE64.encode(signing_key.verifying_key());
+        let ed25519 = BASE64.encode(match &self.quick {
+            Some(quick) => quick.public_key(device),
+            None => signing_key.verifying_key().to_bytes(),
+        });
         let algorithms = r#"["m.olm.v1.curve25519-aes-sha2","m.megolm.v1.aes-sha2"]"#;
         let keys = format!(
             r#""keys":{{"curve25519:{device_id}":"{curve25519}","ed25519:{device_id}":"{ed25519}"}}"#
@@ -104,7 +118,8 @@ impl Keys {
         let (user_id, device_id) = self.population.name(device);
         let signature = self.signature(device, number, signing_key, canonical);
         let open = &canonical[..canonical.len() - 1];
-        format!(r#"{open},"signatures":{{"{user_id}":{{"ed25519:{device_id}":"{signature}"}}}}}}"#)
+        let (signer, key_name) = (r#","signatures":{""#, r#"":{"ed25519:"#);
+        [open, signer, user_id, key_name, device_id, r#"":""#, &signature, r#""}}}"#].concat()
     }
 
     fn signature(
@@ -114,6 +129,13 @@ impl Keys {
         signing_key: &impl Deref<Target = SigningKey>,
         canonical: &str,
     ) -> String {
+        if let Some(quick) = &self.quick
+            && (!self.random_signatures || number >= self.population.keys_per_device)
+        {
+            let [.., high, low] = self.derive::<34>(device, number);
+            let pick = u16::from_be_bytes([high, low]);
+            return BASE64.encode(quick.sign(device, pick, canonical.as_bytes()));
+        }
         if !self.random_signatures {
             return BASE64.encode(signing_key.sign(canonical.as_bytes()).to_bytes());
         }
@@ -142,7 +164,7 @@ impl Keys {
 
 /// As vodozemac makes them: a big-endian 64-bit counter in 11 characters of base64.
 pub fn key_id(number: u32) -> String {
-    format!("{ALGORITHM}:{}", BASE64.encode(u64::from(number).to_be_bytes()))
+    [ALGORITHM, ":", &BASE64.encode(u64::from(number).to_be_bytes())].concat()
 }
 
 /// The inverse of [`key_id`].
@@ -162,9 +184,22 @@ mod tests {
 
     #[test]
     fn everything_is_signed_by_the_published_key() {
+        let keys = || Keys::new(Population::new("p", "example.org", 2, 3), 7);
+        for keys in [keys(), keys().with_quick_signatures()] {
+            assert_signed(&keys, keys.sign_device(1));
+        }
+    }
+
+    #[test]
+    fn quick_top_ups_are_signed_even_after_a_load_that_was_not() {
         let keys = Keys::new(Population::new("p", "example.org", 2, 3), 7);
-        let (user_id, device_id) = keys.population.name(1);
-        let signed = keys.sign_device(1);
+        let keys = keys.with_random_signatures(true).with_quick_signatures();
+        let device_keys_json = Some(keys.device_keys_json(1, 0));
+        assert_signed(&keys, SignedDevice { device_keys_json, ..keys.sign_keys(1, 3..6) });
+    }
+
+    fn assert_signed(keys: &Keys, signed: SignedDevice) {
+        let (user_id, device_id) = keys.population.name(signed.device);
         let key_name = format!("ed25519:{device_id}");
         let decode = |text: &Value| BASE64.decode(text.as_str().unwrap()).unwrap();
         let device_keys: Value =

@@ -11,6 +11,7 @@ mod bridge;
 mod checker;
 mod client;
 mod context;
+mod disk;
 mod history;
 mod keys;
 mod latency;
@@ -19,17 +20,20 @@ mod options;
 mod pace;
 mod phase;
 mod population;
+mod quick_signer;
 mod report;
 mod run;
 mod scenario;
 mod schedule;
 mod setup;
+mod state;
 mod target;
 mod timeline;
 
 pub use self::{
     bridge::CountReport,
     checker::Findings,
+    disk::{DiskUse, Evictor},
     history::check_history,
     latency::Latency,
     meter::Measurement,

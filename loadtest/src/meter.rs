@@ -13,6 +13,7 @@ use nix::sys::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    DiskUse,
     latency::{Latencies, Latency},
     timeline::{Point, Timeline},
 };
@@ -32,6 +33,9 @@ pub struct Measurement {
     pub latency_ms: Latency,
     /// The generator's user and system time, in cores. A server on the same cores goes without it.
     pub generator_cpu: f64,
+    /// With `--store-dir`: what its disk did meanwhile. That of claims includes their top-ups.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk: Option<DiskUse>,
     /// How the phase went.
     pub timeline: Vec<Point>,
 }
@@ -101,6 +105,7 @@ impl Meter {
             keys_per_second: ratio(keys as f64, seconds),
             latency_ms: latencies.percentiles(),
             generator_cpu: ratio(self.cpu_micros.get() as f64 / 1e6, seconds),
+            disk: None,
             timeline: self.timeline.into_inner().finish(self.elapsed.get()),
         }
     }

@@ -64,6 +64,10 @@ pub struct Options {
     /// The program to start without a URL [default: keywell beside this one, or on PATH]
     #[arg(long, value_name = "FILE", help_heading = "Target")]
     pub keywell: Option<PathBuf>,
+    /// Keep the files under this folder out of the page cache, and report what their disk does.
+    /// For a keywell on this machine, on Linux [default: in cold without a URL, its own store]
+    #[arg(long, value_name = "DIR", help_heading = "Target")]
+    pub store_dir: Option<PathBuf>,
 
     /// The server name in user IDs
     #[arg(long, value_name = "NAME", default_value = "localhost", value_parser = id_part, help_heading = "Devices")]
@@ -71,30 +75,34 @@ pub struct Options {
     /// Users are named @PREFIX00000000:NAME and up, and must be in the registration's namespace
     #[arg(long, value_name = "PREFIX", default_value = "_bridge_loadtest_", value_parser = id_part, help_heading = "Devices")]
     pub user_prefix: String,
-    /// How many devices to load, each of its own user [default: 2000; room-join: 10000]
+    /// How many devices to load, each of its own user [default: 2000; room-join: 10000; cold: 1000000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(MAX_DEVICES)), help_heading = "Devices")]
     pub devices: Option<u32>,
     /// How many keys each device uploads, and is topped up to [default: 50; hot-device: 400]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=5000), help_heading = "Devices")]
     pub keys_per_device: Option<u32>,
-    /// Fill signatures with random bytes, to load faster. Needs --verify-signatures off
+    /// Fill signatures with random bytes, to load faster. Needs --verify-signatures off.
+    /// In cold, top-ups are signed all the same
     #[arg(long, help_heading = "Devices")]
     pub random_signatures: bool,
     /// Decides the keys and the order of claims. A store remembers spent keys, so each load needs
     /// a new seed [default: random]
     #[arg(long, value_name = "N", help_heading = "Devices")]
     pub seed: Option<u64>,
-    /// Load nothing, and go on from runs with the same seed and sizes that made no top-up
+    /// Load nothing, and go on from runs with the same seed and sizes. After top-ups it needs --state
     #[arg(long, requires = "seed", help_heading = "Devices")]
     pub resume: bool,
+    /// Note here what each device holds, so that --resume needn't ask them all
+    #[arg(long, value_name = "FILE", conflicts_with = "clean_up", help_heading = "Devices")]
+    pub state: Option<PathBuf>,
     /// Delete the users at the end. Needs a gRPC URL
     #[arg(long, help_heading = "Devices")]
     pub clean_up: bool,
 
-    /// Devices in a room-join request [default: 100-10000, small ones more often]
+    /// Devices in a request of room-join or cold [default: 100-10000, small ones more often; cold: 100]
     #[arg(long, value_name = "N|MIN-MAX", value_parser = batch, help_heading = "Pace")]
     pub batch: Option<(u32, u32)>,
-    /// In single and room-join, replace keys as the count feed says, and go on until --duration
+    /// In single, room-join and cold, replace keys as the count feed says, and go on until --duration
     #[arg(long, help_heading = "Pace")]
     pub top_up: bool,
     /// Requests in flight at once [default: 16; hot-device: 64]
@@ -107,7 +115,7 @@ pub struct Options {
     /// Stop after asking for this many keys
     #[arg(long, value_name = "N", help_heading = "Pace")]
     pub max_claims: Option<u64>,
-    /// Start no claim after this long [default: until the keys run out, or 10 with top-ups]
+    /// Start no claim after this long [default: until the keys run out, or 10 with top-ups; cold: 30]
     #[arg(long, value_name = "SECONDS", value_parser = seconds, help_heading = "Pace")]
     pub duration: Option<Duration>,
     /// Go on through failed requests, and don't fail the run for them: for faults and overload

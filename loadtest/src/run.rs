@@ -8,15 +8,17 @@ use keywell_history::Event;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Audit, Measurement, Options, Plan, Rate, Report, Scenario, Setup, Transport, Verdict,
+    Audit, DiskUse, Evictor, Measurement, Options, Plan, Rate, Report, Scenario, Setup, Transport,
+    Verdict,
     bridge::{Bridge, BridgeListener},
     checker::Checker,
     client::Client,
     context::Run,
     history::Recorder,
     keys::Keys,
-    phase::{audit, claim, top_up, transactions, upload},
+    phase::{audit, claim, debts::Debts, top_up, transactions, upload},
     population::Population,
+    state::State,
     target::Target,
 };
 
@@ -41,6 +43,11 @@ pub async fn run(options: &Options) -> Result<Report> {
         plan.keys_per_device,
     );
     let keys = Keys::new(population, plan.seed).with_random_signatures(plan.random_signatures);
+    let keys = if plan.is_cold() { keys.with_quick_signatures() } else { keys };
+    if !options.resume || plan.tops_up {
+        keys.prepare_signing();
+    }
+    let evictor = target.store_dir().map(Evictor::start).transpose()?;
     let history = Recorder::new(options.history.as_deref())?;
     let bridge = Bridge::new(&keys.population, &history, options.bridge_timeout)?;
     let has_feed = options.bridge_listen.is_some() || plan.follows_counts();
@@ -58,6 +65,7 @@ pub async fn run(options: &Options) -> Result<Report> {
     let setup = Some(Setup::observe(&plan, &target).await);
     let report = run.beside_the_feed(&target).await.map(|report| Report { setup, ..report });
     let report = report.and_then(|report| history.finish(has_feed).map(|()| report));
+    let report = report.and_then(|report| evictor.map_or(Ok(()), Evictor::stop).map(|()| report));
     if options.clean_up {
         let removed =
             async { audit::clean_up(&target.grpc(1).await?[0], &keys.population, 16).await };
@@ -96,32 +104,14 @@ impl Run<'_> {
     async fn phases(&self, target: &Target<'_>) -> Result<Report> {
         let Self { options, plan, bridge, .. } = *self;
         // A top-up is for one device, so it takes many to keep up with claims in batches.
-        let count = if options.top_up { MAX_UPLOADERS } else { plan.in_flight.min(MAX_UPLOADERS) };
+        let is_outrun = options.top_up && !plan.is_cold();
+        let count = if is_outrun { MAX_UPLOADERS } else { plan.in_flight.min(MAX_UPLOADERS) };
         let mut uploaders = target.clients(target.uploads, count).await?;
         let upload = self.load(&mut uploaders, target).await?;
-        let (mut claim, mut top_up, mut late_share) = (None, None, 0.0);
-        if plan.scenario != Scenario::BulkLoad {
-            let mut claimers = target.clients(target.claims, plan.in_flight).await?;
-            let stop = CancellationToken::new();
-            let claims = async {
-                let _stop_top_ups = stop.drop_guard_ref();
-                claim::run(&mut claimers, self).await
-            };
-            let feed = bridge.filter(|_| plan.follows_counts());
-            let top_ups = plan
-                .tops_up
-                .then(|| top_up::run(&mut uploaders, target.uploads, self, feed, &stop));
-            let senders = if options.transactions { target.http_urls.len() } else { 0 };
-            let mut senders = if senders > 0 { target.http(senders).await? } else { Vec::new() };
-            let (claims, top_ups, sent) = tokio::join!(
-                claims,
-                OptionFuture::from(top_ups),
-                transactions::run(&mut senders, self, &stop)
-            );
-            OptionFuture::from(bridge.map(|bridge| bridge.await_transactions(sent))).await;
-            (claim, late_share) = claims.map(|(claim, late_share)| (Some(claim), late_share))?;
-            top_up = top_ups.transpose()?;
-        }
+        let (claim, top_up, late_share) = match plan.scenario {
+            Scenario::BulkLoad => (None, None, 0.0),
+            _ => self.claim(&mut uploaders, target).await?,
+        };
         let audit = self.audit(&mut uploaders).await?;
         let counts = OptionFuture::from(bridge.map(Bridge::finish)).await;
         let (check, shortfall) =
@@ -155,13 +145,61 @@ impl Run<'_> {
             audit,
             shortfall,
         };
+        if let Some(path) = options.state.as_ref().filter(|_| report.shortfall.failed_top_ups == 0)
+        {
+            State::write(path, self, report.verdict == Verdict::Passed && !may_burn)?;
+        }
         Ok(report.with_warnings())
+    }
+
+    /// The claims, the top-ups beside them, and the share of claims that started late.
+    async fn claim(
+        &self,
+        uploaders: &mut [Client],
+        target: &Target<'_>,
+    ) -> Result<(Option<Measurement>, Option<Measurement>, f64)> {
+        let Self { options, plan, bridge, .. } = *self;
+        // In case this run breaks off.
+        match &options.state {
+            Some(path) if plan.tops_up => State::remove(path)?,
+            Some(path) => State::write(path, self, false)?,
+            None => {}
+        }
+        let debts =
+            (plan.is_cold() && plan.tops_up).then(|| Debts::new(plan, &self.checker.borrow()));
+        let mut claimers = target.clients(target.claims, plan.in_flight).await?;
+        let stop = CancellationToken::new();
+        let claims = async {
+            let _stop_top_ups = stop.drop_guard_ref();
+            on_disk(target, claim::run(&mut claimers, self, debts.as_ref())).await
+        };
+        let feed = bridge.filter(|_| plan.follows_counts());
+        let top_ups = plan
+            .tops_up
+            .then(|| top_up::run(uploaders, target.uploads, self, feed, debts.as_ref(), &stop));
+        let senders = if options.transactions { target.http_urls.len() } else { 0 };
+        let mut senders = if senders > 0 { target.http(senders).await? } else { Vec::new() };
+        let (claims, top_ups, sent) = tokio::join!(
+            claims,
+            OptionFuture::from(top_ups),
+            transactions::run(&mut senders, self, &stop)
+        );
+        OptionFuture::from(bridge.map(|bridge| bridge.await_transactions(sent))).await;
+        let ((claim, late_share), disk) = claims?;
+        Ok((Some(Measurement { disk, ..claim }), top_ups.transpose()?, late_share))
     }
 
     async fn audit(&self, clients: &mut [Client]) -> Result<Audit> {
         let Self { options, plan, keys, bridge, .. } = *self;
-        let mut audit = Audit::default();
-        let most = if bridge.is_some() && plan.tops_up { plan.devices } else { options.audit };
+        let held = (0..plan.devices).map(|device| u64::from(self.checker.borrow().held(device)));
+        let mut audit = Audit { held_keys: held.sum(), ..Audit::default() };
+        // The bridge's accounts follow top-ups only in cold, and only while none fails.
+        let is_followed = plan.is_cold() && self.shortfall.borrow().failed_top_ups == 0;
+        let most = if bridge.is_some() && plan.tops_up && !is_followed {
+            plan.devices
+        } else {
+            options.audit
+        };
         let found = |device, count| {
             audit.add(&self.checker.borrow(), device, count, options.tolerate_errors);
             bridge.inspect(|bridge| bridge.note_truth(device, count));
@@ -178,17 +216,44 @@ impl Run<'_> {
         target: &Target<'_>,
     ) -> Result<Option<Measurement>> {
         if self.options.resume {
-            let found = |device, count| {
-                self.checker.borrow_mut().resume(device, count);
-                self.bridge.inspect(|bridge| bridge.resume(device, count));
-            };
-            audit::count(clients, &self.keys.population, self.plan.devices, found).await?;
-            return Ok(None);
+            return self.resume(clients).await.map(|()| None);
         }
-        let upload = upload::run(clients, target.uploads, self.keys, self.history).await?;
+        self.options.state.as_deref().map(State::remove).transpose().context("--state")?;
+        let (upload, disk) = on_disk(target, upload::run(clients, target.uploads, self)).await?;
         if let Some(bridge) = self.bridge {
             bridge.await_upload().await?;
         }
-        Ok(Some(upload))
+        Ok(Some(Measurement { disk, ..upload }))
     }
+
+    async fn resume(&self, clients: &mut [Client]) -> Result<()> {
+        let found = |device, count| {
+            self.checker.borrow_mut().resume(device, count);
+            self.bridge.inspect(|bridge| bridge.resume(device, count));
+        };
+        if let Some(path) = &self.options.state {
+            let state = State::read(path, self)?;
+            for (device, (stored, held)) in (0..).zip(state.devices) {
+                self.checker.borrow_mut().restore(device, stored);
+                found(device, held);
+            }
+            if state.is_exact {
+                return Ok(());
+            }
+        }
+        audit::count(clients, &self.keys.population, self.plan.devices, found).await
+    }
+}
+
+/// Also says what the store's disk did meanwhile, if there is a folder to tell it by.
+async fn on_disk<T>(
+    target: &Target<'_>,
+    phase: impl Future<Output = Result<T>>,
+) -> Result<(T, Option<DiskUse>)> {
+    let Some(folder) = target.store_dir() else { return Ok((phase.await?, None)) };
+    let before =
+        DiskUse::so_far(folder).inspect_err(|error| eprintln!("no figures of the disk: {error}"));
+    let outcome = phase.await?;
+    let used = before.ok().map(|before| DiskUse::so_far(folder).map(|now| now.since(before)));
+    Ok((outcome, used.transpose()?))
 }

@@ -22,6 +22,8 @@ pub enum Scenario {
     HotDevice,
     /// Skewed small claims, some for unknown users, and top-ups when the count feed says so
     Steady,
+    /// More devices than a cache holds, loaded in no order and claimed evenly
+    Cold,
 }
 
 /// The options of a run, with every default filled in.
@@ -57,20 +59,24 @@ impl Plan {
             Scenario::RoomJoin => (10_000, 50, (100, 10_000), 16),
             Scenario::HotDevice => (1, 400, (1, 1), 64),
             Scenario::Steady => (2000, 50, (1, 20), 16),
+            Scenario::Cold => (1_000_000, 50, (100, 100), 16),
         };
         ensure!(
-            options.batch.is_none() || scenario == Scenario::RoomJoin,
-            "--batch is for room-join"
+            options.batch.is_none() || matches!(scenario, Scenario::RoomJoin | Scenario::Cold),
+            "--batch is for room-join and cold"
         );
         ensure!(
-            !options.top_up || matches!(scenario, Scenario::Single | Scenario::RoomJoin),
-            "--top-up is for single and room-join"
+            !options.top_up
+                || matches!(scenario, Scenario::Single | Scenario::RoomJoin | Scenario::Cold),
+            "--top-up is for single, room-join and cold"
         );
         let tops_up = options.top_up || matches!(scenario, Scenario::HotDevice | Scenario::Steady);
         let devices = options.devices.unwrap_or(devices);
         ensure!(scenario != Scenario::HotDevice || devices == 1, "hot-device has one device");
         let (fewest, most) = options.batch.unwrap_or(batch);
-        let is_endless = tops_up && options.max_claims.is_none();
+        let usual_seconds =
+            if scenario == Scenario::Cold { Some(30) } else { tops_up.then_some(10) };
+        let usual_seconds = usual_seconds.filter(|_| options.max_claims.is_none());
         Ok(Self {
             scenario,
             // 32 bits survive readers that hold JSON numbers as floats.
@@ -81,8 +87,12 @@ impl Plan {
             in_flight: options.in_flight.unwrap_or(in_flight),
             random_signatures: options.random_signatures,
             tops_up,
-            duration: options.duration.or(is_endless.then_some(Duration::from_secs(10))),
+            duration: options.duration.or(usual_seconds.map(Duration::from_secs)),
         })
+    }
+
+    pub(crate) fn is_cold(&self) -> bool {
+        self.scenario == Scenario::Cold
     }
 
     /// Whether the count feed drives its top-ups.

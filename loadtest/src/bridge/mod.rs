@@ -106,6 +106,19 @@ impl<'a> Bridge<'a> {
         }
     }
 
+    /// Makes a top-up due where a claim's count came before its answer, and so was not acted on.
+    pub fn recall_early_counts(&self, devices: &[u32]) {
+        for &device in devices.iter().filter(|it| !self.ledger.borrow().is_waiting(**it)) {
+            self.low.borrow_mut().add(device);
+            self.ran_low.notify_one();
+        }
+    }
+
+    /// Notes keys that are about to be uploaded.
+    pub fn note_top_up(&self, device: u32, keys: u32) {
+        self.ledger.borrow_mut().topped_up(device, keys);
+    }
+
     /// Waits for the counts of the last claims, and judges them all.
     pub async fn finish(&self) -> CountReport {
         self.await_right_counts().await;

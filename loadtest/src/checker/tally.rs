@@ -18,6 +18,11 @@ pub struct Tally {
 }
 
 impl Checker<'_> {
+    /// Takes it that earlier runs gave a device so many keys in all.
+    pub fn restore(&mut self, device: u32, stored: u32) {
+        self.tallies[device as usize] = Tally { offered: stored, stored, ..Tally::default() };
+    }
+
     /// Takes it that an earlier run got all but `held` of a device's keys.
     pub fn resume(&mut self, device: u32, held: u32) {
         let tally = &mut self.tallies[device as usize];

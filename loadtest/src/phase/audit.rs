@@ -25,6 +25,9 @@ pub struct Audit {
     pub wrong_devices: u64,
     /// Acknowledged keys that neither came nor are held.
     pub burnt_keys: u64,
+    /// What all devices hold by the run's accounts, asked or not.
+    #[serde(default)]
+    pub held_keys: u64,
     /// The first few wrong devices.
     pub examples: Vec<String>,
 }

@@ -3,11 +3,12 @@
 use std::{cell::RefCell, time::Instant};
 
 use anyhow::{Error, Result};
+use futures_util::future::OptionFuture;
 use indicatif::ProgressBar;
 use keywell_history::Event;
 use serde::{Deserialize, Serialize};
 
-use super::{PAUSE_AFTER_FAILURE, progress, run_workers};
+use super::{PAUSE_AFTER_FAILURE, debts::Debts, progress, run_workers};
 use crate::{
     Latency,
     client::{Answer, Client, Unsent},
@@ -47,6 +48,7 @@ impl Shortfall {
 
 struct Claims<'a, 'keys> {
     run: &'a Run<'keys>,
+    debts: Option<&'a Debts>,
     schedule: RefCell<Schedule>,
     failures: RefCell<Latencies>,
     meter: Meter,
@@ -55,12 +57,17 @@ struct Claims<'a, 'keys> {
 }
 
 /// Also returns the share of requests that started late, because no worker was free.
-pub async fn run(clients: &mut [Client], run: &Run<'_>) -> Result<(Measurement, f64)> {
+pub async fn run(
+    clients: &mut [Client],
+    run: &Run<'_>,
+    debts: Option<&Debts>,
+) -> Result<(Measurement, f64)> {
     let checker = &run.checker;
     let schedule =
         Schedule::new(run.plan, run.options.max_claims, |device| checker.borrow().held(device));
     let claims = Claims {
         run,
+        debts,
         schedule: RefCell::new(schedule),
         failures: RefCell::new(Latencies::new()?),
         meter: Meter::new()?,
@@ -77,14 +84,22 @@ pub async fn run(clients: &mut [Client], run: &Run<'_>) -> Result<(Measurement, 
 impl Claims<'_, '_> {
     async fn work(&self, client: &mut Client) -> Result<()> {
         let mut devices = Vec::new();
-        while let Some(due) = self.pace.next_start(Instant::now())
+        let Run { plan, options, .. } = self.run;
+        let reserve =
+            || self.debts.map(|debts| debts.reserve(plan.batch.1, options.bridge_timeout));
+        while let mut room = OptionFuture::from(reserve()).await.transpose()?
+            && let Some(due) = self.pace.next_start(Instant::now())
             && self.schedule.borrow_mut().next_batch(&mut devices)
         {
             // A timer rounds up to the next millisecond, even one that is already due.
             if due > Instant::now() {
                 tokio::time::sleep_until(due.into()).await;
             }
-            if !self.claim(client, &devices, due).await && self.run.options.rate.is_none() {
+            let received = self.claim(client, &devices, due).await;
+            if let Some(owed) = room.as_mut().and_then(|room| room.split(received.unwrap_or(0))) {
+                owed.forget();
+            }
+            if received.is_none() && options.rate.is_none() {
                 tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
             }
             let done = self.schedule.borrow().done().max(self.pace.done(due));
@@ -93,8 +108,8 @@ impl Claims<'_, '_> {
         Ok(())
     }
 
-    /// Says whether the request was answered.
-    async fn claim(&self, client: &mut Client, devices: &[u32], due: Instant) -> bool {
+    /// Says how many keys came, if the request was answered.
+    async fn claim(&self, client: &mut Client, devices: &[u32], due: Instant) -> Option<usize> {
         let Run { keys, checker, shortfall, options, plan, history, .. } = self.run;
         let own = || devices.iter().copied().filter(|device| *device < plan.devices);
         let id = history.begin_claim(own());
@@ -115,8 +130,9 @@ impl Claims<'_, '_> {
             shortfall.note_error(&Error::msg(error.message.clone()));
         }
         let lacking = devices.len().saturating_sub(received) as u64;
-        if let Some(bridge) = self.run.bridge.filter(|_| !plan.tops_up) {
+        if let Some(bridge) = self.run.bridge.filter(|_| !plan.tops_up || self.debts.is_some()) {
             bridge.note_claim(devices, lacking == 0);
+            self.debts.inspect(|_| bridge.recall_early_counts(devices));
         }
         match answer.is_ok() && plan.tops_up {
             true => shortfall.misses += lacking,
@@ -124,7 +140,7 @@ impl Claims<'_, '_> {
         }
         let Err(error) = answer else {
             self.meter.record(due, received as u64);
-            return true;
+            return Some(received);
         };
         if error.is::<Unsent>() {
             own().for_each(|device| history.record(&Event::Unsent { id, device }));
@@ -135,6 +151,6 @@ impl Claims<'_, '_> {
         if shortfall.failed_requests >= MAX_FAILED_REQUESTS && !options.tolerate_errors {
             self.schedule.borrow_mut().stop();
         }
-        false
+        None
     }
 }

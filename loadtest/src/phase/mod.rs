@@ -2,6 +2,7 @@
 
 pub mod audit;
 pub mod claim;
+pub mod debts;
 mod disrupt;
 pub mod top_up;
 pub mod transactions;

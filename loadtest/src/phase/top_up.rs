@@ -6,7 +6,7 @@ use anyhow::Result;
 use keywell_history::Event;
 use tokio_util::sync::CancellationToken;
 
-use super::{PAUSE_AFTER_FAILURE, disrupt::Disruptions, run_workers};
+use super::{PAUSE_AFTER_FAILURE, debts::Debts, disrupt::Disruptions, run_workers};
 use crate::{
     Transport,
     bridge::Bridge,
@@ -19,6 +19,7 @@ const HOT_POLL: Duration = Duration::from_millis(1);
 
 struct TopUps<'a, 'keys> {
     run: &'a Run<'keys>,
+    debts: Option<&'a Debts>,
     transport: Transport,
     meter: Meter,
     disruptions: Option<Disruptions>,
@@ -31,10 +32,11 @@ pub async fn run(
     transport: Transport,
     run: &Run<'_>,
     bridge: Option<&Bridge<'_>>,
+    debts: Option<&Debts>,
     stop: &CancellationToken,
 ) -> Result<Measurement> {
     let disruptions = run.options.disrupt.then(Disruptions::new);
-    let top_ups = TopUps { run, transport, meter: Meter::new()?, disruptions, stop };
+    let top_ups = TopUps { run, debts, transport, meter: Meter::new()?, disruptions, stop };
     let work = async {
         match bridge {
             Some(bridge) => {
@@ -51,6 +53,12 @@ impl TopUps<'_, '_> {
     async fn follow(&self, client: &mut Client, bridge: &Bridge<'_>) -> Result<()> {
         let full = self.run.plan.keys_per_device;
         while let Some((device, count)) = self.stop.run_until_cancelled(bridge.next_low()).await {
+            if let Some(debts) = self.debts {
+                let owed = debts.owed(device, &self.run.checker.borrow());
+                let is_done = owed == 0 || self.upload(client, device, owed).await.is_some();
+                bridge.release(device, is_done);
+                continue;
+            }
             // A count can be older than the last top-up, which must not be made twice.
             let stock = count.max(self.run.checker.borrow().least_held(device));
             let is_done =
@@ -84,7 +92,11 @@ impl TopUps<'_, '_> {
     /// Returns the device's count, unless the upload failed.
     async fn upload(&self, client: &mut Client, device: u32, count: u32) -> Option<u32> {
         let Run { keys, checker, shortfall, .. } = self.run;
+        let before = checker.borrow().most_held(device);
         let numbers = checker.borrow_mut().offer(device, count);
+        if let Some(bridge) = self.run.bridge.filter(|_| self.debts.is_some()) {
+            bridge.note_top_up(device, checker.borrow().most_held(device) - before);
+        }
         let upload =
             Upload::new(self.transport, &keys.population, keys.sign_keys(device, numbers.clone()));
         self.run.history.record(&Event::Upload { device, keys: numbers.clone() });
@@ -92,6 +104,7 @@ impl TopUps<'_, '_> {
         match client.upload(upload).await {
             Ok(held) => {
                 checker.borrow_mut().acknowledge(device);
+                self.debts.inspect(|debts| debts.repay(numbers.len()));
                 self.meter.record(started, numbers.len() as u64);
                 self.run.history.record(&Event::Stored { device, keys: numbers });
                 return Some(held);

@@ -3,15 +3,16 @@
 use std::{cell::RefCell, time::Instant};
 
 use anyhow::{Context, Result, ensure};
+use indicatif::ProgressBar;
 use keywell_history::Event;
+use rand::{SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 use rayon::prelude::*;
 
 use super::{progress, run_workers};
 use crate::{
     Transport,
     client::{Client, Upload},
-    history::Recorder,
-    keys::Keys,
+    context::Run,
     meter::{Measurement, Meter},
 };
 
@@ -22,21 +23,45 @@ const KEYS_PER_ROUND: u32 = 250_000;
 pub async fn run(
     clients: &mut [Client],
     transport: Transport,
-    keys: &Keys,
-    history: &Recorder,
+    run: &Run<'_>,
 ) -> Result<Measurement> {
-    let population = &keys.population;
-    let (meter, sent) = (Meter::new()?, population.keys_per_device);
-    let bar = progress("uploading", population.devices.into())?;
-    let round_devices = KEYS_PER_ROUND.div_ceil(sent);
-    for first in (0..population.devices).step_by(round_devices as usize) {
-        let uploads: Vec<_> = (first..population.devices.min(first + round_devices))
-            .into_par_iter()
-            .map(|device| (device, Upload::new(transport, population, keys.sign_device(device))))
-            .collect();
+    let (keys, population) = (run.keys, &run.keys.population);
+    let load =
+        Load { run, meter: Meter::new()?, bar: progress("uploading", population.devices.into())? };
+    let prepare =
+        |&device: &u32| (device, Upload::new(transport, population, keys.sign_device(device)));
+    let mut devices = Vec::from_iter(0..population.devices);
+    if run.plan.is_cold() {
+        devices.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(run.plan.seed));
+        // With no pause, in which a store could catch up on its merges unseen.
+        load.send(clients, devices.iter().map(prepare)).await?;
+    } else {
+        for round in devices.chunks(KEYS_PER_ROUND.div_ceil(population.keys_per_device) as usize) {
+            let uploads: Vec<_> = round.par_iter().map(prepare).collect();
+            load.send(clients, uploads.into_iter()).await?;
+        }
+    }
+    load.bar.finish_and_clear();
+    Ok(load.meter.finish())
+}
+
+struct Load<'a, 'keys> {
+    run: &'a Run<'keys>,
+    meter: Meter,
+    bar: ProgressBar,
+}
+
+impl Load<'_, '_> {
+    async fn send(
+        &self,
+        clients: &mut [Client],
+        uploads: impl Iterator<Item = (u32, Upload)>,
+    ) -> Result<()> {
+        let (population, history) = (&self.run.keys.population, self.run.history);
+        let sent = population.keys_per_device;
         // Signing blocked the runtime: let it notice connections that were closed meanwhile.
         tokio::task::yield_now().await;
-        let queue = RefCell::new(uploads.into_iter());
+        let queue = RefCell::new(uploads);
         let next = || queue.borrow_mut().next();
         let work = async |client: &mut Client| {
             while let Some((device, upload)) = next() {
@@ -50,13 +75,11 @@ pub async fn run(
                      seed before, choose another --seed: spent keys stay spent"
                 );
                 history.record(&Event::Stored { device, keys: 0..sent });
-                meter.record(started, sent.into());
-                bar.inc(1);
+                self.meter.record(started, sent.into());
+                self.bar.inc(1);
             }
             Ok(())
         };
-        meter.time_stretch(run_workers(clients.iter_mut().map(&work))).await?;
+        self.meter.time_stretch(run_workers(clients.iter_mut().map(&work))).await
     }
-    bar.finish_and_clear();
-    Ok(meter.finish())
 }

@@ -82,7 +82,8 @@ impl Report {
     }
 
     pub(crate) fn with_warnings(mut self) -> Self {
-        let busiest = self.phases().map(|(_, phase)| phase.generator_cpu).fold(0.0, f64::max);
+        let phases = self.phases().filter(|(_, phase)| phase.requests > 0);
+        let busiest = phases.map(|(_, phase)| phase.generator_cpu).fold(0.0, f64::max);
         if busiest > BUSY_CPU {
             self.warnings.push(format!(
                 "the generator is the bottleneck: it used {:.0}% of the one core that it has. \

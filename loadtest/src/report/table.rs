@@ -60,7 +60,18 @@ impl Report {
                 "claim requests a second: {offered:.0} offered, {achieved:.1} achieved"
             ));
         }
-        if self.plan.random_signatures {
+        for (name, phase) in self.phases().filter(|(_, phase)| phase.keys > 0) {
+            let Some(disk) = phase.disk else { continue };
+            let [reads, read, written] = [disk.reads, disk.read_bytes, disk.written_bytes]
+                .map(|it| it as f64 / phase.keys as f64);
+            lines.push(format!(
+                "{name}, the disk for each key: {reads:.2} reads, {read:.0} bytes read, {written:.0} written"
+            ));
+        }
+        if self.plan.random_signatures && self.plan.is_cold() && self.plan.tops_up {
+            lines
+                .push("the load's signatures were random bytes, and the top-ups' were real".into());
+        } else if self.plan.random_signatures {
             lines.push("signatures were random bytes, so none was verified".into());
         }
         if shortfall.misses > 0 {

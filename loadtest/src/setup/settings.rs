@@ -37,6 +37,9 @@ pub struct Settings {
     pub transactions: bool,
     /// Whether it reset and deleted devices.
     pub disrupt: bool,
+    /// Whether it kept the store's files out of the page cache.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub store_dir: bool,
 }
 
 impl Settings {
@@ -58,6 +61,7 @@ impl Settings {
             history: options.history.is_some(),
             transactions: options.transactions,
             disrupt: options.disrupt,
+            store_dir: target.store_dir().is_some(),
         }
     }
 
@@ -84,6 +88,7 @@ impl Settings {
             (self.history, "--history"),
             (self.transactions, "--transactions"),
             (self.disrupt, "--disrupt"),
+            (self.store_dir, "--store-dir"),
         ];
         phrases.extend(switches.iter().filter(|(is_on, _)| *is_on).map(|(_, it)| it.to_string()));
         phrases

@@ -17,7 +17,7 @@ pub struct LocalServer {
     pub registration: PathBuf,
     _process: Process,
     // Last, so that the process is gone before its files are.
-    _folder: TempDir,
+    pub folder: TempDir,
 }
 
 struct Process(std::process::Child);
@@ -56,9 +56,11 @@ impl LocalServer {
             // An unfinished line may hold half a port.
             let lines = printed.rsplit_once('\n').unwrap_or_default().0;
             let url = |label| lines.lines().find_map(|line| line.trim().strip_prefix(label));
-            if let (Some(http), Some(grpc)) = (url("HTTP"), url("gRPC")) {
+            if let (Some(http), Some(grpc), Some(admin)) = (url("HTTP"), url("gRPC"), url("admin"))
+            {
                 let (http, grpc) = (http.trim().parse()?, grpc.trim().parse()?);
-                return Ok(Self { http, grpc, registration, _process: process, _folder: folder });
+                let admin = admin.trim().parse()?;
+                return Ok(Self { http, grpc, admin, registration, _process: process, folder });
             }
             if process.0.try_wait()?.is_some() {
                 break;
@@ -76,6 +78,8 @@ fn flags(options: &Options) -> Vec<String> {
         "--max-keys-per-device=5000".into(),
         format!("--verify-signatures={}", !options.random_signatures),
     ]);
+    flags
+        .extend((options.scenario == crate::Scenario::Cold).then(|| "--cache-bytes=256MiB".into()));
     flags.extend(options.bridge_listen.map(|address| format!("--bridge-url=http://{address}")));
     flags
 }

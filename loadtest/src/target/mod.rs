@@ -106,6 +106,12 @@ impl<'a> Target<'a> {
         server_version(url.context("there is no --admin-url")?, &connector).await
     }
 
+    /// The folder to keep out of the page cache.
+    pub fn store_dir(&self) -> Option<&std::path::Path> {
+        let own = self.local.as_ref().filter(|_| self.options.scenario == crate::Scenario::Cold);
+        self.options.store_dir.as_deref().or(own.map(|local| local.folder.path()))
+    }
+
     pub fn is_local(&self) -> bool {
         self.local.is_some()
     }

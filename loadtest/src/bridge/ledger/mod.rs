@@ -73,6 +73,16 @@ impl Ledger {
         }
     }
 
+    /// Call it before the upload, whose count may come before its answer.
+    pub fn topped_up(&mut self, device: u32, keys: u32) {
+        self.accounts[device as usize].held += keys;
+    }
+
+    /// Whether a claim of this device still waits for its count.
+    pub fn is_waiting(&self, device: u32) -> bool {
+        !self.accounts[device as usize].waiting.is_empty()
+    }
+
     /// Takes the store's own word for what a device holds.
     pub fn holds(&mut self, device: u32, count: u32) {
         let account = &mut self.accounts[device as usize];
