@@ -2,6 +2,7 @@
 
 mod cassandra;
 mod claims;
+mod cold;
 mod compare;
 mod feed;
 mod messages;
@@ -28,6 +29,7 @@ use crate::{
 type Part = fn(&Bench) -> LocalBoxFuture<'_, Result<()>>;
 
 const PARTS: &[(&str, Part)] = &[
+    ("cold", |bench| Box::pin(cold::run(bench))),
     ("sustained", |bench| Box::pin(sustained::run(bench))),
     ("claims", |bench| Box::pin(claims::run(bench))),
     ("relay", |bench| Box::pin(relay::run(bench))),

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::rig::{
     Bench, Figures, KEYS_PER_DEVICE, Phases, Postgres, SMALL_CACHE, SMALL_CACHE_MEGABYTES, Store,
-    Target::*, judge, machine,
+    Target::*, judge, machine, windows,
 };
 
 const DEVICES: u32 = 100_000;
@@ -67,7 +67,7 @@ async fn turn(
         let report = replica.claim(100, &flags).await?;
         figures.add(&format!("{name}-topped"), report.claims()?.keys_per_second);
         figures.add(&format!("{name}-top-ups"), report.top_ups()?.keys_per_second);
-        for rate in report.windows(bench.seconds(WINDOW_SECONDS))? {
+        for rate in windows(report.claims()?, bench.seconds(WINDOW_SECONDS))? {
             figures.add(&format!("{name}-windows"), rate);
         }
     }

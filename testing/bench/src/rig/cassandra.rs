@@ -89,8 +89,12 @@ impl Cassandra {
 
     /// A new keyspace, which `binary` makes and serves.
     pub async fn store(&self, binary: &Path, name: &str) -> Result<Store> {
-        let flags =
-            format!("--scylla-nodes {} --scylla-keyspace {}", self.nodes, self.keyspace(name));
+        self.store_in(binary, &self.keyspace(name)).await
+    }
+
+    /// The same by a keyspace's whole name. One that exists keeps its data.
+    pub async fn store_in(&self, binary: &Path, name: &str) -> Result<Store> {
+        let flags = format!("--scylla-nodes {} --scylla-keyspace {name}", self.nodes);
         let (store, started) = (Store::new(binary).serving(&flags), Instant::now());
         let mut migrate = store.deployment.command("migrate");
         migrate.args(flags.split(' ')).arg(format!("--replication-factor={}", self.size));

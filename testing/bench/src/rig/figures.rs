@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use anyhow::{Context, Result};
 use keywell_loadtest::Measurement;
 
 /// Each figure's values, in the order of their runs.
@@ -27,6 +28,14 @@ impl Figures {
     pub fn add_phase(&mut self, name: &str, phase: &Measurement) {
         self.add(name, phase.keys_per_second);
         self.add(&format!("{name}-p99"), phase.latency_ms.p99);
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub fn median(&self, name: &str) -> f64 {
@@ -86,6 +95,14 @@ pub fn judge(label: &str, value: f64, target: Target) {
     };
     let verdict = if is_met && value.is_finite() { "met" } else { "MISSED" };
     println!("  {label:<50} {value:>10.2}   {verdict} ({sign} {bound})");
+}
+
+/// A phase's keys a second, in each whole window of about this length.
+pub fn windows(phase: &Measurement, seconds: f64) -> Result<Vec<f64>> {
+    let interval = phase.timeline.first().context("the phase was too short to plot")?.seconds;
+    let each = ((seconds / interval) as usize).clamp(1, phase.timeline.len());
+    let rates = Vec::from_iter(phase.timeline.iter().map(|point| point.keys_per_second));
+    Ok(rates.chunks_exact(each).map(|it| it.iter().sum::<f64>() / each as f64).collect())
 }
 
 /// Of an even number, the lower.

@@ -31,6 +31,20 @@ pub fn peak_megabytes(process: u32) -> Result<f64> {
     Ok(kibibytes.trim_end_matches(" kB").parse::<f64>()? * 1024.0 / 1e6)
 }
 
+/// The user and system time of a process so far, with all its threads.
+pub fn cpu_seconds(process: u32) -> Result<f64> {
+    let stat = fs::read_to_string(format!("/proc/{process}/stat"))?;
+    let fields = stat.rsplit_once(')').context("a process has no name")?.1.split_whitespace();
+    let ticks = fields.skip(11).take(2).map(str::parse::<f64>).sum::<Result<f64, _>>()?;
+    // Linux counts these in hundredths of a second, whatever its own clock.
+    Ok(ticks / 100.0)
+}
+
+pub async fn free_bytes(folder: &Path) -> Result<f64> {
+    let printed = output(Command::new("df").args(["-B1", "--output=avail"]).arg(folder)).await?;
+    Ok(printed.lines().last().unwrap_or_default().trim().parse()?)
+}
+
 /// The blocks that a folder takes.
 pub async fn disk_bytes(folder: &Path) -> Result<f64> {
     // It fails if a file goes while it counts, and still prints the sum of the others.

@@ -21,7 +21,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 pub use self::{
     cassandra::Cassandra,
-    figures::{Figures, Target, judge, show},
+    figures::{Figures, Target, judge, show, windows},
     postgres::Postgres,
     release::Release,
     store::{Phases, Replica, Store},

@@ -2,7 +2,10 @@
 
 use std::{
     env, fs,
-    os::unix::{fs::chown, process::CommandExt},
+    os::unix::{
+        fs::{PermissionsExt, chown},
+        process::CommandExt,
+    },
     path::{Path, PathBuf},
     process::Command,
 };
@@ -38,22 +41,59 @@ pub struct Postgres {
     pub password: String,
     database: &'static str,
     server: Process,
+    /// For scripts, and for the data unless that has a folder of its own.
     scratch: TempDir,
+}
+
+/// What a run of pgbench did.
+pub struct Turn {
+    pub keys: f64,
+    /// Of the devices that were asked.
+    pub hit_share: f64,
+    keys_per_second: f64,
+    p99_ms: f64,
+}
+
+impl Turn {
+    /// Under the names that a phase's figures have.
+    pub fn add_to(&self, figures: &mut Figures, name: &str) {
+        figures.add(name, self.keys_per_second);
+        figures.add(&format!("{name}-p99"), self.p99_ms);
+    }
 }
 
 impl Postgres {
     /// With no fewer buffers than keywell's cache, whose default ends there.
     pub async fn start() -> Result<Self> {
-        let (bin, scratch) = (find().await?, TempDir::new()?);
-        let (data, password_file) = (scratch.path().join("data"), scratch.path().join("password"));
-        let (port, password) = (free_port(), rand::random::<u128>().to_string());
-        fs::write(&password_file, &password)?;
-        let mut initdb = as_owner(&bin.join("initdb"), &[scratch.path(), &password_file])?;
-        initdb.args("--username bench --auth scram-sha-256 --locale C --encoding UTF8".split(' '));
-        output(initdb.arg("--pgdata").arg(&data).arg("--pwfile").arg(password_file)).await?;
+        let scratch = TempDir::new()?;
+        let folder = scratch.path().to_owned();
+        Self::launch(scratch, &folder, "2GB").await
+    }
 
+    /// On the data that `folder` has, if any.
+    pub async fn start_in(folder: &Path, buffers: &str) -> Result<Self> {
+        Self::launch(TempDir::new()?, folder, buffers).await
+    }
+
+    async fn launch(scratch: TempDir, folder: &Path, buffers: &str) -> Result<Self> {
+        let (bin, data, password_file) =
+            (find().await?, folder.join("data"), folder.join("password"));
+        if !data.exists() {
+            fs::set_permissions(folder, fs::Permissions::from_mode(0o700))?;
+            fs::write(&password_file, rand::random::<u128>().to_string())?;
+            let mut initdb = as_owner(&bin.join("initdb"), &[folder, &password_file])?;
+            initdb.args(
+                "--username bench --auth scram-sha-256 --locale C --encoding UTF8".split(' '),
+            );
+            output(initdb.arg("--pgdata").arg(&data).arg("--pwfile").arg(&password_file)).await?;
+        }
+        let (port, password) = (free_port(), fs::read_to_string(password_file)?);
         let mut command = as_owner(&bin.join("postgres"), &[])?;
-        command.arg("-D").arg(data).args(["-p", &port.to_string(), "--shared_buffers=2GB"]);
+        command.arg("-D").arg(data).args([
+            "-p",
+            &port.to_string(),
+            &format!("--shared_buffers={buffers}"),
+        ]);
         let mut server = Process::spawn(command.args(SETTINGS.map(|it| format!("--{it}"))));
         until("PostgreSQL", async || {
             ensure!(server.is_running(), "PostgreSQL did not start: {}", server.stderr());
@@ -71,7 +111,7 @@ impl Postgres {
         command
     }
 
-    async fn sql(&self, script: &str) -> Result<String> {
+    pub async fn sql(&self, script: &str) -> Result<String> {
         let file = self.scratch.path().join("script.sql");
         fs::write(&file, script)?;
         let mut psql = self.client(self.bin.join("psql"));
@@ -80,10 +120,17 @@ impl Postgres {
     }
 
     pub async fn load(&self, devices: u32) -> Result<()> {
+        self.load_in_order_of(devices, "device").await
+    }
+
+    /// `order` is an expression of `device`, its number.
+    pub async fn load_in_order_of(&self, devices: u32, order: &str) -> Result<()> {
         let sizes = format!(
             "\\set first {FIRST_DEVICE}\n\\set devices {devices}\n\\set keys {KEYS_PER_DEVICE}"
         );
-        self.sql(&format!("{sizes}\n{}", include_str!("postgres-load.sql"))).await.map(drop)
+        self.sql(&format!("{sizes}\n\\set order '{order}'\n{}", include_str!("postgres-load.sql")))
+            .await
+            .map(drop)
     }
 
     /// Points the clients at a new copy of what was loaded. Made through the buffers, it starts warm.
@@ -108,21 +155,21 @@ impl Postgres {
         (figures, name): (&mut Figures, &str),
     ) -> Result<()> {
         let each = keys.div_ceil(batch * CLIENTS);
-        let (rate, p99) = self.pgbench(devices, batch, &format!("--transactions={each}")).await?;
-        figures.add(name, rate);
-        figures.add(&format!("{name}-p99"), p99);
+        self.pgbench(devices, batch, &format!("--transactions={each}"))
+            .await?
+            .add_to(figures, name);
         Ok(())
     }
 
-    /// Keys a second, and the p99 in ms.
-    async fn pgbench(&self, devices: u32, batch: u32, limit: &str) -> Result<(f64, f64)> {
+    /// `limit` is the flag that ends it.
+    pub async fn pgbench(&self, devices: u32, batch: u32, limit: &str) -> Result<Turn> {
         let (script, logs) = (self.scratch.path().join("claim.sql"), TempDir::new()?);
         fs::write(&script, claim_script(devices, batch))?;
         let before = self.deleted_rows().await?;
         let mut pgbench = self.client(self.bin.join("pgbench"));
         pgbench.args("--no-vacuum --protocol prepared --log".split(' ')).arg(limit);
         // So that no run picks the devices of the last one again.
-        pgbench.arg(format!("--random-seed={}", before + 1));
+        pgbench.arg("--random-seed=rand");
         pgbench.args([format!("--client={CLIENTS}"), format!("--jobs={}", machine::cores())]);
         let printed = output(pgbench.arg("--file").arg(script).current_dir(&logs)).await?;
         let rate = printed.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next());
@@ -138,8 +185,14 @@ impl Postgres {
         micros.sort_unstable();
         let p99 = micros.get(micros.len() * 99 / 100).context("pgbench logged no request")?;
         // A random pick can repeat or be empty, so only the rows that are gone count.
-        let keys_a_request = (self.deleted_rows().await? - before) as f64 / micros.len() as f64;
-        Ok((keys_a_request * requests_a_second, f64::from(*p99) / 1000.0))
+        let keys = (self.deleted_rows().await? - before) as f64;
+        let keys_a_request = keys / micros.len() as f64;
+        Ok(Turn {
+            keys,
+            hit_share: keys_a_request / f64::from(batch),
+            keys_per_second: keys_a_request * requests_a_second,
+            p99_ms: f64::from(*p99) / 1000.0,
+        })
     }
 
     /// From the statistics, since a count would read the whole table.

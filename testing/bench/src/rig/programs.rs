@@ -13,7 +13,7 @@ use keywell_testkit::{Exit, Process};
 
 /// Over the longest step, which is a full load of PostgreSQL.
 const STEP_LIMIT: Duration = Duration::from_secs(2 * 3600);
-const WAIT_LIMIT: Duration = Duration::from_secs(180);
+const WAIT_LIMIT: Duration = Duration::from_secs(600);
 
 /// A binary of the same build as this one.
 pub fn sibling(name: &str) -> Result<PathBuf> {

@@ -83,7 +83,7 @@ impl Store {
             command.args(["--http-url", &server.http.url, "--grpc-url", &server.grpc.url]);
         }
         command.arg("--registration").arg(self.deployment.dir().join(REGISTRATION_FILE));
-        command.env_remove("KEYWELL_GRPC_TOKEN");
+        command.current_dir(self.deployment.dir()).env_remove("KEYWELL_GRPC_TOKEN");
         Ok(command)
     }
 
@@ -139,8 +139,6 @@ pub trait Phases {
     fn uploads(&self) -> Result<&Measurement>;
     fn claims(&self) -> Result<&Measurement>;
     fn top_ups(&self) -> Result<&Measurement>;
-    /// The claims' keys a second, in each whole window of about this length.
-    fn windows(&self, seconds: f64) -> Result<Vec<f64>>;
 }
 
 impl Phases for Report {
@@ -154,13 +152,5 @@ impl Phases for Report {
 
     fn top_ups(&self) -> Result<&Measurement> {
         self.top_up.as_ref().context("the run had no top-ups")
-    }
-
-    fn windows(&self, seconds: f64) -> Result<Vec<f64>> {
-        let points = &self.claims()?.timeline;
-        let interval = points.first().context("the claims were too short to plot")?.seconds;
-        let each = ((seconds / interval) as usize).clamp(1, points.len());
-        let rates = Vec::from_iter(points.iter().map(|point| point.keys_per_second));
-        Ok(rates.chunks_exact(each).map(|it| it.iter().sum::<f64>() / each as f64).collect())
     }
 }
