@@ -56,11 +56,9 @@ impl LocalServer {
             // An unfinished line may hold half a port.
             let lines = printed.rsplit_once('\n').unwrap_or_default().0;
             let url = |label| lines.lines().find_map(|line| line.trim().strip_prefix(label));
-            if let (Some(http), Some(grpc), Some(admin)) = (url("HTTP"), url("gRPC"), url("admin"))
-            {
+            if let (Some(http), Some(grpc)) = (url("HTTP"), url("gRPC")) {
                 let (http, grpc) = (http.trim().parse()?, grpc.trim().parse()?);
-                let admin = admin.trim().parse()?;
-                return Ok(Self { http, grpc, admin, registration, _process: process, folder });
+                return Ok(Self { http, grpc, registration, _process: process, folder });
             }
             if process.0.try_wait()?.is_some() {
                 break;
