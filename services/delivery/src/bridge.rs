@@ -3,14 +3,12 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 
-/// Where transactions go.
 #[async_trait]
 pub trait Bridge: Send + Sync {
     /// Sends one, and waits for a bounded time.
     async fn put_transaction(&self, id: &str, body: Bytes) -> Result<(), Undelivered>;
 }
 
-/// Why the bridge doesn't have a transaction.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Undelivered {
     /// It answered with this status, and this start of a body.
@@ -19,7 +17,6 @@ pub enum Undelivered {
     /// It got the request and didn't answer, so it may or may not have the transaction.
     #[error("the bridge didn't answer: {0}")]
     Unanswered(String),
-    /// There was no connection to it.
     #[error("the bridge didn't answer: {0}")]
     Unreachable(String),
 }

@@ -51,7 +51,6 @@ impl Chunks {
         Ok(body.into())
     }
 
-    /// Whatever is left of a damaged one.
     pub async fn remains(self, store: &dyn Registers) -> Result<Vec<u8>> {
         let mut body = Vec::new();
         for (name, _) in self.names() {

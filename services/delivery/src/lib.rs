@@ -47,7 +47,6 @@ const REMINDERS: Register<SavedReminders> =
     Register::new(Name::Stays("transactions/reminders")).or_afresh();
 const SAVE_REMINDERS_EVERY: Duration = Duration::from_secs(10);
 
-/// Those of this crate's registers.
 pub fn register_names() -> Vec<Name> {
     vec![REMINDERS.name, Name::Moves("transactions/"), Name::Moves("messages/")]
 }
@@ -57,17 +56,15 @@ pub fn register_names() -> Vec<Name> {
 pub struct RelaySettings {
     /// Undelivered transactions of the homeserver before more are refused.
     pub max_backlog_transactions: u64,
-    /// The same, in bytes.
+    /// The size of those transactions before more are refused.
     pub max_backlog_bytes: u64,
     /// What may be set aside before delivery waits.
     pub aside: AsideLimits,
     /// Changed devices in one transaction.
     pub counts_per_transaction: usize,
-    /// The names under which counts are sent.
     pub count_fields: CountFields,
     /// How long the delivering replica may be silent before another takes over.
     pub lease: Duration,
-    /// Whether, and how many, to-device messages are held for workers.
     pub mailbox: MailboxSettings,
 }
 
@@ -116,7 +113,6 @@ impl RelayControl {
         }
     }
 
-    /// Where workers get their messages.
     pub fn mailbox(&self) -> Arc<Mailbox> {
         self.mailbox.clone()
     }

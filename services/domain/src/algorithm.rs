@@ -11,17 +11,14 @@ impl Algorithm {
     pub const SIGNED_CURVE25519: Self = Self(None);
     const SIGNED_CURVE25519_NAME: &str = "signed_curve25519";
 
-    /// The algorithm with this name.
     pub fn new(name: &str) -> Self {
         Self((name != Self::SIGNED_CURVE25519_NAME).then(|| name.into()))
     }
 
-    /// Its name.
     pub fn as_str(&self) -> &str {
         self.0.as_deref().unwrap_or(Self::SIGNED_CURVE25519_NAME)
     }
 
-    /// Whether this is `signed_curve25519`.
     #[inline]
     pub fn is_signed_curve25519(&self) -> bool {
         self.0.is_none()

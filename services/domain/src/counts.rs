@@ -6,7 +6,6 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::Algorithm;
 
-/// A device's unclaimed keys and fallback state.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Counts {
     /// `signed_curve25519` first, even at zero; then each other algorithm that has keys.
@@ -16,7 +15,6 @@ pub struct Counts {
 }
 
 impl Counts {
-    /// The number of unclaimed `signed_curve25519` keys.
     pub fn signed_curve25519(&self) -> u32 {
         self.one_time_keys.first().map_or(0, |(_, count)| *count)
     }

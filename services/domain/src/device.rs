@@ -41,7 +41,6 @@ enum Joined {
 const SHORT_BYTES: usize = 56;
 
 impl DeviceRef {
-    /// Checks both IDs.
     pub fn new(user_id: &str, device_id: &str, limits: &Limits) -> Result<Self, Rejection> {
         Self::check_user_id(user_id, limits)?;
         check_length("The device ID", device_id, limits.device_id_bytes, "--max-device-id-bytes")?;
@@ -96,18 +95,15 @@ impl DeviceRef {
         }
     }
 
-    /// The user ID and the device ID.
     #[inline]
     pub fn ids(&self) -> (&str, &str) {
         self.as_str().split_once('\0').unwrap_or((self.as_str(), ""))
     }
 
-    /// The user ID.
     pub fn user_id(&self) -> &str {
         self.ids().0
     }
 
-    /// The device ID.
     pub fn device_id(&self) -> &str {
         self.ids().1
     }

@@ -55,7 +55,6 @@ impl DeviceKeys {
         &self.json
     }
 
-    /// The key that signs the device's other keys.
     pub fn signing_key(&self) -> Result<PublicKey, Rejection> {
         self.identity.signing_key.ok_or_else(Self::no_signing_key)
     }

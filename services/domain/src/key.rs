@@ -68,7 +68,6 @@ impl Key {
         Ok(Self { algorithm, bytes: StoredKey::encode(id, &body).into() })
     }
 
-    /// The part of its ID before the colon.
     pub fn algorithm(&self) -> &Algorithm {
         &self.algorithm
     }
@@ -104,7 +103,7 @@ impl Key {
         Self::prefetch_packed(&self.bytes);
     }
 
-    /// The same for the packed key that `stock` starts with.
+    /// Prefetches the packed key that `stock` starts with.
     #[inline]
     pub fn prefetch_packed(stock: &[u8]) {
         for offset in [0, 64, Self::PACKED_BYTES - 1] {
@@ -191,7 +190,6 @@ fn write_base64(out: &mut Vec<u8>, bytes: &[u8]) {
     debug_assert_eq!(written, Ok(out.len() - start));
 }
 
-/// Appends `text` as a JSON string.
 pub fn write_json_string(out: &mut Vec<u8>, text: &str) {
     out.push(b'"');
     write_escaped(out, text);

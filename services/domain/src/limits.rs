@@ -13,20 +13,15 @@ pub struct Limits {
     pub claim_keys: u32,
     /// The keys that one claim gets from all of its devices, with their IDs.
     pub claim_answer_bytes: usize,
-    /// The JSON of one key.
     pub key_bytes: usize,
     /// A key ID with its algorithm.
     pub key_id_bytes: usize,
-    /// A user ID.
     pub user_id_bytes: usize,
-    /// A device ID.
     pub device_id_bytes: usize,
-    /// Nesting of arrays and objects.
     pub json_depth: usize,
 }
 
 impl Limits {
-    /// The defaults of the flags.
     pub const DEFAULT: Self = Self {
         keys_per_device: 500,
         claim_devices: 50_000,
@@ -38,7 +33,6 @@ impl Limits {
         device_id_bytes: 512,
         json_depth: 128,
     };
-    /// The highest `keys_per_device`.
     pub const MOST_KEYS_PER_DEVICE: u32 = 5000;
     /// The spent keys that a device remembers under any `keys_per_device`.
     pub const LEAST_REMEMBERED: usize = 500;

@@ -11,15 +11,12 @@ pub enum Rejection {
     /// JSON of the wrong shape.
     #[error("{0}")]
     Malformed(String),
-    /// Something over a size limit.
     #[error("{0}")]
     TooLarge(String),
-    /// A signature that is missing or wrong.
     #[error("The signature of {subject} {problem}")]
     BadSignature {
         /// The key ID, or `device_keys`.
         subject: String,
-        /// What is wrong with it.
         problem: &'static str,
     },
     /// Signed keys with nothing to check them against.
@@ -34,20 +31,16 @@ pub enum Rejection {
          the operator can drop the stored ones with `keywell device reset USER DEVICE`"
     )]
     KeyConflict(String),
-    /// The key cap.
     #[error(
         "The device would hold {count} {algorithm} one-time keys, \
          over the limit of {limit} (--max-keys-per-device)"
     )]
     TooManyKeys {
-        /// The algorithm that is full.
         algorithm: Algorithm,
-        /// How many there would be.
+        /// How many keys there would be.
         count: usize,
-        /// The cap.
         limit: u32,
     },
-    /// The cap on algorithms.
     #[error("A device may use at most {} key algorithms at a time", Limits::ALGORITHMS)]
     TooManyAlgorithms,
 }

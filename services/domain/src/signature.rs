@@ -26,7 +26,6 @@ impl<'a> Verifier<'a> {
         Ok(Self { device, key })
     }
 
-    /// Checks a `signed_curve25519` key.
     pub fn check_key(&self, key: &Key) -> Result<(), Rejection> {
         let checked = match key.entry().body() {
             Body::Packed { key, signature, fallback } => {

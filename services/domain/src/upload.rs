@@ -5,7 +5,6 @@ use crate::{DeviceKeys, DeviceRef, Key, Limits, PublicKey, Rejection};
 /// What a device sends to `/keys/upload`.
 #[derive(Clone, Debug, Default)]
 pub struct Upload {
-    /// Its identity, if it sent one.
     pub device_keys: Option<DeviceKeys>,
     /// In the order in which they will be handed out.
     pub one_time_keys: Vec<Key>,
@@ -16,7 +15,6 @@ pub struct Upload {
     pub checked_against: Option<PublicKey>,
     /// When it is stored, in milliseconds since 1970.
     pub at_ms: u64,
-    /// The homeserver holds these device keys.
     pub device_keys_at_homeserver: bool,
     /// The homeserver was given those of the fallback keys that it lacked.
     pub fallback_keys_at_homeserver: bool,

@@ -4,7 +4,6 @@ use std::{fs::File, io::Read, path::Path};
 
 const MAX_BYTES: u64 = 1 << 20;
 
-/// A file that can't be read as text.
 #[derive(Debug, thiserror::Error)]
 #[error("can't read {path}: {problem}")]
 pub struct TextFileError {

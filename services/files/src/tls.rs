@@ -48,7 +48,6 @@ fn trusting(
         .with_custom_certificate_verifier(Arc::new(Verifier { roots, pinned, algorithms })))
 }
 
-/// The certificates in a PEM file.
 pub fn describe(path: &Path) -> anyhow::Result<Vec<Certificate>> {
     let described =
         certificates(path)?.iter().map(|der| Certificate::parse(der)).collect::<Option<_>>();

@@ -20,7 +20,6 @@ pub struct BaseUrl {
 }
 
 impl BaseUrl {
-    /// Whether it names a Unix socket.
     pub fn is_socket(&self) -> bool {
         self.socket.is_some()
     }

@@ -14,7 +14,6 @@ use crate::{
     paced::{Paced, Stalled},
 };
 
-/// A size limit and the flag that sets it.
 #[derive(Clone, Copy)]
 pub struct SizeLimit(pub usize, pub &'static str);
 

@@ -23,9 +23,7 @@ const ANSWER_BYTES: usize = 16 << 10;
 
 /// Delivers transactions over HTTP, with the `hs_token`.
 pub struct HttpBridge {
-    /// Where to.
     pub upstream: Upstream,
-    /// Whose registration has the token.
     pub keys: KeyService,
     /// How long the bridge may be silent over one.
     pub timeout: Duration,

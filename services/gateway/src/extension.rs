@@ -16,9 +16,7 @@ pub type Answerer =
 
 /// A `POST` under the `hs_token`, with the gateway's limits and errors.
 pub struct Extension {
-    /// Where.
     pub paths: &'static [&'static str],
-    /// How.
     pub answer: Answerer,
 }
 

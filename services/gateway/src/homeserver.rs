@@ -20,11 +20,8 @@ const MAX_DEVICE_LIST_BYTES: usize = 64 << 20;
 
 /// Calls the client API.
 pub struct HttpHomeserver {
-    /// Where.
     pub upstream: Upstream,
-    /// Has the `as_token`.
     pub registration: Arc<Registration>,
-    /// How long a call may take.
     pub timeout: Duration,
 }
 

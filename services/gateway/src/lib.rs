@@ -49,25 +49,19 @@ pub struct GatewaySettings {
     pub max_body_bytes: usize,
     /// What large bodies count against while they are in memory, with gRPC's.
     pub buffers: keywell_transport::Budget,
-    /// The largest transaction.
     pub max_transaction_bytes: usize,
-    /// The largest answer to `/sync`.
     pub max_sync_bytes: usize,
     /// How long the bridge or the homeserver may be silent.
     pub upstream_timeout: Duration,
     /// How long a client may be silent within a body.
     pub body_timeout: Duration,
-    /// Further paths that go to the homeserver.
     pub proxied_prefixes: Vec<ProxiedPrefix>,
-    /// Return the fallback key beside one-time keys.
     pub always_include_fallback: bool,
 }
 
 /// What `--bridge-url` turns on.
 pub struct BridgeSide {
-    /// The bridge itself.
     pub upstream: Upstream,
-    /// The queue that its transactions wait in.
     pub relay: Arc<Relay>,
 }
 
@@ -80,7 +74,6 @@ struct Gateway {
     settings: GatewaySettings,
 }
 
-/// The routes of the HTTP listener.
 pub fn router(
     keys: KeyService,
     homeserver: Option<Arc<HttpHomeserver>>,

@@ -42,10 +42,8 @@ pub struct UpstreamError {
     pub(crate) client_stalled: bool,
 }
 
-/// An answer that was read into memory.
 #[derive(Debug)]
 pub struct Answer {
-    /// Its status.
     pub status: StatusCode,
     /// Its body, cut off at the limit.
     pub body: Bytes,
@@ -102,7 +100,6 @@ impl Upstream {
         Self { has_token_in_query, ..self }
     }
 
-    /// Whether it does.
     pub fn has_token_in_query(&self) -> bool {
         self.has_token_in_query
     }

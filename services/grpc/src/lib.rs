@@ -38,9 +38,7 @@ type Reply<T> = Result<tonic::Response<T>, Status>;
 /// How the API behaves. Each field is a flag of `keywell serve`.
 #[derive(Clone, Debug)]
 pub struct GrpcSettings {
-    /// What callers must present.
     pub token: Token,
-    /// The largest message that is read.
     pub max_message_bytes: usize,
 }
 
@@ -68,12 +66,10 @@ impl GrpcSettings {
 pub struct Health(HealthReporter, Vec<&'static str>);
 
 impl Health {
-    /// Covers these services too.
     pub fn also_report(&mut self, services: impl IntoIterator<Item = &'static str>) {
         self.1.extend(services);
     }
 
-    /// Reports the server, and each of its services, as serving or not.
     pub async fn set_serving(&self, serving: bool) {
         let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
         for service in &self.1 {

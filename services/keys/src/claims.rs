@@ -15,7 +15,6 @@ impl KeyService {
         self.executor.admit(devices).map(drop)
     }
 
-    /// Refuses a batch that names too many devices.
     pub fn check_batch_size(&self, devices: usize) -> Result<(), Rejection> {
         let limit = self.limits().claim_devices;
         if devices <= limit {

@@ -8,7 +8,6 @@ use crate::HomeserverError;
 /// Each transport has one `match` that turns this into its own status.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    /// The request breaks a rule.
     #[error(transparent)]
     Rejected(#[from] Rejection),
     /// The user is not the bridge's.
@@ -31,7 +30,6 @@ pub enum Error {
         "Nothing more can be set aside ({0}): run `keywell transactions retry` or `drop`, or raise it"
     )]
     AsideFull(&'static str),
-    /// What was named doesn't exist.
     #[error("{0}")]
     NotFound(String),
     /// It may work later, or on another replica.
@@ -79,7 +77,6 @@ impl From<FormatError> for Error {
     }
 }
 
-/// The result of an operation of the key service.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {

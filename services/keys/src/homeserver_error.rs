@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use keywell_domain::Plain;
 
-/// A call to the homeserver that failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum HomeserverError {
     /// Its status and body, which an HTTP client gets as they are.
@@ -12,7 +11,6 @@ pub enum HomeserverError {
     /// No answer, or none that could be read.
     #[error("{0}")]
     Unreachable(String),
-    /// The answer is longer than this.
     #[error("The homeserver's answer has over {0} bytes")]
     TooLarge(usize),
 }

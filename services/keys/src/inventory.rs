@@ -27,7 +27,6 @@ const GAUGES: [(&str, &str); 6] = [
     ("keywell_totals_exact", "0 while the store is still being counted"),
 ];
 
-/// One step of a scan for empty devices.
 pub struct EmptyDevices {
     /// Perhaps none.
     pub devices: Vec<DeviceRef>,

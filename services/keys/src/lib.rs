@@ -45,7 +45,6 @@ use self::{
     guards::{binding, epoch, identity, move_marks, witness},
 };
 
-/// Those of this crate's registers.
 pub fn register_names() -> Vec<Name> {
     let guards = [
         binding::BINDING.name,
@@ -105,7 +104,6 @@ impl KeyService {
         self.executor.settings.request_timeout
     }
 
-    /// The registration that this deployment serves.
     pub fn registration(&self) -> &Registration {
         &self.executor.registration
     }

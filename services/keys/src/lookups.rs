@@ -5,7 +5,6 @@ use keywell_domain::{Counts, DeviceRef};
 
 use crate::{KeyService, ListedDevice, Result, executor::BATCHES_IN_FLIGHT, skip_damaged};
 
-/// Some of a user's devices.
 #[derive(Clone, Debug)]
 pub struct DevicePage {
     /// In order of device ID.
@@ -24,7 +23,6 @@ impl KeyService {
         self.executor.counts_unshed(devices).await
     }
 
-    /// One device, if keywell holds it.
     pub async fn device(&self, device: DeviceRef) -> Result<Option<ListedDevice>> {
         self.executor.device(device).await
     }

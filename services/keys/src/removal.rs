@@ -9,7 +9,6 @@ use super::{
 };
 use crate::{Error, Result};
 
-/// What a reset did.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reset {
     /// Unclaimed one-time keys, unless the record was too damaged to count them.

@@ -7,7 +7,6 @@ use keywell_domain::Limits;
 /// Each field is a flag of `keywell serve`.
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// The bounds on requests and devices.
     pub limits: Limits,
     /// Records from a lower epoch have no one-time keys.
     pub restore_epoch: u64,
@@ -24,7 +23,6 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The defaults of the flags.
     pub const DEFAULT: Self = Self {
         limits: Limits::DEFAULT,
         restore_epoch: 0,

@@ -47,7 +47,7 @@ impl KeyService {
         Ok(self.upload_and_forward(device, upload, uploader, None).await?.0)
     }
 
-    /// The same, and says what the homeserver has of it. `forward` overrides
+    /// As [`Self::upload`], and says what the homeserver has of it. `forward` overrides
     /// [`crate::Settings::forward_devices`].
     pub async fn upload_and_forward(
         &self,

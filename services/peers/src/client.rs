@@ -44,7 +44,6 @@ type Sender = SendRequest<Full<Bytes>>;
 /// Callers share one attempt to connect, so that none waits for another's timeout and then its own.
 type Link = Shared<BoxFuture<'static, Result<Sender, String>>>;
 
-/// Calls other replicas.
 pub struct PeerClient {
     own: Peer,
     identity: Arc<Identity>,

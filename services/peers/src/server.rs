@@ -58,7 +58,6 @@ impl Replica for ShardedStore {
     }
 }
 
-/// The port that other replicas call.
 pub struct PeerListener {
     socket: TcpListener,
     tls: TlsAcceptor,

@@ -26,7 +26,6 @@ struct Namespaces {
     users: Vec<Mapping>,
 }
 
-/// The fields of one mapping.
 pub struct Fields<'a> {
     yaml: &'a str,
     mapping: Mapping,

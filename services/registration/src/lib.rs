@@ -20,11 +20,9 @@ pub enum Ownership {
     Exclusive,
     /// The bridge may act as this user, but the homeserver never asks keywell for their keys.
     Shared,
-    /// Not the bridge's.
     Outside,
 }
 
-/// What keywell needs of a registration.
 #[derive(Debug)]
 pub struct Registration {
     /// Its name on the homeserver.
@@ -138,7 +136,6 @@ impl Registration {
         self.users.iter().any(|namespace| namespace.may_be_on_server)
     }
 
-    /// The homeserver's name.
     pub fn server_name(&self) -> &str {
         &self.server_name
     }

@@ -38,7 +38,6 @@ impl Token {
         *self.0.write() = values;
     }
 
-    /// One that nobody knows.
     pub fn random() -> Self {
         Self::of(vec![format!("{:032x}", rand::random::<u128>()).into()])
     }
@@ -60,7 +59,6 @@ impl Token {
             .fold(text.into(), |text, value| text.replace(value.expose_secret(), "<token>"))
     }
 
-    /// Whether `presented` is accepted.
     pub fn matches(&self, presented: &[u8]) -> bool {
         let is =
             |value: &SecretString| bool::from(value.expose_secret().as_bytes().ct_eq(presented));

@@ -35,7 +35,6 @@ const MAX_CALLS: usize = 64;
 
 type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
 
-/// Those of this crate's registers.
 pub fn register_names() -> Vec<Name> {
     vec![shelf::ACCOUNT_KEYS, shelf::SEND_KEYS, keyring::NAME]
 }

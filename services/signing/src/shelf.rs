@@ -11,7 +11,6 @@ pub const SEND_KEYS: Name = Name::Moves("send-keys/");
 /// Half of what registers may have on ScyllaDB by default, which leaves the rest to transactions.
 pub const MAX_IN_FLIGHT: usize = 32;
 
-/// One of the registers of account keys.
 pub fn account_register<T: Value>(member: impl std::fmt::Display) -> Register<T> {
     Register::new(ACCOUNT_KEYS).sparse().at(member)
 }

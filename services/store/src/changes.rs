@@ -34,12 +34,9 @@ pub trait Changes: Send + Sync + 'static {
     async fn count_more(&self) -> Result<Counting>;
 }
 
-/// What a step of counting found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Counting {
-    /// The totals are exact.
     Done,
-    /// Another step is needed.
     Unfinished,
     /// This process can't count for now. Another may.
     Paused,
@@ -87,7 +84,6 @@ pub fn hash_of_user(user_id: &str) -> u64 {
 pub struct Shard {
     /// From 0.
     pub index: u32,
-    /// How many there are.
     pub count: NonZeroU32,
 }
 
@@ -98,7 +94,6 @@ impl Default for Shard {
 }
 
 impl Shard {
-    /// Every user.
     pub const ALL: Self = Self { index: 0, count: NonZeroU32::MIN };
 
     /// The one of `count` that has the user with this hash.
@@ -106,12 +101,11 @@ impl Shard {
         Self { index: (hash % u64::from(count.get())) as u32, count }
     }
 
-    /// Whether the user is this reader's.
     pub fn has(&self, user_id: &str) -> bool {
         self.count == NonZeroU32::MIN || self.has_hash(hash_of_user(user_id))
     }
 
-    /// The same, from [`hash_of_user`].
+    /// `hash` is from [`hash_of_user`].
     pub fn has_hash(&self, hash: u64) -> bool {
         *self == Self::of(hash, self.count)
     }
@@ -123,7 +117,6 @@ impl Shard {
     }
 }
 
-/// The greatest.
 pub fn common_divisor(mut divisor: u64, mut rest: u64) -> u64 {
     while rest > 0 {
         (divisor, rest) = (rest, divisor % rest);
@@ -131,10 +124,8 @@ pub fn common_divisor(mut divisor: u64, mut rest: u64) -> u64 {
     divisor
 }
 
-/// A device whose figures have changed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Changed {
-    /// Which.
     pub device: DeviceRef,
     /// Its head after the change, unless the reader must load that.
     pub head: Option<HeadBytes>,
@@ -143,7 +134,6 @@ pub struct Changed {
 /// One step through the notices.
 #[derive(Debug)]
 pub enum Notices {
-    /// The next changes.
     Page {
         /// A bounded number. Each device's are in order.
         changed: Vec<Changed>,
@@ -159,7 +149,6 @@ pub enum Notices {
     },
 }
 
-/// Follows a store's notices.
 #[async_trait]
 pub trait NoticeReader: Send + Sync {
     /// Never waits for a change.
@@ -171,7 +160,6 @@ pub trait NoticeReader: Send + Sync {
 pub struct ScanPage<H = HeadBytes> {
     /// Those of the page that may have changed after the position that was asked for.
     pub heads: Vec<(DeviceRef, H)>,
-    /// How many records the page had.
     pub scanned: usize,
     /// Where the next page starts, unless this is the last.
     pub next: Option<Vec<u8>>,

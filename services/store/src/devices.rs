@@ -27,7 +27,7 @@ pub trait Devices: Send + Sync + 'static {
     /// record may come from different writes; the domain detects that.
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>>;
 
-    /// The same for a change. On a pipelined store the record may be stale, or not yet durable, so
+    /// Loads for a change. On a pipelined store the record may be stale, or not yet durable, so
     /// nothing may be answered from it before a write on it applies, or [`Self::verify`] agrees.
     /// Of large records it reads only some, and the others fail as [`crate::ErrorKind::Deferred`].
     async fn peek(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
@@ -56,7 +56,6 @@ pub trait Devices: Send + Sync + 'static {
     ) -> Result<Vec<DeviceRef>>;
 }
 
-/// Which cells a load needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     /// Enough for counts.
@@ -67,12 +66,9 @@ pub enum Scope {
     Record,
 }
 
-/// A change to one device.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Write {
-    /// Whose record.
     pub device: DeviceRef,
-    /// What to write, and on which condition.
     pub change: Change,
 }
 

@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[error("{message}")]
 pub struct StoreError {
-    /// What a caller can do about it.
     pub kind: ErrorKind,
     message: Arc<str>,
 }
@@ -17,7 +16,6 @@ pub struct StoreError {
 /// What a caller can do about a [`StoreError`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ErrorKind {
-    /// It may pass.
     Failed,
     /// This process can never use the store again.
     Final,
@@ -30,7 +28,6 @@ pub enum ErrorKind {
 }
 
 impl StoreError {
-    /// A failure that may pass.
     pub fn new(message: impl Display) -> Self {
         Self::of(ErrorKind::Failed, message)
     }
@@ -50,7 +47,6 @@ impl From<FormatError> for StoreError {
     }
 }
 
-/// The result of a store's operation.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
 pub(crate) trait Context<T> {

@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 pub struct Backoff(pub Duration, pub Duration);
 
 impl Backoff {
-    /// From milliseconds.
     pub const fn millis(first: u64, longest: u64) -> Self {
         Self(Duration::from_millis(first), Duration::from_millis(longest))
     }
@@ -34,12 +33,10 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    /// Lets so many lines through in each period.
     pub const fn new(lines: u64, period_seconds: u64) -> Self {
         Self { lines, period_seconds, asked: Mutex::new((0, 0)) }
     }
 
-    /// Whether to write this line.
     pub fn allows(&self) -> bool {
         let (mut asked, period) = (self.asked.lock(), now_ms() / 1000 / self.period_seconds);
         *asked = (period, if asked.0 == period { asked.1 + 1 } else { 1 });

@@ -28,10 +28,9 @@ pub trait Queues: Send + Sync + 'static {
 /// The right to deliver.
 #[async_trait]
 pub trait Lease: Send + Sync {
-    /// Whether this process has it now.
     fn is_held(&self) -> bool;
 
-    /// Returns once it has.
+    /// Returns once this process has it.
     async fn acquire(&self);
 
     /// Renews the lease, and returns when it has run out.

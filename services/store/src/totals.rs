@@ -18,7 +18,6 @@ type Kind = (u64, u32, u8);
 #[serde(into = "Vec<u8>", try_from = "Vec<u8>")]
 pub struct Totals(BTreeMap<Kind, (i64, i64)>);
 
-/// What a store holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Holdings {
     /// Without those that were deleted.
@@ -33,7 +32,6 @@ pub struct Holdings {
     pub low_devices: u64,
 }
 
-/// A store's totals.
 #[derive(Clone, Debug, Default)]
 pub struct Census {
     /// Of the devices that are counted.
@@ -69,7 +67,6 @@ impl Totals {
         }
     }
 
-    /// Whether it changes nothing.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

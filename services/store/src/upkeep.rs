@@ -39,7 +39,6 @@ pub trait Upkeep: Send + Sync + 'static {
 /// A store leaves empty what it doesn't have.
 #[derive(Clone, Debug, Default)]
 pub struct StoreReport {
-    /// The room on its disk.
     pub space: Option<Space>,
     /// Its shard logs, in order.
     pub logs: Vec<LogReport>,
@@ -49,7 +48,6 @@ pub struct StoreReport {
     pub unreachable: Vec<String>,
 }
 
-/// One log.
 #[derive(Clone, Debug)]
 pub struct LogReport {
     /// The address of the replica that its calls go to.

@@ -17,7 +17,6 @@ impl Budget {
     /// stalled large ones can't keep claims out.
     pub const UNCOUNTED_BYTES: usize = 16 << 10;
 
-    /// With all of `bytes` free.
     pub fn new(bytes: usize) -> Self {
         Self(Arc::new(Semaphore::new(bytes.min(Semaphore::MAX_PERMITS))))
     }

@@ -43,7 +43,7 @@ impl Trial {
         *self = Self { wary_until: self.wary_until, ..Self::default() };
     }
 
-    /// The same, after a transaction was found at fault.
+    /// As [`Self::reset`], after a transaction was found at fault.
     pub fn reset_warily(&mut self) {
         *self = Self { wary_until: Some(Instant::now() + WARINESS), ..Self::default() };
     }

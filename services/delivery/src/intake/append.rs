@@ -12,13 +12,11 @@ use crate::{
 };
 use keywell_store::Races;
 
-/// A transaction to append.
 pub struct Candidate {
     pub arrival: Arrival,
     pub json: Arc<dyn AsRef<str> + Send + Sync>,
 }
 
-/// How much may wait for the bridge.
 #[derive(Clone, Copy)]
 pub struct BacklogLimits {
     pub transactions: u64,

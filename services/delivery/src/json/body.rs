@@ -23,7 +23,6 @@ pub const DEVICE_LIST_NAMES: [&str; 2] = ["org.matrix.msc3202.device_lists", "de
 /// The names under which counts and fallback state reach the bridge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CountFields {
-    /// Both of the others.
     Both,
     /// Without a prefix.
     Stable,

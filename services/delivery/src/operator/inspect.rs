@@ -27,24 +27,18 @@ pub struct WaitingTransaction {
     pub homeserver_id: Option<String>,
     /// When keywell got or made it, in milliseconds since 1970.
     pub received_ms: u64,
-    /// The size of its body.
     pub bytes: usize,
-    /// Since when attempts have failed.
     pub failing_since_ms: Option<u64>,
-    /// Whether the bridge answered them.
+    /// Whether the bridge answered the failed attempts.
     pub refused: bool,
-    /// Why they failed.
     pub error: Option<String>,
 }
 
-/// The undelivered part of the queue.
 #[derive(Clone, Debug)]
 pub struct Backlog {
-    /// The homeserver's transactions in it.
     pub transactions: u64,
-    /// Their size.
     pub bytes: u64,
-    /// Its front, in order of delivery.
+    /// The front of the queue, in order of delivery.
     pub first: Vec<WaitingTransaction>,
 }
 
@@ -79,7 +73,6 @@ impl Queue {
 }
 
 impl RelayControl {
-    /// The size of the backlog, and its first `limit` transactions.
     pub async fn backlog(&self, limit: usize) -> Result<Backlog> {
         self.queue.backlog(limit).await
     }

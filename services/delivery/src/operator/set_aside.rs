@@ -24,7 +24,6 @@ pub struct SetAsideItem {
     pub homeserver_id: Option<String>,
     /// When it was set aside, in milliseconds since 1970.
     pub set_aside_ms: u64,
-    /// The size of its body.
     pub bytes: usize,
     /// The bridge's answer, or the damage.
     pub reason: String,
@@ -33,15 +32,12 @@ pub struct SetAsideItem {
 /// Some of what is set aside, oldest first.
 #[derive(Clone, Debug)]
 pub struct SetAsidePage {
-    /// Those of this page.
     pub items: Vec<SetAsideItem>,
     /// Where the next page starts, if there is one.
     pub next: Option<u64>,
     /// A number above that of every item so far.
     pub end: u64,
-    /// How many there are in all.
     pub total_items: u64,
-    /// Their size.
     pub total_bytes: u64,
 }
 

@@ -53,12 +53,10 @@ pub struct Label {
     pub is_damaged_page: bool,
 }
 
-/// How much may be set aside.
 #[derive(Clone, Copy, Debug)]
 pub struct AsideLimits {
-    /// In items.
     pub items: u64,
-    /// In bytes. The last item may pass it.
+    /// The last item may pass it.
     pub bytes: u64,
 }
 

@@ -52,7 +52,6 @@ impl Blob {
         self.chunks().read(store, "a transaction's body").await
     }
 
-    /// Whatever is left of a damaged one.
     pub async fn remains(self, store: &dyn Registers) -> Result<Vec<u8>> {
         self.chunks().remains(store).await
     }

@@ -24,7 +24,6 @@ const MAX_SUSPECTS: usize = 10_000;
 /// With more waiting, finding out what the queue names would cost too many reads.
 const MAX_BACKLOG: u64 = 1000;
 
-/// By ID.
 type Suspects = BTreeMap<u64, Blob>;
 
 impl Relay {

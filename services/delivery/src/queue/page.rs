@@ -52,7 +52,6 @@ impl Page {
         Ok(())
     }
 
-    /// Its stored bytes, if it has any.
     pub async fn raw(self, store: &dyn Registers) -> Result<Bytes> {
         Ok(store.read_register(&self.name()).await?.map(|page| page.value).unwrap_or_default())
     }

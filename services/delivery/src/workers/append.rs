@@ -14,7 +14,6 @@ const SLACK_BYTES: u64 = 256 << 20;
 /// At about 50 bytes each, they fit the queue's register. Pages are merged long before.
 const MAX_PAGES: usize = 16_384;
 
-/// The messages of one transaction.
 pub struct Batch {
     digest: u64,
     letters: Vec<Letter>,

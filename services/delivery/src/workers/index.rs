@@ -29,7 +29,6 @@ pub struct Index {
     pub next: u64,
     /// How often the collector has ruled out pages that weren't listed.
     pub sweeps: u64,
-    /// In order.
     pub pages: Vec<Page>,
     /// After all pages.
     pub recent: Vec<Message>,

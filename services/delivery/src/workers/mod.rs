@@ -52,11 +52,9 @@ impl MailboxSettings {
     pub const OFF: Self = Self { is_on: false, max_bytes: Self::MOST_BYTES };
 }
 
-/// What waits, and for whom.
 pub struct MailboxSummary {
     /// Messages that are held, of which some may just have been acknowledged.
     pub messages: u64,
-    /// Their size.
     pub bytes: u64,
     /// The `shard_count` of the last worker to connect, or 0.
     pub shards: u32,
@@ -105,7 +103,6 @@ impl Mailbox {
         })
     }
 
-    /// For an operator.
     pub async fn summary(&self) -> Result<MailboxSummary> {
         let (queue, acks) = tokio::try_join!(self.queue.recent(), self.acks.recent())?;
         Ok(MailboxSummary {
@@ -116,7 +113,6 @@ impl Mailbox {
         })
     }
 
-    /// Whether messages go to workers.
     pub fn is_on(&self) -> bool {
         self.settings.is_on
     }

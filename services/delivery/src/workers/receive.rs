@@ -31,7 +31,6 @@ const BEAT: Duration = Duration::from_millis(50);
 pub struct Answer {
     /// Each as the homeserver sent it.
     pub messages: Vec<String>,
-    /// For [`Mailbox::acknowledge`].
     pub receipt: Vec<u8>,
 }
 

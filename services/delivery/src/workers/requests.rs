@@ -19,7 +19,6 @@ pub const MAX_SHARDS: u32 = 1024;
 const MAX_RANGES: usize = 16_384;
 const MAX_GROUP: usize = 1024;
 
-/// Why a worker's call failed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum WorkerError {
     /// Its stream or its receipt is stale.
@@ -31,10 +30,8 @@ pub enum WorkerError {
     /// Its receipt is not for these messages.
     #[error("This receipt is from another store, or from before a restore")]
     Foreign,
-    /// This replica holds no messages for workers.
     #[error("To-device messages go to the bridge: start keywell with --to-device-delivery workers")]
     Off,
-    /// Anything else.
     #[error(transparent)]
     Failed(#[from] Error),
 }

@@ -18,7 +18,6 @@ pub struct Search {
     pub position: u64,
 }
 
-/// What one step found.
 #[derive(Default)]
 pub struct Found {
     pub messages: Vec<Message>,

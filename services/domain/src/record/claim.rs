@@ -17,7 +17,6 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// A claim for `count` keys of one algorithm.
     pub fn new(algorithm: Algorithm, count: u32, limits: &Limits) -> Self {
         let wanted = smallvec![(algorithm, count.min(limits.claim_keys))];
         Self { wanted, always_include_fallback: false }
@@ -34,22 +33,18 @@ impl Claim {
         }
     }
 
-    /// Whether it asks for nothing.
     pub fn is_empty(&self) -> bool {
         self.wanted.is_empty()
     }
 
-    /// How many keys it gets at most.
     pub fn most_keys(&self) -> usize {
         let extra = usize::from(self.always_include_fallback);
         self.wanted.iter().map(|(_, count)| *count as usize + extra).sum()
     }
 }
 
-/// A key in the answer to a claim.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IssuedKey {
-    /// The key.
     pub key: Key,
     /// A fallback key may be issued again; any other never is.
     pub is_fallback: bool,

@@ -6,7 +6,6 @@ use crate::{DeviceKeys, FormatError, Key, Upload};
 /// The keys that one attempt gives to the homeserver.
 #[derive(Clone, Debug, Default)]
 pub struct Parcel {
-    /// The device's identity.
     pub device_keys: Option<DeviceKeys>,
     /// At most one of each algorithm.
     pub fallback_keys: Vec<Key>,

@@ -24,7 +24,6 @@ use crate::{
     put_bytes,
 };
 
-/// Why stored cells can't be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum OpenError {
     /// A quorum read paired cells of different writes. Read again.
@@ -113,12 +112,10 @@ impl Record {
         self.head.revision
     }
 
-    /// Whether the homeserver holds the device's current device keys.
     pub fn homeserver_has_device_keys(&self) -> bool {
         self.head.device_keys_at_homeserver
     }
 
-    /// Whether an operation has changed it since it was read.
     pub fn is_changed(&self) -> bool {
         self.changed
     }

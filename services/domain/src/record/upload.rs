@@ -17,10 +17,8 @@ use crate::{
 /// more often.
 const MAX_TAIL_KEY_BYTES: usize = 1500;
 
-/// What an accepted upload did.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Uploaded {
-    /// What the device holds now.
     pub counts: Counts,
     /// One-time keys that were new.
     pub stored: u32,

@@ -20,7 +20,6 @@ use crate::{
 /// A claim for this device alone gets a token of keywell's presence, which is how
 /// `keywell doctor` sees that the homeserver delegates, without spending or storing a key.
 pub const PROBE_DEVICE: &str = "org.keywell.probe";
-/// The algorithm that such a claim asks for.
 pub const PROBE_ALGORITHM: &str = "org.keywell.probe";
 
 /// A usual device in a request, with its user.

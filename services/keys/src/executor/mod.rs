@@ -79,7 +79,7 @@ impl Executor {
         self.reserve(&self.capacity, at_once.min(self.settings.max_pending_operations as usize))
     }
 
-    /// The same for signatures, which wait for the CPU and not for the store.
+    /// Reserves room for signatures, which wait for the CPU and not for the store.
     pub fn admit_signatures(&self, signatures: usize) -> Result<OwnedSemaphorePermit> {
         self.reserve(&self.signatures, signatures.min(MAX_PENDING_SIGNATURES))
     }
@@ -105,7 +105,7 @@ impl Executor {
         self.run_until(Instant::now() + self.settings.request_timeout, devices, operations).await
     }
 
-    /// The same, for a request that shares its time among several steps.
+    /// As [`Self::run`], for a request that shares its time among several steps.
     pub async fn run_until(
         self: &Arc<Self>,
         deadline: Instant,
@@ -115,7 +115,7 @@ impl Executor {
         self.run_admitted(self.admit(devices.len()), deadline, devices, operations).await
     }
 
-    /// The same for keywell's own work, which overload must not stop. Each caller bounds itself.
+    /// For keywell's own work, which overload must not stop. Each caller bounds itself.
     pub async fn run_unshed(
         self: &Arc<Self>,
         devices: &[DeviceRef],

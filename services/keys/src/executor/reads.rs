@@ -11,16 +11,12 @@ pub const DEVICES_A_PAGE: usize = 500;
 const TORN_READ_ATTEMPTS: u32 = 5;
 const TORN_READ_BACKOFF: Backoff = Backoff::millis(1, 16);
 
-/// A device that keywell holds.
 #[derive(Clone, Debug)]
 pub struct ListedDevice {
-    /// Its name.
     pub device: DeviceRef,
-    /// Its keys.
     pub counts: Counts,
     /// Its `device_keys` object, if it has uploaded one.
     pub device_keys: Option<String>,
-    /// The rest of its state.
     pub head: Head,
 }
 
@@ -53,7 +49,6 @@ impl Executor {
         stream::iter(batches).buffered(BATCHES_IN_FLIGHT).concat().await
     }
 
-    /// One device, if keywell holds it.
     pub async fn device(&self, device: DeviceRef) -> Result<Option<ListedDevice>> {
         let _admission = self.admit(1)?;
         let read = || async {
@@ -118,7 +113,7 @@ impl Executor {
         Ok(page)
     }
 
-    /// The same through all devices, from a caller's `resume_token`.
+    /// One step through all devices, from a caller's `resume_token`.
     pub async fn scan_from(&self, token: &[u8], limit: usize) -> Result<ScanPage<Head>> {
         if !self.store.can_scan_from(token) {
             let problem = "`resume_token` is not one that this store sent";

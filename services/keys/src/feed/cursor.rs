@@ -45,7 +45,6 @@ impl Cursor {
         Self { position, scan: Some(Scan::new(Position::default())), epoch, origin }
     }
 
-    /// The form that a reader keeps.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![FORMAT_VERSION];
         put_varint(&mut bytes, self.epoch);
@@ -59,7 +58,6 @@ impl Cursor {
         bytes
     }
 
-    /// The inverse of [`Self::encode`].
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut reader = Reader::new(bytes);
         reader.format_version(FORMAT_VERSION)?;

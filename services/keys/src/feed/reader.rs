@@ -24,7 +24,6 @@ const MAX_NAME_BYTES: usize = 128 << 10;
 /// So that a quiet reader's cursor doesn't outlive the notices.
 const CURSOR_REFRESH: Duration = Duration::from_secs(3600);
 
-/// What one round of the feed found.
 #[derive(Debug, Default)]
 pub struct FeedBatch {
     /// Each device's counts, or `None` if it was deleted. A later entry is the newer.
@@ -85,7 +84,6 @@ impl Feed {
         Self { reminders, ..self }
     }
 
-    /// Whether enough time has passed since the last round.
     pub fn is_due(&self) -> bool {
         Instant::now() >= self.next_round()
     }
@@ -99,7 +97,6 @@ impl Feed {
         self.last_activity = Instant::now();
     }
 
-    /// Returns when the next round is due.
     pub async fn wait_until_due(&self) {
         tokio::time::sleep_until(self.next_round()).await;
     }

@@ -12,12 +12,10 @@ use crate::{Result, executor::Operation, skip_damaged};
 const PAGES_A_SECOND: u32 = 10;
 const MAX_PAGE: u32 = 1000;
 
-/// How far a resync has come.
 #[derive(Clone, Debug, Default)]
 pub struct ResyncProgress {
-    /// Devices looked at.
     pub scanned: u64,
-    /// Those that were below the threshold.
+    /// Devices that were below the threshold.
     pub announced: u64,
     /// An estimate, from 0 to 1.
     pub fraction: f64,

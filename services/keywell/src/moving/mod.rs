@@ -21,7 +21,6 @@ use keywell_store::{Store, Stored};
 
 pub use self::refusals::holding;
 
-/// How far a move has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MoveState {
     /// The source may still be served.

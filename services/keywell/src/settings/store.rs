@@ -167,7 +167,7 @@ impl StoreArgs {
         ))
     }
 
-    /// The same, even if it may be an old copy.
+    /// As [`Self::open`], even if it may be an old copy.
     pub async fn open_unchecked(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
         if let Some(config) = self.scylla.config()? {
             let database = Arc::new(ScyllaDatabase::connect(&config).await?);

@@ -45,7 +45,6 @@ pub fn reachable(listener: SocketAddr) -> SocketAddr {
     }
 }
 
-/// A whole number from `min` to `max`.
 pub fn count(min: u64, max: u64) -> clap::builder::RangedU64ValueParser<usize> {
     clap::builder::RangedU64ValueParser::new().range(min..=max)
 }

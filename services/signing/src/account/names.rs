@@ -31,7 +31,7 @@ impl Signing {
             && !self.is_proven(&user).await?)
     }
 
-    /// The same, but also for the bridge's users who are erased, or have no key yet. Not for a
+    /// Also true of the bridge's users who are erased, or have no key yet. Not for a
     /// ban's target: anyone can join with a key in the bridge's namespace.
     pub(super) async fn may_be_a_name(&self, user: &KeyUser) -> Result<bool> {
         let user_id = user.to_string();

@@ -45,7 +45,6 @@ impl<'a> Spelt<'a> {
         Ok(std::iter::from_fn(move || next().zip(next())))
     }
 
-    /// The members whose names are `wanted`.
     pub fn select(self, wanted: impl Fn(&str) -> bool) -> Result<BTreeMap<String, Self>> {
         let mut selected = BTreeMap::new();
         for (name, value) in self.members()? {
@@ -54,7 +53,7 @@ impl<'a> Spelt<'a> {
         Ok(selected)
     }
 
-    /// The same, each of which must be canonical.
+    /// Each member that is `wanted` must be canonical.
     pub fn select_canonical(self, wanted: impl Fn(&str) -> bool) -> Result<Object> {
         let members = self.select(wanted)?.into_iter();
         members.map(|(name, value)| Ok((name, value.canonical(Numbers::Strict)?))).collect()

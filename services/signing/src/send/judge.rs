@@ -29,7 +29,6 @@ pub struct Room {
     current: Result<HashMap<(String, String), String>>,
 }
 
-/// The event being judged.
 struct Case {
     subject: Subject,
     auth_events: Vec<String>,

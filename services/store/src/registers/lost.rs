@@ -16,7 +16,6 @@ impl Versioned {
     pub(crate) const LOST: Self =
         Self { version: LOST_VERSION, value: Bytes::from_static(&[LOST]) };
 
-    /// Whether it only marks a loss.
     pub fn is_lost(&self) -> bool {
         self.version == LOST_VERSION
     }

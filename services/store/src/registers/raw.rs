@@ -82,7 +82,6 @@ pub async fn resend_until_known<F: Future<Output = Outcome>>(send: impl Fn() -> 
     }
 }
 
-/// A register's bytes, and the version that guards them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Versioned {
     /// New with every write.
@@ -92,7 +91,6 @@ pub struct Versioned {
 }
 
 impl Versioned {
-    /// `value` under a new version.
     pub fn new(value: impl Into<Bytes>) -> Self {
         Self { version: random_version(), value: value.into() }
     }

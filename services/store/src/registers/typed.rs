@@ -18,7 +18,6 @@ const RACE_BACKOFF: Backoff = Backoff::millis(1, 64);
 pub trait Value: Default {
     /// With a format version first.
     fn encode(&self) -> Result<Vec<u8>>;
-    /// The inverse.
     fn decode(bytes: &Bytes) -> Result<Self, FormatError>;
 }
 
@@ -55,16 +54,13 @@ impl Name {
     }
 }
 
-/// Why a register could not be read or changed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RegisterError {
     /// The store failed. A write may have applied.
     #[error(transparent)]
     Store(#[from] StoreError),
-    /// The register of this name can't be read.
     #[error("{0}: {1}")]
     Damaged(&'static str, FormatError),
-    /// Every attempt lost a race.
     #[error("Other replicas keep changing the same value: try again")]
     Busy,
 }
@@ -92,7 +88,6 @@ impl Races {
     }
 }
 
-/// Where a `T` is stored.
 pub struct Register<T> {
     /// Its own, or its family's.
     pub name: Name,
@@ -102,7 +97,6 @@ pub struct Register<T> {
     value: PhantomData<fn() -> T>,
 }
 
-/// A register as it was read.
 pub struct Stored<T> {
     /// As it was read, or as it is to be written.
     pub value: T,
@@ -157,12 +151,12 @@ impl<T: Value> Register<T> {
         Ok(self.read(store).await?.value)
     }
 
-    /// The same, with what a write needs.
+    /// Its value, with what a write needs.
     pub async fn read(&self, store: &dyn Registers) -> Result<Stored<T>, RegisterError> {
         self.read_again(store, None).await
     }
 
-    /// The same, without parsing if it is still `known`, which must be as it was read or written.
+    /// Reads without parsing if it is still `known`, which must be as it was read or written.
     pub async fn read_again(
         &self,
         store: &dyn Registers,
@@ -211,7 +205,7 @@ impl<T: Value> Register<T> {
         }
     }
 
-    /// The same, for a change that can't fail.
+    /// [`Self::try_update`], for a change that can't fail.
     pub async fn update<R>(
         &self,
         store: &dyn Registers,

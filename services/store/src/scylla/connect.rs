@@ -19,16 +19,12 @@ use crate::{Result, StoreError};
 /// Longer than the databases' own timeouts, so that it only ends a wait for a silent node.
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(6);
 
-/// How to reach a cluster.
 #[derive(Clone)]
 pub struct ScyllaConfig {
     /// `host:port` of some nodes; the driver finds the rest.
     pub nodes: Vec<String>,
-    /// The keyspace that holds keywell's tables.
     pub keyspace: String,
-    /// A user name and its password.
     pub credentials: Option<(String, SecretString)>,
-    /// Connect over TLS.
     pub tls: Option<Arc<rustls::ClientConfig>>,
     /// Use this datacenter's nodes as coordinators while any is up.
     pub datacenter: Option<String>,

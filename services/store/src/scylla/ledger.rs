@@ -10,16 +10,13 @@ pub const CREATE: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (version 
 /// The schema version that this release reads and writes.
 pub const SCHEMA_VERSION: i32 = 3;
 
-/// How far a keyspace is migrated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
     /// It has no schema, or doesn't exist.
     Empty,
     /// It needs `keywell migrate`.
     Older(i32),
-    /// It is [`SCHEMA_VERSION`].
     Current,
-    /// A later release has migrated it.
     Newer(i32),
 }
 

@@ -68,7 +68,7 @@ impl Cache {
         self.bodies.get(device).cloned().unwrap_or_default()
     }
 
-    /// The same, without counting as a use.
+    /// Doesn't count as a use.
     pub fn peek_bodies(&self, device: &DeviceRef) -> Bodies {
         self.bodies.peek(device).cloned().unwrap_or_default()
     }

@@ -263,7 +263,6 @@ impl Call for Overlay {
     }
 }
 
-/// A log's totals.
 #[derive(Serialize, Deserialize)]
 pub struct Sum {
     pub log: usize,

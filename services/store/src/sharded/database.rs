@@ -33,9 +33,7 @@ pub struct Entry {
 /// What follows a segment's last entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sequel {
-    /// It takes appends.
     Open,
-    /// The log goes on in this segment.
     Segment(SegmentId),
     /// The log is over, after a restore or a change in the number of logs.
     Closed,
@@ -46,14 +44,12 @@ pub enum Sequel {
 pub struct SegmentEnd {
     /// The position after its last entry.
     pub next: u64,
-    /// Whether it is sealed, and how.
     pub sequel: Sequel,
 }
 
 /// Some of a segment. One that is gone has neither entries nor an end.
 #[derive(Clone, Debug, Default)]
 pub struct SegmentPage {
-    /// In order.
     pub entries: Vec<Entry>,
     /// Left out if the limit was reached before it.
     pub end: Option<SegmentEnd>,
@@ -64,7 +60,6 @@ pub struct SegmentPage {
 pub struct Origin {
     /// In the device's log.
     pub position: u64,
-    /// That of the write.
     pub version: Version,
 }
 
@@ -78,13 +73,12 @@ impl Origin {
 /// Where a keyspace's contents were written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Provenance {
-    /// In it.
     Own,
     /// It is older than the marks that would tell.
     Unmarked,
     /// `migrate` made it, and nothing has started on it.
     New,
-    /// The same, for a snapshot to be loaded into.
+    /// `migrate` made it for a snapshot to be loaded into.
     ForRestore,
     /// In the keyspace of this name, or in other tables.
     Elsewhere(String),
@@ -93,7 +87,6 @@ pub enum Provenance {
 /// A row of `devices`.
 #[derive(Clone, Debug)]
 pub struct Row {
-    /// Its head.
     pub head: HeadBytes,
     /// The head's timestamp, in microseconds.
     pub written_at: u64,
@@ -106,13 +99,10 @@ pub struct Row {
 /// One device's part of a checkpoint.
 #[derive(Clone, Debug)]
 pub struct RowWrite {
-    /// Whose row.
     pub device: DeviceRef,
     /// For every cell that it writes, and for the listing. Of two writes the higher one stands.
     pub timestamp: u64,
-    /// The new head.
     pub head: HeadBytes,
-    /// Where that is from.
     pub origin: Origin,
     /// A cell that is `None` stays as it is.
     pub bodies: Bodies,

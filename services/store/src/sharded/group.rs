@@ -93,7 +93,6 @@ impl Group {
         self.requests.len()
     }
 
-    /// The number of its writes and checks.
     pub fn item_count(&self) -> usize {
         self.requests.iter().map(|it| it.writes.len() + it.checks.len()).sum()
     }

@@ -14,7 +14,6 @@ pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
 /// A running replica, as it lists itself in the database.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Peer {
-    /// Where it listens for the others.
     pub address: String,
     /// Of its certificate, which is new with each process.
     pub fingerprint: String,
@@ -23,7 +22,6 @@ pub struct Peer {
 /// The caller's side. The other side passes each request to [`super::ShardedStore::answer`].
 #[async_trait]
 pub trait Network: Send + Sync + 'static {
-    /// This replica.
     fn own(&self) -> Peer;
 
     /// Sends a request once, and returns the answer. It fails within about a second if the peer

@@ -13,7 +13,6 @@ pub const DEVICE_KEYS: usize = 2;
 /// For another replica's claim. One that wants more asks again, for the whole record.
 const EXCERPT_BYTES: usize = 4 * Key::PACKED_BYTES;
 
-/// Which cells a read needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Want {
     Head,

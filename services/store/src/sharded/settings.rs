@@ -5,7 +5,6 @@ use std::time::Duration;
 /// A cursor names a position in each.
 pub const MAX_LOGS: u32 = 1024;
 
-/// What a process may do with the keyspace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     /// It owns logs and checkpoints them.
@@ -14,16 +13,13 @@ pub enum Role {
     Command,
 }
 
-/// How a sharded store behaves.
 #[derive(Clone, Debug)]
 pub struct ShardedSettings {
     /// The number of logs. `None` takes what is stored, or what suits the database's size.
     pub logs: Option<u32>,
-    /// Memory for records.
     pub cache_bytes: usize,
     /// How often the database syncs plain writes to disk.
     pub sync_period: Duration,
-    /// What this process may do.
     pub role: Role,
     /// A segment is sealed at this size.
     pub segment_bytes: usize,

@@ -236,7 +236,7 @@ impl State {
         }
     }
 
-    /// The same, with the bodies that are cached.
+    /// As [`Self::known`], with the bodies that are cached.
     pub fn record(&mut self, device: &DeviceRef) -> Option<Option<Record>> {
         Some(self.known(device)?.map(|known| Record::new(known, self.cache.bodies(device))))
     }

@@ -11,9 +11,8 @@ const WRITES_AT_ONCE: usize = 8;
 /// One step of a scan for devices to forward.
 #[derive(Clone, Debug)]
 pub struct BackfillPage {
-    /// Devices looked at.
     pub scanned: u64,
-    /// Those that are in the queue now.
+    /// Devices that are in the queue now.
     pub queued: u64,
     /// Some found no room, so the step must be repeated.
     pub is_queue_full: bool,

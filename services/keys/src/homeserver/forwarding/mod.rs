@@ -33,7 +33,6 @@ const REST: Duration = Duration::from_secs(5);
 pub enum Forwarding {
     /// There is no homeserver, or the device was to stay here.
     Off,
-    /// The homeserver has them.
     Done,
     /// They are in the queue of retries.
     Pending(String),

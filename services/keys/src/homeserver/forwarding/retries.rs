@@ -31,7 +31,7 @@ pub enum Admission {
     Afresh,
     /// Without a write, if it is there already.
     IfAbsent,
-    /// The same, and leaving half of the room to uploads.
+    /// As `IfAbsent`, and leaving half of the room to uploads.
     Backfill,
 }
 

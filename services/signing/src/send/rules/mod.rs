@@ -22,7 +22,6 @@ const AUTHORISER: &str = "join_authorised_via_users_server";
 const ROOM_VERSIONS: &str = "1 2 3 4 5 6 7 8 9 10 11 12 org.matrix.hydra.11 \
     org.matrix.msc3757.10 org.matrix.msc3757.11 org.matrix.msc4047";
 
-/// The event that is judged.
 pub struct Subject {
     pub pdu: Pdu,
     pub prev_events: Vec<String>,
