@@ -14,7 +14,7 @@ use crate::{FormatError, Limits, Rejection, limits::check_length};
 
 /// A user ID and a device ID, joined by NUL, which no user ID holds. So two devices never share
 /// a name, and a user's devices sort together.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct DeviceRef(Joined);
 
 impl serde::Serialize for DeviceRef {
@@ -31,7 +31,8 @@ impl<'de> serde::Deserialize<'de> for DeviceRef {
 }
 
 /// A usual name is held in place: behind a pointer, each use would wait for memory.
-#[derive(Clone)]
+/// Its length picks the variant, so equal names have the same one.
+#[derive(Clone, PartialEq, Eq)]
 enum Joined {
     Short(ArrayString<SHORT_BYTES>),
     Long(Arc<str>),
@@ -116,15 +117,6 @@ impl Borrow<str> for DeviceRef {
     }
 }
 
-impl PartialEq for DeviceRef {
-    #[inline]
-    fn eq(&self, other: &Self) -> bool {
-        self.as_str() == other.as_str()
-    }
-}
-
-impl Eq for DeviceRef {}
-
 impl PartialOrd for DeviceRef {
     #[inline]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
@@ -139,6 +131,7 @@ impl Ord for DeviceRef {
     }
 }
 
+/// As its text, which `Borrow` demands.
 impl Hash for DeviceRef {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {

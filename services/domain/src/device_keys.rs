@@ -50,7 +50,6 @@ impl DeviceKeys {
         Ok(Self { json: json.to_owned(), identity })
     }
 
-    /// The object as it was sent.
     pub fn json(&self) -> &str {
         &self.json
     }

@@ -72,7 +72,6 @@ impl Key {
         &self.algorithm
     }
 
-    /// `<algorithm>:<id>`.
     pub fn id(&self) -> String {
         let mut id = String::with_capacity(32);
         id.push_str(self.algorithm.as_str());

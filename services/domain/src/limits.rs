@@ -5,16 +5,12 @@ use crate::Rejection;
 /// Each field is a flag of `keywell serve`, and each refusal names that flag.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// Unclaimed keys of one algorithm on one device.
     pub keys_per_device: u32,
-    /// Devices in one batch.
     pub claim_devices: usize,
-    /// Keys that one claim takes from one device.
     pub claim_keys: u32,
     /// The keys that one claim gets from all of its devices, with their IDs.
     pub claim_answer_bytes: usize,
     pub key_bytes: usize,
-    /// A key ID with its algorithm.
     pub key_id_bytes: usize,
     pub user_id_bytes: usize,
     pub device_id_bytes: usize,

@@ -5,10 +5,8 @@ use crate::{Algorithm, Limits};
 /// A request that breaks a rule. Nothing of it is stored, and sending it again won't help.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Rejection {
-    /// A user or device ID that Matrix doesn't allow.
     #[error("{0}")]
     InvalidId(String),
-    /// JSON of the wrong shape.
     #[error("{0}")]
     Malformed(String),
     #[error("{0}")]
@@ -35,12 +33,7 @@ pub enum Rejection {
         "The device would hold {count} {algorithm} one-time keys, \
          over the limit of {limit} (--max-keys-per-device)"
     )]
-    TooManyKeys {
-        algorithm: Algorithm,
-        /// How many keys there would be.
-        count: usize,
-        limit: u32,
-    },
+    TooManyKeys { algorithm: Algorithm, count: usize, limit: u32 },
     #[error("A device may use at most {} key algorithms at a time", Limits::ALGORITHMS)]
     TooManyAlgorithms,
 }

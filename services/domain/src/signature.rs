@@ -5,7 +5,6 @@ use serde_json::Value;
 
 use crate::{DeviceKeys, DeviceRef, Key, Plain, Rejection, decode_leniently, format::entry::Body};
 
-/// A device's ed25519 key.
 pub type PublicKey = [u8; 32];
 
 const MISSING: &str = "is missing: it must stand under the user ID and ed25519:<device ID>";
@@ -39,7 +38,6 @@ impl<'a> Verifier<'a> {
         checked.map_err(|problem| Rejection::BadSignature { subject: key.id(), problem })
     }
 
-    /// Checks that the device signed its own device keys.
     pub fn check_device_keys(&self, keys: &DeviceKeys) -> Result<(), Rejection> {
         self.check_json(keys.json().as_bytes())
             .map_err(|problem| Rejection::BadSignature { subject: "device_keys".into(), problem })

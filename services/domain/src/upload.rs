@@ -2,7 +2,6 @@
 
 use crate::{DeviceKeys, DeviceRef, Key, Limits, PublicKey, Rejection};
 
-/// What a device sends to `/keys/upload`.
 #[derive(Clone, Debug, Default)]
 pub struct Upload {
     pub device_keys: Option<DeviceKeys>,
@@ -64,12 +63,10 @@ impl Upload {
             (Some(device_keys), true, true);
     }
 
-    /// Whether its device keys came from the homeserver.
     pub fn is_adopted(&self) -> bool {
         self.adopted
     }
 
-    /// The keys whose signatures must be checked.
     pub fn signed_keys(&self) -> impl Iterator<Item = &Key> {
         let keys = self.one_time_keys.iter().chain(&self.fallback_keys);
         keys.filter(|key| key.algorithm.is_signed_curve25519())

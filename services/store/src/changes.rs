@@ -63,7 +63,6 @@ impl Position {
         Self { series: 0, logs: smallvec![entry] }
     }
 
-    /// The inverse of [`Self::single`].
     pub fn as_single(&self) -> Option<u64> {
         if let (0, [entry]) = (self.series, &self.logs[..]) { Some(*entry) } else { None }
     }
@@ -131,7 +130,6 @@ pub struct Changed {
     pub head: Option<HeadBytes>,
 }
 
-/// One step through the notices.
 #[derive(Debug)]
 pub enum Notices {
     Page {
@@ -155,7 +153,6 @@ pub trait NoticeReader: Send + Sync {
     async fn next(&mut self) -> Result<Notices>;
 }
 
-/// One step through all records.
 #[derive(Debug)]
 pub struct ScanPage<H = HeadBytes> {
     /// Those of the page that may have changed after the position that was asked for.

@@ -43,7 +43,6 @@ pub trait Devices: Send + Sync + 'static {
     /// news never without a durable notice.
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome>;
 
-    /// A device's head and its device keys cell.
     async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>>;
 
     /// Up to `limit` of a user's devices whose ID sorts after `after`, in order. It has every
@@ -72,7 +71,6 @@ pub struct Write {
     pub change: Change,
 }
 
-/// What became of a conditional write.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     /// It is durable. Also the answer to sending a write again while its version still stands.

@@ -13,7 +13,6 @@ pub struct StoreError {
     message: Arc<str>,
 }
 
-/// What a caller can do about a [`StoreError`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ErrorKind {
     Failed,

@@ -9,6 +9,7 @@ mod pacing;
 mod queues;
 mod registers;
 pub mod scylla;
+pub mod series;
 pub mod sharded;
 mod totals;
 pub mod upgrade;

@@ -1,4 +1,4 @@
-//! How often to try again, and how often to say so.
+//! How much to do at once, how often to try again, and how often to say so.
 
 use std::time::{Duration, SystemTime};
 
@@ -13,7 +13,6 @@ impl Backoff {
         Self(Duration::from_millis(first), Duration::from_millis(longest))
     }
 
-    /// The pause after so many earlier ones.
     pub fn after(self, pauses: u32) -> Duration {
         self.0.saturating_mul(2u32.saturating_pow(pauses)).min(self.1)
     }
@@ -42,6 +41,11 @@ impl Throttle {
         *asked = (period, if asked.0 == period { asked.1 + 1 } else { 1 });
         asked.1 <= self.lines
     }
+}
+
+/// How many of the first items fit into `room`. The very first may have any size.
+pub fn fitting(sizes: impl Iterator<Item = usize>, room: usize) -> usize {
+    sizes.scan(room, |left, size| left.checked_sub(size).map(|rest| *left = rest)).count().max(1)
 }
 
 /// The time, in milliseconds since 1970.

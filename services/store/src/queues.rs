@@ -46,7 +46,6 @@ pub trait Lease: Send + Sync {
 pub struct Bookmark {
     /// Of two bookmarks the higher stands. In microseconds since 1970, and not far in the future.
     pub order: u64,
-    /// Of at most [`Bookmark::MAX_ID_BYTES`].
     pub id: String,
 }
 

@@ -22,9 +22,7 @@ pub struct Totals(BTreeMap<Kind, (i64, i64)>);
 pub struct Holdings {
     /// Without those that were deleted.
     pub devices: u64,
-    /// Of every algorithm.
     pub one_time_keys: u64,
-    /// Devices with no one-time key.
     pub empty_devices: u64,
     /// Those of them that have a fallback key.
     pub fallback_devices: u64,

@@ -40,9 +40,7 @@ pub trait Upkeep: Send + Sync + 'static {
 #[derive(Clone, Debug, Default)]
 pub struct StoreReport {
     pub space: Option<Space>,
-    /// Its shard logs, in order.
     pub logs: Vec<LogReport>,
-    /// The address of each listed replica.
     pub replicas: Vec<String>,
     /// Those that don't answer this one.
     pub unreachable: Vec<String>,

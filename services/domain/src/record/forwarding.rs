@@ -14,7 +14,6 @@ pub struct Parcel {
 }
 
 impl Record {
-    /// Whether keys wait to be given to the homeserver.
     pub fn is_forwarding(&self) -> bool {
         self.head.forwarding
     }

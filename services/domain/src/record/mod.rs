@@ -32,7 +32,6 @@ pub enum OpenError {
     /// Another replica knows of a restore that this one doesn't.
     #[error("the store holds data of restore epoch {0}: start with --restore-epoch {0}")]
     EpochAhead(u64),
-    /// The cells are damaged or too new.
     #[error(transparent)]
     Format(#[from] FormatError),
 }

@@ -20,11 +20,9 @@ const MAX_TAIL_KEY_BYTES: usize = 1500;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Uploaded {
     pub counts: Counts,
-    /// One-time keys that were new.
     pub stored: u32,
     /// One-time keys that were not stored because they had been spent, or were fallback keys.
     pub already_spent: u32,
-    /// Keys wait to be given to the homeserver.
     pub is_forwarding: bool,
 }
 

@@ -66,6 +66,32 @@ pub trait Registers: Send + Sync + 'static {
     }
 }
 
+/// Gives a type the registers of one of its fields.
+macro_rules! delegate_registers {
+    ($outer:ty, $($field:tt).+) => {
+        #[async_trait]
+        impl Registers for $outer {
+            async fn read_register(&self, name: &str) -> Result<Option<Versioned>> {
+                self.$($field).+.read_register(name).await
+            }
+
+            async fn swap_register(
+                &self,
+                name: &str,
+                expected: Option<Version>,
+                new: Option<Versioned>,
+            ) -> Outcome {
+                self.$($field).+.swap_register(name, expected, new).await
+            }
+
+            async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
+                self.$($field).+.register_names(prefix, from).await
+            }
+        }
+    };
+}
+pub(crate) use delegate_registers;
+
 /// Sends a conditional write again until its outcome is known, and says whether it applied.
 pub async fn resend_until_known<F: Future<Output = Outcome>>(send: impl Fn() -> F) -> Result<bool> {
     let mut resends = 0;
@@ -96,7 +122,6 @@ impl Versioned {
     }
 }
 
-/// One step through the registers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct NamePage {
     /// At most [`NamePage::LIMIT`], and perhaps none.

@@ -47,7 +47,6 @@ pub enum Name {
 }
 
 impl Name {
-    /// As it is stored.
     pub const fn text(self) -> &'static str {
         let (Self::Moves(text) | Self::Stays(text)) = self;
         text
@@ -136,7 +135,6 @@ impl<T: Value> Register<T> {
         Self { member: member.to_string(), ..self }
     }
 
-    /// As it is stored.
     pub fn full_name(&self) -> String {
         [self.name.text(), &self.member].concat()
     }

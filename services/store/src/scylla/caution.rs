@@ -13,7 +13,6 @@ use crate::{Context, Result, StoreError};
 const VALID_FOR: Duration = Duration::from_secs(10);
 const PATIENCE: Duration = Duration::from_secs(6);
 
-/// What one look at the database found.
 #[derive(Clone)]
 pub struct Finding {
     pub began: Instant,

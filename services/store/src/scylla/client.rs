@@ -19,13 +19,19 @@ use scylla::{
 };
 use tokio::sync::Semaphore;
 
-use super::{caution::Caution, coordinators::Coordinators, warnings};
-use crate::{Context, Result, StoreError};
+use super::{caution::Caution, coordinators::Coordinators};
+use crate::{Context, Result, StoreError, Throttle};
 
 const FAILED: &str = "the database failed";
 pub const UNEXPECTED: &str = "the database's answer has an unexpected shape";
 /// What a server adds for a row when it weighs a batch, generously.
 const ROW_OVERHEAD_BYTES: usize = 160;
+const MAX_WARNING_CHARS: usize = 1000;
+
+/// A row that borrows nothing from its answer.
+pub trait Owned: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata> {}
+
+impl<R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>> Owned for R {}
 
 pub struct Client {
     session: Arc<Session>,
@@ -58,7 +64,6 @@ impl Conditional {
 /// A statement that is harmless to repeat, and the same for all copies.
 pub struct Plain(Counted, PreparedStatement);
 
-/// The answer to a [`Conditional`].
 pub struct Tested {
     pub applied: bool,
     /// What stood in the column `version`, if the answer says.
@@ -100,12 +105,8 @@ impl Client {
         }
     }
 
-    pub fn session(&self) -> &Session {
+    pub fn session(&self) -> &Arc<Session> {
         &self.session
-    }
-
-    pub fn shared_session(&self) -> Arc<Session> {
-        self.session.clone()
     }
 
     pub async fn plain(&self, cql: &str) -> Result<Plain> {
@@ -128,7 +129,7 @@ impl Client {
         let _permit = self.in_flight.acquire().await;
         plain.sent.increment(1);
         let result = self.session.execute_unpaged(&plain.statement, values).await;
-        warnings::log(&result.context(FAILED)?);
+        log_warnings(&result.context(FAILED)?);
         Ok(())
     }
 
@@ -145,10 +146,7 @@ impl Client {
     }
 
     /// Reads every page, so the statement needs a bound of its own.
-    pub async fn rows<R>(&self, plain: &Plain, values: impl SerializeRow) -> Result<Vec<R>>
-    where
-        R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
-    {
+    pub async fn rows<R: Owned>(&self, plain: &Plain, values: impl SerializeRow) -> Result<Vec<R>> {
         let caution = match &self.reading {
             Reading::At(level) => {
                 return self.pages(plain, &values, *level == Consistency::All).await;
@@ -169,15 +167,12 @@ impl Client {
         })
     }
 
-    async fn pages<R>(
+    async fn pages<R: Owned>(
         &self,
         plain: &Plain,
         values: impl SerializeRow,
         of_all: bool,
-    ) -> Result<Vec<R>>
-    where
-        R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
-    {
+    ) -> Result<Vec<R>> {
         let (Plain(plain, for_all), _permit) = (plain, self.in_flight.acquire().await);
         let statement = if of_all { for_all } else { &plain.statement };
         let (mut rows, mut paging) = (Vec::new(), PagingState::start());
@@ -185,7 +180,7 @@ impl Client {
             plain.sent.increment(1);
             let page = self.session.execute_single_page(statement, &values, paging).await;
             let (result, more) = page.context(FAILED)?;
-            warnings::log(&result);
+            log_warnings(&result);
             rows.append(&mut decode(result)?);
             match more.into_paging_control_flow() {
                 ControlFlow::Continue(next) => paging = next,
@@ -206,7 +201,7 @@ impl Client {
         conditional.sent.increment(1);
         let result = self.session.execute_unpaged(&statement, values).await;
         let result = result.inspect_err(|_| route.avoid_its_coordinator()).context(FAILED)?;
-        warnings::log(&result);
+        log_warnings(&result);
         tested(result)
     }
 
@@ -221,7 +216,7 @@ impl Client {
             batch.append_statement(plain.0.statement.clone());
         }
         plain.0.sent.increment(rows.len() as u64);
-        warnings::log(&self.session.batch(&batch, rows).await.context(FAILED)?);
+        log_warnings(&self.session.batch(&batch, rows).await.context(FAILED)?);
         Ok(())
     }
 
@@ -233,6 +228,16 @@ impl Client {
         let sent =
             metrics::counter!("keywell_cql_statements_total", "table" => table, "kind" => kind);
         Ok(Counted { statement, sent })
+    }
+}
+
+/// What the database says beside its answer, such as that a partition is too large.
+pub fn log_warnings(result: &QueryResult) {
+    static THROTTLE: Throttle = Throttle::new(1, 10);
+    for warning in result.warnings().filter(|_| THROTTLE.allows()) {
+        // It may quote a user's ID, so it is escaped.
+        let warning = String::from_iter(warning.chars().take(MAX_WARNING_CHARS));
+        tracing::warn!(?warning, "the database warns");
     }
 }
 
@@ -255,10 +260,7 @@ fn pack<V>(rows: Vec<(V, usize)>, limit: BatchLimit) -> Vec<Vec<V>> {
     batches
 }
 
-pub fn decode<R>(result: QueryResult) -> Result<Vec<R>>
-where
-    R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
-{
+pub fn decode<R: Owned>(result: QueryResult) -> Result<Vec<R>> {
     let rows = result.into_rows_result().context(UNEXPECTED)?;
     rows.rows().context(UNEXPECTED)?.collect::<Result<_, _>>().context(UNEXPECTED)
 }

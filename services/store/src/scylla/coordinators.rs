@@ -18,7 +18,6 @@ use scylla::{
 
 const AVOID_FOR: Duration = Duration::from_secs(30);
 
-/// A node's host ID.
 pub type NodeId = u128;
 
 pub fn id_of(node: &Node) -> NodeId {
@@ -37,7 +36,6 @@ impl Coordinators {
         Self { usual, failures: Arc::default() }
     }
 
-    /// The policy for one conditional write.
     pub fn route(&self) -> Arc<Route> {
         Arc::new(Route { coordinators: self.clone(), taken: Mutex::default() })
     }
@@ -86,8 +84,10 @@ impl Route {
         failures.extend(self.taken.lock().map(|node| (node, Instant::now())));
     }
 
-    fn take(&self, node: NodeRef<'_>) {
-        *self.taken.lock() = Some(id_of(node));
+    fn take<'a>(&self, id: NodeId, cluster: &'a ClusterState) -> Option<NodeRef<'a>> {
+        let node = cluster.get_nodes_info().iter().find(|it| id_of(it) == id)?;
+        *self.taken.lock() = Some(id);
+        Some(node)
     }
 }
 
@@ -111,12 +111,7 @@ impl LoadBalancingPolicy for Route {
         cluster: &'a ClusterState,
     ) -> Option<(NodeRef<'a>, Option<Shard>)> {
         let (node, shard) = self.coordinators.pick(&as_conditional(request), cluster).map(by_id)?;
-        cluster
-            .get_nodes_info()
-            .iter()
-            .find(|it| id_of(it) == node)
-            .inspect(|it| self.take(it))
-            .zip(Some(shard))
+        Some((self.take(node, cluster)?, shard))
     }
 
     fn fallback<'a>(
@@ -127,11 +122,9 @@ impl LoadBalancingPolicy for Route {
         let plan = Vec::from_iter(
             self.coordinators.fallback(&as_conditional(request), cluster).map(by_id),
         );
-        Box::new(plan.into_iter().filter_map(|(node, shard)| {
-            let node = cluster.get_nodes_info().iter().find(|it| id_of(it) == node)?;
-            self.take(node);
-            Some((node, shard))
-        }))
+        Box::new(
+            plan.into_iter().filter_map(|(node, shard)| Some((self.take(node, cluster)?, shard))),
+        )
     }
 
     fn name(&self) -> String {

@@ -14,7 +14,6 @@ pub const SCHEMA_VERSION: i32 = 3;
 pub enum Stage {
     /// It has no schema, or doesn't exist.
     Empty,
-    /// It needs `keywell migrate`.
     Older(i32),
     Current,
     Newer(i32),
@@ -58,9 +57,6 @@ pub async fn read(session: &Session, keyspace: &str) -> Result<Stage> {
 /// The session must be in the keyspace.
 pub async fn record(session: &Session) -> Result<()> {
     let insert = "INSERT INTO schema_migrations (version) VALUES (?)";
-    session
-        .query_unpaged(insert, (SCHEMA_VERSION,))
-        .await
-        .map(drop)
-        .context("can't record the migration")
+    session.query_unpaged(insert, (SCHEMA_VERSION,)).await.context("can't record the migration")?;
+    Ok(())
 }

@@ -19,7 +19,6 @@ mod registers;
 mod ring;
 
 mod survey;
-mod warnings;
 mod watch;
 
 use std::{sync::Arc, time::Duration};
@@ -41,6 +40,7 @@ pub use self::{
 };
 use crate::{
     Bookmark, Context, NamePage, Outcome, Registers, Result, StoreError, Versioned,
+    delegate_registers,
     sharded::{
         Database, Entry, NodeStates, Provenance, Row, RowPage, RowWrite, SegmentId, SegmentPage,
         Sequel, ShardedSettings, ShardedStore,
@@ -112,11 +112,8 @@ impl Connection {
 
 /// Takes an operator's word that every copy of the keyspace has been repaired.
 pub async fn confirm_repair(config: &ScyllaConfig) -> Result<()> {
-    Connection::open(config, |stage| stage.check(&config.keyspace))
-        .await?
-        .watch
-        .confirm_repair()
-        .await
+    let mut connection = Connection::open(config, |stage| stage.check(&config.keyspace)).await?;
+    connection.watch.confirm_repair().await
 }
 
 impl ScyllaDatabase {
@@ -151,7 +148,7 @@ impl ScyllaDatabase {
             devices,
             history,
             logs,
-            nodes: Nodes::new(client.shared_session(), dialect),
+            nodes: Nodes::new(client.session().clone(), dialect),
             registers: watch.of_quorum.through(queue(4)),
             place,
             _watch: JoinSet::from_iter([watch.run(caution.clone())]),
@@ -181,25 +178,7 @@ impl ScyllaDatabase {
     }
 }
 
-#[async_trait]
-impl Registers for ScyllaDatabase {
-    async fn read_register(&self, name: &str) -> Result<Option<Versioned>> {
-        self.registers.read_register(name).await
-    }
-
-    async fn swap_register(
-        &self,
-        name: &str,
-        expected: Option<Version>,
-        new: Option<Versioned>,
-    ) -> Outcome {
-        self.registers.swap_register(name, expected, new).await
-    }
-
-    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
-        self.registers.register_names(prefix, from).await
-    }
-}
+delegate_registers!(ScyllaDatabase, registers);
 
 #[async_trait]
 impl Database for ScyllaDatabase {

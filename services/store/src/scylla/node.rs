@@ -9,14 +9,13 @@ use futures_util::future::join_all;
 use scylla::{
     client::session::Session,
     cluster::Node,
-    deserialize::row::DeserializeRow,
     errors::{DbError, ExecutionError, RequestAttemptError},
     policies::load_balancing::{NodeIdentifier, SingleTargetLoadBalancingPolicy},
     statement::Statement,
 };
 
+use super::client::{Owned, decode, log_warnings};
 pub use super::coordinators::{NodeId, id_of};
-use super::{client::decode, warnings};
 use crate::{Context, Result};
 
 pub fn name_of(node: NodeId) -> String {
@@ -40,10 +39,7 @@ pub fn for_node(node: &Arc<Node>, cql: &str) -> Statement {
 }
 
 /// Reads one of a node's own tables.
-pub async fn ask<R>(session: &Session, node: &Arc<Node>, cql: &str) -> Result<Vec<R>>
-where
-    R: for<'frame, 'metadata> DeserializeRow<'frame, 'metadata>,
-{
+pub async fn ask<R: Owned>(session: &Session, node: &Arc<Node>, cql: &str) -> Result<Vec<R>> {
     let result = session.query_unpaged(for_node(node, cql), ()).await;
     decode(result.context(format_args!("node {} failed `{cql}`", node.address))?)
 }
@@ -86,7 +82,7 @@ pub async fn define(session: &Session, cql: &str) -> Result<(), ExecutionError> 
         Err(error) if matches!(database_error(&error), Some(DbError::AlreadyExists { .. })) => {
             Ok(())
         }
-        result => result.map(|result| warnings::log(&result)),
+        result => result.map(|result| log_warnings(&result)),
     }
 }
 

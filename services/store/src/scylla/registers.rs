@@ -47,6 +47,11 @@ impl RegisterTable {
         Ok(Self { client: Arc::new(client), statements: Arc::new(statements) })
     }
 
+    /// Its version and its value, either of which damage may have taken.
+    async fn row(&self, name: &str) -> Result<Option<(Option<Bytes>, Option<Bytes>)>> {
+        Ok(self.client.rows(&self.statements.select, (name,)).await?.pop())
+    }
+
     pub fn through(&self, client: Client) -> Self {
         Self { client: Arc::new(client), ..self.clone() }
     }
@@ -55,9 +60,7 @@ impl RegisterTable {
 #[async_trait]
 impl Registers for RegisterTable {
     async fn read_register(&self, name: &str) -> Result<Option<Versioned>> {
-        let row: Option<(Option<Bytes>, Option<Bytes>)> =
-            self.client.rows(&self.statements.select, (name,)).await?.pop();
-        let Some((stored_version, value)) = row else {
+        let Some((stored_version, value)) = self.row(name).await? else {
             return Ok(None);
         };
         let Some(version) = stored_version.and_then(|version| version[..].try_into().ok()) else {
@@ -71,11 +74,8 @@ impl Registers for RegisterTable {
         let mut span = u64::MAX;
         let (rows, until): (Vec<(i64, String)>, _) = loop {
             let until = from.saturating_add_unsigned(span);
-            match self
-                .client
-                .rows(&self.statements.scan, (from, until, NamePage::LIMIT as i32))
-                .await
-            {
+            let values = (from, until, NamePage::LIMIT as i32);
+            match self.client.rows(&self.statements.scan, values).await {
                 // Removed registers leave tombstones, and too many fail a read.
                 Err(_) if span > NARROWEST_SPAN => span >>= 5,
                 rows => break (rows?, until),
@@ -98,29 +98,21 @@ impl Registers for RegisterTable {
         // The read also gives each copy of the register what it lacks, before a quorum judges.
         match self.client.is_wary() {
             Ok(false) if !is_lost => {}
-            _ => match self
-                .client
-                .rows::<(Option<Bytes>, Option<Bytes>)>(&self.statements.select, (name,))
-                .await
-            {
-                Ok(rows) if is_lost => {
-                    let versions = rows.into_iter().map(|(version, _)| version);
-                    let mut damaged =
-                        versions.filter(|it| it.as_ref().is_none_or(|it| it.len() != 16));
-                    expected = damaged.next().unwrap_or(expected);
+            _ => match self.row(name).await {
+                Ok(Some((found, _)))
+                    if is_lost && found.as_ref().is_none_or(|it| it.len() != 16) =>
+                {
+                    expected = found;
                 }
                 Ok(_) => {}
                 Err(error) => return Outcome::NotSent(error),
             },
         }
         let version = new.as_ref().map(|new| &new.version.0[..]);
+        let (client, Statements { update, delete, .. }) = (&self.client, &*self.statements);
         let verdict = match &new {
-            Some(new) => {
-                self.client
-                    .attempt(&self.statements.update, (version, &new.value, name, expected))
-                    .await
-            }
-            None => self.client.attempt(&self.statements.delete, (name, expected)).await,
+            Some(new) => client.attempt(update, (version, &new.value, name, expected)).await,
+            None => client.attempt(delete, (name, expected)).await,
         };
         match verdict {
             // An earlier attempt may have left what this one was to leave.

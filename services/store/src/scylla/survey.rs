@@ -21,6 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// ScyllaDB's can change while it runs.
 const SETTINGS_LAST: Duration = Duration::from_secs(10);
 
+#[derive(Default)]
 pub struct Survey {
     pub sighting: Sighting,
     /// The nodes that hold none of the keyspace, such as an arbiter.
@@ -94,11 +95,10 @@ impl Surveyor {
                      WHERE key = 'local'";
         let (generation, birth): (_, Option<i64>) =
             ask(&self.session, node, local).await?.pop().unwrap_or_default();
-        if let Some(known) = self
-            .settings
-            .get(&id_of(node))
-            .filter(|it| it.generation == generation && it.read_at.elapsed() < SETTINGS_LAST)
-        {
+        let is_current = |it: &&NodeSettings| {
+            it.generation == generation && it.read_at.elapsed() < SETTINGS_LAST
+        };
+        if let Some(known) = self.settings.get(&id_of(node)).filter(is_current) {
             return Ok(known.clone());
         }
         let [settings, _] = self.dialect.restricted_tables();
@@ -132,14 +132,9 @@ impl Surveyor {
 
     async fn view_of(&self, witness: &Arc<Node>) -> Result<Survey> {
         let (replication, is_durable) = self.replication_at(witness).await?;
-        let mut sighting = Sighting { has_tablets: self.has_tablets, ..Sighting::default() };
-        let members = self.read_members(witness, &mut sighting).await?;
-        let mut survey = Survey {
-            sighting,
-            bystanders: BTreeSet::new(),
-            sync_period: Duration::ZERO,
-            hazard: None,
-        };
+        let mut survey = Survey::default();
+        survey.sighting.has_tablets = self.has_tablets;
+        let members = self.read_members(witness, &mut survey.sighting).await?;
         let mut settings = Vec::new();
         for (id, datacenter) in members {
             let has_copies = |name: &String| replication.get(name).is_some_and(|it| *it > 0);
@@ -190,16 +185,14 @@ impl Surveyor {
         witness: &Arc<Node>,
         sighting: &mut Sighting,
     ) -> Result<Vec<Member>> {
-        let rows: Vec<(Option<CqlValue>, Option<String>, Option<String>)> = match self.dialect {
+        let cql = match self.dialect {
             Dialect::Cassandra => {
-                let cql = "SELECT host_id, status_with_port, dc FROM system_views.gossip_info";
-                ask(&self.session, witness, cql).await?
+                "SELECT host_id, status_with_port, dc FROM system_views.gossip_info"
             }
-            Dialect::ScyllaDb { .. } => {
-                let cql = "SELECT host_id, status, dc FROM system.cluster_status";
-                ask(&self.session, witness, cql).await?
-            }
+            Dialect::ScyllaDb { .. } => "SELECT host_id, status, dc FROM system.cluster_status",
         };
+        let rows: Vec<(Option<CqlValue>, Option<String>, Option<String>)> =
+            ask(&self.session, witness, cql).await?;
         let (mut members, mut left) = (Vec::new(), BTreeSet::new());
         for (id, status, datacenter) in rows {
             let Some((id, status)) = id.as_ref().and_then(host_id).zip(status) else { continue };

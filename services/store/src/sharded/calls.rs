@@ -1,7 +1,5 @@
 //! What can be asked of a log. Its owner answers, or else the replica that asks.
 
-use std::future::Future;
-
 use futures_util::future::join_all;
 use keywell_domain::{DeviceRef, HeadBytes, Listing};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -14,19 +12,16 @@ use super::{
     record::{Record, Want},
     state::State,
 };
-use crate::{Outcome, Result, StoreError, Totals, Write};
+use crate::{Outcome, Result, StoreError, Totals, Write, fitting};
 
 /// Of writes in one request to a log.
 const REQUEST_BYTES: usize = 256 << 10;
 
 pub trait Call: Serialize + DeserializeOwned + Send + Sync {
     const TAG: u8;
-    type Reply: Serialize + DeserializeOwned + Send;
+    type Reply: Reply + Serialize + DeserializeOwned + Send;
 
     fn run(self, node: &Node) -> impl Future<Output = Self::Reply> + Send;
-
-    /// Whether the replica that gave this reply is failing.
-    fn is_failure(reply: &Self::Reply) -> bool;
 
     /// The reply if the owner gave none, unless the call can just be made again.
     fn unanswered(&self, _: &StoreError) -> Option<Self::Reply> {
@@ -37,48 +32,81 @@ pub trait Call: Serialize + DeserializeOwned + Send + Sync {
     fn abridge(_: &mut Self::Reply) {}
 }
 
-/// Splits items into parts, and puts the parts' results back in the items' order.
-pub struct Split<K>(Vec<K>, Vec<usize>);
+pub trait Reply {
+    /// Whether the replica that gave it is failing.
+    fn is_failure(&self) -> bool;
+}
 
-impl<K: PartialEq> Split<K> {
-    pub fn new<T>(items: impl Iterator<Item = T>, key: impl Fn(&T) -> K) -> (Self, Vec<Vec<T>>) {
-        let (mut keys, mut parts, mut order) = (Vec::new(), Vec::<Vec<T>>::new(), Vec::new());
-        for item in items {
-            let key = key(&item);
-            let part = keys.iter().position(|known| *known == key).unwrap_or_else(|| {
-                keys.push(key);
-                parts.push(Vec::new());
-                parts.len() - 1
-            });
-            parts[part].push(item);
-            order.push(part);
-        }
-        (Self(keys, order), parts)
-    }
-
-    pub fn keys(&self) -> &[K] {
-        &self.0
-    }
-
-    pub fn join<R>(&self, results: Vec<Vec<R>>) -> Vec<R> {
-        let mut results = Vec::from_iter(results.into_iter().map(Vec::into_iter));
-        self.1.iter().filter_map(|part| results[*part].next()).collect()
+impl<T> Reply for Result<T> {
+    fn is_failure(&self) -> bool {
+        self.is_err()
     }
 }
 
+impl Reply for Outcome {
+    fn is_failure(&self) -> bool {
+        matches!(self, Self::Unknown(_))
+    }
+}
+
+impl<T: Reply> Reply for Vec<T> {
+    fn is_failure(&self) -> bool {
+        self.iter().all(T::is_failure)
+    }
+}
+
+/// An item of a call, which goes to the log of its device.
+pub trait Addressed {
+    fn device(&self) -> &DeviceRef;
+}
+
+impl Addressed for DeviceRef {
+    fn device(&self) -> &DeviceRef {
+        self
+    }
+}
+
+impl Addressed for Write {
+    fn device(&self) -> &DeviceRef {
+        &self.device
+    }
+}
+
+impl Addressed for Check {
+    fn device(&self) -> &DeviceRef {
+        &self.0
+    }
+}
+
+/// Acts on the items of each key together, and answers in the items' order.
+pub async fn in_parts<T, K: Copy + PartialEq, R, F: Future<Output = Vec<R>>>(
+    items: impl Iterator<Item = T>,
+    key_of: impl Fn(&T) -> K,
+    act: impl Fn(K, Vec<T>) -> F,
+) -> Vec<R> {
+    let (mut parts, mut order) = (Vec::<(K, Vec<T>)>::new(), Vec::new());
+    for item in items {
+        let key = key_of(&item);
+        let part = parts.iter().position(|(known, _)| *known == key).unwrap_or_else(|| {
+            parts.push((key, Vec::new()));
+            parts.len() - 1
+        });
+        parts[part].1.push(item);
+        order.push(part);
+    }
+    let results = join_all(parts.into_iter().map(|(key, part)| act(key, part))).await;
+    let mut results = Vec::from_iter(results.into_iter().map(Vec::into_iter));
+    order.into_iter().filter_map(|part| results[part].next()).collect()
+}
+
 impl Node {
-    async fn on_logs<'a, T, R, F>(
+    async fn on_logs<'a, T: Addressed, R, F: Future<Output = Vec<R>>>(
         &'a self,
-        items: impl Iterator<Item = T>,
-        device: impl Fn(&T) -> &DeviceRef,
+        items: Vec<T>,
         act: impl Fn(&'a Log, Vec<T>) -> F,
-    ) -> Vec<R>
-    where
-        F: Future<Output = Vec<R>>,
-    {
-        let (split, parts) = Split::new(items, |item| self.shared.layout.log_of(device(item)));
-        let calls = split.keys().iter().zip(parts).map(|(log, part)| act(&self.logs[*log], part));
-        split.join(join_all(calls).await)
+    ) -> Vec<R> {
+        let log_of = |item: &T| self.shared.layout.log_of(item.device());
+        in_parts(items.into_iter(), log_of, |log, part| act(&self.logs[log], part)).await
     }
 }
 
@@ -95,16 +123,7 @@ impl Call for Load {
 
     async fn run(self, node: &Node) -> Self::Reply {
         let Self { devices, want, is_peek } = self;
-        node.on_logs(
-            devices.into_iter(),
-            |it| it,
-            |log, devices| async move { log.load(&devices, want, is_peek).await },
-        )
-        .await
-    }
-
-    fn is_failure(reply: &Self::Reply) -> bool {
-        reply.iter().all(Result::is_err)
+        node.on_logs(devices, |log, part| async move { log.load(&part, want, is_peek).await }).await
     }
 
     fn abridge(reply: &mut Self::Reply) {
@@ -122,31 +141,18 @@ impl Call for Replace {
     type Reply = Vec<Outcome>;
 
     async fn run(self, node: &Node) -> Self::Reply {
-        node.on_logs(
-            self.writes.into_iter(),
-            |write| &write.device,
-            |log, mut writes| {
-                log.note_use();
-                let mut requests = Vec::new();
-                while !writes.is_empty() {
-                    let mut bytes = 0;
-                    let fitting = writes.iter().take_while(|write| {
-                        bytes += size_of_write(write);
-                        bytes <= REQUEST_BYTES
-                    });
-                    let count = fitting.count().max(1);
-                    let rest = writes.split_off(count);
-                    let submitted = log.submit(std::mem::replace(&mut writes, rest), Vec::new());
-                    requests.push(async move { outcomes(submitted.await, count) });
-                }
-                async move { join_all(requests).await.concat() }
-            },
-        )
+        node.on_logs(self.writes, |log, mut writes| {
+            log.note_use();
+            let mut requests = Vec::new();
+            while !writes.is_empty() {
+                let count = fitting(writes.iter().map(size_of_write), REQUEST_BYTES);
+                let rest = writes.split_off(count);
+                let submitted = log.submit(std::mem::replace(&mut writes, rest), Vec::new());
+                requests.push(async move { outcomes(submitted.await, count) });
+            }
+            async move { join_all(requests).await.concat() }
+        })
         .await
-    }
-
-    fn is_failure(reply: &Self::Reply) -> bool {
-        reply.iter().all(|outcome| matches!(outcome, Outcome::Unknown(_)))
     }
 
     fn unanswered(&self, error: &StoreError) -> Option<Self::Reply> {
@@ -168,25 +174,17 @@ impl Call for Verify {
     type Reply = Vec<Result<bool>>;
 
     async fn run(self, node: &Node) -> Self::Reply {
-        node.on_logs(
-            self.checks.into_iter(),
-            |(device, _)| device,
-            |log, checks| {
-                let (count, submitted) = (checks.len(), log.submit(Vec::new(), checks));
-                async move {
-                    let verdict = |outcome| match outcome {
-                        Outcome::NotSent(error) | Outcome::Unknown(error) => Err(error),
-                        outcome => Ok(outcome == Outcome::Applied),
-                    };
-                    outcomes(submitted.await, count).into_iter().map(verdict).collect()
-                }
-            },
-        )
+        node.on_logs(self.checks, |log, checks| {
+            let (count, submitted) = (checks.len(), log.submit(Vec::new(), checks));
+            async move {
+                let verdict = |outcome| match outcome {
+                    Outcome::NotSent(error) | Outcome::Unknown(error) => Err(error),
+                    outcome => Ok(outcome == Outcome::Applied),
+                };
+                outcomes(submitted.await, count).into_iter().map(verdict).collect()
+            }
+        })
         .await
-    }
-
-    fn is_failure(reply: &Self::Reply) -> bool {
-        reply.iter().all(Result::is_err)
     }
 }
 
@@ -216,10 +214,6 @@ impl Call for Listed {
         })
         .await
     }
-
-    fn is_failure(reply: &Self::Reply) -> bool {
-        reply.is_err()
-    }
 }
 
 /// For each device its log's mark, and if it is dirty, its head and whether [`Listed`] has it.
@@ -233,33 +227,25 @@ impl Call for Overlay {
     type Reply = Vec<Result<(u64, Option<(DirtyHead, bool)>)>>;
 
     async fn run(self, node: &Node) -> Self::Reply {
-        node.on_logs(
-            self.devices.into_iter(),
-            |it| it,
-            |log, devices| async move {
-                let of = |state: &State, device| {
-                    let is_listed = state.listing(device) != Listing::Unchanged;
-                    let dirty =
-                        state.dirty(device).map(|it| ((it.head.clone(), it.position), is_listed));
-                    Ok((state.mark, dirty))
-                };
-                let found = async {
-                    // `Listed` may have been answered by a replica that knew of a later mark.
-                    let mark = log.directory().await?.mark;
-                    log.when_current(|state| {
-                        state.evict(mark);
-                        devices.iter().map(|it| of(state, it)).collect()
-                    })
-                    .await
-                };
-                found.await.unwrap_or_else(|error| vec![Err(error); devices.len()])
-            },
-        )
+        node.on_logs(self.devices, |log, devices| async move {
+            let of = |state: &State, device| {
+                let is_listed = state.listing(device) != Listing::Unchanged;
+                let dirty =
+                    state.dirty(device).map(|it| ((it.head.clone(), it.position), is_listed));
+                Ok((state.mark, dirty))
+            };
+            let found = async {
+                // `Listed` may have been answered by a replica that knew of a later mark.
+                let mark = log.directory().await?.mark;
+                log.when_current(|state| {
+                    state.evict(mark);
+                    devices.iter().map(|it| of(state, it)).collect()
+                })
+                .await
+            };
+            found.await.unwrap_or_else(|error| vec![Err(error); devices.len()])
+        })
         .await
-    }
-
-    fn is_failure(reply: &Self::Reply) -> bool {
-        reply.iter().all(Result::is_err)
     }
 }
 
@@ -275,10 +261,6 @@ impl Call for Sum {
     async fn run(self, node: &Node) -> Self::Reply {
         let log = node.logs.get(self.log).ok_or_else(|| gap(self.log))?;
         log.when_current(|state| state.totals.clone()).await
-    }
-
-    fn is_failure(reply: &Self::Reply) -> bool {
-        reply.is_err()
     }
 }
 

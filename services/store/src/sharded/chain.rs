@@ -13,11 +13,9 @@ pub struct Tip {
     pub next: u64,
 }
 
-/// One read of a log.
 pub struct Step {
     /// They follow on without a gap.
     pub entries: Vec<Entry>,
-    /// Where to go on.
     pub tip: Tip,
     pub stop: Option<Stop>,
 }

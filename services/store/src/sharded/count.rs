@@ -62,14 +62,15 @@ impl Node {
     /// Says whether each of them is known to have one now.
     async fn give_entries(&self, devices: Vec<DeviceRef>) -> Result<bool> {
         let load = |devices| Load { devices, want: Want::Head, is_peek: true };
-        let (records, mut writes) = (self.ask_owners(&devices, load).await, Vec::new());
+        let (records, mut writes) =
+            (self.ask_each(devices.iter().cloned(), load).await, Vec::new());
         for (device, record) in devices.into_iter().zip(records) {
             let unlogged = record?.map(|it| it.known).filter(|known| !known.is_ours);
             writes.extend(unlogged.and_then(same_again).map(|change| Write { device, change }));
         }
         let replace = |writes| Replace { writes };
         let mut are_all_logged = true;
-        for outcome in self.ask_each(writes.into_iter(), |it| &it.device, replace).await {
+        for outcome in self.ask_each(writes.into_iter(), replace).await {
             match outcome {
                 Outcome::Applied => {}
                 Outcome::Conflict => are_all_logged = false,

@@ -58,7 +58,6 @@ pub struct SegmentPage {
 /// The log entry whose state a checkpoint wrote into a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Origin {
-    /// In the device's log.
     pub position: u64,
     pub version: Version,
 }
@@ -84,7 +83,6 @@ pub enum Provenance {
     Elsewhere(String),
 }
 
-/// A row of `devices`.
 #[derive(Clone, Debug)]
 pub struct Row {
     pub head: HeadBytes,

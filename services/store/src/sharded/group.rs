@@ -18,7 +18,7 @@ pub type Read = HashMap<DeviceRef, Option<Record>>;
 
 #[derive(Default)]
 pub struct Group {
-    requests: Vec<Request>,
+    pub requests: Vec<Request>,
     pub bytes: usize,
 }
 
@@ -87,10 +87,6 @@ impl Group {
     pub fn add(&mut self, request: Request) {
         self.bytes += request.writes.iter().map(size_of_write).sum::<usize>();
         self.requests.push(request);
-    }
-
-    pub fn requests(&self) -> usize {
-        self.requests.len()
     }
 
     pub fn item_count(&self) -> usize {

@@ -73,6 +73,12 @@ pub struct Directory {
     pub totals: Totals,
 }
 
+impl Directory {
+    pub fn segment_ids(&self) -> impl Iterator<Item = SegmentId> {
+        self.segments.iter().map(|(_, segment)| *segment)
+    }
+}
+
 pub fn closed() -> StoreError {
     StoreError::of(
         ErrorKind::Final,

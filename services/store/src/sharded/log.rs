@@ -208,17 +208,8 @@ impl Log {
         while let Some(from) = self.with_state(|state| state.tip) {
             let step = read_on(self.database(), from).await?;
             first = first.or(step.entries.first().map(|entry| entry.id));
-            let applied = self.with_state(|state| {
-                step.entries.iter().try_for_each(|entry| state.apply(entry, None))?;
-                state.move_to(step.tip);
-                Ok::<_, StoreError>(())
-            });
-            applied.transpose()?;
-            self.recent.offer(
-                &step.entries,
-                step.tip,
-                (step.stop == Some(Stop::End)).then_some(started),
-            );
+            self.with_state(|state| state.take_step(&step)).transpose()?;
+            self.recent.take_step(&step, started);
             match step.stop {
                 None => {}
                 Some(Stop::End) => return Ok(first),
@@ -251,8 +242,7 @@ impl Log {
         let mut state = State::new(rand::random(), directory).ok_or_else(|| gap(self.index))?;
         loop {
             let step = read_on(self.database(), state.tip).await?;
-            step.entries.iter().try_for_each(|entry| state.apply(entry, None))?;
-            state.move_to(step.tip);
+            state.take_step(&step)?;
             if let Some(stop) = step.stop {
                 return Ok((state, stop));
             }

@@ -49,9 +49,9 @@ use self::{
     calls::{Load, Replace, Verify},
     follow::Follower,
     layout::{LAYOUT, closed},
-    members::ROSTER,
+    members::{Members, ROSTER},
     node::Node,
-    record::{DEVICE_KEYS, Record, Want},
+    record::{DEVICE_KEYS, Found, Record, Want},
     startup::Startup,
 };
 pub use self::{database::*, network::*, settings::*};
@@ -59,7 +59,7 @@ pub(crate) use self::{lease::HOLDER, startup::NOT_BEFORE};
 use crate::{
     Backup, Bookmark, Census, Changes, Counting, Devices, ErrorKind, Lease, LogReport, NamePage,
     NoticeReader, Outcome, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError,
-    StoreReport, Upkeep, Versioned, Write,
+    StoreReport, Upkeep, Versioned, Write, delegate_registers,
 };
 
 /// Other replicas' writes are found by polling, which slows down when nothing happens.
@@ -85,13 +85,8 @@ impl ShardedStore {
         settings: ShardedSettings,
         network: Option<Arc<dyn Network>>,
     ) -> Self {
-        Self(Arc::new(Inner {
-            database,
-            settings,
-            network,
-            node: OnceLock::new(),
-            tasks: Mutex::default(),
-        }))
+        let (node, tasks) = Default::default();
+        Self(Arc::new(Inner { database, settings, network, node, tasks }))
     }
 
     /// Serves a request that another replica sent through its [`Network`].
@@ -106,7 +101,7 @@ impl ShardedStore {
 
     /// Whether a replica with this certificate is listed in the database.
     pub async fn knows_peer(&self, fingerprint: &str) -> bool {
-        match self.0.node.get().and_then(|node| node.members.as_ref()) {
+        match self.members() {
             Some(members) => members.knows(fingerprint).await,
             None => false,
         }
@@ -141,28 +136,23 @@ impl ShardedStore {
         Startup { database: &self.0.database, settings: &self.0.settings }
     }
 
+    fn members(&self) -> Option<&Members> {
+        self.0.node.get()?.members.as_ref()
+    }
+
     fn node(&self) -> Result<&Arc<Node>> {
         self.0.node.get().ok_or_else(|| StoreError::new("the store is still starting"))
     }
 
-    async fn records(
-        &self,
-        devices: &[DeviceRef],
-        want: Want,
-        is_peek: bool,
-    ) -> Vec<Result<Option<Record>>> {
+    async fn records(&self, devices: &[DeviceRef], want: Want, is_peek: bool) -> Found<Record> {
+        let load = |devices| Load { devices, want, is_peek };
         match self.node() {
-            Ok(node) => node.ask_owners(devices, |devices| Load { devices, want, is_peek }).await,
+            Ok(node) => node.ask_each(devices.iter().cloned(), load).await,
             Err(error) => vec![Err(error); devices.len()],
         }
     }
 
-    async fn cells(
-        &self,
-        devices: &[DeviceRef],
-        scope: Scope,
-        is_peek: bool,
-    ) -> Vec<Result<Option<Cells>>> {
+    async fn cells(&self, devices: &[DeviceRef], scope: Scope, is_peek: bool) -> Found<Cells> {
         let records = self.records(devices, scope.into(), is_peek).await.into_iter();
         records.map(|record| Ok(record?.map(Record::into_cells))).collect()
     }
@@ -188,19 +178,14 @@ impl Devices for ShardedStore {
 
     async fn verify(&self, seen: Vec<(DeviceRef, Option<Version>)>) -> Vec<Result<bool>> {
         match self.node() {
-            Ok(node) => {
-                node.ask_each(seen.into_iter(), |(it, _)| it, |checks| Verify { checks }).await
-            }
+            Ok(node) => node.ask_each(seen.into_iter(), |checks| Verify { checks }).await,
             Err(error) => vec![Err(error); seen.len()],
         }
     }
 
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
         match self.node() {
-            Ok(node) => {
-                node.ask_each(writes.iter().cloned(), |it| &it.device, |writes| Replace { writes })
-                    .await
-            }
+            Ok(node) => node.ask_each(writes.iter().cloned(), |writes| Replace { writes }).await,
             Err(error) => vec![Outcome::NotSent(error); writes.len()],
         }
     }
@@ -252,25 +237,7 @@ impl Changes for ShardedStore {
     }
 }
 
-#[async_trait]
-impl Registers for ShardedStore {
-    async fn read_register(&self, name: &str) -> Result<Option<Versioned>> {
-        self.0.database.read_register(name).await
-    }
-
-    async fn swap_register(
-        &self,
-        name: &str,
-        expected: Option<Version>,
-        new: Option<Versioned>,
-    ) -> Outcome {
-        self.0.database.swap_register(name, expected, new).await
-    }
-
-    async fn register_names(&self, prefix: &str, from: &[u8]) -> Result<NamePage> {
-        self.0.database.register_names(prefix, from).await
-    }
-}
+delegate_registers!(ShardedStore, 0.database);
 
 #[async_trait]
 impl Queues for ShardedStore {
@@ -302,18 +269,7 @@ impl Upkeep for ShardedStore {
             let (new, mut own) =
                 Node::new(database.clone(), layout, settings.clone(), network.clone());
             if settings.role == Role::Replica {
-                new.logs
-                    .iter()
-                    .for_each(|log| _ = own.spawn(tending::tend(new.clone(), log.clone())));
-                own.spawn(tending::report(new.clone()));
-                let (member, database) = (new.clone(), database.clone());
-                own.spawn(async move { roll_call::answer(&*database).await });
-                own.spawn(async move {
-                    futures_util::future::OptionFuture::from(
-                        member.members.as_ref().map(|it| it.keep()),
-                    )
-                    .await;
-                });
+                tending::spawn_all(&new, &mut own);
             }
             tasks.lock().extend(node.set(new).is_ok().then_some(own));
         }
@@ -322,10 +278,8 @@ impl Upkeep for ShardedStore {
             members.enrol(true).await?;
         }
         // A log with a gap is better found now than by a claim.
-        let own = node
-            .logs
-            .iter()
-            .filter(|log| settings.role == Role::Replica && node.owner_of(log.index).is_none());
+        let is_replica = settings.role == Role::Replica;
+        let own = node.logs.iter().filter(|log| is_replica && node.owner_of(log.index).is_none());
         futures_util::future::try_join_all(own.map(|log| log.sync())).await.map(drop)
     }
 
@@ -379,7 +333,7 @@ impl Upkeep for ShardedStore {
     }
 
     async fn close(&self) {
-        if let Some(members) = self.0.node.get().and_then(|node| node.members.as_ref()) {
+        if let Some(members) = self.members() {
             tokio::time::timeout(LEAVE_PATIENCE, members.leave()).await.ok();
         }
         self.0.tasks.lock().clear();

@@ -72,7 +72,6 @@ impl Node {
         Ok(Position { series: self.shared.layout.series, logs })
     }
 
-    /// Whether it is a position in these logs.
     pub fn is_own(&self, position: &Position) -> bool {
         position.series == self.shared.layout.series && position.logs.len() == self.logs.len()
     }

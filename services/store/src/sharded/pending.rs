@@ -36,11 +36,8 @@ impl Pending {
                 overlay(&mut chain.bodies, &bodies_of(change));
             }
             None if current() == Some(change.expected) => {
-                let (head, bodies) = (change.head.clone(), bodies_of(change));
-                self.0.insert(
-                    device.clone(),
-                    Chain { versions: smallvec![change.version], head, bodies },
-                );
+                let (head, versions) = (change.head.clone(), smallvec![change.version]);
+                self.0.insert(device.clone(), Chain { versions, head, bodies: bodies_of(change) });
             }
             _ => {}
         }

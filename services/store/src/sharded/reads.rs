@@ -10,7 +10,7 @@ use super::{
     entry::read_body,
     layout::gap,
     log::Log,
-    record::{Record, STOCK, Want, position_of, vetted},
+    record::{Found, Record, STOCK, Want, position_of, vetted},
     state::State,
 };
 use crate::{PEEK_BYTES, Result, StoreError};
@@ -25,12 +25,7 @@ pub enum Fetched {
 
 impl Log {
     /// With `is_peek`, a record may be stale, or show writes that are still on their way.
-    pub async fn load(
-        &self,
-        devices: &[DeviceRef],
-        want: Want,
-        is_peek: bool,
-    ) -> Vec<Result<Option<Record>>> {
+    pub async fn load(&self, devices: &[DeviceRef], want: Want, is_peek: bool) -> Found<Record> {
         self.note_use();
         let cached = |state: &mut State| {
             Vec::from_iter(devices.iter().map(|device| from_memory(state, device, want, is_peek)))
@@ -94,10 +89,8 @@ impl Log {
             let is_ahead = position.is_some_and(|position| position >= state.tip.next);
             (state.stamp() == stamp && !is_ahead).then(|| {
                 let cells = state.dirty(device).map_or([0; 3], |dirty| dirty.cells);
-                (
-                    state.merge(device, row, with_bodies, base),
-                    cells.map(|it| (state.segment_of(it), it)),
-                )
+                let places = cells.map(|it| (state.segment_of(it), it));
+                (state.merge(device, row, with_bodies, base), places)
             })
         });
         let Some((mut found, places)) = merged.flatten() else { return Ok(Fetched::Behind) };

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::{
     Database, END_ONLY, Entry,
-    chain::{Stop, Tip, locate, read_on},
+    chain::{Step, Stop, Tip, locate, read_on},
     layout::{Layout, closed, gap},
 };
 use crate::Result;
@@ -42,11 +42,11 @@ fn weight(entry: &Entry) -> usize {
 
 impl Recent {
     pub fn new(logs: usize) -> Self {
-        Self {
-            kept: Mutex::default(),
-            room: KEPT_BYTES / logs,
-            polling: tokio::sync::Mutex::new(()),
-        }
+        Self { kept: Mutex::default(), room: KEPT_BYTES / logs, polling: Default::default() }
+    }
+
+    pub fn take_step(&self, step: &Step, read_at: Instant) {
+        self.offer(&step.entries, step.tip, (step.stop == Some(Stop::End)).then_some(read_at));
     }
 
     /// Takes in entries that end just before `tip`.
@@ -89,8 +89,7 @@ impl Recent {
         tip = tip.filter(|_| fresh_at.is_some_and(|fresh_at| fresh_at.elapsed() < STALE_AFTER));
         while let Some(from) = tip {
             let step = read_on(database, from).await?;
-            let is_at_end = step.stop == Some(Stop::End);
-            self.offer(&step.entries, step.tip, is_at_end.then_some(started));
+            self.take_step(&step, started);
             tip = match step.stop {
                 None => Some(step.tip),
                 Some(Stop::End) => return Ok(()),

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::{Bodies, Origin, Row, layout::Layout};
 use crate::{Scope, excerpt::Excerpt};
 
+/// For each device that was asked for, its record if it has one.
+pub type Found<T> = Vec<crate::Result<Option<T>>>;
+
 pub const TAIL: usize = 0;
 pub const STOCK: usize = 1;
 pub const DEVICE_KEYS: usize = 2;

@@ -1,7 +1,7 @@
 //! Finds out whether any replica runs. A list can't tell: it keeps those that were killed, and
-//! lacks those that don't forward.
+//! lacks those with `--forwarding off`.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
@@ -33,9 +33,9 @@ pub async fn is_answered(database: &dyn Registers) -> Result<bool> {
 }
 
 /// Never returns.
-pub async fn answer(database: &dyn Registers) {
+pub async fn answer(database: Arc<dyn Registers>) {
     loop {
         sleep(POLL).await;
-        CALL.update(database, |call| *call = call.and(Some(Call::Answered))).await.ok();
+        CALL.update(&*database, |call| *call = call.and(Some(Call::Answered))).await.ok();
     }
 }

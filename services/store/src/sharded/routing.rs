@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{OptionFuture, join_all};
-use keywell_domain::DeviceRef;
+use futures_util::future::OptionFuture;
 use metrics::counter;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     MAX_MESSAGE_BYTES, Peer,
-    calls::{Call, Listed, Load, Overlay, Replace, Split, Sum, Verify},
+    calls::{Addressed, Call, Listed, Load, Overlay, Replace, Reply, Sum, Verify, in_parts},
     layout::closed,
     members::Members,
     node::Node,
@@ -26,32 +25,17 @@ impl Node {
     }
 
     /// Makes one call of each owner, with its share of the items, and answers in their order.
-    pub async fn ask_each<T, R, C>(
+    pub async fn ask_each<T: Addressed, R, C: Call<Reply = Vec<R>>>(
         &self,
         items: impl Iterator<Item = T>,
-        device: impl Fn(&T) -> &DeviceRef,
         call: impl Fn(Vec<T>) -> C,
-    ) -> Vec<R>
-    where
-        C: Call<Reply = Vec<R>>,
-    {
+    ) -> Vec<R> {
         let routes = self.members.as_ref().map(Members::routes).unwrap_or_default();
         if routes.iter().all(Option::is_none) {
             return call(items.collect()).run(self).await;
         }
-        let owner = |item: &T| routes[self.shared.layout.log_of(device(item))].as_deref();
-        let (split, parts) = Split::new(items, owner);
-        let calls =
-            split.keys().iter().zip(parts).map(|(peer, part)| self.ask_at(*peer, call(part)));
-        split.join(join_all(calls).await)
-    }
-
-    pub async fn ask_owners<R, C: Call<Reply = Vec<R>>>(
-        &self,
-        devices: &[DeviceRef],
-        call: impl Fn(Vec<DeviceRef>) -> C,
-    ) -> Vec<R> {
-        self.ask_each(devices.iter().cloned(), |device| device, call).await
+        let owner = |item: &T| routes[self.shared.layout.log_of(item.device())].as_deref();
+        in_parts(items, owner, |peer, part| self.ask_at(peer, call(part))).await
     }
 
     async fn ask_at<C: Call>(&self, peer: Option<&Peer>, call: C) -> C::Reply {
@@ -66,7 +50,7 @@ impl Node {
         let answer =
             sent.await.unwrap_or_else(|_| Err(StoreError::new("a replica gave no answer")));
         let reply = answer.and_then(|answer| decode::<Result<C::Reply>>(&answer)?.0);
-        let is_well = reply.as_ref().is_ok_and(|reply| !C::is_failure(reply));
+        let is_well = reply.as_ref().is_ok_and(|reply| !reply.is_failure());
         counter!("keywell_forwarded_total", "outcome" => if is_well { "answered" } else { "failed" })
             .increment(1);
         match reply {

@@ -16,7 +16,6 @@ use crate::{MAX_KEY_BYTES, Position, Result, ScanPage, StoreError};
 
 const ATTEMPTS: usize = 10;
 
-/// Where a scan goes on.
 pub enum Stage<'a> {
     Log { index: u64, after: &'a str },
 
@@ -108,7 +107,7 @@ impl Node {
             let marks = self.marks.lock().clone();
             let page = self.shared.database.scan_rows(token, limit).await?;
             let devices = Vec::from_iter(page.rows.iter().map(|(device, _)| device.clone()));
-            let overlays = self.ask_owners(&devices, |devices| Overlay { devices }).await;
+            let overlays = self.ask_each(devices.into_iter(), |devices| Overlay { devices }).await;
             let (mut heads, mut scanned, mut is_current) = (Vec::new(), 0, true);
             for ((device, row), overlay) in page.rows.into_iter().zip(overlays) {
                 let (log, (mark, dirty)) = (layout.log_of(&device), overlay?);

@@ -18,7 +18,6 @@ pub struct ShardedSettings {
     /// The number of logs. `None` takes what is stored, or what suits the database's size.
     pub logs: Option<u32>,
     pub cache_bytes: usize,
-    /// How often the database syncs plain writes to disk.
     pub sync_period: Duration,
     pub role: Role,
     /// A segment is sealed at this size.

@@ -193,7 +193,7 @@ async fn close_and_save(log: &Log, source: Source) -> Result<Vec<u64>> {
             log.database().seal(end.segment, end.next, Sequel::Closed).await.ok();
             // The snapshot has the log from before its mark, so it has nothing to save.
             if source == Source::Restored && end.next <= directory.mark {
-                return Ok(directory.segments.iter().map(|(_, it)| *it).collect());
+                return Ok(directory.segment_ids().collect());
             }
         }
         let (state, stop) = log.replay(&directory).await?;
@@ -205,12 +205,7 @@ async fn close_and_save(log: &Log, source: Source) -> Result<Vec<u64>> {
             Stop::Gone | Stop::Closed => log.set_state(Some(state)),
         }
         if let Some(saved) = log.save(source).await? {
-            return Ok(directory
-                .segments
-                .iter()
-                .chain(&saved.segments)
-                .map(|(_, it)| *it)
-                .collect());
+            return Ok(directory.segment_ids().chain(saved.segment_ids()).collect());
         }
     }
     Err(StoreError::new(

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::{
     Bodies, Entry, Row, SegmentId,
     cache::{Cache, Room},
-    chain::Tip,
+    chain::{Step, Tip},
     entry::{Heads, Logged, read_heads},
     layout::Directory,
     pending::Pending,
@@ -162,13 +162,15 @@ impl State {
         changed().for_each(|cell| dirty.cells[cell] = position);
     }
 
-    /// Goes on in another segment, if `tip` is in one.
-    pub fn move_to(&mut self, tip: Tip) {
+    /// Takes in what was read of the log, and goes on in another segment if that leads to one.
+    pub fn take_step(&mut self, Step { entries, tip, .. }: &Step) -> Result<(), FormatError> {
+        entries.iter().try_for_each(|entry| self.apply(entry, None))?;
         if tip.segment != self.tip.segment {
             self.segments.insert(tip.next, tip.segment);
             self.segment_bytes = 0;
         }
-        self.tip = tip;
+        self.tip = *tip;
+        Ok(())
     }
 
     /// Lets go of the changes up to a trusted mark, once it has seen them all.

@@ -36,6 +36,12 @@ struct Wave {
 }
 
 impl Wave {
+    fn begin_next(&mut self) {
+        self.number += 1;
+        self.started = Instant::now();
+        self.deadline = self.started + self.length * 2;
+        (self.busy, self.awaited, self.is_ebbing) = (0, 0, false);
+    }
     fn is_over(&self) -> bool {
         self.busy == 0 && self.awaited == 0
     }
@@ -89,18 +95,7 @@ impl Waves {
         self.update(|wave| {
             let is_first = wave.is_ebbing;
             if is_first {
-                let (started, length) = (Instant::now(), wave.length);
-                let deadline = started + length * 2;
-                let number = wave.number + 1;
-                *wave = Wave {
-                    number,
-                    started,
-                    busy: 0,
-                    is_ebbing: false,
-                    awaited: 0,
-                    deadline,
-                    length,
-                };
+                wave.begin_next();
             }
             wave.busy += 1;
             number = wave.number;

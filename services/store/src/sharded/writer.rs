@@ -42,7 +42,6 @@ struct Writer {
     appends: Counter,
 }
 
-/// What became of an entry.
 enum Sent {
     Landed,
     /// Another stands in its place, and the state has caught up.
@@ -70,7 +69,7 @@ pub async fn run(log: Arc<Log>, mut requests: mpsc::Receiver<Request>) {
         let outcomes = writer.commit(&group, fill >= 1.0).await;
         writer.log.with_state(|state| group.settle(&mut state.pending, &outcomes));
         // What did not fit is waiting already.
-        waves.leave(wave, if group.bytes < GROUP_BYTES { group.requests() } else { 0 });
+        waves.leave(wave, if group.bytes < GROUP_BYTES { group.requests.len() } else { 0 });
         group.answer(outcomes);
         if writer.log.is_unused.swap(false, Relaxed) && writer.log.unused_for() > UNUSED_AFTER {
             writer.log.set_state(None);
@@ -181,11 +180,8 @@ impl Writer {
                 Ok(true) => {
                     let applied = self.log.with_state(|state| state.apply(&entry, Some(own)));
                     applied.transpose().map_err(|error| in_doubt(error.into()))?;
-                    self.log.recent.offer(
-                        &[entry],
-                        Tip { next: tip.next + 1, ..tip },
-                        Some(started),
-                    );
+                    let after = Tip { next: tip.next + 1, ..tip };
+                    self.log.recent.offer(&[entry], after, Some(started));
                     return Ok(Sent::Landed);
                 }
                 // Even so it may be there, if the database or its driver sent it twice.
