@@ -1,11 +1,13 @@
 //! A body of any size, in registers that never change.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::{FormatError, Reader, Version};
+use keywell_store::{Registers, StoreError, Versioned};
 
 use crate::Result;
-use keywell_store::{Registers, StoreError, Versioned};
 
 const FORMAT_VERSION: u8 = 1;
 /// Far below what either database accepts in one write.
@@ -19,14 +21,19 @@ pub struct Chunks {
     pub bytes: usize,
 }
 
-impl Chunks {
-    /// The body that a register is a chunk of, as far as the name tells its size.
-    pub fn named(prefix: &'static str, name: &str) -> Option<Self> {
-        let (id, start) = name.strip_prefix(prefix)?.split_once('/')?;
-        let bytes = start.parse::<u32>().ok()? as usize + 1;
-        Some(Self { prefix, id: u64::from_str_radix(id, 16).ok()?, bytes })
-    }
+/// By ID.
+pub type Bodies = BTreeMap<u64, Chunks>;
 
+/// Adds the body that a register is a chunk of, with as much of its size as the name tells.
+pub fn note_chunk(bodies: &mut Bodies, prefix: &'static str, name: &str) -> Option<()> {
+    let (id, start) = name.strip_prefix(prefix)?.split_once('/')?;
+    let (id, bytes) = (u64::from_str_radix(id, 16).ok()?, start.parse::<u32>().ok()? as usize + 1);
+    let known = bodies.entry(id).or_insert(Chunks { prefix, id, bytes });
+    known.bytes = known.bytes.max(bytes);
+    Some(())
+}
+
+impl Chunks {
     pub async fn write(self, store: &dyn Registers, body: &[u8]) -> Result<()> {
         let writes = self.names().map(|(name, start)| async move {
             let chunk = &body[start..body.len().min(start + CHUNK_BYTES)];

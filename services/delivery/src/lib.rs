@@ -51,19 +51,20 @@ pub fn register_names() -> Vec<Name> {
     vec![REMINDERS.name, Name::Moves("transactions/"), Name::Moves("messages/")]
 }
 
+/// A repair writes each register once: a lost race means that it is no longer damaged.
+fn check_repaired(is_written: bool) -> Result<()> {
+    let raced = || Error::Unavailable("Another repair has begun meanwhile: try again".into());
+    is_written.then_some(()).ok_or_else(raced)
+}
+
 /// How the relay behaves. Each field is a flag of `keywell serve`.
 #[derive(Clone, Debug)]
 pub struct RelaySettings {
-    /// Undelivered transactions of the homeserver before more are refused.
     pub max_backlog_transactions: u64,
-    /// The size of those transactions before more are refused.
     pub max_backlog_bytes: u64,
-    /// What may be set aside before delivery waits.
     pub aside: AsideLimits,
-    /// Changed devices in one transaction.
     pub counts_per_transaction: usize,
     pub count_fields: CountFields,
-    /// How long the delivering replica may be silent before another takes over.
     pub lease: Duration,
     pub mailbox: MailboxSettings,
 }
@@ -102,15 +103,8 @@ impl RelayControl {
     fn with_mailbox(store: Arc<dyn Store>, keys: KeyService, settings: MailboxSettings) -> Self {
         let (tasks, appended, found_damage) = (TaskTracker::new(), Arc::default(), Arc::default());
         let mailbox = Mailbox::new(store.clone(), keys.clone(), tasks.clone(), settings);
-        Self {
-            has_bridge: false,
-            queue: Queue::new(store),
-            keys,
-            mailbox,
-            tasks,
-            appended,
-            found_damage,
-        }
+        let queue = Queue::new(store);
+        Self { has_bridge: false, queue, keys, mailbox, tasks, appended, found_damage }
     }
 
     pub fn mailbox(&self) -> Arc<Mailbox> {
@@ -152,9 +146,17 @@ impl Relay {
         self.control.clone()
     }
 
+    fn queue(&self) -> &Queue {
+        &self.control.queue
+    }
+
+    fn store(&self) -> &dyn Store {
+        &*self.control.queue.store
+    }
+
     /// Delivers whenever this replica holds the lease, until `stop`.
     pub async fn run(&self, stop: CancellationToken) {
-        let (store, reminders) = (&*self.control.queue.store, &REMINDERS);
+        let (store, reminders) = (self.store(), &REMINDERS);
         let lease = store.lease(self.settings.lease);
         while stop.run_until_cancelled(lease.acquire()).await.is_some() {
             tracing::info!("this replica delivers to the bridge");

@@ -1,11 +1,16 @@
 //! The relay's metrics. The gauges are those of the delivering replica, and 0 on the others.
 
-use std::time::Duration;
-
-use metrics::{counter, describe_counter, describe_gauge, gauge};
+use keywell_store::series::{register_counter, register_gauges};
+use metrics::{counter, gauge};
 
 use crate::{Error, Undelivered};
 
+const TRANSACTIONS: &str = "keywell_transactions_total";
+const DELIVERIES: &str = "keywell_deliveries_total";
+pub const PROBES: &str = "keywell_probes_total";
+pub const SET_ASIDE: &str = "keywell_set_aside_total";
+pub const COLLECTED: &str = "keywell_collected_bodies_total";
+pub const FEED_LAG: &str = "keywell_feed_lag_seconds";
 const GAUGES: [(&str, &str); 10] = [
     ("keywell_delivery_leader", "1 on the replica that delivers to the bridge"),
     (
@@ -16,33 +21,26 @@ const GAUGES: [(&str, &str); 10] = [
     ("keywell_backlog_age_seconds", "The age of the oldest undelivered transaction"),
     ("keywell_delivery_failing_seconds", "For how long the first transaction has been failing"),
     ("keywell_delivery_refused", "1 if the bridge answers the first transaction with an error"),
-    ("keywell_feed_lag_seconds", "How long the oldest change has waited for a transaction"),
+    (FEED_LAG, "How long the oldest change has waited for a transaction"),
     ("keywell_set_aside_items", "What the bridge couldn't take, and waits for an operator"),
     ("keywell_set_aside_bytes", "Its size"),
     ("keywell_set_aside_full", "1 if nothing more can be set aside"),
 ];
 
 pub fn register() {
-    GAUGES.iter().for_each(|(name, help)| describe_gauge!(*name, *help));
-    clear();
-    describe_counter!("keywell_transactions_total", "Transactions from the homeserver");
-    for outcome in ["stored", "duplicate", "refused"] {
-        counter!("keywell_transactions_total", "outcome" => outcome).increment(0);
-    }
-    describe_counter!("keywell_deliveries_total", "Attempts to give the bridge a transaction");
-    for outcome in ["delivered", "refused", "unreachable"] {
-        counter!("keywell_deliveries_total", "outcome" => outcome).increment(0);
-    }
-    describe_counter!("keywell_probes_total", "Empty transactions sent to test the bridge");
-    for outcome in ["taken", "failed"] {
-        counter!("keywell_probes_total", "outcome" => outcome).increment(0);
-    }
-    for (name, help) in [
-        ("keywell_set_aside_total", "Items that were set aside"),
-        ("keywell_collected_bodies_total", "Bodies that a crash had left behind"),
+    register_gauges(&GAUGES);
+    for (name, help, outcomes) in [
+        (TRANSACTIONS, "Transactions from the homeserver", &["stored", "duplicate", "refused"][..]),
+        (
+            DELIVERIES,
+            "Attempts to give the bridge a transaction",
+            &["delivered", "refused", "unreachable"],
+        ),
+        (PROBES, "Empty transactions sent to test the bridge", &["taken", "failed"]),
+        (SET_ASIDE, "Items that were set aside", &[]),
+        (COLLECTED, "Bodies that a crash had left behind", &[]),
     ] {
-        describe_counter!(name, help);
-        counter!(name).increment(0);
+        register_counter(name, help, outcomes);
     }
 }
 
@@ -57,7 +55,7 @@ pub fn count_received(verdict: &Result<bool, Error>) {
         Err(Error::BacklogFull(_)) => "refused",
         Err(_) => return,
     };
-    counter!("keywell_transactions_total", "outcome" => outcome).increment(1);
+    counter!(TRANSACTIONS, "outcome" => outcome).increment(1);
 }
 
 pub fn count_attempt(sent: &Result<(), Undelivered>) {
@@ -66,22 +64,5 @@ pub fn count_attempt(sent: &Result<(), Undelivered>) {
         Err(Undelivered::Refused(..)) => "refused",
         Err(Undelivered::Unanswered(_) | Undelivered::Unreachable(_)) => "unreachable",
     };
-    counter!("keywell_deliveries_total", "outcome" => outcome).increment(1);
-}
-
-pub fn count_probe(taken: bool) {
-    let outcome = if taken { "taken" } else { "failed" };
-    counter!("keywell_probes_total", "outcome" => outcome).increment(1);
-}
-
-pub fn count_set_aside() {
-    counter!("keywell_set_aside_total").increment(1);
-}
-
-pub fn count_collected() {
-    counter!("keywell_collected_bodies_total").increment(1);
-}
-
-pub fn set_feed_lag(lag: Duration) {
-    gauge!("keywell_feed_lag_seconds").set(lag);
+    counter!(DELIVERIES, "outcome" => outcome).increment(1);
 }

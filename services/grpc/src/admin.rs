@@ -159,12 +159,8 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::ForwardDevicesRequest>,
     ) -> Reply<v1::ForwardDevicesResponse> {
-        let page = self
-            .keys
-            .homeserver_sync()
-            .queue_unforwarded(&request.get_ref().resume_token)
-            .await
-            .map_err(status)?;
+        let from = &request.get_ref().resume_token;
+        let page = self.keys.homeserver_sync().queue_unforwarded(from).await.map_err(status)?;
         Ok(Response::new(v1::ForwardDevicesResponse {
             scanned: page.scanned,
             queued: page.queued,
@@ -181,16 +177,9 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::ListEmptyDevicesRequest>,
     ) -> Reply<v1::ListEmptyDevicesResponse> {
-        let page = self
-            .keys
-            .inventory()
-            .empty_devices(&request.get_ref().resume_token)
-            .await
-            .map_err(status)?;
-        let devices = page.devices.iter().map(|device| {
-            let (user_id, device_id) = device.ids();
-            v1::Device { user_id: user_id.into(), device_id: device_id.into() }
-        });
+        let from = &request.get_ref().resume_token;
+        let page = self.keys.inventory().empty_devices(from).await.map_err(status)?;
+        let devices = page.heads.iter().map(|(device, _)| convert::named(device));
         let resume_token = page.next.unwrap_or_default();
         Ok(Response::new(v1::ListEmptyDevicesResponse { devices: devices.collect(), resume_token }))
     }
@@ -205,9 +194,7 @@ impl AdminService for Admin {
 
     async fn backup(&self, _: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {
         let pieces = self.keys.inventory().backup().await.map_err(status)?.map_err(status);
-        self.streams
-            .open(pieces.map_ok(|data| v1::BackupResponse { data }).boxed())
-            .map(Response::new)
+        self.streams.open(pieces.map_ok(|data| v1::BackupResponse { data }).boxed())
     }
 
     type ResyncStream = Replies<v1::ResyncResponse>;
@@ -224,6 +211,6 @@ impl AdminService for Admin {
                     resume_token: progress.next.unwrap_or_default(),
                 },
             );
-        self.streams.open(replies.boxed()).map(Response::new)
+        self.streams.open(replies.boxed())
     }
 }

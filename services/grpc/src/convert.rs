@@ -9,6 +9,10 @@ pub fn device(device: Option<&v1::Device>, limits: &Limits) -> Result<DeviceRef,
     DeviceRef::new(&device.user_id, &device.device_id, limits)
 }
 
+pub fn named(device: &DeviceRef) -> v1::Device {
+    v1::Device { user_id: device.user_id().into(), device_id: device.device_id().into() }
+}
+
 pub fn claim(claim: &v1::Claim, always_include_fallback: bool, limits: &Limits) -> Claim {
     let algorithm = match claim.algorithm.as_str() {
         "" => Algorithm::SIGNED_CURVE25519,
@@ -49,15 +53,12 @@ pub fn upload(
 }
 
 pub fn counts(counts: &Counts) -> v1::Counts {
-    let one_time_keys = counts.one_time_keys.iter();
+    let Counts { one_time_keys, unused_fallback } = counts;
     v1::Counts {
         one_time_keys: one_time_keys
-            .map(|(algorithm, count)| (algorithm.to_string(), *count))
-            .collect(),
-        unused_fallback_algorithms: counts
-            .unused_fallback
             .iter()
-            .map(ToString::to_string)
+            .map(|(name, count)| (name.to_string(), *count))
             .collect(),
+        unused_fallback_algorithms: unused_fallback.iter().map(ToString::to_string).collect(),
     }
 }

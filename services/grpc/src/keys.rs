@@ -200,7 +200,7 @@ impl key_service_server::KeyService for Keys {
         &self,
         request: Request<v1::WatchCountsRequest>,
     ) -> Reply<Self::WatchCountsStream> {
-        self.1.open(watch_counts(&self.0, request.get_ref()).await?).map(Response::new)
+        self.1.open(watch_counts(&self.0, request.get_ref()).await?)
     }
 
     async fn list_devices(

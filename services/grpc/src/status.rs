@@ -26,20 +26,10 @@ fn codes(error: &Error) -> (ErrorCode, Code) {
         Error::Homeserver(error) if !error.is_temporary() => {
             (ErrorCode::HomeserverRefused, Code::FailedPrecondition)
         }
-        Error::Homeserver(_)
-        | Error::Store(_)
-        | Error::Damaged(_)
-        | Error::BacklogFull(_)
-        | Error::AsideFull(_)
-        | Error::Unavailable(_)
-        | Error::Overloaded
-        | Error::TimedOut
-        | Error::Ended(_)
-        | Error::EpochBehind(_) => (ErrorCode::Unavailable, Code::Unavailable),
+        _ => (ErrorCode::Unavailable, Code::Unavailable),
     }
 }
 
-/// The failure of a whole call.
 pub fn status(error: impl Into<Error>) -> Status {
     let error = error.into();
     Status::new(codes(&error).1, abridged(error.to_string()))

@@ -11,9 +11,9 @@ use keywell_proto::v1;
 use keywell_store::Shard;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
+use tonic::{Response, Status};
 
-use crate::{convert, status::status};
+use crate::{Reply, convert, status::status};
 
 /// The proto promises these numbers.
 const MAX_WATCHERS: usize = 256;
@@ -33,8 +33,8 @@ impl Streams {
         Self { room: Arc::new(Semaphore::new(MAX_WATCHERS)), drain }
     }
 
-    pub fn open<T: Send + 'static>(&self, replies: Replies<T>) -> Result<Replies<T>, Status> {
-        Ok(self.open_in(self.place()?, replies))
+    pub fn open<T: Send + 'static>(&self, replies: Replies<T>) -> Reply<Replies<T>> {
+        Ok(Response::new(self.open_in(self.place()?, replies)))
     }
 
     pub fn place(&self) -> Result<OwnedSemaphorePermit, Status> {
@@ -118,10 +118,7 @@ impl Watcher {
                     .iter()
                     .filter(|(_, counts)| self.below == 0 || counts.as_ref().is_some_and(is_low));
                 let changes = wanted.map(|(device, counts)| v1::DeviceCounts {
-                    device: Some(v1::Device {
-                        user_id: device.user_id().into(),
-                        device_id: device.device_id().into(),
-                    }),
+                    device: Some(convert::named(device)),
                     counts: counts.as_ref().map(convert::counts),
                     error: None,
                 });

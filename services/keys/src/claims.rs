@@ -39,7 +39,8 @@ impl KeyService {
         let shares = Share::all_of(self.limits().claim_answer_bytes);
         let claims = claims.into_iter().zip(shares);
         let claims = claims.map(|(claim, share)| Operation::Claim(claim, share));
-        let answers = self.executor.run_until(deadline, devices, claims).await;
+        let admission = self.executor.admit(devices.len());
+        let answers = self.executor.run_admitted(admission, deadline, devices, claims).await;
         let claimed = answers.into_iter().map(|answer| match answer? {
             Answer::Claimed(keys) => Ok(keys),
             _ => unreachable!("a claim is answered with keys"),
@@ -71,8 +72,8 @@ impl KeyService {
         // One slow device must leave the others time to be claimed from.
         let deadline = Instant::now() + self.executor.settings.request_timeout / 3;
         let measures = claims.into_iter().map(Operation::Measure);
-        let mut bytes = 0;
-        for answer in self.executor.run_until(deadline, &devices, measures).await {
+        let (admission, mut bytes) = (self.executor.admit(devices.len()), 0);
+        for answer in self.executor.run_admitted(admission, deadline, &devices, measures).await {
             match answer {
                 Ok(Answer::Measured(more)) => bytes += more,
                 Err(error @ crate::Error::Overloaded) => return Err(error),

@@ -19,7 +19,6 @@ pub enum Error {
     /// A call to the homeserver failed. Nothing was stored here.
     #[error(transparent)]
     Homeserver(#[from] HomeserverError),
-    /// What the store holds can't be read.
     #[error("{0}. `keywell device reset` mends a device, and `keywell repair` a queue")]
     Damaged(FormatError),
     /// The bridge is too far behind. The flag is that of the bound.

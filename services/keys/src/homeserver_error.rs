@@ -16,7 +16,6 @@ pub enum HomeserverError {
 }
 
 impl HomeserverError {
-    /// Whether the same call may succeed later.
     pub fn is_temporary(&self) -> bool {
         !matches!(self, Self::Refused(400..=428, _) | Self::TooLarge(_))
     }

@@ -2,8 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use keywell_domain::DeviceRef;
-use metrics::{describe_gauge, gauge};
+use keywell_domain::Head;
+use keywell_store::{
+    Backup, Counting, Holdings, ScanPage, StoreReport,
+    series::{register_gauges, set_gauges},
+};
 use tokio::time::{Instant, sleep};
 
 use crate::{
@@ -11,7 +14,6 @@ use crate::{
     executor::Executor,
     guards::{binding::BINDING, epoch::stored_epoch},
 };
-use keywell_store::{Backup, Counting, Holdings, StoreReport};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(3);
 /// On a cluster a step logs 200 devices, and this keeps that well below what checkpoints take.
@@ -26,13 +28,6 @@ const GAUGES: [(&str, &str); 6] = [
     ("keywell_low_devices", "Devices below --low-key-threshold"),
     ("keywell_totals_exact", "0 while the store is still being counted"),
 ];
-
-pub struct EmptyDevices {
-    /// Perhaps none.
-    pub devices: Vec<DeviceRef>,
-    /// Where the next step starts, unless this is the last.
-    pub next: Option<Vec<u8>>,
-}
 
 /// The store as an operator sees it. Cheap to clone.
 #[derive(Clone)]
@@ -80,21 +75,16 @@ impl Inventory {
 
     /// Counts the devices that the totals lack, and keeps the metrics current. Never returns.
     pub async fn keep_count(&self) {
-        for (name, help) in GAUGES {
-            describe_gauge!(name, help);
-            gauge!(name).set(0);
-        }
+        register_gauges(&GAUGES);
         let count = async {
             loop {
-                match self.executor.store.count_more().await {
-                    // Mending a damaged device starts the count again.
-                    Ok(Counting::Done | Counting::Paused) => sleep(REPORT_INTERVAL).await,
-                    Ok(Counting::Unfinished) => sleep(PAUSE_BETWEEN_STEPS).await,
-                    Err(error) => {
-                        tracing::debug!(%error, "can't count the store for now");
-                        sleep(REPORT_INTERVAL).await;
-                    }
+                let counted = self.executor.store.count_more().await;
+                if let Err(error) = &counted {
+                    tracing::debug!(%error, "can't count the store for now");
                 }
+                // Even once it is done, since mending a damaged device starts the count again.
+                let has_more = counted == Ok(Counting::Unfinished);
+                sleep(if has_more { PAUSE_BETWEEN_STEPS } else { REPORT_INTERVAL }).await;
             }
         };
         tokio::join!(count, self.report_holdings());
@@ -120,21 +110,18 @@ impl Inventory {
                     held.low_devices,
                     is_exact.into(),
                 ];
-                GAUGES
-                    .iter()
-                    .zip(values)
-                    .for_each(|((name, _), value)| gauge!(*name).set(value as f64));
+                set_gauges(&GAUGES, values.map(|value| value as f64));
             }
             sleep(REPORT_INTERVAL).await;
         }
     }
 
-    /// Goes on from a step's `next` or, if `from` is empty, from the first device.
-    pub async fn empty_devices(&self, from: &[u8]) -> Result<EmptyDevices> {
-        let page = self.executor.scan_from(from, DEVICES_A_STEP).await?;
-        let empty = page.heads.into_iter().filter(|(_, head)| {
+    /// One step of a scan, from another's `next` or, if `from` is empty, from the first device.
+    pub async fn empty_devices(&self, from: &[u8]) -> Result<ScanPage<Head>> {
+        let mut page = self.executor.scan_from(from, DEVICES_A_STEP).await?;
+        page.heads.retain(|(_, head)| {
             head.is_held() && (head.stored_keys().1 == 0 || head.epoch() < self.executor.epoch.own)
         });
-        Ok(EmptyDevices { devices: empty.map(|(device, _)| device).collect(), next: page.next })
+        Ok(page)
     }
 }

@@ -33,7 +33,7 @@ pub use self::{
     feed::{CountFeed, Cursor, Feed, FeedBatch, Reminders, ResyncProgress, SavedReminders},
     homeserver::{BackfillPage, Forwarding, Homeserver, HomeserverSync},
     homeserver_error::HomeserverError,
-    inventory::{EmptyDevices, Inventory},
+    inventory::Inventory,
     lookups::DevicePage,
     removal::Reset,
     settings::Settings,
@@ -46,13 +46,14 @@ use self::{
 };
 
 pub fn register_names() -> Vec<Name> {
-    let guards = [
+    vec![
         binding::BINDING.name,
         epoch::STANDING.name,
         identity::IDENTITY.name,
         witness::WITNESSED.name,
-    ];
-    [&guards[..], &[move_marks::DEPARTURE.name, homeserver::RETRIES]].concat()
+        move_marks::DEPARTURE.name,
+        homeserver::RETRIES,
+    ]
 }
 
 /// One replica's handle on the keys. Cheap to clone.

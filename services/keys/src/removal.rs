@@ -20,7 +20,6 @@ pub struct Reset {
 }
 
 impl KeyService {
-    /// Drops a device's unclaimed one-time keys.
     pub async fn reset_keys(&self, device: &DeviceRef) -> Result<Reset> {
         let dropped_keys = match self.executor.run_one(device, Operation::ResetKeys).await {
             Err(Error::Damaged(_)) => None,

@@ -8,17 +8,13 @@ use keywell_domain::Limits;
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub limits: Limits,
-    /// Records from a lower epoch have no one-time keys.
     pub restore_epoch: u64,
-    /// Check `signed_curve25519` keys and device keys.
     pub verify_signatures: bool,
     /// Give the homeserver the devices that it doesn't hold yet, unless an upload says otherwise.
     pub forward_devices: bool,
     /// A request gets the answers that are ready by then, and failures for the rest.
     pub request_timeout: Duration,
-    /// Operations in hand before new ones are shed.
     pub max_pending_operations: u32,
-    /// A device that stays below so many keys is announced again.
     pub low_key_threshold: u32,
 }
 

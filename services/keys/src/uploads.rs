@@ -6,6 +6,8 @@
 use keywell_domain::{
     Counts, DeviceKeys, DeviceRef, PublicKey, Record, Rejection, Upload, Uploaded, Verifier,
 };
+use keywell_registration::{Ownership, Token};
+use keywell_store::now_ms;
 use rayon::prelude::*;
 use tokio::sync::oneshot;
 
@@ -14,8 +16,6 @@ use crate::{
     executor::{Answer, Operation},
     homeserver::upload_body,
 };
-use keywell_registration::{Ownership, Token};
-use keywell_store::now_ms;
 
 /// About a quarter of a millisecond of work, which is worth handing to another thread.
 const KEYS_A_TASK: usize = 5;

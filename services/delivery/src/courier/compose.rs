@@ -71,11 +71,8 @@ impl Relay {
         let named = BTreeSet::from_iter(drafts.iter().flatten().flat_map(|draft| &draft.named));
         let named = Vec::from_iter(named.into_iter().cloned());
         let heads = self.control.keys.count_feed().heads(&named).await;
-        named
-            .into_iter()
-            .zip(heads)
-            .filter_map(|(device, head)| Some((device, head.ok()?)))
-            .collect()
+        let heads = named.into_iter().zip(heads);
+        heads.filter_map(|(device, head)| Some((device, head.ok()?))).collect()
     }
 
     /// The body with true figures for the devices that it names, and for those in `changes`.

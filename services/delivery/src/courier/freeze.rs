@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use keywell_domain::{Counts, DeviceRef};
+use keywell_keys::FeedBatch;
+use keywell_store::fitting;
 
 use super::Courier;
 use crate::{
@@ -18,7 +20,6 @@ use crate::{
         transaction::Transaction,
     },
 };
-use keywell_keys::FeedBatch;
 
 /// Counts wait behind a batch, and its own figures age, so it is what the bridge takes in this time.
 const BATCH_TIME: Duration = Duration::from_millis(200);
@@ -40,7 +41,7 @@ impl Courier<'_> {
         }
         let mut bodies = Vec::new();
         for entry in &entries {
-            bodies.push(match entry.body.read(&*self.relay.control.queue.store).await {
+            bodies.push(match entry.body.read(self.relay.store()).await {
                 Err(Error::Damaged(_)) => Bytes::new(),
                 json => json?,
             });
@@ -50,7 +51,7 @@ impl Courier<'_> {
         if self.feed.is_due() && bodies.first().is_none_or(|json| Body::parse(json).is_ok()) {
             let limit = self.relay.batch_size.lock().next();
             batch = self.feed.round(limit).await?;
-            monitor::set_feed_lag(batch.lag);
+            metrics::gauge!(monitor::FEED_LAG).set(batch.lag);
         }
         if !entries.is_empty() {
             self.freeze_entries(entries, &bodies, &batch.changes).await?;
@@ -66,10 +67,8 @@ impl Courier<'_> {
     async fn freeze_counts(&mut self, changes: &Changes) -> Result<()> {
         let draft = self.relay.draft(Body::default(), 0);
         let composed = self.relay.compose(draft, &mut Default::default(), changes).await?;
-        self.state
-            .value
-            .outbox
-            .push_back(Frozen::of(&*self.relay.control.queue.store, composed, 0).await?);
+        let frozen = Frozen::of(self.relay.store(), composed, 0).await?;
+        self.state.value.outbox.push_back(frozen);
         self.note_frozen();
         Ok(())
     }
@@ -92,12 +91,7 @@ impl Courier<'_> {
             let frozen = match draft {
                 Some(draft) => {
                     let composed = relay.compose(draft, &mut heads, changes).await?;
-                    Frozen::of(
-                        &*relay.control.queue.store,
-                        composed,
-                        self.state.value.inline_bytes(),
-                    )
-                    .await?
+                    Frozen::of(relay.store(), composed, self.state.value.inline_bytes()).await?
                 }
                 // It goes to the front as it is, and is set aside from there.
                 None => {
@@ -125,18 +119,13 @@ impl Courier<'_> {
             Some(time) => (BATCH_TIME.as_micros() / time.as_micros().max(1)) as usize,
             None => 1,
         };
-        let mut bytes = 0;
-        let fitting = entries.iter().take(most.min(PAGE_ENTRIES as usize)).take_while(|entry| {
-            bytes += entry.body.len();
-            bytes <= MAX_BATCH_BYTES
-        });
-        let count = fitting.count().max(1);
-        entries.truncate(count);
+        let sizes = entries.iter().take(most.min(PAGE_ENTRIES as usize)).map(|it| it.body.len());
+        entries.truncate(fitting(sizes, MAX_BATCH_BYTES));
         Ok(entries)
     }
 
     async fn next_entries(&mut self) -> Result<Vec<Transaction>> {
-        let queue = &self.relay.control.queue;
+        let queue = self.relay.queue();
         loop {
             let (end, next) = (queue.end().await?.value, self.state.value.next);
             self.discard_pages(&end);
@@ -166,13 +155,10 @@ impl Courier<'_> {
 
     /// Sets the page aside, and moves on to its next whole entry or to its end.
     async fn pass_damage(&mut self, end: &End) -> Result<()> {
-        let (queue, first) = (&self.relay.control.queue, self.state.value.next);
+        let (queue, first) = (self.relay.queue(), self.state.value.next);
         let page = Page::of(first);
         let raw = page.raw(&*queue.store).await?;
-        // A courier that was replaced finds pages gone that its successor has delivered.
-        if queue.front().await?.version != self.state.version {
-            return Err(Error::TimedOut);
-        }
+        self.check_is_current().await?;
         let whole = page.entries(&raw).into_iter().map(|entry| entry.number);
         let next =
             whole.filter(|number| *number > first).min().unwrap_or(page.end().min(end.first()));

@@ -8,6 +8,8 @@ mod trial;
 use std::time::Duration;
 
 use bytes::Bytes;
+use keywell_keys::{Cursor, Feed};
+use keywell_store::{Backoff, Bookmark, Lease, Shard, Stored, now_ms};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
@@ -22,8 +24,6 @@ use crate::{
         front::{Failure, Front, Frozen, FrozenBody},
     },
 };
-use keywell_keys::{Cursor, Feed};
-use keywell_store::{Backoff, Bookmark, Lease, Shard, Stored, now_ms};
 
 const BACKOFF: Backoff = Backoff::millis(250, 30_000);
 const PING_POLL: Duration = Duration::from_millis(250);
@@ -50,15 +50,8 @@ pub struct Courier<'a> {
     answer_time: Option<Duration>,
     feed: Feed,
     trial: Trial,
-    /// Why the last attempt failed.
     complaint: String,
     pauses: u32,
-}
-
-/// What keeps a transaction at the front.
-struct Obstacle {
-    status: Option<u16>,
-    message: String,
 }
 
 impl<'a> Courier<'a> {
@@ -67,13 +60,14 @@ impl<'a> Courier<'a> {
         lease: &'a dyn Lease,
         stop: &'a CancellationToken,
     ) -> Result<Self> {
-        let mut state = relay.control.queue.front().await?;
+        let mut state = relay.queue().front().await?;
         let pages_from = state.value.next;
-        let bookmark = relay.control.queue.store.read_bookmark().await?.unwrap_or_default();
+        let bookmark = relay.store().read_bookmark().await?.unwrap_or_default();
         state.value.confirm_through(&bookmark.id);
         state.value.confirm_through(&relay.last_confirmed.lock());
         // Without one that can be read, the bridge is told every count again.
         let cursor = Cursor::decode(&state.value.cursor).unwrap_or_default();
+        let feed = relay.control.keys.count_feed().reader(cursor, Shard::ALL);
         Ok(Self {
             relay,
             lease,
@@ -86,12 +80,7 @@ impl<'a> Courier<'a> {
             pages_from,
             answer_time: None,
             state,
-            feed: relay
-                .control
-                .keys
-                .count_feed()
-                .reader(cursor, Shard::ALL)
-                .with_reminders(relay.reminders.clone()),
+            feed: feed.with_reminders(relay.reminders.clone()),
             trial: Trial::default(),
             complaint: String::new(),
             pauses: 0,
@@ -119,7 +108,7 @@ impl<'a> Courier<'a> {
                 true => Vec::new(),
                 false => std::mem::take(&mut self.state.value.garbage),
             };
-            let store = &*self.relay.control.queue.store;
+            let store = self.relay.store();
             let sweep =
                 futures_util::future::try_join_all(garbage.iter().map(|item| item.delete(store)));
             let (swept, sent) = tokio::join!(sweep, self.send_batch());
@@ -135,7 +124,7 @@ impl<'a> Courier<'a> {
     /// Says whether the stored state is still this courier's.
     async fn save(&mut self) -> Result<bool> {
         (self.saved_at, self.is_bookmarked) = (Instant::now(), false);
-        Ok(self.state.write(&*self.relay.control.queue.store).await?)
+        Ok(self.state.write(self.relay.store()).await?)
     }
 
     /// Answers as [`Self::send_or_wait`]. It goes on until the store must be written, so that no transaction waits for a sweep.
@@ -156,36 +145,34 @@ impl<'a> Courier<'a> {
             return Ok(true);
         };
         let ping = match self.state.value.failure {
-            Some(_) => Some(self.relay.control.queue.last_ping().await?),
+            Some(_) => Some(self.relay.queue().last_ping().await?),
             None => None,
         };
-        let Obstacle { status, message } = match self.advance(&frozen).await {
+        let obstacle = match self.advance(&frozen).await {
             Ok(None) => return Ok(true),
             Ok(Some(obstacle)) => obstacle,
-            Err(error @ Error::AsideFull(_)) => {
-                Obstacle { status: None, message: error.to_string() }
-            }
+            Err(error @ Error::AsideFull(_)) => Failure::new(None, &error),
             Err(error) => return Err(error),
         };
-        tracing::warn!(transaction = frozen.id, error = message, retry_in = ?BACKOFF.after(self.pauses), "not delivered");
+        tracing::warn!(transaction = frozen.id, error = obstacle.message, retry_in = ?BACKOFF.after(self.pauses), "not delivered");
         let failure = &mut self.state.value.failure;
-        if failure.as_ref().is_none_or(|failure| failure.status != status) {
-            let since_ms = failure.as_ref().map_or_else(now_ms, |failure| failure.since_ms);
-            *failure = Some(Failure { since_ms, status, message });
+        if failure.as_ref().is_none_or(|failure| failure.status != obstacle.status) {
+            let since_ms = failure.as_ref().unwrap_or(&obstacle).since_ms;
+            *failure = Some(Failure { since_ms, ..obstacle });
             if !self.save().await? {
                 return Ok(false);
             }
         }
         self.back_off(ping).await?;
-        Ok(self.relay.control.queue.front().await?.version == self.state.version)
+        Ok(self.relay.queue().front().await?.version == self.state.version)
     }
 
-    /// Takes one step with the first transaction. An obstacle calls for a pause.
-    async fn advance(&mut self, frozen: &Frozen) -> Result<Option<Obstacle>> {
-        let store = &*self.relay.control.queue.store;
+    /// Takes one step with the first transaction. A failure calls for a pause.
+    async fn advance(&mut self, frozen: &Frozen) -> Result<Option<Failure>> {
+        let store = self.relay.store();
         let body = match (frozen.body.read(store).await, &frozen.body) {
             (Err(Error::Damaged(error)), FrozenBody::Blob(blob)) => {
-                let remains = blob.remains(store).await?;
+                let remains = blob.chunks().remains(store).await?;
                 return self.set_aside(frozen, &remains, error.to_string()).await.map(|()| None);
             }
             (body, _) => body?,
@@ -223,8 +210,7 @@ impl<'a> Courier<'a> {
         }
         self.trial.note_failure(&error);
         self.complaint = error.to_string();
-        let obstacle = Obstacle { status, message: self.complaint.clone() };
-        full.map_or(Ok((!self.trial.may_hurry()).then_some(obstacle)), Err)
+        full.map_or(Ok((!self.trial.may_hurry()).then(|| Failure::new(status, &error))), Err)
     }
 
     async fn confirm(&mut self, frozen: &Frozen, took: Duration) {
@@ -247,14 +233,15 @@ impl<'a> Courier<'a> {
         // By the clock, so that a replica that was paused doesn't undo its successor's.
         self.bookmark_order = (self.bookmark_order + 1).max(now_ms() * 1000);
         let bookmark = Bookmark { order: self.bookmark_order, id: frozen.id.clone() };
-        let written = self.relay.control.queue.store.write_bookmark(&bookmark).await;
+        let written = self.relay.store().write_bookmark(&bookmark).await;
         written.inspect_err(|error| note_store_failure(error)).is_ok()
     }
 
     async fn probe(&self) -> Result<bool> {
         let id = format!("{PROBE_PREFIX}{:032x}", rand::random::<u128>());
         let taken = self.put(&id, Bytes::from_static(br#"{"events":[]}"#)).await?.is_ok();
-        monitor::count_probe(taken);
+        let outcome = if taken { "taken" } else { "failed" };
+        metrics::counter!(monitor::PROBES, "outcome" => outcome).increment(1);
         Ok(taken)
     }
 
@@ -272,7 +259,7 @@ impl<'a> Courier<'a> {
         let mut inline = self.state.value.frozen().skip(1).map(|(it, _)| it.inline_bytes()).sum();
         let mut parts = Vec::new();
         for half in halves {
-            let part = Frozen::of(&*self.relay.control.queue.store, half, inline).await?;
+            let part = Frozen::of(self.relay.store(), half, inline).await?;
             inline += part.inline_bytes();
             parts.push(part);
         }
@@ -281,15 +268,18 @@ impl<'a> Courier<'a> {
     }
 
     async fn set_aside(&mut self, frozen: &Frozen, body: &[u8], reason: String) -> Result<()> {
-        // A courier that was replaced finds bodies gone that its successor has delivered.
-        if self.relay.control.queue.front().await?.version != self.state.version {
-            return Err(Error::TimedOut);
-        }
+        self.check_is_current().await?;
         let homeserver_id = self.state.value.source.as_ref().map(|it| it.homeserver_id.clone());
-        let label = Label { origin: frozen.id.clone(), homeserver_id, reason, ..Label::default() };
-        Aside(&*self.relay.control.queue.store).add(label, body, self.relay.settings.aside).await?;
+        let label = Label { homeserver_id, ..Label::new(frozen.id.clone(), reason) };
+        Aside(self.relay.store()).add(label, body, self.relay.settings.aside).await?;
         self.replace_first(Vec::new());
         Ok(())
+    }
+
+    /// A courier that was replaced finds bodies and pages gone that its successor has delivered.
+    async fn check_is_current(&self) -> Result<()> {
+        let is_current = self.relay.queue().front().await?.version == self.state.version;
+        is_current.then_some(()).ok_or(Error::TimedOut)
     }
 
     fn replace_first(&mut self, parts: Vec<Frozen>) {
@@ -319,7 +309,7 @@ impl<'a> Courier<'a> {
         while Instant::now() < until
             && self.stop.run_until_cancelled(sleep(PING_POLL)).await.is_some()
         {
-            if ping.is_some() && ping != Some(self.relay.control.queue.last_ping().await?) {
+            if ping.is_some() && ping != Some(self.relay.queue().last_ping().await?) {
                 self.pauses = 0;
                 break;
             }

@@ -38,7 +38,6 @@ enum Symptom {
 }
 
 impl Trial {
-    /// Starts on the next transaction.
     pub fn reset(&mut self) {
         *self = Self { wary_until: self.wary_until, ..Self::default() };
     }

@@ -4,13 +4,13 @@ use std::{borrow::Cow, sync::Arc};
 
 use futures_util::future::try_join_all;
 use keywell_domain::Rejection;
+use keywell_store::Races;
 
 use super::arrival::Arrival;
 use crate::{
     Error, PROBE_PREFIX, Result,
     queue::{Queue, blob::Blob, end::End, front::Front, transaction::Content},
 };
-use keywell_store::Races;
 
 pub struct Candidate {
     pub arrival: Arrival,
@@ -26,7 +26,6 @@ pub struct BacklogLimits {
 /// Whether a transaction was new, or why it was refused.
 pub type Admitted = Result<bool>;
 
-/// One group on its way into the queue.
 struct Append<'a> {
     queue: &'a Queue,
     group: &'a [Candidate],

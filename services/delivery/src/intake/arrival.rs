@@ -1,6 +1,7 @@
 //! Tells a retry from a new transaction. Neither the ID nor the body does that alone: IDs start
 //! again when a homeserver is reset, and Synapse's retry comes with only its events.
 
+use keywell_store::now_ms;
 use serde::Deserialize;
 use xxhash_rust::xxh3::Xxh3;
 
@@ -11,13 +12,11 @@ use crate::{
         transaction::{Content, Transaction},
     },
 };
-use keywell_store::now_ms;
 
 const DAY_MS: u64 = 24 * 3600 * 1000;
 /// Over Synapse's longest pause between attempts.
 const TEN_MINUTES_MS: u64 = 600 * 1000;
 
-/// A transaction that is not in the queue yet.
 pub struct Arrival {
     pub id: String,
     at_ms: u64,

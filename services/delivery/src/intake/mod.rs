@@ -1,7 +1,7 @@
 //! Stores the homeserver's transactions. Those that come during one write share the next.
 
 pub mod append;
-pub mod arrival;
+mod arrival;
 
 use std::{borrow::Cow, sync::Arc};
 
@@ -13,10 +13,11 @@ use self::{
     arrival::Arrival,
 };
 use crate::{
-    Error, Relay, Result,
+    Error, Relay, RelayControl, Result,
     json::{
-        body::Body,
+        body::{Body, DEVICE_LIST_NAMES},
         letters::{self, Sorted},
+        unencodable,
     },
     monitor,
     queue::end::MAX_GROUP,
@@ -40,25 +41,22 @@ impl Relay {
         // Side by side, so that neither the bridge nor a worker can hold up the other's part.
         let held = (!letters.is_empty())
             .then(|| self.control.mailbox.store(&arrival.id, letters, original.clone()));
-        let logged = rest.map(|rest| {
+        let queued = rest.map(|rest| {
             let json: Arc<dyn AsRef<str> + Send + Sync> = match rest {
                 Cow::Owned(text) => Arc::new(Rewritten { text, _original: original.clone() }),
                 Cow::Borrowed(_) => original.clone(),
             };
             let start = || drop(self.control.tasks.spawn(self.clone().write_groups()));
-            self.intake.submit(
-                Candidate { arrival, json },
-                self.control.keys.request_timeout(),
-                start,
-            )
+            let patience = self.control.keys.request_timeout();
+            self.intake.submit(Candidate { arrival, json }, patience, start)
         });
-        match tokio::join!(OptionFuture::from(held), OptionFuture::from(logged)) {
+        match tokio::join!(OptionFuture::from(held), OptionFuture::from(queued)) {
             (Some(held), None) => {
                 monitor::count_received(&held);
                 held.map(drop)
             }
-            (held, logged) => {
-                held.transpose().and(logged.flatten().unwrap_or(Err(Error::TimedOut)))
+            (held, queued) => {
+                held.transpose().and(queued.flatten().unwrap_or(Err(Error::TimedOut)))
             }
         }
     }
@@ -72,9 +70,9 @@ impl Relay {
             |error| Rejection::Malformed(format!("The transaction is not JSON: {error}"));
         let json = without_private_name(json);
         let body = Body::parse(json.as_bytes()).map_err(not_json)?;
-        body.users_with_changed_devices().for_each(|user_id| {
-            self.control.keys.homeserver_sync().suspect_deleted_devices(&user_id)
-        });
+        for lists in DEVICE_LIST_NAMES.iter().filter_map(|name| body.0.get(*name)) {
+            self.control.keys.homeserver_sync().note_device_lists(lists.get());
+        }
         let arrival = Arrival::new(id, &body);
         let sorted = match self.control.mailbox.is_on() {
             true => letters::take_out(&body).map_err(not_json)?,
@@ -99,6 +97,17 @@ impl Relay {
                 caller.answer(verdict.map(drop));
             }
         }
+    }
+}
+
+impl RelayControl {
+    /// Queues a transaction that keywell had accepted before, whatever the backlog is.
+    pub(crate) async fn requeue(&self, id: String, json: String) -> Result<()> {
+        let arrival = Arrival::new(id, &Body::parse(json.as_bytes()).map_err(unencodable)?);
+        let candidate = Candidate { arrival, json: Arc::new(json) };
+        self.queue.append(&[candidate], BacklogLimits::NONE).await?.swap_remove(0)?;
+        self.appended.notify_one();
+        Ok(())
     }
 }
 

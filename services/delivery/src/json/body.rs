@@ -24,7 +24,6 @@ pub const DEVICE_LIST_NAMES: [&str; 2] = ["org.matrix.msc3202.device_lists", "de
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CountFields {
     Both,
-    /// Without a prefix.
     Stable,
     /// With `org.matrix.msc3202.` in front.
     Unstable,
@@ -42,7 +41,6 @@ impl<'a> Body<'a> {
         serde_json::from_slice(json).map(Self)
     }
 
-    /// The elements of a member that is a list.
     pub fn list(&self, name: &str) -> Vec<&'a RawValue> {
         self.0.get(name).and_then(|raw| serde_json::from_str(raw.get()).ok()).unwrap_or_default()
     }
@@ -76,18 +74,6 @@ impl<'a> Body<'a> {
         let recipients =
             messages.filter_map(|raw| serde_json::from_str::<Recipient>(raw.get()).ok());
         recipients.map(|recipient| (recipient.to_user_id, recipient.to_device_id))
-    }
-
-    /// The users in `device_lists.changed`.
-    pub fn users_with_changed_devices(&self) -> impl Iterator<Item = String> {
-        #[derive(Deserialize)]
-        struct DeviceLists {
-            changed: Vec<String>,
-        }
-        let lists = DEVICE_LIST_NAMES.into_iter().filter_map(|name| self.0.get(name));
-        lists
-            .filter_map(|raw| serde_json::from_str::<DeviceLists>(raw.get()).ok())
-            .flat_map(|lists| lists.changed)
     }
 
     /// The members that hold something.

@@ -4,14 +4,13 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use keywell_store::hash_of_user;
 use serde::Deserialize;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::body::{Body, TO_DEVICE_NAMES};
 use crate::workers::{Letter, MAX_MESSAGE_BYTES};
-use keywell_store::hash_of_user;
 
-/// A transaction, taken apart.
 pub struct Sorted<'a> {
     pub letters: Vec<Letter>,
     /// Unless nothing is left. It keeps a message that names no user, or is too large for a worker.

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use keywell_domain::DeviceRef;
+use keywell_store::Races;
 use serde::de::IgnoredAny;
 
 use crate::{
@@ -14,11 +15,9 @@ use crate::{
         transaction::Transaction,
     },
 };
-use keywell_store::Races;
 
 const QUEUED_PREFIX: &str = "queued-";
 
-/// A transaction that the bridge doesn't have yet.
 #[derive(Clone, Debug, Default)]
 pub struct WaitingTransaction {
     /// The ID that the bridge sees, or `queued-<n>` until its turn comes.

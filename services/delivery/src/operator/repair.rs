@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use keywell_store::{LostRegisters, Registers};
 
 use crate::{
-    Error, RelayControl, Result,
+    Error, RelayControl, Result, check_repaired,
     queue::{
         END, FRONT,
         aside::{Aside, AsideLimits, Label},
@@ -14,7 +15,6 @@ use crate::{
         transaction::{Content, Transaction},
     },
 };
-use keywell_store::{LostRegisters, Registers};
 
 const NO_LIMITS: AsideLimits = AsideLimits { items: u64::MAX, bytes: u64::MAX };
 
@@ -23,7 +23,7 @@ impl RelayControl {
     pub async fn repair(&self) -> Result<Vec<String>> {
         let store = &*self.queue.store;
         let mut report = Vec::from_iter(Aside(store).repair().await?);
-        report.extend(self.repair_log().await?);
+        report.extend(self.repair_queue().await?);
         report.extend(self.mailbox.repair().await?);
         report.extend(accept_losses(store).await?);
         report.iter().for_each(|line| tracing::warn!("{line}"));
@@ -32,7 +32,7 @@ impl RelayControl {
         Ok(report)
     }
 
-    async fn repair_log(&self) -> Result<Vec<String>> {
+    async fn repair_queue(&self) -> Result<Vec<String>> {
         let (store, mut report) = (&*self.queue.store, Vec::new());
         let (mut end, mut front) =
             (END.or_afresh().read(store).await?, FRONT.or_afresh().read(store).await?);
@@ -51,7 +51,7 @@ impl RelayControl {
             let waiting = recent.iter().filter(|entry| entry.number >= front.value.next);
             let waiting_bytes: usize = waiting.map(|entry| entry.body.len()).sum();
             front.value.total_bytes = end.value.total_bytes.saturating_sub(waiting_bytes as u64);
-            front.write(store).await?.then_some(()).ok_or_else(raced)?;
+            check_repaired(front.write(store).await?)?;
             report.push(
                 "Rebuilt the front of the transaction log. The bridge gets every count again, and may \
                  get its last few transactions a second time."
@@ -61,7 +61,7 @@ impl RelayControl {
         if let Some(remains) = end_remains {
             end.value = End::rebuilt(&pages, recent, &front.value);
             keep_remains(store, &remains, end.value.next).await?;
-            end.write(store).await?.then_some(()).ok_or_else(raced)?;
+            check_repaired(end.write(store).await?)?;
             report.push(format!(
                 "Rebuilt the end of the transaction log, with {} waiting transactions. Any others that \
                  were only there are lost. What is left of it is set aside, and large ones follow.",
@@ -70,10 +70,6 @@ impl RelayControl {
         }
         Ok(report)
     }
-}
-
-fn raced() -> Error {
-    Error::Unavailable("Another repair has begun meanwhile: try again".into())
 }
 
 /// A body can't pass for one, since its quotes are escaped.

@@ -6,10 +6,6 @@ use keywell_domain::Rejection;
 
 use crate::{
     Error, RelayControl, Result,
-    intake::{
-        append::{BacklogLimits, Candidate},
-        arrival::Arrival,
-    },
     json::{body::Body, letters, unencodable},
     queue::aside::{self, Aside},
     workers::FROM_MAILBOX,
@@ -22,7 +18,6 @@ pub struct SetAsideItem {
     pub id: String,
     /// The ID of the homeserver's transaction that it came in, if it is known.
     pub homeserver_id: Option<String>,
-    /// When it was set aside, in milliseconds since 1970.
     pub set_aside_ms: u64,
     pub bytes: usize,
     /// The bridge's answer, or the damage.
@@ -33,7 +28,6 @@ pub struct SetAsideItem {
 #[derive(Clone, Debug)]
 pub struct SetAsidePage {
     pub items: Vec<SetAsideItem>,
-    /// Where the next page starts, if there is one.
     pub next: Option<u64>,
     /// A number above that of every item so far.
     pub end: u64,
@@ -42,7 +36,6 @@ pub struct SetAsidePage {
 }
 
 impl RelayControl {
-    /// Up to `limit` items, from number `from`.
     pub async fn list_set_aside(&self, from: u64, limit: usize) -> Result<SetAsidePage> {
         let aside = Aside(&*self.queue.store);
         let index = aside.index().await?.value;
@@ -78,10 +71,7 @@ impl RelayControl {
         {
             self.mailbox.store(id, sorted.letters, Arc::new(())).await?;
         } else {
-            let text = Arc::new(String::from_utf8_lossy(&json).into_owned());
-            let candidate = Candidate { arrival: Arrival::new(id.into(), &body), json: text };
-            queue.append(&[candidate], BacklogLimits::NONE).await?.swap_remove(0)?;
-            self.appended.notify_one();
+            self.requeue(id.into(), String::from_utf8_lossy(&json).into()).await?;
         }
         Aside(&*queue.store).remove(&[number]).await?;
         queue.mark_ping().await

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use keywell_store::{Name, Races, Register, Registers, Stored, now_ms};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -13,7 +14,6 @@ use super::{
     front::{FrozenBody, MAX_INLINE_BYTES},
 };
 use crate::{Error, Result, monitor};
-use keywell_store::{Name, Races, Register, Registers, Stored, now_ms};
 
 const INDEX: Register<Tally> = Register::new(Name::Moves("transactions/aside"));
 const ITEMS: Register<Option<Item>> = Register::new(Name::Moves("transactions/aside/")).or_afresh();
@@ -44,7 +44,7 @@ pub struct Item {
 }
 
 /// Where an item came from, and why it is here.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Label {
     /// Unique: the ID under which the bridge refused it, or the name of what is damaged.
     pub origin: String,
@@ -58,6 +58,12 @@ pub struct AsideLimits {
     pub items: u64,
     /// The last item may pass it.
     pub bytes: u64,
+}
+
+impl Label {
+    pub fn new(origin: String, reason: String) -> Self {
+        Self { origin, homeserver_id: None, reason, is_damaged_page: false }
+    }
 }
 
 impl Tally {
@@ -105,7 +111,7 @@ impl Aside<'_> {
             state.damaged_pages += u64::from(item.label.is_damaged_page);
             state.last_origin = item.label.origin.clone();
             if index.write(self.0).await? {
-                monitor::count_set_aside();
+                metrics::counter!(monitor::SET_ASIDE).increment(1);
                 tracing::warn!(
                     id = id_of(number),
                     homeserver_id = ?item.label.homeserver_id,
@@ -192,9 +198,8 @@ impl Aside<'_> {
             return Ok(None);
         }
         let (prefix, mut numbers) = (ITEMS.name.text(), BTreeSet::new());
-        self.0
-            .each_name(prefix, &mut |name| numbers.extend(name[prefix.len()..].parse::<u64>()))
-            .await?;
+        let mut note = |name: &str| numbers.extend(name[prefix.len()..].parse::<u64>());
+        self.0.each_name(prefix, &mut note).await?;
         index.value.first = numbers.first().copied().unwrap_or(0);
         for number in numbers {
             index.value.next = number + 1;
@@ -242,11 +247,7 @@ impl Aside<'_> {
         if let Some(remains) = slot.remains.take() {
             let (origin, reason) = (id_of(number), "it was damaged while it was set aside".into());
             let body = FrozenBody::Inline(String::from_utf8_lossy(&remains).into());
-            slot.value = Some(Item {
-                label: Label { origin, reason, ..Label::default() },
-                set_aside_ms: 0,
-                body,
-            });
+            slot.value = Some(Item { label: Label::new(origin, reason), set_aside_ms: 0, body });
         }
         Ok(slot)
     }

@@ -1,12 +1,12 @@
 //! A transaction's body that is stored apart from the queue.
 
 use bytes::Bytes;
+use keywell_store::Registers;
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, chunks::Chunks};
-use keywell_store::Registers;
 
-const QUEUED: &str = "transactions/body/";
+pub const QUEUED: &str = "transactions/body/";
 const SET_ASIDE: &str = "transactions/kept/";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,11 +19,6 @@ pub struct Blob {
 }
 
 impl Blob {
-    pub async fn write(store: &dyn Registers, body: &[u8]) -> Result<Self> {
-        Self::unwritten(body.len()).fill(store, body).await
-    }
-
-    /// A new name for a body of this size.
     pub fn unwritten(bytes: usize) -> Self {
         Self { id: rand::random(), bytes, kept: false }
     }
@@ -43,24 +38,15 @@ impl Blob {
         blob.chunks().write(store, body).await.map(|()| blob)
     }
 
-    /// The body in the queue that a register is a chunk of, as far as the name tells its size.
-    pub fn of_chunk(name: &str) -> Option<Self> {
-        Chunks::named(QUEUED, name).map(|it| Self { id: it.id, bytes: it.bytes, kept: false })
-    }
-
     pub async fn read(self, store: &dyn Registers) -> Result<Bytes> {
         self.chunks().read(store, "a transaction's body").await
-    }
-
-    pub async fn remains(self, store: &dyn Registers) -> Result<Vec<u8>> {
-        self.chunks().remains(store).await
     }
 
     pub async fn delete(self, store: &dyn Registers) -> Result<()> {
         self.chunks().delete(store).await
     }
 
-    fn chunks(self) -> Chunks {
+    pub fn chunks(self) -> Chunks {
         let prefix = if self.kept { SET_ASIDE } else { QUEUED };
         Chunks { prefix, id: self.id, bytes: self.bytes }
     }

@@ -4,18 +4,22 @@
 //! Before it goes, both ends of the queue are written anew: whoever stored it then finds that, and
 //! stores it again.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
+use keywell_store::{Backoff, StoreError};
 use tokio::time::{sleep, timeout};
 
 use super::{
     Queue,
     aside::{Aside, Label},
-    blob::Blob,
+    blob::QUEUED,
     page::Page,
 };
-use crate::{Relay, Result, monitor};
-use keywell_store::{Backoff, StoreError};
+use crate::{
+    Relay, Result,
+    chunks::{Bodies, note_chunk},
+    monitor,
+};
 
 const INTERVAL: Duration = Duration::from_secs(24 * 3600);
 const BACKOFF: Backoff = Backoff(Duration::from_secs(10), INTERVAL);
@@ -23,8 +27,6 @@ const PAUSE_BETWEEN_PAGES: Duration = Duration::from_millis(100);
 const MAX_SUSPECTS: usize = 10_000;
 /// With more waiting, finding out what the queue names would cost too many reads.
 const MAX_BACKLOG: u64 = 1000;
-
-type Suspects = BTreeMap<u64, Blob>;
 
 impl Relay {
     /// Looks now, after each damaged page, and once a day. Never returns.
@@ -44,19 +46,17 @@ impl Relay {
     }
 
     async fn collect_once(&self) -> Result<()> {
-        let aside = Aside(&*self.control.queue.store);
+        let aside = Aside(self.store());
         let damaged_pages = aside.index().await?.value.damaged_pages;
         // It must be past the last of those pages, which fails here until it is.
-        let delivered = self.control.queue.drop_named(&mut Suspects::new()).await?;
-        let (mut suspects, mut next) = (Suspects::new(), Some(Vec::new()));
+        let delivered = self.queue().drop_named(&mut Bodies::new()).await?;
+        let (mut suspects, mut next) = (Bodies::new(), Some(Vec::new()));
         while let Some(from) = next {
-            let page = self.control.queue.store.register_names("transactions/", &from).await?;
+            let page = self.store().register_names("transactions/", &from).await?;
             for name in &page.names {
-                if let Some(blob) = Blob::of_chunk(name) {
-                    let known = suspects.entry(blob.id).or_insert(blob);
-                    known.bytes = known.bytes.max(blob.bytes);
-                } else if let Some(page) = Page::named(name).filter(|it| it.end() <= delivered) {
-                    page.delete(&*self.control.queue.store).await?;
+                note_chunk(&mut suspects, QUEUED, name);
+                if let Some(page) = Page::named(name).filter(|it| it.end() <= delivered) {
+                    page.delete(self.store()).await?;
                 }
             }
             next = page.next;
@@ -68,19 +68,19 @@ impl Relay {
         aside.mark_salvaged(damaged_pages).await
     }
 
-    async fn remove_unused(&self, mut suspects: Suspects) -> Result<()> {
-        let store = &*self.control.queue.store;
-        self.control.queue.drop_named(&mut suspects).await?;
+    async fn remove_unused(&self, mut suspects: Bodies) -> Result<()> {
+        let store = self.store();
+        self.queue().drop_named(&mut suspects).await?;
         if !suspects.is_empty() {
             // Spares other replicas' bodies in flight a second write.
             store.give_way(self.control.keys.request_timeout()).await;
-            self.control.queue.drop_named(&mut suspects).await?;
+            self.queue().drop_named(&mut suspects).await?;
         }
         if suspects.is_empty() {
             return Ok(());
         }
-        self.control.queue.fence().await?;
-        self.control.queue.drop_named(&mut suspects).await?;
+        self.queue().fence().await?;
+        self.queue().drop_named(&mut suspects).await?;
         let index = Aside(store).index().await?.value;
         for blob in suspects.into_values() {
             let body = blob.remains(store).await?;
@@ -90,11 +90,10 @@ impl Relay {
             if index.damaged_pages > index.salvaged_pages {
                 let origin = format!("body-{:016x}", blob.id);
                 let reason = "found after a damaged page of the log".into();
-                let label = Label { origin, reason, ..Label::default() };
-                Aside(store).add(label, &body, self.settings.aside).await?;
+                Aside(store).add(Label::new(origin, reason), &body, self.settings.aside).await?;
             }
             blob.delete(store).await?;
-            monitor::count_collected();
+            metrics::counter!(monitor::COLLECTED).increment(1);
         }
         Ok(())
     }
@@ -102,7 +101,7 @@ impl Relay {
 
 impl Queue {
     /// Leaves the suspects that the queue doesn't name, and returns its first undelivered number.
-    async fn drop_named(&self, suspects: &mut Suspects) -> Result<u64> {
+    async fn drop_named(&self, suspects: &mut Bodies) -> Result<u64> {
         let (front, end) = (self.front().await?.value, self.end().await?.value);
         if end.next.saturating_sub(front.next) > MAX_BACKLOG {
             return Err(StoreError::new("the backlog is long").into());

@@ -33,7 +33,7 @@ pub struct End {
 }
 
 impl End {
-    /// After the `pages`, with those of its old entries that `delivery` has yet to take.
+    /// After the `pages`, with those of its old entries that `front` has yet to take.
     pub fn rebuilt(pages: &[Page], mut whole: Vec<Transaction>, front: &Front) -> Self {
         let mut end = Self {
             next: pages.last().map_or(0, |page| page.end()).max(front.next_unfrozen()),
@@ -86,7 +86,6 @@ impl End {
         self.groups.truncate(REMEMBERED_GROUPS);
     }
 
-    /// Whether a recent write was `group`.
     pub fn has(&self, group: u64) -> bool {
         self.groups.contains(&group)
     }

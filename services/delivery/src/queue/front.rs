@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use keywell_store::{Registers, now_ms, random_version};
 use serde::{Deserialize, Serialize};
 
 use super::{blob::Blob, page::Page, transaction::Transaction};
 use crate::Result;
-use keywell_store::{Registers, now_ms, random_version};
 
 /// Of all frozen bodies. As JSON strings they may take twice this.
 pub const MAX_INLINE_BYTES: usize = 384 << 10;
@@ -66,6 +66,12 @@ pub enum Garbage {
     Page(Page),
 }
 
+impl Failure {
+    pub fn new(status: Option<u16>, error: &impl ToString) -> Self {
+        Self { since_ms: now_ms(), status, message: error.to_string() }
+    }
+}
+
 impl Garbage {
     pub async fn delete(self, store: &dyn Registers) -> Result<()> {
         match self {
@@ -82,11 +88,11 @@ impl Frozen {
         Self { id, frozen_ms: now_ms(), body, is_damaged: false }
     }
 
-    /// A small body rides in the delivery state, beside `inline` bytes, which saves two writes.
+    /// A small body rides in the front, beside `inline` bytes, which saves two writes.
     pub async fn of(store: &dyn Registers, body: String, inline: usize) -> Result<Self> {
         Ok(Self::new(match inline + body.len() {
             ..=MAX_INLINE_BYTES => FrozenBody::Inline(body),
-            _ => FrozenBody::Blob(Blob::write(store, body.as_bytes()).await?),
+            _ => FrozenBody::Blob(Blob::unwritten(body.len()).fill(store, body.as_bytes()).await?),
         }))
     }
 
@@ -131,7 +137,6 @@ impl Front {
         self.frozen().map(|(frozen, _)| frozen.inline_bytes()).sum()
     }
 
-    /// Every body that it names.
     pub fn blobs(&self) -> impl Iterator<Item = Blob> {
         let named = self.frozen().flat_map(|(frozen, source)| {
             [frozen.body.blob(), source.and_then(|entry| entry.body.blob())]

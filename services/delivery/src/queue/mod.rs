@@ -58,7 +58,7 @@ impl Queue {
         *self.last_ends.lock() = Some(ends);
     }
 
-    /// Moves `delivery` past what only the bookmark has confirmed.
+    /// Moves `front` past what only the bookmark has confirmed.
     pub async fn catch_up(&self, front: &mut Front) -> Result<()> {
         if front.frozen().nth(1).is_some()
             && let Some(bookmark) = self.store.read_bookmark().await?
@@ -72,9 +72,7 @@ impl Queue {
     /// good as a write here: each register only has to change.
     pub async fn fence(&self) -> Result<()> {
         let store = &*self.store;
-        let mut sweeps = SWEEPS.read(store).await?;
-        sweeps.value += 1;
-        sweeps.write(store).await?;
+        self.raise(&SWEEPS).await?;
         self.end().await?.write(store).await?;
         Ok(self.front().await?.write(store).await.map(drop)?)
     }
@@ -107,9 +105,13 @@ impl Queue {
     }
 
     pub async fn mark_ping(&self) -> Result<()> {
-        let mut ping = PING.read(&*self.store).await?;
-        ping.value = ping.value.wrapping_add(1);
-        // Losing a race is as good: the winner changed it.
-        Ok(ping.write(&*self.store).await.map(drop)?)
+        self.raise(&PING).await
+    }
+
+    /// Losing a race is as good: the winner changed it.
+    async fn raise(&self, counter: &Register<u64>) -> Result<()> {
+        let mut count = counter.read(&*self.store).await?;
+        count.value = count.value.wrapping_add(1);
+        Ok(count.write(&*self.store).await.map(drop)?)
     }
 }

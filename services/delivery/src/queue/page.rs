@@ -46,10 +46,8 @@ impl Page {
             serde_json::to_writer(&mut lines, entry).map_err(unencodable)?;
             lines.push(b'\n');
         }
-        store
-            .swap(&self.name(), None, Some(Versioned { version: VERSION, value: lines.into() }))
-            .await?;
-        Ok(())
+        let page = Versioned { version: VERSION, value: lines.into() };
+        Ok(store.swap(&self.name(), None, Some(page)).await.map(drop)?)
     }
 
     pub async fn raw(self, store: &dyn Registers) -> Result<Bytes> {

@@ -1,11 +1,11 @@
 //! A transaction of the homeserver, as the queue holds it.
 
 use bytes::Bytes;
+use keywell_store::Registers;
 use serde::{Deserialize, Serialize};
 
 use super::blob::Blob;
 use crate::{Error, Result};
-use keywell_store::Registers;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Transaction {

@@ -112,10 +112,6 @@ impl Acks {
         self.all_ranges().map(|range| range.1).max().unwrap_or(0)
     }
 
-    pub fn range_count(&self) -> usize {
-        self.all_ranges().count()
-    }
-
     /// Whether [`Self::add_all_before`] would forget a range that no worker will extend.
     pub fn has_leftovers_before(&self, end: u64) -> bool {
         self.ranges.iter().any(|(count, shards)| {
@@ -125,12 +121,8 @@ impl Acks {
     }
 
     pub fn has(&self, message: &Message) -> bool {
-        self.ranges.keys().any(|&count| {
-            self.covers(
-                Shard::of(message.letter.user, count),
-                &(message.number..message.number + 1),
-            )
-        })
+        let own = message.number..message.number + 1;
+        self.ranges.keys().any(|&count| self.covers(Shard::of(message.letter.user, count), &own))
     }
 
     /// Whether this very shard has acknowledged all of `numbers`.
@@ -166,7 +158,7 @@ impl Acks {
         self.ranges.get(&shard.count).and_then(|it| it.get(&shard.index)).map_or(&[], |it| it)
     }
 
-    fn all_ranges(&self) -> impl Iterator<Item = &(u64, u64)> {
+    pub fn all_ranges(&self) -> impl Iterator<Item = &(u64, u64)> {
         self.ranges.values().flat_map(BTreeMap::values).flatten()
     }
 }

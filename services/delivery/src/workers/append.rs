@@ -2,11 +2,11 @@
 
 use std::{any::Any, sync::Arc};
 
+use keywell_store::now_ms;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{Letter, Mailbox, index::Index, monitor, page::Page};
 use crate::{Error, Result};
-use keywell_store::now_ms;
 
 const MAX_GROUP: usize = 64;
 /// What may come past the bound while the oldest messages are being set aside.

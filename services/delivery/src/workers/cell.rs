@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use keywell_domain::{FormatError, Reader, Version, put_varint};
+use keywell_store::{Name, Races, Register, Registers, StoreError, Stored, Value, now_ms};
 use tokio::{
     sync::{Mutex, MutexGuard, watch},
     time::Instant,
@@ -11,7 +12,6 @@ use tokio::{
 
 use super::monitor;
 use crate::Result;
-use keywell_store::{Name, Races, Register, Registers, StoreError, Stored, Value, now_ms};
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -143,6 +143,17 @@ impl<T: Contents> Cell<T> {
 impl<T: Contents> Edit<'_, T> {
     pub fn draft(&self) -> T {
         self.base.value.clone()
+    }
+
+    /// `change` runs again after a lost race, and may then find its own work done.
+    pub async fn update<R>(mut self, mut change: impl FnMut(&mut T) -> R) -> Result<R> {
+        loop {
+            let mut draft = self.draft();
+            let result = change(&mut draft);
+            if self.commit(draft).await? {
+                return Ok(result);
+            }
+        }
     }
 
     /// Says whether `draft` is known to have stood. If not, make it again from a new draft, which

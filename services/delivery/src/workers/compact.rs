@@ -89,19 +89,14 @@ impl Mailbox {
         if changes.is_empty() && !self.queue.latest().value.recent.iter().any(|it| acks.has(it)) {
             return Ok(());
         }
-        let mut edit = self.queue.edit().await?;
-        loop {
-            let mut queue = edit.draft();
+        let swap_pages = |queue: &mut Index| {
             queue.drop_acknowledged(acks);
             // After a sweep, the collector may have deleted the new pages.
             if queue.sweeps == sweeps {
                 changes.iter().for_each(|[old, new]| queue.replace(old, new));
             }
-            if edit.commit(queue).await? {
-                break;
-            }
-        }
-        drop(edit);
+        };
+        self.queue.edit().await?.update(swap_pages).await?;
         self.delete_unlisted(&changes.as_flattened().concat()).await
     }
 }

@@ -1,17 +1,13 @@
 //! Looks after the mailbox, and takes over the messages that can't stay there.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
 use super::upkeep::{Parcel, Upkeep};
 use crate::{
     Relay, Result,
-    intake::{
-        append::{BacklogLimits, Candidate},
-        arrival::Arrival,
-    },
-    json::{body::Body, letters::put_back, unencodable},
+    json::letters::put_back,
     note_store_failure,
     queue::aside::{Aside, Label},
 };
@@ -69,16 +65,7 @@ impl Relay {
         let (body, reason) = match &parcel.content {
             Ok(letters) if letters.is_empty() => return Ok("set_aside"),
             Ok(letters) if !self.control.mailbox.is_on() => {
-                let json = put_back(letters);
-                let arrival =
-                    Arrival::new(origin, &Body::parse(json.as_bytes()).map_err(unencodable)?);
-                let candidate = Candidate { arrival, json: Arc::new(json) };
-                self.control
-                    .queue
-                    .append(&[candidate], BacklogLimits::NONE)
-                    .await?
-                    .swap_remove(0)?;
-                self.control.appended.notify_one();
+                self.control.requeue(origin, put_back(letters)).await?;
                 return Ok("to_bridge");
             }
             Ok(letters) => (
@@ -91,9 +78,8 @@ impl Relay {
             Err(remains) => (remains.clone(), "a page of messages for workers is damaged".into()),
         };
         // A second try may find fewer messages waiting, and a stored body never changes.
-        let origin = format!("{origin}-{}", body.len());
-        let label = Label { origin, reason, ..Label::default() };
-        Aside(&*self.control.queue.store).add(label, &body, self.settings.aside).await?;
+        let label = Label::new(format!("{origin}-{}", body.len()), reason);
+        Aside(self.store()).add(label, &body, self.settings.aside).await?;
         Ok("set_aside")
     }
 }

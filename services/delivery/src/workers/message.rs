@@ -11,7 +11,6 @@ pub const MAX_MESSAGE_BYTES: usize = 3 << 20;
 /// At most what is stored besides the JSON.
 pub const OVERHEAD_BYTES: usize = 32;
 
-/// A to-device message as it came.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Letter {
     /// [`keywell_store::hash_of_user`] of its recipient.

@@ -118,7 +118,6 @@ impl Mailbox {
     }
 }
 
-/// Whether a message for workers was ever stored there.
 pub async fn has_had_messages(store: &dyn Registers) -> Result<bool> {
     Ok(cell::register::<Index>().get(store).await?.value.next > 0)
 }

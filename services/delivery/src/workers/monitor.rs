@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use metrics::{Gauge, counter, describe_counter, describe_gauge, gauge};
+use metrics::{Gauge, counter, describe_gauge, gauge};
 
-use keywell_store::{Shard, now_ms};
+use keywell_store::{
+    Shard, now_ms,
+    series::{register_counter, register_gauges, set_gauges},
+};
 
 const TOTALS: [(&str, &str); 4] = [
     ("keywell_messages_waiting", "To-device messages that are held for workers"),
@@ -16,19 +19,17 @@ const LAG: &str = "keywell_worker_lag_seconds";
 const CONNECTED: &str = "keywell_worker_connected";
 
 pub fn register() {
-    for (name, help) in TOTALS {
-        describe_gauge!(name, help);
-        gauge!(name).increment(0);
-    }
+    register_gauges(&TOTALS);
     describe_gauge!(LAG, "The age of a shard's oldest unacknowledged message");
     describe_gauge!(CONNECTED, "Streams of messages that are open on this replica, for a shard");
     [LAG, CONNECTED].into_iter().for_each(|name| of_shard(name, 0).increment(0));
-    describe_counter!("keywell_messages_total", "To-device messages for workers");
-    for outcome in ["stored", "sent", "set_aside", "to_bridge"] {
-        count(outcome, 0);
-    }
-    describe_counter!("keywell_message_reads_total", "Reads of the store for workers' messages");
-    counter!("keywell_message_reads_total").increment(0);
+    let outcomes = ["stored", "sent", "set_aside", "to_bridge"];
+    register_counter("keywell_messages_total", "To-device messages for workers", &outcomes);
+    register_counter(
+        "keywell_message_reads_total",
+        "Reads of the store for workers' messages",
+        &[],
+    );
 }
 
 pub fn count(outcome: &'static str, messages: usize) {
@@ -69,11 +70,7 @@ pub struct Gauges {
 impl Gauges {
     pub fn set_totals(&self, (messages, bytes): (u64, u64), max_bytes: u64) {
         let bytes = bytes as f64;
-        for ((name, _), value) in
-            TOTALS.iter().zip([messages as f64, bytes, bytes / max_bytes as f64])
-        {
-            gauge!(*name).set(value);
-        }
+        set_gauges(&TOTALS, [messages as f64, bytes, bytes / max_bytes as f64]);
     }
 
     /// From when each shard's oldest message came.

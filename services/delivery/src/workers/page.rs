@@ -5,7 +5,7 @@ use std::{num::NonZeroU32, ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::{FormatError, Reader, put_varint};
-use keywell_store::{Registers, Shard};
+use keywell_store::{Registers, fitting};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -26,7 +26,6 @@ pub const PAGE_BYTES: usize = CHUNK_BYTES;
 const CACHE_BYTES: usize = 16 << 20;
 const IN_FLIGHT: usize = 8;
 
-/// What the queue knows of one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Page {
     pub id: u64,
@@ -54,10 +53,6 @@ impl Page {
     /// No less than that of its messages.
     pub fn weight(&self) -> usize {
         self.bytes + self.count as usize * message::OVERHEAD_BYTES
-    }
-
-    pub fn may_have(&self, shard: Shard) -> bool {
-        self.recipients.may_meet(shard)
     }
 
     pub fn chunks(&self) -> Chunks {
@@ -103,7 +98,6 @@ impl Pages {
         Self { store, cache: Mutex::new((LruCache::unbounded(), 0)) }
     }
 
-    /// Stores messages, in order, as new pages.
     pub async fn write(
         &self,
         mut messages: &[Message],
@@ -111,13 +105,9 @@ impl Pages {
     ) -> Result<Vec<Page>> {
         let mut parts = Vec::new();
         while !messages.is_empty() {
-            let mut bytes = 0;
-            let fitting = messages.iter().take_while(|message| {
-                bytes += message.letter.weight();
-                bytes <= PAGE_BYTES
-            });
+            let count = fitting(messages.iter().map(|it| it.letter.weight()), PAGE_BYTES);
             let part;
-            (part, messages) = messages.split_at(fitting.count().max(1));
+            (part, messages) = messages.split_at(count);
             parts.push(self.write_one(part, shard_count));
         }
         stream::iter(parts).buffered(IN_FLIGHT).try_collect().await

@@ -43,7 +43,6 @@ pub struct Worker {
     pub resumes: bool,
 }
 
-/// The holder of a shard.
 pub struct Receiver {
     mailbox: Arc<Mailbox>,
     term: u64,

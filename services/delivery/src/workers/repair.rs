@@ -11,7 +11,10 @@ use super::{
     message::{self, Message},
     page::{PREFIX, Page},
 };
-use crate::{Error, Result, chunks::Chunks};
+use crate::{
+    Result, check_repaired,
+    chunks::{Bodies, note_chunk},
+};
 
 /// More numbers than lost messages can have had, so that no old receipt acknowledges a new one.
 const SKIPPED_NUMBERS: u64 = 1 << 32;
@@ -21,7 +24,7 @@ impl Mailbox {
     pub(crate) async fn repair(&self) -> Result<Vec<String>> {
         let mut report = Vec::new();
         if let Some((_, edit)) = self.acks.edit_damaged().await? {
-            edit.write(edit.draft()).await?.then_some(()).ok_or_else(raced)?;
+            check_repaired(edit.write(edit.draft()).await?)?;
             report.push(
                 "Rebuilt the workers' acknowledgements. Workers may have to connect again, and may get \
                  some messages a second time."
@@ -42,21 +45,15 @@ impl Mailbox {
                 "Rebuilt the workers' queue, with {} messages. Any others that were only there are lost.",
                 queue.len()
             ));
-            edit.write(queue).await?.then_some(()).ok_or_else(raced)?;
+            check_repaired(edit.write(queue).await?)?;
         }
         Ok(report)
     }
 
     /// In order. Pages that replace each other overlap, and each message is taken only once.
     async fn whole_pages(&self) -> Result<Vec<Page>> {
-        let (store, mut stored) = (&*self.store, BTreeMap::<u64, Chunks>::new());
-        let mut note = |name: &str| {
-            if let Some(page) = Chunks::named(PREFIX, name) {
-                let known = stored.entry(page.id).or_insert(page);
-                known.bytes = known.bytes.max(page.bytes);
-            }
-        };
-        store.each_name(PREFIX, &mut note).await?;
+        let (store, mut stored) = (&*self.store, Bodies::new());
+        store.each_name(PREFIX, &mut |name| _ = note_chunk(&mut stored, PREFIX, name)).await?;
         let (shard_count, mut found) = (self.acks.read().await?.value.shard_count(), Vec::new());
         for chunks in stored.into_values() {
             let body = Bytes::from(chunks.remains(store).await?);
@@ -78,10 +75,6 @@ impl Mailbox {
         }
         Ok(pages)
     }
-}
-
-fn raced() -> Error {
-    Error::Unavailable("Another repair has begun meanwhile: try again".into())
 }
 
 /// Those at the register's end, from the first place where they can all be read.

@@ -59,7 +59,7 @@ impl Request {
                 }
                 let follows_on =
                     numbers.start == 0 || acks.covers(*shard, &(numbers.start - 1..numbers.start));
-                if !follows_on && acks.range_count() >= MAX_RANGES {
+                if !follows_on && acks.all_ranges().count() >= MAX_RANGES {
                     let problem = "Too many answers are acknowledged out of order: first acknowledge the earlier ones";
                     return Err(Error::Unavailable(problem.into()).into());
                 }
@@ -109,18 +109,14 @@ impl Mailbox {
         group: &[Request],
         callers: &[Caller<Granted>],
     ) -> Result<Vec<Granted>> {
-        let mut edit = self.acks.edit_unread().await;
-        loop {
-            let mut acks = edit.draft();
+        let apply_all = |acks: &mut Acks| {
             let verdicts = group.iter().zip(callers).map(|(request, caller)| match request {
                 // It may have connected again by now, and must not displace itself.
                 Request::Take { .. } if caller.is_gone() => Err(Error::TimedOut.into()),
-                request => request.apply(&mut acks),
+                request => request.apply(acks),
             });
-            let verdicts = Vec::from_iter(verdicts);
-            if edit.commit(acks).await? {
-                return Ok(verdicts);
-            }
-        }
+            verdicts.collect()
+        };
+        self.acks.edit_unread().await.update(apply_all).await
     }
 }

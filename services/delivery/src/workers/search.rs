@@ -11,7 +11,6 @@ use crate::{Error, Result};
 const PAGES_A_STEP: usize = 8;
 const MAX_BYTES: usize = 1 << 20;
 
-/// One shard's way through the queue.
 pub struct Search {
     pub shard: Shard,
     /// Each of the shard's messages before this number was found, or is acknowledged.
@@ -42,7 +41,7 @@ impl Search {
         let (mut found, mut pages_read) = (Found::default(), 0);
         let first = queue.pages.partition_point(|page| page.numbers.end <= self.position);
         for page in &queue.pages[first..] {
-            if page.may_have(self.shard) && !acks.covers(Shard::ALL, &page.numbers) {
+            if page.recipients.may_meet(self.shard) && !acks.covers(Shard::ALL, &page.numbers) {
                 if pages_read == PAGES_A_STEP {
                     return Ok(found);
                 }

@@ -116,16 +116,10 @@ impl Upkeep {
     }
 
     async fn acknowledge(&self, numbers: Range<u64>) -> Result<()> {
-        let mut edit = self.mailbox.acks.edit().await?;
-        loop {
-            let mut acks = edit.draft();
-            match numbers.start {
-                0 => acks.add_all_before(numbers.end),
-                _ => acks.add(Shard::ALL, numbers.clone()),
-            }
-            if edit.commit(acks).await? {
-                return Ok(());
-            }
-        }
+        let add = |acks: &mut Acks| match numbers.start {
+            0 => acks.add_all_before(numbers.end),
+            _ => acks.add(Shard::ALL, numbers.clone()),
+        };
+        self.mailbox.acks.edit().await?.update(add).await
     }
 }

@@ -38,7 +38,6 @@ pub enum Operation {
 
 pub enum Answer {
     Claimed(Claimed),
-    /// Bytes.
     Measured(usize),
     Uploaded(Box<Uploaded>),
     /// How many keys or devices were removed.

@@ -102,16 +102,7 @@ impl Executor {
         devices: &[DeviceRef],
         operations: impl Iterator<Item = Operation> + Send,
     ) -> Vec<Result<Answer>> {
-        self.run_until(Instant::now() + self.settings.request_timeout, devices, operations).await
-    }
-
-    /// As [`Self::run`], for a request that shares its time among several steps.
-    pub async fn run_until(
-        self: &Arc<Self>,
-        deadline: Instant,
-        devices: &[DeviceRef],
-        operations: impl Iterator<Item = Operation> + Send,
-    ) -> Vec<Result<Answer>> {
+        let deadline = Instant::now() + self.settings.request_timeout;
         self.run_admitted(self.admit(devices.len()), deadline, devices, operations).await
     }
 
@@ -125,7 +116,8 @@ impl Executor {
         self.run_admitted(self.admit(0), deadline, devices, operations).await
     }
 
-    async fn run_admitted(
+    /// For a request that shares its time among several steps.
+    pub async fn run_admitted(
         self: &Arc<Self>,
         admission: Result<OwnedSemaphorePermit>,
         deadline: Instant,

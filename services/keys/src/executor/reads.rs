@@ -5,7 +5,7 @@ use keywell_domain::{Counts, DeviceRef, Head, OpenError, Record, Rejection};
 use keywell_store::{Backoff, Position, ScanPage, Scope};
 
 use super::{BATCHES_IN_FLIGHT, Executor};
-use crate::{Error, Result, note_store_failure, skip_damaged};
+use crate::{Error, Result, note_store_failure, skip_damaged, telemetry::without_damaged};
 
 pub const DEVICES_A_PAGE: usize = 500;
 const TORN_READ_ATTEMPTS: u32 = 5;
@@ -29,6 +29,12 @@ impl Executor {
     pub fn counts_of(&self, head: &Head) -> Result<Option<Counts>> {
         let epoch = &self.epoch;
         head.counts(epoch.own).map_err(|error| epoch.note(error))
+    }
+
+    /// Of those devices that have a record, and not a damaged one.
+    pub async fn whole_heads(&self, devices: &[DeviceRef]) -> Result<Vec<(DeviceRef, Head)>> {
+        let heads = without_damaged(devices, self.heads(devices).await)?.into_iter();
+        Ok(heads.filter_map(|(device, head)| Some((device, head?))).collect())
     }
 
     /// Never shed, so that counts go on under overload. Each caller is bounded by itself.
@@ -59,15 +65,10 @@ impl Executor {
             let Some(counts) = self.counts_of(&head)? else {
                 return Ok(Ok(None));
             };
-            Ok(head.device_keys(&cell).map(|json| {
-                let device_keys = json.map(String::from);
-                Some(ListedDevice {
-                    device: device.clone(),
-                    counts,
-                    device_keys,
-                    head: head.clone(),
-                })
-            }))
+            let (device, json) = (device.clone(), head.device_keys(&cell));
+            let device_keys = json.map(|json| json.map(String::from));
+            Ok(device_keys
+                .map(|device_keys| Some(ListedDevice { device, counts, device_keys, head })))
         };
         until_whole(read).await
     }

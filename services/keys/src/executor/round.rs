@@ -4,11 +4,11 @@ use std::{pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use futures_util::poll;
 use keywell_domain::{Cells, Change, OpenError, Record, Version};
+use keywell_store::{Backoff, ErrorKind, Outcome, Scope, StoreError, Write, random_version};
 use tokio::time::Instant;
 
 use super::{Executor, Operation, turnstile::Turn};
 use crate::{Error, Result, note_store_failure, telemetry::note_damaged_device};
-use keywell_store::{Backoff, ErrorKind, Outcome, Scope, StoreError, Write, random_version};
 
 /// A store that fails this often in a row is down, and the caller is better off being told.
 const MAX_FAILURES: u32 = 5;

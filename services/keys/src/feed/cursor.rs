@@ -6,9 +6,9 @@
 //! second scan.
 
 use keywell_domain::{FormatError, Reader, put_bytes, put_varint};
+use keywell_store::{MAX_KEY_BYTES, Position, Shard, sharded::MAX_LOGS};
 
 use crate::guards::identity::StoreId;
-use keywell_store::{MAX_KEY_BYTES, Position, Shard, sharded::MAX_LOGS};
 
 const FORMAT_VERSION: u8 = 2;
 const DAMAGED: FormatError = FormatError::Damaged("a cursor");

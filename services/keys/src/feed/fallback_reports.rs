@@ -2,7 +2,7 @@
 
 use keywell_domain::{Counts, DeviceRef, FallbackReport};
 
-use crate::{CountFeed, Error, Result, executor::Operation, skip_damaged};
+use crate::{CountFeed, Result, executor::Operation, skip_damaged, telemetry::without_damaged};
 
 impl CountFeed {
     /// Each device's counts, once the fallback keys that the homeserver served are marked used.
@@ -25,17 +25,10 @@ impl CountFeed {
             }
             counts.push(self.counts_of(&head)?);
         }
-        for (device, answer) in
-            outdated.iter().zip(self.executor.run_unshed(&outdated, reports.into_iter()).await)
-        {
-            skip_damaged(device, answer)?;
-        }
+        without_damaged(&outdated, self.executor.run_unshed(&outdated, reports.into_iter()).await)?;
         for (place, updated) in places.into_iter().zip(self.executor.counts_unshed(&outdated).await)
         {
-            counts[place] = updated.or_else(|error| match error {
-                Error::Damaged(_) => Ok(None),
-                error => Err(error),
-            })?;
+            counts[place] = skip_damaged(&devices[place], updated)?.flatten();
         }
         Ok(counts)
     }

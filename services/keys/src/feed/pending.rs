@@ -27,7 +27,6 @@ impl Pending {
         self.order.len()
     }
 
-    /// Takes in the changes that follow `after`.
     pub fn add(&mut self, changes: Vec<Changed>, after: &Position) {
         let page = Arc::new((after.clone(), Instant::now()));
         for Changed { device, head } in changes {
@@ -41,7 +40,6 @@ impl Pending {
         }
     }
 
-    /// Takes the oldest devices, while `has_room` allows.
     pub fn take(&mut self, mut has_room: impl FnMut(&DeviceRef) -> bool) -> Vec<Changed> {
         let count = self.order.iter().take_while(|(device, _)| has_room(device)).count();
         let taken = self.order.drain(..count);

@@ -79,7 +79,6 @@ impl CountFeed {
 }
 
 impl Feed {
-    /// Goes on with the reminders of an earlier reader.
     pub fn with_reminders(self, reminders: Reminders) -> Self {
         Self { reminders, ..self }
     }

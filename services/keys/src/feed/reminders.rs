@@ -5,13 +5,13 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use foldhash::fast::RandomState;
 use keywell_domain::{Counts, DeviceRef};
+use keywell_store::{Register, Registers, series::register_counter};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::CountFeed;
 use crate::{Result, executor::Executor, skip_damaged};
-use keywell_store::{Register, Registers};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(5);
 /// Each pause is twice the last, so the last reminder comes after about a day.
@@ -44,8 +44,7 @@ struct Schedule {
 impl CountFeed {
     /// For a reader that has been told nothing.
     pub fn reminders(&self) -> Reminders {
-        metrics::describe_counter!("keywell_reminders_total", "Low devices announced again");
-        metrics::counter!("keywell_reminders_total").increment(0);
+        register_counter("keywell_reminders_total", "Low devices announced again", &[]);
         Reminders(Arc::new(Mutex::new(Schedule::new(self.executor.settings.low_key_threshold))))
     }
 }
@@ -96,15 +95,16 @@ impl Reminders {
         register: &Register<SavedReminders>,
         interval: Duration,
     ) {
+        let mut is_restored = false;
         loop {
-            match register.get(store).await {
-                Ok(saved) => break self.0.lock().restore(saved),
-                Err(_) => tokio::time::sleep(interval).await,
+            // Saving any earlier would overwrite what is still to be taken over.
+            if is_restored {
+                self.save(store, register).await;
+            } else if let Ok(saved) = register.get(store).await {
+                self.0.lock().restore(saved);
+                is_restored = true;
             }
-        }
-        loop {
             tokio::time::sleep(interval).await;
-            self.save(store, register).await;
         }
     }
 

@@ -1,13 +1,13 @@
 //! Where a reader starts, and whether the cursor that it brings can be trusted.
 
 use keywell_domain::Rejection;
+use keywell_store::{Position, Shard, upgrade};
 
 use super::{
     CountFeed,
     cursor::{Cursor, Origin, Scan},
 };
 use crate::Result;
-use keywell_store::{Position, Shard, upgrade};
 
 impl CountFeed {
     /// A cursor before every change that is yet to come.

@@ -7,7 +7,7 @@ use keywell_domain::{DeviceRef, Head};
 use tokio::time::Instant;
 
 use super::CountFeed;
-use crate::{Result, executor::Operation, skip_damaged};
+use crate::{Result, executor::Operation, telemetry::without_damaged};
 
 const PAGES_A_SECOND: u32 = 10;
 const MAX_PAGE: u32 = 1000;
@@ -51,16 +51,11 @@ impl CountFeed {
 
     /// Puts those of `devices` into the feed that keywell has a record of.
     pub async fn announce(&self, devices: &[DeviceRef]) -> Result<()> {
-        let (mut known, mut touches) = (Vec::new(), Vec::new());
-        for (device, head) in devices.iter().zip(self.heads(devices).await) {
-            if let Some(head) = skip_damaged(device, head)?.flatten() {
-                known.push(device.clone());
-                touches.push(touch(&head));
-            }
-        }
-        let mut answers =
-            known.iter().zip(self.executor.run_unshed(&known, touches.into_iter()).await);
-        answers.try_for_each(|(device, answer)| skip_damaged(device, answer).map(drop))
+        let heads = self.executor.whole_heads(devices).await?;
+        let (known, touches): (Vec<_>, Vec<_>) =
+            heads.into_iter().map(|(device, head)| (device, touch(&head))).unzip();
+        without_damaged(&known, self.executor.run_unshed(&known, touches.into_iter()).await)
+            .map(drop)
     }
 
     async fn resync_page(
@@ -78,9 +73,7 @@ impl CountFeed {
                 touches.push(touch(&head));
             }
         }
-        for (device, answer) in low.iter().zip(self.executor.run(&low, touches.into_iter()).await) {
-            skip_damaged(device, answer)?;
-        }
+        without_damaged(&low, self.executor.run(&low, touches.into_iter()).await)?;
         Ok(ResyncProgress {
             scanned: before.scanned + page.scanned as u64,
             announced: before.announced + low.len() as u64,

@@ -2,10 +2,10 @@
 //!
 //! The restore epoch is what keeps replicas out, since every release checks it. These say why.
 
+use keywell_store::{Name, Register, Registers};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use keywell_store::{Name, Register, Registers};
 
 pub const DEPARTURE: Register<Option<Departure>> =
     Register::new(Name::Stays("move/to")).or_afresh();

@@ -2,10 +2,10 @@
 
 use async_trait::async_trait;
 use keywell_domain::{DeviceKeys, DeviceRef, Key};
+use keywell_registration::Token;
 use serde_json::Value;
 
 use crate::HomeserverError;
-use keywell_registration::Token;
 
 /// The homeserver's client API. `token` is the device's own; without one, the `as_token` is used.
 #[async_trait]
@@ -28,10 +28,8 @@ pub trait Homeserver: Send + Sync {
         token: Option<&Token>,
     ) -> Result<Option<String>, HomeserverError>;
 
-    /// The bot's account data of one type, if it has any.
     async fn account_data(&self, event_type: &str) -> Result<Option<String>, HomeserverError>;
 
-    /// Replaces that.
     async fn set_account_data(&self, event_type: &str, json: String)
     -> Result<(), HomeserverError>;
 

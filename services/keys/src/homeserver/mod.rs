@@ -30,8 +30,9 @@ impl HomeserverSync {
 
     /// Its background work. `is_witnessed` is the answer of [`Self::consult_witness`].
     pub async fn run(self, is_witnessed: bool) {
+        let Some(homeserver) = &self.homeserver else { return };
         tokio::join!(
-            self.purge_deleted_devices(),
+            self.purge_deleted_devices(&**homeserver),
             self.retry_forwarding(),
             self.keep_witness(is_witnessed)
         );

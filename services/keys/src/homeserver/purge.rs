@@ -3,7 +3,9 @@
 use std::{collections::HashSet, time::Duration};
 
 use indexmap::IndexMap;
-use keywell_domain::{DeviceRef, Head};
+use keywell_domain::DeviceRef;
+use keywell_registration::Ownership;
+use keywell_store::Backoff;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -11,10 +13,8 @@ use super::{Homeserver, HomeserverSync};
 use crate::{
     Result,
     executor::{Answer, DEVICES_A_PAGE, Operation},
-    skip_damaged,
+    telemetry::without_damaged,
 };
-use keywell_registration::Ownership;
-use keywell_store::Backoff;
 
 const MAX_SUSPECTS: usize = 100_000;
 const MAX_ATTEMPTS: u32 = 8;
@@ -24,7 +24,6 @@ const MAX_DEVICES: usize = 250_000;
 
 type Held = IndexMap<DeviceRef, Seen>;
 
-/// A device, as it was read.
 #[derive(Clone, Copy)]
 struct Seen {
     revision: u64,
@@ -62,15 +61,25 @@ impl HomeserverSync {
         }
     }
 
-    /// Works through those users, one at a time. Never returns if there is a homeserver.
-    pub(super) async fn purge_deleted_devices(&self) {
-        let Some(homeserver) = &self.homeserver else { return };
+    /// Suspects the users that the JSON of a `device_lists` names as changed.
+    pub fn note_device_lists(&self, json: &str) {
+        #[derive(serde::Deserialize)]
+        struct DeviceLists {
+            changed: Vec<String>,
+        }
+        if let Ok(DeviceLists { changed }) = serde_json::from_str(json) {
+            changed.iter().for_each(|user_id| self.suspect_deleted_devices(user_id));
+        }
+    }
+
+    /// Works through those users, one at a time. Never returns.
+    pub(super) async fn purge_deleted_devices(&self, homeserver: &dyn Homeserver) {
         loop {
             self.suspects.added.notified().await;
             let users = std::mem::take(&mut *self.suspects.users.lock());
             let mut pause = Duration::ZERO;
             for (user_id, attempts) in users {
-                match self.purge(&**homeserver, &user_id).await {
+                match self.purge(homeserver, &user_id).await {
                     Ok(()) => {}
                     Err(error) if error.is_temporary() && attempts + 1 < MAX_ATTEMPTS => {
                         self.suspects.add(&user_id, attempts + 1);
@@ -119,11 +128,10 @@ impl HomeserverSync {
     }
 
     async fn read_held(&self, devices: Vec<DeviceRef>) -> Result<Held> {
-        let (heads, mut held) = (self.executor.heads(&devices).await, Held::new());
-        for (device, head) in devices.into_iter().zip(heads) {
+        let mut held = Held::new();
+        for (device, head) in self.executor.whole_heads(&devices).await? {
             // The homeserver can't have deleted what it is still to be given.
-            let may_be_deleted = |head: &Head| head.is_held() && !head.awaits_homeserver();
-            if let Some(head) = skip_damaged(&device, head)?.flatten().filter(may_be_deleted) {
+            if head.is_held() && !head.awaits_homeserver() {
                 let seen = Seen { revision: head.revision(), keys_revision: head.keys_revision() };
                 held.insert(device, seen);
             }
@@ -138,13 +146,13 @@ impl HomeserverSync {
             let deletions =
                 page.iter().map(|it| Operation::DeleteAt { revision: gone[it].revision });
             let deletions = Vec::from_iter(deletions).into_iter();
-            for (device, answer) in page.iter().zip(self.executor.run(page, deletions).await) {
-                match skip_damaged(device, answer)? {
-                    Some(Answer::Removed(0)) => _ = changed.insert(device.clone(), gone[device]),
-                    Some(_) => {
+            for (device, answer) in without_damaged(page, self.executor.run(page, deletions).await)?
+            {
+                match answer {
+                    Answer::Removed(0) => _ = changed.insert(device.clone(), gone[&device]),
+                    _ => {
                         tracing::info!(?device, "purged a device that the homeserver no longer has")
                     }
-                    None => {}
                 }
             }
         }

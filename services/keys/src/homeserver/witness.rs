@@ -11,7 +11,6 @@ use crate::{
     guards::witness::{Beat, WITNESSED, Witnessed},
 };
 
-/// The type of the bot's account data.
 const EVENT_TYPE: &str = "org.keywell.witness";
 const INTERVAL: Duration = Duration::from_secs(60);
 /// Until the first answer, claims are served unchecked.
@@ -41,7 +40,7 @@ impl HomeserverSync {
 
     /// Never returns, unless it finds an old copy, which ends this replica's service.
     pub(super) async fn keep_witness(&self, mut has_answered: bool) {
-        while self.homeserver.is_some() {
+        loop {
             sleep(if has_answered { INTERVAL } else { FIRST_INTERVAL }).await;
             let Ok(answers) = self.try_beat(!has_answered).await else { return };
             has_answered |= answers;
@@ -51,10 +50,8 @@ impl HomeserverSync {
     pub(crate) async fn try_beat(&self, is_start: bool) -> Result<bool> {
         let Some(homeserver) = self.homeserver.as_deref() else { return Ok(false) };
         self.executor.epoch.check()?;
-        match timeout(PATIENCE, self.beat(homeserver, is_start))
-            .await
-            .unwrap_or(Err(Error::TimedOut))
-        {
+        let beaten = timeout(PATIENCE, self.beat(homeserver, is_start)).await;
+        match beaten.unwrap_or(Err(Error::TimedOut)) {
             Ok(()) => Ok(true),
             Err(error) if error.is_final() => Err(self.executor.epoch.note(error)),
             Err(Error::Homeserver(error)) if !error.is_temporary() && error.errcode().is_some() => {

@@ -105,7 +105,6 @@ impl Telemetry {
     }
 }
 
-/// Counts every failure, and logs a few.
 pub fn note_store_failure(error: &dyn std::fmt::Display) {
     static THROTTLE: Throttle = Throttle::new(1, 5);
     counter!("keywell_store_errors_total").increment(1);
@@ -123,6 +122,18 @@ pub fn skip_damaged<T>(device: &DeviceRef, result: Result<T>) -> Result<Option<T
         }
         result => result.map(Some),
     }
+}
+
+/// Pairs each device with its result, as [`skip_damaged`] leaves it.
+pub fn without_damaged<T>(
+    devices: &[DeviceRef],
+    results: Vec<Result<T>>,
+) -> Result<Vec<(DeviceRef, T)>> {
+    let mut whole = Vec::with_capacity(devices.len());
+    for (device, result) in devices.iter().zip(results) {
+        whole.extend(skip_damaged(device, result)?.map(|it| (device.clone(), it)));
+    }
+    Ok(whole)
 }
 
 /// Counts each, and names a few a second, since every transaction may meet the same one.

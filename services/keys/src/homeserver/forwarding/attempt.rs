@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use keywell_domain::{DeviceKeys, DeviceRef, Parcel};
+use keywell_registration::Ownership;
+use keywell_store::now_ms;
 use tokio::time::{Instant, timeout};
 
 use super::count;
@@ -10,10 +12,8 @@ use crate::{
     Error, Homeserver, HomeserverError, HomeserverSync, Result,
     executor::{Answer, Operation},
     homeserver::upload_body,
-    skip_damaged,
+    telemetry::without_damaged,
 };
-use keywell_registration::Ownership;
-use keywell_store::now_ms;
 
 /// More than one only if the keys change while they are on their way.
 const MAX_ROUNDS: usize = 3;
@@ -38,7 +38,7 @@ impl HomeserverSync {
             let silence = format!("--homeserver-url didn't take the keys in {patience:?}");
             Err(HomeserverError::Unreachable(silence).into())
         });
-        count(if result.is_ok() { "done" } else { "failed" }, 1);
+        count(if result.is_ok() { "done" } else { "failed" });
         result
     }
 
@@ -109,14 +109,10 @@ impl HomeserverSync {
         let mut next = Some(String::new());
         while let Some(after) = next {
             let (devices, next_after) = self.executor.device_names(user_id, &after).await?;
-            let mut exposed = Vec::new();
-            for (device, head) in devices.iter().zip(self.executor.heads(&devices).await) {
-                let head = skip_damaged(device, head)?.flatten();
-                if head.is_some_and(|it| it.may_have_unshared_keys() && !it.awaits_homeserver()) {
-                    exposed.push(device.clone());
-                }
-            }
-            self.request_forwarding(exposed).await?;
+            let heads = self.executor.whole_heads(&devices).await?.into_iter();
+            let exposed =
+                heads.filter(|(_, it)| it.may_have_unshared_keys() && !it.awaits_homeserver());
+            self.request_forwarding(exposed.map(|(device, _)| device).collect()).await?;
             next = next_after;
         }
         let mut shielded = shielded.lock();
@@ -133,12 +129,8 @@ impl HomeserverSync {
         devices: Vec<DeviceRef>,
     ) -> Result<Vec<DeviceRef>> {
         let requests = std::iter::repeat_with(|| Operation::RequestForwarding);
-        let (answers, mut waiting) = (self.executor.run(&devices, requests).await, Vec::new());
-        for (device, answer) in devices.into_iter().zip(answers) {
-            if let Some(Answer::Forwarding(true)) = skip_damaged(&device, answer)? {
-                waiting.push(device);
-            }
-        }
-        Ok(waiting)
+        let answers = without_damaged(&devices, self.executor.run(&devices, requests).await)?;
+        let waiting = answers.into_iter().filter(|(_, it)| matches!(it, Answer::Forwarding(true)));
+        Ok(waiting.map(|(device, _)| device).collect())
     }
 }

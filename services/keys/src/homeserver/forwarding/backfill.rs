@@ -8,11 +8,9 @@ use crate::{HomeserverSync, Result};
 const DEVICES_A_PAGE: usize = 500;
 const WRITES_AT_ONCE: usize = 8;
 
-/// One step of a scan for devices to forward.
 #[derive(Clone, Debug)]
 pub struct BackfillPage {
     pub scanned: u64,
-    /// Devices that are in the queue now.
     pub queued: u64,
     /// Some found no room, so the step must be repeated.
     pub is_queue_full: bool,

@@ -60,8 +60,8 @@ impl Default for Forwarder {
     }
 }
 
-fn count(outcome: &'static str, devices: u64) {
-    counter!("keywell_forwards_total", "outcome" => outcome).increment(devices);
+fn count(outcome: &'static str) {
+    counter!("keywell_forwards_total", "outcome" => outcome).increment(1);
 }
 
 impl HomeserverSync {
@@ -80,7 +80,7 @@ impl HomeserverSync {
                 Ok(Err(error)) => error.to_string(),
                 Err(_) => Error::TimedOut.to_string(),
             };
-            count("deferred", 1);
+            count("deferred");
             Forwarding::Deferred(format!("{reason}. No retry is planned: {obstacle}"))
         });
         task.await.unwrap_or_else(|_| Forwarding::Deferred("The replica is shutting down".into()))

@@ -4,12 +4,12 @@
 //! shares the work among replicas without a leader, and a replica that dies loses one attempt.
 
 use keywell_domain::DeviceRef;
+use keywell_store::{Backoff, Name, Register, Registers, now_ms};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Result;
-use keywell_store::{Backoff, Name, Register, Registers, now_ms};
 
 pub const RETRIES: Name = Name::Moves("forwarding/");
 pub const SHARDS: usize = 32;
@@ -24,7 +24,6 @@ const BACKOFF: Backoff = Backoff::millis(TURN_MS, MAX_PAUSE_MS);
 /// About a day of the longest pause.
 const MAX_ATTEMPTS: u32 = 300;
 
-/// How a device joins the queue.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Admission {
     /// With all its attempts ahead of it.

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, future::join_all, stream};
+use keywell_store::series::register_counter;
 use tokio::time::{sleep, timeout};
 
 use super::{
@@ -19,16 +20,11 @@ const IDLE_PAUSE: Duration = Duration::from_secs(10);
 const ATTEMPTS_BEFORE_WARNING: u32 = 6;
 
 impl HomeserverSync {
-    /// Retries the forwarding of queued devices. Never returns if there is a homeserver.
+    /// Retries the forwarding of queued devices. Never returns.
     pub(crate) async fn retry_forwarding(&self) {
-        if self.homeserver.is_none() {
-            return;
-        }
-        metrics::describe_counter!("keywell_forwards_total", "Devices sent to the homeserver");
+        let outcomes = ["done", "failed", "deferred"];
+        register_counter("keywell_forwards_total", "Devices sent to the homeserver", &outcomes);
         metrics::describe_gauge!("keywell_forwarding_queue", "Devices that wait for a retry");
-        for outcome in ["done", "failed", "deferred"] {
-            count(outcome, 0);
-        }
         let mut queued = [0; SHARDS];
         loop {
             let turns = (0..SHARDS).map(|shard| async move { (shard, self.retry(shard).await) });
@@ -68,7 +64,7 @@ impl HomeserverSync {
             return Some(entry);
         };
         if entry.is_last_attempt() {
-            count("deferred", 1);
+            count("deferred");
             tracing::warn!(?device, %error, "gave up forwarding: run `keywell device forward`");
             return Some(entry);
         }
