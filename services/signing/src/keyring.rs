@@ -87,12 +87,11 @@ impl MasterKeys {
         }
         let (first, mut retired) = (&self.0[0], 0);
         let retire = |envelopes: &mut Envelopes| {
-            let (keyring, others) =
-                (self.open(envelopes)?, envelopes.keys().filter(|id| **id != id_of(first)).count());
+            let keyring = self.open(envelopes)?;
+            let others = envelopes.keys().filter(|id| *id != kept_id).count();
             if others > 0 {
-                *envelopes =
-                    [(id_of(first), seal(&**first, &keyring.with_new_key().0, NAME.text())?)]
-                        .into();
+                let sealed = seal(&**first, &keyring.with_new_key().0, NAME.text())?;
+                *envelopes = [(kept_id.into(), sealed)].into();
                 retired = others as u32;
             }
             Ok(())
@@ -129,11 +128,8 @@ impl Keyring {
     }
 
     pub fn open(&self, sealed: &Sealed, owner: &str) -> Result<SigningKey> {
-        let seed = self
-            .0
-            .chunks(32)
-            .nth(sealed.generation)
-            .and_then(|key| unseal(key, &sealed.data, owner));
+        let data_key = self.0.chunks(32).nth(sealed.generation).ok_or(DAMAGED)?;
+        let seed = unseal(data_key, &sealed.data, owner);
         Ok(seed.and_then(|seed| SigningKey::try_from(&seed[..]).ok()).ok_or(DAMAGED)?)
     }
 }
@@ -151,10 +147,8 @@ fn id_of(master: &Key) -> String {
 }
 
 fn seal(key: &[u8], secret: &[u8], owner: &str) -> Result<String> {
-    let (cipher, nonce) = (
-        XChaCha20Poly1305::new_from_slice(key).map_err(|_| DAMAGED)?,
-        rand::random::<[u8; NONCE_BYTES]>(),
-    );
+    let cipher = XChaCha20Poly1305::new_from_slice(key).map_err(|_| DAMAGED)?;
+    let nonce = rand::random::<[u8; NONCE_BYTES]>();
     let sealed = cipher
         .encrypt(&nonce.into(), Payload { msg: secret, aad: owner.as_bytes() })
         .map_err(StoreError::new)?;

@@ -12,10 +12,14 @@ mod sealer;
 mod send;
 mod shelf;
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use futures_util::{StreamExt, stream};
 use keywell_domain::Rejection;
+use keywell_grpc::device_error;
 use keywell_keys::{Error, Result};
 use keywell_proto::v1;
 use keywell_registration::Registration;
@@ -39,12 +43,10 @@ pub fn register_names() -> Vec<Name> {
     vec![shelf::ACCOUNT_KEYS, shelf::SEND_KEYS, keyring::NAME]
 }
 
-/// Whether the store holds any account key or send key.
 pub async fn has_keys(store: &dyn Registers) -> Result<bool> {
     let (families, mut has_any) = ([shelf::ACCOUNT_KEYS, shelf::SEND_KEYS], false);
-    store
-        .each_name("", &mut |name| has_any |= families.iter().any(|it| name.starts_with(it.text())))
-        .await?;
+    let mut note = |name: &str| has_any |= families.iter().any(|it| name.starts_with(it.text()));
+    store.each_name("", &mut note).await?;
     Ok(has_any)
 }
 
@@ -77,7 +79,8 @@ impl Signing {
         let shelf = Arc::new(Shelf::new(store));
         master_keys.enrol(&shelf).await?;
         let threads = Arc::new(rayon::ThreadPoolBuilder::new().build().map_err(StoreError::new)?);
-        tracing::info!(revision = revision.name(), "serving account keys and send keys");
+        let (name, _) = Revision::NAMES[revision as usize];
+        tracing::info!(revision = name, "serving account keys and send keys");
         let calls = Arc::new(Semaphore::new(MAX_CALLS));
         Ok(Self {
             shelf,
@@ -92,10 +95,7 @@ impl Signing {
 
     fn admit(&self, items: usize) -> Result<Call> {
         if items > MAX_BATCH {
-            return Err(Rejection::TooLarge(format!(
-                "A batch may have {MAX_BATCH} items, not {items}"
-            ))
-            .into());
+            return Err(too_large(format!("A batch may have {MAX_BATCH} items, not {items}")));
         }
         let busy = |_| {
             Error::Unavailable(format!(
@@ -128,17 +128,30 @@ async fn for_each<T, F: Future>(items: Vec<T>, work: impl FnMut(T) -> F) -> Vec<
     stream::iter(items).map(work).buffered(shelf::MAX_IN_FLIGHT).collect().await
 }
 
+/// For what many items of a batch may need, such as a user's key.
+async fn for_each_once<T: Clone + Ord, F: Future>(
+    items: BTreeSet<T>,
+    work: impl FnMut(T) -> F,
+) -> BTreeMap<T, F::Output> {
+    let results = for_each(items.iter().cloned().collect(), work).await;
+    items.into_iter().zip(results).collect()
+}
+
 fn malformed(problem: impl ToString) -> Error {
     Rejection::Malformed(keywell_grpc::abridged(problem.to_string())).into()
 }
 
-fn event_result(result: Result<v1::EventResult>) -> v1::EventResult {
-    result.unwrap_or_else(|error| v1::EventResult {
-        error: Some(keywell_grpc::device_error(&error)),
-        ..Default::default()
-    })
+fn too_large(problem: impl ToString) -> Error {
+    Rejection::TooLarge(problem.to_string()).into()
 }
 
-async fn reply<T>(answer: impl Future<Output = Result<T>>) -> Reply<T> {
-    answer.await.map(tonic::Response::new).map_err(keywell_grpc::status)
+fn event_result(result: Result<v1::EventResult>) -> v1::EventResult {
+    let failed =
+        |error| v1::EventResult { error: Some(device_error(&error)), ..Default::default() };
+    result.unwrap_or_else(failed)
+}
+
+/// `respond` puts a call's result into its message.
+fn reply<T, R>(result: Result<T>, respond: impl FnOnce(T) -> R) -> Reply<R> {
+    result.map(|it| tonic::Response::new(respond(it))).map_err(keywell_grpc::status)
 }

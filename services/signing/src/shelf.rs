@@ -31,6 +31,11 @@ impl Shelf {
         Ok(register.get(&*self.store).await?)
     }
 
+    pub async fn set<T: Value + Clone>(&self, register: &Register<T>, value: T) -> Result<()> {
+        let _place = self.room.acquire().await;
+        Ok(register.set(&*self.store, value).await?)
+    }
+
     pub async fn update<T: Value, R>(
         &self,
         register: &Register<T>,

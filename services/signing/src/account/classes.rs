@@ -89,7 +89,7 @@ impl Signing {
         if unasked.len() > MAX_BATCH {
             let problem =
                 format!("An answer may have {MAX_BATCH} erasures: poll with a lower limit");
-            return Err(Rejection::TooLarge(problem).into());
+            return Err(crate::too_large(problem));
         }
         let of_domain = domain.clone();
         let read = move |key: String| {

@@ -96,9 +96,7 @@ impl Signing {
             self.class_as_erased(user.clone()).await?;
             let Some(key) = self.private_key(&user, sealer).await? else { continue };
             let erased_entry = own::signed_entry(&user, &key, "errcode", "M_ERASED")?;
-            let erased = OwnKey::Erased { erased_entry };
-            let replace = |stored: &mut Option<OwnKey>| Ok(stored.replace(erased.clone()));
-            self.shelf.update(&own::register_of(&user), replace).await?;
+            self.shelf.set(&own::register_of(&user), Some(OwnKey::Erased { erased_entry })).await?;
         }
         Ok(keys)
     }

@@ -1,7 +1,7 @@
 //! The keys of the bridge's own users.
 
 use ed25519_dalek::SigningKey;
-use keywell_domain::{DeviceRef, Limits, Rejection};
+use keywell_domain::{DeviceRef, Limits};
 use keywell_keys::{Error, Result};
 use keywell_registration::Ownership;
 use keywell_store::Register;
@@ -16,6 +16,7 @@ use crate::{
     malformed,
     sealer::Sealer,
     shelf::account_register,
+    too_large,
 };
 
 pub const MAX_KEYS_A_USER: usize = 1000;
@@ -79,10 +80,7 @@ impl Signing {
         let needs_one = |keys: &[String]| keys.last().map(String::as_str) == replacing;
         if needs_one(&keys) {
             if keys.len() >= MAX_KEYS_A_USER {
-                return Err(Rejection::TooLarge(format!(
-                    "A user may have {MAX_KEYS_A_USER} account keys"
-                ))
-                .into());
+                return Err(too_large(format!("A user may have {MAX_KEYS_A_USER} account keys")));
             }
             // The key first, so that no crash leaves a user with one that can't sign.
             let new = self.store_new_key(name, domain, sealer).await?;
@@ -93,7 +91,7 @@ impl Signing {
             keys = self.shelf.update(&register, add).await?;
             if !keys.contains(&new.key) {
                 // Another call won. Nobody has seen this key, so a failure only leaves it unused.
-                self.shelf.update(&register_of(&new), |key| Ok(key.take())).await.ok();
+                self.shelf.set(&register_of(&new), None).await.ok();
             }
         }
         // The user may have been erased meanwhile.
@@ -118,11 +116,7 @@ impl Signing {
             entry: signed_entry(&user, &key, "account_name", name)?,
             sealed: sealer.seal(&key, &register_of(&user).full_name()).await?,
         };
-        self.shelf
-            .update(&register_of(&user), |stored: &mut Option<OwnKey>| {
-                Ok(stored.replace(own.clone()))
-            })
-            .await?;
+        self.shelf.set(&register_of(&user), Some(own)).await?;
         Ok(user)
     }
 }

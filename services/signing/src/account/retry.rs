@@ -76,11 +76,10 @@ impl Signing {
         let waiting = self.shelf.update(&waiting_keys(domain), requeue).await?;
         let is_listed = !waiting.is_empty() && self.set_backoff(domain, true, has_failed).await?;
         if !is_listed {
-            self.shelf
-                .update(&waiting_keys(domain), |keys: &mut Vec<String>| {
-                    Ok(keys.extract_if(.., |key| waiting.contains(key)).count())
-                })
-                .await?;
+            let remove = |keys: &mut Vec<String>| {
+                Ok(keys.extract_if(.., |key| waiting.contains(key)).count())
+            };
+            self.shelf.update(&waiting_keys(domain), remove).await?;
             self.unlist(domain).await?;
         }
         for (_, result) in classed
@@ -119,18 +118,11 @@ impl Signing {
 
     pub(super) async fn due_domains(&self, due_by_ms: u64) -> Result<Vec<v1::DueDomain>> {
         let (_call, mut due) = (self.admit(0)?, Vec::new());
-        for domains in for_each((0..SHARDS).collect(), |number| async move {
-            self.shelf.read(&shard(number)).await
-        })
-        .await
-        {
-            due.extend(
-                domains?
-                    .into_iter()
-                    .map(|(domain, it)| (it.due_ms, domain))
-                    .filter(|(due_ms, _)| *due_ms <= due_by_ms),
-            );
+        let read = |number| async move { self.shelf.read(&shard(number)).await };
+        for domains in for_each((0..SHARDS).collect(), read).await {
+            due.extend(domains?.into_iter().map(|(domain, it)| (it.due_ms, domain)));
         }
+        due.retain(|(due_ms, _)| *due_ms <= due_by_ms);
         due.sort();
         due.truncate(DOMAINS_A_LISTING);
         let listed = for_each(due, |(due_ms, domain)| async move {

@@ -16,12 +16,9 @@ pub enum Revision {
 }
 
 impl Revision {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Original => "original",
-            Self::January2026 => "2026-01",
-        }
-    }
+    /// As `--account-key-revision` spells them, in the order of the variants.
+    pub const NAMES: [(&str, Self); 2] =
+        [("original", Self::Original), ("2026-01", Self::January2026)];
 
     pub(super) fn usual_form(self) -> Form {
         match self {

@@ -1,13 +1,11 @@
 //! Events as clients should see them: with names in the place of keys.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use keywell_keys::{Error, Result};
 use keywell_proto::v1;
 use serde_json::{Value, json};
 
 use super::{Revision, class::Class, id::KeyUser};
-use crate::{Signing, event_result, for_each, json, malformed};
+use crate::{Signing, event_result, for_each_once, json, malformed};
 
 /// The domain under which clients are shown a key that is not verified.
 pub const INVALID: &str = "invalid";
@@ -208,11 +206,8 @@ impl Signing {
             Ok((text, users))
         };
         let events: Vec<Result<_>> = call.compute(events, try_out).await?;
-        let users = Vec::from_iter(BTreeSet::from_iter(
-            events.iter().flatten().flat_map(|(_, users)| users.clone()),
-        ));
-        let look_up = |user: KeyUser| async move { (user.clone(), self.shown(&user).await) };
-        let all = BTreeMap::from_iter(for_each(users, look_up).await);
+        let users = events.iter().flatten().flat_map(|(_, users)| users.clone()).collect();
+        let all = for_each_once(users, |user| async move { self.shown(&user).await }).await;
         let rewrite = move |event: Result<(String, _)>| {
             let shown =
                 &mut |user: &KeyUser| all.get(user).cloned().unwrap_or_else(|| Ok(unknown(user)));

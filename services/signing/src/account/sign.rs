@@ -1,6 +1,6 @@
 //! Signs events, alone or as one side of an exchange.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeSet;
 
 use keywell_keys::{Error, Result};
 use keywell_proto::v1;
@@ -11,7 +11,9 @@ use super::{
     put_back::levels_before,
     verify::{AUTHORISER, signers},
 };
-use crate::{Call, Signing, event::Event, event_result, for_each, malformed, sealer::Sealer};
+use crate::{
+    Call, Signing, event::Event, event_result, for_each, for_each_once, malformed, sealer::Sealer,
+};
 
 /// An event, whose key it must be signed with, and whose too if that is held here.
 struct Draft {
@@ -20,17 +22,16 @@ struct Draft {
     others: Vec<KeyUser>,
 }
 
+/// A call fails whole, or has a result for each event.
+type Signed = Result<Vec<v1::EventResult>>;
+
 fn parse(text: &str) -> Result<Event> {
     Event::to_sign(text, VERSION)
 }
 
 impl Signing {
-    pub(super) async fn sign_as_senders(
-        &self,
-        events: Vec<String>,
-        form: Form,
-    ) -> Result<Vec<v1::EventResult>> {
-        let call = self.admit(events.len())?;
+    pub(super) async fn sign_as_senders(&self, events: Vec<String>, form: i32) -> Signed {
+        let (form, call) = (self.revision.form(form)?, self.admit(events.len())?);
         let draft = |text: String| {
             let event = parse(&text)?;
             let mut others = signers(&event)?;
@@ -45,11 +46,8 @@ impl Signing {
         self.sign(&call, drafts, form).await
     }
 
-    pub(super) async fn co_sign(
-        &self,
-        events: Vec<String>,
-        form: Form,
-    ) -> Result<Vec<v1::EventResult>> {
+    pub(super) async fn co_sign(&self, events: Vec<String>, form: i32) -> Signed {
+        let form = self.revision.form(form)?;
         let (call, revision) = (self.admit(events.len())?, self.revision);
         let parse = move |text: String| {
             let event = parse(&text)?;
@@ -88,35 +86,19 @@ impl Signing {
         Ok(Draft { event, signer, others: Vec::new() })
     }
 
-    pub(super) async fn complete(
-        &self,
-        exchanges: Vec<v1::Exchange>,
-        form: Form,
-    ) -> Result<Vec<v1::EventResult>> {
+    pub(super) async fn complete(&self, exchanges: Vec<v1::Exchange>, form: i32) -> Signed {
+        let form = self.revision.form(form)?;
         let (call, revision) = (self.admit(exchanges.len())?, self.revision);
         let check = move |exchange| check_exchange(exchange, revision, form);
         self.sign(&call, call.compute(exchanges, check).await?, form).await
     }
 
-    async fn sign(
-        &self,
-        call: &Call,
-        drafts: Vec<Result<Draft>>,
-        form: Form,
-    ) -> Result<Vec<v1::EventResult>> {
+    async fn sign(&self, call: &Call, drafts: Vec<Result<Draft>>, form: Form) -> Signed {
         let sealer = &Sealer::new(self);
-        let mut users = Vec::from_iter(
-            drafts.iter().flatten().flat_map(|it| it.others.iter().chain([&it.signer])).cloned(),
-        );
-        users.sort();
-        users.dedup();
+        let users = drafts.iter().flatten().flat_map(|it| it.others.iter().chain([&it.signer]));
+        let users = BTreeSet::from_iter(users.cloned());
         let keys =
-            for_each(
-                users,
-                |user| async move { (user.clone(), self.private_key(&user, sealer).await) },
-            )
-            .await;
-        let keys = Arc::new(BTreeMap::from_iter(keys));
+            for_each_once(users, |user| async move { self.private_key(&user, sealer).await }).await;
         let sign = move |draft: Result<Draft>| {
             let Draft { mut event, signer, others } = draft?;
             event.hash()?;

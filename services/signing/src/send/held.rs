@@ -79,6 +79,11 @@ fn content(text: &str) -> Result<Object> {
     if text.is_empty() { Ok(Object::new()) } else { json::parse_object(text, Numbers::ToSign) }
 }
 
+/// In the one spelling that is stored.
+fn public_key(content: &Object, key_id: &str) -> Option<String> {
+    json::text(content, &[key_id]).and_then(json::decode::<32>).map(json::encode)
+}
+
 impl Signing {
     /// Returns the new key's ID, and the content that has it.
     pub(super) async fn add_send_key(
@@ -102,10 +107,8 @@ impl Signing {
     ) -> Result<v1::RetireSendKeyResponse> {
         let (_call, mut content, mut was_held) =
             (self.admit(1)?, content(&request.content_json)?, false);
-        let public = content
-            .remove(&request.key_id)
-            .and_then(|key| json::decode::<32>(key.as_str()?))
-            .map(json::encode);
+        let public = public_key(&content, &request.key_id);
+        content.remove(&request.key_id);
         let is_named = |key: &mut Held| {
             key.key_id == request.key_id && public.as_ref().is_none_or(|it| *it == key.public)
         };
@@ -186,12 +189,8 @@ impl Signing {
             if origin.is_some() && json::to_text(held)?.len() > MAX_BYTES_AFTER_IMPORT {
                 return Err(too_large());
             }
-            let full = || {
-                Rejection::TooLarge(format!(
-                    "The room would hold over {limit} send keys: retire some"
-                ))
-            };
-            Ok((held.len() <= limit).then_some(()).ok_or_else(full)?)
+            let problem = format!("The room would hold over {limit} send keys: retire some");
+            (held.len() <= limit).then_some(()).ok_or_else(|| crate::too_large(problem))
         };
         self.shelf.update(&register, add).await?;
         Ok(sealed_keys.into_iter().map(|key| (key.key_id, key.public.into())).collect())
@@ -210,8 +209,7 @@ impl Signing {
         let sealer = Sealer::new(self);
         let mut keys = Vec::new();
         for key_id in key_ids {
-            let public =
-                json::text(&content, &[key_id]).and_then(json::decode::<32>).map(json::encode);
+            let public = public_key(&content, key_id);
             let key = held
                 .iter()
                 .find(|key| key.key_id == *key_id && Some(&key.public) == public.as_ref());

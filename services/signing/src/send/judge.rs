@@ -63,7 +63,6 @@ impl Room {
         Self { version: version(stable_names), known, current }
     }
 
-    /// The verdict on any text.
     pub fn judge(&self, text: &str) -> v1::Judgement {
         let mut judgement = v1::Judgement::default();
         let (verdict, (rule, reason)) = match self.open(text, &mut judgement) {
