@@ -14,7 +14,7 @@ use rustls::{
 use crate::{
     certificate::{Certificate, is_der},
     text_file,
-    verifier::Verifier,
+    verifier::{Verifier, fingerprint},
 };
 
 /// Trusts the certificates in `ca`, or else the system's. Presents a certificate and its key if there is one.
@@ -33,15 +33,16 @@ pub fn client_config(
 
 /// Trusts the server that has the first certificate in `chain`, whatever names that holds.
 pub fn pinned_client_config(chain: &Path) -> anyhow::Result<ClientConfig> {
-    Ok(trusting(system_roots(), certificates(chain)?.into_iter().next())?.with_no_client_auth())
+    Ok(trusting(system_roots(), certificates(chain)?.first().map(fingerprint))?
+        .with_no_client_auth())
 }
 
 fn trusting(
     roots: RootCertStore,
-    pinned: Option<CertificateDer<'static>>,
+    pinned: Option<String>,
 ) -> anyhow::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
     let provider = default_provider();
-    let algorithms = provider.signature_verification_algorithms;
+    let (roots, algorithms) = (Some(roots), provider.signature_verification_algorithms);
     Ok(ClientConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()?
         .dangerous()

@@ -7,7 +7,7 @@ use std::{
 };
 
 use rustls::{
-    DigitallySignedStruct, Error, OtherError, RootCertStore, SignatureScheme,
+    CertificateError, DigitallySignedStruct, Error, OtherError, RootCertStore, SignatureScheme,
     client::{
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
         verify_server_cert_signed_by_trust_anchor, verify_server_name,
@@ -16,6 +16,7 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
     server::ParsedCertificate,
 };
+use sha2::{Digest, Sha256};
 
 use crate::certificate::Certificate;
 
@@ -28,11 +29,17 @@ pub fn servers_met() -> BTreeMap<String, Certificate> {
     SERVERS.lock().map(|servers| servers.clone()).unwrap_or_default()
 }
 
+/// SHA-256, in hexadecimal.
+pub fn fingerprint(certificate: &CertificateDer<'_>) -> String {
+    Sha256::digest(certificate).iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 #[derive(Debug)]
-pub(crate) struct Verifier {
-    pub roots: RootCertStore,
-    /// Trusted under any name. The server must still prove that it has the key.
-    pub pinned: Option<CertificateDer<'static>>,
+pub struct Verifier {
+    /// Without any, only the pinned certificate is trusted.
+    pub roots: Option<RootCertStore>,
+    /// A fingerprint, trusted under any name. The server must still prove that it has the key.
+    pub pinned: Option<String>,
     pub algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -45,9 +52,10 @@ impl ServerCertVerifier for Verifier {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self.pinned.as_deref() == Some(&**leaf) {
+        if self.pinned.as_ref().is_some_and(|pinned| *pinned == fingerprint(leaf)) {
             return Ok(ServerCertVerified::assertion());
         }
+        let roots = self.roots.as_ref().ok_or(CertificateError::ApplicationVerificationFailure)?;
         let certificate = Certificate::parse(leaf);
         if let (Some(certificate), Ok(mut servers)) = (certificate, SERVERS.lock()) {
             servers.insert(name.to_str().into(), certificate);
@@ -56,7 +64,7 @@ impl ServerCertVerifier for Verifier {
             }
         }
         let (parsed, all) = (ParsedCertificate::try_from(leaf)?, self.algorithms.all);
-        verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, all)
+        verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, all)
             .map_err(|error| explained(error, certificate))?;
         verify_server_name(&parsed, name)?;
         Ok(ServerCertVerified::assertion())

@@ -16,14 +16,10 @@ pub struct BaseUrl {
     pub(crate) scheme: Scheme,
     pub(crate) authority: Authority,
     pub(crate) path: String,
-    pub(crate) socket: Option<PathBuf>,
+    pub socket: Option<PathBuf>,
 }
 
 impl BaseUrl {
-    pub fn is_socket(&self) -> bool {
-        self.socket.is_some()
-    }
-
     /// Synapse writes `unix:/path`, so that counts too.
     fn of_socket(after_scheme: &str) -> Result<Self, &'static str> {
         let path = after_scheme.strip_prefix("//").unwrap_or(after_scheme);

@@ -1,11 +1,15 @@
 //! Which token a request carries.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
-use axum::http::{StatusCode, header::AUTHORIZATION, request::Parts};
-use keywell_registration::{Registration, bearer};
+use axum::{
+    extract::FromRequestParts,
+    http::{StatusCode, header::AUTHORIZATION, request::Parts},
+};
+use keywell_registration::bearer;
 
 use crate::{
+    Gateway,
     error::{MatrixError, Result},
     query,
 };
@@ -27,11 +31,18 @@ pub fn presented_token(request: &Parts) -> Result<Cow<'_, [u8]>> {
     }
 }
 
-pub fn require_homeserver(request: &Parts, registration: &Registration) -> Result<()> {
-    if registration.hs_token.matches(&presented_token(request)?) {
-        return Ok(());
+/// As a handler's argument, it lets only the homeserver through.
+pub struct FromHomeserver(pub Arc<Gateway>);
+
+impl FromRequestParts<Arc<Gateway>> for FromHomeserver {
+    type Rejection = MatrixError;
+
+    async fn from_request_parts(request: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self> {
+        match gateway.keys.registration().hs_token.matches(&presented_token(request)?) {
+            true => Ok(Self(gateway.clone())),
+            false => Err(forbidden("This route needs the registration's hs_token")),
+        }
     }
-    Err(forbidden("This route needs the registration's hs_token"))
 }
 
 pub fn unknown_token() -> MatrixError {

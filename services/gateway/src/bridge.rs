@@ -25,7 +25,6 @@ const ANSWER_BYTES: usize = 16 << 10;
 pub struct HttpBridge {
     pub upstream: Upstream,
     pub keys: KeyService,
-    /// How long the bridge may be silent over one.
     pub timeout: Duration,
 }
 
@@ -55,11 +54,11 @@ impl Gateway {
         bridge: &Upstream,
         mut request: Request,
     ) -> Result<Response> {
-        if !bridge.has_token_in_query() {
-            return proxy::forward(bridge, request, &self.settings, Duration::ZERO).await;
+        if !bridge.has_token_in_query {
+            return proxy::pass(bridge, request, &self.settings, Duration::ZERO).await;
         }
         request.headers_mut().remove(header::ACCEPT_ENCODING);
-        let answer = proxy::forward(bridge, request, &self.settings, Duration::ZERO).await?;
+        let answer = proxy::pass(bridge, request, &self.settings, Duration::ZERO).await?;
         if answer.status().is_success() {
             return Ok(answer);
         }

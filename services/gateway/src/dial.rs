@@ -1,10 +1,9 @@
 //! Opens a connection to a server: directly, on a Unix socket, or through a proxy.
 
 use std::{
-    io::{self, IoSlice},
+    ops::{Deref, DerefMut},
     path::PathBuf,
     pin::Pin,
-    task::{Context, Poll},
     time::Duration,
 };
 
@@ -12,14 +11,13 @@ use axum::{
     BoxError,
     http::{Uri, uri::Scheme},
 };
-use futures_util::future::BoxFuture;
-use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper::rt::{Read, Write};
 use hyper_util::{
     client::legacy::connect::{Connected, Connection, HttpConnector, proxy::Tunnel},
     rt::TokioIo,
 };
 use tokio::net::{TcpStream, UnixStream};
-use tower::{Service, ServiceExt};
+use tower::{ServiceExt, service_fn, util::BoxCloneSyncService};
 
 use crate::ProxyUrl;
 
@@ -34,7 +32,12 @@ pub enum Dialer {
     Proxy(ProxyUrl),
 }
 
+pub type Connector = BoxCloneSyncService<Uri, Link, BoxError>;
+
 impl Dialer {
+    pub fn into_connector(self) -> Connector {
+        Connector::new(service_fn(move |server| self.clone().dial(server)))
+    }
     async fn dial(self, server: Uri) -> Result<Link, BoxError> {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
@@ -44,8 +47,7 @@ impl Dialer {
         let (stream, is_proxied) = match self {
             Self::Direct => (tcp.oneshot(server).await?, false),
             Self::Socket(path) => {
-                let stream = TokioIo::new(UnixStream::connect(path).await?);
-                return Ok(Link { stream: Box::new(stream), is_proxied: false });
+                return Ok(Box::new(TokioIo::new(UnixStream::connect(path).await?)));
             }
             Self::Proxy(proxy) if server.scheme() == Some(&Scheme::HTTP) => {
                 (tcp.oneshot(proxy.uri).await?, true)
@@ -60,7 +62,7 @@ impl Dialer {
             }
         };
         limit_unsent_bytes(stream.inner());
-        Ok(Link { stream: Box::new(stream), is_proxied })
+        Ok(if is_proxied { Box::new(Pin::new(ToProxy(stream))) } else { Box::new(stream) })
     }
 }
 
@@ -73,72 +75,37 @@ pub fn limit_unsent_bytes(socket: &TcpStream) {
         .ok();
 }
 
-impl Service<Uri> for Dialer {
-    type Response = Link;
-    type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Link, BoxError>>;
+pub type Link = Box<dyn Stream>;
 
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
+pub trait Stream: Read + Write + Connection + Send + Unpin {}
 
-    fn call(&mut self, server: Uri) -> Self::Future {
-        Box::pin(self.clone().dial(server))
-    }
-}
-
-trait Stream: Read + Write + Send + Unpin {}
-
-impl<S: Read + Write + Send + Unpin> Stream for S {}
-
-pub struct Link {
-    stream: Box<dyn Stream>,
-    /// Requests go in absolute form.
-    is_proxied: bool,
-}
+impl<S: Read + Write + Connection + Send + Unpin> Stream for S {}
 
 impl Connection for Link {
     fn connected(&self) -> Connected {
-        Connected::new().proxy(self.is_proxied)
+        (**self).connected()
     }
 }
 
-impl Read for Link {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: ReadBufCursor<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_read(cx, buf)
+/// Takes requests in absolute form. Once it is pinned, hyper reads and writes what it points to.
+struct ToProxy(TokioIo<TcpStream>);
+
+impl Connection for Pin<ToProxy> {
+    fn connected(&self) -> Connected {
+        Connected::new().proxy(true)
     }
 }
 
-impl Write for Link {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.stream).poll_write(cx, buf)
-    }
+impl Deref for ToProxy {
+    type Target = TokioIo<TcpStream>;
 
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.stream).poll_write_vectored(cx, bufs)
+    fn deref(&self) -> &Self::Target {
+        &self.0
     }
+}
 
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_shutdown(cx)
+impl DerefMut for ToProxy {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
     }
 }

@@ -12,7 +12,7 @@ use crate::{UpstreamError, response::json_response};
 
 #[derive(Debug)]
 pub struct MatrixError {
-    status: StatusCode,
+    pub status: StatusCode,
     errcode: &'static str,
     message: String,
     /// The homeserver's own error, which goes out as it came.
@@ -26,15 +26,15 @@ pub struct Cause(pub String);
 pub type Result<T, E = MatrixError> = std::result::Result<T, E>;
 
 impl MatrixError {
-    pub fn new(status: StatusCode, errcode: &'static str, message: impl Into<String>) -> Self {
-        Self { status, errcode, message: message.into(), verbatim: None }
+    pub fn new(status: StatusCode, errcode: &'static str, message: impl ToString) -> Self {
+        Self { status, errcode, message: message.to_string(), verbatim: None }
     }
 
-    pub fn bad_request(errcode: &'static str, message: impl Into<String>) -> Self {
+    pub fn bad_request(errcode: &'static str, message: impl ToString) -> Self {
         Self::new(StatusCode::BAD_REQUEST, errcode, message)
     }
 
-    pub fn too_large(message: impl Into<String>) -> Self {
+    pub fn too_large(message: impl ToString) -> Self {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, "M_TOO_LARGE", message)
     }
 
@@ -43,45 +43,32 @@ impl MatrixError {
         Self::new(StatusCode::REQUEST_TIMEOUT, "M_UNKNOWN", message)
     }
 
-    pub fn unavailable(message: impl Into<String>) -> Self {
+    pub fn unavailable(message: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN", message)
     }
 
-    pub fn unknown_route() -> Self {
-        Self::new(StatusCode::NOT_FOUND, "M_UNRECOGNIZED", "keywell has no such route")
+    pub fn unrecognized(status: StatusCode, message: impl ToString) -> Self {
+        Self::new(status, "M_UNRECOGNIZED", message)
+    }
+
+    fn bad_gateway(message: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_GATEWAY, "M_UNKNOWN", message)
     }
 
     pub fn no_route_without(flag: &str) -> Self {
-        Self::new(
+        Self::unrecognized(
             StatusCode::NOT_FOUND,
-            "M_UNRECOGNIZED",
             format!("keywell has no such route without {flag}"),
         )
     }
 
     /// Blames the homeserver for a body that couldn't be read.
     pub fn in_an_answer(self) -> Self {
-        Self::new(
-            StatusCode::BAD_GATEWAY,
-            "M_UNKNOWN",
-            format!("In the homeserver's answer: {}", self.message),
-        )
-    }
-
-    pub fn is_body_too_slow(&self) -> bool {
-        self.status == StatusCode::REQUEST_TIMEOUT
-    }
-
-    pub fn is_unauthorized(&self) -> bool {
-        matches!(self.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
+        Self::bad_gateway(format!("In the homeserver's answer: {}", self.message))
     }
 
     pub fn wrong_method() -> Self {
-        Self::new(
-            StatusCode::METHOD_NOT_ALLOWED,
-            "M_UNRECOGNIZED",
-            "This route takes another method",
-        )
+        Self::unrecognized(StatusCode::METHOD_NOT_ALLOWED, "This route takes another method")
     }
 }
 
@@ -111,15 +98,7 @@ impl From<Error> for MatrixError {
             Error::Homeserver(_) => (StatusCode::BAD_GATEWAY, "M_UNKNOWN"),
             Error::OutsideNamespace(_) => (StatusCode::FORBIDDEN, "M_FORBIDDEN"),
             Error::NotFound(_) => (StatusCode::NOT_FOUND, "M_NOT_FOUND"),
-            Error::Store(_)
-            | Error::Damaged(_)
-            | Error::BacklogFull(_)
-            | Error::AsideFull(_)
-            | Error::Unavailable(_)
-            | Error::Overloaded
-            | Error::TimedOut
-            | Error::Ended(_)
-            | Error::EpochBehind(_) => (StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN"),
+            _ => (StatusCode::SERVICE_UNAVAILABLE, "M_UNKNOWN"),
         };
         Self::new(status, errcode, error.to_string())
     }
@@ -127,10 +106,7 @@ impl From<Error> for MatrixError {
 
 impl From<UpstreamError> for MatrixError {
     fn from(error: UpstreamError) -> Self {
-        if error.client_stalled {
-            return Self::body_too_slow();
-        }
-        Self::new(StatusCode::BAD_GATEWAY, "M_UNKNOWN", error.to_string())
+        if error.client_stalled { Self::body_too_slow() } else { Self::bad_gateway(error) }
     }
 }
 
@@ -142,13 +118,12 @@ impl From<Rejection> for MatrixError {
 
 impl From<serde_json::Error> for MatrixError {
     fn from(error: serde_json::Error) -> Self {
-        if error.is_data() {
-            return Self::bad_request(
-                "M_BAD_JSON",
-                format!("The body has the wrong shape: {error}"),
-            );
+        match error.is_data() {
+            true => {
+                Self::bad_request("M_BAD_JSON", format!("The body has the wrong shape: {error}"))
+            }
+            false => Self::bad_request("M_NOT_JSON", format!("The body is not JSON: {error}")),
         }
-        Self::bad_request("M_NOT_JSON", format!("The body is not JSON: {error}"))
     }
 }
 
@@ -157,11 +132,7 @@ impl IntoResponse for MatrixError {
         // Only at debug level: a client that repeats a mistake must not fill the log.
         tracing::debug!(status = %self.status, self.errcode, error = ?self.message, "refused");
         let body = serde_json::json!({ "errcode": self.errcode, "error": self.message });
-        (
-            self.status,
-            axum::Extension(Cause(self.message)),
-            json_response(self.verbatim.unwrap_or_else(|| body.to_string().into())),
-        )
-            .into_response()
+        let json = json_response(self.verbatim.unwrap_or_else(|| body.to_string().into()));
+        (self.status, axum::Extension(Cause(self.message)), json).into_response()
     }
 }

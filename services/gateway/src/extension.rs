@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use axum::{
-    extract::{Request, State},
+    body::Body,
     routing::{MethodRouter, post},
 };
 use futures_util::future::BoxFuture;
 
-use crate::{Gateway, auth, error::Result, response::json_response};
+use crate::{Gateway, auth::FromHomeserver, error::Result, response::json_response};
 
 /// From a request's JSON to its answer's.
 pub type Answerer =
@@ -21,10 +21,8 @@ pub struct Extension {
 }
 
 pub fn route(answer: Answerer) -> MethodRouter<Arc<Gateway>> {
-    post(async move |State(gateway): State<Arc<Gateway>>, request: Request| -> Result<_> {
-        let (parts, body) = request.into_parts();
-        auth::require_homeserver(&parts, gateway.keys.registration())?;
-        let body = gateway.bodies.read(body).await?;
+    post(async move |FromHomeserver(gateway): FromHomeserver, body: Body| -> Result<_> {
+        let body = gateway.read_json(body).await?;
         serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
         Ok(json_response(answer(body.text().into()).await?))
     })

@@ -18,7 +18,6 @@ const MAX_ANSWER_BYTES: usize = 16 << 20;
 /// Over 13 KiB for each of 5,000 devices. A replica reads one list at a time.
 const MAX_DEVICE_LIST_BYTES: usize = 64 << 20;
 
-/// Calls the client API.
 pub struct HttpHomeserver {
     pub upstream: Upstream,
     pub registration: Arc<Registration>,

@@ -1,18 +1,15 @@
 //! `POST /keys/query` from the homeserver (MSC3984).
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
-use axum::{
-    extract::{Request, State},
-    response::Response,
-};
+use axum::{body::Body, response::Response};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::DeviceRef;
 use keywell_keys::{KeyService, skip_damaged};
 use serde_json::value::RawValue;
 
 use crate::{
-    Gateway, auth,
+    auth::FromHomeserver,
     error::{MatrixError, Result},
     response::json_response,
 };
@@ -23,11 +20,9 @@ type Keys = BTreeMap<String, Box<RawValue>>;
 
 /// An answer replaces the homeserver's entry, cross-signatures and all. So it has only the
 /// devices whose keys the homeserver doesn't hold.
-pub async fn query(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
-    let (parts, body) = request.into_parts();
+pub async fn query(FromHomeserver(gateway): FromHomeserver, body: Body) -> Result<Response> {
     let keys = &gateway.keys;
-    auth::require_homeserver(&parts, keys.registration())?;
-    let body = gateway.bodies.read(body).await?;
+    let body = gateway.read_json(body).await?;
     let users: BTreeMap<String, &RawValue> = serde_json::from_str(body.text())?;
     let wanted: Vec<(String, Vec<String>)> = users
         .into_iter()
@@ -38,7 +33,7 @@ pub async fn query(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
         })
         .collect();
     let named = wanted.iter().map(|(_, ids)| ids.len().max(1)).sum();
-    keys.check_batch_size(named).map_err(|error| MatrixError::too_large(error.to_string()))?;
+    keys.check_batch_size(named).map_err(MatrixError::too_large)?;
 
     let lookups = stream::iter(wanted).map(|(user_id, ids)| of_user(keys, user_id, ids));
     let mut found: BTreeMap<_, _> = lookups.buffer_unordered(USERS_IN_FLIGHT).try_collect().await?;

@@ -28,6 +28,7 @@ use axum::{
 };
 use keywell_delivery::Relay;
 use keywell_keys::KeyService;
+use keywell_transport::Budget;
 
 use self::error::MatrixError;
 pub use self::{
@@ -45,15 +46,12 @@ pub use self::{
 /// How the gateway behaves. Each field is a flag of `keywell serve`.
 #[derive(Clone, Debug)]
 pub struct GatewaySettings {
-    /// The largest body that is read into memory.
     pub max_body_bytes: usize,
     /// What large bodies count against while they are in memory, with gRPC's.
-    pub buffers: keywell_transport::Budget,
+    pub buffers: Budget,
     pub max_transaction_bytes: usize,
     pub max_sync_bytes: usize,
-    /// How long the bridge or the homeserver may be silent.
     pub upstream_timeout: Duration,
-    /// How long a client may be silent within a body.
     pub body_timeout: Duration,
     pub proxied_prefixes: Vec<ProxiedPrefix>,
     pub always_include_fallback: bool,
@@ -70,7 +68,8 @@ struct Gateway {
     callers: client::Callers,
     bridge: Option<BridgeSide>,
     keys: KeyService,
-    bodies: body::BodyReader,
+    /// For one more transaction. Synapse drops to-device messages when one is refused.
+    transaction_room: Budget,
     settings: GatewaySettings,
 }
 
@@ -81,12 +80,11 @@ pub fn router(
     extension: Option<Extension>,
     settings: GatewaySettings,
 ) -> Router {
-    let bodies = body::BodyReader::new(&settings, &keys);
     let mut router = Router::new();
     if let Some(Extension { paths, answer }) = extension {
-        router = paths
-            .iter()
-            .fold(router, |router, path| router.route(path, extension::route(answer.clone())));
+        for path in paths {
+            router = router.route(path, extension::route(answer.clone()));
+        }
     }
     router
         .route("/_matrix/app/v1/keys/claim", post(claim::claim))
@@ -104,7 +102,7 @@ pub fn router(
             callers: client::Callers::new(),
             bridge,
             keys,
-            bodies,
+            transaction_room: Budget::new(settings.max_transaction_bytes),
             settings,
         }))
 }

@@ -30,7 +30,7 @@ const HOP_BY_HOP: [&str; 9] = [
 ];
 
 /// `poll` is how long the request asks the server to be silent.
-pub async fn forward(
+pub async fn pass(
     upstream: &Upstream,
     mut request: Request,
     settings: &GatewaySettings,

@@ -7,12 +7,10 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// A value as it goes in a query.
 pub fn escaped(value: &[u8]) -> String {
     percent_encode(value, RESERVED).to_string()
 }
 
-/// The first value of a parameter, decoded.
 pub fn parameter<'a>(uri: &'a Uri, name: &str) -> Option<Cow<'a, str>> {
     let mut pairs = form_urlencoded::parse(uri.query()?.as_bytes());
     pairs.find(|(key, _)| key == name).map(|(_, value)| value)
@@ -28,8 +26,7 @@ pub fn add_stable_device_id(uri: &mut Uri) {
     let Some(device_id) = device_id(uri).filter(|_| parameter(uri, "device_id").is_none()) else {
         return;
     };
-    let device_id =
-        percent_encoding::utf8_percent_encode(&device_id, percent_encoding::NON_ALPHANUMERIC);
+    let device_id = percent_encode(device_id.as_bytes(), NON_ALPHANUMERIC);
     if let Ok(longer) = format!("{uri}&device_id={device_id}").parse() {
         *uri = longer;
     }

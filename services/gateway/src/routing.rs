@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use axum::{
-    extract::{Request, State},
+    extract::{FromRequestParts, Request, State},
+    http::StatusCode,
     response::Response,
 };
 
 use crate::{
-    Gateway, auth, client,
+    Gateway,
+    auth::FromHomeserver,
+    client,
     error::{MatrixError, Result},
     prefix::stays_inside,
 };
@@ -28,18 +31,18 @@ pub async fn other(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
         return Err(MatrixError::no_route_without("--master-key-file"));
     }
     if gateway.settings.proxied_prefixes.iter().any(|prefix| prefix.covers(path)) {
-        return client::admin::forward(gateway, request).await;
+        return client::admin::pass_on(gateway, request).await;
     }
     if path == "/_matrix/federation/unstable/org.matrix.msc4243/query/accounts" {
         let flags = "--master-key-file and --account-key-revision 2026-01";
         return Err(MatrixError::no_route_without(flags));
     }
     if !is_under(&BRIDGES) {
-        return Err(MatrixError::unknown_route());
+        return Err(MatrixError::unrecognized(StatusCode::NOT_FOUND, "keywell has no such route"));
     }
     let bridge =
         gateway.bridge.as_ref().ok_or_else(|| MatrixError::no_route_without("--bridge-url"))?;
-    let (parts, body) = request.into_parts();
-    auth::require_homeserver(&parts, gateway.keys.registration())?;
+    let (mut parts, body) = request.into_parts();
+    FromHomeserver::from_request_parts(&mut parts, &gateway).await?;
     gateway.pass_to_bridge(&bridge.upstream, Request::from_parts(parts, body)).await
 }

@@ -1,15 +1,11 @@
 //! `PUT /transactions/{id}` and `POST /ping` from the homeserver.
 
-use std::sync::Arc;
-
-use axum::{
-    extract::{Request, State},
-    response::Response,
-};
+use axum::{body::Body, extract::Request, http::Uri, response::Response};
 use percent_encoding::percent_decode_str;
 
 use crate::{
-    BridgeSide, Gateway, auth,
+    BridgeSide, Gateway,
+    auth::FromHomeserver,
     body::JsonBody,
     error::{MatrixError, Result},
     response::json_response,
@@ -21,23 +17,22 @@ impl AsRef<str> for JsonBody {
     }
 }
 
-pub async fn put(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
-    let (parts, body) = request.into_parts();
-    auth::require_homeserver(&parts, gateway.keys.registration())?;
+pub async fn put(
+    FromHomeserver(gateway): FromHomeserver,
+    uri: Uri,
+    body: Body,
+) -> Result<Response> {
     let bridge = gateway.bridge()?;
-    let id = percent_decode_str(parts.uri.path().rsplit('/').next().unwrap_or_default());
+    let id = percent_decode_str(uri.path().rsplit('/').next().unwrap_or_default());
     // At any depth: anyone can send a deep event, and a refusal would block the homeserver's queue.
-    let body = gateway.bodies.read_transaction(body).await?;
+    let body = gateway.read_transaction(body).await?;
     serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
     bridge.relay.accept(id.decode_utf8_lossy().into(), body).await?;
     Ok(json_response("{}"))
 }
 
-pub async fn ping(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
-    let (parts, body) = request.into_parts();
-    auth::require_homeserver(&parts, gateway.keys.registration())?;
+pub async fn ping(FromHomeserver(gateway): FromHomeserver, request: Request) -> Result<Response> {
     let bridge = gateway.bridge()?;
-    let request = Request::from_parts(parts, body);
     let answer = gateway.pass_to_bridge(&bridge.upstream, request).await?;
     if let Err(error) = bridge.relay.bridge_is_up().await {
         tracing::debug!(%error, "a ping didn't cut the backoff short");

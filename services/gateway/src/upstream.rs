@@ -22,7 +22,7 @@ use keywell_transport::Pace;
 
 use crate::{
     BaseUrl, ProxyUrl,
-    dial::Dialer,
+    dial::{Connector, Dialer},
     paced::{Outgoing, Paced, Stalled},
     query,
 };
@@ -57,20 +57,16 @@ pub struct Upstream {
     name: Arc<str>,
     /// A proxy that is sent the requests themselves, rather than asked for a tunnel.
     plain_proxy: Option<ProxyUrl>,
-    has_token_in_query: bool,
-    client: Client<HttpsConnector<Dialer>, Outgoing>,
+    /// Each request's bearer token also goes in `access_token`.
+    pub has_token_in_query: bool,
+    client: Client<HttpsConnector<Connector>, Outgoing>,
 }
 
 impl Upstream {
     /// `flag` is the setting that names it, for errors.
-    pub fn new(base: BaseUrl, flag: &'static str, tls: rustls::ClientConfig) -> Self {
-        Self::through(None, base, flag, tls)
-    }
-
-    /// The same, behind `--upstream-proxy`.
-    pub fn through(
-        proxy: Option<ProxyUrl>,
+    pub fn new(
         base: BaseUrl,
+        proxy: Option<ProxyUrl>,
         flag: &'static str,
         tls: rustls::ClientConfig,
     ) -> Self {
@@ -81,7 +77,7 @@ impl Upstream {
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(POOL_IDLE_TIMEOUT)
             .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
-            .build(https.enable_http1().wrap_connector(dialer));
+            .build(https.enable_http1().wrap_connector(dialer.into_connector()));
         let name = match &proxy {
             Some(proxy) => format!("{flag} {base} through --upstream-proxy {proxy}"),
             None => format!("{flag} {base}"),
@@ -93,15 +89,6 @@ impl Upstream {
             has_token_in_query: false,
             client,
         }
-    }
-
-    /// Whether each request's bearer token also goes in `access_token`.
-    pub fn with_token_in_query(self, has_token_in_query: bool) -> Self {
-        Self { has_token_in_query, ..self }
-    }
-
-    pub fn has_token_in_query(&self) -> bool {
-        self.has_token_in_query
     }
 
     /// Sends `request` to this server, whatever host its URI names. `timeout` bounds the server's
@@ -119,10 +106,11 @@ impl Upstream {
         }
         let (head, body) = request.into_parts();
         let (body, progress) = Outgoing::new(body);
+        let silent = || format!("gave no answer in {timeout:?}");
         let sent = tokio::select! {
             biased;
             sent = self.client.request(Request::from_parts(head, body)) => sent,
-            () = progress.silence(timeout) => return Err(self.timed_out(timeout)),
+            () = progress.silence(timeout) => return Err(self.error(&silent())),
         };
         let response = sent.map_err(|error| UpstreamError {
             is_unsent: error.is_connect(),
@@ -175,7 +163,6 @@ impl Upstream {
         Ok(Answer { status: head.status, body: self.read(body, max_bytes, timeout).await? })
     }
 
-    /// Up to `max_bytes` of one of its answers.
     pub(crate) async fn read(
         &self,
         body: Body,
@@ -191,10 +178,6 @@ impl Upstream {
         }
         bytes.truncate(max_bytes);
         Ok(bytes.into())
-    }
-
-    fn timed_out(&self, timeout: Duration) -> UpstreamError {
-        self.error(&format!("gave no answer in {timeout:?}"))
     }
 
     fn error(&self, what: &str) -> UpstreamError {

@@ -2,15 +2,15 @@
 
 mod commands;
 mod logging;
-mod moved_folder;
+mod missing_store;
 mod moving;
 mod operator;
+mod progress;
 mod report;
 mod restored_folder;
 mod server;
 mod settings;
 mod signals;
-mod unfinished_restore;
 
 use std::{io::Write, process::ExitCode};
 
@@ -43,7 +43,7 @@ enum Command {
     /// Create or upgrade the ScyllaDB schema; safe to repeat and to race
     Migrate(Box<commands::migrate::MigrateArgs>),
     /// Show how many devices and keys are held, and how claims and deliveries are going
-    Status(Box<commands::status::StatusArgs>),
+    Status(Box<operator::ReportArgs>),
     /// Check the store, the registration, both URLs, and that the homeserver delegates claims
     Doctor(Box<commands::doctor::DoctorArgs>),
     /// List, show, skip, retry or drop the transactions that the bridge doesn't have
@@ -59,7 +59,7 @@ enum Command {
     #[command(subcommand)]
     Confirm(Box<commands::confirm::ConfirmCommand>),
     /// Rebuild the transaction log and the workers' queue from what damage has left whole
-    Repair(Box<commands::repair::RepairArgs>),
+    Repair(Box<operator::ReportArgs>),
     /// After a restore on ScyllaDB, stop the old keyspace from ever being served again
     RetireKeyspace(Box<commands::retire_keyspace::RetireKeyspaceArgs>),
     /// Give the store to this registration, after the bridge's id has changed

@@ -25,11 +25,22 @@ use tonic::{Status, body::Body};
 use tower::{BoxError, Service, ServiceExt, util::BoxCloneService};
 
 use crate::{
+    report::Output,
     server::local,
     settings::{GrpcTokenArgs, RegistrationArgs, ServeArgs, StoreArgs},
 };
 
 pub type Transport = BoxCloneService<Request<Body>, Response<Body>, Status>;
+pub type Admin = AdminServiceClient<Transport>;
+
+/// For a command that asks, and prints the answer.
+#[derive(Args)]
+pub struct ReportArgs {
+    #[command(flatten)]
+    pub output: Output,
+    #[command(flatten)]
+    pub operator: OperatorArgs,
+}
 
 #[derive(Args)]
 pub struct OperatorArgs {
@@ -82,7 +93,7 @@ impl Operator {
         KeyServiceClient::with_origin(self.transport.clone(), self.origin.clone())
     }
 
-    pub fn admin(&self) -> AdminServiceClient<Transport> {
+    pub fn admin(&self) -> Admin {
         AdminServiceClient::with_origin(self.transport.clone(), self.origin.clone())
             .max_decoding_message_size(usize::MAX)
     }
@@ -99,6 +110,10 @@ impl OperatorArgs {
             store: serve.store.clone(),
             registration: serve.registration.clone(),
         }
+    }
+
+    pub async fn admin(&self) -> anyhow::Result<Admin> {
+        Ok(self.connect().await?.admin())
     }
 
     pub async fn connect(&self) -> anyhow::Result<Operator> {
@@ -122,14 +137,10 @@ impl OperatorArgs {
 
     fn through_replica(&self, url: Uri, local_token: Option<Token>) -> anyhow::Result<Operator> {
         ensure!(url.scheme().is_some(), "--grpc-url must start with http:// or https://");
+        let registered = || self.registration.load(&self.store.data_dir);
         let token = match local_token.or(self.token.explicit()?) {
             Some(token) => token,
-            None => {
-                self.registration
-                    .load(&self.store.data_dir)
-                    .context("set --grpc-token or --registration")?
-                    .as_token
-            }
+            None => registered().context("set --grpc-token or --registration")?.as_token,
         };
         let identity = self.grpc_cert_file.as_deref().zip(self.grpc_key_file.as_deref());
         let tls = tls::client_config(self.grpc_ca_file.as_deref(), identity)?;
@@ -181,6 +192,17 @@ where
             ))
         });
     Ok(Operator { transport: BoxCloneService::new(transport), origin, own: None })
+}
+
+/// A call's answer, or its failure as [`plainly`] words it.
+pub trait Answered<T> {
+    fn answer(self) -> anyhow::Result<T>;
+}
+
+impl<T> Answered<T> for Result<tonic::Response<T>, Status> {
+    fn answer(self) -> anyhow::Result<T> {
+        self.map(tonic::Response::into_inner).map_err(plainly)
+    }
 }
 
 /// A failed call, as a line for people.

@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::Context;
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use keywell_store::embedded::EmbeddedStore;
 
 const STORE: &str = "store";
@@ -47,9 +48,11 @@ impl Pointer {
 }
 
 /// The value of `--data-dir`, or the folder that a restore has replaced it with.
-pub fn follow(data_dir: PathBuf) -> PathBuf {
+pub fn following() -> impl TypedValueParser<Value = PathBuf> {
     let next = |folder: &PathBuf| Some(folder.join(Pointer::read(folder)?.folder));
-    std::iter::successors(Some(data_dir.clone()), next).take(100).last().unwrap_or(data_dir)
+    PathBufValueParser::new().map(move |data_dir| {
+        std::iter::successors(Some(data_dir.clone()), next).take(100).last().unwrap_or(data_dir)
+    })
 }
 
 /// The epoch to serve `data_dir` under: `flag`, unless this folder was restored under a higher one.

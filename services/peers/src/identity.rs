@@ -2,29 +2,20 @@
 
 use std::sync::Arc;
 
+use keywell_files::verifier::Verifier;
 use keywell_store::sharded::PROTOCOL;
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
-    SignatureScheme,
-    client::{
-        Resumption,
-        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    },
+    ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme,
+    client::{Resumption, danger::HandshakeSignatureValid},
     crypto::{CryptoProvider, aws_lc_rs::default_provider, verify_tls13_signature},
-    pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, ServerName, UnixTime},
+    pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, UnixTime},
     server::danger::{ClientCertVerified, ClientCertVerifier},
     version::TLS13,
 };
-use sha2::{Digest, Sha256};
-
-/// SHA-256, in hexadecimal.
-pub fn fingerprint(certificate: &CertificateDer<'_>) -> String {
-    Sha256::digest(certificate).iter().map(|byte| format!("{byte:02x}")).collect()
-}
 
 /// Its key never leaves memory.
 pub struct Identity {
-    certificate: CertificateDer<'static>,
+    pub certificate: CertificateDer<'static>,
     key: PrivateKeyDer<'static>,
     provider: Arc<CryptoProvider>,
 }
@@ -39,13 +30,10 @@ impl Identity {
         })
     }
 
-    pub fn fingerprint(&self) -> String {
-        fingerprint(&self.certificate)
-    }
-
     /// Accepts only the server whose certificate has this fingerprint.
     pub fn client_config(&self, fingerprint: &str) -> Result<ClientConfig, Error> {
-        let verifier = Pinned { fingerprint: fingerprint.into(), provider: self.provider.clone() };
+        let algorithms = self.provider.signature_verification_algorithms;
+        let verifier = Verifier { roots: None, pinned: Some(fingerprint.into()), algorithms };
         let mut config = ClientConfig::builder_with_provider(self.provider.clone())
             .with_protocol_versions(&[&TLS13])?
             .dangerous()
@@ -66,55 +54,6 @@ impl Identity {
         config.alpn_protocols = vec![PROTOCOL.into()];
         config.send_tls13_tickets = 0;
         Ok(config)
-    }
-}
-
-fn no_tls12() -> Error {
-    Error::General("replicas speak only TLS 1.3".into())
-}
-
-#[derive(Debug)]
-struct Pinned {
-    fingerprint: String,
-    provider: Arc<CryptoProvider>,
-}
-
-impl ServerCertVerifier for Pinned {
-    fn verify_server_cert(
-        &self,
-        leaf: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        match fingerprint(leaf) == self.fingerprint {
-            true => Ok(ServerCertVerified::assertion()),
-            false => Err(CertificateError::ApplicationVerificationFailure.into()),
-        }
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        Err(no_tls12())
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        leaf: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        let algorithms = &self.provider.signature_verification_algorithms;
-        verify_tls13_signature(message, leaf, signed, algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
     }
 }
 
@@ -141,7 +80,7 @@ impl ClientCertVerifier for AnyKeyHolder {
         _: &CertificateDer<'_>,
         _: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        Err(no_tls12())
+        Err(Error::General("replicas speak only TLS 1.3".into()))
     }
 
     fn verify_tls13_signature(

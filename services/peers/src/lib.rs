@@ -39,7 +39,7 @@ pub async fn bind(
     let identity = Identity::generate().context("can't make a certificate")?;
     let own = Peer {
         address: SocketAddr::new(listed_ip, socket.local_addr()?.port()).to_string(),
-        fingerprint: identity.fingerprint(),
+        fingerprint: keywell_files::verifier::fingerprint(&identity.certificate),
     };
     Ok((PeerListener::new(socket, &identity)?, PeerClient::new(own, identity)))
 }

@@ -13,6 +13,7 @@ use hyper::{
     service::service_fn,
 };
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use keywell_files::verifier::fingerprint;
 use keywell_store::sharded::{MAX_MESSAGE_BYTES, ShardedStore};
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -22,8 +23,7 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use crate::{
-    CONNECTION_WINDOW_BYTES, FRAME_BYTES, MAX_CALLS, STREAM_WINDOW_BYTES,
-    identity::{Identity, fingerprint},
+    CONNECTION_WINDOW_BYTES, FRAME_BYTES, MAX_CALLS, STREAM_WINDOW_BYTES, identity::Identity,
 };
 
 /// Apart from the connections, so that strangers can't take the places of replicas.
@@ -37,7 +37,6 @@ const PING_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_BUFFERED_BYTES: usize = 2 * MAX_MESSAGE_BYTES;
 const MIN_CALL_BYTES: u32 = 16 << 10;
 
-/// What a [`PeerListener`] serves.
 #[async_trait]
 pub trait Replica: Send + Sync + 'static {
     /// Whether the holder of this certificate may call.
@@ -78,20 +77,13 @@ impl PeerListener {
         });
         let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
         while let Ok(place) = handshakes.clone().acquire_owned().await {
-            match self.socket.accept().await {
-                Ok((socket, from)) => {
-                    let connection = server.clone().converse(socket, place);
-                    tokio::spawn(async move {
-                        if let Err(error) = connection.await {
-                            tracing::debug!(%error, %from, "a connection to the peer port failed");
-                        }
-                    });
+            let (socket, from) = keywell_transport::accept(&self.socket).await;
+            let connection = server.clone().converse(socket, place);
+            tokio::spawn(async move {
+                if let Err(error) = connection.await {
+                    tracing::debug!(%error, %from, "a connection to the peer port failed");
                 }
-                Err(error) => {
-                    tracing::warn!(%error, "can't accept a connection on the peer port");
-                    tokio::time::sleep(Duration::from_millis(500)).await;
-                }
-            }
+            });
         }
     }
 }
@@ -130,7 +122,6 @@ impl<R: Replica> Server<R> {
     }
 
     async fn admit(&self, socket: TcpStream) -> anyhow::Result<TlsStream<TcpStream>> {
-        socket.set_nodelay(true)?;
         let stream = self.tls.accept(socket).await?;
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let fingerprint = fingerprint(certificate.context("it has no certificate")?);

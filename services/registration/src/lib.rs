@@ -27,11 +27,8 @@ pub enum Ownership {
 pub struct Registration {
     /// Its name on the homeserver.
     pub id: Option<String>,
-    /// What the bridge presents.
     pub as_token: Token,
-    /// What the homeserver presents.
     pub hs_token: Token,
-    /// The bridge's own user.
     pub sender: String,
     /// What only the homeserver acts on.
     pub options: RegistrationOptions,
@@ -44,7 +41,6 @@ pub struct Registration {
 /// The fields that `keywell doctor` looks at.
 #[derive(Debug, Default)]
 pub struct RegistrationOptions {
-    /// Where the homeserver calls.
     pub url: Option<String>,
     ephemeral: bool,
     msc3202: bool,

@@ -1,9 +1,11 @@
-//! The bounds that both transports put on a client: on its memory, and on its slowness.
+//! How a listener takes a client in, and the bounds on that client's memory and slowness.
 
+mod accept;
 mod budget;
 mod pace;
 
 pub use self::{
+    accept::accept,
     budget::{Budget, Reserved},
     pace::{Pace, SlowReader},
 };

@@ -37,7 +37,6 @@ impl Pace {
         self.left
     }
 
-    /// Notes that `bytes` came after a wait.
     pub fn received(&mut self, bytes: usize, waited: Duration) {
         let earned = times(self.earned_a_byte, bytes);
         self.left = self.left.saturating_sub(waited).saturating_add(earned).min(self.most);
@@ -60,7 +59,6 @@ impl SlowReader {
         Self(Instant::now())
     }
 
-    /// Notes that `bytes` went into the buffers.
     pub fn sent(&mut self, bytes: usize) {
         let now = Instant::now();
         let lag = self.0.saturating_duration_since(now) + times(READING_A_BYTE, bytes);

@@ -2,17 +2,12 @@
 
 mod request;
 
-use std::sync::Arc;
-
-use axum::{
-    extract::{Request, State},
-    response::Response,
-};
+use axum::{body::Body, response::Response};
 use keywell_domain::{Algorithm, Claim, Claimed, DeviceRef, Rejection, write_json_string};
 use keywell_keys::Error;
 
 use crate::{
-    Gateway, auth,
+    auth::FromHomeserver,
     error::{MatrixError, Result},
     response::json_response,
 };
@@ -27,16 +22,13 @@ const REQUEST_BYTES_A_DEVICE: usize = 64;
 /// A usual key in an answer, with its user and device.
 const ANSWER_BYTES_A_KEY: usize = 320;
 
-pub async fn claim(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response> {
-    let (parts, body) = request.into_parts();
+pub async fn claim(FromHomeserver(gateway): FromHomeserver, body: Body) -> Result<Response> {
     let keys = &gateway.keys;
-    auth::require_homeserver(&parts, keys.registration())?;
-    let body = gateway.bodies.read_unchecked(body).await?;
+    let body = gateway.read_unchecked(body).await?;
     keys.check_room(body.text().len() / REQUEST_BYTES_A_DEVICE)?;
     keys.limits().check_json_depth(body.text().as_bytes())?;
     let mut wanted = request::parse(body.text(), keys.limits())?;
-    keys.check_batch_size(wanted.entries)
-        .map_err(|error| MatrixError::too_large(error.to_string()))?;
+    keys.check_batch_size(wanted.entries).map_err(MatrixError::too_large)?;
 
     if let [(device, claim)] = &wanted.claims[..]
         && device.device_id() == PROBE_DEVICE

@@ -7,7 +7,7 @@ use std::{borrow::Cow, fmt};
 
 use keywell_domain::{Algorithm, Claim, DeviceRef, Limits};
 use serde::{
-    Deserializer,
+    Deserialize, Deserializer,
     de::{DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor},
 };
 use serde_json::value::RawValue;
@@ -49,9 +49,9 @@ struct Algorithms<'a>(&'a mut Claim, &'a Limits);
 
 impl<'de> Level<'de> for Users<'_> {
     fn map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        while let Some(user_id) = map.next_key_seed(Name)? {
+        while let Some(user_id) = map.next_key::<Name<'_>>()? {
             let users = Users { wanted: self.wanted, limits: self.limits };
-            map.next_value_seed(Lenient(Devices(users, &user_id)))?;
+            map.next_value_seed(Lenient(Devices(users, user_id.text())))?;
         }
         Ok(())
     }
@@ -60,13 +60,13 @@ impl<'de> Level<'de> for Users<'_> {
 impl<'de> Level<'de> for Devices<'_> {
     fn map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
         let Self(Users { wanted, limits }, user_id) = self;
-        while let Some(device_id) = map.next_key_seed(Name)? {
+        while let Some(device_id) = map.next_key::<Name<'_>>()? {
             let mut claim = Claim::default();
             map.next_value_seed(Lenient(Algorithms(&mut claim, limits)))?;
             wanted.entries += 1;
             if wanted.entries <= limits.claim_devices
                 && !claim.is_empty()
-                && let Ok(device) = DeviceRef::new(user_id, &device_id, limits)
+                && let Ok(device) = DeviceRef::new(user_id, device_id.text(), limits)
             {
                 wanted.claims.push((device, claim));
             }
@@ -125,29 +125,13 @@ impl<'de, L: Level<'de>> Visitor<'de> for Lenient<L> {
 }
 
 /// A member's name. Read as bytes, so that a lone surrogate spoils only its own entry.
-struct Name;
+#[derive(Deserialize)]
+#[serde(transparent)]
+struct Name<'a>(#[serde(borrow)] Cow<'a, [u8]>);
 
-impl<'de> DeserializeSeed<'de> for Name {
-    type Value = Cow<'de, str>;
-
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
-        deserializer.deserialize_bytes(self)
-    }
-}
-
-impl<'de> Visitor<'de> for Name {
-    type Value = Cow<'de, str>;
-
-    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("a name")
-    }
-
-    fn visit_borrowed_bytes<E>(self, name: &'de [u8]) -> Result<Self::Value, E> {
-        Ok(std::str::from_utf8(name).unwrap_or_default().into())
-    }
-
-    fn visit_bytes<E>(self, name: &[u8]) -> Result<Self::Value, E> {
-        Ok(std::str::from_utf8(name).unwrap_or_default().to_owned().into())
+impl Name<'_> {
+    fn text(&self) -> &str {
+        str::from_utf8(&self.0).unwrap_or_default()
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
 
 /// Deleting a device, deactivating and setting a password all name the user in the path. So any
 /// change to a user has that user's devices compared with the homeserver's list.
-pub async fn forward(gateway: Arc<Gateway>, request: Request) -> Result<Response> {
+pub async fn pass_on(gateway: Arc<Gateway>, request: Request) -> Result<Response> {
     let is_exclusive = |id: &str| gateway.keys.registration().ownership(id) == Ownership::Exclusive;
     let segments = request.uri().path().split('/');
     let user_id = segments

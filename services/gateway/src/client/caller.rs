@@ -91,16 +91,9 @@ impl Caller {
     }
 
     pub fn device(&self, gateway: &Gateway) -> Result<DeviceRef> {
-        let missing = || {
-            MatrixError::bad_request(
-                "M_MISSING_PARAM",
-                "This needs a device: add ?device_id= to the as_token",
-            )
-        };
-        Ok(DeviceRef::new(
-            &self.user_id,
-            self.device_id.as_ref().ok_or_else(missing)?,
-            gateway.keys.limits(),
-        )?)
+        let problem = "This needs a device: add ?device_id= to the as_token";
+        let missing = || MatrixError::bad_request("M_MISSING_PARAM", problem);
+        let device_id = self.device_id.as_ref().ok_or_else(missing)?;
+        Ok(DeviceRef::new(&self.user_id, device_id, gateway.keys.limits())?)
     }
 }

@@ -67,6 +67,6 @@ impl Gateway {
         let poll_ms = query::parameter(request.uri(), "timeout").and_then(|ms| ms.parse().ok());
         let poll_ms = poll_ms.max(request.extensions().get().map(|PollMs(ms)| *ms));
         let poll = Duration::from_millis(poll_ms.unwrap_or(0)).min(LONGEST_POLL);
-        proxy::forward(&self.homeserver()?.upstream, request, &self.settings, poll).await
+        proxy::pass(&self.homeserver()?.upstream, request, &self.settings, poll).await
     }
 }

@@ -53,11 +53,11 @@ impl Removal {
         let caller = match Caller::of(&gateway, &parts).await {
             Ok(caller) if caller.is_exclusive(&gateway) => caller,
             // A locked account may log out, though it may not ask who it is.
-            Err(error) if !error.is_unauthorized() => return Err(error),
+            Err(error) if !matches!(error.status.as_u16(), 401 | 403) => return Err(error),
             _ => return gateway.pass_to_homeserver(Request::from_parts(parts, body)).await,
         };
         if let Self::DevicesInBody = self {
-            let json = gateway.bodies.read(body).await?;
+            let json = gateway.read_json(body).await?;
             self = Self::Devices(
                 serde_json::from_str(json.text()).map_or(Vec::new(), |named: Named| named.devices),
             );

@@ -14,7 +14,6 @@ use serde_json::value::RawValue;
 use super::{PollMs, caller::Caller};
 use crate::{
     Gateway,
-    body::SizeLimit,
     error::{MatrixError, Result},
 };
 
@@ -27,11 +26,6 @@ const OLD_FALLBACKS: &str = "org.matrix.msc2732.device_unused_fallback_key_types
 
 type Object<'a> = IndexMap<String, &'a RawValue>;
 
-#[derive(serde::Deserialize)]
-struct DeviceLists {
-    changed: Vec<String>,
-}
-
 /// `POST /v4/sync`, whose `timeout` is in its body (MSC4186).
 pub async fn stable_sliding_sync(gateway: &Gateway, request: Request) -> Result<Response> {
     #[derive(serde::Deserialize)]
@@ -42,7 +36,7 @@ pub async fn stable_sliding_sync(gateway: &Gateway, request: Request) -> Result<
     let (mut parts, body) = request.into_parts();
     // First, so that no stranger can hold a share of the budget.
     Caller::of(gateway, &parts).await?;
-    let (body, _reserved) = gateway.bodies.read_bytes(body).await?;
+    let (body, _reserved) = gateway.read_bytes(body).await?;
     if let Ok(Poll { timeout }) = serde_json::from_slice(&body) {
         parts.extensions.insert(PollMs(timeout));
     }
@@ -65,15 +59,12 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
         return Ok(answer);
     }
     let (mut head, body) = answer.into_parts();
-    let limit = SizeLimit(gateway.settings.max_sync_bytes, "--max-sync-bytes");
-    let json = gateway.bodies.read_answer(body, limit).await.map_err(MatrixError::in_an_answer)?;
+    let json = gateway.read_sync_answer(body).await.map_err(MatrixError::in_an_answer)?;
     let unreadable = |error| MatrixError::from(error).in_an_answer();
     let readable = keywell_domain::without_private_name(json.text());
     let objects = open(&readable, place).map_err(unreadable)?;
-    let lists = objects.last().and_then(|object| object.get("device_lists"));
-    let lists = lists.and_then(|raw| serde_json::from_str::<DeviceLists>(raw.get()).ok());
-    for user_id in lists.iter().flat_map(|lists| &lists.changed) {
-        gateway.keys.homeserver_sync().suspect_deleted_devices(user_id);
+    if let Some(lists) = objects.last().and_then(|object| object.get("device_lists")) {
+        gateway.keys.homeserver_sync().note_device_lists(lists.get());
     }
 
     let unused =
@@ -85,13 +76,8 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
     });
 
     // An error here loses nothing: the client asks again from the same token.
-    let counts = gateway
-        .keys
-        .count_feed()
-        .counts_after_reports(&[device], |_| report.clone())
-        .await?
-        .pop()
-        .flatten();
+    let feed = gateway.keys.count_feed();
+    let counts = feed.counts_after_reports(&[device], |_| report.clone()).await?.pop().flatten();
     let text = match counts.filter(|_| !objects.is_empty()) {
         Some(counts) => close(objects, place, &counts).map_err(unreadable)?,
         None => json.text().to_owned(),

@@ -33,7 +33,7 @@ pub async fn upload(gateway: &Gateway, request: Request) -> Result<Response> {
         return gateway.pass_to_homeserver(Request::from_parts(parts, body)).await;
     }
     let device = caller.device(gateway)?;
-    let body = gateway.bodies.read(body).await?;
+    let body = gateway.read_json(body).await?;
     let upload = parse(&device, body.text(), gateway.keys.limits())?;
     let counts =
         gateway.keys.upload(&device, upload, Uploader::Client(caller.own_token.as_ref())).await?;

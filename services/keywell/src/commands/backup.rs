@@ -12,7 +12,7 @@ use keywell_proto::v1;
 use keywell_store::embedded::{BackupContents, verify_backup};
 use tempfile::NamedTempFile;
 
-use crate::operator::{OperatorArgs, plainly};
+use crate::operator::{Answered, OperatorArgs, plainly};
 
 #[derive(Args)]
 pub struct BackupArgs {
@@ -33,9 +33,7 @@ pub async fn run(BackupArgs { file, operator }: BackupArgs) -> anyhow::Result<()
         file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     // It gets its name only once it is whole.
     let mut draft = NamedTempFile::new_in(folder).with_context(unwritable)?;
-    let operator = operator.connect().await?;
-    let mut pieces =
-        operator.admin().backup(v1::BackupRequest {}).await.map_err(plainly)?.into_inner();
+    let mut pieces = operator.admin().await?.backup(v1::BackupRequest {}).await.answer()?;
     while let Some(piece) = pieces.message().await.map_err(plainly)? {
         draft.write_all(&piece.data).with_context(unwritable)?;
     }
@@ -53,9 +51,7 @@ async fn to_standard_output(operator: &OperatorArgs) -> anyhow::Result<()> {
     const UNWRITABLE: &str = "can't write the backup to standard output";
     let mut output = io::stdout();
     ensure!(!output.is_terminal(), "a backup is binary: redirect the output, or name a file");
-    let operator = operator.connect().await?;
-    let mut pieces =
-        operator.admin().backup(v1::BackupRequest {}).await.map_err(plainly)?.into_inner();
+    let mut pieces = operator.admin().await?.backup(v1::BackupRequest {}).await.answer()?;
     let (reader, mut copy) = io::pipe()?;
     let check = tokio::task::spawn_blocking(move || verify_backup(reader));
     while let Some(piece) = pieces.message().await.map_err(plainly)? {

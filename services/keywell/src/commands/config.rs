@@ -8,7 +8,7 @@ use keywell_registration::Registration;
 use serde_json::{Value, json};
 
 use crate::{
-    report::Output,
+    report::{Output, table},
     settings::{ServeArgs, shown, unknown_variables},
 };
 
@@ -39,11 +39,11 @@ fn show(output: Output, command: &clap::Command) -> anyhow::Result<()> {
     let settings = shown::current(command.clone())?;
     let json =
         settings.iter().map(|it| (&it.name, json!({"value": it.value, "source": it.source})));
-    let lines = settings.iter().map(|setting| {
+    let rows = settings.iter().map(|setting| {
         let value = setting.value.as_deref().unwrap_or("(not set)").escape_debug().to_string();
-        format!("{:<28}  {value:<32}  {}", setting.name, setting.origin())
+        [setting.name.clone(), value, setting.origin()]
     });
-    output.print(&Value::from_iter(json), &Vec::from_iter(lines).join("\n"))
+    output.print(&Value::from_iter(json), &table(rows, None))
 }
 
 fn check(

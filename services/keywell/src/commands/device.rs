@@ -7,8 +7,8 @@ use keywell_proto::v1;
 use serde_json::{Value, json};
 
 use crate::{
-    operator::{OperatorArgs, plainly},
-    report::Output,
+    operator::{Answered, OperatorArgs, ReportArgs, plainly},
+    report::labelled,
 };
 
 const MENDED: &str = "Mended the damaged device. It has no keys until the bridge uploads new ones.";
@@ -32,9 +32,7 @@ pub struct Named {
     /// One of that user's devices
     device_id: String,
     #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    operator: OperatorArgs,
+    report: ReportArgs,
 }
 
 pub async fn run(command: DeviceCommand) -> anyhow::Result<()> {
@@ -44,23 +42,22 @@ pub async fn run(command: DeviceCommand) -> anyhow::Result<()> {
         DeviceCommand::Reset(named) => (named, true),
         DeviceCommand::Forward(args) => return super::forward::run(&args).await,
     };
-    let operator = named.operator.connect().await?;
+    let operator = named.report.operator.connect().await?;
     let device =
         Some(v1::Device { user_id: named.user_id.clone(), device_id: named.device_id.clone() });
     // Before a reset too, so that a misspelt name is an error.
     let request = v1::InspectDeviceRequest { device: device.clone() };
     let found = operator.admin().inspect_device(request).await;
     if !is_reset {
-        let found = found.map_err(plainly)?.into_inner();
-        return named.output.print(&as_json(&named, &found), &describe(&named, found));
+        let found = found.answer()?;
+        return named.report.output.print(&as_json(&named, &found), &describe(&named, found));
     }
     // A damaged device can't be inspected, and is what a reset mends.
     if let Some(status) = found.err().filter(|status| status.code() != tonic::Code::Unavailable) {
         return Err(plainly(status));
     }
     let reset = operator.keys().reset_keys(v1::ResetKeysRequest { device }).await;
-    let v1::ResetKeysResponse { dropped_keys, was_damaged, burns_next_upload } =
-        reset.map_err(plainly)?.into_inner();
+    let v1::ResetKeysResponse { dropped_keys, was_damaged, burns_next_upload } = reset.answer()?;
     let text = match (was_damaged, burns_next_upload) {
         (false, _) => format!("Dropped {dropped_keys} one-time keys."),
         (true, false) => MENDED.into(),
@@ -71,7 +68,7 @@ pub async fn run(command: DeviceCommand) -> anyhow::Result<()> {
     let json = json!({
         "dropped_keys": dropped_keys, "was_damaged": was_damaged, "burns_next_upload": burns_next_upload,
     });
-    named.output.print(&json, &text)
+    named.report.output.print(&json, &text)
 }
 
 fn as_json(named: &Named, found: &v1::InspectDeviceResponse) -> Value {
@@ -110,10 +107,9 @@ fn describe(Named { user_id, device_id, .. }: &Named, found: v1::InspectDeviceRe
     match identity["keys"].as_object() {
         None => lines.push(("Identity", "unknown".into())),
         Some(keys) => {
-            lines
-                .extend(keys.iter().map(|(id, key)| {
-                    ("Identity", format!("{id} {}", key.as_str().unwrap_or("?")))
-                }));
+            for (id, key) in keys {
+                lines.push(("Identity", format!("{id} {}", key.as_str().unwrap_or("?"))));
+            }
             lines.push(("Device keys", shared(found.device_keys_at_homeserver).into()));
         }
     }
@@ -122,6 +118,5 @@ fn describe(Named { user_id, device_id, .. }: &Named, found: v1::InspectDeviceRe
         format!("revision {}, restore epoch {}", found.revision, found.restore_epoch),
     ));
     // A device chooses these texts, and must not control the operator's terminal.
-    Vec::from_iter(lines.iter().map(|(label, text)| format!("{label:<15}{}", text.escape_debug())))
-        .join("\n")
+    labelled(lines.into_iter().map(|(label, text)| (label, text.escape_debug().to_string())))
 }

@@ -1,6 +1,6 @@
 //! `keywell device list`.
 
-use std::{collections::BTreeMap, str::FromStr};
+use std::{iter::once, str::FromStr};
 
 use anyhow::ensure;
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
@@ -9,8 +9,8 @@ use keywell_proto::v1;
 use serde_json::{Value, json};
 
 use crate::{
-    operator::{Operator, OperatorArgs, plainly},
-    report::Output,
+    operator::{Answered, Operator, ReportArgs},
+    report::table,
 };
 
 #[derive(Args)]
@@ -27,9 +27,7 @@ pub struct ListArgs {
     #[arg(long, value_name = "TOKEN")]
     after: Option<Place>,
     #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    operator: OperatorArgs,
+    report: ReportArgs,
 }
 
 /// One of the server's pages, and how many of its devices are listed already.
@@ -50,20 +48,12 @@ impl FromStr for Place {
     }
 }
 
-struct Row {
-    device: v1::Device,
-    one_time_keys: BTreeMap<String, u32>,
-}
-
-impl Row {
-    fn keys(&self) -> u64 {
-        self.one_time_keys.values().copied().map(u64::from).sum()
-    }
-}
+/// A device, and its one-time keys of all algorithms.
+type Row = (v1::Device, u64);
 
 pub async fn run(args: ListArgs) -> anyhow::Result<()> {
     ensure!(args.user_id.is_some() || args.empty, "give a user ID, or --empty");
-    let operator = args.operator.connect().await?;
+    let operator = args.report.operator.connect().await?;
     let (mut rows, mut next) = (Vec::new(), Some(args.after.clone().unwrap_or_default()));
     while let Some(Place { listed, page }) = next.take_if(|_| rows.len() < args.limit as usize) {
         let (found, following) = args.page(&operator, page.clone()).await?;
@@ -77,7 +67,7 @@ pub async fn run(args: ListArgs) -> anyhow::Result<()> {
     let next = next.map(|Place { listed, page }| {
         format!("{listed}.{}", BASE64.encode(page)).trim_end_matches('.').to_owned()
     });
-    args.output.print(&as_json(&rows, next.as_deref()), &as_text(&rows, next.as_deref()))
+    args.report.output.print(&as_json(&rows, next.as_deref()), &as_text(&rows, next.as_deref()))
 }
 
 impl ListArgs {
@@ -89,31 +79,28 @@ impl ListArgs {
     ) -> anyhow::Result<(Vec<Row>, Vec<u8>)> {
         let Some(user_id) = &self.user_id else {
             let request = v1::ListEmptyDevicesRequest { resume_token: token };
-            let page =
-                operator.admin().list_empty_devices(request).await.map_err(plainly)?.into_inner();
-            let rows = page
-                .devices
-                .into_iter()
-                .map(|device| Row { device, one_time_keys: BTreeMap::new() });
+            let page = operator.admin().list_empty_devices(request).await.answer()?;
+            let rows = page.devices.into_iter().map(|device| (device, 0));
             return Ok((rows.collect(), page.resume_token));
         };
         let page_token = String::from_utf8_lossy(&token).into();
         let request = v1::ListDevicesRequest { user_id: user_id.clone(), page_token };
         let mut keys = operator.keys().max_decoding_message_size(usize::MAX);
-        let page = keys.list_devices(request).await.map_err(plainly)?.into_inner();
-        let rows = page.devices.into_iter().map(|listed| Row {
-            device: v1::Device { user_id: user_id.clone(), device_id: listed.device_id },
-            one_time_keys: listed.counts.unwrap_or_default().one_time_keys.into_iter().collect(),
-        });
-        let rows = rows.filter(|row| !self.empty || row.keys() == 0);
+        let page = keys.list_devices(request).await.answer()?;
+        let rows =
+            page.devices.into_iter().map(|v1::ListedDevice { device_id, counts, .. }| {
+                let keys =
+                    counts.unwrap_or_default().one_time_keys.into_values().map(u64::from).sum();
+                (v1::Device { user_id: user_id.clone(), device_id }, keys)
+            });
+        let rows = rows.filter(|(_, keys)| !self.empty || *keys == 0);
         Ok((rows.collect(), page.next_page_token.into()))
     }
 }
 
 fn as_json(rows: &[Row], next: Option<&str>) -> Value {
-    let devices = rows.iter().map(|row| {
-        let v1::Device { user_id, device_id } = &row.device;
-        json!({"user_id": user_id, "device_id": device_id, "one_time_keys": row.keys()})
+    let devices = rows.iter().map(|(v1::Device { user_id, device_id }, keys)| {
+        json!({"user_id": user_id, "device_id": device_id, "one_time_keys": keys})
     });
     json!({"devices": Vec::from_iter(devices), "next": next})
 }
@@ -123,18 +110,10 @@ fn as_text(rows: &[Row], next: Option<&str>) -> String {
         return "No device was found.".into();
     }
     // A device chooses its name, and must not control the operator's terminal.
-    let line = |keys: &dyn ToString, user: &str, device: &str| {
-        format!(
-            "{:>6}  {:<40}  {}",
-            keys.to_string(),
-            user.escape_debug().to_string(),
-            device.escape_debug()
-        )
-    };
-    let mut lines = vec![line(&"KEYS", "USER", "DEVICE")];
-    lines.extend(
-        rows.iter().map(|row| line(&row.keys(), &row.device.user_id, &row.device.device_id)),
-    );
-    lines.extend(next.map(|next| format!("For more, add --after {next}")));
-    lines.join("\n")
+    let rows = rows.iter().map(|(device, keys)| {
+        [&keys.to_string(), &device.user_id, &device.device_id]
+            .map(|it| it.escape_debug().to_string())
+    });
+    let table = table(once(["KEYS", "USER", "DEVICE"].map(String::from)).chain(rows), Some(0));
+    table + &next.map(|next| format!("\nFor more, add --after {next}")).unwrap_or_default()
 }

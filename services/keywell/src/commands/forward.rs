@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
 use keywell_proto::v1;
 
-use crate::operator::{OperatorArgs, plainly};
+use crate::operator::{Answered, OperatorArgs};
 
 const PAUSE: Duration = Duration::from_secs(2);
 /// For room for one step's devices.
@@ -18,8 +18,7 @@ pub async fn run(args: &OperatorArgs) -> anyhow::Result<()> {
     let (mut scanned, mut queued) = (0, 0);
     loop {
         let step = operator.admin().forward_devices(request.clone()).await;
-        let stopped = |status| plainly(status).context(format!("stopped after {scanned} devices"));
-        let step = step.map_err(stopped)?.into_inner();
+        let step = step.answer().with_context(|| format!("stopped after {scanned} devices"))?;
         if step.queue_full {
             ensure!(
                 last_step.elapsed() < PATIENCE,

@@ -3,10 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Context;
-use clap::{
-    Args,
-    builder::{PathBufValueParser, TypedValueParser},
-};
+use clap::Args;
 use keywell_store::{
     Upkeep,
     scylla::{SCHEMA_VERSION, ScyllaConfig},
@@ -30,7 +27,7 @@ pub struct MigrateArgs {
     for_restore: bool,
     /// Move the stopped embedded store in this --data-dir into the keyspace, and retire it for
     /// good. Only the flag counts, not a variable or the --config file
-    #[arg(long, value_name = "DIR", value_parser = PathBufValueParser::new().map(crate::restored_folder::follow))]
+    #[arg(long, value_name = "DIR", value_parser = crate::restored_folder::following())]
     from_data_dir: Option<PathBuf>,
     #[command(flatten)]
     scylla: ScyllaArgs,

@@ -46,7 +46,7 @@ impl ReadyArgs {
     fn admin(&self) -> anyhow::Result<Upstream> {
         let trusted = || tls::client_config(self.admin_ca_file.as_deref(), None);
         if let Some(url) = &self.admin_url {
-            return Ok(Upstream::new(url.clone(), "--admin-url", trusted()?));
+            return Ok(Upstream::new(url.clone(), None, "--admin-url", trusted()?));
         }
         ensure!(self.admin_listen.port() != 0, "--admin-listen names no port: set --admin-url");
         let has_tls = self.tls_listeners.contains(&ListenerName::Admin);
@@ -57,7 +57,7 @@ impl ReadyArgs {
             (Some(chain), None) if has_tls => tls::pinned_client_config(chain)?,
             _ => trusted()?,
         };
-        Ok(Upstream::new(url, "--admin-listen or --admin-url", tls))
+        Ok(Upstream::new(url, None, "--admin-listen or --admin-url", tls))
     }
 }
 

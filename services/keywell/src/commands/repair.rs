@@ -1,25 +1,12 @@
 //! `keywell repair`.
 
-use clap::Args;
 use keywell_proto::v1;
 use serde_json::json;
 
-use crate::{
-    operator::{OperatorArgs, plainly},
-    report::Output,
-};
+use crate::operator::{Answered, ReportArgs};
 
-#[derive(Args)]
-pub struct RepairArgs {
-    #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    operator: OperatorArgs,
-}
-
-pub async fn run(RepairArgs { output, operator }: RepairArgs) -> anyhow::Result<()> {
-    let answer = operator.connect().await?.admin().repair(v1::RepairRequest {}).await;
-    let repairs = answer.map_err(plainly)?.into_inner().repairs;
+pub async fn run(ReportArgs { output, operator }: ReportArgs) -> anyhow::Result<()> {
+    let repairs = operator.admin().await?.repair(v1::RepairRequest {}).await.answer()?.repairs;
     let text = if repairs.is_empty() { "No queue is damaged.".into() } else { repairs.join("\n") };
     output.print(&json!({"repairs": repairs}), &text)
 }

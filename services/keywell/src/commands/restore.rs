@@ -17,7 +17,7 @@ use keywell_store::{
 use tempfile::NamedTempFile;
 
 use super::backup::damage_report;
-use crate::{settings::StoreArgs, unfinished_restore};
+use crate::{missing_store, settings::StoreArgs};
 
 #[derive(Args)]
 pub struct RestoreArgs {
@@ -46,7 +46,7 @@ pub async fn run(RestoreArgs { file, restore_epoch, store }: RestoreArgs) -> any
     let unwritable = || format!("can't write to {} (--data-dir)", store.data_dir.display());
     let _lock = store.lock()?;
 
-    let work = unfinished_restore::begin(&store.data_dir).with_context(unwritable)?;
+    let work = missing_store::begin_restore(&store.data_dir).with_context(unwritable)?;
     let restored = restore_through(&work, &file, restore_epoch, &store).await;
     fs::remove_dir_all(&work).with_context(unwritable)?;
     let (contents, epoch) = restored?;

@@ -1,15 +1,16 @@
 //! `keywell resync`.
 
-use std::time::Duration;
-
 use clap::{Args, value_parser};
-use indicatif::{ProgressBar, ProgressStyle};
 use keywell_proto::v1;
+use keywell_store::Backoff;
 use tonic::{Code, Status};
 
-use crate::operator::{Operator, OperatorArgs, plainly};
+use crate::{
+    operator::{Operator, OperatorArgs, plainly},
+    progress::Bar,
+};
 
-const BAR_STEPS: u64 = 1000;
+const BACKOFF: Backoff = Backoff::millis(500, 2000);
 /// In a row, without progress between them. A scan of a large store outlives many a restart.
 const MAX_FAILURES: u32 = 5;
 
@@ -27,7 +28,7 @@ pub struct ResyncArgs {
 
 struct Scan {
     request: v1::ResyncRequest,
-    bar: ProgressBar,
+    bar: Bar,
     scanned: u64,
     announced: u64,
     failures: u32,
@@ -35,14 +36,13 @@ struct Scan {
 
 pub async fn run(args: ResyncArgs) -> anyhow::Result<()> {
     let operator = args.operator.connect().await?;
-    let style = ProgressStyle::with_template("{wide_bar} {percent:>3}%  {msg}  {eta} left")?;
     let mut scan = Scan {
         request: v1::ResyncRequest {
             below: args.below,
             devices_per_second: args.rate,
             resume_token: Vec::new(),
         },
-        bar: ProgressBar::new(BAR_STEPS).with_style(style),
+        bar: Bar::new()?,
         scanned: 0,
         announced: 0,
         failures: 0,
@@ -51,12 +51,12 @@ pub async fn run(args: ResyncArgs) -> anyhow::Result<()> {
         scan.failures += 1;
         let may_pass = matches!(status.code(), Code::Unavailable | Code::Unknown | Code::Internal);
         if !may_pass || scan.failures == MAX_FAILURES {
-            scan.bar.abandon();
+            scan.bar.0.abandon();
             return Err(plainly(status).context(format!("stopped after {} devices", scan.scanned)));
         }
-        tokio::time::sleep(Duration::from_millis(500) * scan.failures).await;
+        tokio::time::sleep(BACKOFF.after(scan.failures - 1)).await;
     }
-    scan.bar.finish_and_clear();
+    drop(scan.bar);
     println!(
         "Scanned {} devices, and announced the {} below {} keys.",
         scan.scanned, scan.announced, args.below
@@ -71,8 +71,10 @@ impl Scan {
         while let Some(page) = pages.message().await? {
             (self.scanned, self.announced) = (before.0 + page.scanned, before.1 + page.announced);
             (self.request.resume_token, self.failures) = (page.resume_token, 0);
-            self.bar.set_position((page.fraction * BAR_STEPS as f64) as u64);
-            self.bar.set_message(format!("{} scanned, {} announced", self.scanned, self.announced));
+            self.bar.show(
+                page.fraction,
+                format!("{} scanned, {} announced", self.scanned, self.announced),
+            );
             if self.request.resume_token.is_empty() {
                 break;
             }

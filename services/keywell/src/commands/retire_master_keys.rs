@@ -24,13 +24,8 @@ pub struct RetireArgs {
 
 pub async fn run(args: RetireArgs) -> anyhow::Result<()> {
     let kept_key_id = read_master_keys(&args.master_key_file)?.first_id();
-    let retired = args
-        .operator
-        .connect()
-        .await?
-        .account_keys()
-        .retire_master_keys(v1::RetireMasterKeysRequest { kept_key_id })
-        .await;
+    let request = v1::RetireMasterKeysRequest { kept_key_id };
+    let retired = args.operator.connect().await?.account_keys().retire_master_keys(request).await;
     let retired = retired.map_err(|status| match status.code() {
         Code::Unimplemented => anyhow!(
             "this needs a running keywell that has --master-key-file: name it with --grpc-url"

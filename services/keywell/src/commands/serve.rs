@@ -45,7 +45,8 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
     let (bridge, master_keys) = (args.relay.bridge(&args.upstreams)?, args.keys.master_keys()?);
     let homeserver = args.homeserver(&registration)?;
     // Up first and down last, so that a slow start or drain doesn't look like a hang.
-    let ((ready, readiness), status) = (watch::channel(Err("starting".into())), Status::new());
+    let ((ready, readiness), status) =
+        (watch::channel(Err("starting".into())), Arc::<Status>::default());
     let admin_routes = admin::router(metrics, readiness).merge(status.router());
     tokio::spawn(admin.serve(admin_routes, limits(&args), CancellationToken::new()));
 
@@ -55,7 +56,7 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         .await
         .with_context(|| format!("can't serve from {store_name}"))?;
     let start =
-        |keys| Signing::start(store.clone(), registration, keys, args.keys.account_key_revision());
+        |keys| Signing::start(store.clone(), registration, keys, args.keys.account_key_revision);
     let signing = OptionFuture::from(master_keys.map(start)).await.transpose()?;
 
     let bridge = bridge.map(|upstream| {
@@ -72,7 +73,9 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         signing: signing.clone(),
         shutdown: Shutdown::on(&signalled),
     };
-    running.report_to(&status);
+    status.start(keys.clone(), running.relay.clone());
+    let (inventory, drain) = (keys.inventory(), running.shutdown.drain.clone());
+    tokio::spawn(drain.run_until_cancelled_owned(async move { inventory.keep_count().await }));
     let health = running.serve_grpc(grpc, grpc_token)?;
     if lock.is_some() {
         running.admit_local_commands(&urls[1]).await?;
@@ -96,9 +99,7 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         shutdown.unready.clone(),
     ));
     announce(&args, &store_name, &urls);
-    shutdown
-        .wait(&keys, &running.relay, args.listeners.drain_delay, args.listeners.drain_timeout)
-        .await;
+    shutdown.wait(&keys, &running.relay, &args.listeners).await;
     keys.check_epoch().with_context(|| format!("can't serve from {store_name} any more"))
 }
 
@@ -144,14 +145,6 @@ impl Running<'_> {
     fn serve(&mut self, listener: Listener, router: Router, limits: ConnectionLimits) {
         let router = router.layer(axum::middleware::from_fn(request_id::tag));
         self.shutdown.tasks.spawn(listener.serve(router, limits, self.shutdown.drain.clone()));
-    }
-
-    fn report_to(&self, status: &Status) {
-        status.start(self.keys.clone(), self.relay.clone());
-        let (keys, drain) = (self.keys.clone(), self.shutdown.drain.clone());
-        tokio::spawn(
-            drain.run_until_cancelled_owned(async move { keys.inventory().keep_count().await }),
-        );
     }
 
     fn serve_grpc(&mut self, listener: Listener, token: Token) -> anyhow::Result<Health> {

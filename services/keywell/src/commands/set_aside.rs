@@ -1,14 +1,12 @@
 //! `keywell transactions retry` and `drop`.
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use clap::Args;
-use keywell_proto::v1::{self, admin_service_client::AdminServiceClient};
+use keywell_proto::v1;
 
-use crate::operator::{OperatorArgs, Transport, plainly};
+use crate::operator::{Admin, Answered, OperatorArgs, plainly};
 
 const PAGE: usize = 100;
-
-type Admin = AdminServiceClient<Transport>;
 
 #[derive(Args)]
 pub struct Chosen {
@@ -33,9 +31,7 @@ impl Chosen {
                         damaged += 1;
                     }
                     Err(status) => {
-                        return Err(
-                            plainly(status).context(format!("queued {queued}, and stopped"))
-                        );
+                        bail!(plainly(status).context(format!("queued {queued}, and stopped")))
                     }
                 }
             }
@@ -51,7 +47,7 @@ impl Chosen {
         let mut dropped = 0;
         let drop = async |admin: &mut Admin, mut ids: Vec<String>| {
             let answer = admin.drop_set_aside(v1::DropSetAsideRequest { ids: ids.clone() }).await;
-            let gone = answer.map_err(plainly)?.into_inner().dropped_ids;
+            let gone = answer.answer()?.dropped_ids;
             dropped += gone.len();
             ids.retain(|id| !gone.contains(id));
             ensure!(
@@ -72,7 +68,7 @@ impl Chosen {
             self.all || !self.ids.is_empty(),
             "give IDs from `keywell transactions list`, or --all"
         );
-        let mut admin = self.operator.connect().await?.admin();
+        let mut admin = self.operator.admin().await?;
         for ids in self.ids.chunks(PAGE) {
             act(&mut admin, ids.into()).await?;
         }
@@ -80,7 +76,7 @@ impl Chosen {
         let (mut from, mut end) = (0, if self.all { u64::MAX } else { 0 });
         while from < end {
             let request = v1::ListSetAsideRequest { limit: PAGE as u32, from };
-            let page = admin.list_set_aside(request).await.map_err(plainly)?.into_inner();
+            let page = admin.list_set_aside(request).await.answer()?;
             end = end.min(page.end);
             from = if page.next == 0 { end } else { page.next };
             let is_older = |id: &String| {

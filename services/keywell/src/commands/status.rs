@@ -1,28 +1,18 @@
 //! `keywell status`.
 
-use clap::Args;
 use indicatif::HumanBytes;
 use keywell_proto::v1::{Disk, GetStatusRequest, GetStatusResponse, RecentClaims};
 use serde_json::{Value, json};
 
 use crate::{
-    operator::{OperatorArgs, plainly},
-    report::Output,
+    operator::{Answered, ReportArgs},
+    report::labelled,
 };
 
-#[derive(Args)]
-pub struct StatusArgs {
-    #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    operator: OperatorArgs,
-}
-
-pub async fn run(StatusArgs { output, operator }: StatusArgs) -> anyhow::Result<()> {
+pub async fn run(ReportArgs { output, operator }: ReportArgs) -> anyhow::Result<()> {
     let operator = operator.connect().await?;
     operator.count_own_store().await?;
-    let mut status =
-        operator.admin().get_status(GetStatusRequest {}).await.map_err(plainly)?.into_inner();
+    let mut status = operator.admin().get_status(GetStatusRequest {}).await.answer()?;
     status.recent_claims.take_if(|_| !operator.is_replica());
     output.print(&as_json(&status), &as_text(&status))
 }
@@ -108,7 +98,7 @@ fn as_text(status: &GetStatusResponse) -> String {
     let failure = Some(&status.store_failure).filter(|it| !it.is_empty());
     let lines = lines.into_iter().chain(status.disk.map(|it| ("Disk", disk(it))));
     let lines = lines.chain(failure.map(|it| ("FAILING", it.replace(char::is_control, " "))));
-    Vec::from_iter(lines.map(|(label, text)| format!("{label:<15}{text}"))).join("\n")
+    labelled(lines)
 }
 
 fn disk(Disk { free_bytes, reserve_bytes }: Disk) -> String {

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 
 use super::set_aside::Chosen;
 use crate::{
-    operator::{OperatorArgs, plainly},
-    report::Output,
+    operator::{Answered, OperatorArgs, ReportArgs},
+    report,
 };
 
 #[derive(Subcommand)]
@@ -26,9 +26,7 @@ pub enum TransactionsCommand {
         #[arg(long, default_value_t = 0, value_name = "N")]
         from: u64,
         #[command(flatten)]
-        output: Output,
-        #[command(flatten)]
-        operator: OperatorArgs,
+        report: ReportArgs,
     },
     /// Print the JSON of a transaction that waits or is set aside
     Show(Named),
@@ -52,34 +50,22 @@ pub async fn run(command: TransactionsCommand) -> anyhow::Result<()> {
     let output = match command {
         TransactionsCommand::Retry(chosen) => chosen.retry().await?.into_bytes(),
         TransactionsCommand::Drop(chosen) => chosen.drop().await?.into_bytes(),
-        TransactionsCommand::List { limit, from, output, operator } => {
-            let mut admin = operator.connect().await?.admin();
+        TransactionsCommand::List { limit, from, report: ReportArgs { output, operator } } => {
+            let mut admin = operator.admin().await?;
             let listing = admin.list_transactions(v1::ListTransactionsRequest { limit }).await;
             let aside = admin.list_set_aside(v1::ListSetAsideRequest { limit, from }).await;
-            let aside = aside.map_err(plainly)?.into_inner();
-            let listing = listing.map_err(plainly)?.into_inner();
-            return output
-                .print(&as_json(&listing, &aside), &(table(&listing) + &set_aside_table(&aside)));
+            let (aside, listing) = (aside.answer()?, listing.answer()?);
+            let text = waiting_table(&listing) + &set_aside_table(&aside);
+            return output.print(&as_json(&listing, &aside), &text);
         }
         TransactionsCommand::Show(Named { id, operator }) => {
-            let shown = operator
-                .connect()
-                .await?
-                .admin()
-                .get_transaction(v1::GetTransactionRequest { id })
-                .await;
-            shown.map_err(plainly)?.into_inner().body
+            let request = v1::GetTransactionRequest { id };
+            operator.admin().await?.get_transaction(request).await.answer()?.body
         }
         TransactionsCommand::Skip(Named { id, operator }) => {
             let request = v1::SkipTransactionRequest { id: id.clone() };
-            let skipped = operator
-                .connect()
-                .await?
-                .admin()
-                .skip_transaction(request)
-                .await
-                .map_err(plainly)?;
-            let advice = match skipped.get_ref().counts_dropped {
+            let skipped = operator.admin().await?.skip_transaction(request).await.answer()?;
+            let advice = match skipped.counts_dropped {
                 true => " It held counts: run `keywell resync` once the bridge takes them.",
                 false => "",
             };
@@ -113,15 +99,11 @@ fn as_json(listing: &v1::ListTransactionsResponse, aside: &v1::ListSetAsideRespo
     })
 }
 
-fn table(listing: &v1::ListTransactionsResponse) -> String {
+fn waiting_table(listing: &v1::ListTransactionsResponse) -> String {
     if listing.transactions.is_empty() {
         return "No transaction is waiting.".into();
     }
-    let mut lines = vec![format!(
-        "{:<34}  {:<14}  {:>9}  {:<12}  STATE",
-        "ID", "HOMESERVER ID", "BYTES", "AGE"
-    )];
-    for waiting in &listing.transactions {
+    let rows = listing.transactions.iter().map(|waiting| {
         let state = match waiting.failing_since_ms {
             0 => "waiting".into(),
             since_ms => format!("failing for {}: {}", age(since_ms), waiting.error),
@@ -130,32 +112,36 @@ fn table(listing: &v1::ListTransactionsResponse) -> String {
             "" => "(counts only)".into(),
             id => id.escape_debug().to_string(),
         };
-        let (id, bytes, age) = (&waiting.id, waiting.size_bytes, age(waiting.received_ms));
-        lines.push(format!("{id:<34}  {source:<14}  {bytes:>9}  {age:<12}  {state}"));
-    }
+        [
+            waiting.id.clone(),
+            source,
+            waiting.size_bytes.to_string(),
+            age(waiting.received_ms),
+            state,
+        ]
+    });
+    let table = table("ID", "STATE", rows);
     let (transactions, bytes) = (listing.backlog_transactions, listing.backlog_bytes);
-    lines.push(format!(
-        "\nBacklog: {transactions} of the homeserver's transactions, {bytes} bytes."
-    ));
-    lines.join("\n")
+    format!("{table}\n\nBacklog: {transactions} of the homeserver's transactions, {bytes} bytes.")
 }
 
 fn set_aside_table(page: &v1::ListSetAsideResponse) -> String {
     if page.total_items == 0 {
         return String::new();
     }
-    let mut lines = vec![format!(
-        "\n\n{:<34}  {:<14}  {:>9}  {:<12}  REASON",
-        "SET ASIDE", "HOMESERVER ID", "BYTES", "AGE"
-    )];
-    for item in &page.items {
-        let (id, source) = (&item.id, item.homeserver_id.escape_debug().to_string());
-        let (bytes, age) = (item.size_bytes, age(item.set_aside_ms));
-        lines.push(format!("{id:<34}  {source:<14}  {bytes:>9}  {age:<12}  {}", item.reason));
-    }
-    lines.push(format!("\nSet aside: {}, of {} bytes.", page.total_items, page.total_bytes));
-    lines.extend((page.next > 0).then(|| format!("For more, add --from {}.", page.next)));
-    lines.join("\n")
+    let rows = page.items.iter().map(|it| {
+        let source = it.homeserver_id.escape_debug().to_string();
+        [it.id.clone(), source, it.size_bytes.to_string(), age(it.set_aside_ms), it.reason.clone()]
+    });
+    let table = table("SET ASIDE", "REASON", rows);
+    let more = (page.next > 0).then(|| format!("\nFor more, add --from {}.", page.next));
+    let (items, bytes, more) = (page.total_items, page.total_bytes, more.unwrap_or_default());
+    format!("\n\n{table}\n\nSet aside: {items}, of {bytes} bytes.{more}")
+}
+
+fn table(first: &str, last: &str, rows: impl Iterator<Item = [String; 5]>) -> String {
+    let heading = [first, "HOMESERVER ID", "BYTES", "AGE", last].map(String::from);
+    report::table(std::iter::once(heading).chain(rows), Some(2))
 }
 
 fn age(since_ms: u64) -> String {

@@ -4,38 +4,24 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::future::try_join_all;
 use keywell_domain::{Cells, Change, DeviceRef, Head, Listing, Record};
-use keywell_keys::Error;
-use keywell_store::{Outcome, Position, Scope, Store, StoreError, Write};
+use keywell_keys::{Error, guards::move_marks::Arrival};
+use keywell_store::{Outcome, Scope, Store, StoreError, Write};
 use tokio::time::{Instant, sleep};
 
 use anyhow::{Result, bail};
 
-/// All that is in memory at once, and the most that a kill makes a move repeat.
-const DEVICES_A_PAGE: usize = 1024;
 /// Full logs refuse writes until a checkpoint is trusted, and a node's restart delays that.
 const WRITE_PATIENCE: Duration = Duration::from_secs(300);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
-pub struct CopiedPage {
-    pub devices: u64,
-    pub one_time_keys: u64,
-    pub damaged: u64,
-    pub fraction: f64,
-    pub next: Option<Vec<u8>>,
-}
-
-pub async fn copy_page(
+/// Adds them to the counts in `copied`.
+pub async fn copy(
     source: &dyn Store,
     target: &dyn Store,
-    from: &[u8],
+    devices: &[DeviceRef],
     restore_epoch: u64,
-) -> Result<CopiedPage> {
-    let page = source.scan(from, &Position::default(), DEVICES_A_PAGE).await?;
-    let fraction = if page.next.is_some() { page.progress } else { 1.0 };
-    let mut copied = CopiedPage { fraction, next: page.next, ..CopiedPage::default() };
-    // The markers of deleted devices too, since they remember spent keys.
-    let devices = Vec::from_iter(page.heads.into_iter().map(|(device, _)| device));
+    copied: &mut Arrival,
+) -> Result<()> {
     let copy = async |batch| {
         let writes = read(source, batch, restore_epoch).await?;
         let heads =
@@ -53,7 +39,7 @@ pub async fn copy_page(
         copied.devices += u64::from(head.is_held());
         copied.damaged += u64::from(is_damaged);
     }
-    Ok(copied)
+    Ok(())
 }
 
 /// Also says of each whether it is damaged. Such a one moves without its keys, and with its memory.

@@ -17,9 +17,12 @@ use keywell_keys::{
         move_marks::{ARRIVAL, Arrival, DEPARTURE, Departure, Stage},
     },
 };
-use keywell_store::{Store, Stored};
+use keywell_store::{Position, Store, Stored};
 
 pub use self::refusals::holding;
+
+/// All that is in memory at once, and the most that a kill makes a move repeat.
+const DEVICES_A_PAGE: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MoveState {
@@ -31,24 +34,11 @@ pub enum MoveState {
     Finished,
 }
 
-/// What a move has copied, in all its runs.
-#[derive(Clone, Copy, Debug)]
-pub struct MoveProgress {
-    /// Without deleted ones.
-    pub devices: u64,
-    /// Those that can be claimed.
-    pub one_time_keys: u64,
-    /// Those that were damaged, and moved without their keys.
-    pub damaged: u64,
-    /// An estimate, from 0 to 1.
-    pub fraction: f64,
-}
-
-/// A move whose source is retired.
 pub struct Move<'a> {
     source: &'a dyn Store,
     target: &'a dyn Store,
-    restore_epoch: u64,
+    /// What the keyspace must be served under.
+    pub restore_epoch: u64,
     arrival: Arrival,
     saved: Stored<Option<Arrival>>,
 }
@@ -74,13 +64,9 @@ impl<'a> Move<'a> {
         }
     }
 
-    /// What the keyspace must be served under.
-    pub fn restore_epoch(&self) -> u64 {
-        self.restore_epoch
-    }
-
     /// Copies what is left, and opens the keyspace to replicas.
-    pub async fn finish(mut self, mut report: impl FnMut(MoveProgress)) -> Result<MoveProgress> {
+    /// `report` gets what all runs have copied, and an estimate from 0 to 1 of how much that is.
+    pub async fn finish(mut self, mut report: impl FnMut(&Arrival, f64)) -> Result<Arrival> {
         self.target.start(self.restore_epoch).await?;
         while self.arrival.stage != Stage::Open {
             let fraction = self.step().await?;
@@ -88,13 +74,13 @@ impl<'a> Move<'a> {
             if !self.saved.write(self.target).await? {
                 return Err(overtaken());
             }
-            fraction.into_iter().for_each(|fraction| report(self.progress(fraction)));
+            fraction.into_iter().for_each(|fraction| report(&self.arrival, fraction));
         }
         // A restore or a retirement since an earlier run must stand.
         if epoch::standing(self.target).await? == Standing::Moving {
             STANDING.set(self.target, Standing::Serving(self.restore_epoch)).await?;
         }
-        Ok(self.progress(1.0))
+        Ok(self.arrival)
     }
 
     /// Returns the share of the devices that is done, if it copied some.
@@ -103,15 +89,16 @@ impl<'a> Move<'a> {
         match &arrival.stage {
             Stage::Retire => arrival.stage = Stage::Devices { from: Vec::new() },
             Stage::Devices { from } => {
-                let page = devices::copy_page(*source, *target, from, *restore_epoch).await?;
-                arrival.devices += page.devices;
-                arrival.one_time_keys += page.one_time_keys;
-                arrival.damaged += page.damaged;
+                let page = source.scan(from, &Position::default(), DEVICES_A_PAGE).await?;
+                // The markers of deleted devices too, since they remember spent keys.
+                let names = Vec::from_iter(page.heads.into_iter().map(|(device, _)| device));
+                devices::copy(*source, *target, &names, *restore_epoch, arrival).await?;
+                let fraction = if page.next.is_some() { page.progress } else { 1.0 };
                 arrival.stage = match page.next {
                     Some(from) => Stage::Devices { from },
                     None => Stage::Registers { from: Vec::new() },
                 };
-                return Ok(Some(page.fraction));
+                return Ok(Some(fraction));
             }
             Stage::Registers { from } => {
                 match registers::copy_page(*source, *target, from).await? {
@@ -125,11 +112,6 @@ impl<'a> Move<'a> {
             Stage::Open => {}
         }
         Ok(None)
-    }
-
-    fn progress(&self, fraction: f64) -> MoveProgress {
-        let Arrival { devices, one_time_keys, damaged, .. } = self.arrival;
-        MoveProgress { devices, one_time_keys, damaged, fraction }
     }
 }
 

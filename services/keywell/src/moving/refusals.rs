@@ -80,15 +80,11 @@ async fn check_source(source: &dyn Store) -> Result<()> {
     if source.read_register(LostRegisters::REGISTER).await?.is_some() {
         bail!("the store has lost registers to damage: run `keywell repair` first");
     }
-    let mut known = Ok(true);
+    let mut unknown = None;
     source
-        .each_name("", &mut |name| {
-            if known.is_ok() {
-                known = registers::moves(name)
-            }
-        })
+        .each_name("", &mut |name| unknown = unknown.take().or(registers::moves(name).err()))
         .await?;
-    known?;
+    unknown.map_or(Ok(()), Err)?;
     Ok(moved::check_front(source).await?)
 }
 

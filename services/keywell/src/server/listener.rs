@@ -62,13 +62,8 @@ impl Listener {
 
     /// Without TLS, on a free port.
     pub async fn on_loopback() -> anyhow::Result<Self> {
-        Self::bind(
-            ([127, 0, 0, 1], 0).into(),
-            "for commands",
-            watch::channel(ListenerTls::default()).1,
-            0,
-        )
-        .await
+        let (_, no_tls) = watch::channel(ListenerTls::default());
+        Self::bind(([127, 0, 0, 1], 0).into(), "for commands", no_tls, 0).await
     }
 
     async fn bind(
@@ -112,34 +107,20 @@ impl Listener {
         };
         let room = Arc::new(Semaphore::new(limits.max_connections));
         let connections = TaskTracker::new();
+        let connection =
+            Connection { patience: patience.clone(), http, router, drain: drain.clone(), limits };
         let accept = async || {
-            let accepted = self.socket.accept().await;
+            let (socket, _) = keywell_transport::accept(&self.socket).await;
             patience.is_crowded.store(room.available_permits() == 0, Ordering::Relaxed);
             let place = room.clone().acquire_owned().await;
             patience.is_crowded.store(false, Ordering::Relaxed);
-            (place, accepted)
+            (place, socket)
         };
-        while let Some((place, accepted)) = drain.run_until_cancelled(accept()).await {
-            let socket = match accepted {
-                Ok((socket, _)) => socket,
-                Err(error) => {
-                    tracing::warn!(%error, address = %self.address, "can't accept a connection");
-                    tokio::time::sleep(Duration::from_millis(500)).await;
-                    continue;
-                }
-            };
-            socket.set_nodelay(true).ok();
+        while let Some((place, socket)) = drain.run_until_cancelled(accept()).await {
             if patience.suits_slow_readers {
                 keywell_gateway::limit_unsent_bytes(&socket);
             }
-            let connection = Connection {
-                patience: patience.clone(),
-                http: http.clone(),
-                router: router.clone(),
-                drain: drain.clone(),
-                limits,
-            };
-            let connection = connection.run(socket, self.acceptor());
+            let connection = connection.clone().run(socket, self.acceptor());
             connections.spawn(async move {
                 if let Err(error) = connection.await {
                     tracing::debug!(%error, "a connection failed");
@@ -153,6 +134,7 @@ impl Listener {
     }
 }
 
+#[derive(Clone)]
 struct Connection {
     patience: Patience,
     http: Builder<TokioExecutor>,

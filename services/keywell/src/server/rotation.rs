@@ -2,20 +2,18 @@
 
 use std::{os::unix::fs::MetadataExt, sync::Arc, time::Duration};
 
+use keywell_store::series::{register_gauges, set_gauges};
 use tokio::sync::watch;
 
 use crate::settings::{ListenerTls, ServeArgs, Tokens};
 
 const INTERVAL: Duration = Duration::from_secs(2);
+const STALE: [(&str, &str); 1] =
+    [("keywell_secrets_stale", "1 while a changed token or certificate file can't be used")];
 
 /// Files that can't be used leave the last good values in force. Never returns.
 pub async fn follow(args: Arc<ServeArgs>, current: Tokens, tls: watch::Sender<ListenerTls>) {
-    metrics::describe_gauge!(
-        "keywell_secrets_stale",
-        "1 while a changed token or certificate file can't be used"
-    );
-    let stale = metrics::gauge!("keywell_secrets_stale");
-    stale.set(0);
+    register_gauges(&STALE);
     let mut seen = None;
     loop {
         tokio::time::sleep(INTERVAL).await;
@@ -30,7 +28,7 @@ pub async fn follow(args: Arc<ServeArgs>, current: Tokens, tls: watch::Sender<Li
         }
         let mut errors = args.reload_tokens(&current);
         errors.extend(args.secrets.tls().map(|new| tls.send_replace(new)).err());
-        stale.set(u8::from(!errors.is_empty()));
+        set_gauges(&STALE, [f64::from(!errors.is_empty())]);
         for error in &errors {
             tracing::warn!(error = format!("{error:#}"), "keeping the last good secret");
         }

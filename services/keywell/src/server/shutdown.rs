@@ -1,11 +1,12 @@
 //! The drain on SIGTERM: fail readiness, stop accepting, finish, close.
 
-use std::time::Duration;
-
 use futures_util::FutureExt;
+use keywell_delivery::RelayControl;
 use keywell_keys::KeyService;
 use tokio::{task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
+
+use crate::settings::ListenerArgs;
 
 pub struct Shutdown {
     /// Cancelled at the signal, or when this replica can never serve again.
@@ -26,13 +27,8 @@ impl Shutdown {
         }
     }
 
-    pub async fn wait(
-        self,
-        keys: &KeyService,
-        relay: &keywell_delivery::RelayControl,
-        delay: Duration,
-        patience: Duration,
-    ) {
+    pub async fn wait(self, keys: &KeyService, relay: &RelayControl, args: &ListenerArgs) {
+        let (delay, patience) = (args.drain_delay, args.drain_timeout);
         self.unready.cancelled().await;
         tracing::info!("draining");
         // One that fails every request gains nothing by staying, and keeps the lease from the others.

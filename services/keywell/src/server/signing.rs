@@ -31,16 +31,10 @@ pub fn add_grpc_services(
 ) -> Routes {
     health.also_report(SERVICES);
     let limit = settings.max_message_bytes;
-    routes
-        .add_service(
-            settings.guard(
-                AccountKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit),
-            ),
-        )
-        .add_service(
-            settings
-                .guard(SendKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit)),
-        )
+    let account_keys =
+        AccountKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit);
+    let send_keys = SendKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit);
+    routes.add_service(settings.guard(account_keys)).add_service(settings.guard(send_keys))
 }
 
 /// For a server without a master key. An unknown service's answer would name no cause.

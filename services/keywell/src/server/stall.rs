@@ -22,7 +22,6 @@ pub const PING_INTERVAL: Duration = Duration::from_secs(30);
 /// What hyper reads, without any timeout, to tell HTTP/2 from HTTP/1.
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
-/// How long a listener waits for its clients.
 #[derive(Clone)]
 pub struct Patience {
     /// For the first bytes.

@@ -34,10 +34,6 @@ pub struct Status {
 }
 
 impl Status {
-    pub fn new() -> Arc<Self> {
-        Arc::default()
-    }
-
     pub fn router(self: &Arc<Self>) -> Router {
         let status = self.clone();
         Router::new().route("/status.json", get(async move || respond(status.answer().await)))

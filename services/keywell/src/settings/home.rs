@@ -1,6 +1,6 @@
 //! `~` in paths, which no shell expands in a file, in a variable or after `--flag=`.
 
-use std::{ffi::OsStr, path::PathBuf};
+use std::{borrow::Cow, ffi::OsStr, path::PathBuf};
 
 use clap::{
     Arg, Command,
@@ -33,12 +33,11 @@ pub fn expand(path: PathBuf) -> Result<PathBuf, &'static str> {
     if !path.as_os_str().as_encoded_bytes().starts_with(b"~") || path.exists() {
         return Ok(path);
     }
-    match path.strip_prefix("~") {
-        Ok(rest) => {
-            let home = std::env::home_dir().filter(|home| home.is_absolute());
-            Ok(home.ok_or("there is no home folder for ~: write the whole path")?.join(rest))
-        }
-        Err(_) if path.components().count() == 1 => Ok(path),
-        Err(_) => Err("~name is not expanded: write the whole path"),
+    let home = || std::env::home_dir().filter(|home| home.is_absolute());
+    match shellexpand::path::tilde_with_context(&path, home) {
+        Cow::Owned(expanded) => Ok(expanded),
+        _ if path.starts_with("~") => Err("there is no home folder for ~: write the whole path"),
+        _ if path.components().count() == 1 => Ok(path),
+        _ => Err("~name is not expanded: write the whole path"),
     }
 }

@@ -22,20 +22,26 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, bail};
-use clap::{Args, ValueEnum, builder::BoolishValueParser};
+use clap::{Args, ValueEnum};
 use keywell_files::text_file;
 use keywell_gateway::{GatewaySettings, HttpHomeserver};
 use keywell_keys::Settings;
 use keywell_registration::{Registration, Token};
 use keywell_signing::{MasterKeys, Revision};
 
-use self::{limits::LimitArgs, values::duration};
+use self::{
+    limits::LimitArgs,
+    values::{Switch, duration, one_of},
+};
 pub use self::{
     registration::RegistrationArgs,
     replicas::log_shards,
     secrets::{ListenerName, ListenerTls, Tokens},
     sources::parse,
-    store::{ScyllaArgs, StoreArgs, keyspace_name, open_keyspace, refuse_beside_replicas},
+    store::{
+        ScyllaArgs, StoreArgs, connect_keyspace, keyspace_name, open_keyspace,
+        refuse_beside_replicas,
+    },
     upstreams::{RelayArgs, UpstreamArgs},
     values::{address, reachable},
     variables::unknown_variables,
@@ -144,17 +150,13 @@ pub struct KeyArgs {
     #[arg(long, default_value_t = 0, value_name = "N")]
     pub restore_epoch: u64,
     /// Check the signatures of device keys and signed_curve25519 keys
-    #[arg(long, default_value = "on", value_name = "on|off", action = clap::ArgAction::Set,
-          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    #[arg(long, on_or_off = "on")]
     pub verify_signatures: bool,
     /// Send the homeserver the devices that workers upload; off is for a bulk load
-    #[arg(long, default_value = "on", value_name = "on|off", action = clap::ArgAction::Set,
-          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    #[arg(long, on_or_off = "on")]
     pub forward_devices: bool,
     /// Give the homeserver the fallback key beside one-time keys; Synapse passes both on
-    #[arg(long, default_value = "off", value_name = "on|off", action = clap::ArgAction::Set,
-          num_args = 0..=1, default_missing_value = "on",
-          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    #[arg(long, off_unless_given())]
     pub always_include_fallback: bool,
 
     /// Experimental: turn on account keys and send keys, sealed under these 32 bytes in base64.
@@ -162,27 +164,14 @@ pub struct KeyArgs {
     #[arg(long, value_name = "FILE")]
     master_key_file: Option<PathBuf>,
     /// Experimental: the text of MSC4243 that account keys follow
-    #[arg(long, default_value = "original", value_name = "REVISION")]
-    account_key_revision: AccountKeyRevision,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum AccountKeyRevision {
-    Original,
-    #[value(name = "2026-01")]
-    January2026,
+    #[arg(long, default_value = "original", value_name = "REVISION",
+        value_parser = one_of(Revision::NAMES))]
+    pub account_key_revision: Revision,
 }
 
 impl KeyArgs {
-    pub fn account_key_revision(&self) -> Revision {
-        match self.account_key_revision {
-            AccountKeyRevision::Original => Revision::Original,
-            AccountKeyRevision::January2026 => Revision::January2026,
-        }
-    }
-
     pub fn master_keys(&self) -> anyhow::Result<Option<MasterKeys>> {
-        if self.master_key_file.is_none() && self.account_key_revision() != Revision::Original {
+        if self.master_key_file.is_none() && self.account_key_revision != Revision::Original {
             tracing::warn!("--account-key-revision does nothing without --master-key-file");
         }
         self.master_key_file.as_deref().map(read_master_keys).transpose()
@@ -225,11 +214,8 @@ impl ServeArgs {
     }
 
     pub fn gateway_settings(&self) -> GatewaySettings {
-        let buffered_bytes = self
-            .limits
-            .max_buffered_bytes
-            .max(self.limits.max_body_bytes)
-            .max(self.upstreams.max_sync_bytes);
+        let largest_body = self.limits.max_body_bytes.max(self.upstreams.max_sync_bytes);
+        let buffered_bytes = self.limits.max_buffered_bytes.max(largest_body);
         GatewaySettings {
             buffers: keywell_transport::Budget::new(buffered_bytes),
             max_body_bytes: self.limits.max_body_bytes,

@@ -1,6 +1,8 @@
 //! How replicas on ScyllaDB share the work.
 
-use clap::{Args, builder::BoolishValueParser};
+use clap::Args;
+
+use super::values::Switch;
 
 #[derive(Args)]
 #[command(next_help_heading = "Replicas on ScyllaDB")]
@@ -9,8 +11,7 @@ pub struct ReplicaArgs {
     #[arg(long, value_name = "N", value_parser = log_shards())]
     pub log_shards: Option<u32>,
     /// Send each log's work to the one replica that owns it
-    #[arg(long = "forwarding", default_value = "on", value_name = "on|off", action = clap::ArgAction::Set,
-          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    #[arg(long = "forwarding", on_or_off = "on")]
     pub routes_to_owners: bool,
     /// Where the other replicas call this one, on the address of --grpc-listen. 0 is any free port
     #[arg(long, default_value_t = 0, value_name = "PORT")]

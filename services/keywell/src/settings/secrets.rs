@@ -149,11 +149,7 @@ impl ServeArgs {
             &secrets.extra_hs_token_file,
             &self.listeners.grpc_token.grpc_token_file,
         ];
-        files
-            .into_iter()
-            .flatten()
-            .cloned()
-            .chain([self.registration.path(&self.store.data_dir)])
-            .collect()
+        let registration = self.registration.path(&self.store.data_dir);
+        files.into_iter().flatten().cloned().chain([registration]).collect()
     }
 }

@@ -8,10 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, bail, ensure};
-use clap::{
-    Args,
-    builder::{PathBufValueParser, TypedValueParser},
-};
+use clap::Args;
 use keywell_files::tls;
 use keywell_keys::{guards::copies::check_copy, guards::epoch::stored_epoch};
 use keywell_store::{
@@ -26,13 +23,13 @@ use super::{
     nodes,
     values::{bytes, count, positive_duration, secret},
 };
+use crate::restored_folder::following;
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Store")]
 pub struct StoreArgs {
     /// The embedded store, and the files generated on first start
-    #[arg(long, default_value = "./keywell-data", value_name = "DIR",
-          value_parser = PathBufValueParser::new().map(crate::restored_folder::follow))]
+    #[arg(long, default_value = "./keywell-data", value_name = "DIR", value_parser = following())]
     pub data_dir: PathBuf,
     /// Memory for the cache of devices [default: an eighth of what keywell may use, from 256MiB to 2GiB]
     #[arg(long, value_name = "BYTES", value_parser = bytes)]
@@ -85,12 +82,19 @@ pub fn keyspace_name(config: &ScyllaConfig) -> String {
     format!("keyspace {} on {}", config.keyspace, config.nodes.join(","))
 }
 
+pub async fn connect_keyspace(
+    config: &ScyllaConfig,
+    settings: ShardedSettings,
+) -> anyhow::Result<ShardedStore> {
+    Ok(ShardedStore::new(Arc::new(ScyllaDatabase::connect(config).await?), settings, None))
+}
+
 /// Refuses a keyspace that waits for its restore epoch: a write to it would hide the snapshot's.
 pub async fn open_keyspace(
     config: &ScyllaConfig,
     settings: ShardedSettings,
 ) -> anyhow::Result<ShardedStore> {
-    let store = ShardedStore::new(Arc::new(ScyllaDatabase::connect(config).await?), settings, None);
+    let store = connect_keyspace(config, settings).await?;
     let check = async {
         match store.copy_suspicion().await? {
             Some(_) => check_copy(&store, stored_epoch(&store).await?).await.map(drop),
@@ -140,8 +144,7 @@ impl StoreArgs {
         if self.embedded_folder().exists() {
             return Ok(());
         }
-        crate::moved_folder::check(&self.data_dir)?;
-        crate::unfinished_restore::check(&self.data_dir)
+        crate::missing_store::check(&self.data_dir)
     }
 
     /// For a command that opens the embedded store by itself.
@@ -161,17 +164,14 @@ impl StoreArgs {
     /// may be read and backed up, since no command issues a key.
     pub async fn open(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
         let Some(config) = self.scylla.config()? else { return self.open_unchecked().await };
-        Ok((
-            Arc::new(open_keyspace(&config, self.sharded_settings()).await?),
-            keyspace_name(&config),
-        ))
+        let store = open_keyspace(&config, self.sharded_settings()).await?;
+        Ok((Arc::new(store), keyspace_name(&config)))
     }
 
     /// As [`Self::open`], even if it may be an old copy.
     pub async fn open_unchecked(&self) -> anyhow::Result<(Arc<dyn Store>, String)> {
         if let Some(config) = self.scylla.config()? {
-            let database = Arc::new(ScyllaDatabase::connect(&config).await?);
-            let store = ShardedStore::new(database, self.sharded_settings(), None);
+            let store = connect_keyspace(&config, self.sharded_settings()).await?;
             return Ok((Arc::new(store), keyspace_name(&config)));
         }
         let folder = self.embedded_folder();

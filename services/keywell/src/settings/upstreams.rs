@@ -3,13 +3,13 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{anyhow, ensure};
-use clap::{Args, ValueEnum, builder::BoolishValueParser, value_parser};
+use clap::{Args, ValueEnum, value_parser};
 use keywell_delivery::{AsideLimits, CountFields, MailboxSettings, Relay, RelaySettings};
 use keywell_files::tls;
 use keywell_gateway::{BaseUrl, BridgeSide, HttpBridge, ProxiedPrefix, ProxyUrl, Upstream};
 use keywell_keys::{KeyService, Settings};
 
-use super::values::{bytes, count, positive_duration};
+use super::values::{Switch, bytes, count, one_of, positive_duration};
 
 #[derive(Args)]
 #[command(next_help_heading = "Bridge and homeserver")]
@@ -31,9 +31,7 @@ pub struct UpstreamArgs {
     #[arg(long, value_name = "URL")]
     pub bridge_url: Option<BaseUrl>,
     /// Also send the hs_token as ?access_token=, for a bridge that reads no Authorization header
-    #[arg(long, default_value = "off", value_name = "on|off", action = clap::ArgAction::Set,
-          num_args = 0..=1, default_missing_value = "on",
-          value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    #[arg(long, off_unless_given())]
     pub bridge_token_in_query: bool,
     /// PEM certificates to trust for https URLs, instead of the system's
     #[arg(long, value_name = "FILE")]
@@ -47,8 +45,8 @@ pub struct UpstreamArgs {
 #[command(next_help_heading = "Transactions")]
 pub struct RelayArgs {
     /// The names under which transactions carry counts (MSC3202)
-    #[arg(long, default_value = "both", value_name = "NAMES")]
-    count_fields: Names,
+    #[arg(long, default_value = "both", value_name = "NAMES", value_parser = one_of(COUNT_FIELDS))]
+    count_fields: CountFields,
     /// Changed devices in one transaction; twenty such transactions go out a second at most
     #[arg(long, default_value_t = 1000, value_name = "N", value_parser = count(1, 10_000))]
     counts_per_transaction: usize,
@@ -81,12 +79,11 @@ pub struct RelayArgs {
     delivery_lease: Duration,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Names {
-    Both,
-    Stable,
-    Unstable,
-}
+const COUNT_FIELDS: [(&str, CountFields); 3] = [
+    ("both", CountFields::Both),
+    ("stable", CountFields::Stable),
+    ("unstable", CountFields::Unstable),
+];
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Recipient {
@@ -106,7 +103,7 @@ impl UpstreamArgs {
         let proxy = self.upstream_proxy.as_deref().map(str::parse::<ProxyUrl>).transpose();
         let proxy = proxy.map_err(|problem| anyhow!("--upstream-proxy: {problem}"))?;
         ensure!(
-            proxy.is_none() || self.homeserver_url.as_ref().is_some_and(|url| !url.is_socket()),
+            proxy.is_none() || self.homeserver_url.as_ref().is_some_and(|url| url.socket.is_none()),
             "--upstream-proxy needs a --homeserver-url with http:// or https://"
         );
         ensure!(
@@ -117,8 +114,9 @@ impl UpstreamArgs {
     }
 
     pub fn bridge(&self) -> anyhow::Result<Option<Upstream>> {
-        let bridge = self.upstream(&self.bridge_url, "--bridge-url", None)?;
-        Ok(bridge.map(|bridge| bridge.with_token_in_query(self.bridge_token_in_query)))
+        let mut bridge = self.upstream(&self.bridge_url, "--bridge-url", None)?;
+        bridge.iter_mut().for_each(|it| it.has_token_in_query = self.bridge_token_in_query);
+        Ok(bridge)
     }
 
     fn upstream(
@@ -129,7 +127,7 @@ impl UpstreamArgs {
     ) -> anyhow::Result<Option<Upstream>> {
         let Some(url) = url else { return Ok(None) };
         let tls = tls::client_config(self.upstream_ca_file.as_deref(), None)?;
-        Ok(Some(Upstream::through(proxy, url.clone(), flag, tls)))
+        Ok(Some(Upstream::new(url.clone(), proxy, flag, tls)))
     }
 }
 
@@ -157,11 +155,7 @@ impl RelayArgs {
                 bytes: self.max_set_aside_bytes as u64,
             },
             counts_per_transaction: self.counts_per_transaction,
-            count_fields: match self.count_fields {
-                Names::Both => CountFields::Both,
-                Names::Stable => CountFields::Stable,
-                Names::Unstable => CountFields::Unstable,
-            },
+            count_fields: self.count_fields,
             lease: self.delivery_lease,
             mailbox: MailboxSettings {
                 is_on: self.to_device_delivery == Recipient::Workers,

@@ -7,6 +7,11 @@ use std::{
 };
 
 use anyhow::{Context, bail};
+use bytesize::ByteSize;
+use clap::{
+    Arg, ArgAction,
+    builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser},
+};
 use keywell_files::text_file;
 
 const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -22,11 +27,9 @@ pub fn positive_duration(text: &str) -> Result<Duration, String> {
 }
 
 pub fn bytes(text: &str) -> Result<usize, String> {
-    let units = [("KiB", 10), ("MiB", 20), ("GiB", 30), ("", 0)];
-    let bytes = units.into_iter().find_map(|(unit, shift)| {
-        text.strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(1 << shift)
-    });
-    bytes
+    let size = text.trim().trim_start_matches('+').parse::<ByteSize>();
+    size.ok()
+        .map(|size| size.as_u64() as usize)
         .filter(|bytes| (1..1 << 50).contains(bytes))
         .ok_or_else(|| "expected a number of bytes above 0, bare or with KiB, MiB or GiB".into())
 }
@@ -48,6 +51,28 @@ pub fn reachable(listener: SocketAddr) -> SocketAddr {
 pub fn count(min: u64, max: u64) -> clap::builder::RangedU64ValueParser<usize> {
     clap::builder::RangedU64ValueParser::new().range(min..=max)
 }
+
+pub fn one_of<T: Copy + Send + Sync + 'static, const N: usize>(
+    choices: [(&'static str, T); N],
+) -> impl TypedValueParser<Value = T> {
+    let find = move |name: String| choices.iter().find(|it| it.0 == name).map(|it| it.1);
+    PossibleValuesParser::new(choices.map(|it| it.0)).try_map(move |it| find(it).ok_or("unknown"))
+}
+
+/// For `#[arg]`, which calls these as it does clap's own.
+pub trait Switch: Into<Arg> {
+    fn on_or_off(self, default: &'static str) -> Arg {
+        let arg = self.into().action(ArgAction::Set).value_parser(BoolishValueParser::new());
+        arg.value_name("on|off").hide_possible_values(true).default_value(default)
+    }
+
+    /// The bare flag turns it on.
+    fn off_unless_given(self) -> Arg {
+        self.on_or_off("off").num_args(0..=1).default_missing_value("on")
+    }
+}
+
+impl Switch for Arg {}
 
 /// A secret that is given as it is, or in the file that `<flag>-file` names.
 pub fn secret(

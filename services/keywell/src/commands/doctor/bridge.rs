@@ -23,8 +23,9 @@ pub async fn check(bridge: &Upstream, token: &Token) -> Finding {
     if is_unknown_route(status) {
         return Ok("something answers there, but knows no ping, so the hs_token is untried".into());
     }
-    let in_query = bridge.clone().with_token_in_query(true);
-    let query_helps = !bridge.has_token_in_query()
+    let mut in_query = bridge.clone();
+    in_query.has_token_in_query = true;
+    let query_helps = !bridge.has_token_in_query
         && knock(&in_query, token).await.is_ok_and(|(_, status)| status.is_success());
     let fix = match status.as_u16() {
         _ if query_helps => "Set --bridge-token-in-query on: it takes the hs_token only there.",

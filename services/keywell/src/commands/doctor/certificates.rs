@@ -16,7 +16,7 @@ pub fn files(report: &mut Report, args: &ServeArgs) {
             Ok(certificates) => certificates,
             Err(error) => {
                 let fix = format!("Give {flag} a file of PEM certificates.");
-                report.add(CHECK, Err(failure(format!("{error:#}"), "keywell can't use it.", fix)));
+                report.add(CHECK, Err(failure(error, "keywell can't use it.", &fix)));
                 continue;
             }
         };

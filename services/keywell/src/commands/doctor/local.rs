@@ -11,7 +11,7 @@ use keywell_store::scylla::ScyllaStore;
 
 use super::{Failure, Finding, Report, failure};
 use crate::{
-    operator::{OperatorArgs, plainly},
+    operator::{Answered, OperatorArgs},
     restored_folder,
     settings::ServeArgs,
 };
@@ -24,11 +24,7 @@ pub async fn store(
 ) -> Finding {
     let unusable = |error: anyhow::Error| {
         let fix = "Do what the symptom says, or correct --data-dir or the --scylla flags.";
-        failure(
-            format!("{error:#}"),
-            "keywell can't start, or answers every claim with an error.",
-            fix,
-        )
+        failure(error, "keywell can't start, or answers every claim with an error.", fix)
     };
     if args.store.scylla.config().map_err(unusable)?.is_none()
         && !args.store.embedded_folder().exists()
@@ -48,15 +44,14 @@ pub async fn store(
         fits_settings(report, &store, args)?;
         return Ok("it answers, and the first replica to start will make its logs".into());
     }
-    let operator = OperatorArgs::of(args).connect().await.map_err(unusable)?;
-    let store = operator.admin().describe_store(v1::DescribeStoreRequest {}).await;
-    *described = store.map_err(|status| unusable(plainly(status)))?.into_inner();
+    let mut admin = OperatorArgs::of(args).admin().await.map_err(unusable)?;
+    *described =
+        admin.describe_store(v1::DescribeStoreRequest {}).await.answer().map_err(unusable)?;
     fits_settings(report, described, args)?;
-    let status = operator.admin().get_status(v1::GetStatusRequest {}).await;
+    let status = admin.get_status(v1::GetStatusRequest {}).await;
     status.map_or(Ok(()), |status| is_well(status.get_ref()))?;
-    let backlog =
-        operator.admin().list_transactions(v1::ListTransactionsRequest { limit: 1 }).await;
-    let backlog = backlog.map_err(|status| unusable(plainly(status)))?.into_inner();
+    let backlog = admin.list_transactions(v1::ListTransactionsRequest { limit: 1 }).await;
+    let backlog = backlog.answer().map_err(unusable)?;
     if let Some(stuck) = backlog.transactions.first().filter(|first| !first.error.is_empty()) {
         return Err(failure(
             format!("Transaction {} is failing: {}", stuck.id, stuck.error),
@@ -151,7 +146,7 @@ fn fits_settings(
 pub fn registration(args: &ServeArgs) -> Result<Registration, Failure> {
     args.registration.load(&args.store.data_dir).map_err(|error| {
         let fix = "Set --registration to a copy of the file that the homeserver has.";
-        failure(format!("{error:#}"), "keywell has no tokens, and can't start.", fix)
+        failure(error, "keywell has no tokens, and can't start.", fix)
     })
 }
 
@@ -163,14 +158,14 @@ pub fn registration_fields(registration: &Registration, args: &ServeArgs) -> Fin
         return Err(failure(
             format!("Its url is {url:?}, which is not keywell."),
             "The homeserver never asks keywell for keys, so nobody can encrypt to the bridge's users.",
-            format!("Set `url` to the address of --http-listen {RESTART}"),
+            &format!("Set `url` to the address of --http-listen {RESTART}"),
         ));
     }
     if !registration.has_exclusive_users() || !registration.mentions_server_name() {
         return Err(failure(
             format!("No exclusive user namespace is on {}.", registration.server_name()),
             "The homeserver delegates claims only for exclusive users, so keywell would hold nothing.",
-            format!(
+            &format!(
                 "Correct --server-name, or set `exclusive: true` on the bridge's users {RESTART}"
             ),
         ));

@@ -47,7 +47,7 @@ fn logs(store: &DescribeStoreResponse, args: &ServeArgs) -> Finding {
         return Err(failure(
             format!("The store has {count} logs, and --log-shards is {own}."),
             "keywell refuses to start.",
-            format!(
+            &format!(
                 "Leave --log-shards out, or stop every replica and run `keywell migrate --log-shards {own}`."
             ),
         ));

@@ -42,10 +42,7 @@ pub async fn run(DoctorArgs { probe_user, output, serve }: DoctorArgs) -> anyhow
             registration.doubts.iter().for_each(|doubt| report.warn("registration", doubt));
             if let Err(error) = remote::check(&mut report, &serve, registration, probe_user).await {
                 let fix = "Correct the setting or the file that the symptom names.";
-                report.add(
-                    "settings",
-                    Err(failure(format!("{error:#}"), "keywell can't start.", fix)),
-                );
+                report.add("settings", Err(failure(error, "keywell can't start.", fix)));
                 report.skip("bridge, homeserver and delegation", "they need usable settings");
             }
         }

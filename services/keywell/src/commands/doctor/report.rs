@@ -1,6 +1,6 @@
 //! The findings: printed as they come, or at the end as JSON.
 
-use std::io::Write;
+use std::{fmt::Display, io::Write};
 
 use serde_json::{Value, json};
 
@@ -15,15 +15,11 @@ pub struct Failure {
     pub fix: String,
 }
 
-/// What is well, or what is not.
 pub type Finding = Result<String, Failure>;
 
-pub fn failure(
-    symptom: impl ToString,
-    consequence: &'static str,
-    fix: impl Into<String>,
-) -> Failure {
-    Failure { symptom: symptom.to_string(), consequence, fix: fix.into() }
+/// An error as the symptom comes with its causes.
+pub fn failure(symptom: impl Display, consequence: &'static str, fix: &str) -> Failure {
+    Failure { symptom: format!("{symptom:#}"), consequence, fix: fix.into() }
 }
 
 pub struct Report {

@@ -1,7 +1,5 @@
 //! `keywell migrate --from-data-dir`.
 
-mod progress;
-
 use std::{
     fs::{File, TryLockError},
     path::{Path, PathBuf},
@@ -9,19 +7,20 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
+use keywell_keys::guards::move_marks::Arrival;
 use keywell_store::{
-    Store, Upkeep,
+    Store, Throttle, Upkeep,
     embedded::EmbeddedStore,
     scylla::{SchemaStage, ScyllaConfig, ScyllaDatabase, schema_stage},
     sharded::{Database, Role, ShardedSettings, ShardedStore},
     upgrade,
 };
 
-use self::progress::Meter;
 use crate::{
-    moved_folder,
-    moving::{Move, MoveProgress, MoveState, holding},
-    settings::{keyspace_name, refuse_beside_replicas},
+    missing_store,
+    moving::{Move, MoveState, holding},
+    progress::Bar,
+    settings::{connect_keyspace, keyspace_name, refuse_beside_replicas},
 };
 
 /// Each record is read once.
@@ -57,23 +56,22 @@ impl CheckedMove {
         }
         // Only a replica checkpoints, without which the logs would fill.
         let settings = ShardedSettings { role: Role::Replica, ..settings };
-        let database = Arc::new(ScyllaDatabase::connect(config).await?);
-        let target = ShardedStore::new(database, settings, None);
+        let target = connect_keyspace(config, settings).await?;
         if self.state == MoveState::New {
             // Whatever the database refuses shows now, while the source can still serve.
             target.settle_here().await?;
         }
         let begun = Move::begin((&self.source, source_name), (&target, &target_name)).await?;
-        moved_folder::leave_note(&self.data_dir, &target_name)?;
+        missing_store::note_move(&self.data_dir, &target_name)?;
         match self.state {
             MoveState::New => println!("Retired {source_name}. It will never serve again."),
             _ => println!("Resuming the move from {source_name}."),
         }
-        let (restore_epoch, mut meter) = (begun.restore_epoch(), Meter::new()?);
-        let moved = begun.finish(move |progress| meter.show(progress)).await;
+        let (restore_epoch, bar) = (begun.restore_epoch, Bar::new()?);
+        let moved = begun.finish(move |so_far, fraction| show(&bar, so_far, fraction)).await;
         target.close().await;
         self.source.close().await;
-        let MoveProgress { devices, one_time_keys, damaged, .. } =
+        let Arrival { devices, one_time_keys, damaged, .. } =
             moved.context("the move stopped, and the same command resumes it")?;
         println!("Moved {devices} devices with {one_time_keys} one-time keys to {target_name}.");
         if damaged > 0 {
@@ -86,6 +84,15 @@ impl CheckedMove {
             ),
         }
         Ok(())
+    }
+}
+
+/// As a bar on a terminal, and otherwise in the log.
+fn show(bar: &Bar, &Arrival { devices, one_time_keys, .. }: &Arrival, fraction: f64) {
+    static THROTTLE: Throttle = Throttle::new(1, 10);
+    bar.show(fraction, format!("{devices} devices, {one_time_keys} keys"));
+    if bar.0.is_hidden() && THROTTLE.allows() {
+        tracing::info!(devices, one_time_keys, percent = (fraction * 100.0) as u8, "copying");
     }
 }
 
@@ -109,7 +116,7 @@ fn open_source(data_dir: &Path) -> anyhow::Result<(EmbeddedStore, File)> {
 
 async fn check(source: &dyn Store, config: &ScyllaConfig) -> anyhow::Result<MoveState> {
     match schema_stage(&config.session().await?, &config.keyspace).await? {
-        SchemaStage::Empty => return Ok(Move::check(source, None).await?),
+        SchemaStage::Empty => return Move::check(source, None).await,
         SchemaStage::Older(_) => {
             bail!("an earlier release may still serve the keyspace: choose a new --scylla-keyspace")
         }
