@@ -45,6 +45,8 @@ use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
+pub(crate) use self::lease::HOLDER;
+pub use self::startup::NOT_BEFORE;
 use self::{
     calls::{Load, Replace, Verify},
     follow::Follower,
@@ -55,7 +57,6 @@ use self::{
     startup::Startup,
 };
 pub use self::{database::*, network::*, settings::*};
-pub(crate) use self::{lease::HOLDER, startup::NOT_BEFORE};
 use crate::{
     Backup, Bookmark, Census, Changes, Counting, Devices, ErrorKind, Lease, LogReport, NamePage,
     NoticeReader, Outcome, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError,

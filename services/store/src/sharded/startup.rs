@@ -133,7 +133,8 @@ impl Startup<'_> {
         restore_epoch: u64,
     ) -> Result<bool> {
         let database = &**self.database;
-        let wait = NOT_BEFORE.get(database).await?.saturating_sub(database.now().await?);
+        let not_before = NOT_BEFORE.get(database).await?;
+        let wait = not_before.saturating_sub(database.now().await?);
         tokio::time::sleep(Duration::from_micros(wait).min(LONGEST_WAIT)).await;
         let first_rows = database.scan_rows(i64::MIN, 2).await?;
         let layout = Layout {
@@ -142,8 +143,8 @@ impl Startup<'_> {
             hash: HASH.into(),
             base: database.now().await?.max(stored.value.as_ref().map_or(0, |old| old.base + 1)),
             restore_epoch,
-
-            began_empty: first_rows.rows.is_empty() && first_rows.next.is_none(),
+            // A fenced replica's write that only a minority has may surface at any time.
+            began_empty: not_before == 0 && first_rows.rows.is_empty() && first_rows.next.is_none(),
         };
         let mut segments = Vec::new();
         for log in 0..logs as usize {
