@@ -4,7 +4,7 @@ use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use foldhash::HashMap;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use keywell_domain::{DeviceRef, Head};
+use keywell_domain::{DeviceRef, Head, Listing};
 use metrics::counter;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -85,6 +85,10 @@ impl Log {
             let mut rows = self.complete(drafts.flatten().ok_or_else(rebuilt)??, source).await?;
             if source == Source::Restored {
                 rows = self.those_that_fit(rows).await?;
+                // The entry that listed a device may be trimmed, and the table from before it.
+                for row in rows.iter_mut().filter(|row| row.listing == Listing::Unchanged) {
+                    row.listing = Listing::Add;
+                }
             }
             self.database().write_rows(&rows).await?;
             counter!("keywell_checkpoint_rows_total").increment(rows.len() as u64);
