@@ -40,6 +40,7 @@ bug "a checkpoint with the clock's timestamp" $engine/checkpoint.rs \
    self.database().write_rows(&rows).await?'
 also $engine/record.rs '«row.written_at == base + revision»' 'row.written_at >= base'
 bug "timestamps below those of older rows" $engine/startup.rs 'base: «database.now().await?»' 0u64
+bug "taking a fenced table for empty" $engine/startup.rs '«not_before == 0»' true
 
 bug "trusting a checkpoint through a restart" $engine/checkpoint.rs '«!is_steady(node)»' false
 bug "trusting a checkpoint before it is synced" $engine/checkpoint.rs \
@@ -56,6 +57,8 @@ bug "replaying a restored log that ends before its mark" $engine/startup.rs \
   '«end.next <= directory.mark»' false
 bug "saving restored entries that don't fit their rows" $engine/checkpoint.rs \
   'rows = «self.those_that_fit(rows).await?»;' rows
+bug "leaving a restored device out of its user's list" $engine/checkpoint.rs \
+  'filter(|row| «row.listing == Listing::Unchanged»)' false
 
 bug "naming a segment that may not exist" $engine/writer.rs \
   '«log.database().create_segment(segment, tip.next).await?»;' \

@@ -140,10 +140,16 @@ fn no_seed_breaks_a_promise() {
 
 #[test]
 fn a_seed_replays_exactly() {
+    let mut messages = 0;
     for seed in 0..8 {
-        let (first, second) = (simulate(seed).history, simulate(seed).history);
+        let runs = [simulate(seed), simulate(seed)];
+        let again = runs.each_ref().map(|run| run.tally.get("messages that came again"));
+        assert_eq!(again[0], again[1], "seed {seed} differs in what its workers got");
+        messages += runs[0].tally.get("messages");
+        let [first, second] = runs.map(|run| run.history);
         let same = first.iter().zip(&second).take_while(|(one, other)| one == other).count();
         assert_eq!(first.get(same), second.get(same), "seed {seed} differs at event {same}");
     }
+    assert!(messages > 0, "none of these seeds has workers");
     assert_ne!(simulate(0).history, simulate(1).history);
 }

@@ -10,7 +10,10 @@ use super::{
     Cluster, Keyspace, pause,
     tables::{Cells, Plain},
 };
-use crate::{plan::one_in, tally::note};
+use crate::{
+    plan::{one_in, pick},
+    tally::note,
+};
 
 const ANY_VERSION: Version = Version([0; 16]);
 
@@ -18,11 +21,13 @@ pub struct DirectWrites {
     pub is_admitted: bool,
     /// Writes that only a minority has. Another conditional write would settle them.
     in_doubt: BTreeMap<DeviceRef, Cells>,
+    /// One write in so many is. If all are, the table looks empty at the fence.
+    doubt_one_in: u8,
 }
 
 impl DirectWrites {
     pub fn new(is_admitted: bool) -> Self {
-        Self { is_admitted, in_doubt: BTreeMap::new() }
+        Self { is_admitted, in_doubt: BTreeMap::new(), doubt_one_in: pick(&[1, 3, 3, 3, 3]) }
     }
 }
 
@@ -55,7 +60,7 @@ impl Keyspace {
             bodies: [change.tail, change.stock, change.device_keys],
             listing: change.listing,
         };
-        if one_in(3) {
+        if one_in(self.direct_writes.doubt_one_in) {
             self.direct_writes.in_doubt.insert(device.clone(), cells);
             return None;
         }

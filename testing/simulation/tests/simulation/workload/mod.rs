@@ -17,7 +17,7 @@ use std::{
 use futures_util::{FutureExt, StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
 use keywell_domain::DeviceRef;
 use keywell_history::{Event, check};
-use keywell_store::sharded::Role;
+use keywell_store::sharded::{Database, NOT_BEFORE, Role};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
@@ -157,6 +157,8 @@ impl<'a> World<'a> {
     async fn supervise(&self, role: Role) {
         while self.cluster.keyspace.lock().takes_direct_writes() {
             sleep(Duration::from_millis(fastrand::u64(500..2000))).await;
+            let migrate = Process::new(&self.cluster);
+            insist(async || NOT_BEFORE.set(&migrate, migrate.now().await.ok()?).await.ok()).await;
             self.cluster.fence();
             // As the first replica waits for the writes that were on their way.
             sleep(Duration::from_millis(1)).await;

@@ -95,6 +95,9 @@ impl World<'_> {
                     .is_some()
             {
                 self.mail.borrow_mut().acknowledged.extend(numbers);
+            } else if !is_careless {
+                // Only a new stream brings them again.
+                return None;
             }
         }
     }
