@@ -22,7 +22,7 @@ use crate::{
     workers::{self, FOR_WORKERS},
 };
 
-const USER: &str = "@_bridge_fixture:localhost";
+pub const USER: &str = "@_bridge_fixture:localhost";
 /// More than the queue keeps, so that a page is stored.
 const TRANSACTIONS: usize = 20;
 /// The history lasts only a day, and has the same entries as the logs.
@@ -147,19 +147,38 @@ pub fn expected_in(folder: &Path) -> Value {
     serde_json::from_slice(&fs::read(folder.join("expected.json")).unwrap()).unwrap()
 }
 
+/// A folder of `tests/fixtures/`.
+pub fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
+}
+
+/// The folder of a fixture that has a store of each kind.
+pub fn fixture_of(backend: Backend, name: &str) -> PathBuf {
+    fixture(name).join(format!("{backend:?}").to_lowercase())
+}
+
+/// A copy of a fixture's keyspace, before `keywell migrate`.
+pub async fn unmigrated(folder: &Path) -> Deployment {
+    let deployment = Deployment::without_schema(BINARY, Backend::Cluster);
+    let script = fs::read_to_string(folder.join("keyspace.cql")).unwrap();
+    deployment.keyspace().create_from(&script).await;
+    deployment
+}
+
 /// A deployment on a copy of a fixture's store.
 pub async fn unpack(backend: Backend, folder: &Path) -> Deployment {
-    let deployment = Deployment::without_schema(BINARY, backend);
-    let knows_its_place = if backend == Backend::Cluster {
-        let script = fs::read_to_string(folder.join("keyspace.cql")).unwrap();
-        deployment.keyspace().create_from(&script).await;
+    let (deployment, knows_its_place) = if backend == Backend::Cluster {
+        let deployment = unmigrated(folder).await;
         Process::run(&mut deployment.migrate_command()).await.assert_success();
-        script.contains(r#"{"name": "home""#)
+        let script = fs::read_to_string(folder.join("keyspace.cql")).unwrap();
+        (deployment, script.contains(r#"{"name": "home""#))
     } else {
-        let mut tar = Command::new("tar");
+        let (deployment, mut tar) =
+            (Deployment::without_schema(BINARY, backend), Command::new("tar"));
         tar.arg("-xzf").arg(folder.join("store.tar.gz")).current_dir(deployment.dir());
         Process::run(&mut tar).await.assert_success();
-        deployment.dir().join("keywell-data/store/home").exists()
+        let has_home = deployment.dir().join("keywell-data/store/home").exists();
+        (deployment, has_home)
     };
     if knows_its_place {
         deployment.run_on_store(&["confirm", "latest-copy"]).await.assert_success();
@@ -172,14 +191,19 @@ async fn assert_opens(backend: Backend, folder: &Path) {
     if backend == Backend::Embedded {
         let restored = Deployment::new(BINARY, backend).await;
         Process::run(restored.command("restore").arg(folder.join("backup"))).await.assert_success();
-        let server =
-            assert_devices_and_transactions(&restored, "--restore-epoch=1", &expected).await;
-        assert_eq!(
-            server.grpc.claim_keys(&Device::new(USER, "KEPT"), 1).await,
-            keys(&expected["fallback"])
-        );
+        assert_restored(&restored, &expected).await;
     }
     assert_whole(&deployment, &expected).await;
+}
+
+/// Asserts that a restore of what [`populate`] wrote has all but the one-time keys, for good.
+pub async fn assert_restored(restored: &Deployment, expected: &Value) {
+    let server = assert_devices_and_transactions(restored, "--restore-epoch=1", expected).await;
+    let kept = Device::new(USER, "KEPT");
+    assert_eq!(server.grpc.claim_keys(&kept, 1).await, keys(&expected["fallback"]));
+    // A backup lacks the last two.
+    let again = &[keys(&expected["spent"]), keys(&expected["unclaimed"])].concat()[..18];
+    assert_eq!(server.http.upload(&kept.top_up().keys(again)).await.count(), 0);
 }
 
 /// Asserts that its store has all that [`populate`] wrote.
@@ -236,8 +260,7 @@ async fn every_fixture_opens_and_so_does_one_that_is_written_now(backend: Backen
     let fresh =
         std::env::var_os("KEYWELL_TEST_SAVE_FIXTURE").map_or(scratch.path().into(), PathBuf::from);
     save(backend, &fresh.join(&store)).await;
-    let fixtures =
-        children(Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/formats")));
+    let fixtures = children(&fixture("formats"));
     assert!(!fixtures.is_empty());
     for fixture in fixtures.iter().chain([&fresh]) {
         assert_opens(backend, &fixture.join(&store)).await;

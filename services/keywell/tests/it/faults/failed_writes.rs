@@ -1,6 +1,6 @@
 //! Case 39: writes of the embedded store fail, by way of `testing/faulty-disk`.
 
-use std::{collections::BTreeSet, fs, path::Path, process::Command};
+use std::{collections::BTreeSet, fs, process::Command};
 
 use keywell_testkit::{Backend, Deployment, Process, Server, Signal, eventually};
 use rand::{RngExt, seq::SliceRandom};
@@ -175,12 +175,12 @@ async fn a_failing_merge_shows_until_it_succeeds_and_the_store_opens_after_any_n
     disk.assert_sound(server).await;
 }
 
-/// Release 0.2.0 wrote it in 270 checkpoints after one failed merge, and can't open it.
+/// It was written in 270 checkpoints after one failed merge, by a build that can't open it.
 #[tokio::test]
 #[ignore = "needs tar: run scripts/test"]
-async fn a_store_that_the_release_left_with_too_many_runs_opens_with_every_key() {
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/too-many-runs/2");
-    let server = formats::unpack(Backend::Embedded, Path::new(fixture)).await.serve(&[]).await;
+async fn a_store_that_was_left_with_too_many_runs_opens_with_every_key() {
+    let fixture = formats::fixture("too-many-runs/2");
+    let server = formats::unpack(Backend::Embedded, &fixture).await.serve(&[]).await;
     let server = server.restart(Signal::SIGTERM).await;
     for number in 0..270 {
         let user = format!("@_bridge_{number}:localhost");

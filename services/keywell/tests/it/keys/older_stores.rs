@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::spent::guises;
 use crate::{
     BINARY, add_fallback,
-    formats::{children, expected_in, keys, pack, pairs, unpack},
+    formats::{children, expected_in, fixture, keys, pack, pairs, unpack},
     stocked,
 };
 
@@ -66,8 +66,7 @@ async fn spent_keys_and_fallback_keys_stay_protected_through_a_new_identity(back
     let deployment = Deployment::new(BINARY, backend).await;
     pack(&deployment, backend, &fresh.join(&store), &populate(&deployment).await).await;
 
-    let fixtures =
-        children(Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/spent-keys")));
+    let fixtures = children(&fixture("spent-keys"));
     assert!(!fixtures.is_empty());
     for fixture in fixtures.iter().chain([&fresh]) {
         assert_protected(backend, &fixture.join(&store)).await;

@@ -18,10 +18,7 @@ struct Scene {
 
 impl Scene {
     async fn new(backend: Backend) -> Self {
-        Self::on(Deployment::new(BINARY, backend).await).await
-    }
-
-    async fn on(deployment: Deployment) -> Self {
+        let deployment = Deployment::new(BINARY, backend).await;
         let bridge = Bridge::start().await;
         let server = deployment.serve(&[&bridge.flag()]).await;
         let (mut device, keys) = stocked(&server, "alice", 3).await;
@@ -104,7 +101,7 @@ mod snapshot {
     use super::*;
     use crate::{
         cql::{await_checkpoint, hold_checkpoints},
-        operation::upgrade::release_deployment,
+        formats,
     };
 
     const ROWS: &[&str] = &["devices", "user_devices"];
@@ -220,14 +217,14 @@ mod snapshot {
     }
 
     #[tokio::test]
-    #[ignore = "needs a CQL cluster and the release's binary: run scripts/test"]
-    async fn a_new_keyspace_takes_a_snapshot_from_the_release() {
+    #[ignore = "needs a CQL cluster: run scripts/test"]
+    async fn a_new_keyspace_takes_a_snapshot_of_the_older_schema() {
         // First, so that the snapshot has cells of the dropped column from after its drop.
         let restored = Deployment::new(BINARY, Backend::Cluster).await;
-        let mut scene = Scene::on(release_deployment().await).await;
-        let tag = take(&scene.deployment).await;
-        scene.claim_and_stop().await;
-        import(&scene.deployment, &restored, &[(ROWS, &tag), (&["registers"], &tag)]).await;
-        scene.assert_reissues_nothing(&restored).await;
+        let folder = formats::fixture("formats/1/cluster");
+        let old = formats::unmigrated(&folder).await;
+        let tag = take(&old).await;
+        import(&old, &restored, &[(ROWS, &tag), (&["registers"], &tag)]).await;
+        formats::assert_restored(&restored, &formats::expected_in(&folder)).await;
     }
 }

@@ -4,11 +4,10 @@ use std::process::Command;
 
 use keywell_proto::v1::{self, WatchCountsRequest};
 use keywell_testkit::{
-    Backend, Bridge, Deployment, Exit, Key, Process, Signal, Upload, eventually, required_variable,
+    Backend, Bridge, Deployment, Exit, Key, Process, Signal, Upload, eventually,
 };
 use serde_json::json;
 
-use super::upgrade::release_deployment;
 use crate::{BINARY, formats, relay::watch::Worker, stocked};
 
 /// Several pages, so that a kill after the first leaves some.
@@ -158,19 +157,13 @@ async fn a_refused_move_changes_nothing() {
 }
 
 #[tokio::test]
-#[ignore = "needs a CQL cluster and the release's binary: run scripts/test"]
-async fn the_release_loses_its_store_to_a_new_keyspace_but_never_to_its_own() {
-    let release = required_variable("KEYWELL_TEST_RELEASE_BINARY");
-    let source = Deployment::new(release, Backend::Embedded).await;
-    let mut old = source.serve(&[]).await;
-    let (device, keys) = stocked(&old, "alice", 2).await;
-    assert_eq!(old.http.claim_keys(&device, 1).await, keys[..1]);
-    old.process.stop(Signal::SIGTERM).await.assert_success();
-
-    let of_release = release_deployment().await;
-    let refused = move_store(&source, &of_release.with_binary(BINARY)).await;
-    refused.assert_failure_naming("release 0.1.0 may still serve");
-    of_release.with_binary(BINARY).refused_start(&[]).await.assert_failure_naming("has schema 2");
+#[ignore = "needs a CQL cluster and tar: run scripts/test"]
+async fn a_store_of_the_first_format_moves_to_an_idle_keyspace_but_never_to_an_older_one() {
+    let folder = formats::fixture("formats/1/embedded");
+    let source = formats::unpack(Backend::Embedded, &folder).await;
+    let older = formats::unmigrated(&formats::fixture("formats/1/cluster")).await;
+    move_store(&source, &older).await.assert_failure_naming("may still serve");
+    older.refused_start(&[]).await.assert_failure_naming("has schema 2");
 
     // What a dead replica leaves in an idle keyspace, such as its lease, is no obstacle.
     let (target, bridge) = (Deployment::new(BINARY, Backend::Cluster).await, Bridge::start().await);
@@ -183,8 +176,6 @@ async fn the_release_loses_its_store_to_a_new_keyspace_but_never_to_its_own() {
     move_store(&source, &target).await.assert_failure_naming("replicas are serving");
     unlisted.process.stop(Signal::SIGKILL).await;
     move_store(&source, &target).await.assert_success();
-    source.refused_start(&[]).await.assert_failure_naming("version 2");
-    let server = target.serve(&[&bridge.flag()]).await;
-    bridge.await_count(&device, 1).await;
-    assert_eq!(server.http.claim_keys(&device, 2).await, keys[1..]);
+    source.refused_start(&[]).await.assert_failure_naming("was retired");
+    formats::assert_whole(&target, &formats::expected_in(&folder)).await;
 }

@@ -1,9 +1,8 @@
 //! `keywell migrate`, and `keywell serve` on the wrong schema.
 
 use futures_util::future::join_all;
-use keywell_testkit::{Backend, Deployment, Process, Signal};
+use keywell_testkit::{Backend, Deployment, Process};
 
-use super::upgrade::release_deployment;
 use crate::{BINARY, stocked};
 
 #[tokio::test]
@@ -39,27 +38,4 @@ async fn migrations_may_race_and_be_repeated_under_a_running_replica() {
 
     Process::run(&mut deployment.migrate_command()).await.assert_success();
     assert_eq!(server.http.claim_keys(&device, 1).await, keys);
-}
-
-#[tokio::test]
-#[ignore = "needs a CQL cluster and the release's binary: run scripts/test"]
-async fn only_a_replica_shuts_the_release_out_and_several_may_race_to() {
-    let release = release_deployment().await;
-    let upgraded = release.with_binary(BINARY);
-    let mut old = release.serve(&[]).await;
-    let (device, keys) = stocked(&old, "alice", 3).await;
-    Process::run(&mut upgraded.serve_command(&[])).await.assert_failure_naming("keywell migrate");
-    let mut racers =
-        [(); 3].map(|()| Process::spawn(upgraded.migrate_command().arg("--log-shards=4")));
-    for exit in join_all(racers.iter_mut().map(Process::wait)).await {
-        exit.assert_success();
-    }
-    upgraded.operate(&["resync"]).await.assert_failure_naming("start one first");
-    assert_eq!(old.http.claim_keys(&device, 1).await, keys[..1]);
-    old.process.stop(Signal::SIGTERM).await.assert_success();
-
-    let (first, second) = tokio::join!(upgraded.serve(&[]), upgraded.serve(&[]));
-    assert_eq!(first.http.claim_keys(&device, 1).await, keys[1..2]);
-    assert_eq!(second.http.claim_keys(&device, 1).await, keys[2..]);
-    Process::run(&mut release.migrate_command()).await.assert_failure_naming("newer");
 }

@@ -4,17 +4,17 @@ use std::collections::BTreeSet;
 
 use keywell_testkit::{
     Backend, Bridge, Deployment, Device, Key, Process, Reply, Server, Signal, Upload, eventually,
-    on_both_stores, required_variable,
+    on_both_stores,
 };
 use serde_json::{Value, json};
 
-use crate::{BINARY, add_fallback, stocked};
+use crate::{BINARY, add_fallback, formats, stocked};
 
 on_both_stores!(
     the_totals_follow_every_kind_of_write_through_a_kill_and_a_restore_epoch,
     devices_are_listed_in_pages_with_none_left_out,
-    #[ignore = "needs release 0.1.0 built: run scripts/test"]
-    a_store_of_the_release_is_counted_while_it_changes,
+    #[ignore = "needs tar: run scripts/test"]
+    a_store_without_totals_is_counted_while_it_changes,
 );
 
 async fn report(deployment: &Deployment, arguments: &[&str]) -> Value {
@@ -86,19 +86,11 @@ async fn the_totals_follow_every_kind_of_write_through_a_kill_and_a_restore_epoc
     assert_eq!(once_counted(&deployment, &server).await, [4, 2, 3, 1, 4]);
 }
 
-async fn a_store_of_the_release_is_counted_while_it_changes(backend: Backend) {
-    // More than one step of the count takes.
+async fn a_store_without_totals_is_counted_while_it_changes(backend: Backend) {
+    // The fixture has two keys for each, and more than one step of the count takes.
     let devices = if backend == Backend::Embedded { 4500 } else { 500 };
     let user = |number: u64| format!("@_bridge_{number}:localhost");
-    let old = Deployment::new(required_variable("KEYWELL_TEST_RELEASE_BINARY"), backend).await;
-    let mut server = old.serve(&["--verify-signatures=off"]).await;
-    server.grpc.load(&Vec::from_iter((0..devices).map(|it| plain(&user(it), "D", 2)))).await;
-    server.process.stop(Signal::SIGTERM).await.assert_success();
-
-    let deployment = old.with_binary(BINARY);
-    if backend == Backend::Cluster {
-        Process::run(&mut deployment.migrate_command()).await.assert_success();
-    }
+    let deployment = formats::unpack(backend, &formats::fixture_of(backend, "uncounted/1")).await;
     let server = deployment.serve(&[]).await;
     for number in (0..devices).step_by(devices as usize / 50) {
         server.http.claim(json!({user(number): {"D": ["k", "k"]}})).await.ok();

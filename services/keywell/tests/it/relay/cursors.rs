@@ -6,7 +6,6 @@
 use std::{
     fs,
     path::{Path, PathBuf},
-    process::Command,
 };
 
 use keywell_domain::{put_bytes, put_varint};
@@ -15,12 +14,12 @@ use keywell_testkit::{
     AS_TOKEN, Backend, Deployment, Device, Process, Server, Signal, on_both_stores,
 };
 use prost::Message;
+use serde_json::json;
 use tonic::Code;
 
 use super::{plain_upload, watch::Worker};
-use crate::{BINARY, formats, raw_rpc, serve, stocked};
+use crate::{BINARY, cql::hold_checkpoints, formats, raw_rpc, serve, stocked};
 
-const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 /// More than one page of a scan.
 const DEVICES: usize = 1010;
 
@@ -29,14 +28,16 @@ on_both_stores!(
     a_cursor_of_another_split_brings_a_scan,
     a_cursor_of_a_wiped_store_brings_a_scan,
     a_cursor_that_is_ahead_of_the_store_brings_a_scan,
+    #[ignore = "needs tar: run scripts/test"]
+    saved_cursors_resume_where_they_were,
 );
 
 fn from(cursor: &[u8]) -> WatchCountsRequest {
     WatchCountsRequest { cursor: cursor.into(), ..Default::default() }
 }
 
-/// As the first release spelt it, under epoch 0.
-fn first_format(position: u64) -> Vec<u8> {
+/// Under epoch 0.
+pub fn first_format(position: u64) -> Vec<u8> {
     let mut cursor = vec![1, 0];
     put_varint(&mut cursor, position);
     cursor
@@ -67,13 +68,13 @@ async fn a_cursor_or_token_that_keywell_never_sent_is_refused(backend: Backend) 
         key
     });
     let scanning = |mut cursor: Vec<u8>, key: &[u8]| {
-        cursor.extend(if cursor[0] == 1 { &[0][..] } else { &[0, 1, 0] });
+        cursor.extend([0, 1, 0]);
         put_bytes(&mut cursor, key);
         cursor
     };
     let own = cursor_now(&server).await;
     let cursors = [
-        scanning(first_format(0), &long),
+        vec![1, 0],
         scanning(own.clone(), &long),
         scanning(own.clone(), &short),
         own[..own.len() - 1].into(),
@@ -150,61 +151,73 @@ async fn a_cursor_of_another_restore_of_the_same_backup_brings_a_scan() {
     assert_scans(&restore().await, &cursor, &device, 0).await;
 }
 
-/// An embedded store, and cursors from the middle of a scan, from before its last write and from
-/// after it.
-async fn save(folder: &Path) {
-    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+/// A store, and cursors from the middle of a scan, from before its last write and from after it.
+pub async fn save(deployment: &Deployment, backend: Backend, folder: &Path) {
     let mut server = deployment.serve(&[]).await;
-    server.grpc.load(&Vec::from_iter((0..DEVICES).map(|number| plain_upload(number, 1)))).await;
+    let devices = if backend == Backend::Embedded { DEVICES } else { 3 };
+    server.grpc.load(&Vec::from_iter((0..devices).map(|number| plain_upload(number, 1)))).await;
+    if backend == Backend::Cluster {
+        // A fixture has no history, so the logs must keep what the cursors are behind.
+        hold_checkpoints(deployment, &mut server, &Device::ghost("ann").user_id).await;
+    }
     fs::create_dir_all(folder).unwrap();
     fs::write(folder.join("behind"), cursor_now(&server).await).unwrap();
     stocked(&server, "ann", 3).await;
     fs::write(folder.join("latest"), cursor_now(&server).await).unwrap();
-    let everything = WatchCountsRequest { start_with_all_devices: true, ..from(&[]) };
-    fs::write(folder.join("scanning"), Worker::start(&server, everything).await.cursor).unwrap();
-    server.process.stop(Signal::SIGTERM).await.assert_success();
-    let mut tar = Command::new("tar");
-    tar.args(["--owner=0", "--group=0", "--numeric-owner", "-czf"]);
-    tar.arg(folder.join("store.tar.gz")).arg("keywell-data/store");
-    Process::run(tar.current_dir(deployment.dir())).await.assert_success();
+    if backend == Backend::Embedded {
+        let everything = WatchCountsRequest { start_with_all_devices: true, ..from(&[]) };
+        let cursor = Worker::start(&server, everything).await.cursor;
+        fs::write(folder.join("scanning"), cursor).unwrap();
+    }
+    let signal = if backend == Backend::Embedded { Signal::SIGTERM } else { Signal::SIGKILL };
+    server.process.stop(signal).await;
+    formats::pack(deployment, backend, folder, &json!({"devices": devices + 1})).await;
 }
 
-#[tokio::test]
-#[ignore = "needs tar: run scripts/test"]
-async fn the_cursors_of_every_release_resume_where_they_were() {
-    let scratch = tempfile::TempDir::new().unwrap();
+async fn resume(server: &Server, folder: &Path, name: &str) -> Worker {
+    Worker::start(server, from(&fs::read(folder.join(name)).unwrap())).await
+}
+
+pub async fn saved_cursors_resume_where_they_were(backend: Backend) {
+    let (scratch, store) =
+        (tempfile::TempDir::new().unwrap(), format!("{backend:?}").to_lowercase());
     let fresh =
         std::env::var_os("KEYWELL_TEST_SAVE_CURSORS").map_or(scratch.path().into(), PathBuf::from);
-    save(&fresh).await;
-    let kept = fs::read_dir(Path::new(FIXTURES).join("cursors")).unwrap();
-    for folder in kept.map(|entry| entry.unwrap().path()).chain([fresh]) {
-        let server = formats::unpack(Backend::Embedded, &folder).await.serve(&[]).await;
-        let resume =
-            |name: &str| Worker::start(&server, from(&fs::read(folder.join(name)).unwrap()));
+    save(&Deployment::new(BINARY, backend).await, backend, &fresh.join(&store)).await;
+    let mut kept = formats::children(&formats::fixture("cursors"));
+    kept.retain(|folder| !folder.ends_with("1"));
+    assert!(!kept.is_empty());
+    for folder in kept.iter().chain([&fresh]).map(|folder| folder.join(&store)) {
+        let server = formats::unpack(backend, &folder).await.serve(&[]).await;
         let ann = Device::ghost("ann");
-        assert_eq!(resume("scanning").await.counts.len(), DEVICES + 1 - 1000);
-        let mut behind = resume("behind").await;
+        if backend == Backend::Embedded {
+            assert_eq!(resume(&server, &folder, "scanning").await.counts.len(), DEVICES + 1 - 1000);
+        }
+        let mut behind = resume(&server, &folder, "behind").await;
         behind.await_count(&ann.user_id, Some(3)).await;
-        let mut latest = resume("latest").await;
+        let mut latest = resume(&server, &folder, "latest").await;
         server.http.claim_key(&ann).await.unwrap();
         latest.await_count(&ann.user_id, Some(2)).await;
         assert_eq!([behind.counts.len(), latest.counts.len()], [1, 1]);
         assert!(!latest.was_resynchronised);
+        // The embedded store keeps its notices in memory only.
+        assert_eq!(behind.was_resynchronised, backend == Backend::Embedded);
     }
 }
 
-/// A position is a time there, so a saved cursor would be older than every notice.
 #[tokio::test]
-#[ignore = "needs a CQL cluster: run scripts/test"]
-async fn a_cursor_from_before_an_upgrade_of_a_keyspace_resumes_without_a_scan() {
-    let cursor = first_format(keywell_store::now_ms() * 1000);
-    let deployment = Deployment::without_schema(BINARY, Backend::Cluster);
-    let keyspace = fs::read_to_string(format!("{FIXTURES}/formats/1/cluster/keyspace.cql"));
-    deployment.keyspace().create_from(&keyspace.unwrap()).await;
-    Process::run(&mut deployment.migrate_command()).await.assert_success();
-    let server = deployment.serve(&[]).await;
-    let (device, _) = stocked(&server, "ann", 2).await;
-    let mut worker = Worker::start(&server, from(&cursor)).await;
-    worker.await_count(&device.user_id, Some(2)).await;
-    assert!(!worker.was_resynchronised);
+#[ignore = "needs tar: run scripts/test"]
+async fn a_cursor_of_the_first_format_brings_one_scan() {
+    let folder = formats::fixture("cursors/1");
+    let server = formats::unpack(Backend::Embedded, &folder).await.serve(&[]).await;
+    for (name, left) in [("scanning", 2), ("behind", 1), ("latest", 0)] {
+        let mut worker = resume(&server, &folder, name).await;
+        assert!(worker.was_resynchronised, "{name}");
+        worker.await_devices(DEVICES + 1).await;
+        // A change comes after the scan's end.
+        let ann = Device::ghost("ann");
+        server.http.claim_key(&ann).await.unwrap();
+        worker.await_count(&ann.user_id, Some(left)).await;
+        assert!(!Worker::start(&server, from(&worker.cursor)).await.was_resynchronised);
+    }
 }

@@ -1,19 +1,21 @@
-//! Transactions that share writes, and the log that release 0.1.0 left.
+//! Transactions that share writes, and backlogs in older formats.
 
-use std::path::Path;
+use std::ops::Range;
 
 use futures_util::future::join_all;
 use keywell_testkit::{Backend, Bridge, Signal, on_both_stores};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{SHORT_LEASE, TO_DEVICE, crashes::open, relay, serve_bridge};
-use crate::formats::unpack;
+use crate::formats::{fixture_of, unpack};
 
 on_both_stores!(
     concurrent_senders_keep_their_order_and_their_retries_are_known,
     a_group_is_held_to_the_bound_on_the_backlog,
     #[ignore = "needs tar: run scripts/test"]
-    the_log_of_the_first_release_takes_more_in_order,
+    a_backlog_of_the_first_format_takes_more_in_order,
+    #[ignore = "needs tar: run scripts/test"]
+    a_backlog_with_pages_of_both_formats_takes_more_in_order,
 );
 
 async fn concurrent_senders_keep_their_order_and_their_retries_are_known(backend: Backend) {
@@ -51,33 +53,41 @@ async fn a_group_is_held_to_the_bound_on_the_backlog(backend: Backend) {
     assert_eq!((with(200), with(503)), (10, 30));
 }
 
-async fn the_log_of_the_first_release_takes_more_in_order(backend: Backend) {
-    let fixtures = Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/formats/1"));
-    let deployment = unpack(backend, &fixtures.join(format!("{backend:?}").to_lowercase())).await;
-    let bridge = Bridge::start().await;
+async fn a_backlog_of_the_first_format_takes_more_in_order(backend: Backend) {
+    assert_takes_more_in_order(backend, "formats/1", 0..20).await;
+}
+
+/// The bridge had taken 11 of the first 101 when the format changed, in the middle of a page of
+/// either size.
+async fn a_backlog_with_pages_of_both_formats_takes_more_in_order(backend: Backend) {
+    assert_takes_more_in_order(backend, "backlog/1-then-2", 11..230).await;
+}
+
+async fn assert_takes_more_in_order(backend: Backend, fixture: &str, waiting: Range<u64>) {
+    let deployment = unpack(backend, &fixture_of(backend, fixture)).await;
+    let pages = async |prefix| {
+        let (store, mut found) = (open(&deployment, backend).await, 0);
+        // A listing may name registers that are gone.
+        for name in store.register_names(prefix, &[]).await.unwrap().names {
+            found += usize::from(store.read_register(&name).await.unwrap().is_some());
+        }
+        store.close().await;
+        found
+    };
+    assert!(pages("transactions/page/").await > 0);
+    assert_eq!(pages("transactions/lines/").await > 0, waiting.end > 20);
+
+    let (bridge, end) = (Bridge::start().await, waiting.end + 70);
     bridge.answer_all(500);
     let mut server = deployment.serve(&[&bridge.flag(), SHORT_LEASE]).await;
-    for number in 20..90 {
+    for number in waiting.end..end {
         server.http.transaction(&number.to_string(), json!({"to_device": [number]})).await.ok();
     }
-    server.process.stop(Signal::SIGTERM).await;
-    let store = open(&deployment, backend).await;
-    let [queue, delivery] = ["transactions/queue", "transactions/delivery"];
-    let queue = store.read_register(queue).await.unwrap().unwrap().value;
-    if backend == Backend::Cluster {
-        // Replicas of that release may still get transactions, and must be able to store them.
-        let delivery = store.read_register(delivery).await.unwrap().unwrap().value;
-        assert_eq!((queue[0], delivery[0]), (1, 1));
-        let queue: Value = serde_json::from_slice(&queue[1..]).unwrap();
-        let recent = queue["recent"].as_array().unwrap();
-        assert!(recent.len() <= 16 && recent.iter().all(|entry| entry["body"].is_object()));
-    } else {
-        assert_eq!(queue[0], 2);
-    }
-    drop(store);
+    server.process.stop(Signal::SIGTERM).await.assert_success();
+    assert_eq!(pages("transactions/page/").await, 0);
 
     bridge.answer_all(200);
     let server = server.start_again().await;
     relay(&server, &bridge, json!({})).await;
-    assert_eq!(bridge.all("to_device"), Vec::from_iter(0..90));
+    assert_eq!(bridge.all("to_device"), Vec::from_iter(waiting.start..end));
 }

@@ -2,7 +2,7 @@
 
 mod counts;
 mod crashes;
-mod cursors;
+pub mod cursors;
 mod failover;
 mod groups;
 mod log;

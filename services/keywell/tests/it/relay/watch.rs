@@ -42,6 +42,12 @@ impl Worker {
         }
     }
 
+    pub async fn await_devices(&mut self, devices: usize) {
+        while self.counts.len() < devices {
+            self.read().await;
+        }
+    }
+
     pub async fn await_count(&mut self, user_id: &str, count: Option<u32>) {
         while self.counts.get(user_id) != Some(&count) {
             self.read().await;

@@ -1,8 +1,8 @@
-//! What erasures and imports store, and the release's keys under the later text.
+//! What erasures and imports store, and keys of the first format under the later text.
 //!
 //! Registers have the same bytes in both stores, so one store's fixture holds their formats.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use keywell_proto::v1::{KeyClass, Validity};
 use keywell_testkit::{Backend, Deployment, MASTER_KEY_FLAG, Server, Signal};
@@ -17,18 +17,17 @@ use super::{
     send_keys::{held, import, payload},
     sign, verify,
 };
-use crate::{BINARY, formats};
+use crate::{
+    BINARY,
+    formats::{self, fixture},
+};
 
 const FLAGS: &[&str] = &[MASTER_KEY_FLAG, LATER_TEXT];
 const ROOM: &str = "!room:localhost";
 
-fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
-}
-
 #[tokio::test]
 #[ignore = "needs tar: run scripts/test"]
-async fn the_releases_keys_sign_resolve_and_are_erased_under_the_later_text() {
+async fn keys_of_the_first_format_sign_resolve_and_are_erased_under_the_later_text() {
     let folder = fixture("formats/1/embedded");
     let server = formats::unpack(Backend::Embedded, &folder).await.serve(FLAGS).await;
     let (user_id, expected) =
