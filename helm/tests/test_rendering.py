@@ -180,6 +180,15 @@ class Rendering(unittest.TestCase):
         ports = {port["port"] for rule in rules for port in rule["ports"]}
         self.assertLessEqual({9042, 9142, 19042, 19142}, ports)
 
+    def test_an_upgrade_is_one_step_and_a_new_replica_gets_requests_within_a_second(self) -> None:
+        documents = render({"settings": {"scylla-nodes": ["db:9042"]}})
+        job = next(it for it in documents if it["kind"] == "Job")
+        self.assertIn("pre-upgrade", job["metadata"]["annotations"]["helm.sh/hook"].split(","))
+        # After a migration that fences the old replicas, these add to the gap.
+        container = pods(documents)["keywell"]["containers"][0]
+        for probe in (container["startupProbe"], container["readinessProbe"]):
+            self.assertEqual((probe["periodSeconds"], probe.get("initialDelaySeconds", 0)), (1, 0))
+
     def test_the_hook_changes_the_number_of_logs_only_when_told_to(self) -> None:
         values = SCYLLA | {"settings": SCYLLA["settings"] | {"log-shards": 8}}
         variable = {"name": "KEYWELL_LOG_SHARDS", "value": "8"}

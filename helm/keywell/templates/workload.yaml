@@ -96,7 +96,7 @@ spec:
           {{- $probes := dict
             "startupProbe" (dict "httpGet" $healthz "periodSeconds" 1 "failureThreshold" 60)
             "livenessProbe" (dict "httpGet" $healthz "timeoutSeconds" 5 "failureThreshold" 6)
-            "readinessProbe" (dict "httpGet" (dict "path" "/readyz" "port" "admin") "periodSeconds" 2 "timeoutSeconds" 2) }}
+            "readinessProbe" (dict "httpGet" (dict "path" "/readyz" "port" "admin") "periodSeconds" 1 "timeoutSeconds" 2) }}
           {{- range $name, $probe := $probes }}
           {{- $given := get $.Values $name | default dict }}
           {{- /* A probe may have only one way of asking. */}}
