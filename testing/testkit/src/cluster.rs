@@ -1,6 +1,15 @@
 //! The CQL cluster that tests run on, and a keyspace in it for each test.
 
-use std::{env, error::Error, path::Path, process::Command, thread};
+use std::{
+    collections::VecDeque,
+    env,
+    error::Error,
+    path::Path,
+    process::Command,
+    sync::Mutex,
+    thread,
+    time::{Duration, Instant},
+};
 
 use scylla::{
     client::{session::Session, session_builder::SessionBuilder},
@@ -9,6 +18,12 @@ use scylla::{
 };
 
 use crate::wait::PATIENCE;
+
+/// Keyspaces that tests are done with, and since when. To drop one, Cassandra flushes every table
+/// of every test, so they are emptied and used again.
+static SPARE: Mutex<VecDeque<(String, Instant)>> = Mutex::new(VecDeque::new());
+/// By then the node has given up on any write of a process that was killed.
+const SPARE_AFTER: Duration = Duration::from_secs(6);
 
 /// Reads a variable that `scripts/test` sets. Without it a test fails, rather than pass unrun.
 pub fn required_variable(name: &str) -> String {
@@ -66,22 +81,52 @@ fn patient(cql: &str) -> Statement {
     statement
 }
 
-/// A name that no other test uses. If a keyspace has it, that is dropped with this value.
+/// A name that no other test uses. If a keyspace has it, that goes with this value.
 pub struct Keyspace {
     /// Where it is.
     pub cluster: Cluster,
     /// Its name.
     pub name: String,
+    /// Only on the node that `scripts/test` throws away, since spare ones are left behind.
+    is_reusable: bool,
 }
 
 impl Keyspace {
     /// Creates nothing: that is the job of `keywell migrate`.
     pub fn reserve() -> Self {
-        Self::reserve_in(Cluster::from_environment())
+        let mut keyspace = Self::reserve_in(Cluster::from_environment());
+        keyspace.is_reusable = variable("KEYWELL_TEST_CASSANDRA_DIR").is_some();
+        keyspace
     }
 
     pub(crate) fn reserve_in(cluster: Cluster) -> Self {
-        Self { cluster, name: format!("keywell_test_{:016x}", rand::random::<u64>()) }
+        let name = format!("keywell_test_{:016x}", rand::random::<u64>());
+        Self { cluster, name, is_reusable: false }
+    }
+
+    /// As [`Self::reserve`], but it may have empty tables already.
+    pub(crate) async fn empty() -> Self {
+        let mut keyspace = Self::reserve();
+        let spare = SPARE.lock().unwrap().pop_front_if(|(_, since)| since.elapsed() > SPARE_AFTER);
+        if let Some((name, _)) = spare {
+            keyspace.name = name;
+            keyspace.truncate().await;
+        }
+        keyspace
+    }
+
+    async fn truncate(&self) {
+        let (session, name) = (self.cluster.session().await.unwrap(), &self.name);
+        let run = async |cql: String| session.query_unpaged(patient(&cql), ()).await.unwrap();
+        let select = async |cql| run(cql).await.into_rows_result().unwrap();
+        let tables =
+            format!("SELECT table_name FROM system_schema.tables WHERE keyspace_name = '{name}'");
+        for row in select(tables).await.rows::<(String,)>().unwrap() {
+            let table = format!("{name}.{}", row.unwrap().0);
+            if select(format!("SELECT * FROM {table} LIMIT 1")).await.rows_num() > 0 {
+                run(format!("TRUNCATE {table}")).await;
+            }
+        }
     }
 
     /// Creates it, and runs a script in it whose statements each end a line with a semicolon.
@@ -93,7 +138,7 @@ impl Keyspace {
              {{'class': 'NetworkTopologyStrategy', 'replication_factor': {factor}}}",
             self.name
         );
-        // As release 0.1.0 made it. Cassandra refuses the option.
+        // As `keywell migrate` made the oldest fixtures. Cassandra refuses the option.
         let without_tablets = format!("{create} AND tablets = {{'enabled': false}}");
         if session.query_unpaged(patient(&without_tablets), ()).await.is_err() {
             session.query_unpaged(patient(&create), ()).await.unwrap();
@@ -138,6 +183,10 @@ impl Keyspace {
 
 impl Drop for Keyspace {
     fn drop(&mut self) {
+        // A test that failed may have left the keyspace altered.
+        if self.is_reusable && !thread::panicking() {
+            return SPARE.lock().unwrap().push_back((self.name.clone(), Instant::now()));
+        }
         let cql = format!("DROP KEYSPACE IF EXISTS {}", self.name);
         // A runtime can't be blocked on from inside the test's own.
         let run = || {

@@ -45,8 +45,9 @@ pub struct Deployment {
 impl Deployment {
     /// An empty store, ready to serve the users `@_bridge_.*:localhost`.
     pub async fn new(binary: impl AsRef<Path>, backend: Backend) -> Self {
-        let deployment = Self::without_schema(binary, backend);
+        let mut deployment = Self::without_schema(binary, Backend::Embedded);
         if backend == Backend::Cluster {
+            deployment.keyspace = Some(Arc::new(Keyspace::empty().await));
             Process::run(&mut deployment.migrate_command()).await.assert_success();
         }
         deployment
