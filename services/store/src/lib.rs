@@ -8,6 +8,7 @@ mod excerpt;
 mod pacing;
 mod queues;
 mod registers;
+mod ring;
 pub mod scylla;
 pub mod series;
 pub mod sharded;

@@ -1,7 +1,7 @@
 //! A log's latest entries, which all of a replica's count readers share. So the database is read
 //! as often for one of them as for many.
 
-use std::{collections::VecDeque, time::Duration};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -11,11 +11,10 @@ use super::{
     chain::{Step, Stop, Tip, locate, read_on},
     layout::{Layout, closed, gap},
 };
-use crate::Result;
-
-/// For all of a replica's logs.
-const KEPT_BYTES: usize = 16 << 20;
-const PAGE_BYTES: usize = 256 << 10;
+use crate::{
+    Result,
+    ring::{RING_BYTES, Ring, RingEntry},
+};
 
 /// After this long without a reader, it is cheaper to jump to the end than to read up to it.
 const STALE_AFTER: Duration = Duration::from_secs(5);
@@ -26,23 +25,29 @@ pub struct Recent {
     polling: tokio::sync::Mutex<()>,
 }
 
-#[derive(Default)]
 struct Kept {
     /// They end just before the tip.
-    entries: VecDeque<Entry>,
-    bytes: usize,
+    entries: Ring<Entry>,
     tip: Option<Tip>,
     /// The log had no more than this at that moment.
     fresh_at: Option<Instant>,
 }
 
-fn weight(entry: &Entry) -> usize {
-    entry.heads.len() + 2 * size_of::<Entry>()
+impl RingEntry for Entry {
+    fn position(&self) -> u64 {
+        self.position
+    }
+
+    fn bytes(&self) -> usize {
+        self.heads.len()
+    }
 }
 
 impl Recent {
     pub fn new(logs: usize) -> Self {
-        Self { kept: Mutex::default(), room: KEPT_BYTES / logs, polling: Default::default() }
+        let room = RING_BYTES / logs;
+        let kept = Kept { entries: Ring::new(0, room), tip: None, fresh_at: None };
+        Self { kept: Mutex::new(kept), room, polling: Default::default() }
     }
 
     pub fn take_step(&self, step: &Step, read_at: Instant) {
@@ -56,17 +61,12 @@ impl Recent {
         if tip.next < next {
             return;
         }
-        if tip.next - entries.len() as u64 > next {
-            (kept.entries, kept.bytes) = (VecDeque::new(), 0);
+        let first = tip.next - entries.len() as u64;
+        if first > next {
+            kept.entries = Ring::new(first - 1, self.room);
         }
         for entry in entries.iter().filter(|entry| entry.position >= next) {
-            kept.bytes += weight(entry);
-            kept.entries.push_back(entry.clone());
-        }
-        while kept.bytes > self.room
-            && let Some(oldest) = kept.entries.pop_front()
-        {
-            kept.bytes -= weight(&oldest);
+            kept.entries.push(entry.clone());
         }
         (kept.tip, kept.fresh_at) = (Some(tip), kept.fresh_at.max(fresh_at));
     }
@@ -117,14 +117,6 @@ impl Recent {
     /// A page of the entries after a position, unless they are older than those that it keeps.
     pub fn after(&self, position: u64) -> Option<Vec<Entry>> {
         let kept = self.kept.lock();
-        let first = kept.tip?.next - kept.entries.len() as u64;
-        let skipped = position.saturating_add(1).checked_sub(first)?.min(kept.entries.len() as u64);
-        let mut bytes = 0;
-        let page = kept.entries.range(skipped as usize..).take_while(|entry| {
-            let has_room = bytes < PAGE_BYTES;
-            bytes += weight(entry);
-            has_room
-        });
-        Some(page.cloned().collect())
+        kept.tip.and_then(|_| kept.entries.after(position))
     }
 }
