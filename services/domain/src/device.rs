@@ -117,6 +117,12 @@ impl Borrow<str> for DeviceRef {
     }
 }
 
+impl AsRef<str> for DeviceRef {
+    fn as_ref(&self) -> &str {
+        self.as_str()
+    }
+}
+
 impl PartialOrd for DeviceRef {
     #[inline]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {

@@ -28,6 +28,7 @@ pub use self::{
     format::{
         cells::{Cells, Change, HeadBytes, Listing, Version},
         head::Head,
+        stock_generation,
         wire::{FormatError, LOST, Reader, put_bytes, put_varint},
     },
     key::{Key, write_json_string},

@@ -57,7 +57,7 @@ pub trait Devices: Send + Sync + 'static {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
-    /// Enough for counts.
+    /// Enough for counts. The version that comes with it may only serve as a condition.
     Head,
     /// As `Record`, or an excerpt that has at least the next `signed_curve25519` key.
     Claim,

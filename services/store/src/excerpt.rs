@@ -16,26 +16,17 @@ impl Excerpt {
     }
 
     /// A copy of up to `count` packed keys, unless the head is another stock's or has spent it.
-    pub fn of(head: &[u8], stock: &[u8], count: usize, spent: Option<Self>) -> Option<Self> {
-        let is_its_stock = Head::decode(head).ok()?.was_written_with(stock);
-        let offset = Head::next_key_in_stock(head).filter(|_| is_its_stock)?;
-        let keys = first(count, stock.get(offset as usize..)?);
-        // Freed instead, it would stay in the heap of the thread that made it, while this one's grew.
-        let reused = spent.and_then(|spent| spent.keys.try_into_mut().ok());
-        let keys = match reused.filter(|buffer| buffer.len() == keys.len()) {
-            Some(mut buffer) => {
-                buffer.copy_from_slice(keys);
-                buffer.freeze()
-            }
-            None => Bytes::copy_from_slice(keys),
-        };
-        Some(Self { offset, keys })
+    pub fn of(head: &[u8], stock: &[u8], count: usize) -> Option<Self> {
+        Head::decode(head).ok().filter(|head| head.was_written_with(stock))?;
+        Self::of_part(head, 0, stock, count)
     }
 
-    /// A copy of up to `count` of [`Self::next_keys`].
-    pub fn shortened(&self, head: &[u8], count: usize) -> Option<Self> {
-        let keys = Bytes::copy_from_slice(first(count, self.next_keys(head)?));
-        Some(Self { offset: Head::next_key_in_stock(head)?, keys })
+    /// The same from the part of the head's stock that starts at `start`.
+    pub fn of_part(head: &[u8], start: u32, part: &[u8], count: usize) -> Option<Self> {
+        let offset = Head::next_key_in_stock(head)?;
+        let keys = part.get(offset.checked_sub(start)? as usize..)?;
+        let keys = Bytes::copy_from_slice(&keys[..keys.len().min(count * Key::PACKED_BYTES)]);
+        Some(Self { offset, keys })
     }
 
     /// Its keys from the head's next one, if it has that. The head must be this stock's.
@@ -43,8 +34,4 @@ impl Excerpt {
         let skipped = Head::next_key_in_stock(head)?.checked_sub(self.offset)?;
         self.keys.get(skipped as usize..).filter(|rest| rest.len() >= Key::PACKED_BYTES)
     }
-}
-
-fn first(count: usize, keys: &[u8]) -> &[u8] {
-    &keys[..keys.len().min(count * Key::PACKED_BYTES)]
 }

@@ -139,7 +139,12 @@ impl Head {
         (cursor.left > 0).then_some(cursor.offset)
     }
 
-    /// Whether `stock` is the one that its cursors point into.
+    /// The revision that wrote the stock that its cursors point into.
+    pub fn stock_generation(&self) -> u64 {
+        self.stock_generation
+    }
+
+    /// Whether `stock` is that one.
     pub fn was_written_with(&self, stock: &[u8]) -> bool {
         open_cell(stock).is_ok_and(|(generation, _)| generation == self.stock_generation)
     }

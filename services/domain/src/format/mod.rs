@@ -33,3 +33,8 @@ pub fn open_cell(cell: &[u8]) -> Result<(u64, Reader<'_>), FormatError> {
     reader.format_version(FORMAT_VERSION)?;
     Ok((reader.varint()?, reader))
 }
+
+/// The revision that wrote a stock, or 0 if it doesn't say.
+pub fn stock_generation(stock: &[u8]) -> u64 {
+    open_cell(stock).map_or(0, |(generation, _)| generation)
+}

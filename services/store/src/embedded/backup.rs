@@ -1,12 +1,18 @@
-//! The backup file: every row of the engine in order, and a checksum of all of it.
+//! The backup file: every row of the tables in order, with each stock in the place of its pointer.
+//!
+//! After `MAGIC` and the format version, a row is its table's number, then its key and its value,
+//! each after a 32-bit length. `END` and an XXH3 of all before it close the file.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeSet, VecDeque},
     fs::{self, File},
     io::{BufReader, Read},
     path::Path,
+    sync::Arc,
 };
 
+use bytes::Bytes;
+use fjall::{KvPair, UserKey};
 use futures_util::{StreamExt, stream};
 use keywell_domain::{FormatError, LOST, Reader};
 use xxhash_rust::xxh3::Xxh3;
@@ -14,6 +20,8 @@ use xxhash_rust::xxh3::Xxh3;
 use super::{
     engine::{Engine, Table, check_key},
     journal::Segment,
+    state::State,
+    stocks::{Files, Pointer, Stocks, WHOLE_STOCK},
 };
 use crate::{Backup, Context, LostRegisters, Result, StoreError};
 
@@ -24,26 +32,33 @@ const END: u8 = 0xff;
 const PIECE_BYTES: usize = 256 << 10;
 /// Above any key or cell, so that a damaged length can't take all memory.
 const MAX_VALUE_BYTES: usize = 8 << 20;
+const ROWS_AHEAD: usize = 32;
+const RESTORED_AT_ONCE_BYTES: usize = 32 << 20;
 const MOST_NAMED: usize = 1000;
 const RESTORE_CACHE_BYTES: usize = 8 << 20;
 
-pub fn write(engine: &Engine) -> Result<Backup> {
-    let (mut rows, mut checksum) = (engine.rows()?, Some(Xxh3::new()));
+pub fn write(state: &State) -> Result<Backup> {
+    let mut rows = {
+        // So that no file which the rows name is deleted between these two.
+        let _alone = state.stocks.appender();
+        with_stocks(state.engine.rows()?, state.stocks.files())
+    };
+    let mut checksum = Some(Xxh3::new());
     let mut start = [&MAGIC[..], &[FORMAT_VERSION]].concat();
     let next_piece = move || -> Result<Option<Vec<u8>>> {
         let Some(mut sum) = checksum.take() else { return Ok(None) };
         let mut piece = std::mem::take(&mut start);
         while piece.len() < PIECE_BYTES {
-            let Some((table, (key, value))) = rows.next().transpose()? else {
+            let Some((table, key, value)) = rows.next().transpose()? else {
                 piece.push(END);
                 sum.update(&piece);
                 piece.extend(sum.digest().to_le_bytes());
                 return Ok(Some(piece));
             };
             piece.push(table as u8);
-            for part in [key, value] {
+            for part in [&key[..], &value] {
                 piece.extend((part.len() as u32).to_le_bytes());
-                piece.extend_from_slice(&part);
+                piece.extend_from_slice(part);
             }
         }
         sum.update(&piece);
@@ -55,6 +70,31 @@ pub fn write(engine: &Engine) -> Result<Backup> {
         tokio::task::spawn_blocking(read).await.context("the backup was cut short")?
     });
     Ok(off_the_async_threads.boxed())
+}
+
+/// Reads some rows ahead, so that the disk works on their stocks together.
+fn with_stocks(
+    mut rows: impl Iterator<Item = Result<(Table, KvPair)>>,
+    files: Arc<Files>,
+) -> impl Iterator<Item = Result<(Table, UserKey, Bytes)>> {
+    let mut ahead = VecDeque::new();
+    std::iter::from_fn(move || {
+        let mut read = || {
+            for row in rows.by_ref().take(ROWS_AHEAD - ahead.len()) {
+                let (table, (key, value)) = row?;
+                let pointer = Pointer::decode(&value).filter(|_| matches!(table, Table::Stocks));
+                pointer.inspect(|pointer| files.prefetch(pointer.place, WHOLE_STOCK));
+                ahead.push_back((table, key, value, pointer));
+            }
+            let Some((table, key, value, pointer)) = ahead.pop_front() else { return Ok(None) };
+            let value = match pointer {
+                Some(pointer) => files.whole_or_lost(&String::from_utf8_lossy(&key), pointer)?,
+                None => Bytes::from_owner(value),
+            };
+            Ok(Some((table, key, value)))
+        };
+        read().transpose()
+    })
 }
 
 /// What a backup holds.
@@ -103,12 +143,36 @@ pub fn restore(backup: &Path, folder: &Path) -> Result<BackupContents> {
             next = rows.next();
             Some((key, Some(value)))
         });
-        engine.ingest(table, of_table.fuse())?;
+        match table {
+            Table::Stocks => restore_stocks(&engine, &Stocks::open(folder)?, of_table.fuse())?,
+            _ => engine.ingest(table, of_table.fuse())?,
+        }
     }
     next?;
     let mark = engine.mark()?.ok_or(FormatError::Damaged("a backup's checkpoint"))?;
+    engine.raise_format()?;
     Segment::create(&journal, mark.checkpoint + 1).context("can't start the journal")?;
     Ok(contents)
+}
+
+fn restore_stocks(
+    engine: &Engine,
+    stocks: &Stocks,
+    rows: impl Iterator<Item = (Vec<u8>, Option<Vec<u8>>)>,
+) -> Result<()> {
+    let (mut rows, mut appender) = (rows.peekable(), stocks.appender());
+    while rows.peek().is_some() {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while let Some((name, stock)) = rows.next_if(|_| bytes < RESTORED_AT_ONCE_BYTES) {
+            let stock = Bytes::from(stock.unwrap_or_default());
+            bytes += name.len() + stock.len() + size_of::<(String, Bytes)>();
+            batch.push((String::from_utf8(name).context("it is damaged")?, stock));
+        }
+        let placed = appender.append(&batch)?;
+        appender.save(engine, &batch, &placed)?;
+        while engine.merge(false)? {}
+    }
+    Ok(())
 }
 
 type Row = (u8, Vec<u8>, Vec<u8>);

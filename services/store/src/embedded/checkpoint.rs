@@ -5,18 +5,22 @@
 
 use std::{
     path::{Path, PathBuf},
-    sync::{Arc, mpsc},
+    sync::{Arc, atomic::Ordering::SeqCst, mpsc},
     thread::JoinHandle,
     time::Duration,
 };
 
+use bytes::Bytes;
+use keywell_domain::DeviceRef;
+
 use super::{
-    cache::Unsaved,
+    cache::{DEVICE_KEYS, STOCK, TAIL, Unsaved},
+    chores::{self, Chore},
     engine::{Mark, Table},
     entry::encode_register,
     journal,
-    merger::Merger,
     state::State,
+    stocks::Appender,
 };
 use crate::{Context, Result, Versioned};
 
@@ -31,10 +35,10 @@ impl Checkpointer {
     pub fn start(journal: PathBuf, state: Arc<State>) -> Result<Self> {
         let (marks, receiver) = mpsc::sync_channel(1);
         let thread = std::thread::Builder::new().name("checkpoint".into());
-        let merger = Merger::start(state.clone())?;
+        let chores = chores::start_all(&state)?;
         let thread = thread.spawn(move || {
-            run(&journal, &state, &receiver, &merger);
-            merger.finish();
+            run(&journal, &state, &receiver, &chores);
+            chores.into_iter().for_each(Chore::finish);
         });
         Ok(Self { marks, thread: thread.context("can't start a thread")? })
     }
@@ -53,12 +57,13 @@ impl Checkpointer {
     }
 }
 
-fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>, merger: &Merger) {
+fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>, chores: &[Chore]) {
     let mut waiting = None;
     while let Some(mark) = waiting.take().or_else(|| marks.recv().ok()) {
         let (records, registers) = (state.cache.take_unsaved(), state.unsaved_registers());
+        let mut new_stocks = NewStocks::of(state, &records);
         // These changes are nowhere else but in the journal, so they are kept until they are saved.
-        while let Err(error) = save(state, &records, &registers, mark) {
+        while let Err(error) = save(state, &records, &mut new_stocks, &registers, mark) {
             if state.checkpoint_failure.lock().replace(error.clone()).is_none() {
                 tracing::error!(%error, "a checkpoint failed, and will be tried again");
             }
@@ -75,17 +80,50 @@ fn run(journal: &Path, state: &State, marks: &mpsc::Receiver<u64>, merger: &Merg
         }
         state.engine.tidy();
         state.home.renew();
-        merger.wake();
+        drop(new_stocks);
+        chores.iter().for_each(Chore::wake);
+    }
+}
+
+/// It keeps the collector from writing, which a checkpoint and a tidying both need.
+struct NewStocks<'a> {
+    appender: Appender<'a>,
+    stocks: Vec<(DeviceRef, Bytes)>,
+    /// Once they are in a file, so that no retry appends them again.
+    rows: Option<Vec<Bytes>>,
+}
+
+impl<'a> NewStocks<'a> {
+    fn of(state: &'a State, records: &[Unsaved]) -> Self {
+        let stocks = records.iter().filter_map(|record| {
+            let stock = record.bodies.as_ref()?[STOCK].clone()?;
+            Some((record.device.clone(), stock))
+        });
+        Self { stocks: stocks.collect(), appender: state.stocks.appender(), rows: None }
+    }
+
+    fn save(&mut self, state: &State) -> Result<()> {
+        let rows = match &mut self.rows {
+            Some(rows) => rows,
+            none => none.insert(self.appender.append(&self.stocks)?),
+        };
+        self.appender.save(&state.engine, &self.stocks, rows)?;
+        state.cache.note_places(&self.stocks, rows);
+        let replaced = self.stocks.iter().filter(|(device, _)| !state.is_new(device)).count();
+        state.stocks.replaced.fetch_add(replaced as u64, SeqCst);
+        Ok(())
     }
 }
 
 fn save(
     state: &State,
     records: &[Unsaved],
+    new_stocks: &mut NewStocks<'_>,
     registers: &[(String, Option<Versioned>)],
     mark: u64,
 ) -> Result<()> {
-    for (index, table) in [Table::Tails, Table::Stocks, Table::DeviceKeys].into_iter().enumerate() {
+    new_stocks.save(state)?;
+    for (index, table) in [(TAIL, Table::Tails), (DEVICE_KEYS, Table::DeviceKeys)] {
         let rows = records.iter().filter_map(|record| {
             Some((record.device.as_str(), Some(record.bodies.as_ref()?[index].as_ref()?)))
         });

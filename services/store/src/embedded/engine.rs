@@ -18,7 +18,7 @@ use std::{
 
 use bytes::Bytes;
 use fjall::{AbstractTree, Keyspace, KvPair};
-use keywell_domain::{FormatError, Reader, put_varint};
+use keywell_domain::{DeviceRef, FormatError, Reader, put_varint};
 use parking_lot::{Mutex, RwLock};
 
 pub use super::tables::Table;
@@ -29,8 +29,9 @@ use super::{
 };
 use crate::{Context, MAX_KEY_BYTES, Result, StoreError};
 
-/// Of the mark. From 2 on a table may be compressed.
-const FORMAT_VERSION: u8 = 2;
+/// Of the mark. From 2 on a table may be compressed, and from 3 on a stock may be in a file.
+const FORMAT_VERSION: u8 = 3;
+const PAGE_BYTES: usize = 4 << 20;
 const MARK: &str = "checkpoint";
 /// A read can meet several damaged files, one after the other.
 const MENDS_A_READ: usize = 3;
@@ -109,6 +110,26 @@ impl Engine {
         Ok(visited??)
     }
 
+    /// The next rows of a table of devices. Only the last page is empty.
+    pub fn device_rows(
+        &self,
+        table: Table,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<(DeviceRef, Bytes)>> {
+        let (mut rows, mut bytes) = (Vec::<(DeviceRef, Bytes)>::with_capacity(limit), 0);
+        self.range(table, after, "", limit, |name, row| {
+            if bytes < PAGE_BYTES
+                && rows.last().is_none_or(|(last, _)| last.as_str().as_bytes() < name)
+            {
+                bytes += row.len();
+                rows.push((DeviceRef::from_bytes(name)?, Bytes::copy_from_slice(row)));
+            }
+            Ok(())
+        })?;
+        Ok(rows)
+    }
+
     /// Counts a row once for each of its versions that compaction has not dropped yet.
     pub fn most_rows(&self, table: Table) -> usize {
         self.with(|tables| tables[table].approximate_len()).unwrap_or(0)
@@ -173,7 +194,7 @@ impl Engine {
     pub fn mark(&self) -> Result<Option<Mark>> {
         let Some(mark) = self.get(Table::Meta, MARK)? else { return Ok(None) };
         let mut reader = Reader::new(&mark);
-        if mark.first() != Some(&1) {
+        if !matches!(mark.first(), Some(1..FORMAT_VERSION)) {
             reader.clone().format_version(FORMAT_VERSION).context("the last checkpoint")?;
         }
         reader.byte()?;
@@ -187,6 +208,16 @@ impl Engine {
             ))),
             None => Ok(Some(mark)),
         }
+    }
+
+    /// Keeps older programs away from what they would misread. No checkpoint may be under way.
+    pub fn raise_format(&self) -> Result<()> {
+        let is_old =
+            self.get(Table::Meta, MARK)?.is_some_and(|it| it.first() < Some(&FORMAT_VERSION));
+        if is_old && let Some(mark) = self.mark()? {
+            self.set_mark(mark)?;
+        }
+        Ok(())
     }
 
     /// A bit for each table that passes `test`.
@@ -234,13 +265,26 @@ impl Engine {
             let step = |it: &Tables| merge::step(&it.database, &it[table], is_short_of_room);
             let is_merge = self.write(table, step)?;
             if is_merge && is_short_of_room && !matches!(table, Table::Meta) {
-                // fjall lets go of replaced files only after another write.
-                self.ingest(Table::Meta, [("nothing", None::<&[u8]>)].into_iter())?;
-                self.write(table, |it| merge::delete_replaced_files(&it.database, &it[table]))?;
+                self.free_replaced_files(table)?;
             }
             has_merged |= is_merge;
         }
         Ok(has_merged)
+    }
+
+    /// Rewrites a table whose files are far larger than its `row_bytes`.
+    pub fn shrink(&self, table: Table, row_bytes: u64) -> Result<()> {
+        if self.with(|tables| tables[table].disk_space())? <= 4 * row_bytes + (1 << 20) {
+            return Ok(());
+        }
+        self.write(table, |tables| tables[table].major_compact())?;
+        self.free_replaced_files(table)
+    }
+
+    fn free_replaced_files(&self, table: Table) -> Result<()> {
+        // fjall lets go of them only after another write.
+        self.ingest(Table::Meta, [("nothing", None::<&[u8]>)].into_iter())?;
+        self.write(table, |it| merge::delete_replaced_files(&it.database, &it[table]))
     }
 
     /// Rewrites each table that is mostly small files. Nothing may be ingested meanwhile.

@@ -8,6 +8,7 @@ use keywell_domain::{
     put_varint,
 };
 use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_128;
 
 use crate::{Versioned, Write, registers::LOST_VERSION};
 
@@ -113,12 +114,27 @@ fn read_record(reader: &mut Reader<'_>, tag: u8) -> Result<Write, FormatError> {
 #[derive(Clone)]
 pub struct StoredHead {
     pub version: Version,
-    /// The journal entry that wrote it.
+    /// The journal entry that wrote it, or 0 if it is from the index.
     pub written: u64,
     pub head: HeadBytes,
 }
 
 impl StoredHead {
+    /// The index has no room for a version. A digest of the head stands in for it, as the condition
+    /// of a write: the head has the revision, so it never comes back.
+    pub fn indexed(head: HeadBytes) -> Self {
+        Self { version: Version(xxh3_128(&head).to_le_bytes()), written: 0, head }
+    }
+
+    pub fn is_indexed(&self) -> bool {
+        self.written == 0
+    }
+
+    /// Whether a reader who got `seen` saw this head.
+    pub fn was_seen_as(&self, seen: Version) -> bool {
+        seen == self.version || seen.0 == xxh3_128(&self.head).to_le_bytes()
+    }
+
     pub fn encode(&self) -> SmallVec<[u8; 80]> {
         let mut row = SmallVec::new();
         row.push(FORMAT_VERSION);

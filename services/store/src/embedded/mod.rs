@@ -1,4 +1,5 @@
-//! The embedded store: a journal for durability, a cache for speed, and fjall for the rest.
+//! The embedded store: a journal for durability, a cache for speed, files for the stocks, and
+//! fjall for the rest.
 //!
 //! One thread commits each group of writes with one `fdatasync` of the journal, then applies it
 //! to the cache and answers. Another copies what changed into the engine, in key order, and drops
@@ -8,6 +9,7 @@ mod backup;
 mod bookmark;
 mod cache;
 mod checkpoint;
+mod chores;
 mod count;
 mod engine;
 mod entry;
@@ -16,16 +18,19 @@ mod files;
 pub mod framing;
 mod home;
 mod journal;
+mod load;
 mod lost_registers;
 mod merge;
-mod merger;
+
 mod notices;
 mod salvage;
 mod scan;
 mod space;
 mod state;
+mod stocks;
 mod synced;
 mod tables;
+mod warm_up;
 mod writer;
 
 use std::{
@@ -47,6 +52,7 @@ pub(crate) use self::count::TOTALS;
 pub use self::entry::decode_as_everything;
 use self::{
     bookmark::BookmarkFile,
+    cache::Need,
     count::Count,
     entry::Mutation,
     notices::RingReader,
@@ -100,35 +106,27 @@ impl EmbeddedStore {
 
     async fn load_within(
         &self,
-        mut room: usize,
+        room: usize,
         devices: &[DeviceRef],
-        scope: Scope,
+        need: Need,
     ) -> Vec<Result<Option<Cells>>> {
-        let mut missing = Vec::new();
-        let mut loaded = Vec::with_capacity(devices.len());
         self.state.cache.prefetch(devices.iter());
-        for (index, device) in devices.iter().enumerate() {
-            let cells = self.state.cache.get(device, scope);
-            if cells.is_none() {
-                missing.push((index, device.clone()));
-            }
-            loaded.push(Ok(cells));
-        }
-        if missing.is_empty() {
-            return loaded;
-        }
-        let fill = move |state: &State| {
-            for (index, device) in missing {
-                let cells =
-                    if room > 0 { state.load(&device, scope) } else { Err(StoreError::deferred()) };
-                if let Ok(Some(cells)) = &cells {
-                    room = room.saturating_sub(cells.tail.len() + cells.stock.len());
-                }
-                loaded[index] = cells;
-            }
-            Ok(loaded)
+        let cached =
+            Vec::from_iter(devices.iter().map(|device| self.state.cache.get(device, need)));
+        let missing = devices.iter().zip(&cached).filter(|(_, cells)| cells.is_none());
+        let missing = Vec::from_iter(missing.map(|(device, _)| device.clone()));
+        let read = match missing.len() {
+            0 => Vec::new(),
+            count => self
+                .read(move |state| Ok(state.load_all(&missing, need, room)))
+                .await
+                .unwrap_or_else(|error| vec![Err(error); count]),
         };
-        self.read(fill).await.unwrap_or_else(|error| vec![Err(error); devices.len()])
+        let mut read = read.into_iter();
+        cached
+            .into_iter()
+            .filter_map(|cells| cells.map(|it| Ok(Some(it))).or_else(|| read.next()))
+            .collect()
     }
 
     async fn commit(&self, mutation: Mutation) -> Vec<Outcome> {
@@ -177,11 +175,16 @@ impl Devices for EmbeddedStore {
     }
 
     async fn load(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
-        self.load_within(usize::MAX, devices, scope).await
+        self.load_within(
+            usize::MAX,
+            devices,
+            Need { scope, takes_indexed_head: scope == Scope::Head },
+        )
+        .await
     }
 
     async fn peek(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
-        self.load_within(PEEK_BYTES, devices, scope).await
+        self.load_within(PEEK_BYTES, devices, Need { scope, takes_indexed_head: true }).await
     }
 
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {

@@ -3,74 +3,58 @@
 //! They need no disk: each head is stored with the number of the journal entry that wrote it, so
 //! a scan finds what a reader missed.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, Reader};
 use parking_lot::Mutex;
 
-use crate::{Changed, NoticeReader, Notices, Position, Result, Shard};
-
-const KEPT_BYTES: usize = 16 << 20;
-const PAGE_BYTES: usize = 256 << 10;
+use crate::{
+    Changed, NoticeReader, Notices, Position, Result, Shard,
+    ring::{RING_BYTES, Ring, RingEntry},
+};
 
 /// The devices that one journal entry changed.
 #[derive(Clone)]
 struct Notice {
     position: u64,
-    /// Each name after its length.
+    /// Each name and its head, after their lengths.
     devices: Bytes,
 }
 
-pub struct Ring(Mutex<Kept>);
+impl RingEntry for Notice {
+    fn position(&self) -> u64 {
+        self.position
+    }
 
-struct Kept {
-    notices: VecDeque<Notice>,
-    bytes: usize,
-    /// The newest notice that is gone.
-    lost_until: u64,
+    fn bytes(&self) -> usize {
+        self.devices.len()
+    }
 }
 
-impl Ring {
+pub struct LatestNotices(Mutex<Ring<Notice>>);
+
+impl LatestNotices {
     pub fn new(lost_until: u64) -> Self {
-        Self(Mutex::new(Kept { notices: VecDeque::new(), bytes: 0, lost_until }))
+        Self(Mutex::new(Ring::new(lost_until, RING_BYTES)))
     }
 
     /// Call this after readers can see the writes that `draft` names.
     pub fn push(&self, position: u64, draft: &[u8]) {
-        if draft.is_empty() {
-            return;
-        }
-        let notice = Notice { position, devices: Bytes::copy_from_slice(draft) };
-        let mut kept = self.0.lock();
-        kept.bytes += weight(&notice);
-        kept.notices.push_back(notice);
-        while kept.bytes > KEPT_BYTES
-            && let Some(oldest) = kept.notices.pop_front()
-        {
-            kept.bytes -= weight(&oldest);
-            kept.lost_until = oldest.position;
+        if !draft.is_empty() {
+            let devices = Bytes::copy_from_slice(draft);
+            self.0.lock().push(Notice { position, devices });
         }
     }
 
     pub fn last(&self) -> u64 {
-        self.0.lock().last()
+        self.0.lock().end()
     }
-}
-
-impl Kept {
-    fn last(&self) -> u64 {
-        self.notices.back().map_or(self.lost_until, |notice| notice.position)
-    }
-}
-
-fn weight(notice: &Notice) -> usize {
-    notice.devices.len() + 2 * size_of::<Notice>()
 }
 
 pub struct RingReader {
-    pub ring: Arc<Ring>,
+    pub ring: Arc<LatestNotices>,
     /// `None` if the reader's position is from another kind of store.
     pub after: Option<u64>,
     pub shard: Shard,
@@ -79,28 +63,21 @@ pub struct RingReader {
 #[async_trait]
 impl NoticeReader for RingReader {
     async fn next(&mut self) -> Result<Notices> {
-        let kept = self.ring.0.lock();
-        let last = kept.last();
-        let Some(after) = self.after.filter(|after| *after >= kept.lost_until) else {
+        let (page, last) = {
+            let ring = self.ring.0.lock();
+            (self.after.and_then(|after| ring.after(after)), ring.end())
+        };
+        let Some(notices) = page else {
             return Ok(Notices::Lost { resume: Position::single(last) });
         };
-        let first = kept.notices.partition_point(|notice| notice.position <= after);
-        let mut bytes = 0;
-        let has_room = |notice: &&Notice| {
-            let before = bytes;
-            bytes += weight(notice);
-            before < PAGE_BYTES
-        };
-        let notices: Vec<_> = kept.notices.range(first..).take_while(has_room).cloned().collect();
-        drop(kept);
         let mut changed = Vec::new();
         for notice in &notices {
-            let mut names = Reader::new(&notice.devices);
-            while !names.rest().is_empty() {
-                let device = DeviceRef::from_bytes(names.bytes()?)?;
-                changed.extend(
-                    self.shard.has(device.user_id()).then_some(Changed { device, head: None }),
-                );
+            let mut reader = Reader::new(&notice.devices);
+            while !reader.rest().is_empty() {
+                let device = DeviceRef::from_bytes(reader.bytes()?)?;
+                let head = Some(reader.bytes()?.into());
+                changed
+                    .extend(self.shard.has(device.user_id()).then_some(Changed { device, head }));
             }
         }
         let until = notices.last().map_or(last, |notice| notice.position);

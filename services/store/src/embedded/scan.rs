@@ -25,7 +25,7 @@ impl State {
                 Ok(())
             })?;
             let current = heads.into_iter().take(limit).filter_map(|(device, stored)| {
-                let head = self.cache.peek(&device).map(|(head, _)| head).or(stored)?;
+                let head = self.cache.head(&device).filter(|it| !it.is_indexed()).or(stored)?;
                 Some((device, head))
             });
             let current = current.collect();

@@ -5,38 +5,49 @@ use std::{
     fs::{File, TryLockError},
     ops::Bound,
     path::Path,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicBool, AtomicUsize,
+            Ordering::{Relaxed, SeqCst},
+        },
+    },
     time::Duration,
 };
 
-use bytes::Bytes;
-use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Listing, put_bytes};
+use keywell_domain::{DeviceRef, Listing, Version, put_bytes};
 use parking_lot::Mutex;
 
 use super::{
-    cache::{Bodies, Cache, STOCK, TAIL},
+    cache::Cache,
     engine::{Engine, Table},
     entry::{StoredHead, decode_register},
     home::Home,
     journal,
-    notices::Ring,
+    notices::LatestNotices,
+    stocks::Stocks,
     tables::in_use,
 };
-use crate::{Context, LostRegisters, NamePage, Result, Scope, Space, StoreError, Versioned, Write};
+use crate::{Context, LostRegisters, NamePage, Result, Space, StoreError, Versioned, Write};
 
 /// Two journal files' worth of new cells can't be evicted, and so may pass the cache's budget.
 const AWAITING_CHECKPOINT_BYTES: usize = 2 * journal::MAX_SEGMENT_BYTES;
 
 pub struct State {
     pub engine: Engine,
+    pub stocks: Stocks,
     pub cache: Cache,
-    pub notices: Arc<Ring>,
+    /// The devices that were first written in the current journal file.
+    pub newly_unsaved: AtomicUsize,
+    pub is_closing: AtomicBool,
+    pub notices: Arc<LatestNotices>,
     /// By name, with the journal entry that wrote each, until a checkpoint has passed it.
     recent_registers: Mutex<BTreeMap<String, (u64, Option<Versioned>)>>,
     recent_devices: Mutex<BTreeMap<DeviceRef, u64>>,
     pub journal_failure: Mutex<Option<StoreError>>,
     pub checkpoint_failure: Mutex<Option<StoreError>>,
     pub merge_failure: Mutex<Option<StoreError>>,
+    pub collector_failure: Mutex<Option<StoreError>>,
     pub home: Home,
     /// Locked. fjall's own lock lapses whenever the tables are opened again.
     folder: File,
@@ -53,20 +64,29 @@ impl State {
         let mark = engine.mark()?.unwrap_or_default();
         Ok(Self {
             cache: Cache::new(record_bytes, mark.checkpoint),
-            notices: Arc::new(Ring::new(mark.last_notice)),
+            notices: Arc::new(LatestNotices::new(mark.last_notice)),
             engine,
             recent_registers: Mutex::default(),
             recent_devices: Mutex::default(),
             journal_failure: Mutex::default(),
             checkpoint_failure: Mutex::default(),
             merge_failure: Mutex::default(),
+            collector_failure: Mutex::default(),
+            stocks: Stocks::open(folder)?,
+            newly_unsaved: AtomicUsize::new(0),
+            is_closing: AtomicBool::new(false),
             home: Home::open(folder)?,
             folder: lock,
         })
     }
 
     pub fn failure(&self) -> Result<()> {
-        let failures = [&self.journal_failure, &self.checkpoint_failure, &self.merge_failure];
+        let failures = [
+            &self.collector_failure,
+            &self.journal_failure,
+            &self.checkpoint_failure,
+            &self.merge_failure,
+        ];
         // A merge's failure is the cause of the others, if it lasts.
         failures.into_iter().rev().find_map(|failure| failure.lock().clone()).map_or(Ok(()), Err)
     }
@@ -76,58 +96,28 @@ impl State {
         // Some network file systems report no size at all.
         let free =
             if volume.f_blocks == 0 { u64::MAX >> 1 } else { volume.f_bavail * volume.f_frsize };
-        Ok(Space::new(free, self.engine.stored_bytes()))
+        Ok(Space::new(free, self.engine.stored_bytes() + self.stocks.stored_bytes()))
     }
 
-    pub fn load(&self, device: &DeviceRef, scope: Scope) -> Result<Option<Cells>> {
-        let mut first_try = true;
-        loop {
-            let read_at = self.cache.checkpoint();
-            let Some((head, mut bodies)) = self.head(device)? else {
-                return Ok(None);
-            };
-            let stock_will_do = std::mem::take(&mut first_try)
-                && scope == Scope::Claim
-                && Head::next_key_in_stock(&head.head).is_some();
-            if scope != Scope::Head {
-                bodies[STOCK] = Some(self.cell(Table::Stocks, device, bodies[STOCK].take())?);
-                if !stock_will_do {
-                    bodies[TAIL] = Some(self.cell(Table::Tails, device, bodies[TAIL].take())?);
-                }
-            }
-            if let Some(cells) = self.cache.fill(device, (head, bodies), scope, read_at) {
-                return Ok(Some(cells));
-            }
-        }
-    }
-
-    pub fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
-        let Some((stored, [.., device_keys])) = self.head(device)? else {
-            return Ok(None);
-        };
-        Ok(Some((stored.head, self.cell(Table::DeviceKeys, device, device_keys)?)))
-    }
-
-    /// For the writer alone: nothing else changes a head.
-    pub fn current(&self, device: &DeviceRef) -> Result<Option<StoredHead>> {
+    /// For the writer alone: nothing else changes a head. It has its true version, unless that is not
+    /// needed to tell that it is the `expected` one.
+    pub fn current(
+        &self,
+        device: &DeviceRef,
+        expected: Option<Version>,
+    ) -> Result<Option<StoredHead>> {
         match self.cache.head(device) {
-            None => Ok(self.head(device)?.map(|(head, _)| head)),
-            head => Ok(head),
+            Some(head) if !head.is_indexed() || Some(head.version) == expected => Ok(Some(head)),
+            _ => self.head_in_table(device),
         }
     }
 
-    fn head(&self, device: &DeviceRef) -> Result<Option<(StoredHead, Bodies)>> {
-        if let Some(cached) = self.cache.peek(device) {
-            return Ok(Some(cached));
-        }
-        let row = self.engine.get(Table::Heads, device.as_str())?;
-        Ok(row.map(|row| (StoredHead::decode(&row), Bodies::default())))
-    }
-
-    fn cell(&self, table: Table, device: &DeviceRef, cached: Option<Bytes>) -> Result<Bytes> {
-        match cached {
-            Some(cell) => Ok(cell),
-            None => Ok(self.engine.get(table, device.as_str())?.unwrap_or_default()),
+    /// Ends long background work when the store is closing.
+    pub fn check_open(&self) -> Result<()> {
+        if self.is_closing.load(SeqCst) {
+            Err(StoreError::new("the store is closing"))
+        } else {
+            Ok(())
         }
     }
 
@@ -138,6 +128,11 @@ impl State {
         let names =
             later.map(|(device, _)| device).take_while(|it| it.as_str().starts_with(prefix));
         names.take(limit).cloned().collect()
+    }
+
+    /// Whether it has appeared since the last checkpoint.
+    pub fn is_new(&self, device: &DeviceRef) -> bool {
+        self.recent_devices.lock().contains_key(device)
     }
 
     pub fn most_devices(&self) -> usize {
@@ -185,8 +180,11 @@ impl State {
     pub fn apply_record(&self, write: &Write, sequence: u64, notice: &mut Vec<u8>) {
         if write.change.is_news {
             put_bytes(notice, write.device.as_str().as_bytes());
+            put_bytes(notice, &write.change.head);
         }
-        self.cache.apply(write, sequence);
+        if self.cache.apply(write, sequence) {
+            self.newly_unsaved.fetch_add(1, Relaxed);
+        }
         if write.change.listing == Listing::Add {
             self.recent_devices.lock().insert(write.device.clone(), sequence);
         }

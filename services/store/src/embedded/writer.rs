@@ -2,7 +2,11 @@
 
 use std::{
     path::{Path, PathBuf},
-    sync::{Arc, mpsc},
+    sync::{
+        Arc,
+        atomic::Ordering::{Relaxed, SeqCst},
+        mpsc,
+    },
     time::Duration,
 };
 
@@ -48,6 +52,7 @@ pub struct Writer {
     /// `None` after a failed write, whose bytes nothing may follow.
     segment: Option<Segment>,
     segment_bytes: usize,
+    segment_devices: usize,
     synced: Synced,
     /// The last durable entry, and the last that a checkpoint was asked for.
     sequence: u64,
@@ -103,6 +108,7 @@ impl Writer {
             synced,
             // What waits for a checkpoint can't be evicted, so it must fit well within the cache.
             segment_bytes: MAX_SEGMENT_BYTES.min(cache_bytes / 8),
+            segment_devices: (cache_bytes / 2048).max(1024),
             sequence,
             requested,
             frame: Vec::new(),
@@ -148,6 +154,7 @@ impl Writer {
                 reply.send(outcomes).ok();
             }
         }
+        self.state.is_closing.store(true, SeqCst);
         self.checkpoint_all();
         self.checkpointer.finish();
     }
@@ -216,12 +223,16 @@ impl Writer {
                     self.state.cache.prefetch(writes.iter().map(|write| &write.device));
                     rulings.extend(writes.iter().map(|write| {
                         let Write { device, change } = write;
-                        let old = match self.state.current(device) {
+                        let old = match self.state.current(device, change.expected) {
                             Ok(old) => old,
                             Err(error) => return Ruling::Settled(Outcome::NotSent(error)),
                         };
                         let current = Ok(old.as_ref().map(|old| old.version));
-                        judge(current, change.expected, Some(change.version), || {
+                        let expected = change.expected.map(|seen| match &old {
+                            Some(old) if old.was_seen_as(seen) => old.version,
+                            _ => seen,
+                        });
+                        judge(current, expected, Some(change.version), || {
                             devices.insert(device).then(|| {
                                 entry::put_record(&mut self.frame, write);
                                 count.replace(device, old.as_ref(), &change.head);
@@ -271,7 +282,9 @@ impl Writer {
     fn is_full(&self, segment: &Segment) -> bool {
         let bytes = segment.frame_bytes();
         let is_short = || self.state.space().is_ok_and(|space| space.free_bytes < 8 * bytes as u64);
-        bytes >= self.segment_bytes || (bytes >= SMALLEST_SEGMENT_BYTES && is_short())
+        bytes >= self.segment_bytes
+            || self.state.newly_unsaved.load(Relaxed) >= self.segment_devices
+            || (bytes >= SMALLEST_SEGMENT_BYTES && is_short())
     }
 
     /// Holds writes back while the checkpoint is behind, which bounds the journal and the cache.
@@ -285,6 +298,7 @@ impl Writer {
 
     fn new_segment(&mut self) -> Result<Segment> {
         let segment = Segment::create(&self.folder, self.sequence + 1);
+        self.state.newly_unsaved.store(0, Relaxed);
         // Even if that failed: on a full disk, a checkpoint may be what frees space.
         if self.sequence > self.requested && self.checkpointer.request(self.sequence) {
             self.requested = self.sequence;
@@ -306,7 +320,7 @@ impl Writer {
                 self.start_segment()?;
             }
         }
-        backup::write(&self.state.engine)
+        backup::write(&self.state)
     }
 
     fn checkpoint_all(&mut self) {

@@ -106,7 +106,7 @@ impl Cache {
                 let clean_head = || Some(&self.heads.peek(&device)?.as_ref()?.head);
                 if let Some((head, stock)) =
                     dirty_head(&device).or_else(clean_head).zip(bodies[STOCK].as_ref())
-                    && let Some(excerpt) = Excerpt::of(head, stock, EXCERPT_KEYS, None)
+                    && let Some(excerpt) = Excerpt::of(head, stock, EXCERPT_KEYS)
                 {
                     self.excerpts.put(device, excerpt);
                 }

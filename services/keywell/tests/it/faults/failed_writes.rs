@@ -27,15 +27,18 @@ const WRITERS: [(&str, &[&str]); 3] = [
     ("merge", &["write", "fsync", "open64"]),
 ];
 
-struct FaultyDisk {
-    deployment: Deployment,
-    workload: Workload,
-    filler: Filler,
+pub struct FaultyDisk {
+    pub deployment: Deployment,
+    pub workload: Workload,
+    pub filler: Filler,
 }
 
 impl FaultyDisk {
-    async fn new() -> Self {
-        let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    pub async fn new() -> Self {
+        Self::under(Deployment::new(BINARY, Backend::Embedded).await).await
+    }
+
+    pub async fn under(deployment: Deployment) -> Self {
         let source = concat!(env!("CARGO_MANIFEST_DIR"), "/../../testing/faulty-disk/src/lib.rs");
         let mut build = Command::new("rustc");
         build.args(["--edition=2024", "--crate-type=cdylib", source, "-o"]);
@@ -49,25 +52,25 @@ impl FaultyDisk {
         command
     }
 
-    async fn serve(&self) -> Server {
+    pub async fn serve(&self) -> Server {
         Server::start(&self.deployment, self.serve_command()).await
     }
 
-    fn fail(&self, plan: &str) {
+    pub fn fail(&self, plan: &str) {
         self.deployment.write("fault", plan);
     }
 
-    async fn work(&mut self, server: &Server) -> bool {
+    pub async fn work(&mut self, server: &Server) -> bool {
         self.filler.upload(&server.http).await & self.workload.round(&server.http).await
     }
 
-    async fn recover(&mut self, server: &Server) {
+    pub async fn recover(&mut self, server: &Server) {
         self.fail("");
         eventually("service to resume", async || self.work(server).await.then_some(())).await;
         server.await_readiness(200, "").await;
     }
 
-    async fn assert_sound(&self, server: Server) {
+    pub async fn assert_sound(&self, server: Server) {
         let server = server.restart(Signal::SIGKILL).await;
         self.workload.repeat_uploads(&server.http).await;
         self.workload.assert_sound(&server).await;

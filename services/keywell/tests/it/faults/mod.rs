@@ -9,6 +9,8 @@ mod disk;
 mod failed_writes;
 mod filler;
 mod kills;
+#[cfg(target_os = "linux")]
+mod stock_files;
 pub mod workload;
 
 /// `KEYWELL_TEST_DISK_SEED` repeats a run's choices. The timing of threads still varies.

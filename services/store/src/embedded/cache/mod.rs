@@ -1,5 +1,6 @@
 //! Records in memory: those that the engine doesn't have yet, and those that were used lately.
 
+mod index;
 mod shard;
 mod slot;
 
@@ -8,13 +9,17 @@ use std::{
     sync::atomic::{AtomicU64, Ordering},
 };
 
+use bytes::Bytes;
 use foldhash::fast::RandomState;
 use keywell_domain::{Cells, DeviceRef};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::shard::Shard;
-pub use self::slot::{Bodies, STOCK, TAIL};
-use super::entry::StoredHead;
+pub use self::slot::{Bodies, DEVICE_KEYS, STOCK, TAIL};
+use super::{
+    entry::StoredHead,
+    stocks::{Part, Place, Pointer},
+};
 use crate::{Scope, Write};
 
 const SHARDS: usize = 64;
@@ -25,6 +30,29 @@ pub struct Unsaved {
     pub head: StoredHead,
     /// Boxed, since a claim changes none.
     pub bodies: Option<Box<Bodies>>,
+}
+
+/// What a reader needs of a record.
+#[derive(Clone, Copy)]
+pub struct Need {
+    pub scope: Scope,
+    /// Whether it can do without the head's true version.
+    pub takes_indexed_head: bool,
+}
+
+/// What is known of a record, from memory or from the disk.
+pub struct Found {
+    pub head: StoredHead,
+    pub bodies: Bodies,
+    pub place: Option<Place>,
+    /// Of the stock, with its generation.
+    pub part: Option<(u64, Part)>,
+}
+
+impl Found {
+    pub fn of_head(head: StoredHead) -> Self {
+        Self { head, bodies: Bodies::default(), place: None, part: None }
+    }
 }
 
 pub struct Cache {
@@ -59,30 +87,46 @@ impl Cache {
         }
     }
 
-    /// A record, if all of `scope` is in memory.
-    pub fn get(&self, device: &DeviceRef, scope: Scope) -> Option<Cells> {
+    /// A record, if all that is needed is in memory.
+    pub fn get(&self, device: &DeviceRef, need: Need) -> Option<Cells> {
         let mut shard = self.shard(device);
-        let slot = shard.slots.get_mut(device)?;
+        let Some(slot) = shard.slots.get_mut(device) else {
+            let (head, _) = (need.scope == Scope::Head).then(|| shard.index.get(device))??;
+            let StoredHead { version, head, .. } = StoredHead::indexed(head);
+            return Some(Cells::of_head(version, head));
+        };
         slot.recently_used = true;
-        slot.cells(scope)
+        slot.cells(need.scope).filter(|_| need.takes_indexed_head || !slot.head.is_indexed())
     }
 
     /// As much of a record as is in memory whole.
-    pub fn peek(&self, device: &DeviceRef) -> Option<(StoredHead, Bodies)> {
-        self.shard(device).slots.get(device).map(|slot| (slot.head.clone(), slot.bodies()))
+    pub fn find(&self, device: &DeviceRef) -> Option<Found> {
+        let shard = self.shard(device);
+        let Some(slot) = shard.slots.get(device) else {
+            let (head, place) = shard.index.get(device)?;
+            return Some(Found { place, ..Found::of_head(StoredHead::indexed(head)) });
+        };
+        Some(Found {
+            head: slot.head.clone(),
+            bodies: slot.bodies(),
+            place: slot.place,
+            part: None,
+        })
     }
 
     pub fn head(&self, device: &DeviceRef) -> Option<StoredHead> {
-        self.shard(device).slots.get(device).map(|slot| slot.head.clone())
+        let shard = self.shard(device);
+        let in_slot = shard.slots.get(device).map(|slot| slot.head.clone());
+        in_slot.or_else(|| Some(StoredHead::indexed(shard.index.get(device)?.0)))
     }
 
-    /// Adds cells that were read while the checkpoint was `read_at`, under any newer ones, and
-    /// returns the record. `None` means that the read was stale or too little, and must be repeated.
+    /// Adds what was read while the checkpoint was `read_at`, under anything newer, and returns the
+    /// record. `None` means that the read was stale or too little, and must be repeated.
     pub fn fill(
         &self,
         device: &DeviceRef,
-        (head, bodies): (StoredHead, Bodies),
-        scope: Scope,
+        found: Found,
+        need: Need,
         read_at: u64,
     ) -> Option<Cells> {
         let mut shard = self.shard(device);
@@ -90,25 +134,46 @@ impl Cache {
         if self.checkpoint() != read_at {
             return None;
         }
-        let is_crowded = shard.bytes() > self.shard_bytes / 4 * 3;
         let keys = shard.excerpt_keys(self.shard_bytes);
         let (_, cells) = shard.update(device, |slot, is_new| {
-            if is_new {
-                slot.head = head;
+            if is_new || slot.head.is_indexed() {
+                slot.head = found.head;
             }
-            match &bodies {
-                [None, Some(stock), _] if is_crowded => slot.fill_excerpt(stock, keys),
-                [None, None, _] => {}
-                _ => slot.fill(bodies),
+            slot.place = found.place.or(slot.place);
+            match (found.part, &found.bodies) {
+                (Some(part), _) => slot.fill_excerpt(part, keys),
+                (None, [None, None, _]) => {}
+                (None, _) => slot.fill(found.bodies),
             }
-            slot.cells(scope)
+            slot.cells(need.scope)
         });
         shard.evict(self.shard_bytes, read_at);
         cells
     }
 
-    /// Applies a write that journal entry `sequence` made durable.
-    pub fn apply(&self, Write { device, change }: &Write, sequence: u64) {
+    /// The same for a head that only the index is to have.
+    pub fn index(&self, device: &DeviceRef, head: &StoredHead, place: Option<Place>, read_at: u64) {
+        let mut shard = self.shard(device);
+        if self.checkpoint() == read_at && !shard.slots.contains_key(device) {
+            shard.put_in_index(device, head, place, self.shard_bytes);
+            shard.evict(self.shard_bytes, read_at);
+        }
+    }
+
+    /// Takes in the rows that these devices' stocks were given.
+    pub fn note_places(&self, stocks: &[(DeviceRef, Bytes)], rows: &[Bytes]) {
+        for ((device, _), row) in stocks.iter().zip(rows) {
+            let (mut shard, place) = (self.shard(device), Pointer::decode(row).map(|it| it.place));
+            match shard.slots.get_mut(device) {
+                Some(slot) => slot.place = place,
+                None => shard.index.set_place(device, place),
+            }
+        }
+    }
+
+    /// Applies a write that journal entry `sequence` made durable, and says whether the next
+    /// checkpoint has one more device for it.
+    pub fn apply(&self, Write { device, change }: &Write, sequence: u64) -> bool {
         let mut shard = self.shard(device);
         // A claim changes no slot's weight, and weighing one costs a miss in the CPU's cache.
         let index = match shard.slots.get_full_mut(device) {
@@ -118,8 +183,9 @@ impl Cache {
             }
             _ => shard.update(device, |slot, _| slot.apply(change, sequence)).0,
         };
-        shard.mark_unsaved(index);
+        let was_saved = shard.mark_unsaved(index);
         shard.evict(self.shard_bytes, self.checkpoint());
+        was_saved
     }
 
     /// Everything that changed since the last call, in key order.

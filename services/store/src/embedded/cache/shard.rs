@@ -6,7 +6,11 @@ use foldhash::fast::RandomState;
 use indexmap::{IndexMap, map::RawEntryApiV1};
 use keywell_domain::{DeviceRef, Key};
 
-use super::slot::Slot;
+use super::{index::Index, slot::Slot};
+use crate::{
+    embedded::{entry::StoredHead, stocks::Place},
+    registers::LOST_VERSION,
+};
 
 /// An entry of the map, its slack, and the allocations that a slot points at.
 const SLOT_OVERHEAD_BYTES: usize = size_of::<(DeviceRef, Slot)>() * 3 / 2;
@@ -18,6 +22,8 @@ const EXCERPT_KEYS: [usize; 5] = [29, 19, 14, 9, 6];
 #[derive(Default)]
 pub struct Shard {
     pub slots: IndexMap<DeviceRef, Slot, RandomState>,
+    /// Its entry for a device is out of date only while the device has a slot.
+    pub index: Index,
     unsaved_slots: usize,
     /// The devices that have whole cells here, oldest first, and the bytes of those cells.
     whole: VecDeque<DeviceRef>,
@@ -29,8 +35,8 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub fn bytes(&self) -> usize {
-        self.whole_bytes + self.excerpt_bytes + self.slot_bytes
+    fn bytes(&self) -> usize {
+        self.whole_bytes + self.excerpt_bytes + self.slot_bytes + self.index.charged_bytes()
     }
 
     /// Starts to fetch a device's entry into the CPU's cache. Comparing names would wait for it.
@@ -72,8 +78,26 @@ impl Shard {
         (index, result)
     }
 
-    pub fn mark_unsaved(&mut self, index: usize) {
-        self.unsaved_slots += usize::from(!std::mem::replace(&mut self.slots[index].unsaved, true));
+    /// Says whether it was saved until now.
+    pub fn mark_unsaved(&mut self, index: usize) -> bool {
+        let was_saved = !std::mem::replace(&mut self.slots[index].unsaved, true);
+        self.unsaved_slots += usize::from(was_saved);
+        was_saved
+    }
+
+    /// For a device that has no slot. The index saves a read for an eighth of a slot's memory, so it
+    /// may take nearly all of the budget.
+    pub fn put_in_index(
+        &mut self,
+        device: &DeviceRef,
+        stored: &StoredHead,
+        place: Option<Place>,
+        budget: usize,
+    ) {
+        match stored.version {
+            LOST_VERSION => self.index.forget(device),
+            _ => self.index.set(device, &stored.head, place, budget / 8 * 7),
+        }
     }
 
     pub fn unsaved_slots(&self) -> usize {
@@ -91,21 +115,24 @@ impl Shard {
     /// The longest excerpt that all devices can have. A stock is read once for so many claims.
     pub fn excerpt_keys(&self, budget: usize) -> usize {
         // Whole cells count as an eighth: lengths that followed their real share would strand memory.
-        let share = (budget / 8 * 7).saturating_sub(self.slot_bytes) / self.slots.len().max(1);
+        let taken = self.slot_bytes + self.index.charged_bytes();
+        // Those in the index count too: long excerpts that are soon cut would leave the heap in holes.
+        let devices = self.slots.len().max(self.index.len()).max(1);
+        let share = (budget / 8 * 7).saturating_sub(taken) / devices;
         let [longer @ .., shortest] = EXCERPT_KEYS;
         longer.into_iter().find(|keys| keys * Key::PACKED_BYTES <= share).unwrap_or(shortest)
     }
 
     /// Abridges records down to an eighth of the budget, then shortens excerpts, and only then
-    /// forgets devices.
+    /// leaves devices to the index.
     pub fn evict(&mut self, budget: usize, checkpoint: u64) {
         for _ in 0..MAX_STEPS {
-            if self.bytes() <= budget {
+            if self.bytes() <= budget || self.slots.is_empty() {
                 return;
             }
             let keys = self.excerpt_keys(budget);
             if self.whole_bytes <= budget / 8 || !self.abridge_oldest(keys, checkpoint) {
-                self.sweep(keys, checkpoint);
+                self.sweep(keys, checkpoint, budget);
             }
         }
     }
@@ -128,20 +155,26 @@ impl Shard {
     }
 
     /// One step of a clock over the abridged slots.
-    fn sweep(&mut self, keys: usize, checkpoint: u64) {
+    fn sweep(&mut self, keys: usize, checkpoint: u64, budget: usize) {
         self.clock_hand = (self.clock_hand + 1) % self.slots.len();
         let slot = &mut self.slots[self.clock_hand];
+        if slot.is_whole() {
+            return;
+        }
         let before = slot.weight().1;
-        if !slot.is_whole() && slot.shorten_excerpt(keys) {
-            self.excerpt_bytes -= before - slot.weight().1;
-        } else if !slot.is_whole()
+        let is_idle = !slot.shorten_excerpt(keys)
             && EXCERPT_KEYS.last() == Some(&keys)
+            && !std::mem::take(&mut slot.recently_used);
+        if is_idle {
+            slot.drop_excerpt();
+        }
+        self.excerpt_bytes -= before - slot.weight().1;
+        if is_idle
             && slot.head.written <= checkpoint
-            && !std::mem::take(&mut slot.recently_used)
             && let Some((device, slot)) = self.slots.swap_remove_index(self.clock_hand)
         {
             self.slot_bytes -= SLOT_OVERHEAD_BYTES + device.heap_bytes();
-            self.excerpt_bytes -= slot.weight().1;
+            self.put_in_index(&device, &slot.head, slot.place, budget);
         }
     }
 }

@@ -1,19 +1,25 @@
 //! What the cache holds of one device.
 
 use bytes::Bytes;
-use keywell_domain::{Cells, Change, HeadBytes, Key, Version};
+use keywell_domain::{Cells, Change, Head, HeadBytes, Key, Version};
 
-use super::super::entry::StoredHead;
+use super::super::{
+    entry::StoredHead,
+    stocks::{Part, Place},
+};
 use crate::{Scope, excerpt::Excerpt};
 
 pub const TAIL: usize = 0;
 pub const STOCK: usize = 1;
+pub const DEVICE_KEYS: usize = 2;
 
 /// The tail, the stock and the device keys. `None` means that the engine has the current one.
 pub type Bodies = [Option<Bytes>; 3];
 
 pub struct Slot {
     pub head: StoredHead,
+    /// Where its stock was last seen.
+    pub place: Option<Place>,
     /// All or part of the current stock.
     keys: Option<Excerpt>,
     /// Boxed, since most slots of a large store have none.
@@ -33,7 +39,7 @@ struct Whole {
 impl Slot {
     pub fn empty() -> Self {
         let head = StoredHead { version: Version([0; 16]), written: 0, head: HeadBytes::new() };
-        Self { head, keys: None, whole: None, unsaved: false, recently_used: true }
+        Self { head, place: None, keys: None, whole: None, unsaved: false, recently_used: true }
     }
 
     pub fn bodies(&self) -> Bodies {
@@ -67,11 +73,18 @@ impl Slot {
         }
     }
 
-    /// Keeps the next few keys of a stock that was read from the engine, unless a newer one is here.
-    pub fn fill_excerpt(&mut self, stock: &[u8], count: usize) {
-        if self.whole.as_ref().is_none_or(|whole| whole.bodies[STOCK].is_none()) {
-            self.keys = Excerpt::of(&self.head.head, stock, count, self.keys.take());
+    /// Keeps the next few keys from a part of one generation's stock, unless a newer one is here.
+    pub fn fill_excerpt(&mut self, (generation, part): (u64, Part), count: usize) {
+        if self.whole.as_ref().is_none_or(|whole| whole.bodies[STOCK].is_none())
+            && Head::decode(&self.head.head).is_ok_and(|head| head.stock_generation() == generation)
+        {
+            self.keys = Excerpt::of_part(&self.head.head, part.offset as u32, &part.bytes, count);
         }
+    }
+
+    /// Only of a slot that has no whole cells.
+    pub fn drop_excerpt(&mut self) {
+        self.keys = None;
     }
 
     pub fn apply(&mut self, change: &Change, sequence: u64) {
@@ -87,7 +100,7 @@ impl Slot {
             }
         }
         if let Some(stock) = &change.stock {
-            self.keys = Some(Excerpt::whole(stock));
+            (self.keys, self.place) = (Some(Excerpt::whole(stock)), None);
         }
     }
 
@@ -110,14 +123,17 @@ impl Slot {
     /// Drops all but the head and the next `count` keys.
     pub fn abridge(&mut self, count: usize) {
         if let Some(stock) = self.whole.take().and_then(|mut whole| whole.bodies[STOCK].take()) {
-            self.keys = Excerpt::of(&self.head.head, &stock, count, None);
+            self.keys = Excerpt::of(&self.head.head, &stock, count);
         }
     }
 
     /// Cuts a longer excerpt down to `count` keys, and says whether there was one.
     pub fn shorten_excerpt(&mut self, count: usize) -> bool {
         let long = self.keys.take_if(|excerpt| excerpt.keys.len() > count * Key::PACKED_BYTES);
-        long.map(|long| self.keys = long.shortened(&self.head.head, count)).is_some()
+        long.map(|long| {
+            self.keys = Excerpt::of_part(&self.head.head, long.offset, &long.keys, count)
+        })
+        .is_some()
     }
 
     /// The bytes of its whole cells, and those of its excerpt.
