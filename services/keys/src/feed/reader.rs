@@ -47,6 +47,8 @@ pub struct Feed {
     /// Every change up to here is reported, or pending.
     position: Position,
     caught_up: bool,
+    /// The last batch was full, and as much again is waiting.
+    is_behind: bool,
     pending: Pending,
     scan: Option<Scan>,
     reported: (Cursor, Instant),
@@ -67,6 +69,7 @@ impl CountFeed {
             notices: self.executor.store.notices(cursor.position.clone(), shard),
             position: cursor.position.clone(),
             caught_up: false,
+            is_behind: false,
             pending: Pending::default(),
             scan: cursor.scan.clone(),
             reported: (cursor, now),
@@ -88,7 +91,7 @@ impl Feed {
     }
 
     fn next_round(&self) -> Instant {
-        self.last_round + ROUND
+        self.last_round + if self.is_behind { Duration::ZERO } else { ROUND }
     }
 
     /// Polls quickly for a while, because something else showed that the system is busy.
@@ -127,6 +130,7 @@ impl Feed {
         self.look_at_pending(limit, &mut batch).await?;
         self.reminders.add_due(&self.executor, limit, &mut batch.changes).await?;
 
+        self.is_behind = self.pending.len() >= batch.changes.len().max(1);
         let (position, lag) =
             self.pending.oldest().unwrap_or_else(|| (self.position.clone(), Duration::ZERO));
         batch.lag = lag;
@@ -163,6 +167,7 @@ impl Feed {
                     (self.position, self.caught_up) = (until, caught_up);
                 }
                 Notices::Lost { resume } => {
+                    self.executor.telemetry.feed_scans.increment(1);
                     let lost_from = std::mem::replace(&mut self.position, resume.clone());
                     let changed_after = Some(lost_from).filter(|it| !it.is_after(&resume));
                     let changed_after = changed_after.unwrap_or_default();

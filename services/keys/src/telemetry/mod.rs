@@ -29,6 +29,7 @@ pub struct Telemetry {
     pub conflicts: Counter,
     pub torn_reads: Counter,
     pub shed: Counter,
+    pub feed_scans: Counter,
     pub claim_seconds: Histogram,
     pub load_seconds: Histogram,
     pub write_seconds: Histogram,
@@ -48,7 +49,7 @@ impl Telemetry {
         metrics::describe_histogram!("keywell_store_seconds", "Time of a batch in the store");
         described!("keywell_store_errors_total", "Reads and writes that failed").increment(0);
         described!("keywell_damaged_reads_total", "Reads that met a damaged device").increment(0);
-        described!("keywell_damaged_files_total", "Files of the embedded store that were mended")
+        described!("keywell_damaged_files_total", "Damaged files of the embedded store")
             .increment(0);
         Self {
             claims_with_key: claims("key"),
@@ -68,6 +69,10 @@ impl Telemetry {
             rejected_uploads: described!(
                 "keywell_rejected_uploads_total",
                 "Uploads that broke a rule"
+            ),
+            feed_scans: described!(
+                "keywell_feed_scans_total",
+                "Times that a reader of counts fell so far behind that it had to scan"
             ),
             conflict_log: ConflictLog::default(),
             recent_claims: RecentClaims::new(),

@@ -107,6 +107,10 @@ async fn churn(subject: &mut Subject<'_>, replica: &Replica, data: &Path) -> Res
         "churn-count",
         report.counts.as_ref().context("the run heard no counts")?.latency_ms.p99,
     );
+    // The release doesn't count them.
+    if subject.name == "current" {
+        subject.add("churn-scans", replica.server.metric("keywell_feed_scans_total", &[]).await);
+    }
     subject.add("churn-disk", most_bytes / live_bytes);
     subject.add_reads("churn", report.claims()?)
 }

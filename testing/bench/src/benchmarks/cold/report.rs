@@ -80,7 +80,7 @@ impl Table<'_> {
             let slowest = format!("slowest {} s over the mean", cold.bench.seconds(10.0));
             self.bounded(&slowest, "churn-slowest", AtLeast(0.6));
             self.bounded("a count's way to the bridge, p99 ms", "churn-count", Below(2000.0));
-            println!("  with no scan: not judged, since keywell doesn't count its scans");
+            self.bounded("scans for counts", "churn-scans", AtMost(0.0));
             self.bounded("most disk over 105 bytes a held key", "churn-disk", AtMost(1.5));
             self.row("reads a key", "churn-reads");
             self.row("bytes written a key", "churn-written");
