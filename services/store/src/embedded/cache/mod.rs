@@ -215,6 +215,21 @@ mod tests {
 
     use super::*;
 
+    fn write(device: &DeviceRef, tail: Option<Bytes>) -> Write {
+        let change = Change {
+            expected: None,
+            version: keywell_domain::Version([0; 16]),
+            revision: 1,
+            head: HeadBytes::new(),
+            tail,
+            stock: None,
+            device_keys: None,
+            listing: Listing::Unchanged,
+            is_news: true,
+        };
+        Write { device: device.clone(), change }
+    }
+
     #[test]
     fn a_checkpoint_gets_every_write_however_eviction_moved_its_slot() {
         let cache = Cache::new(SHARDS << 10, 0);
@@ -225,18 +240,7 @@ mod tests {
             };
             let mut written = Vec::from_iter((sequence * 200..sequence * 200 + 300).map(name));
             for device in &written {
-                let change = Change {
-                    expected: None,
-                    version: keywell_domain::Version([0; 16]),
-                    revision: 1,
-                    head: HeadBytes::new(),
-                    tail: None,
-                    stock: None,
-                    device_keys: None,
-                    listing: Listing::Unchanged,
-                    is_news: true,
-                };
-                cache.apply(&Write { device: device.clone(), change }, sequence as u64);
+                cache.apply(&write(device, None), sequence as u64);
             }
             written.sort_by(|a, b| a.as_str().cmp(b.as_str()));
             assert_eq!(
@@ -247,5 +251,24 @@ mod tests {
         }
         let kept: usize = cache.shards.iter().map(|shard| shard.lock().slots.len()).sum();
         assert!(kept < 1000, "{kept} slots: nothing was evicted");
+    }
+
+    #[test]
+    fn a_new_tail_does_not_keep_its_stock_in_memory_until_a_checkpoint() {
+        let (cache, need) =
+            (Cache::new(SHARDS << 16, 0), Need { scope: Scope::Record, takes_indexed_head: true });
+        let devices =
+            Vec::from_iter((0..2000).map(|it| DeviceRef::stored(&format!("@{it}:hs"), "D")));
+        for device in &devices {
+            let bodies = [Some("old".into()), Some(vec![1; 20_000].into()), None];
+            let found = Found { bodies, ..Found::of_head(StoredHead::indexed(HeadBytes::new())) };
+            cache.fill(device, found, need, 0).unwrap();
+            cache.apply(&write(device, Some("new".into())), 1);
+        }
+        let bodies =
+            Vec::from_iter(devices.iter().map(|device| cache.find(device).unwrap().bodies));
+        assert!(bodies.iter().all(|cells| cells[TAIL] == Some("new".into())));
+        let stocks = bodies.iter().filter(|cells| cells[STOCK].is_some()).count();
+        assert!(stocks * 20_000 < SHARDS << 16, "{stocks} stocks");
     }
 }

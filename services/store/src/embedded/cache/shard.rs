@@ -25,10 +25,12 @@ pub struct Shard {
     /// Its entry for a device is out of date only while the device has a slot.
     pub index: Index,
     unsaved_slots: usize,
-    /// The devices that have whole cells here, oldest first, and the bytes of those cells.
-    whole: VecDeque<DeviceRef>,
-    whole_bytes: usize,
-    excerpt_bytes: usize,
+    /// The devices that have fresh cells here, oldest first, and the bytes of those cells.
+    fresh: VecDeque<DeviceRef>,
+    fresh_bytes: usize,
+    /// Those that were abridged but for cells which wait for a checkpoint of this journal entry.
+    waiting: VecDeque<(u64, DeviceRef)>,
+    abridged_bytes: usize,
     /// Of the slots themselves, with their names.
     slot_bytes: usize,
     clock_hand: usize,
@@ -36,7 +38,7 @@ pub struct Shard {
 
 impl Shard {
     fn bytes(&self) -> usize {
-        self.whole_bytes + self.excerpt_bytes + self.slot_bytes + self.index.charged_bytes()
+        self.fresh_bytes + self.abridged_bytes + self.slot_bytes + self.index.charged_bytes()
     }
 
     /// Starts to fetch a device's entry into the CPU's cache. Comparing names would wait for it.
@@ -67,13 +69,13 @@ impl Shard {
             }
         };
         let slot = &mut self.slots[index];
-        let (before, was_whole) = (slot.weight(), slot.is_whole());
+        let (before, was_fresh) = (slot.weight(), slot.is_fresh());
         let result = change(slot, is_new);
         let after = slot.weight();
-        self.whole_bytes = self.whole_bytes + after.0 - before.0;
-        self.excerpt_bytes = self.excerpt_bytes + after.1 - before.1;
-        if slot.is_whole() && !was_whole {
-            self.whole.push_back(device.clone());
+        self.fresh_bytes = self.fresh_bytes + after.0 - before.0;
+        self.abridged_bytes = self.abridged_bytes + after.1 - before.1;
+        if slot.is_fresh() && !was_fresh {
+            self.fresh.push_back(device.clone());
         }
         (index, result)
     }
@@ -126,32 +128,39 @@ impl Shard {
     /// Abridges records down to an eighth of the budget, then shortens excerpts, and only then
     /// leaves devices to the index.
     pub fn evict(&mut self, budget: usize, checkpoint: u64) {
+        if self.bytes() <= budget {
+            return;
+        }
+        let keys = self.excerpt_keys(budget);
         for _ in 0..MAX_STEPS {
             if self.bytes() <= budget || self.slots.is_empty() {
                 return;
             }
-            let keys = self.excerpt_keys(budget);
-            if self.whole_bytes <= budget / 8 || !self.abridge_oldest(keys, checkpoint) {
+            if let Some((_, device)) = self.waiting.pop_front_if(|(entry, _)| *entry <= checkpoint)
+            {
+                let Some(slot) = self.slots.get_mut(&device) else { continue };
+                slot.stop_waiting();
+                if !slot.is_fresh() {
+                    self.abridge(device, keys, checkpoint);
+                }
+            } else if let Some(device) = self.fresh.pop_front_if(|_| self.fresh_bytes > budget / 8)
+            {
+                match std::mem::take(&mut self.slots[&device].recently_used) {
+                    true => self.fresh.push_back(device),
+                    false => self.abridge(device, keys, checkpoint),
+                }
+            } else {
                 self.sweep(keys, checkpoint, budget);
             }
         }
     }
 
-    /// False if the oldest is still waiting for a checkpoint.
-    fn abridge_oldest(&mut self, keys: usize, checkpoint: u64) -> bool {
-        let Some(device) = self.whole.pop_front() else { return false };
-        let (_, (is_saved, is_whole)) = self.update(&device, |slot, _| {
-            let is_saved = slot.can_abridge(checkpoint);
-            if is_saved && !std::mem::replace(&mut slot.recently_used, false) {
-                slot.abridge(keys);
-                slot.recently_used = true;
-            }
-            (is_saved, slot.is_whole())
+    fn abridge(&mut self, device: DeviceRef, keys: usize, checkpoint: u64) {
+        let (_, awaited) = self.update(&device, |slot, _| {
+            slot.recently_used = true;
+            slot.abridge(keys, checkpoint)
         });
-        if is_whole {
-            self.whole.push_back(device);
-        }
-        is_saved
+        self.waiting.extend(awaited.map(|entry| (entry, device)));
     }
 
     /// One step of a clock over the abridged slots.
@@ -168,7 +177,7 @@ impl Shard {
         if is_idle {
             slot.drop_excerpt();
         }
-        self.excerpt_bytes -= before - slot.weight().1;
+        self.abridged_bytes -= before - slot.weight().1;
         if is_idle
             && slot.head.written <= checkpoint
             && let Some((device, slot)) = self.slots.swap_remove_index(self.clock_hand)

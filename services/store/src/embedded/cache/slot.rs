@@ -31,9 +31,13 @@ pub struct Slot {
 #[derive(Default)]
 struct Whole {
     bodies: Bodies,
-    /// Nothing is dropped before a checkpoint has passed the journal entry that wrote it.
-    written: u64,
+    /// No cell is dropped before a checkpoint has passed the journal entry that wrote it.
+    written: [u64; 3],
     unsaved: [bool; 3],
+    /// It was read or written since it was last abridged.
+    is_fresh: bool,
+    /// It is due to be abridged again after a checkpoint.
+    is_waiting: bool,
 }
 
 impl Slot {
@@ -65,6 +69,7 @@ impl Slot {
     /// Adds cells that were read from the engine, under any that are here.
     pub fn fill(&mut self, read: Bodies) {
         let whole = self.whole.get_or_insert_default();
+        whole.is_fresh = true;
         for (cached, read) in whole.bodies.iter_mut().zip(read).take(2) {
             *cached = cached.take().or(read);
         }
@@ -95,8 +100,8 @@ impl Slot {
         {
             if cell.is_some() {
                 let whole = self.whole.get_or_insert_default();
-                (whole.bodies[index], whole.unsaved[index], whole.written) =
-                    (cell.clone(), true, sequence);
+                (whole.bodies[index], whole.written[index]) = (cell.clone(), sequence);
+                (whole.unsaved[index], whole.is_fresh) = (true, true);
             }
         }
         if let Some(stock) = &change.stock {
@@ -116,15 +121,29 @@ impl Slot {
         self.whole.is_some()
     }
 
-    pub fn can_abridge(&self, checkpoint: u64) -> bool {
-        self.whole.as_ref().is_none_or(|whole| whole.written <= checkpoint)
+    pub fn is_fresh(&self) -> bool {
+        self.whole.as_ref().is_some_and(|whole| whole.is_fresh)
     }
 
-    /// Drops all but the head and the next `count` keys.
-    pub fn abridge(&mut self, count: usize) {
-        if let Some(stock) = self.whole.take().and_then(|mut whole| whole.bodies[STOCK].take()) {
-            self.keys = Excerpt::of(&self.head.head, &stock, count);
+    pub fn stop_waiting(&mut self) {
+        self.whole.iter_mut().for_each(|whole| whole.is_waiting = false);
+    }
+
+    /// Drops all but the head, the next `count` keys, and the cells that no checkpoint has passed.
+    /// Returns the journal entry to wait for, if there are such cells and it wasn't waiting yet.
+    pub fn abridge(&mut self, count: usize, checkpoint: u64) -> Option<u64> {
+        let whole = self.whole.as_mut()?;
+        for cell in [TAIL, STOCK, DEVICE_KEYS] {
+            let saved = whole.bodies[cell].take_if(|_| whole.written[cell] <= checkpoint);
+            if let (STOCK, Some(stock)) = (cell, saved) {
+                self.keys = Excerpt::of(&self.head.head, &stock, count);
+            }
         }
+        let last = whole.written.into_iter().max().filter(|last| *last > checkpoint);
+        let was_waiting = std::mem::replace(&mut whole.is_waiting, true);
+        whole.is_fresh = false;
+        self.whole.take_if(|_| last.is_none());
+        last.filter(|_| !was_waiting)
     }
 
     /// Cuts a longer excerpt down to `count` keys, and says whether there was one.
@@ -136,7 +155,7 @@ impl Slot {
         .is_some()
     }
 
-    /// The bytes of its whole cells, and those of its excerpt.
+    /// The bytes of its whole cells while they are fresh, and all its other bytes.
     pub fn weight(&self) -> (usize, usize) {
         let whole = self.whole.as_ref();
         let bodies =
@@ -144,6 +163,7 @@ impl Slot {
         let is_excerpt = whole.is_none_or(|whole| whole.bodies[STOCK].is_none());
         let excerpt = self.keys.as_ref().filter(|_| is_excerpt).map_or(0, |it| it.keys.len());
         // An eighth more, for the allocator's rounding.
-        (bodies.map_or(0, |bytes| bytes * 9 / 8 + 2 * size_of::<Whole>()), excerpt)
+        let bodies = bodies.map_or(0, |bytes| bytes * 9 / 8 + 2 * size_of::<Whole>());
+        if self.is_fresh() { (bodies, excerpt) } else { (0, bodies + excerpt) }
     }
 }
