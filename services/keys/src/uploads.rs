@@ -148,6 +148,10 @@ impl KeyService {
             None => known_key.ok_or(Rejection::UnknownIdentity)?,
         };
         upload.checked_against = Some(key);
+        // A top-up of one key takes less time than its way to another thread and back.
+        if signatures == 1 && upload.device_keys.is_none() {
+            return Ok(check_signatures(device, &key, &upload, usize::MAX).map(|()| upload)?);
+        }
         let (device, (reply, verified)) = (device.clone(), oneshot::channel());
         rayon::spawn(move || {
             reply.send(check_signatures(&device, &key, &upload, keys_a_task).map(|()| upload)).ok();
@@ -193,6 +197,9 @@ fn check_signatures(
         verifier.check_device_keys(device_keys)?;
     }
     let keys: Vec<_> = upload.signed_keys().collect();
+    if let [key] = keys[..] {
+        return verifier.check_key(key);
+    }
     let checks = keys.par_iter().with_min_len(keys_a_task);
     checks.find_map_first(|key| verifier.check_key(key).err()).map_or(Ok(()), Err)
 }
