@@ -66,9 +66,18 @@ bug "naming a segment that may not exist" $engine/writer.rs \
 bug "deleting a segment whose seal seemed to fail" $engine/writer.rs \
   '«log.with_state(is_unused) == Some(true)»' true
 
-bug "starting with another number of logs" $engine/startup.rs 'if «own != layout.logs» =>' false
-bug "changing the logs without a checkpoint" $engine/startup.rs \
-  'Some(saved) = «log.save(source).await?»' 'Some(directory.clone())'
+bug "starting with another number of logs" $engine/startup.rs 'if «!layout.logs.is_multiple_of(own)» =>' false
+bug "a split that leaves the old log open" $engine/split.rs 'if «is_closed» ||' true
+bug "a split that forgets the parent's last entries" $engine/layout.rs \
+  '«inherited.segments.extend(own.segments)»;' 'inherited.mark = end; inherited.segments.extend(own.segments)'
+bug "a split that counts the parent's totals twice" $engine/layout.rs \
+  'has_totals: «parent.is_none_or(|it| log < it.ends.len())»,' true
+bug "a split that deletes a parent which is still read" $engine/split.rs \
+  'if «layout.inherits(database, child).await?» {' false
+bug "a split of logs that still read their parents" $engine/split.rs \
+  '«self.end_last_split(layout).await».map' 'Ok(())'
+bug "a split that loses the readers' cursors" $engine/layout.rs '«self.ancestors.iter().any(is_within)»' false
+bug "a split that gives a reader its sibling's entries" $engine/follow.rs '«inheritance.has(&it.device)»' true
 
 bug "a list without the logs" $engine/scan.rs 'from_iter(«recent».into_iter()' 'Vec::new()'
 bug "a scan without the logs" $engine/scan.rs 'match («dirty», position_of' 'dirty.filter(|it| it.1)'

@@ -11,14 +11,15 @@ use keywell_store::{
 };
 
 use super::move_store::CheckedMove;
-use crate::settings::{ScyllaArgs, log_shards, open_keyspace, refuse_beside_replicas};
+use crate::settings::{ScyllaArgs, log_shards, open_keyspace};
 
 #[derive(Args)]
 pub struct MigrateArgs {
     /// Copies in each datacenter, if the keyspace is new [default: 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     replication_factor: Option<u8>,
-    /// Change the number of shard logs. Stop every replica first [default: as it is]
+    /// Split the shard logs into this many, a multiple of their number. Replicas serve on
+    /// [default: as it is]
     #[arg(long, value_name = "N", value_parser = log_shards())]
     log_shards: Option<u32>,
     /// Make a new keyspace for a snapshot. It takes nothing else until it is served under a higher
@@ -50,10 +51,6 @@ async fn set_up(args: &MigrateArgs, config: &ScyllaConfig) -> anyhow::Result<()>
     println!("Keyspace {keyspace} {since} has schema {SCHEMA_VERSION}.");
     let Some(logs) = args.log_shards else { return Ok(()) };
     let store = open_keyspace(config, args.scylla.sharded_settings()).await?;
-    if store.has_logs().await? && !store.has_open_logs(logs).await? {
-        refuse_beside_replicas(&store).await.context("can't change --log-shards")?;
-        tracing::info!("closing and saving the logs, which takes three --scylla-sync-period");
-    }
     store.change_logs(logs).await.context("can't change --log-shards")?;
     store.close().await;
     println!("Keyspace {keyspace} has {logs} shard logs.");

@@ -12,7 +12,7 @@ use super::{
     record::{Record, Want},
     state::State,
 };
-use crate::{Outcome, Result, StoreError, Totals, Write, fitting};
+use crate::{ErrorKind, Outcome, Result, StoreError, Totals, Write, fitting};
 
 /// Of writes in one request to a log.
 const REQUEST_BYTES: usize = 256 << 10;
@@ -35,11 +35,18 @@ pub trait Call: Serialize + DeserializeOwned + Send + Sync {
 pub trait Reply {
     /// Whether the replica that gave it is failing.
     fn is_failure(&self) -> bool;
+
+    /// Whether any of it has met a closed log.
+    fn is_final(&self) -> bool;
 }
 
 impl<T> Reply for Result<T> {
     fn is_failure(&self) -> bool {
         self.is_err()
+    }
+
+    fn is_final(&self) -> bool {
+        matches!(self, Err(error) if error.kind == ErrorKind::Final)
     }
 }
 
@@ -47,11 +54,19 @@ impl Reply for Outcome {
     fn is_failure(&self) -> bool {
         matches!(self, Self::Unknown(_))
     }
+
+    fn is_final(&self) -> bool {
+        matches!(self, Self::Unknown(it) | Self::NotSent(it) if it.kind == ErrorKind::Final)
+    }
 }
 
 impl<T: Reply> Reply for Vec<T> {
     fn is_failure(&self) -> bool {
         self.iter().all(T::is_failure)
+    }
+
+    fn is_final(&self) -> bool {
+        self.iter().any(T::is_final)
     }
 }
 

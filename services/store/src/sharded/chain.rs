@@ -1,6 +1,9 @@
 //! Walks a log's segments.
 
-use super::{Database, END_ONLY, Entry, SegmentEnd, SegmentId, Sequel, layout::Directory};
+use super::{
+    Database, END_ONLY, Entry, SegmentEnd, SegmentId, Sequel,
+    layout::{Directory, Layout, gap},
+};
 use crate::{Result, StoreError};
 
 /// A segment's size bounds a page too.
@@ -59,6 +62,27 @@ pub async fn locate(
     directory: &Directory,
     position: u64,
 ) -> Result<Option<Tip>> {
+    Ok(walk(database, directory, position).await?.map(|(tip, _)| tip))
+}
+
+/// A log's end, and whether it is closed there.
+pub async fn find_end(database: &dyn Database, layout: &Layout, log: usize) -> Result<(Tip, bool)> {
+    // Twice, since a trim may come between the directory and the segment.
+    for _ in 0..2 {
+        let directory = layout.own_directory(database, log).await?;
+        if let Some((end, sequel)) = walk(database, &directory, END_ONLY).await? {
+            return Ok((end, sequel == Sequel::Closed));
+        }
+    }
+    Err(gap(log))
+}
+
+/// With the sequel of that place's segment.
+async fn walk(
+    database: &dyn Database,
+    directory: &Directory,
+    position: u64,
+) -> Result<Option<(Tip, Sequel)>> {
     let start = directory.segments.iter().rev().find(|(first, _)| *first <= position);
     let Some(&(_, mut segment)) = start else { return Ok(None) };
     loop {
@@ -68,8 +92,8 @@ pub async fn locate(
             Some(SegmentEnd { next, sequel: Sequel::Segment(later) }) if next <= position => {
                 segment = later;
             }
-            Some(SegmentEnd { next, .. }) => {
-                return Ok(Some(Tip { segment, next: next.min(position) }));
+            Some(SegmentEnd { next, sequel }) => {
+                return Ok(Some((Tip { segment, next: next.min(position) }, sequel)));
             }
         }
     }

@@ -9,10 +9,10 @@ use metrics::counter;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
-    NodeStates, Origin, RowWrite, SegmentId,
+    Database, NodeStates, Origin, RowWrite, SegmentId,
     chain::{Stop, Tip, read_on},
     entry::read_body,
-    layout::{Directory, closed, gap},
+    layout::{Directory, LogName, closed, gap},
     log::Log,
     record::{Known, Record, overlay, position_of},
     state::State,
@@ -60,7 +60,16 @@ impl Log {
                 self.advance(directory).await?;
             }
         }
-        self.trim().await
+        let (database, layout) = (self.database(), &self.shared.layout);
+        // Its parent may have left nothing to save.
+        if layout.inherits(database, self.index).await? {
+            let directory = self.directory().await?;
+            if directory.mark >= layout.inheritance(self.index).end {
+                self.advance(directory).await?;
+            }
+        }
+        self.trim().await?;
+        self.retire_parent().await.map(drop)
     }
 
     /// Writes every changed row, and waits until they can be judged. Returns where the log may then
@@ -196,8 +205,7 @@ impl Log {
         self.change_directory(|directory| {
             if directory.mark < saved.mark {
                 (directory.mark, directory.totals) = (saved.mark, saved.totals.clone());
-                let last = directory.segments.last().map_or(0, |(first, _)| *first);
-                directory.segments.extend(saved.segments.iter().filter(|(first, _)| *first > last));
+                directory.add_segments(&saved.segments);
             }
         })
         .await?;
@@ -205,23 +213,14 @@ impl Log {
         Ok(())
     }
 
-    /// Deletes the segments behind the mark, once the history has their heads for the count feed.
+    /// Deletes the segments behind the mark.
     async fn trim(&self) -> Result<()> {
-        let Directory { mark, segments, .. } = self.directory().await?;
+        let (database, layout) = (self.database(), &self.shared.layout);
+        let Directory { mark, segments, .. } = layout.own_directory(database, self.index).await?;
         let behind = segments.windows(2).filter(|pair| pair[1].0 <= mark + 1);
         let mut kept_from = 0;
         for (&(next, segment), &(following, _)) in behind.map(|pair| (&pair[0], &pair[1])) {
-            let mut tip = Tip { segment, next };
-            while tip.segment == segment {
-                let step = read_on(self.database(), tip).await?;
-                let name = self.shared.layout.history_name(self.index);
-                self.database().write_history(name, &step.entries).await?;
-                if matches!(step.stop, Some(Stop::Gone | Stop::End | Stop::Closed)) {
-                    break;
-                }
-                tip = step.tip;
-            }
-            self.database().delete_segment(segment).await?;
+            retire_segment(database, layout.name_of(self.index), Tip { segment, next }).await?;
             kept_from = following;
         }
         if kept_from > 0 {
@@ -233,8 +232,22 @@ impl Log {
 
     async fn change_directory(&self, change: impl Fn(&mut Directory)) -> Result<()> {
         let change = |stored: &mut Option<_>| stored.as_mut().map(&change).ok_or_else(closed);
-        self.shared.layout.directory_of(self.index).try_update(self.database(), change).await
+        self.shared.layout.name_of(self.index).directory().try_update(self.database(), change).await
     }
+}
+
+/// Deletes a segment, once the history has its heads for the count feed.
+pub async fn retire_segment(database: &dyn Database, log: LogName, first: Tip) -> Result<()> {
+    let mut tip = first;
+    while tip.segment == first.segment {
+        let step = read_on(database, tip).await?;
+        database.write_history(log.in_history(), &step.entries).await?;
+        if matches!(step.stop, Some(Stop::Gone | Stop::End | Stop::Closed)) {
+            break;
+        }
+        tip = step.tip;
+    }
+    database.delete_segment(first.segment).await
 }
 
 /// A node that may have forgotten a write between the two readings.

@@ -12,7 +12,7 @@ const SAMPLED_ROWS: usize = 100;
 
 pub async fn suspicion(database: &dyn Database) -> Result<Option<String>> {
     // First: a replica that starts meanwhile settles here before it makes the logs.
-    let layout = LAYOUT.get(database).await?;
+    let layout = LAYOUT.get(database).await?.0;
     let rows = database.scan_rows(i64::MIN, SAMPLED_ROWS).await?.rows;
     let is_empty = layout.is_none() && rows.is_empty();
     let has_foreign_rows =

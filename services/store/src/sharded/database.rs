@@ -35,7 +35,7 @@ pub struct Entry {
 pub enum Sequel {
     Open,
     Segment(SegmentId),
-    /// The log is over, after a restore or a change in the number of logs.
+    /// The log is over, after a restore or a split.
     Closed,
 }
 

@@ -239,9 +239,17 @@ impl Log {
 
     /// A new state, from the mark to wherever the log stops.
     pub async fn replay(&self, directory: &Directory) -> Result<(State, Stop)> {
-        let mut state = State::new(rand::random(), directory).ok_or_else(|| gap(self.index))?;
+        let inheritance = self.shared.layout.inheritance(self.index);
+        let mut state =
+            State::new(rand::random(), directory, inheritance).ok_or_else(|| gap(self.index))?;
         loop {
-            let step = read_on(self.database(), state.tip).await?;
+            let mut step = read_on(self.database(), state.tip).await?;
+            // A state never stops in its parent, where it could not append.
+            if step.tip.next <= inheritance.end {
+                step.stop = step.stop.and(Some(Stop::Gone));
+            } else if state.tip.next <= inheritance.end {
+                (step.tip.segment, step.stop) = (state.segment_of(step.tip.next), None);
+            }
             state.take_step(&step)?;
             if let Some(stop) = step.stop {
                 return Ok((state, stop));

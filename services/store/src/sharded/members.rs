@@ -116,6 +116,14 @@ impl Members {
         Ok(())
     }
 
+    /// Takes the place of this replica's view of the logs that were split.
+    pub async fn succeed(&self, old: &Self) -> Result<()> {
+        self.is_leaving.store(old.is_leaving.load(Relaxed), Relaxed);
+        let roster = old.view.lock().roster.clone();
+        self.see(roster);
+        self.enrol(true).await
+    }
+
     pub fn routes(&self) -> Arc<[Option<Arc<Peer>>]> {
         self.view.lock().routes.clone()
     }

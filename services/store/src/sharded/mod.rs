@@ -26,7 +26,9 @@ mod record;
 mod roll_call;
 mod routing;
 mod scan;
+mod serving;
 mod settings;
+mod split;
 mod startup;
 mod state;
 mod tending;
@@ -35,32 +37,28 @@ mod wave;
 mod writer;
 
 use std::{
-    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, HeadBytes, Version};
-use parking_lot::Mutex;
-use tokio::task::JoinSet;
 
 pub(crate) use self::lease::HOLDER;
 pub use self::startup::NOT_BEFORE;
 use self::{
-    calls::{Load, Replace, Verify},
+    calls::{Load, Replace, Reply, Verify},
     follow::Follower,
     layout::{LAYOUT, closed},
-    members::{Members, ROSTER},
-    node::Node,
     record::{DEVICE_KEYS, Found, Record, Want},
-    startup::Startup,
+    serving::Serving,
 };
 pub use self::{database::*, network::*, settings::*};
 use crate::{
-    Backup, Bookmark, Census, Changes, Counting, Devices, ErrorKind, Lease, LogReport, NamePage,
-    NoticeReader, Outcome, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError,
-    StoreReport, Upkeep, Versioned, Write, delegate_registers,
+    Backup, Bookmark, Census, Changes, Counting, Devices, ErrorKind, Lease, NamePage, NoticeReader,
+    Outcome, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError, StoreReport,
+    Upkeep, Versioned, Write, delegate_registers,
 };
 
 /// Other replicas' writes are found by polling, which slows down when nothing happens.
@@ -69,15 +67,7 @@ const LEAVE_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A store in a keyspace, shared by any number of replicas. Its tasks end with its last clone.
 #[derive(Clone)]
-pub struct ShardedStore(Arc<Inner>);
-
-struct Inner {
-    database: Arc<dyn Database>,
-    settings: ShardedSettings,
-    network: Option<Arc<dyn Network>>,
-    node: OnceLock<Arc<Node>>,
-    tasks: Mutex<Vec<JoinSet<()>>>,
-}
+pub struct ShardedStore(Arc<Serving>);
 
 impl ShardedStore {
     /// Its registers work at once, and all else after [`Upkeep::start`].
@@ -86,8 +76,7 @@ impl ShardedStore {
         settings: ShardedSettings,
         network: Option<Arc<dyn Network>>,
     ) -> Self {
-        let (node, tasks) = Default::default();
-        Self(Arc::new(Inner { database, settings, network, node, tasks }))
+        Self(Arc::new(Serving::new(database, settings, network)))
     }
 
     /// Serves a request that another replica sent through its [`Network`].
@@ -96,31 +85,28 @@ impl ShardedStore {
         if request.is_empty() {
             return request;
         }
-        let answered = async { self.node()?.answer(&request).await };
+        let answered = async {
+            let mut node = self.0.node().await?;
+            if !node.has_logs_of(&request)? {
+                node = self.0.checked_node().await?;
+            }
+            node.answer(&request).await
+        };
         answered.await.unwrap_or_else(|error| routing::encode(&Err::<(), _>(error)))
     }
 
     /// Whether a replica with this certificate is listed in the database.
     pub async fn knows_peer(&self, fingerprint: &str) -> bool {
-        match self.members() {
+        match self.0.latest().as_ref().and_then(|node| node.members.as_ref()) {
             Some(members) => members.knows(fingerprint).await,
             None => false,
         }
     }
 
-    /// Closes the logs, checkpoints them in full, and makes this many new ones. A replica that
-    /// misses the roll call loses nothing, and ends.
+    /// Makes this many logs, or splits those that it has into so many. Replicas serve on.
     pub async fn change_logs(&self, logs: u32) -> Result<()> {
         copies::claim(&*self.0.database).await?;
-        self.startup().change_logs(logs).await
-    }
-
-    /// Whether it has this many logs, and they are open.
-    pub async fn has_open_logs(&self, logs: u32) -> Result<bool> {
-        match LAYOUT.get(&*self.0.database).await? {
-            Some(layout) if layout.logs == logs => self.startup().is_open(&layout).await,
-            _ => Ok(false),
-        }
+        self.0.startup().change_logs(logs).await
     }
 
     /// Whether any replica runs. It takes a few seconds if none does.
@@ -130,27 +116,14 @@ impl ShardedStore {
 
     /// Whether anything has made the logs yet. [`Upkeep::start`] would.
     pub async fn has_logs(&self) -> Result<bool> {
-        Ok(LAYOUT.get(&*self.0.database).await?.is_some())
-    }
-
-    fn startup(&self) -> Startup<'_> {
-        Startup { database: &self.0.database, settings: &self.0.settings }
-    }
-
-    fn members(&self) -> Option<&Members> {
-        self.0.node.get()?.members.as_ref()
-    }
-
-    fn node(&self) -> Result<&Arc<Node>> {
-        self.0.node.get().ok_or_else(|| StoreError::new("the store is still starting"))
+        Ok(LAYOUT.get(&*self.0.database).await?.0.is_some())
     }
 
     async fn records(&self, devices: &[DeviceRef], want: Want, is_peek: bool) -> Found<Record> {
         let load = |devices| Load { devices, want, is_peek };
-        match self.node() {
-            Ok(node) => node.ask_each(devices.iter().cloned(), load).await,
-            Err(error) => vec![Err(error); devices.len()],
-        }
+        let found =
+            self.0.call(|node| async move { node.ask_each(devices.iter().cloned(), load).await });
+        found.await.unwrap_or_else(|error| vec![Err(error); devices.len()])
     }
 
     async fn cells(&self, devices: &[DeviceRef], scope: Scope, is_peek: bool) -> Found<Cells> {
@@ -178,17 +151,30 @@ impl Devices for ShardedStore {
     }
 
     async fn verify(&self, seen: Vec<(DeviceRef, Option<Version>)>) -> Vec<Result<bool>> {
-        match self.node() {
-            Ok(node) => node.ask_each(seen.into_iter(), |checks| Verify { checks }).await,
-            Err(error) => vec![Err(error); seen.len()],
-        }
+        let (seen, verify) = (&seen, |checks| Verify { checks });
+        let verdicts =
+            self.0.call(|node| async move { node.ask_each(seen.iter().cloned(), verify).await });
+        verdicts.await.unwrap_or_else(|error| vec![Err(error); seen.len()])
     }
 
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
-        match self.node() {
-            Ok(node) => node.ask_each(writes.iter().cloned(), |writes| Replace { writes }).await,
-            Err(error) => vec![Outcome::NotSent(error); writes.len()],
+        let node = match self.0.node().await {
+            Ok(node) => node,
+            Err(error) => return vec![Outcome::NotSent(error); writes.len()],
+        };
+        let mut outcomes = node.ask_each(writes.iter().cloned(), |writes| Replace { writes }).await;
+        // Sending them again is left to the caller, who knows what to do with a write in doubt.
+        if outcomes.is_final()
+            && let Some(after) = self.0.after(&node).await.transpose()
+        {
+            let cause = after.err().unwrap_or_else(|| StoreError::new("the logs were split"));
+            for outcome in outcomes.iter_mut().filter(|outcome| outcome.is_final()) {
+                if let Outcome::Unknown(error) | Outcome::NotSent(error) = outcome {
+                    error.clone_from(&cause);
+                }
+            }
         }
+        outcomes
     }
 
     async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>> {
@@ -203,22 +189,24 @@ impl Devices for ShardedStore {
         after: &str,
         limit: usize,
     ) -> Result<Vec<DeviceRef>> {
-        self.node()?.list_devices(user_id, after, limit).await
+        self.0.call(|node| async move { node.list_devices(user_id, after, limit).await }).await?
     }
 }
 
 #[async_trait]
 impl Changes for ShardedStore {
     async fn position(&self) -> Result<Position> {
-        self.node()?.position().await
+        self.0.call(|node| async move { node.position().await }).await?
     }
 
     fn notices(&self, after: Position, shard: Shard) -> Box<dyn NoticeReader> {
-        Box::new(Follower::new(self.node().cloned(), after, shard))
+        Box::new(Follower::new(self.0.clone(), after, shard))
     }
 
     async fn scan(&self, from: &[u8], changed_after: &Position, limit: usize) -> Result<ScanPage> {
-        self.node()?.scan(from, changed_after, limit).await
+        // `from` may name a log that a split has added.
+        self.0.checked_node().await?;
+        self.0.call(|node| async move { node.scan(from, changed_after, limit).await }).await?
     }
 
     fn can_scan_from(&self, from: &[u8]) -> bool {
@@ -230,11 +218,11 @@ impl Changes for ShardedStore {
     }
 
     async fn census(&self) -> Result<Census> {
-        self.node()?.census().await
+        self.0.call(|node| async move { node.census().await }).await?
     }
 
     async fn count_more(&self) -> Result<Counting> {
-        self.node()?.count_more().await
+        self.0.call(|node| async move { node.count_more().await }).await?
     }
 }
 
@@ -262,26 +250,13 @@ impl Queues for ShardedStore {
 #[async_trait]
 impl Upkeep for ShardedStore {
     async fn start(&self, restore_epoch: u64) -> Result<()> {
-        let Inner { database, settings, network, node, tasks } = &*self.0;
-        if node.get().is_none() {
-            copies::claim(&**database).await?;
-            let layout = self.startup().layout(restore_epoch).await?;
+        if self.0.latest().is_none() {
+            copies::claim(&*self.0.database).await?;
+            let layout = self.0.startup().layout(restore_epoch).await?;
             tending::register_metrics();
-            let (new, mut own) =
-                Node::new(database.clone(), layout, settings.clone(), network.clone());
-            if settings.role == Role::Replica {
-                tending::spawn_all(&new, &mut own);
-            }
-            tasks.lock().extend(node.set(new).is_ok().then_some(own));
+            self.0.start(layout);
         }
-        let node = self.node()?;
-        if let Some(members) = &node.members {
-            members.enrol(true).await?;
-        }
-        // A log with a gap is better found now than by a claim.
-        let is_replica = settings.role == Role::Replica;
-        let own = node.logs.iter().filter(|log| is_replica && node.owner_of(log.index).is_none());
-        futures_util::future::try_join_all(own.map(|log| log.sync())).await.map(drop)
+        self.0.call(|node| async move { node.join().await }).await?
     }
 
     fn check_room(&self, _: usize) -> Result<()> {
@@ -294,20 +269,7 @@ impl Upkeep for ShardedStore {
     }
 
     async fn report(&self) -> Result<StoreReport> {
-        let (node, roster) = (self.node()?, ROSTER.get(self).await?);
-        let mut logs = Vec::new();
-        for (log, end) in node.logs.iter().zip(node.position().await?.logs) {
-            logs.push(LogReport {
-                owner: roster.owner(log.index).map(|peer| peer.address.clone()),
-                entries_behind: end.saturating_sub(log.directory().await?.mark),
-            });
-        }
-        Ok(StoreReport {
-            space: None,
-            logs,
-            replicas: roster.replicas.into_iter().map(|peer| peer.address).collect(),
-            unreachable: node.members.as_ref().map(|it| it.unreachable()).unwrap_or_default(),
-        })
+        self.0.call(|node| async move { node.report().await }).await?
     }
 
     async fn copy_suspicion(&self) -> Result<Option<String>> {
@@ -319,12 +281,14 @@ impl Upkeep for ShardedStore {
     }
 
     async fn check(&self) -> Result<()> {
-        let layout = LAYOUT.get(&*self.0.database).await?;
-        let Node { shared, logs, .. } = &**self.node()?;
-        if layout.as_ref() != Some(&shared.layout) || shared.is_closed.load(Relaxed) {
-            return Err(closed());
-        }
-        match logs.iter().find(|log| log.is_stuck()) {
+        let node = self.0.node().await?;
+        // First: a split is in the layout before it closes a log.
+        let is_closed = node.shared.is_closed.load(Relaxed);
+        let node = match self.0.after(&node).await? {
+            None if is_closed => return Err(closed()),
+            after => after.unwrap_or(node),
+        };
+        match node.logs.iter().find(|log| log.is_stuck()) {
             None => Ok(()),
             Some(log) => Err(StoreError::new(format_args!(
                 "log {} is full, since its checkpoints fail or can't be trusted: the log says why",
@@ -334,9 +298,9 @@ impl Upkeep for ShardedStore {
     }
 
     async fn close(&self) {
-        if let Some(members) = self.members() {
+        if let Some(members) = self.0.latest().as_ref().and_then(|node| node.members.as_ref()) {
             tokio::time::timeout(LEAVE_PATIENCE, members.leave()).await.ok();
         }
-        self.0.tasks.lock().clear();
+        self.0.latest().inspect(|node| node.tasks.lock().abort_all());
     }
 }

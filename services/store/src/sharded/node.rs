@@ -10,11 +10,11 @@ use super::{
     Database, Network, Peer, Role, ShardedSettings,
     layout::Layout,
     log::{Log, Shared},
-    members::Members,
+    members::{Members, ROSTER},
     wave::Waves,
     writer,
 };
-use crate::{Position, Result};
+use crate::{LogReport, Position, Result, StoreReport};
 
 pub struct Node {
     pub shared: Arc<Shared>,
@@ -65,14 +65,37 @@ impl Node {
         self.members.as_ref()?.routes().get(log)?.clone()
     }
 
+    /// Lists this replica, and reads the logs that it owns.
+    pub async fn join(&self) -> Result<()> {
+        if let Some(members) = &self.members {
+            members.enrol(true).await?;
+        }
+        // A log with a gap is better found now than by a claim.
+        let is_replica = self.shared.settings.role == Role::Replica;
+        let own = self.logs.iter().filter(|log| is_replica && self.owner_of(log.index).is_none());
+        try_join_all(own.map(|log| log.sync())).await.map(drop)
+    }
+
+    pub async fn report(&self) -> Result<StoreReport> {
+        let (roster, mut logs) = (ROSTER.get(&*self.shared.database).await?, Vec::new());
+        for (log, end) in self.logs.iter().zip(self.position().await?.logs) {
+            logs.push(LogReport {
+                owner: roster.owner(log.index).map(|peer| peer.address.clone()),
+                entries_behind: end.saturating_sub(log.directory().await?.mark),
+            });
+        }
+        Ok(StoreReport {
+            space: None,
+            logs,
+            replicas: roster.replicas.into_iter().map(|peer| peer.address).collect(),
+            unreachable: self.members.as_ref().map(|it| it.unreachable()).unwrap_or_default(),
+        })
+    }
+
     pub async fn position(&self) -> Result<Position> {
         let now = Instant::now();
         try_join_all(self.logs.iter().map(|log| log.refresh_recent(now))).await?;
         let logs = self.logs.iter().map(|log| log.recent.end()).collect();
         Ok(Position { series: self.shared.layout.series, logs })
-    }
-
-    pub fn is_own(&self, position: &Position) -> bool {
-        position.series == self.shared.layout.series && position.logs.len() == self.logs.len()
     }
 }

@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{
-    Database, END_ONLY, Entry,
-    chain::{Step, Stop, Tip, locate, read_on},
-    layout::{Layout, closed, gap},
+    Database, Entry,
+    chain::{Step, Stop, Tip, find_end, read_on},
+    layout::{Layout, closed},
 };
 use crate::{
     Result,
@@ -97,16 +97,9 @@ impl Recent {
                 Some(Stop::Gone) => None,
             };
         }
-        // Twice, since a trim may come between the directory and the segment.
-        for _ in 0..2 {
-            if let Some(end) =
-                locate(database, &layout.directory(database, log).await?, END_ONLY).await?
-            {
-                self.offer(&[], end, Some(started));
-                return Ok(());
-            }
-        }
-        Err(gap(log))
+        let (end, false) = find_end(database, layout, log).await? else { return Err(closed()) };
+        self.offer(&[], end, Some(started));
+        Ok(())
     }
 
     /// The last position that it knows of.

@@ -82,7 +82,7 @@ pub fn vetted(device: &DeviceRef, mut row: Row, layout: &Layout) -> Row {
         Ok(head) if hides_checkpoints(&head) => tracing::error!(
             ?device,
             "a row has a later timestamp than the logs, so keys could be issued twice. Set the \
-             database's clocks right, stop every replica, and change --log-shards with `keywell migrate`"
+             database's clocks right, and raise --restore-epoch"
         ),
         Ok(_) => return row,
         Err(_) => {}

@@ -50,7 +50,8 @@ impl Node {
         let answer =
             sent.await.unwrap_or_else(|_| Err(StoreError::new("a replica gave no answer")));
         let reply = answer.and_then(|answer| decode::<Result<C::Reply>>(&answer)?.0);
-        let is_well = reply.as_ref().is_ok_and(|reply| !reply.is_failure());
+        // A closed log is closed here too.
+        let is_well = reply.as_ref().is_ok_and(|reply| !reply.is_failure() || reply.is_final());
         counter!("keywell_forwarded_total", "outcome" => if is_well { "answered" } else { "failed" })
             .increment(1);
         match reply {
@@ -65,6 +66,11 @@ impl Node {
                 }
             }
         }
+    }
+
+    /// Whether the replica that sent this call has the same logs.
+    pub fn has_logs_of(&self, request: &[u8]) -> Result<bool> {
+        Ok(decode::<u64>(request)?.0 == self.shared.layout.series)
     }
 
     /// Serves another replica's call here, whoever owns the log. An empty request is a ping.

@@ -45,6 +45,11 @@ impl<'a> Stage<'a> {
     }
 }
 
+/// The last entry of a log that a reader knows of, who may have no position in these logs.
+fn passed(position: Option<&Position>, log: usize) -> u64 {
+    position.map_or(0, |position| position.logs[log])
+}
+
 impl Node {
     pub async fn list_devices(
         &self,
@@ -66,6 +71,9 @@ impl Node {
         changed_after: &Position,
         limit: usize,
     ) -> Result<ScanPage> {
+        let changed_after = self.shared.layout.translate(changed_after);
+        let changed_after = changed_after.as_ref();
+        // After a split, the logs before `first` have had their turn, and so may some later ones.
         let (first, after) = match Stage::read(from)? {
             Stage::Table { token } => return self.scan_table(token, changed_after, limit).await,
             Stage::Log { index, after } => (usize::try_from(index).unwrap_or(usize::MAX), after),
@@ -80,7 +88,7 @@ impl Node {
             page.next = last
                 .map(|(last, _)| Stage::Log { index: log as u64, after: last.as_str() }.write());
             let changed =
-                listed.into_iter().filter(|(_, (_, at))| *at > self.passed(changed_after, log));
+                listed.into_iter().filter(|(_, (_, at))| *at > passed(changed_after, log));
             page.heads.extend(changed.map(|(device, (head, _))| (device, head)));
             if page.next.is_some() {
                 return Ok(page);
@@ -91,15 +99,10 @@ impl Node {
         Ok(ScanPage { heads: page.heads, scanned: page.scanned + rest.scanned, ..rest })
     }
 
-    /// The last entry of a log that a reader at `position` knows of.
-    fn passed(&self, position: &Position, log: usize) -> u64 {
-        if self.is_own(position) { position.logs[log] } else { 0 }
-    }
-
     async fn scan_table(
         &self,
         token: i64,
-        changed_after: &Position,
+        changed_after: Option<&Position>,
         limit: usize,
     ) -> Result<ScanPage> {
         let layout = &self.shared.layout;
@@ -117,12 +120,12 @@ impl Node {
                     is_current = false;
                     self.marks.lock()[log] = mark;
                 }
-                let passed = self.passed(changed_after, log);
+                let passed = passed(changed_after, log);
                 let (head, is_changed) = match (dirty, position_of(&row, layout.base)) {
                     (Some((_, true)), _) => continue,
                     (Some(((head, position), false)), _) => (head, position > passed),
                     (None, Some(position)) => (row.head, position > passed || position == 0),
-                    (None, None) => (row.head, !self.is_own(changed_after)),
+                    (None, None) => (row.head, changed_after.is_none()),
                 };
                 scanned += 1;
                 heads.extend(is_changed.then_some((device, head)));

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 /// A cursor names a position in each.
 pub const MAX_LOGS: u32 = 1024;
+/// A log is split into at most so many at once, since each of them reads its last entries.
+pub const MAX_SPLIT: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {

@@ -1,14 +1,14 @@
-//! Finds the logs, or makes them: at the first start, after a restore, and for a new number.
+//! Finds the logs, or makes them: at the first start, and after a restore.
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
 
 use super::{
     Database, END_ONLY, MAX_LOGS, Sequel, ShardedSettings,
-    chain::{Stop, locate},
+    chain::{Stop, find_end, locate},
     checkpoint::Source,
-    layout::{Directory, HASH, LAYOUT, Layout, gap},
+    layout::{Directory, HASH, LAYOUT, Layout, StoredLayout},
     log::Log,
     node::Node,
 };
@@ -21,6 +21,7 @@ pub const NOT_BEFORE: Register<u64> = Register::new(Name::Stays("logs/not-before
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// Each is cut short by an append, or by a node's restart.
 const ATTEMPTS: usize = 100;
+const LOGS_MADE_AT_ONCE: usize = 32;
 
 pub struct Startup<'a> {
     pub database: &'a Arc<dyn Database>,
@@ -34,7 +35,7 @@ impl Startup<'_> {
         loop {
             races.lost().await?;
             let stored = LAYOUT.read(&**self.database).await?;
-            let Some(layout) = stored.value.clone() else {
+            let Some(layout) = stored.value.0.clone() else {
                 let logs = match self.settings.logs {
                     Some(logs) => logs,
                     None => logs_for(self.database.node_states().await?.len()),
@@ -44,44 +45,28 @@ impl Startup<'_> {
             };
             self.check(&layout)?;
             if layout.restore_epoch >= epoch {
+                if layout.splits_into.is_some() {
+                    self.current().await?;
                 // A log that can't be read says so when it is used, and the others serve.
-                let is_closed = self.is_open(&layout).await == Ok(false);
-                return if is_closed { Err(unfinished(layout.logs)) } else { Ok(layout) };
+                } else if self.is_open(&layout).await != Ok(false) {
+                    return Ok(layout);
+                } else if self.is_current(&layout).await? {
+                    return Err(unfinished(layout.logs));
+                }
+                continue;
             }
             tracing::info!("saving what the logs hold from before the restore");
-            self.renew(stored, layout.logs, epoch, Source::Restored).await?;
+            self.renew(stored, &layout, epoch).await?;
         }
     }
 
-    pub async fn change_logs(&self, logs: u32) -> Result<()> {
-        let mut races = Races::default();
-        loop {
-            races.lost().await?;
-            let stored = LAYOUT.read(&**self.database).await?;
-            match stored.value.clone() {
-                None => _ = self.begin(stored, logs, 0).await?,
-                Some(layout) if layout.logs == logs && self.is_open(&layout).await? => {
-                    return Ok(());
-                }
-                Some(layout) => {
-                    self.renew(stored, logs, layout.restore_epoch, Source::Live).await?
-                }
-            }
-        }
+    pub async fn is_current(&self, layout: &Layout) -> Result<bool> {
+        Ok(LAYOUT.get(&**self.database).await?.0.as_ref() == Some(layout))
     }
 
-    /// False after a change of the number that was cut short.
     pub async fn is_open(&self, layout: &Layout) -> Result<bool> {
-        let database = &**self.database;
-        for log in 0..layout.logs as usize {
-            let end = locate(database, &layout.directory(database, log).await?, END_ONLY).await?;
-            let segment = end.ok_or_else(|| gap(log))?.segment;
-            let end = database.read_segment(segment, END_ONLY, 2).await?.end;
-            if end.is_some_and(|end| end.sequel == Sequel::Closed) {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+        let ends = (0..layout.logs as usize).map(|log| find_end(&**self.database, layout, log));
+        Ok(try_join_all(ends).await?.iter().all(|(_, is_closed)| !is_closed))
     }
 
     fn check(&self, layout: &Layout) -> Result<()> {
@@ -92,9 +77,10 @@ impl Startup<'_> {
                     layout.hash
                 )
             }
-            Some(own) if own != layout.logs => format!(
-                "the keyspace has {} logs, not {own} (--log-shards). Leave the flag out, or stop \
-                 every replica and run `keywell migrate --log-shards {own}`",
+            // A smaller number may be from before a split.
+            Some(own) if !layout.logs.is_multiple_of(own) => format!(
+                "the keyspace has {} logs, not {own} (--log-shards). Leave the flag out, or change \
+                 the number with `keywell migrate --log-shards`",
                 layout.logs
             ),
             _ => return Ok(()),
@@ -103,32 +89,38 @@ impl Startup<'_> {
     }
 
     /// Closes the logs, saves their changes, and puts new ones in their place.
-    async fn renew(
-        &self,
-        stored: Stored<Option<Layout>>,
-        logs: u32,
-        epoch: u64,
-        source: Source,
-    ) -> Result<()> {
-        let Some(layout) = &stored.value.clone() else { return Ok(()) };
-        let (node, _writers) =
-            Node::new(self.database.clone(), layout.clone(), self.settings.clone(), None);
-        let saved = try_join_all(node.logs.iter().map(|log| close_and_save(log, source))).await;
+    async fn renew(&self, stored: Stored<StoredLayout>, layout: &Layout, epoch: u64) -> Result<()> {
+        // Each on its own, since a snapshot may have a log and its parent as of different moments.
+        let series = Vec::from_iter(layout.parent().into_iter().chain([layout.clone()]));
+        let saved = async {
+            let mut segments = Vec::new();
+            for layout in &series {
+                let (node, _writers) =
+                    Node::new(self.database.clone(), layout.clone(), self.settings.clone(), None);
+                let saved = try_join_all(node.logs.iter().map(|log| close_and_save(log))).await?;
+                segments.push(saved.concat());
+            }
+            Ok::<_, StoreError>(segments)
+        };
+        let saved = saved.await;
         // A racing replica may have finished, and deleted what was being read.
-        if LAYOUT.get(&**self.database).await?.as_ref() != Some(layout) {
+        if !self.is_current(layout).await? {
             return Ok(());
         }
-        let segments = saved?.concat();
-        if self.begin(stored, logs, epoch).await? {
-            self.discard(layout, &segments).await?;
+        let segments = saved?;
+        if self.begin(stored, layout.logs, epoch).await? {
+            for (layout, segments) in series.iter().zip(segments) {
+                self.discard(layout, &segments).await?;
+            }
+            layout.counted().sparse().set(&**self.database, None).await?;
         }
         Ok(())
     }
 
     /// Says whether these logs are now the keyspace's.
-    async fn begin(
+    pub async fn begin(
         &self,
-        mut stored: Stored<Option<Layout>>,
+        stored: Stored<StoredLayout>,
         logs: u32,
         restore_epoch: u64,
     ) -> Result<bool> {
@@ -138,30 +130,42 @@ impl Startup<'_> {
         tokio::time::sleep(Duration::from_micros(wait).min(LONGEST_WAIT)).await;
         let first_rows = database.scan_rows(i64::MIN, 2).await?;
         let layout = Layout {
-            series: rand::random::<u64>().max(1),
+            series: Layout::new_series(),
             logs,
             hash: HASH.into(),
-            base: database.now().await?.max(stored.value.as_ref().map_or(0, |old| old.base + 1)),
+            base: database.now().await?.max(stored.value.0.as_ref().map_or(0, |old| old.base + 1)),
             restore_epoch,
             // A fenced replica's write that only a minority has may surface at any time.
             began_empty: not_before == 0 && first_rows.rows.is_empty() && first_rows.next.is_none(),
+            ancestors: Vec::new(),
+            splits_into: None,
         };
-        let mut segments = Vec::new();
-        for log in 0..logs as usize {
-            let segment = rand::random();
-            database.create_segment(segment, 1).await?;
+        self.install(stored, layout).await
+    }
+
+    /// Makes the layout's logs, and says whether it has taken the place of the stored one.
+    pub async fn install(&self, mut stored: Stored<StoredLayout>, layout: Layout) -> Result<bool> {
+        let (database, new) = (&**self.database, &layout);
+        let make = |log| async move {
+            let (first, segment) = (new.inheritance(log).end + 1, rand::random());
+            database.create_segment(segment, first).await?;
             let directory =
-                Directory { mark: 0, segments: vec![(1, segment)], totals: Totals::default() };
-            layout.directory_of(log).set(database, Some(directory)).await?;
-            segments.push(segment);
-        }
-        let before = stored.value.replace(layout.clone());
+                Directory { mark: 0, segments: vec![(first, segment)], totals: Totals::default() };
+            new.name_of(log).directory().set(database, Some(directory)).await?;
+            Ok::<_, StoreError>(segment)
+        };
+        let made = stream::iter(0..layout.logs as usize).map(make).buffered(LOGS_MADE_AT_ONCE);
+        let segments: Vec<_> = made.try_collect().await?;
+        let before = stored.value.0.replace(layout.clone());
         stored.write(database).await?;
-        let standing = LAYOUT.get(database).await?;
-        if standing.is_some() && standing != before && standing.as_ref() != Some(&layout) {
-            return self.discard(&layout, &segments).await.map(|()| false);
+        let standing = LAYOUT.get(database).await?.0;
+        // Its own split may have begun already.
+        let has_stood = |it: &Layout| it.series == layout.series || it.descends_from(layout.series);
+        let is_installed = standing.as_ref().is_some_and(has_stood);
+        if standing.is_some() && standing != before && !is_installed {
+            self.discard(&layout, &segments).await?;
         }
-        Ok(standing == Some(layout))
+        Ok(is_installed)
     }
 
     async fn discard(&self, layout: &Layout, segments: &[u64]) -> Result<()> {
@@ -170,9 +174,9 @@ impl Startup<'_> {
             database.delete_segment(*segment).await?;
         }
         for log in 0..layout.logs as usize {
-            layout.directory_of(log).sparse().set(database, None).await?;
+            layout.name_of(log).directory().sparse().set(database, None).await?;
         }
-        Ok(layout.counted().sparse().set(database, None).await?)
+        Ok(())
     }
 }
 
@@ -183,29 +187,29 @@ fn logs_for(nodes: usize) -> u32 {
 }
 
 /// Returns the log's segments.
-async fn close_and_save(log: &Log, source: Source) -> Result<Vec<u64>> {
+async fn close_and_save(log: &Log) -> Result<Vec<u64>> {
+    let layout = &log.shared.layout;
+    let read = async || layout.name_of(log.index).directory().get(log.database()).await;
     for _ in 0..ATTEMPTS {
-        let stored = log.shared.layout.directory_of(log.index).get(log.database()).await?;
-        let Some(directory) = stored else {
-            return if source == Source::Restored { Ok(Vec::new()) } else { Err(gap(log.index)) };
-        };
+        let stored = read().await?;
+        let Some(mut directory) = stored.clone() else { return Ok(Vec::new()) };
+        // What it inherits is saved by now.
+        directory.mark = directory.mark.max(layout.inheritance(log.index).end);
         // First, so that a replica which still runs can acknowledge nothing that is left out.
         if let Some(end) = locate(log.database(), &directory, END_ONLY).await? {
             log.database().seal(end.segment, end.next, Sequel::Closed).await.ok();
             // The snapshot has the log from before its mark, so it has nothing to save.
-            if source == Source::Restored && end.next <= directory.mark {
+            if end.next <= directory.mark {
                 return Ok(directory.segment_ids().collect());
             }
         }
         let (state, stop) = log.replay(&directory).await?;
-        let is_overtaken = || async { Ok::<_, StoreError>(log.directory().await? != directory) };
         match stop {
             Stop::End => continue,
-            Stop::Gone if is_overtaken().await? => continue,
-            Stop::Gone if source == Source::Live => return Err(gap(log.index)),
+            Stop::Gone if read().await? != stored => continue,
             Stop::Gone | Stop::Closed => log.set_state(Some(state)),
         }
-        if let Some(saved) = log.save(source).await? {
+        if let Some(saved) = log.save(Source::Restored).await? {
             return Ok(directory.segment_ids().chain(saved.segment_ids()).collect());
         }
     }
@@ -216,8 +220,9 @@ async fn close_and_save(log: &Log, source: Source) -> Result<Vec<u64>> {
 
 fn unfinished(logs: u32) -> StoreError {
     StoreError::new(format_args!(
-        "`keywell migrate --log-shards` has closed the logs, and has not finished. If it no longer \
-         runs, run it again, with the new number or with the old one, {logs}"
+        "the logs were closed, by a start with a higher --restore-epoch or by release 0.2.0's \
+         `keywell migrate --log-shards`, which has not finished. If it no longer runs, start with \
+         that epoch, or run `keywell migrate --log-shards {logs}`"
     ))
 }
 

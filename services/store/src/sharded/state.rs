@@ -15,7 +15,7 @@ use super::{
     cache::{Cache, Room},
     chain::{Step, Tip},
     entry::{Heads, Logged, read_heads},
-    layout::Directory,
+    layout::{Directory, Inheritance},
     pending::Pending,
     record::{Known, Record, STOCK, TAIL, overlay, position_of},
 };
@@ -56,6 +56,7 @@ pub struct State {
     pub totals: Totals,
     pub cache: Cache,
     pub pending: Pending,
+    inheritance: Inheritance,
     segments: BTreeMap<u64, SegmentId>,
     dirty: HashMap<DeviceRef, Dirty>,
     /// The dirty devices that have appeared or gone, and the entry in which they last did.
@@ -71,7 +72,7 @@ pub struct State {
 
 impl State {
     /// At the directory's mark.
-    pub fn new(life: u64, directory: &Directory) -> Option<Self> {
+    pub fn new(life: u64, directory: &Directory, inheritance: Inheritance) -> Option<Self> {
         let segments = BTreeMap::from_iter(directory.segments.iter().copied());
         let next = directory.mark + 1;
         Some(Self {
@@ -83,6 +84,7 @@ impl State {
             totals: directory.totals.clone(),
             cache: Cache::new(),
             pending: Pending::default(),
+            inheritance,
             segments,
             dirty: HashMap::default(),
             listed: BTreeMap::new(),
@@ -125,8 +127,14 @@ impl State {
 
     /// Takes in the next entry. `own` has the bodies of its writes, if this replica made it.
     pub fn apply(&mut self, entry: &Entry, own: Option<Vec<Bodies>>) -> Result<(), FormatError> {
-        let Heads { writes, body_bytes, totals } = read_heads(&entry.heads)?;
-        self.totals.add(&Totals::decode(totals)?);
+        let Heads { mut writes, body_bytes, totals } = read_heads(&entry.heads)?;
+        let is_inherited = entry.position <= self.inheritance.end;
+        if !is_inherited || self.inheritance.has_totals {
+            self.totals.add(&Totals::decode(totals)?);
+        }
+        if is_inherited {
+            writes.retain(|write| self.inheritance.has(&write.device));
+        }
         let mut own = own.map(Vec::into_iter);
         for write in writes {
             let bodies = own.as_mut().and_then(Iterator::next);

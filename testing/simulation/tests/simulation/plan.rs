@@ -48,7 +48,9 @@ pub struct Plan {
     /// A process that goes straight to the store takes a share of the requests.
     pub has_command: bool,
     pub has_bulk_load: bool,
-    pub changes_logs: bool,
+    pub splits: bool,
+    /// No fault and no death, so no claim may fail.
+    pub has_only_splits: bool,
     pub restores: bool,
     /// To-device messages wait for workers.
     pub has_workers: bool,
@@ -71,20 +73,24 @@ impl Plan {
         let slow =
             pick(&[Register, Append, Seal, ReadLog, ReadRows, WriteRows, Trim, Status, Peer]);
         let has_bulk_load = one_in(8);
+        let splits = !has_bulk_load && one_in(3);
+        let has_only_splits = splits && one_in(4);
+        let faults = Faults {
+            rate: pick(&[0.0, 0.01, 0.05, 0.1, 0.2]),
+            pause_rate: pick(&[0.0, 0.001, 0.004]),
+            slow: (!one_in(4)).then_some(slow),
+            crash_rate: pick(&[0.0, 0.1, 0.5]),
+            history_loss: pick(&[0.0, 0.1, 1.0]),
+        };
         Self {
-            faults: Faults {
-                rate: pick(&[0.0, 0.01, 0.05, 0.1, 0.2]),
-                pause_rate: pick(&[0.0, 0.001, 0.004]),
-                slow: (!one_in(4)).then_some(slow),
-                crash_rate: pick(&[0.0, 0.1, 0.5]),
-                history_loss: pick(&[0.0, 0.1, 1.0]),
-            },
+            faults: if has_only_splits { Faults::default() } else { faults },
             logs: pick(&[1, 1, 2, 3]),
             has_owners: fastrand::bool(),
             has_direct_writes: one_in(3),
             has_command: one_in(3),
             has_bulk_load,
-            changes_logs: !has_bulk_load && one_in(5),
+            splits,
+            has_only_splits,
             restores: one_in(3),
             has_workers: one_in(3),
             cache_bytes: pick(&[0, 6000, 1 << 20]),

@@ -43,13 +43,11 @@ pub async fn check_database(report: &mut Report, args: &ServeArgs) {
 
 fn logs(store: &DescribeStoreResponse, args: &ServeArgs) -> Finding {
     let count = store.logs.len();
-    if let Some(own) = args.replicas.log_shards.filter(|own| *own as usize != count) {
+    if let Some(own) = args.replicas.log_shards.filter(|own| !count.is_multiple_of(*own as usize)) {
         return Err(failure(
             format!("The store has {count} logs, and --log-shards is {own}."),
             "keywell refuses to start.",
-            &format!(
-                "Leave --log-shards out, or stop every replica and run `keywell migrate --log-shards {own}`."
-            ),
+            "Leave --log-shards out, or change the number with `keywell migrate --log-shards`.",
         ));
     }
     let behind = store.logs.iter().map(|log| log.entries_behind).max().unwrap_or(0);

@@ -10,7 +10,7 @@ use super::{
     DEVICES, Verdict, World, insist,
     readers::{KINDS_OF_READ, Watcher},
 };
-use crate::{model::LATEST_WRITE, replica::Replica};
+use crate::{model::LATEST_WRITE, plan::Faults, replica::Replica};
 
 fn verdict(findings: &Findings) -> Verdict {
     if findings.violations.is_empty() { Ok(()) } else { Err(findings.to_string()) }
@@ -84,6 +84,10 @@ impl World<'_> {
         let mut last = self.holdings(&fresh).await;
         for mut watcher in watchers {
             insist(async || watcher.catch_up(&fresh).await).await;
+            let Faults { history_loss, crash_rate, .. } = self.plan.faults;
+            if watcher.was_lost && history_loss + crash_rate == 0.0 {
+                return Err("FAILED\n  a reader needed a scan, though no entry was lost".into());
+            }
             let count = |device| watcher.counts.get(&device).copied();
             let devices = 0..self.devices.get();
             last.extend(devices.map(|device| Event::Watched { device, count: count(device) }));

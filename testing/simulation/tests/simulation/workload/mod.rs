@@ -5,6 +5,7 @@ mod devices;
 mod ending;
 mod operator;
 mod readers;
+mod splits;
 mod totals;
 mod workers;
 
@@ -100,6 +101,11 @@ async fn together<'a>(actors: impl IntoIterator<Item = LocalBoxFuture<'a, ()>>) 
 async fn beside<T>(work: impl Future<Output = T>, background: impl Future) -> T {
     let both = [work.map(Some).boxed_local(), background.map(|_| None).boxed_local()];
     FuturesUnordered::from_iter(both).filter_map(std::future::ready).next().await.unwrap()
+}
+
+/// The result of whichever ends first.
+async fn first_of<T>(one: impl Future<Output = T>, other: impl Future<Output = T>) -> T {
+    FuturesUnordered::from_iter([one.boxed_local(), other.boxed_local()]).next().await.unwrap()
 }
 
 impl<'a> World<'a> {
@@ -258,8 +264,11 @@ impl<'a> World<'a> {
     async fn kill_replicas(&self) {
         for _ in 0..fastrand::u8(0..4) {
             pause(3000).await;
-            note("deaths");
-            fastrand::choice(self.processes.borrow().iter()).inspect(|it| it.death.cancel());
+            let victim = fastrand::choice(self.processes.borrow().clone());
+            if let Some(victim) = victim.filter(|_| !self.plan.has_only_splits) {
+                note("deaths");
+                victim.death.cancel();
+            }
         }
     }
 }

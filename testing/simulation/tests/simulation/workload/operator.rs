@@ -1,16 +1,12 @@
-//! What an operator does to a running cluster: bulk loads, another number of logs, and restores.
+//! What an operator does to a running cluster: bulk loads, splits and restores.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use keywell_store::{
-    Upkeep,
-    sharded::{Role, ShardedStore},
-};
 use tokio::time::sleep;
 
 use super::{DEVICES, Verdict, World, insist};
 use crate::{
-    model::{Keyspace, Process, pause},
+    model::{Keyspace, pause},
     plan::one_in,
     tally::note,
 };
@@ -25,8 +21,8 @@ impl World<'_> {
         pause(3000).await;
         if self.plan.has_bulk_load {
             self.load_in_bulk().await
-        } else if self.plan.changes_logs {
-            self.change_logs().await
+        } else if self.plan.splits {
+            self.split_logs().await
         } else {
             if one_in(2) {
                 self.while_blind(pause(5000)).await;
@@ -58,26 +54,6 @@ impl World<'_> {
         let refused = self.while_blind(load).await?;
         note("bulk loads that were refused");
         insist(async || self.upload(refused, 0, 0..1).await).await;
-        Ok(())
-    }
-
-    /// Without the stop that the manual asks for: replicas that run on must fail, and lose nothing.
-    async fn change_logs(&self) -> Verdict {
-        let store = |role, logs| {
-            let settings = self.plan.settings(role, logs);
-            ShardedStore::new(Arc::new(Process::new(&self.cluster)), settings, None)
-        };
-        let (command, logs) = (store(Role::Command, None), self.plan.logs % 3 + 1);
-        insist(async || command.change_logs(logs).await.ok()).await;
-        note("changes in the number of logs");
-        if store(Role::Replica, Some(self.plan.logs)).start(self.restore_epoch).await.is_ok() {
-            return Err("FAILED\n  a replica started with another number of logs".into());
-        }
-        let processes = self.processes.borrow().clone();
-        for process in processes {
-            pause(500).await;
-            process.death.cancel();
-        }
         Ok(())
     }
 

@@ -19,6 +19,9 @@ pub const KINDS_OF_READ: u8 = 4;
 pub struct Watcher {
     cursor: Cursor,
     pub counts: BTreeMap<u32, u32>,
+    has_caught_up: bool,
+    /// It needed a scan after that.
+    pub was_lost: bool,
 }
 
 fn total(counts: Option<Counts>) -> u32 {
@@ -35,7 +38,9 @@ impl Watcher {
             self.cursor = batch.cursor;
             if batch.resynchronising {
                 note("scans for a lagging reader");
+                self.was_lost |= self.has_caught_up;
             } else if batch.changes.is_empty() {
+                self.has_caught_up = true;
                 return Some(());
             }
             self.counts
