@@ -8,11 +8,14 @@ use tokio::time::sleep;
 
 use self::Fault::*;
 use super::network::Network;
-use crate::rig::{Bench, Cassandra, Figures, Replica, Store};
+use crate::rig::{Bench, Cassandra, Figures, Replica, Store, programs};
 
 /// These nodes sync every write, so a short sync period is true, and makes for many checkpoints.
 const FLAGS: &str = "--max-keys-per-device 2000 --scylla-sync-period 500ms";
 const MAX_STARTS: u32 = 10;
+/// With more, each of the load's few devices would have a log to itself.
+const MOST_LOGS: u32 = 32;
+const FIRST_LOGS: u32 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
@@ -27,16 +30,18 @@ pub enum Fault {
     StallReplica,
     /// It dies while its writes are in doubt.
     KillReplicaInSplit,
+    /// `migrate --log-shards` doubles them.
+    DoubleLogs,
 }
 
 #[rustfmt::skip]
 pub const USUAL_MIX: &[Fault] = &[
-    KillNode, KillReplica, PauseNode, DrainReplica, PauseReplica,
+    DoubleLogs, KillNode, KillReplica, PauseNode, DrainReplica, PauseReplica,
     KillReplica, SplitCluster, DrainReplica, KillReplicaInSplit, KillReplica,
 ];
 #[rustfmt::skip]
 pub const QUICK_MIX: &[Fault] = &[
-    KillNode, KillReplica, DrainReplica, StallReplica, KillReplica,
+    DoubleLogs, KillNode, KillReplica, DrainReplica, StallReplica, KillReplica,
     PauseNode, KillReplica, DrainReplica, StallReplica, KillReplica,
     SplitCluster, KillReplica, DrainReplica, StallReplica, KillReplica,
     PauseReplica, KillReplica, DrainReplica, StallReplica, KillReplica,
@@ -48,6 +53,7 @@ pub struct System {
     /// Keys issued in `down_time`, under `calm` and `down`, and the counters of every replica's life.
     pub figures: Figures,
     pub down_time: Duration,
+    logs: u32,
     cassandra: Cassandra,
     network: Network,
 }
@@ -57,6 +63,7 @@ impl System {
         let network = Network::make().await?;
         let cassandra = Cassandra::start(3, &network.cassandra_settings()).await?;
         let store = cassandra.store(&bench.keywell, "chaos").await?.with_bridge().serving(FLAGS);
+        let store = store.serving(&format!("--log-shards {FIRST_LOGS}"));
         let mut replicas = Vec::new();
         for _ in 0..3 {
             let mut store = store.clone();
@@ -64,7 +71,14 @@ impl System {
             replicas.push(serve(&store).await?);
         }
         let down_time = bench.duration(8.0);
-        Ok(Self { replicas, figures: Figures::default(), down_time, cassandra, network })
+        Ok(Self {
+            replicas,
+            figures: Figures::default(),
+            down_time,
+            logs: FIRST_LOGS,
+            cassandra,
+            network,
+        })
     }
 
     /// `victim` is a node or a replica, from 1.
@@ -91,6 +105,15 @@ impl System {
                 sleep(Duration::from_secs(3)).await;
                 self.restart(replica, SIGKILL).await?;
                 self.network.set_split(victim, false).await
+            }
+            DoubleLogs => {
+                self.logs = MOST_LOGS.min(self.logs * 2);
+                let store = &self.replicas[replica].store;
+                let mut migrate =
+                    self.cassandra.migrate_command(store, &self.cassandra.keyspace("chaos"));
+                migrate
+                    .args(["--scylla-sync-period=500ms", &format!("--log-shards={}", self.logs)]);
+                programs::output(&mut migrate).await.map(drop)
             }
             KillReplica => self.restart(replica, SIGKILL).await,
             DrainReplica => self.restart(replica, SIGTERM).await,

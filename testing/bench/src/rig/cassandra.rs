@@ -94,16 +94,25 @@ impl Cassandra {
 
     /// The same by a keyspace's whole name. One that exists keeps its data.
     pub async fn store_in(&self, binary: &Path, name: &str) -> Result<Store> {
-        let flags = format!("--scylla-nodes {} --scylla-keyspace {name}", self.nodes);
-        let (store, started) = (Store::new(binary).serving(&flags), Instant::now());
-        let mut migrate = store.deployment.command("migrate");
-        migrate.args(flags.split(' ')).arg(format!("--replication-factor={}", self.size));
+        let (store, started) = (Store::new(binary).serving(&self.flags(name)), Instant::now());
+        let mut migrate = self.migrate_command(&store, name);
         // The nodes serve a moment before they all know each other.
         while let Err(error) = programs::output(&mut migrate).await {
             ensure!(started.elapsed().as_secs() < 180, "can't make keyspace {name}: {error:#}");
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
         Ok(store)
+    }
+
+    pub fn migrate_command(&self, store: &Store, keyspace: &str) -> Command {
+        let mut migrate = store.deployment.command("migrate");
+        migrate.args(self.flags(keyspace).split(' '));
+        migrate.arg(format!("--replication-factor={}", self.size));
+        migrate
+    }
+
+    fn flags(&self, keyspace: &str) -> String {
+        format!("--scylla-nodes {} --scylla-keyspace {keyspace}", self.nodes)
     }
 }
 
