@@ -1,6 +1,6 @@
 //! Cases 43 and 44: commands beside live replicas, and replicas that can never serve again.
 
-use keywell_testkit::{Bridge, Process, Signal, eventually};
+use keywell_testkit::Bridge;
 use serde_json::json;
 
 use super::{replicas, stock::Stock};
@@ -10,33 +10,9 @@ use super::{replicas, stock::Stock};
 async fn a_command_that_is_unsafe_beside_a_replica_refuses() {
     let (deployment, servers) = replicas(1, &["--forwarding=off"]).await;
     let stock = Stock::upload(&servers[0].http, 8, 2).await;
-    let relog = Process::run(deployment.migrate_command().arg("--log-shards=7")).await;
     deployment.set_registration_field("id", "another-bridge");
-    let rebind = deployment.operate(&["rebind"]).await;
-    for exit in [relog, rebind] {
-        exit.assert_failure_naming("replicas are serving");
-    }
+    deployment.operate(&["rebind"]).await.assert_failure_naming("replicas are serving");
     assert_eq!(stock.exhaust(&servers[0].http).await, 0);
-}
-
-#[tokio::test]
-#[ignore = "needs a CQL cluster: run scripts/test"]
-async fn an_interrupted_change_of_the_logs_is_named_and_can_be_finished() {
-    let (deployment, mut servers) = replicas(1, &["--scylla-sync-period=1m"]).await;
-    let stock = Stock::upload(&servers[0].http, 8, 2).await;
-    servers[0].process.stop(Signal::SIGKILL).await;
-    let mut migrate = deployment.migrate_command();
-    let mut slow = Process::spawn(migrate.args(["--log-shards=7", "--scylla-sync-period=1m"]));
-    eventually("the logs to be closed", async || {
-        let report = deployment.operate(&["doctor"]).await.stdout;
-        (report.contains("FAIL") && report.contains("has not finished")).then_some(())
-    })
-    .await;
-    slow.stop(Signal::SIGKILL).await;
-
-    deployment.refused_start(&[]).await.assert_failure_naming("keywell migrate --log-shards");
-    Process::run(deployment.migrate_command().arg("--log-shards=7")).await.assert_success();
-    assert_eq!(stock.exhaust(&deployment.serve(&[]).await.http).await, 0);
 }
 
 #[tokio::test]

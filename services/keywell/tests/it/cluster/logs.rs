@@ -3,10 +3,8 @@
 use futures_util::future::join_all;
 use keywell_testkit::{Backend, Deployment, Process, Server, Signal};
 
-use super::{replicas, stock::Stock};
+use super::{await_rows, replicas, stock::Stock};
 use crate::BINARY;
-
-const SYNC: &str = "--scylla-sync-period=100ms";
 
 async fn appends(server: &Server, log: usize) -> f64 {
     server.metric("keywell_log_appends_total", &[("log", &log.to_string())]).await
@@ -30,36 +28,17 @@ async fn appends_spread_evenly_over_the_logs() {
     }
 }
 
-#[tokio::test]
-#[ignore = "needs a CQL cluster: run scripts/test"]
-async fn only_migrate_changes_the_number_of_logs_and_it_keeps_every_key() {
-    let (deployment, mut servers) = replicas(1, &[]).await;
-    let stock = Stock::upload(&servers[0].http, 32, 3).await;
-    assert!(stock.claim(&servers[0].http, 32).await);
-    let refused = Process::run(&mut deployment.serve_command(&["--log-shards=7"])).await;
-    refused.assert_failure_naming("--log-shards");
-    let report = deployment.operate(&["doctor", "--log-shards=7"]).await.stdout;
-    assert!(report.contains("FAIL  logs"), "{report}");
-
-    servers[0].process.stop(Signal::SIGKILL).await;
-    let migrated = Process::run(deployment.migrate_command().args(["--log-shards=7", SYNC])).await;
-    migrated.assert_success();
-    assert!(migrated.stdout.contains("has 7 shard logs"), "{}", migrated.stdout);
-    let refused = Process::run(&mut deployment.serve_command(&["--log-shards=4"])).await;
-    refused.assert_failure_naming("--log-shards");
-
-    let server = deployment.serve(&[]).await;
-    assert_eq!(stock.exhaust(&server.http).await, 0);
-    assert!(appends(&server, 6).await > 0.0);
-}
-
 /// Leaves every device in a row from before the logs, as an upgrade or a restore does.
 async fn stocked_before_the_logs(users: usize, keys_each: usize) -> (Deployment, Stock) {
     let (deployment, mut servers) = replicas(1, &[]).await;
     let stock = Stock::upload(&servers[0].http, users, keys_each).await;
+    await_rows(&deployment, users).await;
     servers[0].process.stop(Signal::SIGKILL).await;
-    let mut migrate = deployment.migrate_command();
-    Process::run(migrate.args(["--log-shards=1", SYNC])).await.assert_success();
+    let keyspace = deployment.keyspace();
+    let forget =
+        format!("DELETE FROM {}.registers WHERE name = 'logs/layout' IF EXISTS", keyspace.name);
+    keyspace.cluster.execute(&forget).await.unwrap();
+    Process::run(deployment.migrate_command().arg("--log-shards=1")).await.assert_success();
     (deployment, stock)
 }
 

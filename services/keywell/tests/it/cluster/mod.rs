@@ -5,6 +5,7 @@ mod faults;
 mod forwarding;
 mod logs;
 mod settings;
+mod splits;
 mod stock;
 mod three_nodes;
 
@@ -31,6 +32,12 @@ async fn await_owners(servers: &[Server]) {
         (owned.iter().sum::<f64>() == LOGS && !owned.contains(&0.0)).then_some(())
     };
     eventually("the replicas to share the logs", are_shared).await;
+}
+
+/// Until checkpoints have written so many devices.
+async fn await_rows(deployment: &Deployment, count: usize) {
+    let rows = async || deployment.keyspace().select_as_json("user_id", "devices").await.len();
+    eventually("a checkpoint", async || (rows().await == count).then_some(())).await;
 }
 
 async fn forwarded(server: &Server) -> f64 {
