@@ -79,6 +79,11 @@ bug "a split of logs that still read their parents" $engine/split.rs \
 bug "a split that loses the readers' cursors" $engine/layout.rs '«self.ancestors.iter().any(is_within)»' false
 bug "a split that gives a reader its sibling's entries" $engine/follow.rs '«inheritance.has(&it.device)»' true
 
+bug "a recount of a device that has an entry" $engine/count.rs '«state.dirty(device).is_none()»' true
+bug "a recount of a page that is counted" $engine/count.rs '«!counted.has(database.token_of(device))»' true
+bug "a recount under an old mark" $engine/count.rs '«state.mark > self.mark»' false
+bug "a recount that a first entry ignores" $engine/group.rs '«counted.has(database.token_of(device))»' false
+
 bug "a list without the logs" $engine/scan.rs 'from_iter(«recent».into_iter()' 'Vec::new()'
 bug "a scan without the logs" $engine/scan.rs 'match («dirty», position_of' 'dirty.filter(|it| it.1)'
 bug "a scan under an old mark" $engine/calls.rs '«state.evict(mark)»;' '()'

@@ -16,7 +16,7 @@ use crate::{
 };
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(3);
-/// On a cluster a step logs 200 devices, and this keeps that well below what checkpoints take.
+/// On a cluster a step may log 200 devices, and this keeps that well below what checkpoints take.
 const PAUSE_BETWEEN_STEPS: Duration = Duration::from_millis(50);
 const DEVICES_A_STEP: usize = 1000;
 

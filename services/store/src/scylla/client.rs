@@ -64,6 +64,13 @@ impl Conditional {
 /// A statement that is harmless to repeat, and the same for all copies.
 pub struct Plain(Counted, PreparedStatement);
 
+impl Plain {
+    /// Of the partition that these values name, unless none can have such a key.
+    pub fn token(&self, values: &impl SerializeRow) -> Option<i64> {
+        Some(self.0.statement.calculate_token(values).ok()??.value())
+    }
+}
+
 pub struct Tested {
     pub applied: bool,
     /// What stood in the column `version`, if the answer says.

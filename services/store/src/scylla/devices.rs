@@ -105,6 +105,10 @@ impl Devices {
         updated.and(added).and(removed)
     }
 
+    pub fn token_of(&self, device: &DeviceRef) -> i64 {
+        self.select_head.token(&device.ids()).unwrap_or(i64::MAX)
+    }
+
     pub async fn scan(&self, client: &Client, from: i64, limit: usize) -> Result<RowPage> {
         let values = (from, row_limit(limit.saturating_add(1)));
         let found: Vec<(i64, String, String, Cell, Option<i64>, Cell)> =

@@ -236,6 +236,10 @@ impl Database for ScyllaDatabase {
         self.devices.write(&self.background, rows).await
     }
 
+    fn token_of(&self, device: &DeviceRef) -> i64 {
+        self.devices.token_of(device)
+    }
+
     async fn scan_rows(&self, from: i64, limit: usize) -> Result<RowPage> {
         self.devices.scan(&self.background, from, limit).await
     }

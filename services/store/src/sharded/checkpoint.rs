@@ -81,6 +81,7 @@ impl Log {
                 mark: state.tip.next - 1,
                 segments: state.segments().collect(),
                 totals: state.totals.clone(),
+                counted: state.counted,
             };
             (state.life, directory, state.dirty_devices())
         });
@@ -205,6 +206,7 @@ impl Log {
         self.change_directory(|directory| {
             if directory.mark < saved.mark {
                 (directory.mark, directory.totals) = (saved.mark, saved.totals.clone());
+                directory.counted = saved.counted;
                 directory.add_segments(&saved.segments);
             }
         })

@@ -1,20 +1,28 @@
-//! The store's totals. Each entry of a log says how it changes them, and a device's first entry
-//! counts all of it. So a row from before these logs is counted by giving it an entry.
+//! The store's totals. Each entry of a log says how it changes them, so only the rows from before
+//! these logs need counting.
+//!
+//! Restored rows are read, in the order of their tokens. An entry adds a page of them and says how
+//! far that is, so a device's first entry knows whether its row is in the totals. A row of release
+//! 0.1.0 may yet change, when a write that a minority has surfaces, so it gets an entry of its own.
 
 use futures_util::future::try_join_all;
-use keywell_domain::{Change, DeviceRef, OpenError};
+use keywell_domain::{Change, DeviceRef, HeadBytes, OpenError};
+use serde::{Deserialize, Serialize};
 
 use super::{
-    Role,
-    calls::{Load, Replace, Sum},
+    Database, Role,
+    calls::{Call, Load, Replace, Sum},
+    entry::Draft,
     group::unchanged,
-    layout::Counted,
+    layout::{Counted, gap},
     node::Node,
-    record::{Known, Want, position_of},
+    record::{Known, Want, position_of, vetted},
+    state::State,
 };
 use crate::{Census, Counting, Outcome, Result, StoreError, Totals, Write, random_version};
 
-const ROWS_A_STEP: usize = 200;
+const WRITES_A_STEP: usize = 200;
+const READS_A_STEP: usize = 1000;
 /// Above this, the room in the logs is left to claims and uploads.
 const MOST_FILL: f64 = 0.5;
 
@@ -38,7 +46,7 @@ impl Node {
             return Ok(Counting::Done);
         }
         let mut stored = layout.counted().read(database).await?;
-        let Counted::From(token) = stored.value.unwrap_or(Counted::From(i64::MIN)) else {
+        let Counted::From(token) = stored.value.unwrap_or(Counted::NOTHING) else {
             return Ok(Counting::Done);
         };
         let is_full =
@@ -49,14 +57,48 @@ impl Node {
         {
             return Ok(Counting::Paused);
         }
-        let page = database.scan_rows(token, ROWS_A_STEP).await?;
-        let older =
-            page.rows.into_iter().filter(|(_, row)| position_of(row, layout.base).is_none());
-        if self.give_entries(older.map(|(device, _)| device).collect()).await? {
-            stored.value = Some(page.next.map_or(Counted::Done, Counted::From));
+        let counted = if layout.is_restored {
+            self.read_rows(token).await?
+        } else {
+            self.write_rows(token).await?
+        };
+        if counted.is_some() {
+            stored.value = counted;
             stored.write(database).await?;
         }
         Ok(Counting::Unfinished)
+    }
+
+    /// Returns how far it has come, unless the step must be repeated.
+    async fn read_rows(&self, from: i64) -> Result<Option<Counted>> {
+        let (database, layout) = (&*self.shared.database, &self.shared.layout);
+        let directories = try_join_all(self.logs.iter().map(|log| log.directory())).await?;
+        let page = database.scan_rows(from, READS_A_STEP).await?;
+        let until = page.next.map_or(Counted::Done, Counted::From);
+        let count = |(log, mark)| Count { log, mark, until, rows: Vec::new() };
+        let mut counts =
+            Vec::from_iter(directories.iter().map(|it| it.mark).enumerate().map(count));
+        for (device, row) in page.rows {
+            let token = database.token_of(&device);
+            if token < from || !until.has(token) {
+                return Err(StoreError::new("the database's partitioner is not Murmur3"));
+            }
+            if position_of(&row, layout.base).is_none() {
+                let head = vetted(&device, row, layout).head;
+                counts[layout.log_of(&device)].rows.push((device, head));
+            }
+        }
+        let taken = try_join_all(counts.into_iter().map(|it| self.ask(it.log, it))).await?;
+        Ok((!taken.contains(&false)).then_some(until))
+    }
+
+    /// The same, by giving each row an entry.
+    async fn write_rows(&self, from: i64) -> Result<Option<Counted>> {
+        let page = self.shared.database.scan_rows(from, WRITES_A_STEP).await?;
+        let base = self.shared.layout.base;
+        let older = page.rows.into_iter().filter(|(_, row)| position_of(row, base).is_none());
+        let is_done = self.give_entries(older.map(|(device, _)| device).collect()).await?;
+        Ok(is_done.then(|| page.next.map_or(Counted::Done, Counted::From)))
     }
 
     /// Says whether each of them is known to have one now.
@@ -80,6 +122,46 @@ impl Node {
             }
         }
         Ok(are_all_logged)
+    }
+}
+
+/// A log's part of a page of restored rows, none of which showed a checkpoint of these logs.
+#[derive(Serialize, Deserialize)]
+pub struct Count {
+    log: usize,
+    /// The log's, before the rows were read.
+    mark: u64,
+    until: Counted,
+    rows: Vec<(DeviceRef, HeadBytes)>,
+}
+
+impl Count {
+    pub fn add_to(&self, draft: &mut Draft, database: &dyn Database, state: &State) {
+        let counted = state.counted.unwrap_or(Counted::NOTHING);
+        // Behind a later mark, a device may have an entry that its row didn't show.
+        if state.mark > self.mark || counted >= self.until {
+            return;
+        }
+        for (device, head) in &self.rows {
+            if state.dirty(device).is_none() && !counted.has(database.token_of(device)) {
+                draft.totals.replace(None, head);
+            }
+        }
+        draft.counted = Some(self.until);
+    }
+}
+
+impl Call for Count {
+    const TAG: u8 = 7;
+    /// Whether the log has counted so far.
+    type Reply = Result<bool>;
+
+    async fn run(self, node: &Node) -> Self::Reply {
+        let (log, until) = (node.logs.get(self.log).ok_or_else(|| gap(self.log))?, self.until);
+        log.note_use();
+        let submitted = log.submit_with(Vec::new(), Vec::new(), Some(Box::new(self)));
+        submitted.await.map_err(|failure| failure.error)?;
+        Ok(log.with_state(|state| state.counted).flatten() >= Some(until))
     }
 }
 

@@ -170,6 +170,9 @@ pub trait Database: Registers {
     /// Plain. Each row changes as one, and the rows independently.
     async fn write_rows(&self, rows: &[RowWrite]) -> Result<()>;
 
+    /// Where a scan has the device.
+    fn token_of(&self, device: &DeviceRef) -> i64;
+
     /// Up to `limit` rows from a token.
     async fn scan_rows(&self, from: i64, limit: usize) -> Result<RowPage>;
 

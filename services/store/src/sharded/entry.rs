@@ -4,6 +4,9 @@
 //! 4 say that it has a tail, a stock and device keys; user ID, NUL and device ID as bytes; the
 //! record's version (16); and the head as bytes. Last, `TOTALS` and the change in the totals.
 //!
+//! In version 3 they begin, after that size, with how far restored rows are counted: `COUNTED_TO`
+//! and a token (8), or `COUNTED_ALL`.
+//!
 //! The bodies: the version, and for each write that has any, those three flags, the name as bytes,
 //! and each cell as bytes.
 
@@ -12,10 +15,13 @@ use keywell_domain::{
     Change, DeviceRef, FormatError, HeadBytes, Listing, Reader, Version, put_bytes, put_varint,
 };
 
-use super::Bodies;
+use super::{Bodies, layout::Counted};
 use crate::Totals;
 
 const FORMAT_VERSION: u8 = 2;
+const COUNTING_FORMAT_VERSION: u8 = 3;
+const COUNTED_TO: u8 = 0;
+const COUNTED_ALL: u8 = 1;
 const ADDED: u8 = 8;
 const REMOVED: u8 = 16;
 const NEWS: u8 = 32;
@@ -40,6 +46,7 @@ pub struct Heads<'a> {
     pub body_bytes: usize,
     /// Their change, encoded.
     pub totals: &'a [u8],
+    pub counted: Option<Counted>,
 }
 
 /// An entry while writes are added to it.
@@ -48,6 +55,7 @@ pub struct Draft {
     heads: Vec<u8>,
     bodies: Vec<u8>,
     pub totals: Totals,
+    pub counted: Option<Counted>,
 }
 
 pub fn bodies_of(change: &Change) -> Bodies {
@@ -78,14 +86,21 @@ impl Draft {
         self.heads.len() + self.bodies.len()
     }
 
-    /// The heads and the bodies, unless no write was added.
+    /// The heads and the bodies, unless it is empty.
     pub fn finish(self) -> Option<(Bytes, Bytes)> {
-        if self.heads.is_empty() {
+        if self.heads.is_empty() && self.counted.is_none() {
             return None;
         }
         let mut heads = Vec::with_capacity(self.heads.len() + 8);
-        heads.push(FORMAT_VERSION);
+        heads.push(self.counted.map_or(FORMAT_VERSION, |_| COUNTING_FORMAT_VERSION));
         put_varint(&mut heads, self.bodies.len() as u64);
+        match self.counted {
+            None => {}
+            Some(Counted::From(token)) => {
+                heads.extend([COUNTED_TO].into_iter().chain(token.to_le_bytes()))
+            }
+            Some(Counted::Done) => heads.push(COUNTED_ALL),
+        }
         heads.extend(self.heads);
         heads.push(TOTALS);
         self.totals.encode(&mut heads);
@@ -95,8 +110,15 @@ impl Draft {
 
 pub fn read_heads(heads: &[u8]) -> Result<Heads<'_>, FormatError> {
     let mut reader = Reader::new(heads);
-    reader.format_version(FORMAT_VERSION)?;
+    let is_counting = heads.first() == Some(&COUNTING_FORMAT_VERSION);
+    reader.format_version(if is_counting { COUNTING_FORMAT_VERSION } else { FORMAT_VERSION })?;
     let (body_bytes, mut writes) = (reader.number::<u32>()? as usize, Vec::new());
+    let counted = match is_counting.then(|| reader.byte()).transpose()? {
+        None => None,
+        Some(COUNTED_TO) => Some(Counted::From(i64::from_le_bytes(*reader.array()?))),
+        Some(COUNTED_ALL) => Some(Counted::Done),
+        Some(_) => return Err(FormatError::Damaged("a log entry")),
+    };
     while !reader.rest().is_empty() {
         let flags = reader.byte()?;
         if flags == TOTALS {
@@ -115,7 +137,7 @@ pub fn read_heads(heads: &[u8]) -> Result<Heads<'_>, FormatError> {
             is_news: flags & NEWS != 0,
         });
     }
-    Ok(Heads { writes, body_bytes, totals: reader.rest() })
+    Ok(Heads { writes, body_bytes, totals: reader.rest(), counted })
 }
 
 /// The last value that an entry gives one cell of a device. A copy, so that the entry can go.

@@ -5,7 +5,7 @@ use foldhash::{HashMap, HashMapExt};
 use keywell_domain::{Change, DeviceRef, Head, HeadBytes, Listing, OpenError, Version};
 
 use super::{
-    Bodies,
+    Bodies, Database,
     entry::{Draft, bodies_of},
     log::{Check, Failure, Request},
     pending::Pending,
@@ -66,7 +66,7 @@ struct Current {
     whole: Option<Result<Bodies, OpenError>>,
     /// Its head, while that is only in a row from before these logs.
     unlogged_head: Option<HeadBytes>,
-    /// Its head, once it has had an entry, and so is in the totals.
+    /// Its head, once that is in the totals.
     counted_head: Option<HeadBytes>,
 }
 
@@ -105,7 +105,13 @@ impl Group {
     }
 
     /// `read` has records that were read since the state last moved.
-    pub fn plan(&self, state: &mut State, read: &Read, rest: Rest) -> Plan {
+    pub fn plan(
+        &self,
+        database: &dyn Database,
+        state: &mut State,
+        read: &Read,
+        rest: Rest,
+    ) -> Plan {
         let count = self.item_count() - rest.from;
         let (mut devices, mut missing) = (HashMap::with_capacity(count), Vec::new());
         for device in self.devices().skip(rest.from) {
@@ -121,6 +127,16 @@ impl Group {
         }
         let (mut draft, mut own, mut outcomes) =
             (Draft::default(), Vec::new(), Vec::with_capacity(count));
+        if let Some(count) = self.requests.iter().find_map(|request| request.count.as_ref()) {
+            count.add_to(&mut draft, database, state);
+        }
+        if let Some(counted) = state.counted.max(draft.counted) {
+            for (device, current) in &mut devices {
+                if current.unlogged_head.is_some() && counted.has(database.token_of(device)) {
+                    current.counted_head.clone_from(&current.unlogged_head);
+                }
+            }
+        }
         for item in self.items().skip(rest.from) {
             let mut log = |current: &mut Current, change: &Change| {
                 let logged = bodies_to_log(current, change, rest.is_full).map(|bodies| {
@@ -164,7 +180,7 @@ impl Group {
 
     pub fn answer(self, outcomes: Result<Vec<Outcome>, Failure>) {
         let mut outcomes = outcomes.map(Vec::into_iter);
-        for Request { writes, checks, reply } in self.requests {
+        for Request { writes, checks, reply, .. } in self.requests {
             let own = outcomes.as_mut().map(|all| all.take(writes.len() + checks.len()).collect());
             reply.send(own.map_err(|failure| failure.clone())).ok();
         }

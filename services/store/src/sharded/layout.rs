@@ -10,8 +10,8 @@ use crate::{ErrorKind, Name, Position, Register, Result, StoreError, Totals, Val
 const LOGS: Name = Name::Stays("logs/");
 pub const LAYOUT: Register<StoredLayout> = Register::new(Name::Stays("logs/layout"));
 pub const HASH: &str = "xxh3-64 of the user ID";
-/// Of a layout that has to do with a split. Release 0.2.0 refuses it.
-const SPLIT_FORMAT_VERSION: u8 = 3;
+/// Of a layout that release 0.2.0 would get wrong, and therefore refuses.
+const LATER_FORMAT_VERSION: u8 = 3;
 
 /// `None` until the first logs are made.
 #[derive(Default)]
@@ -20,15 +20,17 @@ pub struct StoredLayout(pub Option<Layout>);
 impl Value for StoredLayout {
     fn encode(&self) -> Result<Vec<u8>> {
         let mut bytes = self.0.encode()?;
-        if self.0.as_ref().is_some_and(|it| it.splits_into.is_some() || !it.ancestors.is_empty()) {
-            bytes[0] = SPLIT_FORMAT_VERSION;
+        let is_later =
+            |it: &Layout| it.is_restored || it.splits_into.is_some() || !it.ancestors.is_empty();
+        if self.0.as_ref().is_some_and(is_later) {
+            bytes[0] = LATER_FORMAT_VERSION;
         }
         Ok(bytes)
     }
 
     fn decode(bytes: &Bytes) -> Result<Self, FormatError> {
         let layout: Option<Layout> = match bytes.split_first() {
-            Some((&SPLIT_FORMAT_VERSION, json)) => {
+            Some((&LATER_FORMAT_VERSION, json)) => {
                 serde_json::from_slice(json).map_err(|_| FormatError::Damaged("a register"))?
             }
             _ => Value::decode(bytes)?,
@@ -51,6 +53,9 @@ pub struct Layout {
     /// `devices` had no row, so the logs' totals lack nothing.
     #[serde(default)]
     pub began_empty: bool,
+    /// The rows from before the logs are from a restore, so reading them is enough to count them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_restored: bool,
     /// The series that were split into this one, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ancestors: Vec<Ancestor>,
@@ -197,11 +202,19 @@ impl Layout {
 }
 
 /// How far the rows from before these logs are counted.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Counted {
     From(i64),
     Done,
+}
+
+impl Counted {
+    pub const NOTHING: Self = Self::From(i64::MIN);
+
+    pub fn has(self, token: i64) -> bool {
+        Self::From(token) < self
+    }
 }
 
 /// Where a log starts.
@@ -215,6 +228,9 @@ pub struct Directory {
     /// As of the mark.
     #[serde(default)]
     pub totals: Totals,
+    /// The restored rows that the totals have, as of the mark.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub counted: Option<Counted>,
 }
 
 impl Directory {

@@ -19,6 +19,7 @@ use super::{
     Database, ShardedSettings,
     cache::Room,
     chain::{Stop, read_on},
+    count::Count,
     layout::{Directory, Layout, closed, gap},
     recent::Recent,
     state::State,
@@ -44,6 +45,8 @@ pub type Check = (DeviceRef, Option<Version>);
 pub struct Request {
     pub writes: Vec<Write>,
     pub checks: Vec<Check>,
+    /// It has no outcome: the state shows whether it was taken.
+    pub count: Option<Box<Count>>,
     /// The outcome of each write, and then of each check.
     pub reply: oneshot::Sender<Result<Vec<Outcome>, Failure>>,
 }
@@ -165,13 +168,22 @@ impl Log {
         writes: Vec<Write>,
         checks: Vec<Check>,
     ) -> impl Future<Output = Result<Vec<Outcome>, Failure>> + use<> {
+        self.submit_with(writes, checks, None)
+    }
+
+    pub fn submit_with(
+        &self,
+        writes: Vec<Write>,
+        checks: Vec<Check>,
+        count: Option<Box<Count>>,
+    ) -> impl Future<Output = Result<Vec<Outcome>, Failure>> + use<> {
         let (reply, outcomes) = oneshot::channel();
         let mut state = self.state.lock();
         let place = self.requests.try_reserve();
         let is_in_doubt = place.is_ok();
         if let Ok(place) = place {
             state.iter_mut().for_each(|state| writes.iter().for_each(|write| state.expect(write)));
-            place.send(Request { writes, checks, reply });
+            place.send(Request { writes, checks, count, reply });
             self.shared.waves.note_request();
         }
         drop(state);

@@ -10,6 +10,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{
     MAX_MESSAGE_BYTES, Peer,
     calls::{Addressed, Call, Listed, Load, Overlay, Replace, Reply, Sum, Verify, in_parts},
+    count::Count,
     layout::closed,
     members::Members,
     node::Node,
@@ -84,6 +85,7 @@ impl Node {
             Listed::TAG => self.serve::<Listed>(call).await,
             Sum::TAG => self.serve::<Sum>(call).await,
             Overlay::TAG => self.serve::<Overlay>(call).await,
+            Count::TAG => self.serve::<Count>(call).await,
             _ => Err(StoreError::new("a replica made an unknown call")),
         }
     }

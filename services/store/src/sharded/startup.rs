@@ -137,6 +137,7 @@ impl Startup<'_> {
             restore_epoch,
             // A fenced replica's write that only a minority has may surface at any time.
             began_empty: not_before == 0 && first_rows.rows.is_empty() && first_rows.next.is_none(),
+            is_restored: stored.value.0.is_some(),
             ancestors: Vec::new(),
             splits_into: None,
         };
@@ -149,8 +150,12 @@ impl Startup<'_> {
         let make = |log| async move {
             let (first, segment) = (new.inheritance(log).end + 1, rand::random());
             database.create_segment(segment, first).await?;
-            let directory =
-                Directory { mark: 0, segments: vec![(first, segment)], totals: Totals::default() };
+            let directory = Directory {
+                mark: 0,
+                segments: vec![(first, segment)],
+                totals: Totals::default(),
+                counted: None,
+            };
             new.name_of(log).directory().set(database, Some(directory)).await?;
             Ok::<_, StoreError>(segment)
         };

@@ -15,7 +15,7 @@ use super::{
     cache::{Cache, Room},
     chain::{Step, Tip},
     entry::{Heads, Logged, read_heads},
-    layout::{Directory, Inheritance},
+    layout::{Counted, Directory, Inheritance},
     pending::Pending,
     record::{Known, Record, STOCK, TAIL, overlay, position_of},
 };
@@ -54,6 +54,8 @@ pub struct State {
     pub segment_bytes: usize,
     /// As of the tip.
     pub totals: Totals,
+    /// The restored rows that they have.
+    pub counted: Option<Counted>,
     pub cache: Cache,
     pub pending: Pending,
     inheritance: Inheritance,
@@ -82,6 +84,7 @@ impl State {
             written: 0,
             segment_bytes: 0,
             totals: directory.totals.clone(),
+            counted: directory.counted,
             cache: Cache::new(),
             pending: Pending::default(),
             inheritance,
@@ -127,7 +130,8 @@ impl State {
 
     /// Takes in the next entry. `own` has the bodies of its writes, if this replica made it.
     pub fn apply(&mut self, entry: &Entry, own: Option<Vec<Bodies>>) -> Result<(), FormatError> {
-        let Heads { mut writes, body_bytes, totals } = read_heads(&entry.heads)?;
+        let Heads { mut writes, body_bytes, totals, counted } = read_heads(&entry.heads)?;
+        self.counted = self.counted.max(counted);
         let is_inherited = entry.position <= self.inheritance.end;
         if !is_inherited || self.inheritance.has_totals {
             self.totals.add(&Totals::decode(totals)?);

@@ -121,7 +121,9 @@ impl Writer {
         let not_sent = |error| Failure { error, is_in_doubt: false };
         let mut is_proven = false;
         for collisions in 0..MAX_COLLISIONS {
-            let plan = self.log.with_state(|state| (group.plan(state, read, rest), state.tip));
+            let plan = self.log.with_state(|state| {
+                (group.plan(self.log.database(), state, read, rest), state.tip)
+            });
             match plan {
                 Some((Plan::Ready { outcomes, entry: None }, _)) if is_proven => {
                     return Ok(outcomes);

@@ -4,6 +4,7 @@ mod commands;
 mod faults;
 mod forwarding;
 mod logs;
+mod recount;
 mod settings;
 mod splits;
 mod stock;

@@ -153,7 +153,13 @@ impl Database for Process {
         written
     }
 
+    fn token_of(&self, device: &DeviceRef) -> i64 {
+        super::tables::token(device)
+    }
+
     async fn scan_rows(&self, from: i64, limit: usize) -> Result<RowPage> {
+        // So that a count takes several steps.
+        let limit = if limit > 100 { fastrand::usize(1..4) } else { limit };
         self.ask(Call::ReadRows, |keyspace| keyspace.tables.scan(from, limit)).await
     }
 

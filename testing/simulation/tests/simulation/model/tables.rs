@@ -68,7 +68,7 @@ pub struct Tables {
     pub bookmark: Option<Bookmark>,
 }
 
-fn token(device: &DeviceRef) -> i64 {
+pub fn token(device: &DeviceRef) -> i64 {
     hash_of_user(device.as_str()) as i64
 }
 

@@ -221,7 +221,7 @@ impl<'a> World<'a> {
             self.play_watcher(&mut watcher, usize::MAX).boxed_local(),
             self.play_watcher(&mut laggard, fastrand::usize(0..4)).boxed_local(),
             self.take_snapshots().boxed_local(),
-            self.play_counter().boxed_local(),
+            self.play_counter(3000).boxed_local(),
             self.play_workers().boxed_local(),
             self.play_workers().boxed_local(),
         ];
@@ -236,11 +236,16 @@ impl<'a> World<'a> {
         self.devices.set(devices);
         let mut loaded = Vec::from_iter((DEVICES..devices).map(Past::loaded));
         pasts.iter_mut().chain(&mut loaded).for_each(Past::forget_keys);
+        let mut split = Ok(());
         let mut actors = vec![self.kill_replicas().boxed_local()];
         actors.extend(pasts.iter_mut().map(|past| self.play_device(past, 2).boxed_local()));
         actors.extend(loaded.iter_mut().map(|past| self.play_device(past, 1).boxed_local()));
         actors.extend((0..2).map(|_| self.play_claimer(6).boxed_local()));
-        together(actors).await;
+        if self.plan.splits {
+            actors.push(self.split_logs().map(|verdict| split = verdict).boxed_local());
+        }
+        beside(together(actors), self.play_counter(300)).await;
+        split?;
         self.calm_down().await;
         self.end_with_fresh_replicas([Watcher::default()]).await
     }

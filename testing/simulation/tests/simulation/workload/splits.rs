@@ -21,8 +21,14 @@ impl World<'_> {
 
     /// The second split may come before the first has a checkpoint.
     pub(super) async fn split_logs(&self) -> Verdict {
-        let mut logs = self.plan.logs;
-        for factor in [pick(&[2, 3]), 2].into_iter().take(fastrand::usize(1..=2)) {
+        let report = insist(async || {
+            let replica = self.any_replica().await;
+            replica.call(replica.store.report()).await
+        })
+        .await;
+        let mut logs = report.logs.len() as u32;
+        let splits = if self.restore_epoch == 0 { fastrand::usize(1..=2) } else { 1 };
+        for factor in [pick(&[2, 2, 3]), 2].into_iter().take(splits) {
             logs *= factor;
             first_of(self.split_into(logs), self.claim_throughout()).await?;
             note("splits");

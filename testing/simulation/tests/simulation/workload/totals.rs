@@ -7,9 +7,9 @@ use crate::{model::pause, replica::Replica};
 
 impl World<'_> {
     /// Never returns.
-    pub(super) async fn play_counter(&self) {
+    pub(super) async fn play_counter(&self, longest_pause_ms: u64) {
         loop {
-            pause(3000).await;
+            pause(longest_pause_ms).await;
             let replica = self.any_replica().await;
             replica.call(replica.store.count_more()).await;
         }
