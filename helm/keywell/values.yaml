@@ -47,7 +47,7 @@ migration:
   enabled: true
   # For a new keyspace. 0 means 3. Set it if a datacenter has fewer nodes.
   replicationFactor: 0
-  # Let the migration apply a new settings.log-shards. Stop every replica first.
+  # Let the migration split the logs into settings.log-shards, which can't be undone.
   changeLogShards: false
 autoscaling:
   enabled: false

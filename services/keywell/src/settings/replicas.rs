@@ -7,7 +7,7 @@ use super::values::Switch;
 #[derive(Args)]
 #[command(next_help_heading = "Replicas on ScyllaDB")]
 pub struct ReplicaArgs {
-    /// The number of logs. It must be the stored one, which `migrate` changes [default: as stored, or by the database's size]
+    /// The number of logs. The stored one, which `migrate` raises, must be a multiple of it [default: as stored, or by the database's size]
     #[arg(long, value_name = "N", value_parser = log_shards())]
     pub log_shards: Option<u32>,
     /// Send each log's work to the one replica that owns it
