@@ -3,7 +3,11 @@
 use std::{ops::Deref, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::{sync::RwLock, task::JoinSet, time::timeout};
+use tokio::{
+    sync::RwLock,
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 
 use super::{
     Database, Network, Role, ShardedSettings,
@@ -17,6 +21,9 @@ use crate::{Result, StoreError};
 
 /// Without the list of replicas a node is only slower, and it soon reads it again.
 const ENROL_PATIENCE: Duration = Duration::from_secs(1);
+/// For `migrate`, since processes that finish the same split slow each other's conditional writes.
+const HEAD_START: Duration = Duration::from_millis(500);
+const POLL: Duration = Duration::from_millis(25);
 
 /// A node and its tasks, which end with the last call that uses it.
 pub struct Running {
@@ -114,7 +121,7 @@ impl Serving {
         if let Some(new) = replacement() {
             return Ok(Some(new));
         }
-        let stored = self.startup().current().await?.value.0;
+        let stored = self.finished_layout().await?;
         // Otherwise it is from a restore, whose epoch this process lacks.
         let layout = stored.filter(|it| it.descends_from(old.shared.layout.series));
         let (node, tasks) = self.untended(layout.ok_or_else(closed)?);
@@ -125,5 +132,27 @@ impl Serving {
         let new = self.tended((node, tasks));
         *self.running.lock() = Some(new.clone());
         Ok(Some(new))
+    }
+
+    /// The stored layout, as soon as this process or any other has finished its split.
+    async fn finished_layout(&self) -> Result<Option<Layout>> {
+        let mut own_attempt = None;
+        loop {
+            let layout = LAYOUT.get(&*self.database).await?.0;
+            if layout.as_ref().is_none_or(|it| it.splits_into.is_none()) {
+                return Ok(layout);
+            }
+            // A task, so that it deletes the logs that it has made if another process is quicker.
+            let attempt = own_attempt.get_or_insert_with(|| {
+                let (database, settings) = (self.database.clone(), self.settings.clone());
+                tokio::spawn(async move {
+                    sleep(HEAD_START).await;
+                    Startup { database: &database, settings: &settings }.current().await
+                })
+            });
+            if let Ok(finished) = timeout(POLL, attempt).await {
+                return Ok(finished.map_err(StoreError::new)??.value.0);
+            }
+        }
     }
 }

@@ -7,10 +7,10 @@
 use futures_util::future::try_join_all;
 
 use super::{
-    MAX_SPLIT, Sequel,
+    END_ONLY, MAX_LOGS, MAX_SPLIT, Sequel,
     chain::{Tip, find_end},
     checkpoint::retire_segment,
-    layout::{Ancestor, LAYOUT, Layout, StoredLayout},
+    layout::{Ancestor, Directory, LAYOUT, Layout, StoredLayout},
     log::Log,
     node::Node,
     startup::Startup,
@@ -137,12 +137,12 @@ impl Log {
         // Listed first, since a deleted segment no longer names the next.
         let mut segments = directory.segments;
         while let Some(&(_, last)) = segments.last()
-            && let Some(end) = database.read_segment(last, super::END_ONLY, 2).await?.end
+            && let Some(end) = database.read_segment(last, END_ONLY, 2).await?.end
             && let Sequel::Segment(later) = end.sequel
         {
             segments.push((end.next, later));
         }
-        let list = |stored: &mut Option<super::layout::Directory>| {
+        let list = |stored: &mut Option<Directory>| {
             stored.iter_mut().for_each(|directory| directory.add_segments(&segments));
         };
         name.directory().update(database, list).await?;
@@ -161,6 +161,6 @@ fn check_split(old: u32, new: u32) -> Result<()> {
     Err(StoreError::new(format_args!(
         "the keyspace has {old} logs, and a log can only be split, into at most {MAX_SPLIT} at a \
          time. So the new number must be a multiple of {old}, up to {}",
-        (old * MAX_SPLIT).min(super::MAX_LOGS)
+        (old * MAX_SPLIT).min(MAX_LOGS)
     )))
 }

@@ -9,6 +9,7 @@ use tokio::{
 };
 
 use super::{
+    calls::Reply,
     log::{Log, UNUSED_AFTER},
     node::Node,
     roll_call,
@@ -92,7 +93,8 @@ async fn tend(node: Arc<Node>, log: Arc<Log>) {
             false if has_changes == Some(true) => log.follow_mark().await,
             _ => Ok(()),
         };
-        if let (Err(error), false) = (&done, was_failing) {
+        // A closed log is for the store to report, which knows whether it was only split.
+        if let (Err(error), false) = (&done, was_failing || done.is_final()) {
             tracing::warn!(log = log.index, %error, "a checkpoint failed, and will be tried again");
         }
         was_failing = done.is_err();
