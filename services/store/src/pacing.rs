@@ -1,6 +1,6 @@
 //! How much to do at once, how often to try again, and how often to say so.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
@@ -26,20 +26,23 @@ impl Backoff {
 /// Keeps an outage from flooding the log.
 pub struct Throttle {
     lines: u64,
-    period_seconds: u64,
-    /// The number of the last period, and the lines that were asked for in it.
-    asked: Mutex<(u64, u64)>,
+    period: Duration,
+    /// When the last period began, and the lines that were asked for in it.
+    asked: Mutex<Option<(Instant, u64)>>,
 }
 
 impl Throttle {
+    /// Lets so many lines through in each period, which begins with its first line.
     pub const fn new(lines: u64, period_seconds: u64) -> Self {
-        Self { lines, period_seconds, asked: Mutex::new((0, 0)) }
+        Self { lines, period: Duration::from_secs(period_seconds), asked: Mutex::new(None) }
     }
 
     pub fn allows(&self) -> bool {
-        let (mut asked, period) = (self.asked.lock(), now_ms() / 1000 / self.period_seconds);
-        *asked = (period, if asked.0 == period { asked.1 + 1 } else { 1 });
-        asked.1 <= self.lines
+        let mut asked = self.asked.lock();
+        asked.take_if(|(began, _)| began.elapsed() >= self.period);
+        let (_, lines) = asked.get_or_insert_with(|| (Instant::now(), 0));
+        *lines += 1;
+        *lines <= self.lines
     }
 }
 
