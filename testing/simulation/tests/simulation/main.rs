@@ -89,14 +89,18 @@ struct Run {
 }
 
 fn simulate(seed: u64) -> Run {
+    simulate_plan(seed, Plan::draw)
+}
+
+fn simulate_plan(seed: u64, draw: fn() -> Plan) -> Run {
     count_panics();
     // Everything runs on this thread, so keywell's own jitter follows the seed too.
     fastrand::seed(seed);
-    let (plan, tally) = (Plan::draw(), Arc::<Tally>::default());
+    let (plan, tally) = (draw(), Arc::<Tally>::default());
     let observer = Arc::<Mutex<Observer>>::default();
     let outcome = metrics::with_local_recorder(&*tally, || {
         let mut builder = tokio::runtime::Builder::new_current_thread();
-        let runtime = builder.enable_time().start_paused(true).build().unwrap();
+        let runtime = builder.enable_time().start_paused(!plan.is_embedded).build().unwrap();
         let run = || runtime.block_on(workload::run(plan, &observer, &tally));
         std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).ok()
     });
@@ -137,6 +141,24 @@ fn no_seed_breaks_a_promise() {
         assert!(missing.is_empty(), "the faults are too mild: no {missing:?}");
         let (issued, burnt) = (all.get("keys issued"), all.get("keywell_burnt_keys_total"));
         assert!(issued > 5 * burnt, "the faults are too harsh");
+    }
+}
+
+/// In real time, since the store has threads of its own. The seeds mostly sleep, so all run at once.
+#[test]
+#[ignore = "slow: run scripts/test"]
+fn no_seed_breaks_a_promise_on_the_embedded_store() {
+    let start = |seed| {
+        std::thread::spawn(move || simulate_plan(seed, || Plan::draw().on_the_embedded_store()))
+    };
+    let all = Tally::default();
+    for (seed, running) in Vec::from_iter((0..8).map(start)).into_iter().enumerate() {
+        let Run { plan, problem, tally, .. } = running.join().unwrap();
+        assert!(problem.is_none(), "Seed {seed} fails.\n{}\n{plan:?}", problem.unwrap_or_default());
+        all.add(&tally);
+    }
+    for name in ["keys issued", "drops", "deaths", "messages"] {
+        assert!(all.get(name) > 0, "no {name}");
     }
 }
 

@@ -41,6 +41,7 @@ pub struct Faults {
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
     pub faults: Faults,
+    pub is_embedded: bool,
     pub logs: u32,
     pub has_owners: bool,
     /// The keyspace is from before the logs.
@@ -84,6 +85,7 @@ impl Plan {
         };
         Self {
             faults: if has_only_splits { Faults::default() } else { faults },
+            is_embedded: false,
             logs: pick(&[1, 1, 2, 3]),
             has_owners: fastrand::bool(),
             has_direct_writes: one_in(3),
@@ -95,6 +97,21 @@ impl Plan {
             has_workers: one_in(3),
             cache_bytes: pick(&[0, 6000, 1 << 20]),
             segment_bytes: pick(&[1, 600, 5000, 1 << 20]),
+        }
+    }
+
+    /// Without what only a cluster has. A restart forgets the latest changes, as a lost history does.
+    pub fn on_the_embedded_store(self) -> Self {
+        Self {
+            faults: Faults { history_loss: 1.0, ..self.faults },
+            is_embedded: true,
+            has_direct_writes: false,
+            has_command: false,
+            has_bulk_load: false,
+            splits: false,
+            has_only_splits: false,
+            restores: false,
+            ..self
         }
     }
 

@@ -8,7 +8,10 @@ use std::{
 use keywell_delivery::{AsideLimits, CountFields, MailboxSettings, Relay, RelaySettings};
 use keywell_keys::{KeyService, Settings};
 use keywell_registration::Registration;
-use keywell_store::sharded::{Network, ShardedSettings, ShardedStore};
+use keywell_store::{
+    Store,
+    sharded::{Network, ShardedSettings, ShardedStore},
+};
 use parking_lot::Mutex;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -28,7 +31,7 @@ const MAX_PENDING_OPERATIONS: u32 = 1000;
 #[derive(Clone)]
 pub struct Replica {
     pub keys: KeyService,
-    pub store: ShardedStore,
+    pub store: Arc<dyn Store>,
     pub relay: Option<Arc<Relay>>,
     pub process: Process,
 }
@@ -43,6 +46,10 @@ impl Replica {
         let network = has_owners.then(|| Arc::new(process.clone()) as Arc<dyn Network>);
         let store = ShardedStore::new(Arc::new(process.clone()), settings, network);
         process.listen(&store);
+        Self::start_on(process, Arc::new(store), restore_epoch).await
+    }
+
+    pub async fn start_on(process: &Process, store: Arc<dyn Store>, restore_epoch: u64) -> Self {
         let settings = Settings {
             verify_signatures: false,
             request_timeout: Duration::from_secs(2),
@@ -51,9 +58,7 @@ impl Replica {
             ..Settings::DEFAULT
         };
         loop {
-            match KeyService::start(Arc::new(store.clone()), REGISTRATION.clone(), settings.clone())
-                .await
-            {
+            match KeyService::start(store.clone(), REGISTRATION.clone(), settings.clone()).await {
                 Ok(keys) => return Self { keys, store, relay: None, process: process.clone() },
                 Err(_) => sleep(Duration::from_millis(50)).await,
             }
@@ -71,8 +76,7 @@ impl Replica {
             mailbox: MailboxSettings { is_on: has_workers, ..MailboxSettings::OFF },
         };
         let bridge = Arc::new(FlakyBridge(self.process.clone(), observer.clone()));
-        let relay =
-            Arc::new(Relay::new(Arc::new(self.store.clone()), self.keys.clone(), bridge, settings));
+        let relay = Arc::new(Relay::new(self.store.clone(), self.keys.clone(), bridge, settings));
         self.relay = Some(relay.clone());
         tokio::spawn(async move { relay.run(CancellationToken::new()).await });
     }

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use keywell_history::{Event, Findings, Rule, check};
-use keywell_store::Upkeep;
 use tokio::time::sleep;
 
 use super::{

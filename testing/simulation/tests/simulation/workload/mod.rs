@@ -2,6 +2,7 @@
 
 mod claims;
 mod devices;
+mod embedded;
 mod ending;
 mod operator;
 mod readers;
@@ -153,8 +154,11 @@ impl<'a> World<'a> {
             sleep(LONGEST_FAULTS).await;
             self.end_faults();
         };
-        let replicas = roles.map(|role| self.supervise(role).boxed_local());
-        let background = together(replicas.chain([calm.boxed_local()]));
+        let replicas = match self.plan.is_embedded {
+            true => vec![self.supervise_embedded().boxed_local()],
+            false => roles.map(|role| self.supervise(role).boxed_local()).collect(),
+        };
+        let background = together(replicas.into_iter().chain([calm.boxed_local()]));
         let done = timeout(STUCK_AFTER, beside(work, background)).await;
         self.kill_all();
         done.unwrap_or_else(|_| Err(check(&self.observer.lock().history).to_string()))

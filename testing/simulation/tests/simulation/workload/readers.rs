@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use keywell_domain::{Algorithm, Claim, Counts, Head, Limits};
 use keywell_history::{Event, Fact};
 use keywell_keys::Cursor;
-use keywell_store::{Changes, Position, Shard};
+use keywell_store::{Position, Shard};
 
 use super::{DEVICES, World, devices::number_in, name, number};
 use crate::{model::pause, replica::Replica, tally::note};

@@ -1,6 +1,6 @@
 //! The count of rows from before the logs, and the totals that it must end in.
 
-use keywell_store::{Changes, Counting, Devices, Scope, Totals};
+use keywell_store::{Counting, Scope, Totals};
 
 use super::{Verdict, World, insist, name};
 use crate::{model::pause, replica::Replica};
