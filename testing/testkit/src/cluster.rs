@@ -105,7 +105,7 @@ impl Keyspace {
     }
 
     /// As [`Self::reserve`], but it may have empty tables already.
-    pub(crate) async fn empty() -> Self {
+    pub async fn empty() -> Self {
         let mut keyspace = Self::reserve();
         let spare = SPARE.lock().unwrap().pop_front_if(|(_, since)| since.elapsed() > SPARE_AFTER);
         if let Some((name, _)) = spare {

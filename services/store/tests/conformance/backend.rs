@@ -1,6 +1,6 @@
 //! A store under test, which can be opened again.
 
-use std::{env, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use keywell_store::{
     Store, Upkeep,
@@ -9,6 +9,7 @@ use keywell_store::{
     sharded::{Role, ShardedSettings, ShardedStore},
     upgrade::migrate,
 };
+use keywell_testkit::Keyspace;
 use tempfile::TempDir;
 
 /// Small, so that the suite also runs through eviction and checkpoints.
@@ -16,7 +17,7 @@ const CACHE_BYTES: usize = 1 << 20;
 
 pub enum Backend {
     Embedded(TempDir),
-    Cluster(ScyllaConfig),
+    Cluster(Keyspace),
 }
 
 impl Backend {
@@ -24,18 +25,13 @@ impl Backend {
         Self::Embedded(TempDir::new().unwrap())
     }
 
-    /// All tests share one keyspace, and keep apart by [`unique`] names.
+    /// A keyspace of its own: another test's store could trim a log under this one's append.
     pub async fn cluster() -> Self {
-        let variable = |name| env::var(format!("KEYWELL_TEST_SCYLLA_{name}")).ok();
-        let nodes = variable("NODES").expect("KEYWELL_TEST_SCYLLA_NODES is set");
-        let nodes = nodes.split(',').map(String::from).collect();
-        let config = ScyllaConfig {
-            credentials: variable("USERNAME").zip(variable("PASSWORD").map(Into::into)),
-            ..ScyllaConfig::new(nodes, "keywell_test_conformance".into())
-        };
-        let factor = variable("REPLICATION_FACTOR").map_or(1, |factor| factor.parse().unwrap());
-        migrate(&config, Some(factor), false).await.unwrap();
-        Self::Cluster(config)
+        let keyspace = Keyspace::empty().await;
+        migrate(&config(&keyspace), Some(keyspace.cluster.replication_factor), false)
+            .await
+            .unwrap();
+        Self::Cluster(keyspace)
     }
 
     pub async fn open(&self) -> Arc<dyn Store> {
@@ -43,15 +39,14 @@ impl Backend {
             Self::Embedded(folder) => {
                 Arc::new(EmbeddedStore::open(folder.path(), CACHE_BYTES).unwrap())
             }
-            Self::Cluster(config) => {
-                // Every test's store appends to the same logs, and checkpoints them.
+            Self::Cluster(keyspace) => {
                 let settings = ShardedSettings {
                     cache_bytes: CACHE_BYTES,
                     sync_period: Duration::from_millis(100),
                     role: Role::Replica,
                     ..ShardedSettings::DEFAULT
                 };
-                let database = Arc::new(ScyllaDatabase::connect(config).await.unwrap());
+                let database = Arc::new(ScyllaDatabase::connect(&config(keyspace)).await.unwrap());
                 let store = ShardedStore::new(database, settings, None);
                 store.start(0).await.unwrap();
                 Arc::new(store)
@@ -63,6 +58,13 @@ impl Backend {
         store.close().await;
         drop(store);
         self.open().await
+    }
+}
+
+fn config(Keyspace { cluster, name, .. }: &Keyspace) -> ScyllaConfig {
+    ScyllaConfig {
+        credentials: cluster.credentials.clone().map(|(user, password)| (user, password.into())),
+        ..ScyllaConfig::new(cluster.nodes.clone(), name.clone())
     }
 }
 
