@@ -11,7 +11,7 @@ pub fn run(data: &[u8]) -> bool {
     assert!(keywell_proto::count_fields(data, true) <= data.len());
     let versioned = [&[1], data].concat();
     let accepted = [
-        Cursor::decode(&versioned)
+        Cursor::decode(&[&[2], data].concat())
             .inspect(|it| assert_eq!(Cursor::decode(&it.encode()).as_ref(), Ok(it)))
             .is_ok(),
         Head::decode(&versioned).is_ok(),
