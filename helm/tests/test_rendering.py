@@ -181,7 +181,7 @@ class Rendering(unittest.TestCase):
         self.assertLessEqual({9042, 9142, 19042, 19142}, ports)
 
     def test_an_upgrade_is_one_step_and_a_new_replica_gets_requests_within_a_second(self) -> None:
-        documents = render({"settings": {"scylla-nodes": ["db:9042"]}})
+        documents = render(SCYLLA)
         job = next(it for it in documents if it["kind"] == "Job")
         self.assertIn("pre-upgrade", job["metadata"]["annotations"]["helm.sh/hook"].split(","))
         # After a migration that fences the old replicas, these add to the gap.
