@@ -48,7 +48,10 @@ impl World<'_> {
     }
 
     pub(super) async fn play_workers(&self) {
-        while self.plan.has_workers {
+        if !self.plan.has_workers {
+            return;
+        }
+        loop {
             pause(2000).await;
             let count = NonZeroU32::new(fastrand::u32(1..=4)).unwrap();
             let work = self.work(Shard::of(fastrand::u64(..), count), true);
