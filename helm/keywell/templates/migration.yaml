@@ -1,6 +1,6 @@
 {{- if and (include "keywell.onScylla" .) .Values.migration.enabled }}
 {{- $secrets := pick .Values.secrets "scylla-password-file" "scylla-ca-file" "scylla-cert-file" "scylla-key-file" }}
-{{- /* The hook runs while the old replicas serve, and a new number of logs needs them stopped. */}}
+{{- /* A split can't be undone, so it must be asked for. */}}
 {{- $settings := ternary .Values.settings (omit .Values.settings "log-shards") (not (not .Values.migration.changeLogShards)) }}
 {{- $pod := dict "root" . "component" "migration" "secrets" $secrets "settings" $settings }}
 apiVersion: batch/v1

@@ -110,7 +110,7 @@ async fn write(target: &dyn Store, writes: Vec<Write>) -> Result<()> {
     }
 }
 
-/// New logs between two runs, as release 0.2.0 made for `--log-shards`, give the same record another version.
+/// New logs between two runsgive the same record another version.
 async fn check_is_copy(target: &dyn Store, Write { device, change }: &Write) -> Result<()> {
     let found = target.load(std::slice::from_ref(device), Scope::Record).await.pop();
     let found = found.transpose()?.flatten().map(|it| Cells { version: change.version, ..it });

@@ -2,22 +2,20 @@
 //! these logs need counting.
 //!
 //! Restored rows are read, in the order of their tokens. An entry adds a page of them and says how
-//! far that is, so a device's first entry knows whether its row is in the totals. A row of release
-//! 0.1.0 may yet change, when a write that a minority has surfaces, so it gets an entry of its own.
+//! far that is, so a device's first entry knows whether its row is in the totals. Any other row
+//! may yet change, when a write that a minority has surfaces, so it gets an entry of its own.
 
 use futures_util::future::try_join_all;
-use keywell_domain::{Change, DeviceRef, HeadBytes, OpenError};
-use serde::{Deserialize, Serialize};
+use keywell_domain::{Change, DeviceRef, OpenError};
 
 use super::{
-    Database, Role,
+    Role,
     calls::{Call, Load, Replace, Sum},
-    entry::Draft,
+    counted_page::Count,
     group::unchanged,
     layout::{Counted, gap},
     node::Node,
     record::{Known, Want, position_of, vetted},
-    state::State,
 };
 use crate::{Census, Counting, Outcome, Result, StoreError, Totals, Write, random_version};
 
@@ -122,32 +120,6 @@ impl Node {
             }
         }
         Ok(are_all_logged)
-    }
-}
-
-/// A log's part of a page of restored rows, none of which showed a checkpoint of these logs.
-#[derive(Serialize, Deserialize)]
-pub struct Count {
-    log: usize,
-    /// The log's, before the rows were read.
-    mark: u64,
-    until: Counted,
-    rows: Vec<(DeviceRef, HeadBytes)>,
-}
-
-impl Count {
-    pub fn add_to(&self, draft: &mut Draft, database: &dyn Database, state: &State) {
-        let counted = state.counted.unwrap_or(Counted::NOTHING);
-        // Behind a later mark, a device may have an entry that its row didn't show.
-        if state.mark > self.mark || counted >= self.until {
-            return;
-        }
-        for (device, head) in &self.rows {
-            if state.dirty(device).is_none() && !counted.has(database.token_of(device)) {
-                draft.totals.replace(None, head);
-            }
-        }
-        draft.counted = Some(self.until);
     }
 }
 

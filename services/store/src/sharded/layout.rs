@@ -10,7 +10,7 @@ use crate::{ErrorKind, Name, Position, Register, Result, StoreError, Totals, Val
 const LOGS: Name = Name::Stays("logs/");
 pub const LAYOUT: Register<StoredLayout> = Register::new(Name::Stays("logs/layout"));
 pub const HASH: &str = "xxh3-64 of the user ID";
-/// Of a layout that release 0.2.0 would get wrong, and therefore refuses.
+/// Of a layout with a restore or a split, which a reader of the format before would get wrong.
 const LATER_FORMAT_VERSION: u8 = 3;
 
 /// `None` until the first logs are made.

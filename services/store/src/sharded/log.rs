@@ -19,7 +19,7 @@ use super::{
     Database, ShardedSettings,
     cache::Room,
     chain::{Stop, read_on},
-    count::Count,
+    counted_page::Count,
     layout::{Directory, Layout, closed, gap},
     recent::Recent,
     state::State,

@@ -9,6 +9,7 @@ mod chain;
 mod checkpoint;
 mod copies;
 mod count;
+mod counted_page;
 mod database;
 mod entry;
 mod follow;

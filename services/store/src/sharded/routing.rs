@@ -10,7 +10,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{
     MAX_MESSAGE_BYTES, Peer,
     calls::{Addressed, Call, Listed, Load, Overlay, Replace, Reply, Sum, Verify, in_parts},
-    count::Count,
+    counted_page::Count,
     layout::closed,
     members::Members,
     node::Node,

@@ -225,7 +225,7 @@ async fn close_and_save(log: &Log) -> Result<Vec<u64>> {
 
 fn unfinished(logs: u32) -> StoreError {
     StoreError::new(format_args!(
-        "the logs were closed, by a start with a higher --restore-epoch or by release 0.2.0's \
+        "the logs were closed, by a start with a higher --restore-epoch or by an earlier \
          `keywell migrate --log-shards`, which has not finished. If it no longer runs, start with \
          that epoch, or run `keywell migrate --log-shards {logs}`"
     ))

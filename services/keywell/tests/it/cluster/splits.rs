@@ -96,7 +96,7 @@ async fn a_split_needs_no_replica_and_writes_no_device() {
     servers[0].await_metric("keywell_checkpoint_age_seconds", 0.0).await;
     servers[0].process.stop(Signal::SIGKILL).await;
     let layout = |format: &str| ("logs/layout".into(), format.into());
-    assert!(formats(&deployment).await.contains(&layout("0x02")), "release 0.2.0 must read it");
+    assert!(formats(&deployment).await.contains(&layout("0x02")));
     let rows =
         async || deployment.keyspace().select_as_json("origin, writetime(head)", "devices").await;
     let before = rows().await;
@@ -106,7 +106,7 @@ async fn a_split_needs_no_replica_and_writes_no_device() {
     }
     split(&deployment, 8).await.assert_success();
     split(&deployment, 16).await.assert_success();
-    assert!(formats(&deployment).await.contains(&layout("0x03")), "release 0.2.0 must refuse it");
+    assert!(formats(&deployment).await.contains(&layout("0x03")));
     deployment.refused_start(&["--log-shards=7"]).await.assert_failure_naming("--log-shards");
     let report = deployment.operate(&["doctor", "--log-shards=7"]).await.stdout;
     assert!(report.contains("FAIL  logs"), "{report}");
