@@ -21,7 +21,7 @@ use super::{
     engine::{Engine, Table, check_key},
     journal::Segment,
     state::State,
-    stocks::{Files, Pointer, Stocks, WHOLE_STOCK},
+    stocks::{Files, LAST_FILE, Pointer, Stocks, WHOLE_STOCK},
 };
 use crate::{Backup, Context, LostRegisters, Result, StoreError};
 
@@ -43,9 +43,10 @@ pub fn write(state: &State) -> Result<Backup> {
         let _alone = state.stocks.appender();
         with_stocks(state.engine.rows()?, state.stocks.files())
     };
-    let mut checksum = Some(Xxh3::new());
+    let (mut checksum, share) = (Some(Xxh3::new()), state.stocks.backups.clone());
     let mut start = [&MAGIC[..], &[FORMAT_VERSION]].concat();
     let next_piece = move || -> Result<Option<Vec<u8>>> {
+        let _held_until_the_end = &share;
         let Some(mut sum) = checksum.take() else { return Ok(None) };
         let mut piece = std::mem::take(&mut start);
         while piece.len() < PIECE_BYTES {
@@ -144,7 +145,11 @@ pub fn restore(backup: &Path, folder: &Path) -> Result<BackupContents> {
             Some((key, Some(value)))
         });
         match table {
-            Table::Stocks => restore_stocks(&engine, &Stocks::open(folder)?, of_table.fuse())?,
+            Table::Stocks => {
+                restore_stocks(&engine, &Stocks::open(folder, &engine)?, of_table.fuse())?
+            }
+            Table::Meta => engine
+                .ingest(table, of_table.fuse().filter(|(key, _)| key != LAST_FILE.as_bytes()))?,
             _ => engine.ingest(table, of_table.fuse())?,
         }
     }

@@ -55,6 +55,8 @@ pub struct Engine {
     tables: RwLock<Result<Tables>>,
     /// Shared by writes. Opening again waits for them here, and so holds up no read meanwhile.
     writing: RwLock<()>,
+    /// Held while a table is shrunk, which would stop the merges of all others behind its own.
+    shrinking: [Mutex<()>; Table::ALL.len()],
     has_failed: AtomicBool,
     snapshots: Mutex<Vec<Weak<Snapshot>>>,
     stored_bytes: AtomicU64,
@@ -70,6 +72,7 @@ impl Engine {
             stored_bytes: tables.all.iter().map(Keyspace::disk_space).sum::<u64>().into(),
             tables: RwLock::new(Ok(tables)),
             writing: RwLock::default(),
+            shrinking: Default::default(),
             has_failed: AtomicBool::new(false),
             snapshots: Mutex::default(),
         })
@@ -262,6 +265,7 @@ impl Engine {
     pub fn merge(&self, is_short_of_room: bool) -> Result<bool> {
         let mut has_merged = false;
         for table in Table::ALL {
+            let Some(_turn) = self.shrinking[table as usize].try_lock() else { continue };
             let step = |it: &Tables| merge::step(&it.database, &it[table], is_short_of_room);
             let is_merge = self.write(table, step)?;
             if is_merge && is_short_of_room && !matches!(table, Table::Meta) {
@@ -277,6 +281,7 @@ impl Engine {
         if self.with(|tables| tables[table].disk_space())? <= 4 * row_bytes + (1 << 20) {
             return Ok(());
         }
+        let _turn = self.shrinking[table as usize].lock();
         self.write(table, |tables| tables[table].major_compact())?;
         self.free_replaced_files(table)
     }

@@ -65,6 +65,7 @@ impl State {
         Ok(Self {
             cache: Cache::new(record_bytes, mark.checkpoint),
             notices: Arc::new(LatestNotices::new(mark.last_notice)),
+            stocks: Stocks::open(folder, &engine)?,
             engine,
             recent_registers: Mutex::default(),
             recent_devices: Mutex::default(),
@@ -72,7 +73,7 @@ impl State {
             checkpoint_failure: Mutex::default(),
             merge_failure: Mutex::default(),
             collector_failure: Mutex::default(),
-            stocks: Stocks::open(folder)?,
+
             newly_unsaved: AtomicUsize::new(0),
             is_closing: AtomicBool::new(false),
             home: Home::open(folder)?,

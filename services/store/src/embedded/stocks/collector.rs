@@ -6,7 +6,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::atomic::Ordering::SeqCst,
+    sync::{Arc, atomic::Ordering::SeqCst},
 };
 
 use bytes::Bytes;
@@ -29,12 +29,15 @@ const BATCH_BYTES: usize = 16 << 20;
 pub struct Collector {
     /// `None` while a pass is owed.
     last: Option<Pass>,
+    /// Files with a stock that the disk fails to read. They stay, and hold up no others.
+    unreadable: BTreeSet<u32>,
 }
 
 struct Pass {
     /// The stocks that there were then, and those that had been replaced by then.
     rows: u64,
     replaced: u64,
+    was_short: bool,
     /// The free space that work which was put off is waiting for.
     needs_bytes: u64,
 }
@@ -57,43 +60,61 @@ impl Collector {
         let is_short = space.check_room(0).is_err();
         let is_due = self.last.as_ref().is_none_or(|last| {
             let allowed = if is_short { 0 } else { last.rows / ROWS_DIVISOR };
-            replaced - last.replaced > allowed || space.free_bytes >= last.needs_bytes
+            replaced - last.replaced > allowed
+                || space.free_bytes >= last.needs_bytes
+                || (is_short && !last.was_short)
         });
         if !is_due {
             return Ok(());
         }
         self.last = None;
-        let closed = closed_files(state)?;
+        let mut closed = closed_files(state)?;
         let survey = survey(state)?;
-        let needed = survey.unplaced_bytes + survey.unplaced_bytes / 16 + space.reserve_bytes;
-        let migrates = survey.unplaced_bytes > 0 && announce_migration(needed, space.free_bytes);
+        // First, since this takes neither room nor the right to write.
+        for (file, bytes) in closed.extract_if(.., |file, _| !survey.used.contains_key(file)) {
+            stocks.delete(file, bytes)?;
+        }
+        closed.retain(|file, _| !self.unreadable.contains(file));
+        let needs_bytes = self.copy(state, &closed, &survey)?;
+        self.last = Some(Pass { rows: survey.rows, replaced, was_short: is_short, needs_bytes });
+        Ok(())
+    }
+
+    /// Returns the free space at which there is more to do.
+    fn copy(&mut self, state: &State, closed: &BTreeMap<u32, u64>, survey: &Survey) -> Result<u64> {
+        let (stocks, space, unplaced) = (&state.stocks, state.space()?, survey.unplaced_bytes);
+        let needed = unplaced + unplaced / 16 + space.reserve_bytes;
+        let migrates = unplaced > 0 && announce_migration(needed, space.free_bytes);
+        let kept_free =
+            if Arc::strong_count(&stocks.backups) > 1 { space.reserve_bytes } else { 0 };
         // Both copies take room until the pass ends.
         let most = closed.values().copied().fold(stocks.stored_bytes() / 16, u64::max);
-        let (emptied, is_all) = choose(&closed, &survey, most.min(space.free_bytes / 2), is_short);
-        if migrates || emptied.iter().any(|file| survey.used.contains_key(file)) {
-            move_out(state, &emptied, migrates.then_some(survey.unplaced_bytes))?;
+        let room = most.min(space.free_bytes.saturating_sub(kept_free) / 2);
+        let (emptied, is_all) = choose(closed, survey, room, space.check_room(0).is_err());
+        let mut migration = migrates.then_some(unplaced);
+        if migrates || !emptied.is_empty() {
+            move_out(state, &emptied, &mut migration, &mut self.unreadable)?;
         }
-        emptied.iter().try_for_each(|file| stocks.delete(*file, closed[file]))?;
-        if migrates || survey.unplaced_bytes == 0 {
-            state.engine.shrink(Table::Stocks, survey.row_bytes - survey.unplaced_bytes)?;
+        for file in emptied.difference(&self.unreadable) {
+            stocks.delete(*file, closed[file])?;
         }
-        let needs_bytes = match (survey.unplaced_bytes > 0 && !migrates, is_all) {
-            (_, false) if !emptied.is_empty() => 0,
-            (_, false) => space.free_bytes * 2 + 1,
-            (true, _) => needed,
-            (false, true) => u64::MAX,
-        };
-        self.last = Some(Pass { rows: survey.rows, replaced, needs_bytes });
-        Ok(())
+        let is_migrated = unplaced == 0 || migration.is_some();
+        if is_migrated {
+            state.engine.shrink(Table::Stocks, survey.row_bytes - unplaced)?;
+        }
+        Ok(match (is_all, is_migrated) {
+            (false, _) if !emptied.is_empty() => 0,
+            (false, _) => space.free_bytes + closed.values().max().unwrap_or(&1),
+            (true, false) if migrates => 0,
+            (true, false) => needed,
+            (true, true) => u64::MAX,
+        })
     }
 }
 
-/// The size of each file that takes no more stocks. The table has all of their rows.
+/// The size of each.
 fn closed_files(state: &State) -> Result<BTreeMap<u32, u64>> {
-    let (last, files) = {
-        let appender = state.stocks.appender();
-        (appender.end.file, state.stocks.files())
-    };
+    let (last, files) = (state.stocks.closed_below.load(SeqCst), state.stocks.files());
     let sizes = files.0.range(..last).map(|(number, file)| Ok((*number, file.metadata()?.len())));
     sizes.collect::<std::io::Result<_>>().context("can't read a stock file's size")
 }
@@ -145,7 +166,7 @@ fn choose(
     let (allowed, mut chosen) = (survey.used.values().sum::<u64>() / divisor, BTreeSet::new());
     for (file, size, used) in files {
         // Copying one that is nearly full would free nothing: checksums and gaps come back.
-        if used > 0 && (garbage <= allowed || used > size - size / 32) {
+        if garbage <= allowed || used > size - size / 32 {
             break;
         }
         if used > room {
@@ -157,12 +178,18 @@ fn choose(
     (chosen, true)
 }
 
-/// Copies the stocks of the `emptied` files, and so many bytes of large ones from the table.
-fn move_out(state: &State, emptied: &BTreeSet<u32>, unplaced_bytes: Option<u64>) -> Result<()> {
+/// Copies the stocks of the `emptied` files, and `migration` bytes of large ones from the table.
+/// That becomes `None` if uploads have taken the room for it.
+fn move_out(
+    state: &State,
+    emptied: &BTreeSet<u32>,
+    migration: &mut Option<u64>,
+    unreadable: &mut BTreeSet<u32>,
+) -> Result<()> {
     let (mut batch, mut bytes) = (Vec::new(), 0);
     let (mut migrated, mut percent) = (0, 0);
     each_row(state, |device, row| {
-        bytes += match (Pointer::decode(&row), unplaced_bytes) {
+        bytes += match (Pointer::decode(&row), *migration) {
             (Some(Pointer { place, .. }), _) if emptied.contains(&place.file) => place.len as usize,
             (None, Some(all)) if row.len() > LARGEST_IN_A_ROW => {
                 migrated += row.len() as u64;
@@ -176,28 +203,40 @@ fn move_out(state: &State, emptied: &BTreeSet<u32>, unplaced_bytes: Option<u64>)
         batch.push((device, row));
         if bytes >= BATCH_BYTES {
             bytes = 0;
-            move_batch(state, std::mem::take(&mut batch))?;
+            move_batch(state, std::mem::take(&mut batch), unreadable)?;
+            if state.space()?.check_room(0).is_err() {
+                *migration = None;
+            }
         }
         Ok(())
     })?;
-    move_batch(state, batch)
+    move_batch(state, batch, unreadable)
 }
 
-pub(super) fn move_batch(state: &State, old_rows: Vec<(DeviceRef, Bytes)>) -> Result<()> {
-    let (files, mut read) = (state.stocks.files(), old_rows.clone());
-    for some in read.chunks_mut(ROWS_A_PAGE) {
+pub(super) fn move_batch(
+    state: &State,
+    old_rows: Vec<(DeviceRef, Bytes)>,
+    unreadable: &mut BTreeSet<u32>,
+) -> Result<()> {
+    let (files, mut read) = (state.stocks.files(), Vec::new());
+    for some in old_rows.chunks(ROWS_A_PAGE) {
         let pointers = Vec::from_iter(some.iter().map(|(_, row)| Pointer::decode(row)));
         pointers.iter().flatten().for_each(|pointer| files.prefetch(pointer.place, WHOLE_STOCK));
-        for ((device, row), pointer) in some.iter_mut().zip(pointers) {
-            if let Some(pointer) = pointer {
-                *row = files.whole_or_lost(device.as_str(), pointer)?;
+        for ((device, row), pointer) in some.iter().zip(pointers) {
+            match pointer.map_or(Ok(row.clone()), |it| files.whole_or_lost(device.as_str(), it)) {
+                Ok(stock) => read.push((device.clone(), row, stock)),
+                Err(error) if pointer.is_some_and(|it| unreadable.insert(it.place.file)) => {
+                    metrics::counter!("keywell_damaged_files_total").increment(1);
+                    tracing::error!(?device, %error, "a stock can't be copied, so its file stays");
+                }
+                Err(_) => {}
             }
         }
     }
     let (mut appender, mut stocks) = (state.stocks.appender(), Vec::new());
-    for ((device, stock), (_, old_row)) in read.into_iter().zip(old_rows) {
+    for (device, old_row, stock) in read {
         // A checkpoint may have given the device a newer stock since.
-        if state.engine.get(Table::Stocks, device.as_str())? == Some(old_row) {
+        if state.engine.get(Table::Stocks, device.as_str())?.as_ref() == Some(old_row) {
             stocks.push((device, stock));
         }
     }

@@ -16,7 +16,7 @@ use std::{
     path::{Path, PathBuf},
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::SeqCst},
+        atomic::{AtomicU32, AtomicU64, Ordering::SeqCst},
     },
 };
 
@@ -39,11 +39,17 @@ const LARGEST_IN_A_ROW: usize = 1024;
 const FILE_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=512 << 20;
 const FILES_A_STORE: u64 = 32;
 const WRITE_BYTES: usize = 1 << 20;
+/// The row that has the number of the last file in use, so that a store without its files shows.
+pub const LAST_FILE: &str = "last-stock-file";
 
 pub struct Stocks {
     folder: PathBuf,
     files: RwLock<Arc<Files>>,
     end: Mutex<End>,
+    /// The files below it take no more stocks, and the table has all of their rows.
+    closed_below: AtomicU32,
+    /// Each backup has a share. Until it ends, a deleted file still takes its room.
+    pub backups: Arc<()>,
     stored_bytes: AtomicU64,
     /// Since the start. Each may have left garbage.
     pub replaced: AtomicU64,
@@ -62,7 +68,7 @@ pub struct Appender<'a> {
 }
 
 impl Stocks {
-    pub fn open(store_folder: &Path) -> Result<Self> {
+    pub fn open(store_folder: &Path, engine: &Engine) -> Result<Self> {
         let folder = store_folder.join("stocks");
         let (mut files, mut end, mut stored_bytes) =
             (Files::default(), End { file: 0, position: 0 }, 0);
@@ -84,13 +90,23 @@ impl Stocks {
         if folder.exists() {
             open_all().context("can't open the stock files")?;
         }
-        Ok(Self {
+        let (last, found) = (last_file(engine)?, end.file);
+        let stocks = Self {
             folder,
+            closed_below: found.into(),
+            backups: Arc::default(),
             files: RwLock::new(Arc::new(files)),
             end: Mutex::new(end),
             stored_bytes: stored_bytes.into(),
             replaced: AtomicU64::new(0),
-        })
+        };
+        if found < last {
+            return Err(StoreError::new(format_args!(
+                "{} is missing: put back all of that folder, or restore a backup",
+                stocks.path(last).display()
+            )));
+        }
+        Ok(stocks)
     }
 
     pub fn files(&self) -> Arc<Files> {
@@ -145,6 +161,11 @@ impl Files {
     }
 }
 
+fn last_file(engine: &Engine) -> Result<u32> {
+    let row = engine.get(Table::Meta, LAST_FILE)?.unwrap_or_default();
+    Ok(row[..].try_into().map_or(0, u32::from_le_bytes))
+}
+
 /// What stands for a stock that its file no longer has.
 fn lost(place: Place) -> Bytes {
     static LOG: Throttle = Throttle::new(1, 10);
@@ -179,8 +200,16 @@ impl Appender<'_> {
         rows: &[Bytes],
     ) -> Result<()> {
         engine.raise_format()?;
+        if self.end.position > 0 && self.end.file > last_file(engine)? {
+            engine.ingest(
+                Table::Meta,
+                [(LAST_FILE, Some(self.end.file.to_le_bytes()))].into_iter(),
+            )?;
+        }
         let names = stocks.iter().map(|(device, _)| device.as_ref());
-        engine.ingest(Table::Stocks, names.zip(rows.iter().map(Some)))
+        engine.ingest(Table::Stocks, names.zip(rows.iter().map(Some)))?;
+        self.stocks.closed_below.store(self.end.file, SeqCst);
+        Ok(())
     }
 
     fn write(

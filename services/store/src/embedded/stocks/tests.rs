@@ -17,6 +17,7 @@ use crate::{
 
 const CACHE_BYTES: usize = 2 << 20;
 const STOCK_BYTES: usize = 20_000;
+const PATIENCE: Duration = Duration::from_secs(60);
 
 fn name(number: u16) -> DeviceRef {
     DeviceRef::stored(&format!("@{number:04}:hs"), "D")
@@ -77,7 +78,7 @@ fn file_bytes(folder: &Path) -> u64 {
 async fn eventually(what: &str, is_so: impl Fn() -> bool) {
     let started = Instant::now();
     while !is_so() {
-        assert!(started.elapsed() < Duration::from_secs(60), "{what}");
+        assert!(started.elapsed() < PATIENCE, "{what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
 }
@@ -118,7 +119,7 @@ async fn a_damaged_page_or_a_missing_file_costs_only_its_own_devices() {
         Pointer::decode(&row).unwrap().place
     };
     let places = Vec::from_iter((0..300).map(place));
-    let paths = [places[5], places[299]].map(|place| store.state.stocks.path(place.file));
+    let paths = [places[5], places[150]].map(|place| store.state.stocks.path(place.file));
     drop(store);
     let mut bytes = fs::read(&paths[0]).unwrap();
     bytes[places[5].start as usize + 9000] ^= 1;
@@ -126,8 +127,8 @@ async fn a_damaged_page_or_a_missing_file_costs_only_its_own_devices() {
     fs::remove_file(&paths[1]).unwrap();
 
     let store = EmbeddedStore::open(folder.path(), CACHE_BYTES).unwrap();
-    let is_lost = |number: u16| number == 5 || places[usize::from(number)].file == places[299].file;
-    // New stocks go where the missing ones were, and the damaged one's file is collected.
+    let is_lost = |number: u16| number == 5 || places[usize::from(number)].file == places[150].file;
+    // So that the damaged one's file is collected.
     restock(&store, (7..300).filter(|number| !is_lost(*number))).await;
     eventually("the file stays", || !paths[0].exists()).await;
     for number in 0..300 {
@@ -135,6 +136,35 @@ async fn a_damaged_page_or_a_missing_file_costs_only_its_own_devices() {
             true => assert_eq!(peek(&store, number).await.unwrap().stock[..], [LOST]),
             false => assert_whole(&store, number).await,
         }
+    }
+}
+
+#[tokio::test]
+async fn a_store_without_its_stock_files_is_refused_until_they_are_back() {
+    let folder = tempfile::tempdir().unwrap();
+    drop(stocked(folder.path(), 3).await);
+    let [here, away] = ["stocks", "away"].map(|name| folder.path().join(name));
+    fs::rename(&here, &away).unwrap();
+    let refusal = EmbeddedStore::open(folder.path(), CACHE_BYTES).err().unwrap().to_string();
+    assert!(refusal.contains("0000000001.keys is missing"), "{refusal}");
+    fs::rename(away, here).unwrap();
+    assert_whole(&EmbeddedStore::open(folder.path(), CACHE_BYTES).unwrap(), 2).await;
+}
+
+#[tokio::test]
+async fn files_of_garbage_go_while_a_checkpoint_has_the_right_to_write() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = stocked(folder.path(), 150).await;
+    let (stocks, engine) = (&store.state.stocks, &store.state.engine);
+    let mut appender = stocks.appender();
+    let again = Vec::from_iter((0..150).map(|it| (name(it), stock(it, 1))));
+    let rows = appender.append(&again).unwrap();
+    appender.save(engine, &again, &rows).unwrap();
+    stocks.replaced.fetch_add(150, SeqCst);
+    let started = Instant::now();
+    while stocks.path(1).exists() {
+        assert!(started.elapsed() < PATIENCE, "the file stays");
+        std::thread::sleep(Duration::from_millis(20));
     }
 }
 
@@ -154,7 +184,7 @@ async fn large_stocks_leave_the_table_and_a_newer_one_is_never_covered() {
     restock(&store, [0]).await;
     // It waits for a checkpoint.
     drop(store.backup().await.unwrap());
-    super::collector::move_batch(&state, survey).unwrap();
+    super::collector::move_batch(&state, survey, &mut Default::default()).unwrap();
     assert!(state.stocks.load(&state.engine, name(0).as_str()).unwrap().0 == stock(0, 2));
 
     state.stocks.replaced.fetch_add(300, SeqCst);
