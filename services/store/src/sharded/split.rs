@@ -143,9 +143,15 @@ impl Log {
             segments.push((end.next, later));
         }
         let list = |stored: &mut Option<Directory>| {
-            stored.iter_mut().for_each(|directory| directory.add_segments(&segments));
+            let directory = stored.as_mut()?;
+            directory.add_segments(&segments);
+            Some(directory.segments == segments)
         };
-        name.directory().update(database, list).await?;
+        // Otherwise another process has deleted a segment meanwhile, and the list may be short.
+        match name.directory().update(database, list).await? {
+            Some(true) => {}
+            differs => return Ok(differs.is_none()),
+        }
         for (next, segment) in segments {
             retire_segment(database, name, Tip { segment, next }).await?;
         }
