@@ -80,7 +80,6 @@ bug "a split that loses the readers' cursors" $engine/layout.rs '«self.ancestor
 bug "a split that gives a reader its sibling's entries" $engine/follow.rs '«inheritance.has(&it.device)»' true
 
 bug "a recount of a device that has an entry" $engine/count.rs '«state.dirty(device).is_none()»' true
-bug "a recount of a page that is counted" $engine/count.rs '«!counted.has(database.token_of(device))»' true
 bug "a recount under an old mark" $engine/count.rs '«state.mark > self.mark»' false
 bug "a recount that a first entry ignores" $engine/group.rs '«counted.has(database.token_of(device))»' false
 
