@@ -79,8 +79,8 @@ bug "a split of logs that still read their parents" $engine/split.rs \
 bug "a split that loses the readers' cursors" $engine/layout.rs '«self.ancestors.iter().any(is_within)»' false
 bug "a split that gives a reader its sibling's entries" $engine/follow.rs '«inheritance.has(&it.device)»' true
 
-bug "a recount of a device that has an entry" $engine/count.rs '«state.dirty(device).is_none()»' true
-bug "a recount under an old mark" $engine/count.rs '«state.mark > self.mark»' false
+bug "a recount of a device that has an entry" $engine/counted_page.rs '«state.dirty(device).is_none()»' true
+bug "a recount under an old mark" $engine/counted_page.rs '«state.mark > self.mark»' false
 bug "a recount that a first entry ignores" $engine/group.rs '«counted.has(database.token_of(device))»' false
 
 bug "a list without the logs" $engine/scan.rs 'from_iter(«recent».into_iter()' 'Vec::new()'
