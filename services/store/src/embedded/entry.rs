@@ -35,6 +35,12 @@ pub enum Mutation {
 }
 
 impl Mutation {
+    /// Whether it gives new devices their stocks.
+    pub fn is_load(&self) -> bool {
+        let is_first_stock = |it: &Write| it.change.expected.is_none() && it.change.stock.is_some();
+        matches!(self, Self::Records(writes) if writes.iter().any(is_first_stock))
+    }
+
     pub fn len(&self) -> usize {
         match self {
             Self::Records(writes) => writes.len(),

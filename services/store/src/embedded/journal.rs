@@ -40,11 +40,12 @@ impl Segment {
         Ok(Self { file, salt, end, file_bytes: end })
     }
 
-    /// Durably appends `frame`, whose header is left for this to fill.
-    pub fn append(&mut self, sequence: u64, frame: &mut Vec<u8>) -> io::Result<()> {
+    /// Durably appends `frame`, whose header is left for this to fill. A load gets no zeros ahead,
+    /// which would write each of its keys once more.
+    pub fn append(&mut self, sequence: u64, frame: &mut Vec<u8>, is_load: bool) -> io::Result<()> {
         let length = frame.len();
         framing::seal(frame, sequence, self.salt)?;
-        if self.end + length as u64 > self.file_bytes && length < SMALL_FRAME_BYTES {
+        if self.end + length as u64 > self.file_bytes && length < SMALL_FRAME_BYTES && !is_load {
             let zeros =
                 (length * FRAMES_AHEAD).clamp(*ZEROS_AHEAD_BYTES.start(), *ZEROS_AHEAD_BYTES.end());
             frame.resize(length + zeros, 0);

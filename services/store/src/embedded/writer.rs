@@ -167,7 +167,7 @@ impl Writer {
         totals
             .iter()
             .for_each(|it| entry::put_register(&mut self.frame, count::TOTALS.text(), Some(it)));
-        let written = self.sync();
+        let written = self.sync(mutations.iter().any(Mutation::is_load));
         if let Some(count) = count
             && written.is_ok()
         {
@@ -260,7 +260,7 @@ impl Writer {
         rulings
     }
 
-    fn sync(&mut self) -> Result<()> {
+    fn sync(&mut self, is_load: bool) -> Result<()> {
         let mut segment = match self.segment.take() {
             Some(segment) if !self.is_full(&segment) => segment,
             _ => {
@@ -269,7 +269,7 @@ impl Writer {
             }
         };
         if self.frame.len() > FRAME_HEADER_BYTES {
-            let appended = segment.append(self.sequence + 1, &mut self.frame);
+            let appended = segment.append(self.sequence + 1, &mut self.frame, is_load);
             appended.context(format_args!("can't write to {}", self.folder.display()))?;
             self.sequence += 1;
             self.synced.write(self.sequence);

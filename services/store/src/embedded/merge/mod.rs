@@ -11,6 +11,10 @@ const SMALL_FILE_BYTES: u64 = 4 << 20;
 const MAX_SMALL_FILES: usize = 5;
 /// With this many files in the top level, fjall merges them with what they overlap.
 const FILES_THAT_START_A_MERGE: usize = 4;
+/// A merge rewrites much of a large table, so it waits until the top level is worth that. Each run
+/// there costs every read a filter.
+const MOST_WAITING_RUNS: usize = 24;
+const WORTHWHILE_DIVISOR: u64 = 4;
 /// More small files than checkpoints leave in any table.
 const FRAGMENTED_FILES: usize = 24;
 /// How much it is worth rewriting, once, to be rid of one file.
@@ -60,9 +64,20 @@ pub fn step(database: &Database, table: &Keyspace, frees_room: bool) -> fjall::R
         // A backup may still need them.
         return Ok(tree.tombstone_count() < removed);
     }
+    if !frees_room && can_wait(table) {
+        return Ok(false);
+    }
     let unread_below = database.supervisor.snapshot_tracker.get_seqno_safe_to_gc();
     tree.compact(table.config.compaction_strategy.clone(), unread_below)?;
     Ok(tree.current_version().id() != before)
+}
+
+fn can_wait(table: &Keyspace) -> bool {
+    let (runs, top) = (table.tree.l0_run_count(), table.tree.current_version().l0().size());
+    let below = table.disk_space().saturating_sub(top);
+    (FILES_THAT_START_A_MERGE..MOST_WAITING_RUNS).contains(&runs)
+        && below > 4 * SMALL_FILE_BYTES
+        && top < below / WORTHWHILE_DIVISOR
 }
 
 /// fjall does this only in the table's next merge, and keeps a manifest for each write until then.
