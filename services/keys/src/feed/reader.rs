@@ -16,8 +16,10 @@ use crate::{Result, executor::Executor, guards::identity::StoreId, skip_damaged}
 
 /// Between batches. Under load this is what lets changes collapse, and bounds the feed's cost.
 const ROUND: Duration = Duration::from_millis(50);
+/// Once a change has waited this long, batches follow each other without that pause.
+const HURRY_AFTER: Duration = Duration::from_secs(1);
 const IDLE_AFTER: Duration = Duration::from_secs(10);
-const MAX_PENDING: usize = 50_000;
+const MAX_PENDING: usize = 110_000;
 const MAX_PAGES_A_ROUND: usize = 64;
 /// Of IDs in a batch. A transaction repeats each up to four times, and stays under 1 MB.
 const MAX_NAME_BYTES: usize = 128 << 10;
@@ -47,7 +49,7 @@ pub struct Feed {
     /// Every change up to here is reported, or pending.
     position: Position,
     caught_up: bool,
-    /// The last batch was full, and as much again is waiting.
+
     is_behind: bool,
     pending: Pending,
     scan: Option<Scan>,
@@ -130,10 +132,10 @@ impl Feed {
         self.look_at_pending(limit, &mut batch).await?;
         self.reminders.add_due(&self.executor, limit, &mut batch.changes).await?;
 
-        self.is_behind = self.pending.len() >= batch.changes.len().max(1);
         let (position, lag) =
             self.pending.oldest().unwrap_or_else(|| (self.position.clone(), Duration::ZERO));
         batch.lag = lag;
+        self.is_behind = lag >= HURRY_AFTER || self.pending.len() >= MAX_PENDING;
         batch.cursor = Cursor {
             position,
             scan: self.scan.clone(),
