@@ -21,6 +21,7 @@ use super::{
     chain::{Stop, read_on},
     counted_page::Count,
     layout::{Directory, Layout, closed, gap},
+    read_window::ReadWindow,
     recent::Recent,
     state::State,
     wave::Waves,
@@ -84,6 +85,7 @@ pub struct Log {
     /// Only the writer moves it along the log.
     state: Mutex<Option<State>>,
     pub recent: Recent,
+    pub reads: ReadWindow,
     requests: mpsc::Sender<Request>,
     pub last_use: Mutex<Instant>,
     /// A checkpoint would like the segment sealed, so that it can be trimmed.
@@ -100,6 +102,7 @@ impl Log {
         let log = Self {
             index,
             recent: Recent::new(shared.layout.logs as usize),
+            reads: ReadWindow::new(),
             shared,
             state: Mutex::new(None),
             requests,

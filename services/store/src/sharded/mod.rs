@@ -21,6 +21,7 @@ mod members;
 mod network;
 mod node;
 mod pending;
+mod read_window;
 mod reads;
 mod recent;
 mod record;

@@ -38,13 +38,20 @@ impl Log {
             },
         };
         let missing = devices.iter().zip(&found).filter(|(_, found)| found.is_none());
-        // No read can know its size beforehand, so what is too much is let go as it comes.
         let taken = AtomicUsize::new(0);
+        let check_room = |taken: usize| match is_peek && taken >= PEEK_BYTES {
+            true => Err(StoreError::deferred()),
+            false => Ok(()),
+        };
         let reads = missing.map(async |(device, _)| {
+            if want == Want::Head {
+                return self.load_missing(device, want, is_peek).await;
+            }
+            let _window = self.reads.enter().await;
+            check_room(taken.load(Relaxed))?;
             let record = self.load_missing(device, want, is_peek).await?;
             let cells = record.iter().flat_map(|record| record.bodies.iter().flatten());
-            let is_over = taken.fetch_add(cells.map(Bytes::len).sum(), Relaxed) >= PEEK_BYTES;
-            if is_peek && is_over { Err(StoreError::deferred()) } else { Ok(record) }
+            check_room(taken.fetch_add(cells.map(Bytes::len).sum(), Relaxed)).map(|()| record)
         });
         let mut read = join_all(reads).await.into_iter();
         found.into_iter().filter_map(|found| found.map(Ok).or_else(|| read.next())).collect()
@@ -81,6 +88,9 @@ impl Log {
         if !skips_row {
             metrics::counter!("keywell_row_reads_total").increment(1);
             let read = self.database().read_row(device, with_bodies).await?;
+            if with_bodies {
+                self.reads.note_size(read.iter().flat_map(|row| &row.bodies).map(Bytes::len).sum());
+            }
             row = read.map(|row| vetted(device, row, &self.shared.layout));
         }
         let merged = self.with_state(|state| {
@@ -106,6 +116,7 @@ impl Log {
                 if entry.as_ref().is_none_or(|(read, _)| *read != position) {
                     metrics::counter!("keywell_log_reads_total").increment(1);
                     let bodies = self.database().read_bodies(segment, position).await?;
+                    self.reads.note_size(bodies.as_ref().map_or(0, Bytes::len));
                     entry = bodies.map(|bodies| (position, bodies));
                 }
                 let Some((_, bodies)) = &entry else {
