@@ -26,7 +26,8 @@ bug "trusting a forwarded write that got no answer" $engine/calls.rs \
 bug "reading a cache without proof" $engine/writer.rs 'let mut is_proven = «false»;' true
 bug "answering a miss without proof" $round 'Ok(Ok(None)) if «store.is_pipelined()»' false
 
-bug "keeping an excerpt of a stock that was replaced" $engine/cache.rs '«self.excerpts.pop(device)»;' None
+bug "keeping an excerpt of a stock that was replaced" services/store/src/cache/slot.rs \
+  'self.keys = «body.as_ref().map(Excerpt::whole)»;' 'body.as_ref().map(Excerpt::whole).or(self.keys.take())'
 
 bug "keeping the cache across a gap" $engine/log.rs 'Some(Stop::Gone) => «self.set_state(None)»' \
   'let new = self.replay(&self.directory().await?).await?.0;

@@ -1,10 +1,11 @@
 //! keywell's two stores, behind a trait for each job. A store knows no rule about keys.
 
+mod cache;
 mod changes;
 mod devices;
 pub mod embedded;
 mod error;
-mod excerpt;
+
 mod pacing;
 mod queues;
 mod registers;

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use keywell_domain::DeviceRef;
 
 use super::{
-    cache::{DEVICE_KEYS, STOCK, TAIL, Unsaved},
+    cache::Unsaved,
     chores::{self, Chore},
     engine::{Mark, Table},
     entry::encode_register,
@@ -22,7 +22,10 @@ use super::{
     state::State,
     stocks::Appender,
 };
-use crate::{Context, Result, Versioned};
+use crate::{
+    Context, Result, Versioned,
+    cache::{DEVICE_KEYS, STOCK, TAIL},
+};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 

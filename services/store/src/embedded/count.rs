@@ -2,7 +2,8 @@
 
 use keywell_domain::{DeviceRef, FormatError, Reader, put_bytes};
 
-use super::{entry::StoredHead, state::State};
+use super::state::State;
+use crate::cache::StoredHead;
 use crate::{Census, Name, Result, Totals, Versioned, registers::LOST_VERSION};
 
 pub const TOTALS: Name = Name::Stays("totals");

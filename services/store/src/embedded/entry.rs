@@ -8,9 +8,12 @@ use keywell_domain::{
     put_varint,
 };
 use smallvec::SmallVec;
-use xxhash_rust::xxh3::xxh3_128;
 
-use crate::{Versioned, Write, registers::LOST_VERSION};
+use crate::{
+    Versioned, Write,
+    cache::{StoredHead, digest_of},
+    registers::LOST_VERSION,
+};
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -117,19 +120,10 @@ fn read_record(reader: &mut Reader<'_>, tag: u8) -> Result<Write, FormatError> {
     Ok(Write { device, change })
 }
 
-#[derive(Clone)]
-pub struct StoredHead {
-    pub version: Version,
-    /// The journal entry that wrote it, or 0 if it is from the index.
-    pub written: u64,
-    pub head: HeadBytes,
-}
-
 impl StoredHead {
-    /// The index has no room for a version. A digest of the head stands in for it, as the condition
-    /// of a write: the head has the revision, so it never comes back.
+    /// The index has no room for a version.
     pub fn indexed(head: HeadBytes) -> Self {
-        Self { version: Version(xxh3_128(&head).to_le_bytes()), written: 0, head }
+        Self { version: digest_of(&head), written: 0, head }
     }
 
     pub fn is_indexed(&self) -> bool {
@@ -138,7 +132,7 @@ impl StoredHead {
 
     /// Whether a reader who got `seen` saw this head.
     pub fn was_seen_as(&self, seen: Version) -> bool {
-        seen == self.version || seen.0 == xxh3_128(&self.head).to_le_bytes()
+        seen == self.version || seen == digest_of(&self.head)
     }
 
     pub fn encode(&self) -> SmallVec<[u8; 80]> {

@@ -6,13 +6,15 @@ use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Key};
 
 use super::{
-    cache::{Found, Need, STOCK, TAIL},
+    cache::{Found, Need},
     engine::Table,
-    entry::StoredHead,
     state::State,
     stocks::{Files, Pointer, WHOLE_STOCK},
 };
-use crate::{Result, Scope, StoreError};
+use crate::{
+    Result, Scope, StoreError,
+    cache::{STOCK, StoredHead, TAIL},
+};
 
 /// Each takes a checkpoint that ends, or a write of the device, during one read of it.
 const ATTEMPTS: usize = 20;

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use keywell_domain::{DeviceRef, FormatError, Reader, put_bytes, put_varint};
 
-use super::{engine::Table, entry::StoredHead, state::State};
+use super::{engine::Table, state::State};
+use crate::cache::StoredHead;
 use crate::{MAX_KEY_BYTES, Result, ScanPage};
 
 impl State {

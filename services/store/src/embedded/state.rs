@@ -21,14 +21,17 @@ use parking_lot::Mutex;
 use super::{
     cache::Cache,
     engine::{Engine, Table},
-    entry::{StoredHead, decode_register},
+    entry::decode_register,
     home::Home,
     journal,
     notices::LatestNotices,
     stocks::Stocks,
     tables::in_use,
 };
-use crate::{Context, LostRegisters, NamePage, Result, Space, StoreError, Versioned, Write};
+use crate::{
+    Context, LostRegisters, NamePage, Result, Space, StoreError, Versioned, Write,
+    cache::StoredHead,
+};
 
 /// Two journal files' worth of new cells can't be evicted, and so may pass the cache's budget.
 const AWAITING_CHECKPOINT_BYTES: usize = 2 * journal::MAX_SEGMENT_BYTES;

@@ -6,11 +6,11 @@ use keywell_domain::DeviceRef;
 
 use super::{
     engine::Table,
-    entry::StoredHead,
     state::State,
     stocks::{Place, Pointer},
 };
 use crate::Result;
+use crate::cache::StoredHead;
 
 const DEVICES_A_STEP: usize = 512;
 

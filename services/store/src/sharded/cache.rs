@@ -1,116 +1,76 @@
-//! What a replica remembers of a log's devices beyond their unsaved heads.
-//!
-//! Heads are kept apart from bodies, so that however small the cache is, a write finds the version
-//! that its read saw.
+//! A log's devices in the record cache. It keeps every head that has changed since the mark, but
+//! no body: the log has those.
 
-use foldhash::fast::RandomState;
-use keywell_domain::{DeviceRef, HeadBytes};
-use lru::LruCache;
+use std::hash::BuildHasher;
 
-use super::{
-    Bodies,
-    record::{Known, STOCK},
-};
-use crate::excerpt::Excerpt;
+use foldhash::fast::FixedState;
+use keywell_domain::DeviceRef;
 
-/// A head, with its name and its place in the map.
-const HEAD_BYTES: usize = 220;
-const BODIES_OVERHEAD: usize = 320;
-/// A row is then read for every eighth claim, and five times as many devices fit as whole.
-const EXCERPT_KEYS: usize = 8;
-/// With its name and its place in the map.
-const EXCERPT_BYTES: usize = 1100;
+use super::record::Known;
+use crate::cache::{Records, Room, Slot};
 
+const PARTS: usize = 16;
+
+#[derive(Default)]
+pub struct Note {
+    /// The device has no record.
+    pub is_absent: bool,
+    pub is_ours: bool,
+    /// The entry that last wrote each of its bodies, if one is known to have.
+    pub cells: [u64; 3],
+}
+
+#[derive(Default)]
 pub struct Cache {
-    /// `None` for a device that has no record.
-    heads: LruCache<DeviceRef, Option<Known>, RandomState>,
-    bodies: LruCache<DeviceRef, Bodies, RandomState>,
-    body_bytes: usize,
-    /// What is left of bodies that had to go.
-    excerpts: LruCache<DeviceRef, Excerpt, RandomState>,
+    parts: [Records<Note>; PARTS],
+    /// Of each part.
+    room: Room,
 }
 
-/// The memory that one log's cache may take.
-#[derive(Clone, Copy)]
-pub struct Room {
-    pub head_bytes: usize,
-    pub body_bytes: usize,
+impl Slot<Note> {
+    /// `None` if the device has no record.
+    pub fn known(&self) -> Option<Known> {
+        let (version, is_ours) = (self.head.version, self.note.is_ours);
+        (!self.note.is_absent).then(|| Known { version, head: self.head.head.clone(), is_ours })
+    }
 }
 
-fn weight(bodies: &Bodies) -> usize {
-    // An eighth more, for the allocator's rounding.
-    BODIES_OVERHEAD + bodies.iter().flatten().map(|body| body.len() * 9 / 8).sum::<usize>()
+/// The same in every run, so that a simulation replays.
+fn part_of(device: &DeviceRef) -> usize {
+    FixedState::default().hash_one(device) as usize % PARTS
 }
 
 impl Cache {
-    pub fn new() -> Self {
-        Self {
-            heads: LruCache::unbounded_with_hasher(RandomState::default()),
-            bodies: LruCache::unbounded_with_hasher(RandomState::default()),
-            body_bytes: 0,
-            excerpts: LruCache::unbounded_with_hasher(RandomState::default()),
-        }
+    pub fn set_room(&mut self, bytes: usize, spare_slot_bytes: usize) {
+        self.room =
+            Room { bytes: bytes / PARTS, spare_slot_bytes: spare_slot_bytes / PARTS, devices: 0 };
     }
 
-    pub fn head(&mut self, device: &DeviceRef) -> Option<Option<Known>> {
-        self.heads.get(device).cloned()
+    pub fn peek(&self, device: &DeviceRef) -> Option<&Slot<Note>> {
+        self.parts[part_of(device)].get(device)
     }
 
-    pub fn set_head(&mut self, device: DeviceRef, known: Option<Known>) {
-        self.heads.put(device, known);
+    /// Counts as a use.
+    pub fn get(&mut self, device: &DeviceRef) -> Option<&Slot<Note>> {
+        let slot = self.parts[part_of(device)].get_mut(device)?;
+        slot.recently_used = true;
+        Some(slot)
     }
 
-    pub fn forget_head(&mut self, device: &DeviceRef) {
-        self.heads.pop(device);
-    }
-
-    pub fn bodies(&mut self, device: &DeviceRef) -> Bodies {
-        self.bodies.get(device).cloned().unwrap_or_default()
-    }
-
-    /// Doesn't count as a use.
-    pub fn peek_bodies(&self, device: &DeviceRef) -> Bodies {
-        self.bodies.peek(device).cloned().unwrap_or_default()
-    }
-
-    pub fn excerpt(&mut self, device: &DeviceRef) -> Option<&Excerpt> {
-        self.excerpts.get(device)
-    }
-
-    pub fn change_bodies(&mut self, device: &DeviceRef, change: impl FnOnce(&mut Bodies)) {
-        self.excerpts.pop(device);
-        let before = self.bodies.pop(device);
-        self.body_bytes -= before.as_ref().map_or(0, weight);
-        let mut bodies = before.unwrap_or_default();
-        change(&mut bodies);
-        if bodies.iter().any(Option::is_some) {
-            self.body_bytes += weight(&bodies);
-            self.bodies.put(device.clone(), bodies);
-        }
-    }
-
-    /// Excerpts may take half of the room for bodies. `dirty_head` gives the heads that aren't here.
-    pub fn shrink_to<'a>(
+    /// As [`Records::update`], and then makes room.
+    pub fn update<T>(
         &mut self,
-        room: Room,
-        dirty_head: impl Fn(&DeviceRef) -> Option<&'a HeadBytes>,
-    ) {
-        while self.heads.len() > room.head_bytes / HEAD_BYTES {
-            self.heads.pop_lru();
-        }
-        while self.body_bytes + self.excerpts.len() * EXCERPT_BYTES > room.body_bytes {
-            if self.body_bytes <= room.body_bytes / 2 {
-                self.excerpts.pop_lru();
-            } else if let Some((device, bodies)) = self.bodies.pop_lru() {
-                self.body_bytes -= weight(&bodies);
-                let clean_head = || Some(&self.heads.peek(&device)?.as_ref()?.head);
-                if let Some((head, stock)) =
-                    dirty_head(&device).or_else(clean_head).zip(bodies[STOCK].as_ref())
-                    && let Some(excerpt) = Excerpt::of(head, stock, EXCERPT_KEYS)
-                {
-                    self.excerpts.put(device, excerpt);
-                }
-            }
-        }
+        device: &DeviceRef,
+        mark: u64,
+        change: impl FnOnce(&mut Slot<Note>, bool) -> T,
+    ) -> T {
+        let part = &mut self.parts[part_of(device)];
+        let result = part.update(device, change);
+        part.evict(self.room, mark, |_, _| {});
+        result
+    }
+
+    pub fn slots(&mut self) -> impl Iterator<Item = (&DeviceRef, &mut Slot<Note>)> {
+        self.parts.iter_mut().flat_map(Records::iter_mut)
     }
 }

@@ -225,7 +225,7 @@ impl Call for Listed {
             let listed = state.listed_after(&self.after);
             let listed = listed.take_while(|(device, _)| device.as_str().starts_with(&self.prefix));
             let page = listed.take(self.limit);
-            page.map(|(device, it)| (device.clone(), (it.head.clone(), it.position))).collect()
+            page.map(|(device, it)| (device.clone(), (it.head, it.position))).collect()
         })
         .await
     }
@@ -245,8 +245,7 @@ impl Call for Overlay {
         node.on_logs(self.devices, |log, devices| async move {
             let of = |state: &State, device| {
                 let is_listed = state.listing(device) != Listing::Unchanged;
-                let dirty =
-                    state.dirty(device).map(|it| ((it.head.clone(), it.position), is_listed));
+                let dirty = state.dirty(device).map(|it| ((it.head, it.position), is_listed));
                 Ok((state.mark, dirty))
             };
             let found = async {

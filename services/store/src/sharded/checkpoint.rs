@@ -135,7 +135,7 @@ impl Log {
     fn draft(&self, state: &State, devices: &[DeviceRef]) -> Result<Vec<Draft>> {
         let dirty = devices.iter().filter_map(|device| Some((device, state.dirty(device)?)));
         let drafts = dirty.map(|(device, dirty)| {
-            let (mut bodies, mut places) = (state.cache.peek_bodies(device), Vec::new());
+            let (mut bodies, mut places) = (state.bodies(device), Vec::new());
             for (cell, position) in dirty.cells.into_iter().enumerate() {
                 if position == 0 {
                     bodies[cell] = None;

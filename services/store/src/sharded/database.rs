@@ -11,13 +11,11 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, HeadBytes, Listing, Version};
 
-use crate::{Bookmark, Registers, Result};
+pub use crate::cache::Bodies;
+use crate::{Bookmark, Registers, Result, cache::digest_of};
 
 /// The random name of one partition of a log.
 pub type SegmentId = u64;
-
-/// The tail, the stock and the device keys, as far as they are there.
-pub type Bodies = [Option<Bytes>; 3];
 
 /// One group of changes in a log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,7 +63,7 @@ pub struct Origin {
 impl Origin {
     /// For a row whose origin is damaged. Its cells are whole, so the device serves on.
     pub fn unknown(head: &[u8]) -> Self {
-        Self { position: 0, version: Version(xxhash_rust::xxh3::xxh3_128(head).to_le_bytes()) }
+        Self { position: 0, version: digest_of(head) }
     }
 }
 

@@ -105,13 +105,7 @@ impl Group {
     }
 
     /// `read` has records that were read since the state last moved.
-    pub fn plan(
-        &self,
-        database: &dyn Database,
-        state: &mut State,
-        read: &Read,
-        rest: Rest,
-    ) -> Plan {
+    pub fn plan(&self, database: &dyn Database, state: &State, read: &Read, rest: Rest) -> Plan {
         let count = self.item_count() - rest.from;
         let (mut devices, mut missing) = (HashMap::with_capacity(count), Vec::new());
         for device in self.devices().skip(rest.from) {
@@ -187,14 +181,14 @@ impl Group {
     }
 }
 
-fn current(state: &mut State, read: &Read, device: &DeviceRef) -> Option<Current> {
+fn current(state: &State, read: &Read, device: &DeviceRef) -> Option<Current> {
     let record = match read.get(device) {
         Some(record) => record.clone(),
         None => match state.known(device)? {
             Some(known) if known.is_ours => {
                 return Some(Current::logged(known.version, known.head));
             }
-            known => known.map(|known| Record::new(known, state.cache.peek_bodies(device))),
+            known => known.map(|known| Record::new(known, state.bodies(device))),
         },
     };
     let Some(record) = record else {

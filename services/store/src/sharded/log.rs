@@ -17,7 +17,6 @@ use tokio::{
 
 use super::{
     Database, ShardedSettings,
-    cache::Room,
     chain::{Stop, read_on},
     counted_page::Count,
     layout::{Directory, Layout, closed, gap},
@@ -133,9 +132,8 @@ impl Log {
         let ShardedSettings { cache_bytes, max_dirty_bytes, .. } = self.shared.settings;
         let room_bytes = max_dirty_bytes.unwrap_or(SPARE_DIRTY_BYTES + cache_bytes / 2);
         state.share_room(room_bytes, self.shared.usual_logs.load(Relaxed));
-        let result = act(state);
-        state.shrink_cache_to(self.room(state));
-        Some(result)
+        self.set_room(state);
+        Some(act(state))
     }
 
     pub fn set_state(&self, state: Option<State>) {
@@ -144,15 +142,11 @@ impl Log {
         self.shared.active_logs.fetch_sub(before.is_some().into(), Relaxed);
     }
 
-    fn room(&self, state: &State) -> Room {
+    fn set_room(&self, state: &mut State) {
         let logs = self.shared.active_logs.load(Relaxed).max(self.shared.usual_logs.load(Relaxed));
-        let cache = self.shared.settings.cache_bytes / logs;
-        let borrowed = state.dirty_bytes().saturating_sub(SPARE_DIRTY_BYTES / logs);
         // The rest is for the allocator, which can't reuse a freed record for excerpts at once.
-        Room {
-            head_bytes: SPARE_HEAD_BYTES / logs + cache / 16,
-            body_bytes: (cache / 16 * 12).saturating_sub(borrowed),
-        }
+        let bytes = self.shared.settings.cache_bytes / 16 * 12;
+        state.cache.set_room(bytes / logs, (SPARE_DIRTY_BYTES + SPARE_HEAD_BYTES) / logs);
     }
 
     /// How near the changes since the mark are to their bound, which is at 1.
@@ -257,6 +251,7 @@ impl Log {
         let inheritance = self.shared.layout.inheritance(self.index);
         let mut state =
             State::new(rand::random(), directory, inheritance).ok_or_else(|| gap(self.index))?;
+        self.set_room(&mut state);
         loop {
             let mut step = read_on(self.database(), state.tip).await?;
             // A state never stops in its parent, where it could not append.

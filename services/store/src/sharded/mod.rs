@@ -53,14 +53,14 @@ use self::{
     calls::{Load, Replace, Reply, Verify},
     follow::Follower,
     layout::{LAYOUT, closed},
-    record::{DEVICE_KEYS, Found, Record, Want},
+    record::{Found, Record, Want},
     serving::Serving,
 };
 pub use self::{database::*, network::*, settings::*};
 use crate::{
     Backup, Bookmark, Census, Changes, Counting, Devices, ErrorKind, Lease, NamePage, NoticeReader,
     Outcome, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError, StoreReport,
-    Upkeep, Versioned, Write, delegate_registers,
+    Upkeep, Versioned, Write, cache::DEVICE_KEYS, delegate_registers,
 };
 
 /// Other replicas' writes are found by polling, which slows down when nothing happens.

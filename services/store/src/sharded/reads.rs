@@ -10,10 +10,10 @@ use super::{
     entry::read_body,
     layout::gap,
     log::Log,
-    record::{Found, Record, STOCK, Want, position_of, vetted},
+    record::{Found, Record, Want, position_of, vetted},
     state::State,
 };
-use crate::{PEEK_BYTES, Result, StoreError};
+use crate::{PEEK_BYTES, Result, StoreError, cache::STOCK};
 
 const ATTEMPTS: usize = 8;
 
@@ -151,12 +151,13 @@ fn from_memory(
     want: Want,
     is_peek: bool,
 ) -> Option<Option<Record>> {
-    let found = state.record(device)?;
+    let slot = state.cache.get(device)?;
+    let found = slot.known().map(|known| Record::new(known, slot.bodies()));
     let Some(record) = (if is_peek { state.pending.over(device, found) } else { found }) else {
         return Some(None);
     };
     if want == Want::Claim && record.bodies[STOCK].is_none() {
-        let excerpt = state.cache.excerpt(device)?;
+        let excerpt = slot.excerpt()?;
         excerpt.next_keys(&record.known.head)?;
         return Some(Some(Record::of_excerpt(record.known, excerpt.clone())));
     }

@@ -4,15 +4,15 @@ use bytes::Bytes;
 use keywell_domain::{Cells, DeviceRef, Head, HeadBytes, Key, OpenError, Version};
 use serde::{Deserialize, Serialize};
 
-use super::{Bodies, Origin, Row, layout::Layout};
-use crate::{Scope, excerpt::Excerpt};
+use super::{Bodies, Row, layout::Layout};
+use crate::{
+    Scope,
+    cache::{DEVICE_KEYS, Excerpt, STOCK, TAIL, digest_of},
+};
 
 /// For each device that was asked for, its record if it has one.
 pub type Found<T> = Vec<crate::Result<Option<T>>>;
 
-pub const TAIL: usize = 0;
-pub const STOCK: usize = 1;
-pub const DEVICE_KEYS: usize = 2;
 /// For another replica's claim. One that wants more asks again, for the whole record.
 const EXCERPT_BYTES: usize = 4 * Key::PACKED_BYTES;
 
@@ -50,7 +50,7 @@ impl Known {
         let head = row.head.clone();
         match position_of(row, base).and(row.origin) {
             Some(origin) => Self { version: origin.version, head, is_ours: true },
-            None => Self { version: Origin::unknown(&head).version, head, is_ours: false },
+            None => Self { version: digest_of(&head), head, is_ours: false },
         }
     }
 }

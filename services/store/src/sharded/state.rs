@@ -6,34 +6,50 @@ use std::{
     time::Duration,
 };
 
-use foldhash::HashMap;
 use keywell_domain::{DeviceRef, FormatError, HeadBytes, Listing, Version};
 use tokio::time::Instant;
 
 use super::{
     Bodies, Entry, Row, SegmentId,
-    cache::{Cache, Room},
+    cache::{Cache, Note},
     chain::{Step, Tip},
     entry::{Heads, Logged, read_heads},
     layout::{Counted, Directory, Inheritance},
     pending::Pending,
-    record::{Known, Record, STOCK, TAIL, overlay, position_of},
+    record::{Known, Record, overlay, position_of},
 };
-use crate::{Totals, Write};
+use crate::{
+    Totals, Write,
+    cache::{Records, STOCK, Slot, StoredHead, TAIL},
+};
 
-/// A dirty device, with its name and the room that the map keeps spare.
-const DIRTY_BYTES: usize = 320;
 /// A row of `logs`, beside its data.
 const ENTRY_OVERHEAD: usize = 100;
 
 /// A device that has changed since the mark.
-#[derive(Clone)]
 pub struct Dirty {
     pub version: Version,
     pub head: HeadBytes,
     pub position: u64,
     /// The entry that has each of its bodies, or 0 if `devices` has it.
     pub cells: [u64; 3],
+}
+
+impl Dirty {
+    fn of(slot: &Slot<Note>, mark: u64) -> Option<Self> {
+        let StoredHead { version, written, ref head } = slot.head;
+        let cells = slot.note.cells.map(|position| if position > mark { position } else { 0 });
+        (written > mark).then(|| Self { version, head: head.clone(), position: written, cells })
+    }
+}
+
+/// An entry since the mark.
+struct Unsaved {
+    /// What a replay would read.
+    bytes: usize,
+    seen_at: Instant,
+    /// Those that no later entry has changed.
+    devices: usize,
 }
 
 /// Says whether a read of `devices` that began at one moment can be used at another. It can't if
@@ -60,11 +76,10 @@ pub struct State {
     pub pending: Pending,
     inheritance: Inheritance,
     segments: BTreeMap<u64, SegmentId>,
-    dirty: HashMap<DeviceRef, Dirty>,
+    dirty_count: usize,
     /// The dirty devices that have appeared or gone, and the entry in which they last did.
     listed: BTreeMap<DeviceRef, (u64, Listing)>,
-    /// For each entry since the mark: the bytes that a replay would read, and when it was seen.
-    behind: VecDeque<(usize, Instant)>,
+    behind: VecDeque<Unsaved>,
     pub replay_bytes: usize,
     /// Its part of the replica's room for dirty devices.
     share_bytes: usize,
@@ -85,11 +100,11 @@ impl State {
             segment_bytes: 0,
             totals: directory.totals.clone(),
             counted: directory.counted,
-            cache: Cache::new(),
+            cache: Cache::default(),
             pending: Pending::default(),
             inheritance,
             segments,
-            dirty: HashMap::default(),
+            dirty_count: 0,
             listed: BTreeMap::new(),
             behind: VecDeque::new(),
             replay_bytes: 0,
@@ -103,7 +118,7 @@ impl State {
     }
 
     pub fn dirty_bytes(&self) -> usize {
-        (self.dirty.len() + self.listed.len() / 2) * DIRTY_BYTES
+        (self.dirty_count + self.listed.len() / 2) * Records::<Note>::SLOT_BYTES
     }
 
     /// Splits `room_bytes` among so many logs. When a replica leaves, the others take over its
@@ -119,13 +134,9 @@ impl State {
         self.dirty_bytes() as f64 / self.share_bytes.max(self.allowance_bytes).max(1) as f64
     }
 
-    pub fn shrink_cache_to(&mut self, room: Room) {
-        self.cache.shrink_to(room, |device| self.dirty.get(device).map(|dirty| &dirty.head));
-    }
-
     /// For how long the oldest change has waited for a checkpoint.
     pub fn age(&self) -> Duration {
-        self.behind.front().map_or(Duration::ZERO, |(_, seen)| seen.elapsed())
+        self.behind.front().map_or(Duration::ZERO, |entry| entry.seen_at.elapsed())
     }
 
     /// Takes in the next entry. `own` has the bodies of its writes, if this replica made it.
@@ -139,6 +150,8 @@ impl State {
         if is_inherited {
             writes.retain(|write| self.inheritance.has(&write.device));
         }
+        let bytes = entry.heads.len() + ENTRY_OVERHEAD;
+        self.behind.push_back(Unsaved { bytes, seen_at: Instant::now(), devices: writes.len() });
         let mut own = own.map(Vec::into_iter);
         for write in writes {
             let bodies = own.as_mut().and_then(Iterator::next);
@@ -147,31 +160,31 @@ impl State {
             }
             self.apply_write(write, bodies.unwrap_or_default(), entry.position);
         }
-        let bytes = entry.heads.len() + ENTRY_OVERHEAD;
-        self.behind.push_back((bytes, Instant::now()));
+
         self.replay_bytes += bytes;
         self.segment_bytes += bytes + body_bytes;
         self.tip.next = entry.position + 1;
         Ok(())
     }
 
-    fn apply_write(&mut self, write: Logged, mut bodies: Bodies, position: u64) {
+    fn apply_write(&mut self, write: Logged, bodies: Bodies, position: u64) {
         let Logged { device, version, head, has, listing, .. } = write;
-        let changed = || (0..3).filter(|cell| has[*cell]);
-        if has.contains(&true) {
-            let replace =
-                |cached: &mut Bodies| changed().for_each(|it| cached[it] = bodies[it].take());
-            self.cache.change_bodies(&device, replace);
+        let before = self.cache.update(&device, self.mark, |slot, _| {
+            for (cell, body) in bodies.into_iter().enumerate().filter(|(cell, _)| has[*cell]) {
+                slot.set_cell(cell, body, 0);
+                slot.note.cells[cell] = position;
+            }
+            (slot.note.is_absent, slot.note.is_ours) = (false, true);
+            std::mem::replace(&mut slot.head, StoredHead { version, written: position, head })
+                .written
+        });
+        match before.checked_sub(self.mark + 1) {
+            Some(earlier) => self.behind[earlier as usize].devices -= 1,
+            None => self.dirty_count += 1,
         }
         if listing != Listing::Unchanged {
-            self.listed.insert(device.clone(), (position, listing));
+            self.listed.insert(device, (position, listing));
         }
-        let dirty = self.dirty.entry(device).or_insert_with_key(|device| {
-            self.cache.forget_head(device);
-            Dirty { version, head: HeadBytes::new(), position, cells: [0; 3] }
-        });
-        (dirty.version, dirty.head, dirty.position) = (version, head, position);
-        changed().for_each(|cell| dirty.cells[cell] = position);
     }
 
     /// Takes in what was read of the log, and goes on in another segment if that leads to one.
@@ -190,18 +203,11 @@ impl State {
         if mark <= self.mark || mark >= self.tip.next {
             return;
         }
-        let saved = self.dirty.extract_if(|_, dirty| dirty.position <= mark);
-        // In order, so that a simulation replays.
-        let mut saved = Vec::from_iter(saved);
-        saved.sort_unstable_by(|a, b| (a.1.position, &a.0).cmp(&(b.1.position, &b.0)));
-        for (device, Dirty { version, head, .. }) in saved {
-            self.cache.set_head(device, Some(Known { version, head, is_ours: true }));
-        }
-        let cells = self.dirty.values_mut().flat_map(|dirty| &mut dirty.cells);
-        cells.filter(|position| **position <= mark).for_each(|position| *position = 0);
         self.listed.retain(|_, (position, _)| *position > mark);
-        let saved = self.behind.drain(..(mark - self.mark) as usize);
-        self.replay_bytes -= saved.map(|(bytes, _)| bytes).sum::<usize>();
+        for saved in self.behind.drain(..(mark - self.mark) as usize) {
+            self.replay_bytes -= saved.bytes;
+            self.dirty_count -= saved.devices;
+        }
         if let Some((&first, _)) = self.segments.range(..=mark + 1).next_back() {
             self.segments = self.segments.split_off(&first);
         }
@@ -218,15 +224,23 @@ impl State {
         self.segments.iter().map(|(first, segment)| (*first, *segment))
     }
 
-    pub fn dirty(&self, device: &DeviceRef) -> Option<&Dirty> {
-        self.dirty.get(device)
+    pub fn dirty(&self, device: &DeviceRef) -> Option<Dirty> {
+        Dirty::of(self.cache.peek(device)?, self.mark)
+    }
+
+    /// Those that are cached.
+    pub fn bodies(&self, device: &DeviceRef) -> Bodies {
+        self.cache.peek(device).map(Slot::bodies).unwrap_or_default()
     }
 
     /// Those with bodies in one entry stand together.
-    pub fn dirty_devices(&self) -> Vec<DeviceRef> {
-        let entry = |dirty: &Dirty| dirty.cells.into_iter().max();
-        let mut all = Vec::from_iter(self.dirty.iter().map(|(device, it)| (entry(it), device)));
-        all.sort_unstable();
+    pub fn dirty_devices(&mut self) -> Vec<DeviceRef> {
+        let (mark, mut all) = (self.mark, Vec::with_capacity(self.dirty_count));
+        let dirty = self.cache.slots().filter(|(_, slot)| slot.head.written > mark);
+        all.extend(
+            dirty.map(|(device, slot)| (slot.note.cells.into_iter().fold(mark, u64::max), device)),
+        );
+        all.sort_by_key(|(entry, _)| *entry);
         all.into_iter().map(|(_, device)| device.clone()).collect()
     }
 
@@ -235,32 +249,19 @@ impl State {
     }
 
     /// The dirty devices that have appeared or gone, in order.
-    pub fn listed_after(&self, after: &str) -> impl Iterator<Item = (&DeviceRef, &Dirty)> {
+    pub fn listed_after(&self, after: &str) -> impl Iterator<Item = (&DeviceRef, Dirty)> {
         let later = self.listed.range::<str, _>((Bound::Excluded(after), Bound::Unbounded));
-        later.filter_map(|(device, _)| self.dirty.get_key_value(device))
+        later.filter_map(|(device, _)| Some((device, self.dirty(device)?)))
     }
 
     /// `None` if only a read can tell.
-    pub fn known(&mut self, device: &DeviceRef) -> Option<Option<Known>> {
-        match self.dirty.get(device) {
-            Some(Dirty { version, head, .. }) => {
-                Some(Some(Known { version: *version, head: head.clone(), is_ours: true }))
-            }
-            None => self.cache.head(device),
-        }
-    }
-
-    /// As [`Self::known`], with the bodies that are cached.
-    pub fn record(&mut self, device: &DeviceRef) -> Option<Option<Record>> {
-        Some(self.known(device)?.map(|known| Record::new(known, self.cache.bodies(device))))
+    pub fn known(&self, device: &DeviceRef) -> Option<Option<Known>> {
+        self.cache.peek(device).map(Slot::known)
     }
 
     pub fn expect(&mut self, write: &Write) {
-        let Self { pending, dirty, cache, .. } = self;
-        pending.add(write, || match dirty.get(&write.device) {
-            Some(dirty) => Some(Some(dirty.version)),
-            None => Some(cache.head(&write.device)?.map(|known| known.version)),
-        });
+        let slot = self.cache.peek(&write.device);
+        self.pending.add(write, || slot.map(|it| (!it.note.is_absent).then_some(it.head.version)));
     }
 
     /// The record, given a row that was read under the current stamp and is not ahead of the tip.
@@ -276,17 +277,23 @@ impl State {
         let stored = row.as_ref().map(|row| Known::of_row(row, base));
         let mut bodies =
             row.filter(|_| with_bodies).map(|row| row.bodies.map(Some)).unwrap_or_default();
-        let Some(Dirty { version, head, cells, .. }) = self.dirty.get(device) else {
+        let Some(Dirty { version, head, cells, .. }) = self.dirty(device) else {
             let version = |known: &Option<Known>| known.as_ref().map(|known| known.version);
-            if self.cache.head(device).is_none_or(|cached| version(&cached) != version(&stored)) {
-                self.cache.change_bodies(device, |cached| *cached = Bodies::default());
-                self.cache.set_head(device.clone(), stored.clone());
-            }
+            self.cache.update(device, self.mark, |slot, is_new| {
+                if is_new || version(&slot.known()) != version(&stored) {
+                    (0..3).for_each(|cell| slot.set_cell(cell, None, 0));
+                    slot.note = Note { is_absent: true, ..Note::default() };
+                    if let Some(Known { version, head, is_ours }) = stored.clone() {
+                        slot.head = StoredHead { version, written: 0, head };
+                        slot.note = Note { is_ours, ..Note::default() };
+                    }
+                }
+            });
             return Some(Record::new(stored?, bodies));
         };
         (0..3).filter(|cell| cells[*cell] > position).for_each(|cell| bodies[cell] = None);
-        overlay(&mut bodies, &self.cache.peek_bodies(device));
-        Some(Record::new(Known { version: *version, head: head.clone(), is_ours: true }, bodies))
+        overlay(&mut bodies, &self.bodies(device));
+        Some(Record::new(Known { version, head, is_ours: true }, bodies))
     }
 
     /// Caches a record's bodies, and says whether it is still the current one.
@@ -296,7 +303,9 @@ impl State {
         if is_current {
             let mut checked = record.bodies.clone();
             checked[TAIL].take_if(|_| record.bodies[STOCK].is_none());
-            self.cache.change_bodies(device, |cached| overlay(cached, &checked));
+            if checked.iter().any(Option::is_some) {
+                self.cache.update(device, self.mark, |slot, _| slot.fill(checked));
+            }
         }
         is_current
     }

@@ -2,7 +2,6 @@
 
 mod index;
 mod shard;
-mod slot;
 
 use std::{
     hash::BuildHasher,
@@ -14,13 +13,12 @@ use foldhash::fast::RandomState;
 use keywell_domain::{Cells, DeviceRef};
 use parking_lot::{Mutex, MutexGuard};
 
-use self::shard::Shard;
-pub use self::slot::{Bodies, DEVICE_KEYS, STOCK, TAIL};
-use super::{
-    entry::StoredHead,
-    stocks::{Part, Place, Pointer},
+use self::shard::{Shard, put_in_index};
+use super::stocks::{Part, Place, Pointer};
+use crate::{
+    Scope, Write,
+    cache::{Bodies, StoredHead},
 };
-use crate::{Scope, Write};
 
 const SHARDS: usize = 64;
 
@@ -83,14 +81,14 @@ impl Cache {
     /// Lets the lookups of a batch share their waits for memory, which would be most of their cost.
     pub fn prefetch<'a>(&self, devices: impl ExactSizeIterator<Item = &'a DeviceRef>) {
         if devices.len() > 1 {
-            devices.for_each(|device| self.shard(device).prefetch(device));
+            devices.for_each(|device| self.shard(device).records.prefetch(device));
         }
     }
 
     /// A record, if all that is needed is in memory.
     pub fn get(&self, device: &DeviceRef, need: Need) -> Option<Cells> {
         let mut shard = self.shard(device);
-        let Some(slot) = shard.slots.get_mut(device) else {
+        let Some(slot) = shard.records.get_mut(device) else {
             let (head, _) = (need.scope == Scope::Head).then(|| shard.index.get(device))??;
             let StoredHead { version, head, .. } = StoredHead::indexed(head);
             return Some(Cells::of_head(version, head));
@@ -102,21 +100,21 @@ impl Cache {
     /// As much of a record as is in memory whole.
     pub fn find(&self, device: &DeviceRef) -> Option<Found> {
         let shard = self.shard(device);
-        let Some(slot) = shard.slots.get(device) else {
+        let Some(slot) = shard.records.get(device) else {
             let (head, place) = shard.index.get(device)?;
             return Some(Found { place, ..Found::of_head(StoredHead::indexed(head)) });
         };
         Some(Found {
             head: slot.head.clone(),
             bodies: slot.bodies(),
-            place: slot.place,
+            place: slot.note.place,
             part: None,
         })
     }
 
     pub fn head(&self, device: &DeviceRef) -> Option<StoredHead> {
         let shard = self.shard(device);
-        let in_slot = shard.slots.get(device).map(|slot| slot.head.clone());
+        let in_slot = shard.records.get(device).map(|slot| slot.head.clone());
         in_slot.or_else(|| Some(StoredHead::indexed(shard.index.get(device)?.0)))
     }
 
@@ -134,16 +132,18 @@ impl Cache {
         if self.checkpoint() != read_at {
             return None;
         }
-        let keys = shard.excerpt_keys(self.shard_bytes);
-        let (_, cells) = shard.update(device, |slot, is_new| {
+        let keys = shard.records.excerpt_keys(shard.room(self.shard_bytes));
+        let cells = shard.records.update(device, |slot, is_new| {
             if is_new || slot.head.is_indexed() {
                 slot.head = found.head;
             }
-            slot.place = found.place.or(slot.place);
-            match (found.part, &found.bodies) {
-                (Some(part), _) => slot.fill_excerpt(part, keys),
+            slot.note.place = found.place.or(slot.note.place);
+            match (found.part, found.bodies) {
+                (Some((generation, Part { offset, bytes })), _) => {
+                    slot.fill_excerpt(generation, offset as u32, &bytes, keys)
+                }
                 (None, [None, None, _]) => {}
-                (None, _) => slot.fill(found.bodies),
+                (None, [tail, stock, _]) => slot.fill([tail, stock, None]),
             }
             slot.cells(need.scope)
         });
@@ -154,8 +154,8 @@ impl Cache {
     /// The same for a head that only the index is to have.
     pub fn index(&self, device: &DeviceRef, head: &StoredHead, place: Option<Place>, read_at: u64) {
         let mut shard = self.shard(device);
-        if self.checkpoint() == read_at && !shard.slots.contains_key(device) {
-            shard.put_in_index(device, head, place, self.shard_bytes);
+        if self.checkpoint() == read_at && shard.records.get(device).is_none() {
+            put_in_index(&mut shard.index, device, head, place, self.shard_bytes);
             shard.evict(self.shard_bytes, read_at);
         }
     }
@@ -164,8 +164,8 @@ impl Cache {
     pub fn note_places(&self, stocks: &[(DeviceRef, Bytes)], rows: &[Bytes]) {
         for ((device, _), row) in stocks.iter().zip(rows) {
             let (mut shard, place) = (self.shard(device), Pointer::decode(row).map(|it| it.place));
-            match shard.slots.get_mut(device) {
-                Some(slot) => slot.place = place,
+            match shard.records.get_mut(device) {
+                Some(slot) => slot.note.place = place,
                 None => shard.index.set_place(device, place),
             }
         }
@@ -175,15 +175,7 @@ impl Cache {
     /// checkpoint has one more device for it.
     pub fn apply(&self, Write { device, change }: &Write, sequence: u64) -> bool {
         let mut shard = self.shard(device);
-        // A claim changes no slot's weight, and weighing one costs a miss in the CPU's cache.
-        let index = match shard.slots.get_full_mut(device) {
-            Some((index, _, slot)) if change.is_head_only() => {
-                slot.apply(change, sequence);
-                index
-            }
-            _ => shard.update(device, |slot, _| slot.apply(change, sequence)).0,
-        };
-        let was_saved = shard.mark_unsaved(index);
+        let was_saved = shard.apply(device, change, sequence);
         shard.evict(self.shard_bytes, self.checkpoint());
         was_saved
     }
@@ -191,15 +183,9 @@ impl Cache {
     /// Everything that changed since the last call, in key order.
     pub fn take_unsaved(&self) -> Vec<Unsaved> {
         // With room for what is written meanwhile: growing would hold a large list twice.
-        let count: usize = self.shards.iter().map(|shard| shard.lock().unsaved_slots()).sum();
+        let count: usize = self.shards.iter().map(|shard| shard.lock().unsaved_slots).sum();
         let mut all = Vec::with_capacity(count + count / 8);
-        for shard in &self.shards {
-            shard.lock().take_unsaved(|device, slot| {
-                let bodies = Some(slot.take_unsaved()).filter(|it| it.iter().any(Option::is_some));
-                let (device, head) = (device.clone(), slot.head.clone());
-                all.push(Unsaved { device, head, bodies: bodies.map(Box::new) });
-            });
-        }
+        self.shards.iter().for_each(|shard| shard.lock().take_unsaved(&mut all));
         all.sort_unstable_by(|a, b| a.device.cmp(&b.device));
         all
     }
@@ -214,6 +200,7 @@ mod tests {
     use keywell_domain::{Change, HeadBytes, Listing};
 
     use super::*;
+    use crate::cache::{STOCK, TAIL};
 
     fn write(device: &DeviceRef, tail: Option<Bytes>) -> Write {
         let change = Change {
@@ -249,7 +236,8 @@ mod tests {
             );
             cache.set_checkpoint(sequence as u64);
         }
-        let kept: usize = cache.shards.iter().map(|shard| shard.lock().slots.len()).sum();
+        let kept: usize =
+            cache.shards.iter().map(|shard| shard.lock().records.iter_mut().len()).sum();
         assert!(kept < 1000, "{kept} slots: nothing was evicted");
     }
 

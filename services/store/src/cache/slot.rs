@@ -1,53 +1,67 @@
 //! What the cache holds of one device.
 
 use bytes::Bytes;
-use keywell_domain::{Cells, Change, Head, HeadBytes, Key, Version};
+use keywell_domain::{Cells, Head, HeadBytes, Key, Version};
+use xxhash_rust::xxh3::xxh3_128;
 
-use super::super::{
-    entry::StoredHead,
-    stocks::{Part, Place},
-};
-use crate::{Scope, excerpt::Excerpt};
+use super::Excerpt;
+use crate::Scope;
 
 pub const TAIL: usize = 0;
 pub const STOCK: usize = 1;
 pub const DEVICE_KEYS: usize = 2;
 
-/// The tail, the stock and the device keys. `None` means that the engine has the current one.
+/// The tail, the stock and the device keys, as far as they are at hand.
 pub type Bodies = [Option<Bytes>; 3];
 
-pub struct Slot {
+#[derive(Clone)]
+pub struct StoredHead {
+    pub version: Version,
+    /// The entry of the journal or the log that wrote it, or 0 if that isn't known.
+    pub written: u64,
+    pub head: HeadBytes,
+}
+
+/// Stands in for a version that isn't known, as the condition of a write: a head has its revision,
+/// so it never comes back.
+pub fn digest_of(head: &[u8]) -> Version {
+    Version(xxh3_128(head).to_le_bytes())
+}
+
+pub struct Slot<N> {
     pub head: StoredHead,
-    /// Where its stock was last seen.
-    pub place: Option<Place>,
+    /// What only its store needs.
+    pub note: N,
     /// All or part of the current stock.
     keys: Option<Excerpt>,
     /// Boxed, since most slots of a large store have none.
     whole: Option<Box<Whole>>,
-    pub unsaved: bool,
     pub recently_used: bool,
 }
 
 #[derive(Default)]
 struct Whole {
     bodies: Bodies,
-    /// No cell is dropped before a checkpoint has passed the journal entry that wrote it.
-    written: [u64; 3],
-    unsaved: [bool; 3],
+    /// No cell is dropped before a checkpoint has passed this entry.
+    kept_until: [u64; 3],
     /// It was read or written since it was last abridged.
     is_fresh: bool,
     /// It is due to be abridged again after a checkpoint.
     is_waiting: bool,
 }
 
-impl Slot {
+impl<N: Default> Slot<N> {
     pub fn empty() -> Self {
         let head = StoredHead { version: Version([0; 16]), written: 0, head: HeadBytes::new() };
-        Self { head, place: None, keys: None, whole: None, unsaved: false, recently_used: true }
+        Self { head, note: N::default(), keys: None, whole: None, recently_used: true }
     }
 
     pub fn bodies(&self) -> Bodies {
         self.whole.as_ref().map(|whole| whole.bodies.clone()).unwrap_or_default()
+    }
+
+    pub fn excerpt(&self) -> Option<&Excerpt> {
+        self.keys.as_ref()
     }
 
     /// The record, if all of `scope` is here.
@@ -66,11 +80,11 @@ impl Slot {
         Some(cells)
     }
 
-    /// Adds cells that were read from the engine, under any that are here.
+    /// Adds cells that were read, under any that are here.
     pub fn fill(&mut self, read: Bodies) {
         let whole = self.whole.get_or_insert_default();
         whole.is_fresh = true;
-        for (cached, read) in whole.bodies.iter_mut().zip(read).take(2) {
+        for (cached, read) in whole.bodies.iter_mut().zip(read) {
             *cached = cached.take().or(read);
         }
         if let Some(stock) = &whole.bodies[STOCK] {
@@ -79,11 +93,11 @@ impl Slot {
     }
 
     /// Keeps the next few keys from a part of one generation's stock, unless a newer one is here.
-    pub fn fill_excerpt(&mut self, (generation, part): (u64, Part), count: usize) {
+    pub fn fill_excerpt(&mut self, generation: u64, start: u32, part: &[u8], count: usize) {
         if self.whole.as_ref().is_none_or(|whole| whole.bodies[STOCK].is_none())
             && Head::decode(&self.head.head).is_ok_and(|head| head.stock_generation() == generation)
         {
-            self.keys = Excerpt::of_part(&self.head.head, part.offset as u32, &part.bytes, count);
+            self.keys = Excerpt::of_part(&self.head.head, start, part, count);
         }
     }
 
@@ -92,29 +106,17 @@ impl Slot {
         self.keys = None;
     }
 
-    pub fn apply(&mut self, change: &Change, sequence: u64) {
-        self.head =
-            StoredHead { version: change.version, written: sequence, head: change.head.clone() };
-        for (index, cell) in
-            [&change.tail, &change.stock, &change.device_keys].into_iter().enumerate()
-        {
-            if cell.is_some() {
-                let whole = self.whole.get_or_insert_default();
-                (whole.bodies[index], whole.written[index]) = (cell.clone(), sequence);
-                (whole.unsaved[index], whole.is_fresh) = (true, true);
-            }
+    /// A write has changed a cell, to `body` if that is at hand.
+    pub fn set_cell(&mut self, cell: usize, body: Option<Bytes>, kept_until: u64) {
+        if cell == STOCK {
+            self.keys = body.as_ref().map(Excerpt::whole);
         }
-        if let Some(stock) = &change.stock {
-            (self.keys, self.place) = (Some(Excerpt::whole(stock)), None);
+        if body.is_some() {
+            self.whole.get_or_insert_default().is_fresh = true;
         }
-    }
-
-    /// The cells that changed since the last call.
-    pub fn take_unsaved(&mut self) -> Bodies {
-        self.unsaved = false;
-        let Some(whole) = &mut self.whole else { return Bodies::default() };
-        let unsaved = std::mem::take(&mut whole.unsaved);
-        [0, 1, 2].map(|index| whole.bodies[index].as_ref().filter(|_| unsaved[index]).cloned())
+        if let Some(whole) = &mut self.whole {
+            (whole.bodies[cell], whole.kept_until[cell]) = (body, kept_until);
+        }
     }
 
     pub fn is_whole(&self) -> bool {
@@ -130,16 +132,16 @@ impl Slot {
     }
 
     /// Drops all but the head, the next `count` keys, and the cells that no checkpoint has passed.
-    /// Returns the journal entry to wait for, if there are such cells and it wasn't waiting yet.
+    /// Returns the entry to wait for, if there are such cells and it wasn't waiting yet.
     pub fn abridge(&mut self, count: usize, checkpoint: u64) -> Option<u64> {
         let whole = self.whole.as_mut()?;
         for cell in [TAIL, STOCK, DEVICE_KEYS] {
-            let saved = whole.bodies[cell].take_if(|_| whole.written[cell] <= checkpoint);
+            let saved = whole.bodies[cell].take_if(|_| whole.kept_until[cell] <= checkpoint);
             if let (STOCK, Some(stock)) = (cell, saved) {
                 self.keys = Excerpt::of(&self.head.head, &stock, count);
             }
         }
-        let last = whole.written.into_iter().max().filter(|last| *last > checkpoint);
+        let last = whole.kept_until.into_iter().max().filter(|last| *last > checkpoint);
         let was_waiting = std::mem::replace(&mut whole.is_waiting, true);
         whole.is_fresh = false;
         self.whole.take_if(|_| last.is_none());
