@@ -45,7 +45,7 @@ bug "taking a fenced table for empty" $engine/startup.rs '«not_before == 0»' t
 
 bug "trusting a checkpoint through a restart" $engine/checkpoint.rs '«!is_steady(node)»' false
 bug "trusting a checkpoint before it is synced" $engine/checkpoint.rs \
-  'sleep(«self.trust_delay()»)' Duration::ZERO
+  'Instant::now() + «self.trust_delay()»' Duration::ZERO
 bug "trusting a node that can't be judged" $engine/checkpoint.rs '«state.is_some()» &&' true
 
 bug "a first entry without all cells" $engine/group.rs \

@@ -73,8 +73,9 @@ pub struct ScyllaArgs {
     #[arg(long, default_value_t = 256, value_name = "N", value_parser = count(1, 100_000))]
     scylla_max_in_flight: usize,
     /// Wait three times this before trusting a checkpoint, or longer if the nodes sync less often
-    #[arg(long, default_value = "10s", value_name = "TIME", value_parser = positive_duration)]
-    scylla_sync_period: Duration,
+    /// [default: 10s, and no wait under load if every node syncs each write]
+    #[arg(long, value_name = "TIME", value_parser = positive_duration)]
+    scylla_sync_period: Option<Duration>,
 }
 
 /// For people.

@@ -26,6 +26,7 @@ pub struct Finding {
     pub is_changing: bool,
     pub bystanders: BTreeSet<String>,
     pub sync_period: Duration,
+    pub syncs_each_write: bool,
 }
 
 pub struct Caution {
@@ -58,9 +59,22 @@ impl Caution {
         if covers(&self.finding.borrow()) {
             return Ok(());
         }
+        self.await_finding(covers).await.map(drop)
+    }
+
+    /// By a look that begins after this call.
+    pub async fn syncs_each_write(&self) -> bool {
+        let now = Instant::now();
+        self.await_finding(|it| it.began >= now)
+            .await
+            .is_ok_and(|it| it.syncs_each_write && !it.is_changing)
+    }
+
+    async fn await_finding(&self, covers: impl Fn(&Finding) -> bool) -> Result<Finding> {
         let mut findings = self.finding.subscribe();
         self.impatience.notify_one();
         let found = tokio::time::timeout(PATIENCE, findings.wait_for(covers)).await;
-        found.map(drop).context("can't learn whether the database's nodes have changed")
+        let what = "can't learn whether the database's nodes have changed";
+        Ok(found.context(what)?.context(what)?.clone())
     }
 }

@@ -262,6 +262,10 @@ impl Database for ScyllaDatabase {
         self.caution.finding.borrow().sync_period
     }
 
+    async fn syncs_each_write(&self) -> bool {
+        self.caution.syncs_each_write().await
+    }
+
     async fn provenance(&self) -> Result<Provenance> {
         self.place.provenance(&self.registers).await
     }

@@ -28,6 +28,8 @@ pub struct Survey {
     pub bystanders: BTreeSet<String>,
     /// The longest time for which a node keeps a plain write unsynced.
     pub sync_period: Duration,
+    /// Every node that holds copies has just said so.
+    pub syncs_each_write: bool,
     /// A setting under which an acknowledged claim can be lost, and what to change.
     pub hazard: Option<String>,
 }
@@ -38,6 +40,7 @@ struct NodeSettings {
     generation: Option<i32>,
     birth: Option<i64>,
     sync_period: Duration,
+    syncs_each_write: bool,
     syncs_conditional_writes: bool,
     repairs_as_it_joins: bool,
 }
@@ -81,13 +84,18 @@ impl Surveyor {
         if reached.is_empty() {
             return Err(failure);
         }
+        let syncing =
+            reached.iter().map(|node| id_of(node)).filter(|id| self.settings[id].syncs_each_write);
+        let syncing = BTreeSet::from_iter(syncing.map(name_of));
         if !asks_all {
             reached = vec![reached[fastrand::usize(..reached.len())]];
         }
         let mut views = try_join_all(reached.iter().map(|node| self.view_of(node))).await?;
         // A node that some hold to have joined takes reads.
         views.sort_by_key(|view| view.sighting.joining.len());
-        Ok(views.swap_remove(0))
+        let mut survey = views.swap_remove(0);
+        survey.syncs_each_write = survey.sighting.ring.nodes.keys().all(|it| syncing.contains(it));
+        Ok(survey)
     }
 
     async fn settings_of(&self, node: &Arc<Node>) -> Result<NodeSettings> {
@@ -123,6 +131,7 @@ impl Surveyor {
             // On ScyllaDB a new data folder always gets a new host ID.
             birth: birth.filter(|_| is_cassandra),
             sync_period: Duration::from_millis(period_ms.unwrap_or(0)),
+            syncs_each_write: syncs_all,
             syncs_conditional_writes: syncs_all || !is_cassandra,
             // An added node streams each range from the node that gives it up, which loses nothing.
             repairs_as_it_joins: value("enable_repair_based_node_ops") == "true"

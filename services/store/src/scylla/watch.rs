@@ -93,6 +93,7 @@ impl Watch {
             is_changing: !survey.sighting.joining.is_empty(),
             bystanders: survey.bystanders,
             sync_period: survey.sync_period,
+            syncs_each_write: survey.syncs_each_write,
         })
     }
 

@@ -20,13 +20,17 @@ use super::{
 use crate::{Result, StoreError};
 
 const ROWS_A_WRITE: usize = 64;
+/// Of rows that have only a head, while changes pile up.
+const HURRIED_ROWS_A_WRITE: usize = 512;
 const READS_IN_FLIGHT: usize = 4;
+const USUAL_SYNC_PERIOD: Duration = Duration::from_secs(10);
 /// A write is on disk after one period. The rest is for a node that is slow to sync.
 const SYNC_PERIODS: u32 = 3;
 /// Beside appends, a checkpoint takes this many times as long, so that it doesn't crowd them out.
 const SPREAD: u32 = 16;
 /// Unless the changes fill this much of their bound.
-const HURRY_FROM: f64 = 0.25;
+const HURRY_FROM: f64 = 0.4;
+const FILL_POLL: Duration = Duration::from_millis(250);
 
 /// How far to believe the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -88,10 +92,11 @@ impl Log {
         let (life, directory, devices) = start.ok_or_else(rebuilt)?;
         let has_rows = !devices.is_empty();
         let longest_step = self.trust_delay() / (devices.len() / ROWS_A_WRITE + 1) as u32;
-        for devices in { devices }.chunks(ROWS_A_WRITE) {
+        let mut devices = devices.into_iter();
+        while devices.len() > 0 {
             let (started, end) = (Instant::now(), self.recent.end());
-            let drafts =
-                self.with_state(|state| (state.life == life).then(|| self.draft(state, devices)));
+            let drafts = self
+                .with_state(|state| (state.life == life).then(|| self.draft(state, &mut devices)));
             let mut rows = self.complete(drafts.flatten().ok_or_else(rebuilt)??, source).await?;
             if source == Source::Restored {
                 rows = self.those_that_fit(rows).await?;
@@ -106,13 +111,14 @@ impl Log {
                 sleep_until(started + longest_step.min(started.elapsed() * SPREAD)).await;
             }
         }
+        drop(devices);
         if !has_rows {
             return Ok(Some(directory));
         }
         self.with_state(|state| state.written = directory.mark);
         // Here too, for a node that was up only while the rows were written.
         let between = self.database().node_states().await?;
-        sleep(self.trust_delay()).await;
+        self.await_sync().await;
         let after = self.database().node_states().await?;
         if let Some(node) = doubted(&before, &between).or_else(|| doubted(&before, &after)) {
             tracing::warn!(
@@ -124,18 +130,38 @@ impl Log {
         Ok(Some(directory))
     }
 
-    pub fn trust_delay(&self) -> Duration {
-        self.shared.settings.sync_period.max(self.database().sync_period()) * SYNC_PERIODS
+    fn trust_delay(&self) -> Duration {
+        let period = self.shared.settings.sync_period.unwrap_or(USUAL_SYNC_PERIOD);
+        period.max(self.database().sync_period()) * SYNC_PERIODS
+    }
+
+    /// Where nodes sync each write, the wait only lets changes to one device share a row's write.
+    async fn await_sync(&self) {
+        let until = Instant::now() + self.trust_delay();
+        while self.shared.settings.sync_period.is_none() && Instant::now() < until {
+            if !self.can_wait_for_checkpoint() {
+                if self.database().syncs_each_write().await {
+                    return;
+                }
+                break;
+            }
+            sleep(FILL_POLL).await;
+        }
+        sleep_until(until).await;
     }
 
     fn can_wait_for_checkpoint(&self) -> bool {
         self.with_state(|state| self.fill(state) < HURRY_FROM) == Some(true)
     }
 
-    fn draft(&self, state: &State, devices: &[DeviceRef]) -> Result<Vec<Draft>> {
-        let dirty = devices.iter().filter_map(|device| Some((device, state.dirty(device)?)));
-        let drafts = dirty.map(|(device, dirty)| {
-            let (mut bodies, mut places) = (state.bodies(device), Vec::new());
+    /// The next rows to write at once.
+    fn draft(&self, state: &State, devices: impl Iterator<Item = DeviceRef>) -> Result<Vec<Draft>> {
+        let most = if self.fill(state) < HURRY_FROM { ROWS_A_WRITE } else { HURRIED_ROWS_A_WRITE };
+        let (mut drafts, mut with_bodies) = (Vec::new(), 0);
+        for (dirty, device) in
+            devices.filter_map(|device| Some((state.dirty(&device)?, device))).take(most)
+        {
+            let (mut bodies, mut places) = (state.bodies(&device), Vec::new());
             for (cell, position) in dirty.cells.into_iter().enumerate() {
                 if position == 0 {
                     bodies[cell] = None;
@@ -144,16 +170,20 @@ impl Log {
                 }
             }
             let row = RowWrite {
-                device: device.clone(),
                 timestamp: self.shared.layout.base + Head::decode(&dirty.head)?.revision(),
-                head: dirty.head.clone(),
+                head: dirty.head,
                 origin: Origin { position: dirty.position, version: dirty.version },
                 bodies,
-                listing: state.listing(device),
+                listing: state.listing(&device),
+                device,
             };
-            Ok((row, places))
-        });
-        drafts.collect()
+            drafts.push((row, places));
+            with_bodies += usize::from(dirty.cells != [0; 3]);
+            if with_bodies == ROWS_A_WRITE {
+                break;
+            }
+        }
+        Ok(drafts)
     }
 
     /// Reads each entry that has bodies for these rows once.

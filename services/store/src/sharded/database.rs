@@ -190,6 +190,11 @@ pub trait Database: Registers {
         Duration::ZERO
     }
 
+    /// Whether every node, as it runs now, syncs a plain write before it acknowledges it.
+    async fn syncs_each_write(&self) -> bool {
+        false
+    }
+
     /// As far as its registers tell.
     async fn provenance(&self) -> Result<Provenance> {
         Ok(Provenance::Own)

@@ -20,7 +20,8 @@ pub struct ShardedSettings {
     /// The number of logs. `None` takes what is stored, or what suits the database's size.
     pub logs: Option<u32>,
     pub cache_bytes: usize,
-    pub sync_period: Duration,
+    /// `None` leaves it to the nodes, which may sync each write.
+    pub sync_period: Option<Duration>,
     pub role: Role,
     /// A segment is sealed at this size.
     pub segment_bytes: usize,
@@ -33,7 +34,7 @@ impl ShardedSettings {
     pub const DEFAULT: Self = Self {
         logs: None,
         cache_bytes: 256 << 20,
-        sync_period: Duration::from_secs(10),
+        sync_period: None,
         role: Role::Command,
         segment_bytes: 16 << 20,
         max_dirty_bytes: None,

@@ -42,7 +42,7 @@ impl Backend {
             Self::Cluster(keyspace) => {
                 let settings = ShardedSettings {
                     cache_bytes: CACHE_BYTES,
-                    sync_period: Duration::from_millis(100),
+                    sync_period: Some(Duration::from_millis(100)),
                     role: Role::Replica,
                     ..ShardedSettings::DEFAULT
                 };

@@ -120,7 +120,7 @@ impl Plan {
             logs,
             role,
             cache_bytes: self.cache_bytes,
-            sync_period: SYNC_PERIOD,
+            sync_period: Some(SYNC_PERIOD),
             segment_bytes: self.segment_bytes,
             max_dirty_bytes: self.has_bulk_load.then_some(TIGHT_DIRTY_BYTES),
         }
