@@ -1,4 +1,4 @@
-//! The default of `--cache-bytes`.
+//! What keywell takes of the memory unless `--cache-bytes` is given.
 
 use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
 
@@ -8,6 +8,13 @@ const MOST: u64 = 2 << 30;
 
 pub fn default_cache_bytes() -> usize {
     cache_bytes_for(available_bytes())
+}
+
+/// For a cluster's changes that wait for a checkpoint. A takeover may double them for a while.
+pub fn default_change_bytes() -> Option<usize> {
+    Some((available_bytes() / 3).min(4 * MOST))
+        .filter(|bytes| *bytes > LEAST)
+        .map(|bytes| bytes as usize)
 }
 
 fn cache_bytes_for(memory: u64) -> usize {

@@ -19,7 +19,7 @@ use keywell_store::{
 };
 
 use super::{
-    memory::default_cache_bytes,
+    memory::{default_cache_bytes, default_change_bytes},
     nodes,
     values::{bytes, count, positive_duration, secret},
 };
@@ -73,7 +73,7 @@ pub struct ScyllaArgs {
     #[arg(long, default_value_t = 256, value_name = "N", value_parser = count(1, 100_000))]
     scylla_max_in_flight: usize,
     /// Wait three times this before trusting a checkpoint, or longer if the nodes sync less often
-    /// [default: 10s, and no wait under load if every node syncs each write]
+    /// [default: 10s, and no wait if every node syncs each write]
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
     scylla_sync_period: Option<Duration>,
 }
@@ -137,7 +137,12 @@ impl StoreArgs {
     }
 
     pub fn sharded_settings(&self) -> ShardedSettings {
-        ShardedSettings { cache_bytes: self.cache_bytes(), ..self.scylla.sharded_settings() }
+        let max_dirty_bytes = self.cache_bytes.map_or_else(default_change_bytes, |_| None);
+        ShardedSettings {
+            cache_bytes: self.cache_bytes(),
+            max_dirty_bytes,
+            ..self.scylla.sharded_settings()
+        }
     }
 
     /// Fails if the embedded store is missing for a reason, so that an empty one would be wrong.

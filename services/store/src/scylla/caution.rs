@@ -63,7 +63,7 @@ impl Caution {
     }
 
     /// By a look that begins after this call.
-    pub async fn syncs_each_write(&self) -> bool {
+    pub async fn confirm_syncing(&self) -> bool {
         let now = Instant::now();
         self.await_finding(|it| it.began >= now)
             .await

@@ -262,8 +262,12 @@ impl Database for ScyllaDatabase {
         self.caution.finding.borrow().sync_period
     }
 
-    async fn syncs_each_write(&self) -> bool {
-        self.caution.syncs_each_write().await
+    fn syncs_each_write(&self) -> bool {
+        self.caution.finding.borrow().syncs_each_write
+    }
+
+    async fn confirm_syncing(&self) -> bool {
+        self.caution.confirm_syncing().await
     }
 
     async fn provenance(&self) -> Result<Provenance> {

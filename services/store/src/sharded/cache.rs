@@ -46,6 +46,11 @@ impl Cache {
             Room { bytes: bytes / PARTS, spare_slot_bytes: spare_slot_bytes / PARTS, devices: 0 };
     }
 
+    /// Lets the lookups of a batch share their waits for memory.
+    pub fn prefetch<'a>(&self, devices: impl Iterator<Item = &'a DeviceRef>) {
+        devices.for_each(|device| self.parts[part_of(device)].prefetch(device));
+    }
+
     pub fn peek(&self, device: &DeviceRef) -> Option<&Slot<Note>> {
         self.parts[part_of(device)].get(device)
     }

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use keywell_domain::{DeviceRef, Head, Listing};
 use metrics::counter;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until};
 
 use super::{
     Database, NodeStates, Origin, RowWrite, SegmentId,
@@ -29,8 +29,9 @@ const SYNC_PERIODS: u32 = 3;
 /// Beside appends, a checkpoint takes this many times as long, so that it doesn't crowd them out.
 const SPREAD: u32 = 16;
 /// Unless the changes fill this much of their bound.
-const HURRY_FROM: f64 = 0.4;
-const FILL_POLL: Duration = Duration::from_millis(250);
+const HURRY_FROM: f64 = 0.25;
+/// Of that bound. A checkpoint that needs no wait starts here, before writers are slowed.
+const START_FROM: f64 = 0.6;
 
 /// How far to believe the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -135,19 +136,25 @@ impl Log {
         period.max(self.database().sync_period()) * SYNC_PERIODS
     }
 
-    /// Where nodes sync each write, the wait only lets changes to one device share a row's write.
     async fn await_sync(&self) {
         let until = Instant::now() + self.trust_delay();
-        while self.shared.settings.sync_period.is_none() && Instant::now() < until {
-            if !self.can_wait_for_checkpoint() {
-                if self.database().syncs_each_write().await {
-                    return;
-                }
-                break;
-            }
-            sleep(FILL_POLL).await;
+        if !(self.is_trusted_at_once() && self.database().confirm_syncing().await) {
+            sleep_until(until).await;
         }
-        sleep_until(until).await;
+    }
+
+    fn is_trusted_at_once(&self) -> bool {
+        self.shared.settings.sync_period.is_none() && self.database().syncs_each_write()
+    }
+
+    /// Changes wait for two checkpoints at most. Where one needs no wait, they wait as long for it
+    /// to start, so that more of them share a row's write.
+    pub fn is_checkpoint_due(&self) -> bool {
+        let can_wait = |state: &mut State| {
+            (Duration::from_nanos(1)..self.trust_delay() * 2).contains(&state.age())
+                && self.fill(state) < START_FROM
+        };
+        !self.is_trusted_at_once() || self.with_state(can_wait) != Some(true)
     }
 
     fn can_wait_for_checkpoint(&self) -> bool {
@@ -155,8 +162,13 @@ impl Log {
     }
 
     /// The next rows to write at once.
-    fn draft(&self, state: &State, devices: impl Iterator<Item = DeviceRef>) -> Result<Vec<Draft>> {
+    fn draft(
+        &self,
+        state: &State,
+        devices: &mut std::vec::IntoIter<DeviceRef>,
+    ) -> Result<Vec<Draft>> {
         let most = if self.fill(state) < HURRY_FROM { ROWS_A_WRITE } else { HURRIED_ROWS_A_WRITE };
+        state.cache.prefetch(devices.as_slice().iter().take(most));
         let (mut drafts, mut with_bodies) = (Vec::new(), 0);
         for (dirty, device) in
             devices.filter_map(|device| Some((state.dirty(&device)?, device))).take(most)

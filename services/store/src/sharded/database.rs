@@ -190,8 +190,13 @@ pub trait Database: Registers {
         Duration::ZERO
     }
 
-    /// Whether every node, as it runs now, syncs a plain write before it acknowledges it.
-    async fn syncs_each_write(&self) -> bool {
+    /// Whether every node was last seen to sync a plain write before it acknowledges it.
+    fn syncs_each_write(&self) -> bool {
+        false
+    }
+
+    /// The same, as they run now.
+    async fn confirm_syncing(&self) -> bool {
         false
     }
 

@@ -108,6 +108,7 @@ impl Group {
     pub fn plan(&self, database: &dyn Database, state: &State, read: &Read, rest: Rest) -> Plan {
         let count = self.item_count() - rest.from;
         let (mut devices, mut missing) = (HashMap::with_capacity(count), Vec::new());
+        state.cache.prefetch(self.devices().skip(rest.from));
         for device in self.devices().skip(rest.from) {
             devices.entry(device).or_insert_with(|| {
                 current(state, read, device).unwrap_or_else(|| {

@@ -129,9 +129,6 @@ impl Log {
     pub fn with_state<T>(&self, act: impl FnOnce(&mut State) -> T) -> Option<T> {
         let mut state = self.state.lock();
         let state = state.as_mut()?;
-        let ShardedSettings { cache_bytes, max_dirty_bytes, .. } = self.shared.settings;
-        let room_bytes = max_dirty_bytes.unwrap_or(SPARE_DIRTY_BYTES + cache_bytes / 2);
-        state.share_room(room_bytes, self.shared.usual_logs.load(Relaxed));
         self.set_room(state);
         Some(act(state))
     }
@@ -143,10 +140,15 @@ impl Log {
     }
 
     fn set_room(&self, state: &mut State) {
-        let logs = self.shared.active_logs.load(Relaxed).max(self.shared.usual_logs.load(Relaxed));
+        let ShardedSettings { cache_bytes, max_dirty_bytes, .. } = self.shared.settings;
         // The rest is for the allocator, which can't reuse a freed record for excerpts at once.
-        let bytes = self.shared.settings.cache_bytes / 16 * 12;
-        state.cache.set_room(bytes / logs, (SPARE_DIRTY_BYTES + SPARE_HEAD_BYTES) / logs);
+        let (bytes, usual_logs) = (cache_bytes / 4 * 3, self.shared.usual_logs.load(Relaxed));
+        let dirty_bytes = max_dirty_bytes.unwrap_or(SPARE_DIRTY_BYTES + bytes);
+        state.share_room(dirty_bytes, usual_logs);
+        let logs = self.shared.active_logs.load(Relaxed).max(usual_logs);
+        let beyond =
+            state.dirty_bytes().min(dirty_bytes.saturating_sub(SPARE_DIRTY_BYTES + bytes) / logs);
+        state.cache.set_room(bytes / logs, (SPARE_DIRTY_BYTES + SPARE_HEAD_BYTES) / logs + beyond);
     }
 
     /// How near the changes since the mark are to their bound, which is at 1.

@@ -28,6 +28,7 @@ impl Log {
     pub async fn load(&self, devices: &[DeviceRef], want: Want, is_peek: bool) -> Found<Record> {
         self.note_use();
         let cached = |state: &mut State| {
+            state.cache.prefetch(devices.iter());
             Vec::from_iter(devices.iter().map(|device| from_memory(state, device, want, is_peek)))
         };
         let found = match is_peek.then(|| self.with_state(cached)).flatten() {

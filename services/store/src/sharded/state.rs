@@ -152,6 +152,7 @@ impl State {
         }
         let bytes = entry.heads.len() + ENTRY_OVERHEAD;
         self.behind.push_back(Unsaved { bytes, seen_at: Instant::now(), devices: writes.len() });
+        self.cache.prefetch(writes.iter().map(|write| &write.device));
         let mut own = own.map(Vec::into_iter);
         for write in writes {
             let bodies = own.as_mut().and_then(Iterator::next);

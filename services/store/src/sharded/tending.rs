@@ -109,5 +109,5 @@ async fn visit(log: &Log) -> Result<()> {
     };
     let failed = counter!("keywell_checkpoints_total", "outcome" => "failed");
     caught_up.await.inspect_err(|_| failed.increment(1))?;
-    log.checkpoint().await
+    if log.is_checkpoint_due() { log.checkpoint().await } else { Ok(()) }
 }

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Garbage is collected once it is more than this part of what is in use.
-const GARBAGE_DIVISOR: u64 = 5;
+const GARBAGE_DIVISOR: u64 = 6;
 const ROWS_DIVISOR: u64 = 16;
 const ROWS_A_PAGE: usize = 512;
 /// Of stocks that are moved at once. Checkpoints wait meanwhile.
