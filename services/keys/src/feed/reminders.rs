@@ -1,9 +1,13 @@
 //! Announces a device again while it stays low on keys, since bridges drop counts that they have
 //! acknowledged: mautrix-go those that don't fit a channel of 64.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
-use foldhash::fast::RandomState;
+use foldhash::{HashMap, fast::RandomState};
 use keywell_domain::{Counts, DeviceRef};
 use keywell_store::{Register, Registers, series::register_counter};
 use lru::LruCache;
@@ -30,13 +34,25 @@ pub type SavedReminders = Vec<(String, u8)>;
 #[derive(Clone)]
 pub struct Reminders(Arc<Mutex<Schedule>>);
 
+#[derive(Clone, Copy)]
+struct Low {
+    /// Orders the devices by their last change.
+    change: u64,
+    /// The reminders that it has had since.
+    sent: u8,
+}
+
 struct Schedule {
     threshold: u32,
+    changes: u64,
     /// By the reminders that a device has had, when its next is due. All in a queue have the same
     /// pause, so the one that came first is due first.
-    queues: [LruCache<DeviceRef, Instant, RandomState>; MAX_REMINDERS as usize],
+    queues: [LruCache<DeviceRef, (Instant, u64), RandomState>; MAX_REMINDERS as usize],
+    /// By their change. The latest goes first, since a device that was just claimed from is in use.
+    due: BTreeMap<u64, (DeviceRef, u8)>,
+    due_changes: HashMap<DeviceRef, u64>,
     /// In the last batch. Their pause starts when the reader comes back for more.
-    telling: Vec<(DeviceRef, u8)>,
+    telling: Vec<(DeviceRef, Low)>,
     awaited: VecDeque<(DeviceRef, Instant)>,
     unsaved: bool,
 }
@@ -60,15 +76,16 @@ impl Reminders {
         let due = {
             let mut schedule = self.0.lock();
             schedule.start_pauses();
-            changes.iter().for_each(|(device, counts)| schedule.note(device, counts.as_ref(), 0));
+            changes
+                .iter()
+                .for_each(|(device, counts)| schedule.note_change(device, counts.as_ref()));
             schedule.due(limit.saturating_sub(changes.len()))
         };
         let devices = Vec::from_iter(due.iter().map(|(device, _)| device.clone()));
-        for ((device, sent), counts) in due.into_iter().zip(executor.counts_unshed(&devices).await)
-        {
+        for ((device, low), counts) in due.into_iter().zip(executor.counts_unshed(&devices).await) {
             let counts = skip_damaged(&device, counts)?.flatten();
             let mut schedule = self.0.lock();
-            schedule.note(&device, counts.as_ref(), sent + 1);
+            schedule.note(&device, counts.as_ref(), Low { sent: low.sent + 1, ..low });
             if schedule.is_low(counts.as_ref()) {
                 metrics::counter!("keywell_reminders_total").increment(1);
                 schedule.awaited.push_back((device.clone(), Instant::now()));
@@ -81,11 +98,11 @@ impl Reminders {
     /// How long a reader may sleep.
     pub(super) fn next_in(&self) -> Option<Duration> {
         let schedule = self.0.lock();
-        if !schedule.telling.is_empty() {
+        if !schedule.telling.is_empty() || !schedule.due.is_empty() {
             return Some(Duration::ZERO);
         }
         let firsts = schedule.queues.iter().filter_map(LruCache::peek_lru);
-        firsts.map(|(_, due)| due.saturating_duration_since(Instant::now())).min()
+        firsts.map(|(_, (due, _))| due.saturating_duration_since(Instant::now())).min()
     }
 
     /// Takes over what an earlier process saved in a register, and keeps that current. Never returns.
@@ -108,7 +125,7 @@ impl Reminders {
         }
     }
 
-    /// Saves the devices that had the fewest reminders, if anything has changed.
+    /// Saves the devices that are likeliest to be in use, if anything has changed.
     pub async fn save(&self, store: &dyn Registers, register: &Register<SavedReminders>) {
         let Some(value) = self.0.lock().take_unsaved() else { return };
         if register.set(store, value).await.is_err() {
@@ -121,6 +138,9 @@ impl Schedule {
     fn new(threshold: u32) -> Self {
         Self {
             threshold,
+            changes: 0,
+            due: BTreeMap::new(),
+            due_changes: HashMap::default(),
             queues: std::array::from_fn(
                 |_| LruCache::unbounded_with_hasher(RandomState::default()),
             ),
@@ -131,66 +151,97 @@ impl Schedule {
     }
 
     fn devices(&self) -> usize {
-        self.queues.iter().map(LruCache::len).sum()
+        self.queues.iter().map(LruCache::len).sum::<usize>() + self.due.len()
     }
 
     fn is_low(&self, counts: Option<&Counts>) -> bool {
         counts.is_some_and(|counts| counts.signed_curve25519() < self.threshold)
     }
 
-    fn note(&mut self, device: &DeviceRef, counts: Option<&Counts>, sent: u8) {
-        if self.queues.iter_mut().any(|queue| !queue.is_empty() && queue.pop(device).is_some()) {
+    fn next_change(&mut self, sent: u8) -> Low {
+        self.changes += 1;
+        Low { change: self.changes, sent }
+    }
+
+    fn note_change(&mut self, device: &DeviceRef, counts: Option<&Counts>) {
+        let low = self.next_change(0);
+        self.note(device, counts, low);
+    }
+
+    fn note(&mut self, device: &DeviceRef, counts: Option<&Counts>, low: Low) {
+        if self.due_changes.remove(device).is_some_and(|change| self.due.remove(&change).is_some())
+            || self.queues.iter_mut().any(|queue| !queue.is_empty() && queue.pop(device).is_some())
+        {
             self.awaited.retain(|(awaited, _)| awaited != device);
             self.unsaved = true;
         }
-        if self.is_low(counts) && sent < MAX_REMINDERS {
-            self.telling.push((device.clone(), sent));
+        if self.is_low(counts) && low.sent < MAX_REMINDERS {
+            self.telling.push((device.clone(), low));
         }
     }
 
     fn start_pauses(&mut self) {
-        for (device, sent) in std::mem::take(&mut self.telling) {
-            self.schedule(device, sent);
+        for (device, low) in std::mem::take(&mut self.telling) {
+            self.schedule(device, low);
         }
     }
 
-    fn schedule(&mut self, device: DeviceRef, sent: u8) {
-        if self.queues.iter().any(|queue| queue.contains(&device)) {
+    fn schedule(&mut self, device: DeviceRef, Low { change, sent }: Low) {
+        if self.due_changes.contains_key(&device)
+            || self.queues.iter().any(|queue| queue.contains(&device))
+        {
             return;
         }
-        self.queues[usize::from(sent)].put(device, Instant::now() + FIRST_PAUSE * (1 << sent));
+        let due = Instant::now() + FIRST_PAUSE * (1 << sent);
+        self.queues[usize::from(sent)].put(device, (due, change));
         if self.devices() > MAX_DEVICES {
-            // The one that more reminders are least likely to help.
-            self.queues.iter_mut().rev().find_map(LruCache::pop_mru);
+            self.forget_one();
         }
         self.unsaved = true;
     }
 
-    fn due(&mut self, limit: usize) -> Vec<(DeviceRef, u8)> {
+    /// The one that more reminders are least likely to help.
+    fn forget_one(&mut self) {
+        if self.queues[1..].iter_mut().rev().find_map(LruCache::pop_mru).is_some() {
+            return;
+        }
+        match self.due.pop_first() {
+            Some((_, (device, _))) => _ = self.due_changes.remove(&device),
+            None => _ = self.queues[0].pop_lru(),
+        }
+    }
+
+    fn due(&mut self, limit: usize) -> Vec<(DeviceRef, Low)> {
         let now = Instant::now();
         self.awaited.retain(|(_, since)| now - *since < PATIENCE);
-        let due = self.queues.iter().zip(0..).flat_map(|(queue, sent)| {
-            let due = queue.iter().rev().take_while(|(_, due)| **due <= now);
-            due.map(move |(device, _)| (device.clone(), sent))
-        });
-        due.take(WINDOW.saturating_sub(self.awaited.len()).min(limit)).collect()
+        for (queue, sent) in self.queues.iter_mut().zip(0..) {
+            while queue.peek_lru().is_some_and(|(_, (due, _))| *due <= now)
+                && let Some((device, (_, change))) = queue.pop_lru()
+            {
+                self.due_changes.insert(device.clone(), change);
+                self.due.insert(change, (device, sent));
+            }
+        }
+        let due = self.due.iter().rev().take(WINDOW.saturating_sub(self.awaited.len()).min(limit));
+        due.map(|(&change, (device, sent))| (device.clone(), Low { change, sent: *sent })).collect()
     }
 
     fn restore(&mut self, saved: SavedReminders) {
         let unsaved = self.unsaved;
-        for (name, sent) in saved.into_iter().filter(|(_, sent)| *sent < MAX_REMINDERS) {
+        for (name, sent) in saved.into_iter().rev().filter(|(_, sent)| *sent < MAX_REMINDERS) {
+            let low = self.next_change(sent);
             DeviceRef::from_bytes(name.as_bytes())
                 .into_iter()
-                .for_each(|it| self.schedule(it, sent));
+                .for_each(|it| self.schedule(it, low));
         }
         self.unsaved = unsaved;
     }
 
     fn take_unsaved(&mut self) -> Option<SavedReminders> {
-        let telling = self.telling.iter().map(|(device, sent)| (device, *sent));
-        let queued = self.queues.iter().zip(0..);
-        let all = telling
-            .chain(queued.flat_map(|(queue, sent)| queue.iter().rev().map(move |it| (it.0, sent))));
+        let telling = self.telling.iter().map(|(device, low)| (device, low.sent));
+        let queued = |sent: u8| self.queues[usize::from(sent)].iter().map(move |it| (it.0, sent));
+        let due = self.due.values().rev().map(|(device, sent)| (device, *sent));
+        let all = telling.chain(queued(0)).chain(due).chain((1..MAX_REMINDERS).flat_map(queued));
         let mut bytes = 0;
         let fitting =
             all.map(|(device, sent)| (device.as_str().to_owned(), sent)).take_while(|it| {
@@ -208,10 +259,9 @@ mod tests {
     fn told(devices: usize) -> Schedule {
         let mut schedule = Schedule::new(50);
         for number in 0..devices {
-            schedule.note(
+            schedule.note_change(
                 &DeviceRef::stored("@u:hs", &number.to_string()),
                 Some(&Counts::default()),
-                0,
             );
         }
         schedule.start_pauses();
@@ -221,12 +271,12 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn reminders_grow_ever_rarer_and_end() {
         let (mut schedule, started, mut seconds) = (told(1), Instant::now(), Vec::new());
-        while let Some(due) = schedule.queues.iter().find_map(|it| Some(*it.peek_lru()?.1)) {
+        while let Some(due) = schedule.queues.iter().find_map(|it| Some(it.peek_lru()?.1.0)) {
             assert!(schedule.due(1).is_empty());
             tokio::time::sleep_until(due).await;
-            let (device, sent) = schedule.due(1).remove(0);
+            let (device, low) = schedule.due(1).remove(0);
             seconds.push(started.elapsed().as_secs());
-            schedule.note(&device, Some(&Counts::default()), sent + 1);
+            schedule.note(&device, Some(&Counts::default()), Low { sent: low.sent + 1, ..low });
             schedule.start_pauses();
         }
         assert_eq!((&seconds[..4], seconds.last()), (&[5, 15, 35, 75][..], Some(&81_915)));
