@@ -92,8 +92,12 @@ bug "reading past a gap in the history" $engine/follow.rs '«entry.position == *
 bug "no bound on changes behind the checkpoint" $engine/writer.rs '«fill >= 1.0»' false
 bug "a command that ignores checkpoints" $engine/writer.rs 'if «fill() >= SLOW_FROM» {' false
 
-workers=services/delivery/src/workers
-bug "storing a retried batch of messages again" $workers/append.rs '«queue.has_seen(batch.digest, now_ms)»' false
-bug "trusting a write of messages that lost its race" $workers/cell.rs '«self.write(draft).await?»' \
+delivery=services/delivery/src
+bug "storing a retried batch again" $delivery/queue/append.rs '«self.marks.first().is_some_and(is_seen)»' false
+bug "trusting a write of a queue that lost its race" $delivery/queue/cell.rs '«self.write(draft).await?»' \
   'self.write(draft).await? | true'
-bug "acknowledging the messages of other shards" $workers/requests.rs 'acks.add(«*shard»,' Shard::ALL
+bug "dropping a light sender's items at the bound" $delivery/queue/fairness.rs '«!self.victims.pays(&shares[*it])»' false
+bug "freeing a transaction that the bridge is only being sent" $delivery/backlog.rs '«item.number < self.next»' \
+  'item.number < self.end()'
+bug "setting an item aside twice" $delivery/aside.rs '«xxh3_64(id.as_bytes())»' 'fastrand::u64(..)'
+bug "acknowledging the messages of other shards" $delivery/workers/requests.rs 'acks.add(«*shard»,' Shard::ALL

@@ -20,3 +20,9 @@ pub enum Undelivered {
     #[error("the bridge didn't answer: {0}")]
     Unreachable(String),
 }
+
+impl Undelivered {
+    pub(crate) fn status(&self) -> Option<u16> {
+        if let Self::Refused(status, _) = self { Some(*status) } else { None }
+    }
+}

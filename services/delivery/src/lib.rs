@@ -2,21 +2,27 @@
 //!
 //! 1. `intake` stores it, and only then lets the homeserver have its answer. Synapse retries a
 //!    failed transaction without its to-device messages, so an error there loses room keys.
-//! 2. `queue` holds it, and what the bridge can't take.
-//! 3. `courier` puts true counts into it, and sends it until the bridge has it.
+//! 2. `backlog` holds it.
+//! 3. `courier` puts true counts into it, and sends it until the bridge has it. `front` says how far
+//!    that is, and `aside` holds what the bridge can't take.
 //! 4. `workers` holds its to-device messages instead, if workers fetch those.
 //!
-//! Every `select!` here is biased, so that a seed of the simulation replays.
+//! All three hold their items in a `queue`. Every `select!` here is biased, so that a seed of the
+//! simulation replays.
 
+mod aside;
+mod backlog;
 mod bridge;
-mod chunks;
 mod courier;
+mod front;
 mod group_commit;
 mod intake;
 mod json;
 mod monitor;
+pub mod moved;
 mod operator;
 mod queue;
+mod upgrade;
 mod workers;
 
 use std::{sync::Arc, time::Duration};
@@ -24,31 +30,40 @@ use std::{sync::Arc, time::Duration};
 use keywell_keys::{Error, KeyService, Reminders, Result, SavedReminders, note_store_failure};
 use keywell_store::{Lease, Name, Register, Store};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::sync::CancellationToken;
 
+use self::{
+    aside::NoReaders,
+    backlog::FrontReader,
+    courier::{Courier, Docket, Retries},
+    queue::{Context, Queue, Use},
+};
 pub use self::{
     bridge::{Bridge, Undelivered},
-    json::{body::CountFields, split::split as split_transaction},
+    json::{body::CountFields, pieces::each_piece},
     operator::{Backlog, SetAsideItem, SetAsidePage, WaitingTransaction},
-    queue::{aside::AsideLimits, moved},
+    queue::Load,
+    upgrade::convert as convert_queues,
     workers::{Answer, Mailbox, MailboxSettings, MailboxSummary, Receiver, Worker, WorkerError},
-};
-use self::{
-    courier::{BatchSize, Courier},
-    group_commit::GroupCommit,
-    intake::append::Candidate,
-    queue::Queue,
 };
 
 const PAUSE_AFTER_STORE_FAILURE: Duration = Duration::from_millis(250);
-const PROBE_PREFIX: &str = "kwprobe";
+const UPKEEP_ROUND: Duration = Duration::from_millis(500);
+/// An empty queue is looked at this often, unless this replica appends to it.
+const IDLE_UPKEEP_ROUND: Duration = Duration::from_secs(2);
+/// Changes with every ping, and whenever an operator wants the courier to look.
+const PING: Register<u64> = Register::new(Name::Moves("transactions/ping")).or_afresh();
 const REMINDERS: Register<SavedReminders> =
     Register::new(Name::Stays("transactions/reminders")).or_afresh();
 const SAVE_REMINDERS_EVERY: Duration = Duration::from_secs(10);
 
 pub fn register_names() -> Vec<Name> {
-    vec![REMINDERS.name, Name::Moves("transactions/"), Name::Moves("messages/")]
+    vec![
+        REMINDERS.name,
+        Name::Moves("queues/"),
+        Name::Moves("transactions/"),
+        Name::Moves("messages/"),
+    ]
 }
 
 /// A repair writes each register once: a lost race means that it is no longer damaged.
@@ -60,9 +75,8 @@ fn check_repaired(is_written: bool) -> Result<()> {
 /// How the relay behaves. Each field is a flag of `keywell serve`.
 #[derive(Clone, Debug)]
 pub struct RelaySettings {
-    pub max_backlog_transactions: u64,
-    pub max_backlog_bytes: u64,
-    pub aside: AsideLimits,
+    pub max_backlog: Load,
+    pub max_set_aside: Load,
     pub counts_per_transaction: usize,
     pub count_fields: CountFields,
     pub lease: Duration,
@@ -74,10 +88,10 @@ pub struct Relay {
     control: RelayControl,
     bridge: Arc<dyn Bridge>,
     settings: RelaySettings,
-    intake: GroupCommit<Candidate, Result<()>>,
+
     /// So that it isn't sent again if writing down the bridge's answer fails.
     last_confirmed: Mutex<String>,
-    batch_size: Mutex<BatchSize>,
+
     reminders: Reminders,
 }
 
@@ -86,25 +100,54 @@ pub struct Relay {
 pub struct RelayControl {
     has_bridge: bool,
     keys: KeyService,
-    queue: Queue,
+    store: Arc<dyn Store>,
+    context: Context,
+    backlog: Arc<Queue>,
+    front: Arc<FrontReader>,
+    set_aside: Arc<Queue>,
     mailbox: Arc<Mailbox>,
-    tasks: TaskTracker,
-    /// Wakes delivery on this replica.
-    appended: Arc<Notify>,
-    found_damage: Arc<Notify>,
 }
 
 impl RelayControl {
     /// For a process that delivers nothing. Otherwise, use [`Relay::control`].
     pub fn new(store: Arc<dyn Store>, keys: KeyService) -> Self {
-        Self::with_mailbox(store, keys, MailboxSettings::OFF)
+        Self::with(store, keys, None)
     }
 
-    fn with_mailbox(store: Arc<dyn Store>, keys: KeyService, settings: MailboxSettings) -> Self {
-        let (tasks, appended, found_damage) = (TaskTracker::new(), Arc::default(), Arc::default());
-        let mailbox = Mailbox::new(store.clone(), keys.clone(), tasks.clone(), settings);
-        let queue = Queue::new(store);
-        Self { has_bridge: false, queue, keys, mailbox, tasks, appended, found_damage }
+    fn with(store: Arc<dyn Store>, keys: KeyService, settings: Option<&RelaySettings>) -> Self {
+        let bounds = settings.map(|it| (it.max_backlog, it.max_set_aside, it.mailbox));
+        let (max_backlog, max_set_aside, mailbox) =
+            bounds.unwrap_or((Load::UNBOUNDED, Load::UNBOUNDED, MailboxSettings::OFF));
+        let context = Context::new(store.clone(), keys.request_timeout());
+        let set_aside =
+            Queue::new((Use::SetAside, max_set_aside), &context, Arc::new(NoReaders), None);
+        let front = Arc::new(FrontReader::new(store.clone()));
+        Self {
+            has_bridge: settings.is_some(),
+            backlog: Queue::new(
+                (Use::Transactions, max_backlog),
+                &context,
+                front.clone(),
+                Some(set_aside.clone()),
+            ),
+            mailbox: Mailbox::new(&context, keys.clone(), mailbox, set_aside.clone()),
+            keys,
+            store,
+            context,
+            front,
+            set_aside,
+        }
+    }
+
+    async fn last_ping(&self) -> Result<u64> {
+        Ok(PING.get(&*self.store).await?)
+    }
+
+    /// Losing a race is as good: the winner changed it.
+    async fn mark_ping(&self) -> Result<()> {
+        let mut count = PING.read(&*self.store).await?;
+        count.value = count.value.wrapping_add(1);
+        Ok(count.write(&*self.store).await.map(drop)?)
     }
 
     pub fn mailbox(&self) -> Arc<Mailbox> {
@@ -113,8 +156,8 @@ impl RelayControl {
 
     /// Waits for the writes in flight, which go on when their callers have left.
     pub async fn finish(&self) {
-        self.tasks.close();
-        self.tasks.wait().await;
+        self.context.tasks.close();
+        self.context.tasks.wait().await;
     }
 }
 
@@ -129,15 +172,11 @@ impl Relay {
         monitor::register();
         Self {
             last_confirmed: Mutex::default(),
-            batch_size: BatchSize::new(settings.counts_per_transaction).into(),
+
             reminders: keys.count_feed().reminders(),
-            control: RelayControl {
-                has_bridge: true,
-                ..RelayControl::with_mailbox(store, keys, settings.mailbox)
-            },
+            control: RelayControl::with(store, keys, Some(&settings)),
             bridge,
             settings,
-            intake: GroupCommit::default(),
         }
     }
 
@@ -146,29 +185,29 @@ impl Relay {
         self.control.clone()
     }
 
-    fn queue(&self) -> &Queue {
-        &self.control.queue
-    }
-
     fn store(&self) -> &dyn Store {
-        &*self.control.queue.store
+        &*self.control.store
     }
 
     /// Delivers whenever this replica holds the lease, until `stop`.
     pub async fn run(&self, stop: CancellationToken) {
         let (store, reminders) = (self.store(), &REMINDERS);
+        if stop.run_until_cancelled(self.control.context.upgrade.read()).await.is_none() {
+            return;
+        }
         let lease = store.lease(self.settings.lease);
         while stop.run_until_cancelled(lease.acquire()).await.is_some() {
             tracing::info!("this replica delivers to the bridge");
             tokio::select! {
-                biased;
-                () = lease.keep() => tracing::warn!("lost the lease on delivery"),
-                () = self.deliver(&*lease, &stop) => {}
-                () = self.report() => {}
-                () = self.collect() => {}
-                () = self.tend_mailbox() => {}
-                () = self.reminders.keep_in(store, reminders, SAVE_REMINDERS_EVERY) => {}
-            }
+                            biased;
+                            () = lease.keep() => tracing::warn!("lost the lease on delivery"),
+                            () = self.deliver(&*lease, &stop) => {}
+                            () = self.report() => {}
+                            () = tend(&self.control.backlog) => {}
+            () = tend(&self.control.set_aside) => {}
+                            () = self.tend_mailbox() => {}
+                            () = self.reminders.keep_in(store, reminders, SAVE_REMINDERS_EVERY) => {}
+                        }
             monitor::clear();
         }
         let saving = self.reminders.save(store, reminders);
@@ -177,8 +216,11 @@ impl Relay {
     }
 
     async fn deliver(&self, lease: &dyn Lease, stop: &CancellationToken) {
+        let (mut docket, mut retries) = (Docket::default(), Retries::new());
         while !stop.is_cancelled() {
-            let term = async { Courier::resume(self, lease, stop).await?.run().await };
+            let term = async {
+                Courier::resume((self, lease, stop), &mut docket, &mut retries).await?.run().await
+            };
             if let Err(error) = term.await {
                 note_store_failure(&error);
                 tokio::time::sleep(PAUSE_AFTER_STORE_FAILURE).await;
@@ -188,6 +230,18 @@ impl Relay {
 
     /// Tells the delivering replica that the bridge is back, so that it stops backing off.
     pub async fn bridge_is_up(&self) -> Result<()> {
-        self.control.queue.mark_ping().await
+        self.control.mark_ping().await
+    }
+}
+
+/// Never returns.
+async fn tend(queue: &Arc<Queue>) {
+    let mut upkeep = queue::Upkeep::default();
+    loop {
+        let tended = queue.tend(&mut upkeep).await.inspect_err(|error| note_store_failure(error));
+        if tended == Ok(false) {
+            tokio::time::timeout(IDLE_UPKEEP_ROUND, queue.head.subscribe().changed()).await.ok();
+        }
+        tokio::time::sleep(UPKEEP_ROUND).await;
     }
 }

@@ -1,15 +1,17 @@
 //! The relay's metrics. The gauges are those of the delivering replica, and 0 on the others.
 
 use keywell_store::series::{register_counter, register_gauges};
-use metrics::{counter, gauge};
+use metrics::{Counter, counter, describe_counter, gauge};
 
-use crate::{Error, Undelivered};
+use crate::{Error, Undelivered, queue::Use};
 
 const TRANSACTIONS: &str = "keywell_transactions_total";
 const DELIVERIES: &str = "keywell_deliveries_total";
 pub const PROBES: &str = "keywell_probes_total";
 pub const SET_ASIDE: &str = "keywell_set_aside_total";
 pub const COLLECTED: &str = "keywell_collected_bodies_total";
+pub const DROPPED: &str = "keywell_dropped_items_total";
+pub const MESSAGE_READS: &str = "keywell_message_reads_total";
 pub const FEED_LAG: &str = "keywell_feed_lag_seconds";
 const GAUGES: [(&str, &str); 10] = [
     ("keywell_delivery_leader", "1 on the replica that delivers to the bridge"),
@@ -22,9 +24,9 @@ const GAUGES: [(&str, &str); 10] = [
     ("keywell_delivery_failing_seconds", "For how long the first transaction has been failing"),
     ("keywell_delivery_refused", "1 if the bridge answers the first transaction with an error"),
     (FEED_LAG, "How long the oldest change has waited for a transaction"),
-    ("keywell_set_aside_items", "What the bridge couldn't take, and waits for an operator"),
+    ("keywell_set_aside_items", "What the bridge couldn't take, or was found damaged"),
     ("keywell_set_aside_bytes", "Its size"),
-    ("keywell_set_aside_full", "1 if nothing more can be set aside"),
+    ("keywell_set_aside_full", "1 while what is set aside is near its bound"),
 ];
 
 pub fn register() {
@@ -38,10 +40,16 @@ pub fn register() {
         ),
         (PROBES, "Empty transactions sent to test the bridge", &["taken", "failed"]),
         (SET_ASIDE, "Items that were set aside", &[]),
-        (COLLECTED, "Bodies that a crash had left behind", &[]),
+        (COLLECTED, "Pages that a crash or a lost race had left behind", &[]),
     ] {
         register_counter(name, help, outcomes);
     }
+    describe_counter!(DROPPED, "Items of its heaviest senders that a queue dropped at its bound");
+    Use::ALL.into_iter().for_each(|it| counter!(DROPPED, "queue" => it.label()).increment(0));
+}
+
+pub fn reads_of(purpose: Use) -> Counter {
+    if purpose == Use::Messages { counter!(MESSAGE_READS) } else { Counter::noop() }
 }
 
 pub fn clear() {
@@ -52,8 +60,8 @@ pub fn count_received(verdict: &Result<bool, Error>) {
     let outcome = match verdict {
         Ok(true) => "stored",
         Ok(false) => "duplicate",
-        Err(Error::BacklogFull(_)) => "refused",
-        Err(_) => return,
+        Err(Error::Rejected(_)) => return,
+        Err(_) => "refused",
     };
     counter!(TRANSACTIONS, "outcome" => outcome).increment(1);
 }

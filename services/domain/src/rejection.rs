@@ -8,6 +8,8 @@ pub enum Rejection {
     #[error("{0}")]
     InvalidId(String),
     #[error("{0}")]
+    NotJson(String),
+    #[error("{0}")]
     Malformed(String),
     #[error("{0}")]
     TooLarge(String),

@@ -79,6 +79,7 @@ impl From<Error> for MatrixError {
                 StatusCode::BAD_REQUEST,
                 match rejection {
                     Rejection::InvalidId(_) => "M_INVALID_PARAM",
+                    Rejection::NotJson(_) => "M_NOT_JSON",
                     Rejection::Malformed(_) => "M_BAD_JSON",
                     Rejection::BadSignature { .. } => "M_INVALID_SIGNATURE",
                     Rejection::UnknownIdentity => "M_MISSING_PARAM",

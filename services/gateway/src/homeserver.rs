@@ -28,11 +28,23 @@ impl HttpHomeserver {
     /// Calls `/_matrix/client/v3/<path>`, and reads a 200's JSON.
     pub async fn call<T: DeserializeOwned>(
         &self,
-        target: (Method, &str),
+        (method, path): (Method, &str),
         token: Option<&Token>,
         json: String,
     ) -> Result<T, HomeserverError> {
-        self.call_within(MAX_ANSWER_BYTES, target, token, json).await
+        self.call_within(MAX_ANSWER_BYTES, (method, &format!("v3/{path}")), token, json).await
+    }
+
+    /// Has it ping the registration's `url`.
+    pub(crate) async fn ping(&self, transaction_id: &str) -> Result<(), HomeserverError> {
+        let path = format!(
+            "v1/appservice/{}/ping",
+            escaped(self.registration.id.as_deref().unwrap_or_default())
+        );
+        let json = json!({"transaction_id": transaction_id}).to_string();
+        self.call_within(MAX_ANSWER_BYTES, (Method::POST, &path), None, json)
+            .await
+            .map(|serde::de::IgnoredAny| ())
     }
 
     fn account_data_path(&self, event_type: &str) -> String {
@@ -47,7 +59,7 @@ impl HttpHomeserver {
         json: String,
     ) -> Result<T, HomeserverError> {
         let token = token.unwrap_or(&self.registration.as_token);
-        let target = (method, &*format!("/_matrix/client/v3/{path}"));
+        let target = (method, &*format!("/_matrix/client/{path}"));
         let answer = self.upstream.call(target, token, json, (max_bytes + 1, self.timeout)).await;
         let answer = answer.map_err(|error| HomeserverError::Unreachable(error.to_string()))?;
         if answer.status != 200 {
@@ -58,7 +70,7 @@ impl HttpHomeserver {
             return Err(HomeserverError::TooLarge(max_bytes));
         }
         serde_json::from_slice(&answer.body).map_err(|_| {
-            let route = path.split('?').next().unwrap_or_default();
+            let route = path.trim_start_matches("v3/").split('?').next().unwrap_or_default();
             HomeserverError::Unreachable(format!(
                 "--homeserver-url gave no Matrix answer to /{route}"
             ))
@@ -146,7 +158,7 @@ impl Homeserver for HttpHomeserver {
         struct Device {
             device_id: String,
         }
-        let path = format!("devices?user_id={}", escaped(user_id));
+        let path = format!("v3/devices?user_id={}", escaped(user_id));
         let listed: Devices = self
             .call_within(MAX_DEVICE_LIST_BYTES, (Method::GET, &path), None, String::new())
             .await?;

@@ -12,6 +12,7 @@ mod extension;
 mod homeserver;
 mod key_query;
 mod paced;
+mod pings;
 mod prefix;
 mod proxy;
 mod query;
@@ -39,6 +40,7 @@ pub use self::{
     error::Cause,
     extension::Extension,
     homeserver::HttpHomeserver,
+    pings::Pings,
     prefix::ProxiedPrefix,
     upstream::{Answer, Upstream, UpstreamError},
 };
@@ -61,6 +63,7 @@ pub struct GatewaySettings {
 pub struct BridgeSide {
     pub upstream: Upstream,
     pub relay: Arc<Relay>,
+    pub pings: Arc<Pings>,
 }
 
 struct Gateway {

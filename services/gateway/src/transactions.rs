@@ -1,13 +1,20 @@
 //! `PUT /transactions/{id}` and `POST /ping` from the homeserver.
 
-use axum::{body::Body, extract::Request, http::Uri, response::Response};
+use axum::{
+    body::Body,
+    extract::Request,
+    http::{StatusCode, Uri},
+    response::Response,
+};
 use percent_encoding::percent_decode_str;
+use serde::Deserialize;
 
 use crate::{
     BridgeSide, Gateway,
     auth::FromHomeserver,
     body::JsonBody,
     error::{MatrixError, Result},
+    pings,
     response::json_response,
 };
 
@@ -24,15 +31,33 @@ pub async fn put(
 ) -> Result<Response> {
     let bridge = gateway.bridge()?;
     let id = percent_decode_str(uri.path().rsplit('/').next().unwrap_or_default());
-    // At any depth: anyone can send a deep event, and a refusal would block the homeserver's queue.
-    let body = gateway.read_transaction(body).await?;
-    serde_json::from_str::<serde::de::IgnoredAny>(body.text())?;
-    bridge.relay.accept(id.decode_utf8_lossy().into(), body).await?;
-    Ok(json_response("{}"))
+    let accept = async {
+        // At any depth: anyone can send a deep event, and a refusal would block the homeserver's queue.
+        let body = gateway.read_transaction(body).await?;
+
+        bridge.relay.accept(id.decode_utf8_lossy().into(), body).await?;
+        Ok(json_response("{}"))
+    };
+    accept.await.inspect_err(|error: &MatrixError| {
+        if error.status.is_server_error() || error.status == StatusCode::REQUEST_TIMEOUT {
+            bridge.pings.note_refusal();
+        }
+    })
+}
+
+#[derive(Deserialize)]
+struct Ping {
+    transaction_id: String,
 }
 
 pub async fn ping(FromHomeserver(gateway): FromHomeserver, request: Request) -> Result<Response> {
     let bridge = gateway.bridge()?;
+    let (head, body) = request.into_parts();
+    let (body, _reserved) = gateway.read_bytes(body).await?;
+    if serde_json::from_slice::<Ping>(&body).is_ok_and(|it| it.transaction_id == pings::OWN_ID) {
+        return Ok(json_response("{}"));
+    }
+    let request = Request::from_parts(head, body.into());
     let answer = gateway.pass_to_bridge(&bridge.upstream, request).await?;
     if let Err(error) = bridge.relay.bridge_is_up().await {
         tracing::debug!(%error, "a ping didn't cut the backoff short");

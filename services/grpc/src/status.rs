@@ -11,9 +11,10 @@ const MAX_MESSAGE_BYTES: usize = 2048;
 fn codes(error: &Error) -> (ErrorCode, Code) {
     match error {
         Error::Rejected(rejection) => match rejection {
-            Rejection::InvalidId(_) | Rejection::Malformed(_) | Rejection::TooLarge(_) => {
-                (ErrorCode::Invalid, Code::InvalidArgument)
-            }
+            Rejection::InvalidId(_)
+            | Rejection::NotJson(_)
+            | Rejection::Malformed(_)
+            | Rejection::TooLarge(_) => (ErrorCode::Invalid, Code::InvalidArgument),
             Rejection::BadSignature { .. } => (ErrorCode::BadSignature, Code::InvalidArgument),
             Rejection::UnknownIdentity => (ErrorCode::UnknownIdentity, Code::FailedPrecondition),
             Rejection::KeyConflict(_) => (ErrorCode::KeyConflict, Code::AlreadyExists),

@@ -21,14 +21,6 @@ pub enum Error {
     Homeserver(#[from] HomeserverError),
     #[error("{0}. `keywell device reset` mends a device, and `keywell repair` a queue")]
     Damaged(FormatError),
-    /// The bridge is too far behind. The flag is that of the bound.
-    #[error("The bridge has too many transactions waiting ({0}): try again")]
-    BacklogFull(&'static str),
-    /// Delivery waits for an operator. The flag is that of the bound.
-    #[error(
-        "Nothing more can be set aside ({0}): run `keywell transactions retry` or `drop`, or raise it"
-    )]
-    AsideFull(&'static str),
     #[error("{0}")]
     NotFound(String),
     /// It may work later, or on another replica.

@@ -24,7 +24,7 @@ use std::{sync::Arc, time::Duration};
 
 use keywell_domain::Limits;
 use keywell_registration::Registration;
-use keywell_store::{Name, Store, upgrade};
+use keywell_store::{Name, Store};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use self::{
@@ -73,7 +73,7 @@ impl KeyService {
         let executor = Arc::new(Executor::new(store, registration, settings));
         let Executor { store, epoch, .. } = &*executor;
         epoch.announce(&**store).await?;
-        upgrade::convert_transactions(&**store).await?;
+
         store.start(epoch.own).await?;
         *executor.store_id.lock() = identity::of(&**store).await?;
         Ok(Self { sync: HomeserverSync::new(executor.clone(), None), executor })

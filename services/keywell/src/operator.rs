@@ -164,6 +164,7 @@ impl OperatorArgs {
         let keys = KeyService::start(store.clone(), registration, settings).await?;
         let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
         let relay = keywell_delivery::RelayControl::new(store, keys.clone());
+        relay.upgrade_if_idle().await?;
         let (routes, _) =
             keywell_grpc::routes(keys.clone(), relay, &settings, CancellationToken::new());
         let operator = operator(routes, Uri::from_static("http://in-process"), &token)?;

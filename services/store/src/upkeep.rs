@@ -57,6 +57,8 @@ pub struct LogReport {
 /// What is free, and how much of that is kept for claims, deletions and merges.
 #[derive(Clone, Copy, Debug)]
 pub struct Space {
+    /// Of the whole volume.
+    pub total_bytes: u64,
     /// To a process without privileges.
     pub free_bytes: u64,
     /// Below this, nothing new is taken in.

@@ -1,6 +1,6 @@
 //! One input, as every other thing that keywell reads: stored values, files and transactions.
 
-use keywell_delivery::split_transaction;
+use keywell_delivery::each_piece;
 use keywell_domain::Head;
 use keywell_keys::Cursor;
 use keywell_registration::Registration;
@@ -19,18 +19,15 @@ pub fn run(data: &[u8]) -> bool {
         embedded::verify_backup(&[b"keywell backup\n", &versioned[..]].concat()[..]).is_ok(),
         keywell_files::text_file::decode(data)
             .is_ok_and(|text| Registration::parse(&text, "hs").is_ok()),
-        splits_to_an_end(data, 0),
+        splits_into_json(data),
     ];
     accepted.contains(&true)
 }
 
-/// A bridge that refuses every part must not keep keywell splitting for ever.
-fn splits_to_an_end(json: &[u8], depth: u32) -> bool {
-    assert!(depth < 40, "splitting makes no progress");
-    let Ok(Some(halves)) = split_transaction(json) else { return false };
-    for half in halves {
-        serde_json::from_str::<&RawValue>(&half).unwrap();
-        splits_to_an_end(half.as_bytes(), depth + 1);
+fn splits_into_json(json: &[u8]) -> bool {
+    let Some(pieces) = each_piece(json) else { return false };
+    for piece in &pieces {
+        serde_json::from_slice::<&RawValue>(piece).unwrap();
     }
-    true
+    pieces.len() > 1
 }

@@ -2,7 +2,7 @@
 
 use std::sync::{
     Arc, Mutex,
-    atomic::{AtomicBool, Ordering::SeqCst},
+    atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
 };
 
 use axum::{
@@ -63,7 +63,7 @@ impl AccountData {
     }
 }
 
-/// Keeps one piece of account data. It records every other request, and answers `200 {}` until it
+/// Keeps one piece of account data, and takes appservice pings. It records every other request, and answers `200 {}` until it
 /// is told otherwise.
 pub struct Peer {
     /// `http://127.0.0.1:<port>`.
@@ -71,6 +71,7 @@ pub struct Peer {
     received: Arc<Mutex<Vec<Received>>>,
     script: Arc<Mutex<Script>>,
     account_data: AccountData,
+    pings: Arc<AtomicUsize>,
     server: JoinHandle<()>,
     stopping: Arc<Notify>,
 }
@@ -89,7 +90,8 @@ impl Peer {
         let script: Script = Arc::new(|_| async { json_answer(200, "{}") }.boxed());
         let script = Arc::new(Mutex::new(script));
         let account_data = AccountData::default();
-        let shared = (received.clone(), script.clone(), account_data.clone());
+        let pings = Arc::new(AtomicUsize::new(0));
+        let shared = (received.clone(), script.clone(), account_data.clone(), pings.clone());
         let handle = async move |request: Request| {
             let (head, body) = request.into_parts();
             let Ok(body) = to_bytes(body, usize::MAX).await else { return json_answer(400, "{}") };
@@ -97,6 +99,12 @@ impl Peer {
             let request = Received { method, target, headers: head.headers, body, answered: None };
             if head.uri.path().contains("/account_data/") {
                 return shared.2.answer(&request);
+            }
+            if head.uri.path().contains("/client/v1/appservice/")
+                && request.json()["transaction_id"] == "keywell-is-ready"
+            {
+                shared.3.fetch_add(1, SeqCst);
+                return json_answer(200, r#"{"duration_ms": 1}"#);
             }
             let index = {
                 let mut received = shared.0.lock().unwrap();
@@ -113,7 +121,7 @@ impl Peer {
         let stopped = stopping.clone().notified_owned();
         let serve = axum::serve(listener, router).with_graceful_shutdown(stopped);
         let server = tokio::spawn(async { serve.await.unwrap() });
-        Self { url, received, script, account_data, server, stopping }
+        Self { url, received, script, account_data, pings, server, stopping }
     }
 
     /// Closes its port and its open connections.
@@ -138,6 +146,11 @@ impl Peer {
     /// Whether requests for account data get the 404 of a proxy that has no backend, from now on.
     pub fn withhold_account_data(&self, is_withheld: bool) {
         self.account_data.is_withheld.store(is_withheld, SeqCst);
+    }
+
+    /// How often keywell has asked it for a ping.
+    pub fn pings(&self) -> usize {
+        self.pings.load(SeqCst)
     }
 
     /// Every request so far, in order of arrival.

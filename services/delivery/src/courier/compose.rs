@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use keywell_domain::{Algorithm, Counts, DeviceRef, FallbackReport, Head, write_json_string};
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::value::RawValue;
 
 use crate::{
     Relay, Result,
@@ -17,7 +18,10 @@ use crate::{
     },
 };
 
+pub type Change = (DeviceRef, Option<Counts>);
+
 /// The figures of a transaction: the homeserver's at first, then keywell's where it has them.
+#[derive(Default)]
 struct Figures {
     counts: ByDevice<Box<RawValue>>,
     fallbacks: ByDevice<Box<RawValue>>,
@@ -38,61 +42,78 @@ impl Figures {
     }
 }
 
-/// A transaction of the homeserver, or an empty one, on its way to getting keywell's figures.
-pub struct Draft<'a> {
-    body: Body<'a>,
-    /// When the homeserver reported on its fallback keys.
-    received_ms: u64,
-    figures: Figures,
-    named: Vec<DeviceRef>,
-}
-
-/// The heads of the devices that a batch of drafts names, from one read. `None`: there is none.
-pub type Heads = HashMap<DeviceRef, Option<Head>>;
-
 impl Relay {
-    pub(super) fn draft<'a>(&self, body: Body<'a>, received_ms: u64) -> Draft<'a> {
-        let figures = Figures {
-            counts: body.by_device(&COUNT_NAMES),
-            fallbacks: body.by_device(&FALLBACK_NAMES),
-        };
+    /// The counts and the fallback state, as JSON, of the devices that are in `changes` or that the
+    /// bodies name. Each body comes with the time at which the homeserver reported its figures.
+    pub(super) async fn figures(
+        &self,
+        bodies: &[(Body<'_>, u64)],
+        changes: &[Change],
+    ) -> Result<[String; 2]> {
+        let (mut figures, mut named) = (Figures::default(), Vec::new());
+        for (body, _) in bodies {
+            let own = Figures {
+                counts: body.by_device(&COUNT_NAMES),
+                fallbacks: body.by_device(&FALLBACK_NAMES),
+            };
+            named.push(self.devices_in(&own, body));
+            for (all, own) in
+                [(&mut figures.counts, own.counts), (&mut figures.fallbacks, own.fallbacks)]
+            {
+                own.into_iter()
+                    .for_each(|(user, devices)| all.entry(user).or_default().extend(devices));
+            }
+        }
+        let all = Vec::from_iter(BTreeSet::from_iter(named.iter().flatten()).into_iter().cloned());
+        if all.is_empty() && figures.counts.is_empty() && figures.fallbacks.is_empty() {
+            return Ok(only_changes(changes));
+        }
+        // Those that can't be read are tried again below.
+        let heads = self.control.keys.count_feed().heads(&all).await;
+        let mut heads = all
+            .into_iter()
+            .zip(heads)
+            .filter_map(|(device, head)| Some((device, head.ok()?)))
+            .collect();
+        let mut current = changes.to_vec();
+        for ((body, reported_ms), named) in bodies.iter().zip(named) {
+            current.extend(self.counts_after(body, *reported_ms, named, &mut heads).await?);
+        }
+        for (device, counts) in &current {
+            if let Some(counts) = counts {
+                figures.set(device, counts).map_err(unencodable)?;
+            }
+        }
+        let [counts, fallbacks] =
+            [figures.counts, figures.fallbacks].map(|it| serde_json::to_string(&it));
+        Ok([counts.map_err(unencodable)?, fallbacks.map_err(unencodable)?])
+    }
+
+    fn devices_in(&self, figures: &Figures, body: &Body<'_>) -> BTreeSet<DeviceRef> {
         let named = [&figures.counts, &figures.fallbacks].into_iter().flatten();
         let named =
             named.flat_map(|(user, devices)| devices.keys().map(|id| (user.clone(), id.clone())));
-        let named: BTreeSet<_> = named
+        let limits = self.control.keys.limits();
+        named
             .chain(body.recipients())
-            .filter_map(|(user, id)| DeviceRef::new(&user, &id, self.control.keys.limits()).ok())
-            .collect();
-        Draft { body, received_ms, figures, named: Vec::from_iter(named) }
+            .filter_map(|(user, id)| DeviceRef::new(&user, &id, limits).ok())
+            .collect()
     }
 
-    /// Leaves out those that can't be read, which [`Self::compose`] then tries again.
-    pub(super) async fn heads_for(&self, drafts: &[Option<Draft<'_>>]) -> Heads {
-        let named = BTreeSet::from_iter(drafts.iter().flatten().flat_map(|draft| &draft.named));
-        let named = Vec::from_iter(named.into_iter().cloned());
-        let heads = self.control.keys.count_feed().heads(&named).await;
-        let heads = named.into_iter().zip(heads);
-        heads.filter_map(|(device, head)| Some((device, head.ok()?))).collect()
-    }
-
-    /// The body with true figures for the devices that it names, and for those in `changes`.
-    pub(super) async fn compose(
+    /// Learns from the homeserver's report of which fallback keys are unused.
+    async fn counts_after(
         &self,
-        Draft { body, received_ms, mut figures, named }: Draft<'_>,
-        heads: &mut Heads,
-        changes: &[(DeviceRef, Option<Counts>)],
-    ) -> Result<String> {
-        if named.is_empty() && figures.counts.is_empty() && figures.fallbacks.is_empty() {
-            let rendered = only_changes(changes)
-                .and_then(|figures| render(body, figures, self.settings.count_fields));
-            return Ok(rendered.map_err(unencodable)?);
-        }
+        body: &Body<'_>,
+        at_ms: u64,
+        named: BTreeSet<DeviceRef>,
+        heads: &mut HashMap<DeviceRef, Option<Head>>,
+    ) -> Result<Vec<Change>> {
         let unused: ByDevice<Vec<String>> = body.by_device(&FALLBACK_NAMES);
         let report_of = |device: &DeviceRef| {
             let unused = unused.get(device.user_id())?.get(device.device_id())?;
             Some(FallbackReport {
                 unused: unused.iter().map(|name| Algorithm::new(name)).collect(),
-                at_ms: received_ms,
+                at_ms,
             })
         };
         let (feed, mut current, mut unknown) =
@@ -104,7 +125,7 @@ impl Relay {
                 Some(None) => {}
                 Some(Some(head)) if !learns(head) => current.push((device, feed.counts_of(head)?)),
                 _ => {
-                    // The report changes its head, so later drafts must read that again.
+                    // The report changes its head, so later bodies must read that again.
                     heads.remove(&device);
                     unknown.push(device);
                 }
@@ -114,20 +135,12 @@ impl Relay {
             let counts = feed.counts_after_reports(&unknown, report_of).await?;
             current.extend(unknown.into_iter().zip(counts));
         }
-        for (device, counts) in changes.iter().chain(&current) {
-            if let Some(counts) = counts {
-                figures.set(device, counts).map_err(unencodable)?;
-            }
-        }
-        let rendered = to_raw_value(&figures.counts).and_then(|counts| {
-            render(body, [counts, to_raw_value(&figures.fallbacks)?], self.settings.count_fields)
-        });
-        Ok(rendered.map_err(unencodable)?)
+        Ok(current)
     }
 }
 
 /// The counts and the fallback state, without a tree: most transactions have nothing to merge.
-fn only_changes(changes: &[(DeviceRef, Option<Counts>)]) -> serde_json::Result<[Box<RawValue>; 2]> {
+fn only_changes(changes: &[Change]) -> [String; 2] {
     let held = changes.iter().rev().filter_map(|(device, counts)| Some((device, counts.as_ref()?)));
     let mut latest = Vec::from_iter(held);
     latest.sort_by_key(|(device, _)| *device);
@@ -147,17 +160,19 @@ fn only_changes(changes: &[(DeviceRef, Option<Counts>)]) -> serde_json::Result<[
             json.push(b'}');
         }
         json.push(b'}');
-        serde_json::from_slice(&json)
+        String::from_utf8_lossy(&json).into()
     };
-    Ok([by_device(Counts::one_time_keys_json)?, by_device(Counts::unused_fallback_json)?])
+    [by_device(Counts::one_time_keys_json), by_device(Counts::unused_fallback_json)]
 }
 
 /// No name keeps a copy of the homeserver's that disagrees.
-fn render(
+pub fn render(
     body: Body<'_>,
-    [counts, fallbacks]: [Box<RawValue>; 2],
+    [counts, fallbacks]: &[String; 2],
     fields: CountFields,
-) -> serde_json::Result<String> {
+) -> serde_json::Result<Bytes> {
+    let [counts, fallbacks]: [&RawValue; 2] =
+        [serde_json::from_str(counts)?, serde_json::from_str(fallbacks)?];
     let mut body: Body<'_> = body;
     let is_wanted = |name: &str| match fields {
         CountFields::Both => true,
@@ -166,8 +181,8 @@ fn render(
     };
     body.0.retain(|name, _| !is_about_keys(name) || is_wanted(name));
     for (names, usual, raw) in [
-        (&COUNT_NAMES[..], [UNSTABLE_COUNTS, STABLE_COUNTS], &counts),
-        (&FALLBACK_NAMES[..], [UNSTABLE_FALLBACKS, STABLE_FALLBACKS], &fallbacks),
+        (&COUNT_NAMES[..], [UNSTABLE_COUNTS, STABLE_COUNTS], counts),
+        (&FALLBACK_NAMES[..], [UNSTABLE_FALLBACKS, STABLE_FALLBACKS], fallbacks),
     ] {
         for name in names.iter().filter(|name| is_wanted(name) && raw.get() != "{}") {
             if usual.contains(name) || body.0.contains_key(*name) {
@@ -175,5 +190,5 @@ fn render(
             }
         }
     }
-    body.render()
+    body.render().map(Bytes::from)
 }

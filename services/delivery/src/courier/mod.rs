@@ -1,36 +1,50 @@
-//! Sends the first waiting transaction until the bridge has it, or it proves to be at fault.
+//! Sends one transaction at a time, until the bridge has it or it proves to be at fault.
 
-mod batch_size;
+pub mod body;
 mod compose;
+mod counts;
+mod docket;
 mod freeze;
+mod retries;
+mod search;
 mod trial;
+mod verdict;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use keywell_keys::{Cursor, Feed};
-use keywell_store::{Backoff, Bookmark, Lease, Shard, Stored, now_ms};
-use tokio::time::{Instant, sleep};
+use keywell_store::{Backoff, Lease, Stored};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep},
+};
 use tokio_util::sync::CancellationToken;
 
-pub use self::batch_size::BatchSize;
-use self::trial::Trial;
+use self::{
+    body::Opened,
+    counts::{Outgoing, Taken},
+    search::Search,
+    trial::Trial,
+    verdict::Role,
+};
+pub use self::{docket::Docket, retries::Retries};
 use crate::{
-    Error, PROBE_PREFIX, Relay, Result, Undelivered,
-    json::{body::Body, split::split},
-    monitor, note_store_failure,
-    queue::{
-        aside::{Aside, Label},
-        front::{Failure, Front, Frozen, FrozenBody},
-    },
+    Error, Relay, Result, Undelivered,
+    aside::mark_of,
+    front::{FRONT, Failure, Front, Frozen, Work, new_probe_id},
+    monitor,
+    queue::{Head, cell::Snapshot},
 };
 
 const BACKOFF: Backoff = Backoff::millis(250, 30_000);
+/// A bridge that hung rests for this part of that time. With the default timeout, its fourth and
+/// last attempt then comes after ten minutes, and ends within fifteen.
+const REST_DIVISOR: u32 = 6;
 const PING_POLL: Duration = Duration::from_millis(250);
+/// So that what is set aside is tried again on an idle bridge too.
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
 /// At shutdown, so that a transaction the bridge is about to confirm isn't sent to it again.
 const LAST_ANSWER_PATIENCE: Duration = Duration::from_secs(5);
-/// Only a save shows that an operator skipped a transaction, so bookmarks do for no longer.
-const SAVE_EVERY: Duration = Duration::from_secs(1);
 const TOO_LARGE: u16 = 413;
 
 /// Works from the stored state. When that changes under it, it ends, and a new one resumes.
@@ -38,123 +52,139 @@ pub struct Courier<'a> {
     relay: &'a Relay,
     lease: &'a dyn Lease,
     stop: &'a CancellationToken,
+    docket: &'a mut Docket,
+    retries: &'a mut Retries,
     state: Stored<Front>,
     unsaved: bool,
-    saved_at: Instant,
-    /// The state is ahead of the stored one by what only the bookmark has.
-    is_bookmarked: bool,
-    bookmark_order: u64,
-    /// The pages before this entry are deleted, or are garbage.
-    pages_from: u64,
-    /// How long the bridge has lately taken to confirm a transaction.
-    answer_time: Option<Duration>,
-    feed: Feed,
+    appended: watch::Receiver<Arc<Snapshot<Head>>>,
+    counts: Outgoing,
+    /// It goes with the state's frozen transaction.
+    sending: Option<Sending>,
+    last_work: Work,
+    opened: Option<Arc<Opened>>,
+    /// The first transaction that waits, as it was when it began to go in pieces.
+    opened_first: Option<Arc<Opened>>,
+    search: Option<Search>,
     trial: Trial,
     complaint: String,
     pauses: u32,
+    /// The bridge has taken the last transaction.
+    is_flowing: bool,
+    joined_bytes: usize,
+    /// How many pieces go together, of a transaction that failed whole.
+    window: usize,
+    /// One of those pieces hangs or crashes the bridge, so each goes alone, and that one once.
+    expects_harm: bool,
+}
+
+struct Sending {
+    body: Bytes,
+    homeserver_id: Option<String>,
+    /// Those that ride along, unless an earlier courier froze it.
+    counts: Option<Taken>,
+}
+
+impl Sending {
+    fn new(body: Bytes, homeserver_id: Option<String>, counts: Option<Taken>) -> Self {
+        Self { body, homeserver_id, counts }
+    }
 }
 
 impl<'a> Courier<'a> {
     pub async fn resume(
-        relay: &'a Relay,
-        lease: &'a dyn Lease,
-        stop: &'a CancellationToken,
+        (relay, lease, stop): (&'a Relay, &'a dyn Lease, &'a CancellationToken),
+        docket: &'a mut Docket,
+        retries: &'a mut Retries,
     ) -> Result<Self> {
-        let mut state = relay.queue().front().await?;
-        let pages_from = state.value.next;
-        let bookmark = relay.store().read_bookmark().await?.unwrap_or_default();
-        state.value.confirm_through(&bookmark.id);
-        state.value.confirm_through(&relay.last_confirmed.lock());
-        // Without one that can be read, the bridge is told every count again.
-        let cursor = Cursor::decode(&state.value.cursor).unwrap_or_default();
-        let feed = relay.control.keys.count_feed().reader(cursor, Shard::ALL);
-        Ok(Self {
+        let state = FRONT.read(relay.store()).await?;
+        let mut courier = Self {
             relay,
             lease,
             stop,
+            docket,
+            retries,
             // Writing it again shuts out the previous holder's write, if that is still on its way.
             unsaved: true,
-            saved_at: Instant::now(),
-            is_bookmarked: false,
-            bookmark_order: bookmark.order,
-            pages_from,
-            answer_time: None,
+            appended: relay.control.backlog.head.subscribe(),
+            counts: Outgoing::after(relay, &state.value.cursor),
             state,
-            feed: feed.with_reminders(relay.reminders.clone()),
+            sending: None,
+            last_work: Work::Counts,
+            opened: None,
+            opened_first: None,
+            search: None,
             trial: Trial::default(),
             complaint: String::new(),
             pauses: 0,
-        })
+            is_flowing: false,
+            joined_bytes: freeze::MAX_JOINED_BYTES,
+            window: 1,
+            expects_harm: false,
+        };
+        if let Some(frozen) = courier.state.value.frozen.clone() {
+            courier.take_up(frozen).await?;
+        }
+        Ok(courier)
+    }
+
+    /// Goes on with what an earlier courier froze.
+    async fn take_up(&mut self, mut frozen: Frozen) -> Result<()> {
+        // Damage there must not keep anything from the bridge.
+        let set_aside = self.relay.control.set_aside.head.read().await;
+        if *self.relay.last_confirmed.lock() == frozen.id {
+            self.finish(&frozen).await?;
+        } else if set_aside.is_ok_and(|head| head.value.has_seen(mark_of(&frozen.id), 0)) {
+            self.put_behind();
+        } else if let Some((body, homeserver_id)) = self.make_again(&mut frozen).await? {
+            self.sending = Some(Sending::new(body, homeserver_id, None));
+            self.state.value.frozen = Some(frozen);
+        } else {
+            self.thaw();
+        }
+        let Front { cursor, frozen, .. } = &self.state.value;
+        let ahead = frozen.as_ref().and_then(|frozen| frozen.cursor.as_ref());
+        self.counts = Outgoing::after(self.relay, ahead.unwrap_or(cursor));
+        Ok(())
     }
 
     pub async fn run(mut self) -> Result<()> {
         loop {
-            let mut filled = Ok(());
-            if self.state.value.outbox.is_empty() && !self.stop.is_cancelled() {
-                filled = self.fill_outbox().await;
+            let mut has_more = Ok(true);
+            if self.sending.is_none() && !self.stop.is_cancelled() {
+                has_more = self.freeze_next().await;
             }
-            // One write confirms the last transactions and freezes the next, if there are any.
-            let must_save = std::mem::take(&mut self.unsaved)
-                || (self.is_bookmarked && self.stop.is_cancelled());
-            if must_save && !self.save().await? {
+            // One write confirms the last transaction and freezes the next, if there is one.
+            if std::mem::take(&mut self.unsaved) && !self.save().await? {
                 return Ok(());
             }
-            filled?;
-            if self.stop.is_cancelled() {
-                return Ok(());
-            }
-            // The store may forget a bookmark, and must then still have the bodies behind it.
-            let garbage = match self.is_bookmarked {
-                true => Vec::new(),
-                false => std::mem::take(&mut self.state.value.garbage),
-            };
-            let store = self.relay.store();
-            let sweep =
-                futures_util::future::try_join_all(garbage.iter().map(|item| item.delete(store)));
-            let (swept, sent) = tokio::join!(sweep, self.send_batch());
-            if swept.is_err() {
-                self.state.value.garbage.extend(garbage);
-            }
-            if !sent? {
-                return Ok(());
+            let has_more = has_more?;
+            match self.state.value.frozen.clone() {
+                _ if self.stop.is_cancelled() => return Ok(()),
+                Some(frozen) if !self.send(&frozen).await? => return Ok(()),
+                None if !has_more => self.wait_for_work().await,
+                _ => {}
             }
         }
     }
 
     /// Says whether the stored state is still this courier's.
     async fn save(&mut self) -> Result<bool> {
-        (self.saved_at, self.is_bookmarked) = (Instant::now(), false);
-        Ok(self.state.write(self.relay.store()).await?)
-    }
-
-    /// Answers as [`Self::send_or_wait`]. It goes on until the store must be written, so that no transaction waits for a sweep.
-    async fn send_batch(&mut self) -> Result<bool> {
-        while self.send_or_wait().await? {
-            let has_next = self.is_bookmarked && !self.state.value.outbox.is_empty();
-            if !has_next || self.unsaved || self.stop.is_cancelled() {
-                return Ok(true);
-            }
+        let is_saved = self.state.write(self.relay.store()).await?;
+        if is_saved {
+            self.relay.control.front.note(&self.state.value);
         }
-        Ok(false)
+        Ok(is_saved)
     }
 
     /// Says whether the stored state is still this courier's.
-    async fn send_or_wait(&mut self) -> Result<bool> {
-        let Some(frozen) = self.state.value.outbox.front().cloned() else {
-            self.wait_for_work().await;
-            return Ok(true);
-        };
+    async fn send(&mut self, frozen: &Frozen) -> Result<bool> {
         let ping = match self.state.value.failure {
-            Some(_) => Some(self.relay.queue().last_ping().await?),
+            Some(_) => Some(self.relay.control.last_ping().await?),
             None => None,
         };
-        let obstacle = match self.advance(&frozen).await {
-            Ok(None) => return Ok(true),
-            Ok(Some(obstacle)) => obstacle,
-            Err(error @ Error::AsideFull(_)) => Failure::new(None, &error),
-            Err(error) => return Err(error),
-        };
-        tracing::warn!(transaction = frozen.id, error = obstacle.message, retry_in = ?BACKOFF.after(self.pauses), "not delivered");
+        let Some((obstacle, rest)) = self.advance(frozen).await? else { return Ok(true) };
+        let pause = BACKOFF.after(self.pauses).max(rest);
+        tracing::warn!(transaction = frozen.id, error = obstacle.message, retry_in = ?pause, "not delivered");
         let failure = &mut self.state.value.failure;
         if failure.as_ref().is_none_or(|failure| failure.status != obstacle.status) {
             let since_ms = failure.as_ref().unwrap_or(&obstacle).since_ms;
@@ -163,128 +193,67 @@ impl<'a> Courier<'a> {
                 return Ok(false);
             }
         }
-        self.back_off(ping).await?;
-        Ok(self.relay.queue().front().await?.version == self.state.version)
+        self.back_off(pause, ping).await?;
+        Ok(FRONT.read(self.relay.store()).await?.version == self.state.version)
     }
 
-    /// Takes one step with the first transaction. A failure calls for a pause.
-    async fn advance(&mut self, frozen: &Frozen) -> Result<Option<Failure>> {
-        let store = self.relay.store();
-        let body = match (frozen.body.read(store).await, &frozen.body) {
-            (Err(Error::Damaged(error)), FrozenBody::Blob(blob)) => {
-                let remains = blob.chunks().remains(store).await?;
-                return self.set_aside(frozen, &remains, error.to_string()).await.map(|()| None);
-            }
-            (body, _) => body?,
-        };
-        let source = self.state.value.source.as_ref().and_then(|source| source.body.blob());
-        let is_as_stored = source.is_some() && source == frozen.body.blob();
-        if frozen.is_damaged || (is_as_stored && Body::parse(&body).is_err()) {
-            let reason = "a transaction's JSON is damaged".into();
-            return self.set_aside(frozen, &body, reason).await.map(|()| None);
+    /// Takes one step with the frozen transaction. A failure calls for a pause, of at least so long.
+    async fn advance(&mut self, frozen: &Frozen) -> Result<Option<(Failure, Duration)>> {
+        let Some(sending) = &self.sending else { return Ok(None) };
+        let (body, role) = (sending.body.clone(), self.role_of(&frozen.work));
+        // Only if the bridge is well does a failure say anything of an item that is tried again.
+        let is_new_retry = matches!(frozen.work, Work::Retry(_))
+            && sending.counts.is_some()
+            && self.trial.is_new();
+        if self.trial.is_new() && role == Role::Usual {
+            let lone = self.lone_piece(&frozen.work).await?.map(|(_, party)| party);
+            self.trial.expect(
+                lone.is_some_and(|it| self.docket.is_guilty(it)),
+                lone.is_some() && self.expects_harm,
+            );
         }
-        let mut full = None;
-        if self.trial.wants_probe() {
-            let taken = self.probe().await?;
-            self.trial.note_probe(taken);
-            if self.trial.is_conclusive() {
-                match self.isolate(frozen, &body).await {
-                    // The bridge may have been mended, so it is still offered the item.
-                    Err(error @ Error::AsideFull(_)) => full = Some(error),
-                    isolated => return isolated.map(|()| None),
-                }
+        if self.trial.wants_probe() || is_new_retry {
+            let probed = self.probe().await?;
+            self.trial.note_probe(&probed);
+            if is_new_retry && probed.is_err() {
+                self.trial.reset();
+                self.thaw();
+                return Ok(None);
+            }
+            if self.trial.is_conclusive(role == Role::Blocking) {
+                return self.isolate(frozen, &body).await.map(|()| None);
+            }
+            if let (Err(error), false) = (probed, self.trial.may_send()) {
+                return Ok(Some((Failure::new(error.status(), &error), Duration::ZERO)));
             }
         }
         let started = Instant::now();
         let sent = self.put(&frozen.id, body.clone()).await?;
         monitor::count_attempt(&sent);
-        let Err(error) = sent else {
-            self.confirm(frozen, started.elapsed()).await;
-            return Ok(None);
-        };
-        let status = if let Undelivered::Refused(status, _) = error { Some(status) } else { None };
-        if status == Some(TOO_LARGE) && self.halve(&body).await? {
-            self.relay.batch_size.lock().note_too_large(&body);
-            self.trial.reset();
+        let Err(error) = sent else { return self.confirm(frozen, &body).await.map(|()| None) };
+        if error.status() == Some(TOO_LARGE) && self.shrink(frozen, &body) {
             return Ok(None);
         }
         self.trial.note_failure(&error);
-        self.complaint = error.to_string();
-        full.map_or(Ok((!self.trial.may_hurry()).then(|| Failure::new(status, &error))), Err)
-    }
-
-    async fn confirm(&mut self, frozen: &Frozen, took: Duration) {
-        if self.state.value.failure.is_some() {
-            tracing::info!(transaction = frozen.id, "the bridge answers again");
+        (self.complaint, self.is_flowing) = (error.to_string(), false);
+        if role == Role::Trying && !matches!(error, Undelivered::Unreachable(_)) {
+            return self.give_up(frozen).await.map(|()| None);
         }
-        self.relay.last_confirmed.lock().clone_from(&frozen.id);
-        self.answer_time = Some(self.answer_time.map_or(took, |usual| (usual * 3 + took) / 4));
-        self.replace_first(Vec::new());
-        self.trial.reset();
-        // Before the next one goes: after a crash, a bridge may know only the last ID that it got.
-        let has_next = !self.state.value.outbox.is_empty();
-        if has_next && self.saved_at.elapsed() < SAVE_EVERY && self.bookmark(frozen).await {
-            (self.unsaved, self.is_bookmarked) = (false, true);
-        }
+        let failure = (Failure::new(error.status(), &error), started.elapsed() / REST_DIVISOR);
+        Ok((!self.trial.may_hurry(role == Role::Blocking)).then_some(failure))
     }
 
-    /// Says whether it was written.
-    async fn bookmark(&mut self, frozen: &Frozen) -> bool {
-        // By the clock, so that a replica that was paused doesn't undo its successor's.
-        self.bookmark_order = (self.bookmark_order + 1).max(now_ms() * 1000);
-        let bookmark = Bookmark { order: self.bookmark_order, id: frozen.id.clone() };
-        let written = self.relay.store().write_bookmark(&bookmark).await;
-        written.inspect_err(|error| note_store_failure(error)).is_ok()
-    }
-
-    async fn probe(&self) -> Result<bool> {
-        let id = format!("{PROBE_PREFIX}{:032x}", rand::random::<u128>());
-        let taken = self.put(&id, Bytes::from_static(br#"{"events":[]}"#)).await?.is_ok();
-        let outcome = if taken { "taken" } else { "failed" };
+    async fn probe(&self) -> Result<Result<(), Undelivered>> {
+        let probed = self.put(&new_probe_id(), Bytes::from_static(br#"{"events":[]}"#)).await?;
+        let outcome = if probed.is_ok() { "taken" } else { "failed" };
         metrics::counter!(monitor::PROBES, "outcome" => outcome).increment(1);
-        Ok(taken)
+        Ok(probed)
     }
 
-    async fn isolate(&mut self, frozen: &Frozen, body: &[u8]) -> Result<()> {
-        if !self.halve(body).await? {
-            self.set_aside(frozen, body, self.complaint.clone()).await?;
-        }
-        self.trial.reset_warily();
-        Ok(())
-    }
-
-    /// Says whether there was anything to cut between.
-    async fn halve(&mut self, body: &[u8]) -> Result<bool> {
-        let Ok(Some(halves)) = split(body) else { return Ok(false) };
-        let mut inline = self.state.value.frozen().skip(1).map(|(it, _)| it.inline_bytes()).sum();
-        let mut parts = Vec::new();
-        for half in halves {
-            let part = Frozen::of(self.relay.store(), half, inline).await?;
-            inline += part.inline_bytes();
-            parts.push(part);
-        }
-        self.replace_first(parts);
-        Ok(true)
-    }
-
-    async fn set_aside(&mut self, frozen: &Frozen, body: &[u8], reason: String) -> Result<()> {
-        self.check_is_current().await?;
-        let homeserver_id = self.state.value.source.as_ref().map(|it| it.homeserver_id.clone());
-        let label = Label { homeserver_id, ..Label::new(frozen.id.clone(), reason) };
-        Aside(self.relay.store()).add(label, body, self.relay.settings.aside).await?;
-        self.replace_first(Vec::new());
-        Ok(())
-    }
-
-    /// A courier that was replaced finds bodies and pages gone that its successor has delivered.
+    /// A courier that was replaced would set aside what its successor has delivered.
     async fn check_is_current(&self) -> Result<()> {
-        let is_current = self.relay.queue().front().await?.version == self.state.version;
+        let is_current = FRONT.read(self.relay.store()).await?.version == self.state.version;
         is_current.then_some(()).ok_or(Error::TimedOut)
-    }
-
-    fn replace_first(&mut self, parts: Vec<Frozen>) {
-        self.state.value.replace_first(parts);
-        (self.unsaved, self.pauses) = (true, 0);
     }
 
     async fn put(&self, id: &str, body: Bytes) -> Result<Result<(), Undelivered>> {
@@ -303,13 +272,13 @@ impl<'a> Courier<'a> {
     }
 
     /// A ping since `ping`, which was read before the attempt, cuts the pause short.
-    async fn back_off(&mut self, ping: Option<u64>) -> Result<()> {
-        let until = Instant::now() + BACKOFF.after(self.pauses);
+    async fn back_off(&mut self, pause: Duration, ping: Option<u64>) -> Result<()> {
+        let until = Instant::now() + pause;
         self.pauses = self.pauses.saturating_add(1);
         while Instant::now() < until
             && self.stop.run_until_cancelled(sleep(PING_POLL)).await.is_some()
         {
-            if ping.is_some() && ping != Some(self.relay.queue().last_ping().await?) {
+            if ping.is_some() && ping != Some(self.relay.control.last_ping().await?) {
                 self.pauses = 0;
                 break;
             }
@@ -319,10 +288,11 @@ impl<'a> Courier<'a> {
 
     async fn wait_for_work(&mut self) {
         tokio::select! {
-            biased;
-            () = self.feed.wait() => {}
-            () = self.relay.control.appended.notified() => {}
-            () = self.stop.cancelled() => {}
-        }
+                    biased;
+                    () = self.counts.feed.wait() => {}
+        _ = self.appended.changed() => {}
+        () = sleep(LONGEST_WAIT) => {}
+                    () = self.stop.cancelled() => {}
+                }
     }
 }

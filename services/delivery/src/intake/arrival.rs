@@ -1,16 +1,15 @@
 //! Tells a retry from a new transaction. Neither the ID nor the body does that alone: IDs start
-//! again when a homeserver is reset, and Synapse's retry comes with only its events.
+//! again when a homeserver is reset, Synapse's retry comes with only its events, and Tuwunel's with
+//! fresher counts.
 
-use keywell_store::now_ms;
+use std::sync::Arc;
+
 use serde::Deserialize;
-use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 use crate::{
     json::body::{Body, DEVICE_LIST_NAMES, EPHEMERAL_NAMES, is_about_keys},
-    queue::{
-        end::REMEMBERED,
-        transaction::{Content, Transaction},
-    },
+    queue::{Batch, Item},
 };
 
 const DAY_MS: u64 = 24 * 3600 * 1000;
@@ -19,7 +18,6 @@ const TEN_MINUTES_MS: u64 = 600 * 1000;
 
 pub struct Arrival {
     pub id: String,
-    at_ms: u64,
     /// By ID, since their `age` changes between attempts.
     events_digest: u64,
     rest_digest: Option<u64>,
@@ -42,11 +40,10 @@ impl Arrival {
             let event = serde_json::from_str::<Event>(raw.get());
             add(&mut events_digest, event.as_ref().map_or(raw.get(), |event| &event.event_id));
         }
-        for (name, raw) in body.filled() {
-            // A retry may carry fresher counts, which is no reason to deliver its events twice.
-            if events.is_empty() || !(name == "events" || is_about_keys(name)) {
-                add(rest_digest.get_or_insert_with(Xxh3::new), raw.get());
-            }
+        // A homeserver works figures out anew, which is no reason to deliver the rest twice.
+        for (_, raw) in body.filled().filter(|(name, _)| *name != "events" && !is_about_keys(name))
+        {
+            add(rest_digest.get_or_insert_with(Xxh3::new), raw.get());
         }
         // These read the same each time they are news, and hearing one twice does no harm.
         let is_state = |name: &str| {
@@ -55,56 +52,55 @@ impl Arrival {
         };
         let memory_ms = if !events.is_empty() {
             DAY_MS
-        } else if rest_digest.is_some() && body.filled().all(|(name, _)| is_state(name)) {
+        } else if body.filled().next().is_some() && body.filled().all(|(name, _)| is_state(name)) {
             0
         } else {
             TEN_MINUTES_MS
         };
         Self {
             id,
-            at_ms: now_ms(),
+
             events_digest: events_digest.digest(),
             rest_digest: rest_digest.map(|digest| digest.digest()),
             memory_ms,
         }
     }
 
-    /// Whether it brings nothing that one of the last entries didn't.
-    pub fn is_retry(&self, recent: &[Transaction]) -> bool {
-        recent.iter().rev().take(REMEMBERED).any(|entry| {
-            (&*entry.homeserver_id, entry.events_digest) == (&*self.id, self.events_digest)
-                && (self.rest_digest.is_none() || self.rest_digest == entry.rest_digest)
-                && self.at_ms.saturating_sub(entry.received_ms) < self.memory_ms
-        })
+    /// `item` is the transaction, or what is left of it for the bridge.
+    pub fn batch(&self, item: Item, reservation: Arc<dyn Send + Sync>) -> Batch {
+        let marks = marks_of(&self.id, self.events_digest, self.rest_digest).into();
+        Batch { items: vec![item], marks, memory_ms: self.memory_ms, _reservation: reservation }
     }
+}
 
-    pub fn entry(&self, number: u64, body: Content) -> Transaction {
-        Transaction {
-            number,
-            homeserver_id: self.id.clone(),
-            received_ms: self.at_ms,
-            events_digest: self.events_digest,
-            rest_digest: self.rest_digest,
-            body,
-        }
-    }
+/// Its own, and that of a retry which has only its events.
+pub fn marks_of(id: &str, events_digest: u64, rest_digest: Option<u64>) -> [u64; 2] {
+    let of_events = xxh3_64_with_seed(id.as_bytes(), events_digest);
+    [
+        rest_digest.map_or(of_events, |rest| xxh3_64_with_seed(&rest.to_le_bytes(), of_events)),
+        of_events,
+    ]
 }
 
 #[cfg(test)]
 mod tests {
+    use keywell_store::now_ms;
+
     use super::*;
+    use crate::queue::{Head, Use};
 
     #[test]
     fn a_remembered_id_expires() {
         for (json, memory_ms) in
             [(r#"{"events":[1]}"#, DAY_MS), (r#"{"to_device":[1]}"#, TEN_MINUTES_MS)]
         {
-            let mut arrival = Arrival::new("1".into(), &Body::parse(json.as_bytes()).unwrap());
-            let first = [arrival.entry(0, Content::Dropped(1))];
-            arrival.at_ms += memory_ms - 1;
-            assert!(arrival.is_retry(&first));
-            arrival.at_ms += 1;
-            assert!(!arrival.is_retry(&first));
+            let arrival = Arrival::new("1".into(), &Body::parse(json.as_bytes()).unwrap());
+            let batch = arrival.batch(Item::default(), Arc::new(()));
+            for (age_ms, is_retry) in [(memory_ms - 60_000, true), (memory_ms, false)] {
+                let mut head = Head::default();
+                head.note_seen(batch.marks[0], now_ms() - age_ms, 1);
+                assert_eq!(batch.add_to(&mut head, Use::Transactions).is_none(), is_retry);
+            }
         }
     }
 }

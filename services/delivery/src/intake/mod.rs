@@ -1,26 +1,22 @@
 //! Stores the homeserver's transactions. Those that come during one write share the next.
 
-pub mod append;
-mod arrival;
+pub mod arrival;
 
 use std::{borrow::Cow, sync::Arc};
 
+use bytes::Bytes;
 use futures_util::future::OptionFuture;
 use keywell_domain::{Rejection, without_private_name};
 
-use self::{
-    append::{BacklogLimits, Candidate},
-    arrival::Arrival,
-};
+use self::arrival::Arrival;
 use crate::{
-    Error, Relay, RelayControl, Result,
+    Relay, Result, backlog,
+    front::is_own_id,
     json::{
         body::{Body, DEVICE_LIST_NAMES},
         letters::{self, Sorted},
-        unencodable,
     },
     monitor,
-    queue::end::MAX_GROUP,
 };
 
 const MAX_ID_BYTES: usize = 255;
@@ -30,35 +26,40 @@ impl Relay {
     /// Overload never sheds it, and it is stored even if the caller goes away: Synapse would
     /// send it again without its to-device messages.
     pub async fn accept(
-        self: &Arc<Self>,
+        &self,
         id: String,
         json: impl AsRef<str> + Send + Sync + 'static,
     ) -> Result<()> {
-        self.control.keys.check_epoch()?;
-        self.control.queue.store.check_room(json.as_ref().len())?;
-        let original = Arc::new(json);
+        let stored = self.store_transaction(id, Arc::new(json)).await;
+        monitor::count_received(&stored);
+        stored.map(drop)
+    }
+
+    /// Says whether it was new.
+    async fn store_transaction(
+        &self,
+        id: String,
+        original: Arc<impl AsRef<str> + Send + Sync + 'static>,
+    ) -> Result<bool> {
+        let control = &self.control;
+        control.keys.check_epoch()?;
+        control.store.check_room((*original).as_ref().len())?;
         let (arrival, Sorted { letters, rest }) = self.sort(id, (*original).as_ref())?;
         // Side by side, so that neither the bridge nor a worker can hold up the other's part.
         let held = (!letters.is_empty())
-            .then(|| self.control.mailbox.store(&arrival.id, letters, original.clone()));
+            .then(|| control.mailbox.store(&arrival.id, letters, original.clone()));
         let queued = rest.map(|rest| {
-            let json: Arc<dyn AsRef<str> + Send + Sync> = match rest {
-                Cow::Owned(text) => Arc::new(Rewritten { text, _original: original.clone() }),
-                Cow::Borrowed(_) => original.clone(),
+            let body = match rest {
+                Cow::Owned(text) => text.into(),
+                Cow::Borrowed(_) => Bytes::from_owner(Text(original.clone())),
             };
-            let start = || drop(self.control.tasks.spawn(self.clone().write_groups()));
-            let patience = self.control.keys.request_timeout();
-            self.intake.submit(Candidate { arrival, json }, patience, start)
+            control.backlog.append(
+                arrival.batch(backlog::transaction(&arrival.id, true, body), original.clone()),
+            )
         });
-        match tokio::join!(OptionFuture::from(held), OptionFuture::from(queued)) {
-            (Some(held), None) => {
-                monitor::count_received(&held);
-                held.map(drop)
-            }
-            (held, queued) => {
-                held.transpose().and(queued.flatten().unwrap_or(Err(Error::TimedOut)))
-            }
-        }
+        let (held, queued) = tokio::join!(OptionFuture::from(held), OptionFuture::from(queued));
+        let (held, queued) = (held.transpose()?, queued.transpose()?);
+        Ok(queued.or(held).flatten().is_some())
     }
 
     fn sort<'a>(&self, id: String, json: &'a str) -> Result<(Arrival, Sorted<'a>)> {
@@ -66,8 +67,14 @@ impl Relay {
             let problem = format!("A transaction ID may have at most {MAX_ID_BYTES} bytes");
             return Err(Rejection::TooLarge(problem).into());
         }
-        let not_json =
-            |error| Rejection::Malformed(format!("The transaction is not JSON: {error}"));
+        if is_own_id(&id) {
+            let problem = "keywell sent this itself: --bridge-url must be the bridge's address, not keywell's";
+            return Err(Rejection::Malformed(problem.into()).into());
+        }
+        let not_json = |error: serde_json::Error| match error.is_data() {
+            true => Rejection::Malformed(format!("The transaction is not an object: {error}")),
+            false => Rejection::NotJson(format!("The transaction is not JSON: {error}")),
+        };
         let json = without_private_name(json);
         let body = Body::parse(json.as_bytes()).map_err(not_json)?;
         for lists in DEVICE_LIST_NAMES.iter().filter_map(|name| body.0.get(*name)) {
@@ -80,45 +87,12 @@ impl Relay {
         };
         Ok((arrival, sorted.unwrap_or(Sorted { letters: Vec::new(), rest: Some(json) })))
     }
-
-    async fn write_groups(self: Arc<Self>) {
-        let limits = BacklogLimits {
-            transactions: self.settings.max_backlog_transactions,
-            bytes: self.settings.max_backlog_bytes,
-        };
-        while let Some((group, callers)) = self.intake.next_group(MAX_GROUP) {
-            let appended = self.control.queue.append(&group, limits).await;
-            let verdicts = appended.unwrap_or_else(|error| vec![Err(error); group.len()]);
-            // Also after a failure, since a write in doubt may have applied.
-            self.control.appended.notify_one();
-            drop(group);
-            for (caller, verdict) in callers.into_iter().zip(verdicts) {
-                monitor::count_received(&verdict);
-                caller.answer(verdict.map(drop));
-            }
-        }
-    }
 }
 
-impl RelayControl {
-    /// Queues a transaction that keywell had accepted before, whatever the backlog is.
-    pub(crate) async fn requeue(&self, id: String, json: String) -> Result<()> {
-        let arrival = Arrival::new(id, &Body::parse(json.as_bytes()).map_err(unencodable)?);
-        let candidate = Candidate { arrival, json: Arc::new(json) };
-        self.queue.append(&[candidate], BacklogLimits::NONE).await?.swap_remove(0)?;
-        self.appended.notify_one();
-        Ok(())
-    }
-}
+struct Text<T>(Arc<T>);
 
-/// Keeps the original, because that is what counts against the bound on buffered bodies.
-struct Rewritten<T> {
-    text: String,
-    _original: T,
-}
-
-impl<T> AsRef<str> for Rewritten<T> {
-    fn as_ref(&self) -> &str {
-        &self.text
+impl<T: AsRef<str>> AsRef<[u8]> for Text<T> {
+    fn as_ref(&self) -> &[u8] {
+        (*self.0).as_ref().as_bytes()
     }
 }

@@ -2,8 +2,9 @@
 
 pub mod body;
 pub mod letters;
-pub mod split;
+pub mod merge;
+pub mod pieces;
 
-pub fn unencodable(error: serde_json::Error) -> keywell_store::StoreError {
+pub fn unencodable(error: impl std::fmt::Display) -> keywell_store::StoreError {
     keywell_store::StoreError::new(format_args!("can't encode a value: {error}"))
 }

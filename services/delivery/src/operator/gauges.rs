@@ -5,20 +5,23 @@ use std::time::Duration;
 use keywell_store::now_ms;
 use metrics::gauge;
 
-use crate::{Relay, queue::aside::Aside};
+use crate::Relay;
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(2);
+
+/// What is dropped at the bound leaves it a little below.
+const FULL_FROM: f64 = 0.9;
 
 impl Relay {
     /// Apart from the courier, which may wait minutes for the bridge. Never returns.
     pub(crate) async fn report(&self) {
-        let (queue, limits) = (&self.control.queue, self.settings.aside);
+        let set_aside = &self.control.set_aside;
         gauge!("keywell_delivery_leader").set(1);
         let age = |since_ms: Option<u64>| {
             Duration::from_millis(since_ms.map_or(0, |ms| now_ms().saturating_sub(ms)))
         };
         loop {
-            if let Ok(backlog) = queue.backlog(1).await {
+            if let Ok(backlog) = self.control.backlog(1).await {
                 let first = backlog.first.first();
                 gauge!("keywell_backlog_transactions").set(backlog.transactions as f64);
                 gauge!("keywell_backlog_bytes").set(backlog.bytes as f64);
@@ -29,11 +32,10 @@ impl Relay {
                 gauge!("keywell_delivery_refused")
                     .set(u8::from(first.is_some_and(|first| first.refused)));
             }
-            if let Ok(index) = Aside(&*queue.store).index().await {
-                gauge!("keywell_set_aside_items").set(index.value.items as f64);
-                gauge!("keywell_set_aside_bytes").set(index.value.bytes as f64);
-                gauge!("keywell_set_aside_full").set(u8::from(index.value.full(limits).is_some()));
-            }
+            let head = &set_aside.head.latest().value;
+            gauge!("keywell_set_aside_items").set(head.load().items as f64);
+            gauge!("keywell_set_aside_bytes").set(head.body_bytes() as f64);
+            gauge!("keywell_set_aside_full").set(u8::from(set_aside.fill() >= FULL_FROM));
             tokio::time::sleep(REPORT_INTERVAL).await;
         }
     }

@@ -6,14 +6,10 @@ use keywell_store::Races;
 use serde::de::IgnoredAny;
 
 use crate::{
-    Error, RelayControl, Result,
-    json::body::{Body, COUNT_NAMES, is_about_keys},
-    queue::{
-        Queue,
-        aside::{self, Aside},
-        front::Frozen,
-        transaction::Transaction,
-    },
+    Error, RelayControl, Result, aside, backlog,
+    courier::body,
+    front::{FRONT, Frozen},
+    json::body::{Body, COUNT_NAMES, CountFields, is_about_keys},
 };
 
 const QUEUED_PREFIX: &str = "queued-";
@@ -41,82 +37,88 @@ pub struct Backlog {
     pub first: Vec<WaitingTransaction>,
 }
 
-impl Queue {
+impl RelayControl {
     pub async fn backlog(&self, limit: usize) -> Result<Backlog> {
-        let mut front = self.front().await?.value;
-        self.catch_up(&mut front).await?;
-        let end = self.end().await?.value;
-        let mut first: Vec<_> = front.frozen().map(describe_frozen).collect();
-        if let Some((oldest, failure)) = first.first_mut().zip(front.failure.take()) {
+        let front = FRONT.get(&*self.store).await?;
+        let (transactions, bytes) = self.backlog.count_from(front.next).await?;
+        let (mut first, mut from) = (Vec::new(), front.next);
+        if let Some(frozen) = &front.frozen {
+            let source = self.source_of(frozen).await?.unwrap_or_default();
+            from = frozen.work.numbers().filter(|it| it.start <= from).map_or(from, |it| it.end);
+            first.push(WaitingTransaction {
+                id: frozen.id.clone(),
+                homeserver_id: source.homeserver_id,
+                received_ms: source.received_ms.unwrap_or(frozen.frozen_ms),
+                bytes: frozen.bytes,
+                ..WaitingTransaction::default()
+            });
+        }
+        while first.len() < limit {
+            let slice = self.backlog.read(from).await?;
+            first.extend(slice.iter().map(|item| WaitingTransaction {
+                id: format!("{QUEUED_PREFIX}{}", item.number),
+                homeserver_id: backlog::homeserver_id(item),
+                received_ms: item.at_ms,
+                bytes: item.body.len(),
+                ..WaitingTransaction::default()
+            }));
+            if slice.is_last {
+                break;
+            }
+            from = slice.end;
+        }
+        first.truncate(limit);
+        if let Some((oldest, failure)) = first.first_mut().zip(front.failure) {
             (oldest.failing_since_ms, oldest.error) =
                 (Some(failure.since_ms), Some(failure.message));
             oldest.refused = failure.status.is_some();
         }
-        let mut number = front.next_unfrozen();
-        while first.len() < limit && number < end.next {
-            let entries = match self.entries_from(&end, number).await {
-                // Delivered and deleted since the first read, or to be set aside in its turn.
-                Err(Error::Damaged(_)) => break,
-                entries => entries?,
-            };
-            number += entries.len() as u64;
-            first.extend(entries.into_iter().map(describe_queued));
-        }
-        first.truncate(limit);
-        Ok(Backlog {
-            transactions: end.next.saturating_sub(front.next),
-            bytes: end.total_bytes.saturating_sub(front.total_bytes),
-            first,
-        })
-    }
-}
-
-impl RelayControl {
-    pub async fn backlog(&self, limit: usize) -> Result<Backlog> {
-        self.queue.backlog(limit).await
+        Ok(Backlog { transactions, bytes, first })
     }
 
     /// Whether this replica or another sends transactions to a bridge.
     pub async fn is_delivering(&self) -> Result<bool> {
-        Ok(self.has_bridge || self.queue.store.has_lease_holder().await?)
+        Ok(self.has_bridge || self.store.has_lease_holder().await?)
     }
 
     /// The body of a transaction that waits, or is set aside.
     pub async fn transaction_body(&self, id: &str) -> Result<Bytes> {
-        let queue = &self.queue;
-        if let Some(number) = aside::number_of(id)
-            && let Some((_, body)) = Aside(&*queue.store).item(number).await?
-        {
-            return Ok(body);
-        }
-        let front = queue.front().await?.value;
-        if let Some((frozen, _)) = front.frozen().find(|(frozen, _)| frozen.id == id) {
-            return frozen.body.read(&*queue.store).await;
+        let found = match aside::number_of(id) {
+            Some(number) => self.set_aside.item(number).await?.map(|item| item.body),
+            None => self.waiting_body(id).await?,
+        };
+        found.ok_or_else(|| {
+            Error::NotFound(format!(
+                "No transaction waits or is set aside as {id:?}: see `keywell transactions list`"
+            ))
+        })
+    }
+
+    async fn waiting_body(&self, id: &str) -> Result<Option<Bytes>> {
+        let front = FRONT.get(&*self.store).await?;
+        if let Some(frozen) = front.frozen.as_ref().filter(|frozen| frozen.id == id) {
+            return self.frozen_body(frozen).await;
         }
         let number = id.strip_prefix(QUEUED_PREFIX).and_then(|number| number.parse().ok());
-        if let Some(number) = number.filter(|number| *number >= front.next)
-            && let Some(entry) =
-                queue.entries_from(&queue.end().await?.value, number).await?.first()
-        {
-            return entry.body.read(&*queue.store).await;
-        }
-        Err(Error::NotFound(format!(
-            "No transaction waits or is set aside as {id:?}: see `keywell transactions list`"
-        )))
+        let Some(number) = number.filter(|number| *number >= front.next) else { return Ok(None) };
+        Ok(self.backlog.item(number).await?.map(|item| item.body))
+    }
+
+    /// With its figures under both spellings.
+    async fn frozen_body(&self, frozen: &Frozen) -> Result<Option<Bytes>> {
+        let figures = frozen.figures.clone().unwrap_or_else(|| ["{}".into(), "{}".into()]);
+        let source = self.source_of(frozen).await?;
+        source.map(|source| body::join(source.bodies()?, &figures, CountFields::Both)).transpose()
     }
 
     /// Drops the transaction that is being delivered, if it is `id`. Returns true if it held
     /// nothing but counts, which the bridge then lacks until a resync.
     pub async fn skip_transaction(&self, id: &str) -> Result<bool> {
-        let queue = &self.queue;
         let (mut skipped, mut races) = (None, Races::default());
         loop {
-            let mut front = queue.front().await?;
-            queue.catch_up(&mut front.value).await?;
-            match front.value.outbox.front().filter(|first| first.id == id) {
-                Some(first) => {
-                    skipped = Some(first.body.read(&*queue.store).await.unwrap_or_default())
-                }
+            let mut front = FRONT.read(&*self.store).await?;
+            match front.value.frozen.as_ref().filter(|frozen| frozen.id == id) {
+                Some(frozen) => skipped = Some(self.frozen_body(frozen).await?.unwrap_or_default()),
                 None if skipped.is_some() => break,
                 None => {
                     let problem = format!(
@@ -125,14 +127,16 @@ impl RelayControl {
                     return Err(Error::NotFound(problem));
                 }
             }
-            front.value.replace_first(Vec::new());
-            if front.write(&*queue.store).await? {
+            front.value.finish();
+            front.value.failure = None;
+            if front.write(&*self.store).await? {
+                self.front.note(&front.value);
                 break;
             }
             races.lost().await?;
         }
         tracing::warn!(transaction = id, "skipped at an operator's request");
-        queue.mark_ping().await?;
+        self.mark_ping().await?;
         let skipped = skipped.unwrap_or_default();
         let body = Body::parse(&skipped).unwrap_or_default();
         let only_counts = body.filled().all(|(name, _)| is_about_keys(name));
@@ -151,25 +155,5 @@ impl RelayControl {
             .filter_map(|(user, id)| DeviceRef::new(user, id, self.keys.limits()).ok())
             .collect();
         self.keys.count_feed().announce(&named).await
-    }
-}
-
-fn describe_frozen((frozen, source): (&Frozen, Option<&Transaction>)) -> WaitingTransaction {
-    WaitingTransaction {
-        id: frozen.id.clone(),
-        homeserver_id: source.map(|entry| entry.homeserver_id.clone()),
-        received_ms: source.map_or(frozen.frozen_ms, |entry| entry.received_ms),
-        bytes: frozen.body.len(),
-        ..WaitingTransaction::default()
-    }
-}
-
-fn describe_queued(entry: Transaction) -> WaitingTransaction {
-    WaitingTransaction {
-        id: format!("{QUEUED_PREFIX}{}", entry.number),
-        homeserver_id: Some(entry.homeserver_id),
-        received_ms: entry.received_ms,
-        bytes: entry.body.len(),
-        ..WaitingTransaction::default()
     }
 }

@@ -6,9 +6,9 @@ use keywell_domain::Rejection;
 
 use crate::{
     Error, RelayControl, Result,
+    aside::{self, Fate, Label},
+    backlog,
     json::{body::Body, letters, unencodable},
-    queue::aside::{self, Aside},
-    workers::FROM_MAILBOX,
 };
 
 /// Something that the bridge couldn't take, or that was found damaged.
@@ -37,54 +37,54 @@ pub struct SetAsidePage {
 
 impl RelayControl {
     pub async fn list_set_aside(&self, from: u64, limit: usize) -> Result<SetAsidePage> {
-        let aside = Aside(&*self.queue.store);
-        let index = aside.index().await?.value;
-        let (items, next) = aside.list(from, limit).await?;
-        let items = items.into_iter().map(|(number, item)| SetAsideItem {
-            id: aside::id_of(number),
-            homeserver_id: item.label.homeserver_id,
-            set_aside_ms: item.set_aside_ms,
-            bytes: item.body.len(),
-            reason: item.label.reason,
-        });
+        let (head, mut items, mut next) =
+            (self.set_aside.head.read().await?, Vec::new(), Some(from));
+        while let Some(from) = next.filter(|_| items.len() <= limit) {
+            let slice = self.set_aside.read(from).await?;
+            items.extend(slice.iter().take(limit + 1).map(|item| {
+                let Label { homeserver_id, reason, .. } = Label::of(item);
+                let (id, set_aside_ms, bytes) =
+                    (aside::id_of(item.number), item.at_ms, item.body.len());
+                (item.number, SetAsideItem { id, homeserver_id, set_aside_ms, bytes, reason })
+            }));
+            next = (!slice.is_last).then_some(slice.end);
+        }
         Ok(SetAsidePage {
-            items: items.collect(),
-            next,
-            end: index.next,
-            total_items: index.items,
-            total_bytes: index.bytes,
+            next: items.get(limit).map(|(number, _)| *number),
+            items: items.into_iter().take(limit).map(|(_, item)| item).collect(),
+            end: head.value.next,
+            total_items: head.value.load().items,
+            total_bytes: head.value.body_bytes(),
         })
     }
 
     /// Moves an item to the end of the queue, or of the mailbox if it came from there. If it is set
     /// aside again, that is under a new ID.
     pub async fn retry_set_aside(&self, id: &str) -> Result<()> {
-        let (queue, number) = (&self.queue, number_of(id)?);
-        let (label, json) =
-            Aside(&*queue.store).item(number).await?.ok_or_else(|| not_set_aside(id))?;
-        let body = Body::parse(&json).map_err(|_| {
+        let number = number_of(id)?;
+        let item = self.set_aside.item(number).await?.ok_or_else(|| not_set_aside(id))?;
+        let body = Body::parse(&item.body).map_err(|_| {
             Rejection::Malformed(format!("{id} is damaged, so it can only be shown or dropped"))
         })?;
         // Queued first, under an ID by which a second try is known, so a crash loses nothing.
-        if label.origin.starts_with(FROM_MAILBOX)
+        if Label::of(&item).fate == Fate::ForWorkers
             && let Some(sorted) = letters::take_out(&body).map_err(unencodable)?
         {
             self.mailbox.store(id, sorted.letters, Arc::new(())).await?;
         } else {
-            self.requeue(id.into(), String::from_utf8_lossy(&json).into()).await?;
+            self.backlog.append(backlog::own_transaction(id, id, item.body.clone())).await?;
         }
-        Aside(&*queue.store).remove(&[number]).await?;
-        queue.mark_ping().await
+        aside::remove(&self.set_aside, &[number]).await?;
+        self.mark_ping().await
     }
 
     /// Deletes items for good, and returns the IDs of those that there were.
     pub async fn drop_set_aside(&self, ids: &[String]) -> Result<Vec<String>> {
-        let queue = &self.queue;
         let numbers: Vec<_> = ids.iter().map(|id| number_of(id)).collect::<Result<_>>()?;
-        let dropped = Aside(&*queue.store).remove(&numbers).await?;
+        let dropped = aside::remove(&self.set_aside, &numbers).await?;
         let dropped = Vec::from_iter(dropped.into_iter().map(aside::id_of));
         tracing::warn!(ids = ?dropped, "dropped at an operator's request");
-        queue.mark_ping().await.map(|()| dropped)
+        Ok(dropped)
     }
 }
 

@@ -1,117 +1,161 @@
-//! The queue's registers. Every access is by name, so removed entries never slow a read.
+//! The durable queue that holds transactions, workers' messages and what is set aside.
+//!
+//! One register, the head, has the newest items and lists the pages that have the rest. Every change
+//! is one conditional write of it, so any replica may append, read or trim at any moment.
 
-pub mod aside;
-pub mod blob;
-mod collect;
-pub mod end;
-pub mod front;
-pub mod moved;
-pub mod page;
-pub mod transaction;
+mod append;
+pub mod cell;
+mod fairness;
+mod head;
+mod item;
+mod page;
+mod pages;
+mod read;
+mod recipients;
+mod repair;
+mod trim;
+mod upkeep;
 
-use std::sync::Arc;
+use std::{
+    num::NonZeroU32,
+    ops::Range,
+    sync::{Arc, atomic::AtomicU32},
+    time::Duration,
+};
 
-use keywell_domain::FormatError;
-use keywell_store::{Name, Register, Store, Stored};
-use parking_lot::Mutex;
+use async_trait::async_trait;
+use keywell_store::{Name, Registers, Throttle};
+use tokio::sync::{Mutex, RwLock};
+use tokio_util::task::TaskTracker;
 
-use self::{end::End, front::Front, page::Page, transaction::Transaction};
-use crate::Result;
+pub use self::{
+    append::{Appended, Batch},
+    head::Head,
+    item::{Item, Load},
+    page::Page,
+    trim::{Sieve, Verdict},
+    upkeep::Upkeep,
+};
+use self::{cell::Cell, fairness::Eviction, pages::Pages};
+use crate::{Result, group_commit::GroupCommit};
 
-pub const END: Register<End> = Register::new(Name::Moves("transactions/queue"));
-pub const FRONT: Register<Front> = Register::new(Name::Moves("transactions/delivery"));
-const PING: Register<u64> = Register::new(Name::Moves("transactions/ping")).or_afresh();
-/// Counts the times that the collector has ruled out bodies which the queue didn't name.
-const SWEEPS: Register<u64> = Register::new(Name::Moves("transactions/sweeps")).or_afresh();
-
-#[derive(Clone)]
-pub struct Queue {
-    pub store: Arc<dyn Store>,
-    /// As the last append left them. Parsing them again would be most of an append's work.
-    last_ends: Arc<Mutex<Option<Ends>>>,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Use {
+    Transactions,
+    Messages,
+    SetAside,
 }
 
-type Ends = (Stored<End>, Stored<Front>);
+impl Use {
+    pub const ALL: [Self; 3] = [Self::Transactions, Self::Messages, Self::SetAside];
+
+    /// In metrics and logs.
+    pub fn label(self) -> &'static str {
+        ["transactions", "messages", "set_aside"][self as usize]
+    }
+
+    fn register(self) -> Name {
+        Name::Moves(["queues/transactions", "queues/messages", "queues/set-aside"][self as usize])
+    }
+}
+
+/// How far a queue's readers were at one moment.
+pub trait Progress: Send + Sync {
+    /// Whether they are done with the item.
+    fn has(&self, item: &Item) -> bool;
+
+    /// Whether they are known to be done with all of these.
+    fn covers(&self, numbers: &Range<u64>) -> bool;
+
+    /// A sum that changes whenever they are done with more of these, and is 0 if with none.
+    fn stamp(&self, numbers: &Range<u64>) -> u64;
+
+    /// They have touched no item from this number on.
+    fn end(&self) -> u64;
+
+    /// Whether the item is on its way to them, and must stay as it is.
+    fn is_using(&self, _number: u64) -> bool {
+        false
+    }
+
+    /// The size of such items. The bound leaves it out, since other senders would pay for it.
+    fn used_bytes(&self) -> u64 {
+        0
+    }
+
+    /// Into how many shards they are split.
+    fn shard_count(&self) -> NonZeroU32 {
+        NonZeroU32::MIN
+    }
+}
+
+/// Those who read a queue, and keep their progress in a register of their own.
+#[async_trait]
+pub trait Readers: Send + Sync {
+    /// It is durable, and may be a little old.
+    async fn progress(&self) -> Result<Arc<dyn Progress>>;
+}
+
+/// What a process's queues share.
+#[derive(Clone)]
+pub struct Context {
+    pub store: Arc<dyn Registers>,
+    pub tasks: TaskTracker,
+    /// How long an append's caller waits.
+    pub patience: Duration,
+    /// Taken while the queues of an earlier release are converted. Appends wait meanwhile.
+    pub upgrade: Arc<RwLock<()>>,
+}
+
+impl Context {
+    pub fn new(store: Arc<dyn Registers>, patience: Duration) -> Self {
+        Self { store, tasks: TaskTracker::new(), patience, upgrade: Arc::default() }
+    }
+}
+
+/// One replica's view of a queue.
+pub struct Queue {
+    pub purpose: Use,
+    pub bound: Load,
+    pub head: Cell<Head>,
+    context: Context,
+    readers: Arc<dyn Readers>,
+    /// Where the remains of damaged pages go, unless that is this queue.
+    set_aside: Option<Arc<Queue>>,
+    pages: Pages,
+    /// The readers', when they were last asked.
+    shard_count: AtomicU32,
+    batches: GroupCommit<Batch, Result<Appended>>,
+    eviction: Mutex<Eviction>,
+    drop_log: Throttle,
+}
 
 impl Queue {
-    pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, last_ends: Arc::default() }
+    /// Reads nothing until it is used.
+    pub fn new(
+        (purpose, bound): (Use, Load),
+        context: &Context,
+        readers: Arc<dyn Readers>,
+        set_aside: Option<Arc<Self>>,
+    ) -> Arc<Self> {
+        let reads = crate::monitor::reads_of(purpose);
+        Arc::new(Self {
+            purpose,
+            bound,
+            head: Cell::new(context.store.clone(), purpose.register(), reads.clone()),
+            pages: Pages::new(context.store.clone(), purpose.register().text(), reads),
+            context: context.clone(),
+            readers,
+            set_aside,
+            shard_count: 1.into(),
+            batches: GroupCommit::default(),
+            eviction: Mutex::default(),
+            drop_log: Throttle::new(3, 10),
+        })
     }
 
-    pub async fn end(&self) -> Result<Stored<End>> {
-        Ok(END.read(&*self.store).await?)
-    }
-
-    pub async fn front(&self) -> Result<Stored<Front>> {
-        Ok(FRONT.read(&*self.store).await?)
-    }
-
-    pub async fn ends(&self) -> Result<Ends> {
-        let (end, front) = self.last_ends.lock().take().unzip();
-        let store = &*self.store;
-        let (end_at, front_at) = (&END, &FRONT);
-        Ok(tokio::try_join!(end_at.read_again(store, end), front_at.read_again(store, front))?)
-    }
-
-    /// Both must be as the store has or had them.
-    pub fn remember(&self, ends: Ends) {
-        *self.last_ends.lock() = Some(ends);
-    }
-
-    /// Moves `front` past what only the bookmark has confirmed.
-    pub async fn catch_up(&self, front: &mut Front) -> Result<()> {
-        if front.frozen().nth(1).is_some()
-            && let Some(bookmark) = self.store.read_bookmark().await?
-        {
-            front.confirm_through(&bookmark.id);
-        }
-        Ok(())
-    }
-
-    /// After this, the queue can't come to name a body that was stored before it. A lost race is as
-    /// good as a write here: each register only has to change.
-    pub async fn fence(&self) -> Result<()> {
-        let store = &*self.store;
-        self.raise(&SWEEPS).await?;
-        self.end().await?.write(store).await?;
-        Ok(self.front().await?.write(store).await.map(drop)?)
-    }
-
-    pub async fn sweeps(&self) -> Result<u64> {
-        Ok(SWEEPS.get(&*self.store).await?)
-    }
-
-    /// The undelivered entries from `number` to the end of its page, or to the next damaged one.
-    /// None at the end of the queue.
-    pub async fn entries_from(&self, end: &End, number: u64) -> Result<Vec<Transaction>> {
-        let page = Page::of(number);
-        let stored = match number < end.first() {
-            true => page.entries(&page.raw(&*self.store).await?),
-            false => end.recent.clone(),
-        };
-        let numbered = stored.into_iter().skip_while(|entry| entry.number != number).zip(number..);
-        let entries = Vec::from_iter(
-            numbered.map_while(|(entry, due)| (entry.number == due).then_some(entry)),
-        );
-        if entries.is_empty() && number < end.next {
-            return Err(FormatError::Damaged("a page of the transaction log").into());
-        }
-        Ok(entries)
-    }
-
-    /// A value that changes with every ping, and whenever an operator wants the courier to look.
-    pub async fn last_ping(&self) -> Result<u64> {
-        Ok(PING.get(&*self.store).await?)
-    }
-
-    pub async fn mark_ping(&self) -> Result<()> {
-        self.raise(&PING).await
-    }
-
-    /// Losing a race is as good: the winner changed it.
-    async fn raise(&self, counter: &Register<u64>) -> Result<()> {
-        let mut count = counter.read(&*self.store).await?;
-        count.value = count.value.wrapping_add(1);
-        Ok(count.write(&*self.store).await.map(drop)?)
+    /// Whether anything was ever appended to this store's queue.
+    pub async fn was_used(store: &dyn Registers, purpose: Use) -> Result<bool> {
+        Ok(cell::register::<Head>(purpose.register()).get(store).await?.value.next > 0)
     }
 }

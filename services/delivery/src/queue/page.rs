@@ -1,69 +1,69 @@
-//! The middle of the queue: entries that the queue let go of before they were delivered.
-//!
-//! A page covers a fixed range of numbers, and takes only entries that the queue has committed.
-//! So replicas that write the same page agree, and one that writes it after it was deleted only
-//! leaves something for the collector.
+//! What a head says of a page. A page never changes; it is replaced.
 
-use bytes::Bytes;
-use keywell_domain::Version;
-use keywell_store::{Registers, Versioned};
+use std::{num::NonZeroU32, ops::Range};
+
 use serde::{Deserialize, Serialize};
 
-use super::transaction::Transaction;
-use crate::{Result, json::unencodable};
+use super::{Item, Load, recipients::Recipients};
 
-const PREFIX: &str = "transactions/lines/";
-const FORMAT_VERSION: u8 = 2;
-pub const PAGE_ENTRIES: u64 = 32;
-/// Known without a read, so that a deletion needs none.
-const VERSION: Version = Version([0; 16]);
+/// A page is larger only if it is one item.
+pub const PAGE_BYTES: usize = 512 << 10;
 
-/// A line of JSON for each entry, so that damage to one body spares the others.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Page(u64);
+/// Where a page is stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Place {
+    pub id: u64,
+    /// Of its bytes. A writer that was paused may put another page under an ID that has been freed.
+    pub digest: u64,
+    /// 0 if nothing but the ID is known.
+    pub size: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Page {
+    pub place: Place,
+    /// It lists other pages, which keeps the head of a long queue small.
+    pub is_volume: bool,
+    pub numbers: Range<u64>,
+    /// The least and the most of its items' times.
+    pub times_ms: [u64; 2],
+    pub load: Load,
+    pub body_bytes: u64,
+    pub recipients: Recipients,
+    /// The readers' [`super::Progress::stamp`] when it last held nothing that they were done with.
+    pub stamp: u64,
+}
 
 impl Page {
-    pub fn of(number: u64) -> Self {
-        Self(number / PAGE_ENTRIES)
-    }
-
-    pub fn named(name: &str) -> Option<Self> {
-        name.strip_prefix(PREFIX)?.parse().ok().map(Self)
-    }
-
-    fn name(self) -> String {
-        format!("{PREFIX}{}", self.0)
-    }
-
-    /// The number of the first entry after it.
-    pub fn end(self) -> u64 {
-        self.0.saturating_add(1).saturating_mul(PAGE_ENTRIES)
-    }
-
-    pub async fn write(self, store: &dyn Registers, entries: &[Transaction]) -> Result<()> {
-        let mut lines = vec![FORMAT_VERSION];
-        for entry in entries {
-            serde_json::to_writer(&mut lines, entry).map_err(unencodable)?;
-            lines.push(b'\n');
+    pub fn of_items(place: Place, items: &[Item], shard_count: NonZeroU32) -> Self {
+        let number = |item: Option<&Item>| item.map_or(0, |it| it.number);
+        Self {
+            place,
+            is_volume: false,
+            numbers: number(items.first())..number(items.last()) + 1,
+            times_ms: span(items.iter().map(|item| item.at_ms)),
+            load: items.iter().map(Item::load).sum(),
+            body_bytes: items.iter().map(|item| item.body.len() as u64).sum(),
+            recipients: Recipients::of(items.iter().map(|item| item.key), shard_count),
+            stamp: 0,
         }
-        let page = Versioned { version: VERSION, value: lines.into() };
-        Ok(store.swap(&self.name(), None, Some(page)).await.map(drop)?)
     }
 
-    pub async fn raw(self, store: &dyn Registers) -> Result<Bytes> {
-        Ok(store.read_register(&self.name()).await?.map(|page| page.value).unwrap_or_default())
+    /// Unless there are none.
+    pub fn of_pages(place: Place, pages: &[Self]) -> Option<Self> {
+        Some(Self {
+            place,
+            is_volume: true,
+            numbers: pages.first()?.numbers.start..pages.last()?.numbers.end,
+            times_ms: span(pages.iter().flat_map(|page| page.times_ms)),
+            load: pages.iter().map(|page| page.load).sum(),
+            body_bytes: pages.iter().map(|page| page.body_bytes).sum(),
+            recipients: pages.iter().map(|page| page.recipients).reduce(Recipients::join)?,
+            stamp: 0,
+        })
     }
+}
 
-    /// Those of the entries in its stored bytes that are whole.
-    pub fn entries(self, raw: &[u8]) -> Vec<Transaction> {
-        let lines =
-            raw.strip_prefix(&[FORMAT_VERSION]).unwrap_or_default().split(|byte| *byte == b'\n');
-        let entries = lines.filter_map(|line| serde_json::from_slice::<Transaction>(line).ok());
-        entries.filter(|entry| entry.number < self.end()).collect()
-    }
-
-    pub async fn delete(self, store: &dyn Registers) -> Result<()> {
-        store.swap(&self.name(), Some(VERSION), None).await?;
-        Ok(())
-    }
+fn span(times: impl Iterator<Item = u64>) -> [u64; 2] {
+    times.fold([u64::MAX, 0], |[least, most], time| [least.min(time), most.max(time)])
 }

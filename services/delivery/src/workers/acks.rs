@@ -7,8 +7,12 @@ use keywell_domain::FormatError;
 use keywell_store::{Name, Shard, StoreError};
 use serde::{Deserialize, Serialize};
 
-use super::{cell::Contents, message::Message};
-use crate::json::unencodable;
+use crate::{
+    json::unencodable,
+    queue::{Item, cell::Contents},
+};
+
+pub const ACKS: Name = Name::Moves("messages/acks");
 
 /// By the number of shards, and then by index.
 type ByShard<T> = BTreeMap<NonZeroU32, BTreeMap<u32, T>>;
@@ -34,8 +38,6 @@ pub struct Acks {
 }
 
 impl Contents for Acks {
-    const NAME: Name = Name::Moves("messages/acks");
-
     fn encode(&self, out: &mut Vec<u8>) -> Result<(), StoreError> {
         serde_json::to_writer(out, self).map_err(unencodable)
     }
@@ -120,9 +122,9 @@ impl Acks {
         })
     }
 
-    pub fn has(&self, message: &Message) -> bool {
+    pub fn has(&self, message: &Item) -> bool {
         let own = message.number..message.number + 1;
-        self.ranges.keys().any(|&count| self.covers(Shard::of(message.letter.user, count), &own))
+        self.ranges.keys().any(|&count| self.covers(Shard::of(message.key, count), &own))
     }
 
     /// Whether this very shard has acknowledged all of `numbers`.
@@ -165,7 +167,7 @@ impl Acks {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::Letter, *};
+    use super::*;
 
     const USERS: u64 = 60;
     const NUMBERS: u64 = 40;
@@ -176,11 +178,7 @@ mod tests {
 
     #[test]
     fn exactly_what_was_acknowledged_is_known_to_be_under_any_mix_of_splits() {
-        let message = |user, number| Message {
-            number,
-            received_ms: 0,
-            letter: Letter { user, lists: 1, json: Bytes::new() },
-        };
+        let message = |key, number| Item { number, key, ..Item::default() };
         for seed in 0..60 {
             let (mut random, mut acks) = (fastrand::Rng::with_seed(seed), Acks::default());
             let mut model = std::collections::BTreeSet::new();

@@ -1,20 +1,13 @@
-//! Looks after the mailbox, and takes over the messages that can't stay there.
+//! Looks after the mailbox, and gives its messages to the bridge once it is off.
 
 use std::time::Duration;
 
+use keywell_store::Shard;
 use tokio::time::{Instant, sleep};
 
-use super::upkeep::{Parcel, Upkeep};
-use crate::{
-    Relay, Result,
-    json::letters::put_back,
-    note_store_failure,
-    queue::aside::{Aside, Label},
-};
+use super::{monitor, upkeep::Upkeep};
+use crate::{Relay, Result, UPKEEP_ROUND, backlog, json::letters::put_back, note_store_failure};
 
-/// Starts the origin of an item that was set aside from the mailbox.
-pub const FROM_MAILBOX: &str = "messages-";
-const ROUND: Duration = Duration::from_millis(500);
 /// With the mailbox off and empty, only a replica with another setting can fill it.
 const IDLE_ROUND: Duration = Duration::from_secs(5);
 const PATIENCE_AT_START: Duration = Duration::from_secs(3);
@@ -23,9 +16,8 @@ impl Relay {
     /// With the mailbox off, puts what waits there into the queue, ahead of any newer message.
     /// What is left after a few seconds follows later.
     pub async fn take_back_messages(&self) {
-        let mut upkeep = Upkeep::new(self.control.mailbox.clone());
-        if !self.control.mailbox.is_on()
-            && let Err(error) = self.tend(&mut upkeep, PATIENCE_AT_START).await
+        if let Ok(_upgraded) = self.control.context.upgrade.try_read()
+            && let Err(error) = self.hand_over(PATIENCE_AT_START).await
         {
             note_store_failure(&error);
         }
@@ -33,53 +25,36 @@ impl Relay {
 
     /// Never returns.
     pub(crate) async fn tend_mailbox(&self) {
-        let mut upkeep = Upkeep::new(self.control.mailbox.clone());
+        let (mailbox, mut upkeep) = (&self.control.mailbox, Upkeep::default());
         loop {
-            let is_in_use = self.tend(&mut upkeep, ROUND * 4).await.unwrap_or_else(|error| {
-                note_store_failure(&error);
-                true
-            });
-            sleep(if is_in_use || self.control.mailbox.is_on() { ROUND } else { IDLE_ROUND }).await;
+            let round = async {
+                let is_in_use = upkeep.round(mailbox).await?;
+                self.hand_over(UPKEEP_ROUND * 4).await.map(|()| is_in_use)
+            };
+            let is_in_use = round.await.inspect_err(|error| note_store_failure(error)) != Ok(false);
+            sleep(if is_in_use || mailbox.is_on() { UPKEEP_ROUND } else { IDLE_ROUND }).await;
         }
     }
 
-    /// Says whether the mailbox held anything.
-    async fn tend(&self, upkeep: &mut Upkeep, time: Duration) -> Result<bool> {
-        let (is_in_use, until) = (upkeep.round().await?, Instant::now() + time);
-        while Instant::now() < until
-            && let Some(parcel) = upkeep.next_parcel().await?
+    async fn hand_over(&self, time: Duration) -> Result<()> {
+        let (mailbox, until) = (&self.control.mailbox, Instant::now() + time);
+        while !mailbox.is_on()
+            && Instant::now() < until
+            && mailbox.queue.head.recent().await?.value.load().items > 0
         {
-            match self.take_over(&parcel).await {
-                Ok(outcome) => upkeep.forget(parcel, outcome).await?,
-                // It has its own alert.
-                Err(crate::Error::AsideFull(_)) => break,
-                Err(error) => return Err(error),
+            let acks = &mailbox.acks.recent().await?.value;
+            let slice = mailbox.queue.next_items(acks.until(Shard::ALL)).await?;
+            let Some(last) = slice.last() else { break };
+            let letters = Vec::from_iter(slice.iter().filter(|it| !acks.has(it)).cloned());
+            if let Some(first) = letters.first() {
+                // A second try is known by this.
+                let id = format!("messages-{}-{}", first.number, last.number + 1);
+                let body = put_back(&letters).into();
+                self.control.backlog.append(backlog::own_transaction(&id, &id, body)).await?;
             }
+            mailbox.acknowledge_all_before(last.number + 1).await?;
+            monitor::count("to_bridge", letters.len());
         }
-        Ok(is_in_use)
-    }
-
-    /// Stores a parcel under a name by which a second try is known, and says where.
-    async fn take_over(&self, parcel: &Parcel) -> Result<&'static str> {
-        let origin = format!("{FROM_MAILBOX}{}-{}", parcel.numbers.start, parcel.numbers.end);
-        let (body, reason) = match &parcel.content {
-            Ok(letters) if letters.is_empty() => return Ok("set_aside"),
-            Ok(letters) if !self.control.mailbox.is_on() => {
-                self.control.requeue(origin, put_back(letters)).await?;
-                return Ok("to_bridge");
-            }
-            Ok(letters) => (
-                put_back(letters).into_bytes(),
-                format!(
-                    "the oldest {} messages for workers, at --max-waiting-message-bytes",
-                    letters.len()
-                ),
-            ),
-            Err(remains) => (remains.clone(), "a page of messages for workers is damaged".into()),
-        };
-        // A second try may find fewer messages waiting, and a stored body never changes.
-        let label = Label::new(format!("{origin}-{}", body.len()), reason);
-        Aside(self.store()).add(label, &body, self.settings.aside).await?;
-        Ok("set_aside")
+        Ok(())
     }
 }

@@ -4,52 +4,52 @@
 //! shard. So nothing is filed by shard, and nothing moves when the number of workers changes.
 
 mod acks;
-mod append;
-mod cell;
-mod collect;
-mod compact;
 mod handover;
-mod index;
-mod message;
 mod monitor;
-mod page;
+mod progress;
 mod receipt;
 mod receive;
-mod recipients;
-mod repair;
 mod requests;
 mod search;
 mod upkeep;
 
 use std::sync::Arc;
 
-use keywell_store::Registers;
 use tokio::time::Instant;
-use tokio_util::task::TaskTracker;
+use xxhash_rust::xxh3::Xxh3;
 
-use self::{acks::Acks, append::Batch, cell::Cell, index::Index, page::Pages, requests::Request};
+use self::{
+    acks::{ACKS, Acks},
+    requests::Request,
+};
 pub use self::{
-    handover::FROM_MAILBOX,
-    message::{Letter, MAX_MESSAGE_BYTES},
+    monitor::count as count_messages,
     receive::{Answer, Receiver, Worker},
     requests::{MAX_SHARDS, WorkerError},
 };
-use crate::{KeyService, Result, group_commit::GroupCommit};
+use crate::{
+    KeyService, Result, check_repaired,
+    group_commit::GroupCommit,
+    queue::{Appended, Batch, Context, Item, Load, Queue, Use, cell::Cell},
+};
+
+/// With it an answer still fits the 4 MiB that gRPC clients take by default.
+pub const MAX_MESSAGE_BYTES: usize = 3 << 20;
+/// Over Synapse's longest pause between attempts.
+const MEMORY_MS: u64 = 600 * 1000;
 
 /// How the mailbox behaves. Each field is a flag of `keywell serve`.
 #[derive(Clone, Copy, Debug)]
 pub struct MailboxSettings {
     /// Whether messages go to workers. If not, any that still wait go to the bridge.
     pub is_on: bool,
-    /// What may wait before the oldest messages are set aside.
+    /// What may wait.
     pub max_bytes: u64,
 }
 
 impl MailboxSettings {
-    /// The highest `max_bytes`: the list of pages must fit one register.
-    pub const MOST_BYTES: u64 = 2 << 30;
     /// For a process that serves no worker.
-    pub const OFF: Self = Self { is_on: false, max_bytes: Self::MOST_BYTES };
+    pub const OFF: Self = Self { is_on: false, max_bytes: u64::MAX };
 }
 
 pub struct MailboxSummary {
@@ -64,60 +64,88 @@ pub struct MailboxSummary {
 
 /// One replica's view of the waiting messages.
 pub struct Mailbox {
-    store: Arc<dyn Registers>,
+    context: Context,
     keys: KeyService,
-    tasks: TaskTracker,
-    settings: MailboxSettings,
+    is_on: bool,
     started: Instant,
     /// Each stream has a clone.
     streams: Arc<()>,
-    queue: Cell<Index>,
-    acks: Cell<Acks>,
-    pages: Pages,
-    batches: GroupCommit<Batch, Result<bool>>,
+    pub(crate) queue: Arc<Queue>,
+    acks: Arc<Cell<Acks>>,
     requests: GroupCommit<Request, Result<(), WorkerError>>,
 }
 
 impl Mailbox {
     /// Reads nothing until it is used.
     pub(crate) fn new(
-        store: Arc<dyn Registers>,
+        context: &Context,
         keys: KeyService,
-        tasks: TaskTracker,
         settings: MailboxSettings,
+        set_aside: Arc<Queue>,
     ) -> Arc<Self> {
         monitor::register();
-
+        let acks = Arc::new(Cell::new(
+            context.store.clone(),
+            ACKS,
+            crate::monitor::reads_of(Use::Messages),
+        ));
+        let bound = Load { bytes: settings.max_bytes, ..Load::UNBOUNDED };
         Arc::new(Self {
-            queue: Cell::new(store.clone()),
-            acks: Cell::new(store.clone()),
-            pages: Pages::new(store.clone()),
-            batches: GroupCommit::default(),
+            queue: Queue::new((Use::Messages, bound), context, acks.clone(), Some(set_aside)),
+            acks,
             requests: GroupCommit::default(),
-            store,
+            context: context.clone(),
             keys,
-            tasks,
-            settings,
+            is_on: settings.is_on,
             started: Instant::now(),
             streams: Arc::default(),
         })
     }
 
     pub async fn summary(&self) -> Result<MailboxSummary> {
-        let (queue, acks) = tokio::try_join!(self.queue.recent(), self.acks.recent())?;
+        let (head, acks) = tokio::try_join!(self.queue.head.recent(), self.acks.recent())?;
+        let Load { items: messages, bytes } = head.value.load();
         Ok(MailboxSummary {
-            messages: queue.value.len(),
-            bytes: queue.value.bytes(),
+            messages,
+            bytes,
             shards: acks.value.shard_count.map_or(0, u32::from),
             connected: Arc::strong_count(&self.streams) as u32 - 1,
         })
     }
 
     pub fn is_on(&self) -> bool {
-        self.settings.is_on
+        self.is_on
     }
-}
 
-pub async fn has_had_messages(store: &dyn Registers) -> Result<bool> {
-    Ok(cell::register::<Index>().get(store).await?.value.next > 0)
+    /// As [`Queue::append`], for the messages of the transaction `id`.
+    pub(crate) fn store(
+        &self,
+        id: &str,
+        letters: Vec<Item>,
+        reservation: Arc<dyn Send + Sync>,
+    ) -> impl Future<Output = Result<Appended>> + use<> {
+        let mut mark = Xxh3::new();
+        for part in letters.iter().map(|letter| &*letter.body).chain([id.as_bytes()]) {
+            mark.update(&(part.len() as u64).to_le_bytes());
+            mark.update(part);
+        }
+        let (count, marks) = (letters.len(), vec![mark.digest()]);
+        let appended = self.queue.append(Batch {
+            items: letters,
+            marks,
+            memory_ms: MEMORY_MS,
+            _reservation: reservation,
+        });
+        async move {
+            appended.await.inspect(|first| monitor::count("stored", first.map_or(0, |_| count)))
+        }
+    }
+
+    /// Rebuilds the acknowledgements if they are damaged, and then says so.
+    pub(crate) async fn repair(&self) -> Result<Option<String>> {
+        let Some((_, edit)) = self.acks.edit_damaged().await? else { return Ok(None) };
+        check_repaired(edit.write(edit.draft()).await?)?;
+        Ok(Some("Rebuilt the workers' acknowledgements. Workers may have to connect again, and may get \
+some messages a second time.".into()))
+    }
 }

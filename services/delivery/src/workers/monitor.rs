@@ -9,6 +9,8 @@ use keywell_store::{
     series::{register_counter, register_gauges, set_gauges},
 };
 
+use crate::queue::Load;
+
 const TOTALS: [(&str, &str); 4] = [
     ("keywell_messages_waiting", "To-device messages that are held for workers"),
     ("keywell_messages_waiting_bytes", "Their size"),
@@ -26,7 +28,7 @@ pub fn register() {
     let outcomes = ["stored", "sent", "set_aside", "to_bridge"];
     register_counter("keywell_messages_total", "To-device messages for workers", &outcomes);
     register_counter(
-        "keywell_message_reads_total",
+        crate::monitor::MESSAGE_READS,
         "Reads of the store for workers' messages",
         &[],
     );
@@ -34,10 +36,6 @@ pub fn register() {
 
 pub fn count(outcome: &'static str, messages: usize) {
     counter!("keywell_messages_total", "outcome" => outcome).increment(messages as u64);
-}
-
-pub fn count_read() {
-    counter!("keywell_message_reads_total").increment(1);
 }
 
 fn of_shard(name: &'static str, index: usize) -> Gauge {
@@ -68,9 +66,8 @@ pub struct Gauges {
 }
 
 impl Gauges {
-    pub fn set_totals(&self, (messages, bytes): (u64, u64), max_bytes: u64) {
-        let bytes = bytes as f64;
-        set_gauges(&TOTALS, [messages as f64, bytes, bytes / max_bytes as f64]);
+    pub fn set_totals(&self, Load { items, bytes }: Load, fill: f64) {
+        set_gauges(&TOTALS, [items as f64, bytes as f64, fill]);
     }
 
     /// From when each shard's oldest message came.
@@ -88,6 +85,6 @@ impl Gauges {
 impl Drop for Gauges {
     fn drop(&mut self) {
         self.set_lags(&[]);
-        self.set_totals((0, 0), 1);
+        self.set_totals(Load::default(), 0.0);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
-use keywell_domain::Rejection;
+use keywell_domain::{FormatError, Rejection};
 use keywell_store::Shard;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -93,23 +93,23 @@ impl Receiver {
         }
         loop {
             mailbox.keys.check_epoch()?;
-            let mut changes = (mailbox.queue.subscribe(), mailbox.acks.subscribe());
-            let (queue, acks) = tokio::try_join!(mailbox.queue.recent(), mailbox.acks.recent())?;
-            let (queue, acks) = (&queue.value, &acks.value);
+            let mut changes = (mailbox.queue.head.subscribe(), mailbox.acks.subscribe());
+            let (_, acks) = tokio::try_join!(mailbox.queue.head.recent(), mailbox.acks.recent())?;
+            let acks = &acks.value;
             if !acks.is_held_by(shard, self.term) {
                 return Err(WorkerError::TakenOver(shard));
             }
             let until = acks.until(shard);
             self.unacknowledged.retain(|it| it.end > until && !acks.covers(shard, it));
             if self.may_answer() {
-                let found = self.search.step(&mailbox, (queue, acks), MESSAGES_AN_ANSWER).await?;
-                let has_more = self.search.position < queue.next;
-                if !found.messages.is_empty() {
-                    let json =
-                        found.messages.iter().map(|it| String::from_utf8_lossy(&it.letter.json));
-                    return Ok(self.answer(json.map(String::from).collect(), has_more));
-                } else if let Some((_, error)) = found.damaged {
-                    return Err(error.into());
+                let (found, has_more) =
+                    self.search.step(&mailbox, acks, MESSAGES_AN_ANSWER).await?;
+                if !found.is_empty() {
+                    let json = found.iter().map(|it| String::from_utf8(it.body.to_vec()));
+                    let json = json
+                        .collect::<Result<_, _>>()
+                        .map_err(|_| Error::from(FormatError::Damaged("a message")))?;
+                    return Ok(self.answer(json, has_more));
                 } else if has_more {
                     tokio::task::yield_now().await;
                     continue;

@@ -76,9 +76,9 @@ impl Mailbox {
         let problem = || Rejection::Malformed("`receipt` is not one that keywell sent".into());
         let receipt = Receipt::decode(receipt).ok_or_else(|| Error::from(problem()))?;
         // An older copy of a store has its identity, but not its latest messages.
-        let end = receipt.numbers.end;
+        let (end, head) = (receipt.numbers.end, &self.queue.head);
         if receipt.origin != self.keys.origin()
-            || (end > self.queue.latest().value.next && end > self.queue.read().await?.value.next)
+            || (end > head.latest().value.next && end > head.read().await?.value.next)
         {
             return Err(WorkerError::Foreign);
         }
@@ -87,7 +87,7 @@ impl Mailbox {
 
     pub(super) async fn request(self: &Arc<Self>, request: Request) -> Granted {
         self.keys.check_epoch()?;
-        let start = || drop(self.tasks.spawn(self.clone().write_requests()));
+        let start = || drop(self.context.tasks.spawn(self.clone().write_requests()));
         let answer = self.requests.submit(request, self.keys.request_timeout(), start);
         answer.await.unwrap_or(Err(Error::TimedOut.into()))
     }
@@ -100,7 +100,8 @@ impl Mailbox {
             callers.into_iter().zip(verdicts).for_each(|(caller, verdict)| caller.answer(verdict));
 
             // Another replica must read before it can write, and would otherwise always be late.
-            self.store.give_way(started.elapsed().min(self.store.stays_current_for())).await;
+            let store = &self.context.store;
+            store.give_way(started.elapsed().min(store.stays_current_for())).await;
         }
     }
 

@@ -13,7 +13,6 @@ use keywell_store::{
     embedded::EmbeddedStore,
     scylla::{SchemaStage, ScyllaConfig, ScyllaDatabase, schema_stage},
     sharded::{Database, Role, ShardedSettings, ShardedStore},
-    upgrade,
 };
 
 use crate::{
@@ -28,7 +27,7 @@ const SOURCE_CACHE_BYTES: usize = 64 << 20;
 
 /// A move that nothing rules out, and that has changed nothing yet.
 pub struct CheckedMove {
-    source: EmbeddedStore,
+    source: Arc<dyn Store>,
     source_name: String,
     data_dir: PathBuf,
     state: MoveState,
@@ -40,8 +39,9 @@ impl CheckedMove {
         let (source, lock) = open_source(data_dir)?;
         let source_name = format!("the embedded store in {}", data_dir.canonicalize()?.display());
         source.scrub().await.with_context(|| format!("can't read all of {source_name}"))?;
-        upgrade::convert_transactions(&source).await?;
-        let state = check(&source, config)
+        let source: Arc<dyn Store> = Arc::new(source);
+        keywell_delivery::convert_queues(&source).await?;
+        let state = check(&*source, config)
             .await
             .with_context(|| format!("can't move {source_name} to {}", keyspace_name(config)))?;
         Ok(Self { source, source_name, data_dir: data_dir.into(), state, _lock: lock })
@@ -61,7 +61,7 @@ impl CheckedMove {
             // Whatever the database refuses shows now, while the source can still serve.
             target.settle_here().await?;
         }
-        let begun = Move::begin((&self.source, source_name), (&target, &target_name)).await?;
+        let begun = Move::begin((&*self.source, source_name), (&target, &target_name)).await?;
         missing_store::note_move(&self.data_dir, &target_name)?;
         match self.state {
             MoveState::New => println!("Retired {source_name}. It will never serve again."),

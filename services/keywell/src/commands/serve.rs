@@ -1,6 +1,6 @@
 //! `keywell serve`: validate, bind, open the store, say where, serve, drain.
 
-use std::{io::Write, sync::Arc};
+use std::{io::Write, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use axum::Router;
@@ -33,6 +33,9 @@ use crate::{
     settings::{ServeArgs, Tokens},
 };
 
+/// A longer conversion of the queues goes on beside the claims.
+const UPGRADE_BEFORE_SERVING: Duration = Duration::from_secs(3);
+
 pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Result<()> {
     let metrics = admin::record_metrics()?;
     let (args, tls) = (Arc::new(args), watch::Sender::default());
@@ -59,8 +62,14 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         |keys| Signing::start(store.clone(), registration, keys, args.keys.account_key_revision);
     let signing = OptionFuture::from(master_keys.map(start)).await.transpose()?;
 
+    let space = if lock.is_some() { store.report().await?.space } else { None };
     let bridge = bridge.map(|upstream| {
-        args.relay.bridge_side(store.clone(), &keys, upstream, args.upstreams.upstream_timeout)
+        args.relay.bridge_side(
+            (store.clone(), space),
+            &keys,
+            upstream,
+            args.upstreams.upstream_timeout,
+        )
     });
     let settings = args.gateway_settings();
     let mut running = Running {
@@ -73,6 +82,8 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         signing: signing.clone(),
         shutdown: Shutdown::on(&signalled),
     };
+    let upgrade = tokio::spawn(running.relay.upgrade());
+    tokio::time::timeout(UPGRADE_BEFORE_SERVING, upgrade).await.ok();
     status.start(keys.clone(), running.relay.clone());
     let (inventory, drain) = (keys.inventory(), running.shutdown.drain.clone());
     tokio::spawn(drain.run_until_cancelled_owned(async move { inventory.keep_count().await }));
@@ -86,6 +97,10 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         running.shutdown.tasks.spawn(async move { relay.run(drain).await });
     }
     let extension = signing.map(signing::http_route);
+    let pings = bridge
+        .as_ref()
+        .zip(homeserver.clone())
+        .map(|(bridge, homeserver)| bridge.pings.clone().send_through(homeserver));
 
     let routes = keywell_gateway::router(keys.clone(), homeserver, bridge, extension, settings);
     running.serve(http, routes, limits(&args));
@@ -98,6 +113,7 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         health,
         shutdown.unready.clone(),
     ));
+    tokio::spawn(shutdown.unready.clone().run_until_cancelled_owned(OptionFuture::from(pings)));
     announce(&args, &store_name, &urls);
     shutdown.wait(&keys, &running.relay, &args.listeners).await;
     keys.check_epoch().with_context(|| format!("can't serve from {store_name} any more"))

@@ -104,7 +104,7 @@ impl<'a> Move<'a> {
                 match registers::copy_page(*source, *target, from).await? {
                     Some(from) => arrival.stage = Stage::Registers { from },
                     None => {
-                        hand_over_readers(*source, *target, *restore_epoch).await?;
+                        hand_over_readers(*target, *restore_epoch).await?;
                         arrival.stage = Stage::Open;
                     }
                 }
@@ -144,14 +144,10 @@ async fn mark(
 }
 
 /// No position of the source means anything here, so every reader of counts starts with a scan.
-async fn hand_over_readers(source: &dyn Store, target: &dyn Store, epoch: u64) -> Result<()> {
+async fn hand_over_readers(target: &dyn Store, epoch: u64) -> Result<()> {
     let store_id = identity::renew(target).await?;
     let cursor = Cursor::of_whole_store(store_id, target.position().await?, epoch);
-    moved::restart_counts(target, &cursor).await?;
-    if let Some(bookmark) = source.read_bookmark().await? {
-        target.write_bookmark(&bookmark).await?;
-    }
-    Ok(())
+    Ok(moved::restart_counts(target, &cursor).await?)
 }
 
 fn overtaken() -> anyhow::Error {

@@ -1,7 +1,7 @@
 //! Accepts connections, under a bound, until it is told to drain.
 
 use std::{
-    net::SocketAddr,
+    net::{Ipv4Addr, SocketAddr},
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -23,7 +23,10 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::BoxError;
 
-use super::stall::{Impatient, PING_INTERVAL, Patience};
+use super::{
+    held_sockets::HeldSockets,
+    stall::{Impatient, PING_INTERVAL, Patience},
+};
 use crate::settings::{ListenerArgs, ListenerTls};
 
 const MAX_STREAMS: u32 = 256;
@@ -52,28 +55,33 @@ impl Listener {
         args: &ListenerArgs,
         tls: &watch::Sender<ListenerTls>,
     ) -> anyhow::Result<[Self; 3]> {
-        let bind = |index, address, flag| Self::bind(address, flag, tls.subscribe(), index);
+        let addresses = [args.http_listen, args.grpc_listen, args.admin_listen];
+        let mut held = HeldSockets::take(&addresses).context("can't use systemd's sockets")?;
+        let mut bind = async |index: usize, flag| {
+            let address = addresses[index];
+            let socket = held.listen(address).await;
+            let socket = socket.with_context(|| format!("can't listen on {address} ({flag})"))?;
+            Self::new(socket, tls.subscribe(), index)
+        };
         Ok([
-            bind(0, args.http_listen, "--http-listen").await?,
-            bind(1, args.grpc_listen, "--grpc-listen").await?,
-            bind(ADMIN_INDEX, args.admin_listen, "--admin-listen").await?,
+            bind(0, "--http-listen").await?,
+            bind(1, "--grpc-listen").await?,
+            bind(ADMIN_INDEX, "--admin-listen").await?,
         ])
     }
 
     /// Without TLS, on a free port.
     pub async fn on_loopback() -> anyhow::Result<Self> {
         let (_, no_tls) = watch::channel(ListenerTls::default());
-        Self::bind(([127, 0, 0, 1], 0).into(), "for commands", no_tls, 0).await
+        let socket = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await;
+        Self::new(socket.context("can't listen on loopback for commands")?, no_tls, 0)
     }
 
-    async fn bind(
-        address: SocketAddr,
-        flag: &str,
+    fn new(
+        socket: TcpListener,
         tls: watch::Receiver<ListenerTls>,
         index: usize,
     ) -> anyhow::Result<Self> {
-        let socket = TcpListener::bind(address).await;
-        let socket = socket.with_context(|| format!("can't listen on {address} ({flag})"))?;
         Ok(Self { address: socket.local_addr()?, socket, tls, index })
     }
 

@@ -1,6 +1,7 @@
 //! The listeners.
 
 pub mod admin;
+mod held_sockets;
 pub mod listener;
 pub mod local;
 pub mod peers;

@@ -69,7 +69,7 @@ pub struct ScyllaArgs {
     #[arg(long, value_name = "FILE")]
     scylla_key_file: Option<PathBuf>,
     /// Reads of devices that one replica has in flight. Its other statements have queues of their
-    /// own, which bring the total to 2.75 times this
+    /// own, which bring the total to 2.5 times this
     #[arg(long, default_value_t = 256, value_name = "N", value_parser = count(1, 100_000))]
     scylla_max_in_flight: usize,
     /// Wait three times this before trusting a checkpoint, or longer if the nodes sync less often

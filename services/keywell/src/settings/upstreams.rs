@@ -4,10 +4,11 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{anyhow, ensure};
 use clap::{Args, ValueEnum, value_parser};
-use keywell_delivery::{AsideLimits, CountFields, MailboxSettings, Relay, RelaySettings};
+use keywell_delivery::{CountFields, Load, MailboxSettings, Relay, RelaySettings};
 use keywell_files::tls;
 use keywell_gateway::{BaseUrl, BridgeSide, HttpBridge, ProxiedPrefix, ProxyUrl, Upstream};
 use keywell_keys::{KeyService, Settings};
+use keywell_store::{Space, Store};
 
 use super::values::{Switch, bytes, count, one_of, positive_duration};
 
@@ -53,24 +54,24 @@ pub struct RelayArgs {
     /// One transaction of the homeserver
     #[arg(long, default_value = "64MiB", value_name = "BYTES", value_parser = bytes)]
     pub max_transaction_bytes: usize,
-    /// Transactions waiting for the bridge; more get a 503
+    /// Transactions waiting for the bridge. At this bound and the next four, the heaviest senders' oldest items go
     #[arg(long, default_value_t = 1_000_000, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     max_backlog_transactions: u64,
-    /// Their size; more get a 503
-    #[arg(long, default_value = "4GiB", value_name = "BYTES", value_parser = bytes)]
-    max_backlog_bytes: usize,
-    /// Items that the bridge can't take, kept for an operator; at this many, delivery waits
+    /// Their size [default: 4GiB, or a sixteenth of the embedded store's volume if that is less]
+    #[arg(long, value_name = "BYTES", value_parser = bytes)]
+    max_backlog_bytes: Option<usize>,
+    /// Items that the bridge can't take
     #[arg(long, default_value_t = 100_000_000, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     max_set_aside_items: u64,
-    /// Their size; at this much, delivery waits
-    #[arg(long, default_value = "256GiB", value_name = "BYTES", value_parser = bytes)]
-    max_set_aside_bytes: usize,
+    /// Their size [default: 256GiB, or a sixteenth of the embedded store's volume if that is less]
+    #[arg(long, value_name = "BYTES", value_parser = bytes)]
+    max_set_aside_bytes: Option<usize>,
+    /// To-device messages waiting for workers [default: 1GiB, or a sixteenth of the embedded store's volume if that is less]
+    #[arg(long, value_name = "BYTES", value_parser = bytes)]
+    max_waiting_message_bytes: Option<usize>,
     /// Who gets to-device messages: the bridge, in transactions, or workers, over gRPC
     #[arg(long, default_value = "bridge", value_name = "WHO")]
     to_device_delivery: Recipient,
-    /// To-device messages waiting for workers; beyond it the oldest are set aside. At most 2GiB
-    #[arg(long, default_value = "1GiB", value_name = "BYTES", value_parser = waiting_bytes)]
-    max_waiting_message_bytes: u64,
     /// Announce a device again while it has fewer one-time keys than this; 0 never does
     #[arg(long, default_value_t = Settings::DEFAULT.low_key_threshold, value_name = "N")]
     pub low_key_threshold: u32,
@@ -78,6 +79,10 @@ pub struct RelayArgs {
     #[arg(long, default_value = "6s", value_name = "TIME", value_parser = positive_duration)]
     delivery_lease: Duration,
 }
+
+/// A queue may pass its bound by a quarter, and its removed pages stay on disk for a while. So the
+/// three together take under half of the volume.
+const VOLUME_DIVISOR: u64 = 16;
 
 const COUNT_FIELDS: [(&str, CountFields); 3] = [
     ("both", CountFields::Both),
@@ -89,13 +94,6 @@ const COUNT_FIELDS: [(&str, CountFields); 3] = [
 enum Recipient {
     Bridge,
     Workers,
-}
-
-fn waiting_bytes(text: &str) -> Result<u64, String> {
-    let bytes = Some(bytes(text)? as u64).filter(|it| *it <= MailboxSettings::MOST_BYTES);
-    bytes.ok_or_else(|| {
-        "expected at most 2GiB; --max-set-aside-bytes bounds what is kept beyond".into()
-    })
 }
 
 impl UpstreamArgs {
@@ -140,30 +138,37 @@ impl RelayArgs {
         upstreams.bridge()
     }
 
+    /// `space` is the embedded store's.
     pub fn bridge_side(
         &self,
-        store: Arc<dyn keywell_store::Store>,
+        (store, space): (Arc<dyn Store>, Option<Space>),
         keys: &KeyService,
         upstream: Upstream,
         timeout: Duration,
     ) -> BridgeSide {
+        let share = space.map_or(u64::MAX, |space| space.total_bytes / VOLUME_DIVISOR);
+        let bound =
+            |given: Option<usize>, usual: u64| given.map_or(usual.min(share), |it| it as u64);
         let settings = RelaySettings {
-            max_backlog_transactions: self.max_backlog_transactions,
-            max_backlog_bytes: self.max_backlog_bytes as u64,
-            aside: AsideLimits {
+            max_backlog: Load {
+                items: self.max_backlog_transactions,
+                bytes: bound(self.max_backlog_bytes, 4 << 30),
+            },
+            max_set_aside: Load {
                 items: self.max_set_aside_items,
-                bytes: self.max_set_aside_bytes as u64,
+                bytes: bound(self.max_set_aside_bytes, 256 << 30),
             },
             counts_per_transaction: self.counts_per_transaction,
             count_fields: self.count_fields,
             lease: self.delivery_lease,
             mailbox: MailboxSettings {
                 is_on: self.to_device_delivery == Recipient::Workers,
-                max_bytes: self.max_waiting_message_bytes,
+                max_bytes: bound(self.max_waiting_message_bytes, 1 << 30),
             },
         };
         let bridge =
             Arc::new(HttpBridge { upstream: upstream.clone(), keys: keys.clone(), timeout });
-        BridgeSide { relay: Arc::new(Relay::new(store, keys.clone(), bridge, settings)), upstream }
+        let relay = Arc::new(Relay::new(store, keys.clone(), bridge, settings));
+        BridgeSide { relay, upstream, pings: Arc::default() }
     }
 }

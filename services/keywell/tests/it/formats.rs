@@ -235,7 +235,12 @@ async fn assert_devices_and_transactions(
     let server = deployment
         .serve(&[&bridge.flag(), "--delivery-lease=2s", MASTER_KEY_FLAG, FOR_WORKERS, epoch])
         .await;
-    bridge.await_transaction(|body| body["to_device"][0] == TRANSACTIONS - 1).await;
+    let last = json!(TRANSACTIONS - 1);
+    bridge
+        .await_transaction(|body| {
+            body["to_device"].as_array().and_then(|it| it.last()) == Some(&last)
+        })
+        .await;
     assert_eq!(bridge.all("to_device"), Vec::from_iter(0..TRANSACTIONS));
     let request = v1::ListDevicesRequest { user_id: USER.into(), ..Default::default() };
     let listed = server.grpc.client().list_devices(request).await.unwrap().into_inner().devices;

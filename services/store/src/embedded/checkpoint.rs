@@ -17,7 +17,6 @@ use super::{
     cache::Unsaved,
     chores::{self, Chore},
     engine::{Mark, Table},
-    entry::encode_register,
     journal,
     state::State,
     stocks::Appender,
@@ -134,9 +133,6 @@ fn save(
     }
     let heads = records.iter().map(|record| (record.device.as_str(), Some(record.head.encode())));
     state.engine.ingest(Table::Heads, heads)?;
-    let registers = registers
-        .iter()
-        .map(|(name, register)| (name.as_str(), register.as_ref().map(encode_register)));
-    state.engine.ingest(Table::Registers, registers)?;
+    state.engine.ingest_registers(registers)?;
     state.engine.set_mark(Mark { checkpoint: mark, last_notice: state.notices.last().min(mark) })
 }

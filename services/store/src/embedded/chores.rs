@@ -7,7 +7,7 @@ use std::{
         mpsc::{self, RecvTimeoutError},
     },
     thread::JoinHandle,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -19,6 +19,8 @@ use crate::{Backoff, Context, Result, Space, StoreError};
 const BACKOFF: Backoff = Backoff::millis(500, 8000);
 /// Not only after a checkpoint: the disk may run short, or a read find damage.
 const IDLE_PAUSE: Duration = Duration::from_secs(3);
+/// A queue that drains goes on removing registers, and one rewrite should do for many of them.
+const FREEING_PATIENCE: Duration = Duration::from_secs(15);
 
 pub struct Chore {
     wake: mpsc::SyncSender<()>,
@@ -31,18 +33,30 @@ pub fn start_all(state: &Arc<State>) -> Result<[Chore; 2]> {
         let is_short_of_room = space.is_ok_and(|space| space.check_room(0).is_err());
         state.engine.merge(is_short_of_room).context("can't merge the tables")
     };
-    let (mut collector, mut is_warm) = (Collector::default(), false);
+    let (mut collector, mut is_warm, mut freeable_since) = (Collector::default(), false, None);
     let collect = move |state: &State| {
         if !is_warm {
             warm_up::fill_index(state).context("can't read the devices into the index")?;
             is_warm = true;
         }
+        free_registers(state, &mut freeable_since)
+            .context("can't free the room of removed registers")?;
         collector.step(state).context("can't collect the stock files").map(|()| false)
     };
     Ok([
         Chore::start("merge", state.clone(), |state| &state.merge_failure, merge)?,
         Chore::start("collect", state.clone(), |state| &state.collector_failure, collect)?,
     ])
+}
+
+fn free_registers(state: &State, freeable_since: &mut Option<Instant>) -> Result<()> {
+    let Some(bytes) = state.engine.freeable_bytes() else { return Ok(()) };
+    let is_urgent = state.space().is_ok_and(|space| bytes > space.free_bytes / 8);
+    if is_urgent || freeable_since.get_or_insert_with(Instant::now).elapsed() >= FREEING_PATIENCE {
+        state.engine.shrink_registers()?;
+        *freeable_since = None;
+    }
+    Ok(())
 }
 
 impl Chore {

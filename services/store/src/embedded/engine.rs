@@ -23,11 +23,12 @@ use parking_lot::{Mutex, RwLock};
 
 pub use super::tables::Table;
 use super::{
+    entry::encode_register,
     merge,
     salvage::{self, MOST_RUNS},
     tables::{Tables, describe, is_damage},
 };
-use crate::{Context, MAX_KEY_BYTES, Result, StoreError};
+use crate::{Context, MAX_KEY_BYTES, Result, StoreError, Versioned};
 
 /// Of the mark. From 2 on a table may be compressed, and from 3 on a stock may be in a file.
 const FORMAT_VERSION: u8 = 3;
@@ -60,6 +61,8 @@ pub struct Engine {
     has_failed: AtomicBool,
     snapshots: Mutex<Vec<Weak<Snapshot>>>,
     stored_bytes: AtomicU64,
+    /// Of registers, since their table was last rewritten.
+    removed_bytes: AtomicU64,
 }
 
 impl Engine {
@@ -73,6 +76,7 @@ impl Engine {
             tables: RwLock::new(Ok(tables)),
             writing: RwLock::default(),
             shrinking: Default::default(),
+            removed_bytes: 0.into(),
             has_failed: AtomicBool::new(false),
             snapshots: Mutex::default(),
         })
@@ -281,6 +285,35 @@ impl Engine {
         if self.with(|tables| tables[table].disk_space())? <= 4 * row_bytes + (1 << 20) {
             return Ok(());
         }
+        self.rewrite(table)
+    }
+
+    /// As [`Self::ingest`], and notes what it removes.
+    pub fn ingest_registers(&self, registers: &[(String, Option<Versioned>)]) -> Result<()> {
+        let removed = registers.iter().filter(|(_, register)| register.is_none());
+        let stored = removed.filter_map(|(name, _)| self.get(Table::Registers, name).ok()?);
+        let bytes = stored.map(|value| value.len() as u64).sum();
+        let rows = registers.iter().map(|(name, it)| (name, it.as_ref().map(encode_register)));
+        self.ingest(Table::Registers, rows)?;
+        self.removed_bytes.fetch_add(bytes, SeqCst);
+        Ok(())
+    }
+
+    /// Of removed registers, such as a drained queue's, if that is enough for a rewrite to pay.
+    pub fn freeable_bytes(&self) -> Option<u64> {
+        let stored = self.with(|tables| tables[Table::Registers].disk_space()).ok()?;
+        Some(self.removed_bytes.load(SeqCst))
+            .filter(|removed| *removed >= (stored / 3).max(1 << 20))
+    }
+
+    pub fn shrink_registers(&self) -> Result<()> {
+        let removed = self.removed_bytes.load(SeqCst);
+        self.rewrite(Table::Registers)?;
+        self.removed_bytes.fetch_sub(removed, SeqCst);
+        Ok(())
+    }
+
+    fn rewrite(&self, table: Table) -> Result<()> {
         let _turn = self.shrinking[table as usize].lock();
         self.write(table, |tables| tables[table].major_compact())?;
         self.free_replaced_files(table)

@@ -6,7 +6,7 @@
 //! the journal behind it. Readers see only what is durable.
 
 mod backup;
-mod bookmark;
+
 mod cache;
 mod checkpoint;
 mod chores;
@@ -51,7 +51,6 @@ pub(crate) use self::count::TOTALS;
 #[doc(hidden)]
 pub use self::entry::decode_as_everything;
 use self::{
-    bookmark::BookmarkFile,
     cache::Need,
     count::Count,
     entry::Mutation,
@@ -60,8 +59,8 @@ use self::{
     writer::{Message, Writer},
 };
 use crate::{
-    Backup, Bookmark, Census, Changes, Context, Counting, Devices, Lease, NamePage, NoticeReader,
-    Outcome, PEEK_BYTES, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError,
+    Backup, Census, Changes, Context, Counting, Devices, Lease, NamePage, NoticeReader, Outcome,
+    PEEK_BYTES, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError,
     StoreReport, Upkeep, Versioned, Write,
 };
 
@@ -73,7 +72,7 @@ const READS_AT_ONCE: usize = 16;
 /// A store in a folder, for one process.
 pub struct EmbeddedStore {
     state: Arc<State>,
-    bookmark: BookmarkFile,
+    old_bookmark: Option<String>,
     readers: Semaphore,
     requests: mpsc::SyncSender<Message>,
     writer: Mutex<Option<JoinHandle<()>>>,
@@ -85,12 +84,12 @@ impl EmbeddedStore {
         let what = format!("can't open the embedded store in {}", folder.display());
         let state = Arc::new(State::open(folder, cache_bytes).context(&what)?);
         let writer = Writer::recover(folder, state.clone(), cache_bytes).context(&what)?;
-        let bookmark = BookmarkFile::open(folder).context(&what)?;
+        let old_bookmark = crate::upgrade::bookmark::in_folder(folder);
         let (requests, receiver) = mpsc::sync_channel(QUEUED_REQUESTS);
         let thread = std::thread::Builder::new().name("journal".into());
         let writer = thread.spawn(move || writer.run(&receiver)).context(&what)?;
         let readers = Semaphore::new(READS_AT_ONCE);
-        Ok(Self { state, bookmark, readers, requests, writer: Mutex::new(Some(writer)) })
+        Ok(Self { state, old_bookmark, readers, requests, writer: Mutex::new(Some(writer)) })
     }
 
     /// Whether a process has the store in `folder` open.
@@ -281,12 +280,8 @@ impl Registers for EmbeddedStore {
 
 #[async_trait]
 impl Queues for EmbeddedStore {
-    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
-        Ok(self.bookmark.read())
-    }
-
-    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
-        self.bookmark.write(bookmark)
+    async fn old_bookmark(&self) -> Result<Option<String>> {
+        Ok(self.old_bookmark.clone())
     }
 
     fn lease(&self, _: Duration) -> Box<dyn Lease> {

@@ -10,9 +10,9 @@ const LEAST_RESERVE_BYTES: u64 = 32 << 20;
 const LARGEST_MERGE_BYTES: u64 = 1 << 30;
 
 impl Space {
-    pub(super) fn new(free_bytes: u64, stored_bytes: u64) -> Self {
+    pub(super) fn new([total_bytes, free_bytes]: [u64; 2], stored_bytes: u64) -> Self {
         let reserve_bytes = LEAST_RESERVE_BYTES + LARGEST_MERGE_BYTES.min(stored_bytes);
-        Self { free_bytes, reserve_bytes }
+        Self { total_bytes, free_bytes, reserve_bytes }
     }
 
     /// New bytes go into the journal, then into a table, and then into the reserve for its merge.

@@ -98,9 +98,10 @@ impl State {
     pub fn space(&self) -> Result<Space> {
         let volume = rustix::fs::fstatvfs(&self.folder).context("can't read the disk's size")?;
         // Some network file systems report no size at all.
-        let free =
-            if volume.f_blocks == 0 { u64::MAX >> 1 } else { volume.f_bavail * volume.f_frsize };
-        Ok(Space::new(free, self.engine.stored_bytes() + self.stocks.stored_bytes()))
+        let bytes =
+            |blocks| if volume.f_blocks == 0 { u64::MAX >> 1 } else { blocks * volume.f_frsize };
+        let sizes = [volume.f_blocks, volume.f_bavail].map(bytes);
+        Ok(Space::new(sizes, self.engine.stored_bytes() + self.stocks.stored_bytes()))
     }
 
     /// For the writer alone: nothing else changes a head. It has its true version, unless that is not

@@ -7,7 +7,7 @@ use std::{
         atomic::Ordering::{Relaxed, SeqCst},
         mpsc,
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use foldhash::{HashSet, HashSetExt};
@@ -30,6 +30,8 @@ use crate::{Backup, Context, Outcome, Result, Write, registers::LOST_VERSION};
 const MAX_GROUP_REQUESTS: usize = 256;
 const IDLE_BEFORE_CHECKPOINT: Duration = Duration::from_secs(2);
 const SMALLEST_SEGMENT_BYTES: usize = 256 << 10;
+/// Only a checkpoint frees the room of a removed register, so one follows within this time.
+const REMOVAL_PATIENCE: Duration = Duration::from_secs(15);
 const KEPT_FRAME_BYTES: usize = 4 << 20;
 
 pub enum Message {
@@ -53,6 +55,8 @@ pub struct Writer {
     segment: Option<Segment>,
     segment_bytes: usize,
     segment_devices: usize,
+    /// Of a register, in this segment.
+    first_removal: Option<Instant>,
     synced: Synced,
     /// The last durable entry, and the last that a checkpoint was asked for.
     sequence: u64,
@@ -109,6 +113,7 @@ impl Writer {
             // What waits for a checkpoint can't be evicted, so it must fit well within the cache.
             segment_bytes: MAX_SEGMENT_BYTES.min(cache_bytes / 8),
             segment_devices: (cache_bytes / 2048).max(1024),
+            first_removal: None,
             sequence,
             requested,
             frame: Vec::new(),
@@ -242,6 +247,9 @@ impl Writer {
                 }
                 Mutation::Count => rulings.push(stepped.clone()),
                 Mutation::Register { name, expected, new } => {
+                    if new.is_none() {
+                        self.first_removal.get_or_insert_with(Instant::now);
+                    }
                     let current = self.state.register(name).map(|it| it.map(|it| it.version));
                     // The reader was told that it may be lost.
                     let is_missing = current == Ok(None) && *expected == Some(LOST_VERSION);
@@ -284,6 +292,7 @@ impl Writer {
         let is_short = || self.state.space().is_ok_and(|space| space.free_bytes < 8 * bytes as u64);
         bytes >= self.segment_bytes
             || self.state.newly_unsaved.load(Relaxed) >= self.segment_devices
+            || self.first_removal.is_some_and(|at| at.elapsed() >= REMOVAL_PATIENCE)
             || (bytes >= SMALLEST_SEGMENT_BYTES && is_short())
     }
 
@@ -299,6 +308,7 @@ impl Writer {
     fn new_segment(&mut self) -> Result<Segment> {
         let segment = Segment::create(&self.folder, self.sequence + 1);
         self.state.newly_unsaved.store(0, Relaxed);
+        self.first_removal = None;
         // Even if that failed: on a full disk, a checkpoint may be what frees space.
         if self.sequence > self.requested && self.checkpointer.request(self.sequence) {
             self.requested = self.sequence;

@@ -1,6 +1,5 @@
 //! The sharded store's [`Database`], in CQL, for ScyllaDB and Cassandra.
 
-mod bookmarks;
 mod caution;
 mod client;
 mod connect;
@@ -30,17 +29,16 @@ use scylla::statement::Consistency;
 use tokio::task::JoinSet;
 
 use self::{
-    bookmarks::Bookmarks, caution::Caution, client::Client, devices::Devices, dialect::Dialect,
-    history::History, home::Place, logs::Logs, node_states::Nodes, registers::RegisterTable,
-    survey::Surveyor, watch::Watch,
+    caution::Caution, client::Client, devices::Devices, dialect::Dialect, history::History,
+    home::Place, logs::Logs, node_states::Nodes, registers::RegisterTable, survey::Surveyor,
+    watch::Watch,
 };
 pub use self::{
     connect::ScyllaConfig,
     ledger::{SCHEMA_VERSION, Stage as SchemaStage, read as schema_stage},
 };
 use crate::{
-    Bookmark, Context, NamePage, Outcome, Registers, Result, StoreError, Versioned,
-    delegate_registers,
+    Context, NamePage, Outcome, Registers, Result, StoreError, Versioned, delegate_registers,
     sharded::{
         Database, Entry, NodeStates, Provenance, Row, RowPage, RowWrite, SegmentId, SegmentPage,
         Sequel, ShardedSettings, ShardedStore,
@@ -66,9 +64,7 @@ pub struct ScyllaDatabase {
     appends: Client,
     /// For checkpoints, trimming and scans.
     background: Client,
-    /// For the bookmark.
-    side: Client,
-    bookmarks: Bookmarks,
+
     devices: Devices,
     history: History,
     logs: Logs,
@@ -128,8 +124,7 @@ impl ScyllaDatabase {
     ) -> Result<Self> {
         let Connection { client, dialect, place, mut watch } =
             Connection::open(config, check).await?;
-        let (bookmarks, devices, history, logs) = tokio::try_join!(
-            Bookmarks::prepare(&client),
+        let (devices, history, logs) = tokio::try_join!(
             Devices::prepare(&client, dialect),
             History::prepare(&client),
             Logs::prepare(&client),
@@ -142,9 +137,7 @@ impl ScyllaDatabase {
             reads: queue(1),
             appends: queue(1),
             background: queue(4),
-            side: queue(4),
 
-            bookmarks,
             devices,
             history,
             logs,
@@ -182,12 +175,8 @@ delegate_registers!(ScyllaDatabase, registers);
 
 #[async_trait]
 impl Database for ScyllaDatabase {
-    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
-        self.bookmarks.read(&self.side).await
-    }
-
-    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
-        self.bookmarks.write(&self.side, bookmark).await
+    async fn old_bookmark(&self) -> Result<Option<String>> {
+        crate::upgrade::bookmark::in_keyspace(self.reads.session()).await
     }
 
     async fn create_segment(&self, segment: SegmentId, next: u64) -> Result<()> {
@@ -216,7 +205,7 @@ impl Database for ScyllaDatabase {
     }
 
     async fn delete_segment(&self, segment: SegmentId) -> Result<()> {
-        let latest = node::latest_time(self.side.session()).await?;
+        let latest = node::latest_time(self.reads.session()).await?;
         self.logs.delete(&self.background, segment, latest).await
     }
 
@@ -280,6 +269,6 @@ impl Database for ScyllaDatabase {
     }
 
     async fn now(&self) -> Result<u64> {
-        node::usual_time(self.side.session()).await
+        node::usual_time(self.reads.session()).await
     }
 }

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use keywell_domain::{DeviceRef, HeadBytes, Listing, Version};
 
 pub use crate::cache::Bodies;
-use crate::{Bookmark, Registers, Result, cache::digest_of};
+use crate::{Registers, Result, cache::digest_of};
 
 /// The random name of one partition of a log.
 pub type SegmentId = u64;
@@ -123,11 +123,10 @@ pub type NodeStates = BTreeMap<String, Option<u64>>;
 /// A keyspace. Writes to its registers are conditional.
 #[async_trait]
 pub trait Database: Registers {
-    /// As [`crate::Queues::read_bookmark`].
-    async fn read_bookmark(&self) -> Result<Option<Bookmark>>;
-
-    /// As [`crate::Queues::write_bookmark`]. Plain.
-    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()>;
+    /// As [`crate::Queues::old_bookmark`].
+    async fn old_bookmark(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
 
     /// Makes an open, empty segment. Conditional, and sent only once: a second copy could arrive
     /// after the segment was trimmed, and open it again.

@@ -58,9 +58,9 @@ use self::{
 };
 pub use self::{database::*, network::*, settings::*};
 use crate::{
-    Backup, Bookmark, Census, Changes, Counting, Devices, ErrorKind, Lease, NamePage, NoticeReader,
-    Outcome, Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError, StoreReport,
-    Upkeep, Versioned, Write, cache::DEVICE_KEYS, delegate_registers,
+    Backup, Census, Changes, Counting, Devices, ErrorKind, Lease, NamePage, NoticeReader, Outcome,
+    Position, Queues, Registers, Result, ScanPage, Scope, Shard, StoreError, StoreReport, Upkeep,
+    Versioned, Write, cache::DEVICE_KEYS, delegate_registers,
 };
 
 /// Other replicas' writes are found by polling, which slows down when nothing happens.
@@ -232,12 +232,8 @@ delegate_registers!(ShardedStore, 0.database);
 
 #[async_trait]
 impl Queues for ShardedStore {
-    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
-        self.0.database.read_bookmark().await
-    }
-
-    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
-        self.0.database.write_bookmark(bookmark).await
+    async fn old_bookmark(&self) -> Result<Option<String>> {
+        self.0.database.old_bookmark().await
     }
 
     fn lease(&self, term: Duration) -> Box<dyn Lease> {

@@ -1,13 +1,12 @@
 //! Named values.
 
-use keywell_store::{Bookmark, NamePage, Outcome, Versioned};
+use keywell_store::{NamePage, Outcome, Versioned};
 
 use crate::backend::{Backend, unique};
 
 crate::on_both_stores!(
     a_register_changes_only_on_the_expected_version,
     pages_of_names_have_every_register_with_the_prefix,
-    the_highest_bookmark_stands,
 );
 
 async fn pages_of_names_have_every_register_with_the_prefix(backend: Backend) {
@@ -49,17 +48,4 @@ async fn a_register_changes_only_on_the_expected_version(backend: Backend) {
         assert_eq!(store.swap_register(name, Some(second.version), None).await, Outcome::Applied);
     }
     assert_eq!(backend.reopen(store).await.read_register(name).await, Ok(None));
-}
-
-async fn the_highest_bookmark_stands(backend: Backend) {
-    let store = backend.open().await;
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_micros() as u64;
-    let [longest, highest, late] =
-        [(1, "x".repeat(Bookmark::MAX_ID_BYTES)), (3, unique("kw")), (2, "late".into())]
-            .map(|(step, id)| Bookmark { order: now + step, id });
-    for (written, expected) in [(&longest, &longest), (&highest, &highest), (&late, &highest)] {
-        store.write_bookmark(written).await.unwrap();
-        assert_eq!(store.read_bookmark().await.unwrap().as_ref(), Some(expected));
-    }
-    assert_eq!(backend.reopen(store).await.read_bookmark().await, Ok(Some(highest)));
 }

@@ -123,14 +123,6 @@ impl Registers for FaultyStore {
 
 #[async_trait]
 impl Queues for FaultyStore {
-    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
-        self.inner.read_bookmark().await
-    }
-
-    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
-        self.inner.write_bookmark(bookmark).await
-    }
-
     fn lease(&self, term: Duration) -> Box<dyn Lease> {
         self.inner.lease(term)
     }

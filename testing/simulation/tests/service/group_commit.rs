@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use keywell_delivery::{
-    AsideLimits, Bridge, CountFields, MailboxSettings, Relay, RelaySettings, Undelivered,
+    Bridge, CountFields, Load, MailboxSettings, Relay, RelaySettings, Undelivered,
 };
 use keywell_keys::{KeyService, Settings};
 use keywell_registration::Registration;
@@ -34,7 +34,7 @@ fn syncs(folder: &Path) -> u64 {
 }
 
 fn body(number: u64) -> String {
-    format!(r#"{{"events":[{number}]}}"#)
+    format!(r#"{{"events":[[{number},"{}"]]}}"#, "x".repeat(1000))
 }
 
 #[tokio::test]
@@ -44,9 +44,8 @@ async fn a_group_costs_one_sync_a_delivery_far_less_and_no_page_stays() {
     let registration = Arc::new(Registration::parse(REGISTRATION, "hs").unwrap());
     let keys = KeyService::start(store.clone(), registration, Settings::DEFAULT).await.unwrap();
     let settings = RelaySettings {
-        max_backlog_transactions: TRANSACTIONS,
-        max_backlog_bytes: 1 << 20,
-        aside: AsideLimits { items: 1, bytes: 1 },
+        max_backlog: Load { items: TRANSACTIONS, bytes: 1 << 20 },
+        max_set_aside: Load { items: 1, bytes: 1 },
         counts_per_transaction: 100,
         count_fields: CountFields::Stable,
         lease: Duration::from_secs(10),
@@ -62,20 +61,34 @@ async fn a_group_costs_one_sync_a_delivery_far_less_and_no_page_stays() {
     for first in (16..TRANSACTIONS).step_by(16) {
         try_join_all((first..first + 16).map(accept)).await.unwrap();
     }
-    let pages = async || store.register_names("transactions/lines/", &[]).await.unwrap().names;
-    assert_eq!(pages().await.len(), 7);
+    let pages = async || {
+        let mut found = 0;
+        // A listing may name registers that are gone.
+        for name in store.register_names("queues/transactions/", &[]).await.unwrap().names {
+            found += store.read_register(&name).await.unwrap().iter().count();
+        }
+        found
+    };
+    assert!((1..8).contains(&pages().await));
 
     let (before, stop) = (syncs(folder.path()), CancellationToken::new());
     let receive = async {
-        for number in 0..TRANSACTIONS {
-            assert_eq!(delivered.recv().await.unwrap(), body(number));
+        let mut numbers = Vec::new();
+        while numbers.len() < TRANSACTIONS as usize {
+            let body: serde_json::Value =
+                serde_json::from_slice(&delivered.recv().await.unwrap()).unwrap();
+            numbers.extend(
+                body["events"].as_array().unwrap().iter().map(|it| it[0].as_u64().unwrap()),
+            );
+        }
+        assert_eq!(numbers, Vec::from_iter(0..TRANSACTIONS));
+        let spent = syncs(folder.path()) - before;
+        assert!(spent < TRANSACTIONS / 4, "{spent} syncs");
+        while pages().await > 0 {
+            tokio::time::sleep(Duration::from_millis(50)).await;
         }
         stop.cancel();
     };
-    tokio::join!(relay.run(stop.clone()), receive);
-    let spent = syncs(folder.path()) - before;
-    assert!(spent < TRANSACTIONS / 4, "{spent} syncs");
-    for page in 0..7 {
-        assert_eq!(store.read_register(&format!("transactions/lines/{page}")).await, Ok(None));
-    }
+    let both = async { tokio::join!(relay.run(stop.clone()), receive) };
+    assert!(tokio::time::timeout(Duration::from_secs(120), both).await.is_ok(), "a page stays");
 }

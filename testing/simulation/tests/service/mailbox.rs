@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_delivery::{
-    AsideLimits, Bridge, CountFields, MailboxSettings, Relay, RelaySettings, Undelivered, Worker,
+    Bridge, CountFields, Load, MailboxSettings, Relay, RelaySettings, Undelivered, Worker,
 };
 use keywell_keys::{KeyService, Settings};
 use keywell_registration::Registration;
@@ -34,9 +34,8 @@ async fn replica(store: &Arc<dyn Store>) -> Arc<Relay> {
     let registration = Arc::new(Registration::parse(REGISTRATION, "hs").unwrap());
     let keys = KeyService::start(store.clone(), registration, Settings::DEFAULT).await.unwrap();
     let settings = RelaySettings {
-        max_backlog_transactions: 100,
-        max_backlog_bytes: 1 << 20,
-        aside: AsideLimits { items: 10, bytes: 10 << 20 },
+        max_backlog: Load { items: 100, bytes: 1 << 20 },
+        max_set_aside: Load { items: 10, bytes: 10 << 20 },
         counts_per_transaction: 100,
         count_fields: CountFields::Stable,
         lease: Duration::from_secs(1),
@@ -58,7 +57,7 @@ fn numbers(messages: &[String]) -> Vec<u64> {
 
 /// A listing may name registers that are gone, as it does once a checkpoint has saved them.
 async fn has_pages(store: &dyn Store) -> bool {
-    let listing = store.register_names("messages/page/", &[]).await.unwrap();
+    let listing = store.register_names("queues/messages/", &[]).await.unwrap();
     assert_eq!(listing.next, None);
     for name in listing.names {
         if store.read_register(&name).await.unwrap().is_some() {
@@ -83,41 +82,37 @@ fn keep_up(relay: &Arc<Relay>, tasks: &mut JoinSet<()>) {
 }
 
 #[tokio::test]
-async fn a_damaged_page_is_set_aside_and_passed_and_one_that_a_crash_left_is_deleted() {
+async fn a_damaged_page_is_set_aside_and_passed() {
     let folder = tempfile::TempDir::new().unwrap();
     let store: Arc<dyn Store> = Arc::new(EmbeddedStore::open(folder.path(), 64 << 20).unwrap());
     let relay = replica(&store).await;
     relay.accept("0".into(), transaction(0, 20_000)).await.unwrap();
-    let page = store.register_names("messages/page/", &[]).await.unwrap().names.remove(0);
+    let page = store.register_names("queues/messages/", &[]).await.unwrap().names.remove(0);
     relay.accept("1".into(), transaction(1, 20_000)).await.unwrap();
     let whole = store.read_register(&page).await.unwrap().unwrap();
     let cut = Versioned { value: whole.value.slice(..30_000), ..whole };
     store.swap_register(&page, Some(whole.version), None).await;
     store.swap_register(&page, None, Some(cut)).await;
-    let orphan =
-        Versioned { version: keywell_domain::Version(7u128.to_le_bytes()), value: vec![1].into() };
-    store.swap_register("messages/page/0000000000000007/0", None, Some(orphan)).await;
 
     let (relay, mut upkeep) = (replica(&store).await, JoinSet::new());
     keep_up(&relay, &mut upkeep);
     let mailbox = relay.control().mailbox();
-    let answer = loop {
-        match mailbox.receiver(Shard::ALL, Worker::default()).await.unwrap().next().await {
-            Ok(answer) => break answer,
-            Err(error) => assert!(error.to_string().contains("damaged"), "{error}"),
-        }
-        sleep(Duration::from_millis(50)).await;
-    };
-    assert_eq!(numbers(&answer.messages), [4, 5, 6, 7]);
+    let mut receiver = mailbox.receiver(Shard::ALL, Worker::default()).await.unwrap();
+    let mut received = Vec::new();
+    while received.last() != Some(&7) {
+        let answer = receiver.next().await.unwrap();
+        received.extend(numbers(&answer.messages));
+        mailbox.acknowledge(&answer.receipt).await.unwrap();
+    }
+    assert_eq!(received, [0, 4, 5, 6, 7]);
     let aside = relay.control().list_set_aside(0, 10).await.unwrap().items;
-    assert_eq!(Vec::from_iter(aside.iter().map(|item| item.bytes)), [29_999]);
-    mailbox.acknowledge(&answer.receipt).await.unwrap();
+    assert!(aside.len() == 1 && aside[0].reason.contains("3 of its items"), "{aside:?}");
     await_no_pages(&*store).await;
 }
 
 #[tokio::test]
 async fn acknowledgements_from_a_later_snapshot_than_the_queue_swallow_no_new_message() {
-    const QUEUE: &str = "messages/queue";
+    const QUEUE: &str = "queues/messages";
     let folder = tempfile::TempDir::new().unwrap();
     let store: Arc<dyn Store> = Arc::new(EmbeddedStore::open(folder.path(), 64 << 20).unwrap());
     let pass_on = async |relay: &Arc<Relay>, id: u64| {

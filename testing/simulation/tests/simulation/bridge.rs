@@ -18,7 +18,7 @@ pub const POISON: &str = "poison";
 #[derive(Default)]
 pub struct Observer {
     pub history: Vec<Event>,
-    bodies: HashMap<String, Bytes>,
+    bodies: HashMap<String, Value>,
     mishaps: HashMap<String, u32>,
 }
 
@@ -54,10 +54,12 @@ impl FlakyBridge {
 
 impl Observer {
     fn receive(&mut self, id: &str, body: Bytes) {
+        let mut body: Value = serde_json::from_slice(&body).unwrap();
+        // The flood may be dropped at any moment.
+        body.as_object_mut().unwrap().remove("ephemeral");
         if let Some(first) = self.bodies.insert(id.into(), body.clone()) {
             return assert_eq!(first, body, "a transaction changed between attempts");
         }
-        let body: Value = serde_json::from_slice(&body).unwrap();
         for number in body["to_device"].as_array().into_iter().flatten() {
             self.history.push(Event::Delivered { transaction: number.as_u64().unwrap() });
         }

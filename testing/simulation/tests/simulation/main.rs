@@ -63,6 +63,7 @@ const MUST_HAPPEN: &[&str] = &[
     "late calls",
     "repeated calls",
     "messages that came again",
+    "keywell_dropped_items_total transactions",
 ];
 
 thread_local! {

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use keywell_delivery::{AsideLimits, CountFields, MailboxSettings, Relay, RelaySettings};
+use keywell_delivery::{CountFields, Load, MailboxSettings, Relay, RelaySettings};
 use keywell_keys::{KeyService, Settings};
 use keywell_registration::Registration;
 use keywell_store::{
@@ -67,9 +67,8 @@ impl Replica {
 
     pub fn start_relay(&mut self, observer: &Arc<Mutex<Observer>>, has_workers: bool) {
         let settings = RelaySettings {
-            max_backlog_transactions: 100,
-            max_backlog_bytes: 1 << 20,
-            aside: AsideLimits { items: 100, bytes: 1 << 20 },
+            max_backlog: Load { items: 100, bytes: 80_000 },
+            max_set_aside: Load { items: 100, bytes: 1 << 20 },
             counts_per_transaction: 2,
             count_fields: CountFields::Stable,
             lease: Duration::from_secs(2),

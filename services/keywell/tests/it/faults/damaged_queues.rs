@@ -22,7 +22,7 @@ async fn cut_register_short(deployment: &Deployment, backend: Backend, name: &st
         Backend::Cluster => Box::new(ScyllaStore::connect(&cql::config(deployment)).await.unwrap()),
     };
     let whole = store.read_register(name).await.unwrap().unwrap();
-    let damaged = Versioned::new([&whole.value[..1], &whole.value[3..]].concat());
+    let damaged = Versioned::new([&whole.value[..1], &whole.value[4..]].concat());
     let outcome = store.swap_register(name, Some(whole.version), Some(damaged)).await;
     assert_eq!(outcome, keywell_store::Outcome::Applied);
     store.close().await;
@@ -38,6 +38,11 @@ async fn send(server: &Server, number: usize) -> u16 {
     server.http.transaction(&number.to_string(), body).await.status
 }
 
+async fn await_event(bridge: &Bridge, number: usize) {
+    eventually("an event", async || bridge.all("events").contains(&json!(number)).then_some(()))
+        .await;
+}
+
 async fn with_waiting_transactions(backend: Backend, flags: &[&str]) -> Deployment {
     let (deployment, bridge) = (Deployment::new(BINARY, backend).await, Bridge::start().await);
     let is_for_workers = flags.contains(&FOR_WORKERS);
@@ -47,14 +52,14 @@ async fn with_waiting_transactions(backend: Backend, flags: &[&str]) -> Deployme
         assert_eq!(send(&server, number).await, 200);
     }
     if is_for_workers {
-        bridge.await_transaction(|body| body["events"][0] == WAITING - 1).await;
+        await_event(&bridge, WAITING - 1).await;
     }
     server.process.stop(Signal::SIGTERM).await.assert_success();
     deployment
 }
 
 async fn either_end_of_the_log_is_rebuilt(backend: Backend) {
-    for name in ["transactions/queue", "transactions/delivery"] {
+    for name in ["queues/transactions", "queues/front"] {
         let (deployment, bridge) =
             (with_waiting_transactions(backend, &[]).await, Bridge::start().await);
         cut_register_short(&deployment, backend, name).await;
@@ -63,9 +68,9 @@ async fn either_end_of_the_log_is_rebuilt(backend: Backend) {
         assert_eq!(server.http.claim_keys(&device, 1).await, keys);
         deployment.operate(&["transactions", "list"]).await.assert_failure_naming("keywell repair");
 
-        deployment.operate(&["repair"]).await.assert_prints("of the transaction log");
+        deployment.operate(&["repair"]).await.assert_prints("the transaction log");
         assert_eq!(send(&server, WAITING).await, 200);
-        bridge.await_transaction(|body| body["events"][0] == WAITING).await;
+        await_event(&bridge, WAITING).await;
         assert_eq!(bridge.all("events"), Vec::from_iter(0..=WAITING), "{name}");
         deployment.operate(&["repair"]).await.assert_prints("No queue is damaged");
     }
@@ -73,7 +78,7 @@ async fn either_end_of_the_log_is_rebuilt(backend: Backend) {
 
 async fn the_workers_queue_is_rebuilt(backend: Backend) {
     let deployment = with_waiting_transactions(backend, &[FOR_WORKERS]).await;
-    cut_register_short(&deployment, backend, "messages/queue").await;
+    cut_register_short(&deployment, backend, "queues/messages").await;
     let server = deployment.serve(&[&Bridge::start().await.flag(), FOR_WORKERS]).await;
     deployment.operate(&["repair"]).await.assert_prints("Rebuilt the workers' queue");
 
@@ -93,14 +98,11 @@ async fn delivery_resumes_after_a_block_of_registers_is_lost() {
     let (deployment, bridge) =
         (with_waiting_transactions(Backend::Embedded, &[]).await, Bridge::start().await);
     flip_a_bit(&deployment, REGISTERS, r#"{"next":"#);
-    // The block had the restore epoch too.
-    deployment.refused_start(&[]).await.assert_failure_naming("keywell confirm latest-copy");
-    deployment.run_on_store(&["confirm", "latest-copy"]).await.assert_success();
     let server = deployment.serve(&[&bridge.flag()]).await;
     deployment.operate(&["repair"]).await.assert_prints("may be lost");
     eventually("a transaction to be taken", async || {
         (send(&server, WAITING).await == 200).then_some(())
     })
     .await;
-    bridge.await_transaction(|body| body["events"][0] == WAITING).await;
+    await_event(&bridge, WAITING).await;
 }

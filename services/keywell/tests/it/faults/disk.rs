@@ -12,7 +12,11 @@ use super::{
     seeded_choices,
     workload::Workload,
 };
-use crate::{BINARY, stocked};
+use crate::{
+    BINARY,
+    relay::{message, refuse_poison},
+    stocked,
+};
 
 /// `EXT4_IOC_SHUTDOWN` with `EXT4_GOING_FLAGS_NOLOGFLUSH`: nothing more reaches the disk.
 const CUT_POWER: &str = "import fcntl, os, struct
@@ -194,4 +198,68 @@ async fn the_disk_fills_at_random_moments_and_the_store_stays_right() {
     workload.repeat_uploads(&server.http).await;
     workload.assert_sound(&server).await;
     filler.assert_whole(&server.http).await;
+}
+
+#[tokio::test]
+#[ignore = "needs root and a loop device: run scripts/test"]
+async fn a_flood_that_the_bridge_refuses_crowds_out_no_claim_and_its_room_comes_back() {
+    let (disk, bridge) = (Disk::new().await, Bridge::start().await);
+    refuse_poison(&bridge, 400);
+    let server = disk.0.serve(&[&bridge.flag()]).await;
+    let (device, keys) = stocked(&server, "alice", 1).await;
+    let free = async || server.metric("keywell_disk_free_bytes", &[]).await;
+    let before =
+        eventually("the free space", async || Some(free().await).filter(|it| *it > 0.0)).await;
+    for number in 0..1000 {
+        let flood = message("@mallory:example.org", "poison".repeat(10_000));
+        server.http.transaction(&number.to_string(), json!({"to_device": [flood]})).await.ok();
+    }
+    assert_eq!(server.http.claim_keys(&device, 1).await, keys);
+    // Until the bridge takes some message, it may as well be unwell.
+    let fine = message("@ann:example.org", "fine");
+    server.http.transaction("last", json!({"to_device": [fine]})).await.ok();
+    eventually("each to be set aside or dropped", async || {
+        let dropped =
+            server.metric("keywell_dropped_items_total", &[("queue", "transactions")]).await;
+        (dropped + server.metric("keywell_set_aside_total", &[]).await >= 1000.0).then_some(())
+    })
+    .await;
+
+    disk.0.operate(&["transactions", "drop", "--all"]).await.assert_prints("Dropped");
+    eventually("the room", async || (before - free().await < f64::from(4 << 20)).then_some(()))
+        .await;
+}
+
+#[tokio::test]
+#[ignore = "needs root and a loop device: run scripts/test"]
+async fn a_power_cut_repeats_only_the_last_transaction() {
+    let (disk, bridge) = (Disk::new().await, Bridge::start().await);
+    bridge.answer_all(500);
+    let mut server = disk.0.serve(&[&bridge.flag(), "--delivery-lease=1s"]).await;
+    for number in 0..60 {
+        server
+            .http
+            .transaction(&number.to_string(), json!({"a": 1, "events": [number]}))
+            .await
+            .ok();
+    }
+    for last in [10, 25, 40] {
+        bridge.answer_with(move |request| async move {
+            let is_last = request.json()["events"][0] == last;
+            tokio::time::sleep(std::time::Duration::from_secs(if is_last { 600 } else { 0 })).await;
+            json_answer(200, "{}")
+        });
+        server = server.restart(Signal::SIGKILL).await;
+        eventually("it to arrive", async || {
+            bridge.attempts().pop().filter(|it| it.json()["events"][0] == last)
+        })
+        .await;
+        server.process.stop(Signal::SIGKILL).await;
+        disk.cut_power();
+        server = server.start_again().await;
+    }
+    bridge.answer_all(200);
+    let _server = server.restart(Signal::SIGKILL).await;
+    bridge.await_transaction(|body| body["events"][0] == 59).await;
+    assert_eq!(bridge.all("events"), Vec::from_iter(0..60));
 }

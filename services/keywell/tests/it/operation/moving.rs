@@ -170,7 +170,7 @@ async fn a_store_of_the_first_format_moves_to_an_idle_keyspace_but_never_to_an_o
     let mut unlisted = target.serve(&[&bridge.flag(), "--forwarding=off"]).await;
     eventually("its lease", async || {
         let registers = target.keyspace().select_as_json("name", "registers").await;
-        registers.iter().any(|row| row.contains("transactions/delivery")).then_some(())
+        registers.iter().any(|row| row.contains("queues/front")).then_some(())
     })
     .await;
     move_store(&source, &target).await.assert_failure_naming("replicas are serving");

@@ -17,15 +17,12 @@ use tokio::{sync::Notify, time::sleep};
 
 use super::{SHORT_LEASE, TO_DEVICE, event, is_poisoned, relay, serve_bridge, set_aside};
 
-/// The collector waits this long for other replicas.
-const SHORT_TIMEOUT: &str = "--request-timeout=8s";
-
 on_both_stores!(
     a_transaction_is_stored_and_delivered_though_its_caller_hangs_up,
-    kills_while_accepting_halving_setting_aside_and_confirming_lose_nothing,
-    a_kill_in_the_middle_of_a_batch_repeats_only_the_last_id,
-    a_body_that_a_crash_left_is_collected,
-    a_damaged_page_or_body_is_reported_and_passed,
+    kills_while_accepting_splitting_setting_aside_and_confirming_lose_nothing,
+    a_kill_in_the_middle_of_a_backlog_repeats_only_the_last_id,
+    a_page_that_a_crash_left_is_collected,
+    a_damaged_page_is_reported_and_passed,
 );
 
 /// The store itself, while no keywell runs.
@@ -40,18 +37,18 @@ pub async fn open(deployment: &Deployment, backend: Backend) -> Box<dyn Store> {
     Box::new(ScyllaStore::connect(&config).await.unwrap())
 }
 
-/// Too large to ride in the queue.
-fn stored_apart(number: usize) -> Value {
-    json!({"a": "x".repeat(40 << 10), TO_DEVICE: [number]})
+/// Too large to stay in the queue's head, so it ends a page.
+fn large(number: usize) -> Value {
+    json!({"a": "x".repeat(300 << 10), TO_DEVICE: [number]})
 }
 
-async fn bodies(store: &dyn Store) -> Vec<String> {
-    let mut bodies = Vec::new();
+async fn pages(store: &dyn Store) -> Vec<String> {
+    let mut pages = Vec::new();
     // A listing may name registers that are gone.
-    for name in store.register_names("transactions/body/", &[]).await.unwrap().names {
-        bodies.extend(store.read_register(&name).await.unwrap().map(|_| name));
+    for name in store.register_names("queues/transactions/", &[]).await.unwrap().names {
+        pages.extend(store.read_register(&name).await.unwrap().map(|_| name));
     }
-    bodies
+    pages
 }
 
 async fn overwrite(store: &dyn Store, name: &str, value: &[u8]) {
@@ -64,7 +61,7 @@ async fn overwrite(store: &dyn Store, name: &str, value: &[u8]) {
 }
 
 async fn a_transaction_is_stored_and_delivered_though_its_caller_hangs_up(backend: Backend) {
-    let (deployment, mut server, bridge) = serve_bridge(backend, &[]).await;
+    let (_, server, bridge) = serve_bridge(backend, &[]).await;
     let rounds = 40;
     for number in 0..rounds {
         let body = json!({"events": [event(number)], TO_DEVICE: [number]});
@@ -77,12 +74,11 @@ async fn a_transaction_is_stored_and_delivered_though_its_caller_hangs_up(backen
     }
     relay(&server, &bridge, json!({})).await;
     assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter(0..rounds));
-    server.process.stop(Signal::SIGTERM).await;
-    // The marker's own body goes with the next step.
-    assert!(bodies(&*open(&deployment, backend).await).await.len() <= 1);
 }
 
-async fn kills_while_accepting_halving_setting_aside_and_confirming_lose_nothing(backend: Backend) {
+async fn kills_while_accepting_splitting_setting_aside_and_confirming_lose_nothing(
+    backend: Backend,
+) {
     let (deployment, mut server, bridge) = serve_bridge(backend, &[SHORT_LEASE]).await;
     let answered = Arc::new(Notify::new());
     let notifier = answered.clone();
@@ -115,11 +111,16 @@ async fn kills_while_accepting_halving_setting_aside_and_confirming_lose_nothing
     assert_eq!(Vec::from_iter(items), Vec::from_iter(expected));
 }
 
-async fn a_kill_in_the_middle_of_a_batch_repeats_only_the_last_id(backend: Backend) {
+async fn a_kill_in_the_middle_of_a_backlog_repeats_only_the_last_id(backend: Backend) {
     let (_, mut server, bridge) = serve_bridge(backend, &[SHORT_LEASE]).await;
     bridge.answer_all(500);
     for number in 0..100 {
-        server.http.transaction(&number.to_string(), json!({TO_DEVICE: [number]})).await.ok();
+        // A member that keywell doesn't know keeps it from being joined with others.
+        server
+            .http
+            .transaction(&number.to_string(), json!({"a": 1, TO_DEVICE: [number]}))
+            .await
+            .ok();
     }
     for last in [10, 45, 46, 80] {
         let arrived = Arc::new(Notify::new());
@@ -143,69 +144,60 @@ async fn a_kill_in_the_middle_of_a_batch_repeats_only_the_last_id(backend: Backe
     assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter(0..100));
 }
 
-async fn a_body_that_a_crash_left_is_collected(backend: Backend) {
-    let (deployment, mut server, bridge) = serve_bridge(backend, &[SHORT_TIMEOUT]).await;
+async fn a_page_that_a_crash_left_is_collected(backend: Backend) {
+    let (deployment, mut server, bridge) = serve_bridge(backend, &[]).await;
     bridge.answer_all(500);
-    for number in 0..20 {
-        server.http.transaction(&number.to_string(), stored_apart(number)).await.ok();
+    for number in 0..3 {
+        server.http.transaction(&number.to_string(), large(number)).await.ok();
     }
     server.process.stop(Signal::SIGTERM).await;
-    let (store, name) = (open(&deployment, backend).await, "transactions/body/0000000000000007/0");
-    let version = keywell_domain::Version(7u128.to_le_bytes());
-    store.swap_register(name, None, Some(Versioned { version, value: "\x01{}".into() })).await;
+    let store = open(&deployment, backend).await;
+    assert_eq!(pages(&*store).await.len(), 3);
+    let page = store.read_register("queues/transactions/2").await.unwrap();
+    assert_eq!(store.swap_register("queues/transactions/3", None, page).await, Outcome::Applied);
     drop(store);
 
-    let mut server = server.start_again().await;
-    server.await_metric("keywell_collected_bodies_total", 1.0).await;
     bridge.answer_all(200);
-    server.http.ping().await.ok();
-    relay(&server, &bridge, json!({})).await;
-    assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter(0..20));
-    server.process.stop(Signal::SIGTERM).await;
-    assert_eq!(open(&deployment, backend).await.read_register(name).await, Ok(None));
+    let server = server.start_again().await;
+    server.await_metric("keywell_collected_bodies_total", 1.0).await;
+    assert_eq!(bridge.all(TO_DEVICE), [0, 1, 2]);
+    let mut server = Some(server);
+    eventually("every page to be deleted", async || {
+        let mut running = server.take().unwrap();
+        running.process.stop(Signal::SIGTERM).await;
+        let is_empty = pages(&*open(&deployment, backend).await).await.is_empty();
+        server = Some(running.start_again().await);
+        is_empty.then_some(())
+    })
+    .await;
 }
 
-async fn a_damaged_page_or_body_is_reported_and_passed(backend: Backend) {
-    let (deployment, mut server, bridge) = serve_bridge(backend, &[SHORT_TIMEOUT]).await;
+async fn a_damaged_page_is_reported_and_passed(backend: Backend) {
+    let (deployment, mut server, bridge) = serve_bridge(backend, &[]).await;
     bridge.answer_all(500);
-    for number in 0..80 {
-        let is_large = (32..64).contains(&number) || number == 70 || number == 71;
-        let body = if is_large { stored_apart(number) } else { json!({TO_DEVICE: [number]}) };
+    for number in 0..40 {
+        let body = if number % 10 == 9 { large(number) } else { json!({TO_DEVICE: [number]}) };
         server.http.transaction(&number.to_string(), body).await.ok();
     }
     server.process.stop(Signal::SIGTERM).await;
     let store = open(&deployment, backend).await;
-    let page = store.read_register("transactions/lines/0").await.unwrap().unwrap().value;
-    let page = String::from_utf8(page.to_vec()).unwrap();
-    let page = page.replace(r#"{"number":5,"#, "noise").replace("[9]}", "[9}}");
-    overwrite(&*store, "transactions/lines/0", page.as_bytes()).await;
-    overwrite(&*store, "transactions/lines/1", b"\x02{\"numb").await;
-    for name in bodies(&*store).await {
-        match &store.read_register(&name).await.unwrap().unwrap().value[..] {
-            [.., b'[', b'7', b'0', b']', b'}'] => overwrite(&*store, &name, b"\x01{\"to_dev").await,
-            [.., b'[', b'7', b'1', b']', b'}'] => overwrite(&*store, &name, b"\xffnoise").await,
-            _ => {}
-        }
-    }
+    let mut page =
+        store.read_register("queues/transactions/0").await.unwrap().unwrap().value.to_vec();
+    let fifth = page.windows(3).position(|text| text == b"[5]").unwrap();
+    page[fifth + 1] = b'7';
+    overwrite(&*store, "queues/transactions/0", &page).await;
+    overwrite(&*store, "queues/transactions/2", b"\x01noise").await;
     drop(store);
 
     bridge.answer_all(200);
     let server = server.start_again().await;
     relay(&server, &bridge, json!({})).await;
-    let whole = (0..80).filter(|number| ![5, 9, 70, 71].contains(number));
-    let in_order = whole.clone().filter(|number| !(32..64).contains(number));
-    assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter(in_order));
-    // The two pages, the three bodies, and the 32 transactions that the second page named.
-    server.await_metric("keywell_set_aside_items", 37.0).await;
+    let whole = (0..40).filter(|number| *number != 5 && !(20..30).contains(number));
+    assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter(whole));
+    server.await_metric("keywell_set_aside_items", 2.0).await;
     server.await_metric("keywell_backlog_bytes", 0.0).await;
     let listing = deployment.operate(&["transactions", "list"]).await.stdout;
-    assert!(listing.contains("a page of the log is damaged"), "{listing}");
-
+    assert!(listing.contains("a page of the transaction log is damaged: 10 of its"), "{listing}");
     let retried = deployment.operate(&["transactions", "retry", "--all"]).await.stdout;
-    assert_eq!(retried, "Queued for the bridge again: 32. Left as damaged: 5.\n");
-    let all =
-        eventually("the rest", async || Some(bridge.all(TO_DEVICE)).filter(|it| it.len() == 76));
-    let mut all = Vec::from_iter(all.await.iter().filter_map(Value::as_u64));
-    all.sort();
-    assert_eq!(all, Vec::from_iter(whole));
+    assert_eq!(retried, "Queued for the bridge again: 0. Left as damaged: 2.\n");
 }

@@ -11,7 +11,6 @@ use crate::formats::{fixture_of, unpack};
 
 on_both_stores!(
     concurrent_senders_keep_their_order_and_their_retries_are_known,
-    a_group_is_held_to_the_bound_on_the_backlog,
     #[ignore = "needs tar: run scripts/test"]
     a_backlog_of_the_first_format_takes_more_in_order,
     #[ignore = "needs tar: run scripts/test"]
@@ -41,16 +40,6 @@ async fn concurrent_senders_keep_their_order_and_their_retries_are_known(backend
         let rounds = all.iter().filter(|it| it[0] == sender).map(|it| it[1].clone());
         assert_eq!(Vec::from_iter(rounds), Vec::from_iter(0..30));
     }
-}
-
-async fn a_group_is_held_to_the_bound_on_the_backlog(backend: Backend) {
-    let (_, server, bridge) = serve_bridge(backend, &["--max-backlog-transactions=10"]).await;
-    bridge.answer_all(500);
-    let send =
-        async |it: usize| server.http.transaction(&it.to_string(), json!({TO_DEVICE: [it]})).await;
-    let answers = join_all((0..40).map(&send)).await;
-    let with = |status: u16| answers.iter().filter(|answer| answer.status == status).count();
-    assert_eq!((with(200), with(503)), (10, 30));
 }
 
 async fn a_backlog_of_the_first_format_takes_more_in_order(backend: Backend) {
@@ -84,7 +73,9 @@ async fn assert_takes_more_in_order(backend: Backend, fixture: &str, waiting: Ra
         server.http.transaction(&number.to_string(), json!({"to_device": [number]})).await.ok();
     }
     server.process.stop(Signal::SIGTERM).await.assert_success();
-    assert_eq!(pages("transactions/page/").await, 0);
+    for prefix in ["transactions/page/", "transactions/lines/", "transactions/body/"] {
+        assert_eq!(pages(prefix).await, 0, "{prefix}");
+    }
 
     bridge.answer_all(200);
     let server = server.start_again().await;

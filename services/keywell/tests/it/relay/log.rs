@@ -12,7 +12,7 @@ on_both_stores!(
     a_refused_transaction_comes_again_unchanged_after_a_crash,
     an_id_that_comes_twice_is_a_retry_only_with_the_same_events,
     every_transaction_that_synapse_sent_is_relayed_whole,
-    a_backlog_is_bounded_and_drains_in_order,
+    a_backlog_up_to_its_bound_drains_whole_and_in_order,
     a_large_transaction_arrives_whole,
     an_id_is_forgotten_so_that_a_homeserver_can_start_again_at_one,
 );
@@ -51,12 +51,14 @@ async fn an_id_that_comes_twice_is_a_retry_only_with_the_same_events(backend: Ba
         ("3", json!({"events": [], TO_DEVICE: [2]})),
         ("3", json!({"events": [], TO_DEVICE: [2]})),
         ("3", json!({"events": [], TO_DEVICE: [3]})),
+        ("4", json!({"events": [], TO_DEVICE: [4], COUNTS: {"@a:hs": {"D": {"k": 12}}}})),
+        ("4", json!({"events": [], TO_DEVICE: [4], COUNTS: {"@a:hs": {"D": {"k": 11}}}})),
     ] {
         server.http.transaction(id, &body).await.ok();
     }
     relay(&server, &bridge, json!({})).await;
     assert_eq!(bridge.all("events"), ["a", "b", "c"].map(event));
-    assert_eq!(bridge.all(TO_DEVICE), [1, 2, 3]);
+    assert_eq!(bridge.all(TO_DEVICE), [1, 2, 3, 4]);
 }
 
 async fn an_id_is_forgotten_so_that_a_homeserver_can_start_again_at_one(backend: Backend) {
@@ -70,7 +72,7 @@ async fn an_id_is_forgotten_so_that_a_homeserver_can_start_again_at_one(backend:
     }
     server.http.transaction("2", json!({TO_DEVICE: [2]})).await.ok();
     relay(&server, &bridge, json!({})).await;
-    assert_eq!(bridge.transactions().iter().filter(|body| **body == lists).count(), 3);
+    assert_eq!(server.metric("keywell_transactions_total", &[("outcome", "stored")]).await, 19.0);
     assert_eq!(bridge.all(TO_DEVICE), Vec::from_iter((2..=15).chain([2])));
 }
 
@@ -84,6 +86,13 @@ async fn every_transaction_that_synapse_sent_is_relayed_whole(backend: Backend) 
             .transaction(transaction["id"].as_str().unwrap(), &transaction["body"])
             .await
             .ok();
+        // Those that wait together would be joined.
+        eventually("its delivery", async || {
+            (server.metric("keywell_deliveries_total", &[("outcome", "delivered")]).await
+                == server.metric("keywell_transactions_total", &[("outcome", "stored")]).await)
+                .then_some(())
+        })
+        .await;
     }
     relay(&server, &bridge, json!({})).await;
     let mut first_attempts = sent.clone();
@@ -99,7 +108,7 @@ async fn every_transaction_that_synapse_sent_is_relayed_whole(backend: Backend) 
     }
 }
 
-async fn a_backlog_is_bounded_and_drains_in_order(backend: Backend) {
+async fn a_backlog_up_to_its_bound_drains_whole_and_in_order(backend: Backend) {
     let (_, server, bridge) = serve_bridge(backend, &["--max-backlog-transactions=40"]).await;
     bridge.answer_all(500);
     let send = async |n: usize| {
@@ -108,8 +117,6 @@ async fn a_backlog_is_bounded_and_drains_in_order(backend: Backend) {
     for n in 0..40 {
         send(n).await.ok();
     }
-    send(40).await.assert_error_naming(503, "M_UNKNOWN", "--max-backlog-transactions");
-    assert_eq!(server.metric("keywell_transactions_total", &[("outcome", "refused")]).await, 1.0);
     server.await_metric("keywell_backlog_transactions", 40.0).await;
 
     bridge.answer_all(200);
@@ -159,7 +166,7 @@ async fn a_ping_resets_the_backoff() {
 async fn a_transaction_that_cannot_be_kept_is_refused_with_the_cause() {
     let alone = crate::serve(Backend::Embedded, &[]).await;
     alone.http.transaction("1", "{}").await.assert_error_naming(503, "M_UNKNOWN", "--bridge-url");
-    let flags = ["--max-transaction-bytes=100", "--max-backlog-bytes=100"];
+    let flags = ["--max-transaction-bytes=100"];
     let (_, server, bridge) = serve_bridge(Backend::Embedded, &flags).await;
     bridge.answer_all(500);
     let of_size = |bytes: usize| json!({"events": ["x".repeat(bytes - 15)]});
@@ -170,11 +177,6 @@ async fn a_transaction_that_cannot_be_kept_is_refused_with_the_cause() {
         "--max-transaction-bytes",
     );
     server.http.transaction("1", of_size(60)).await.ok();
-    server.http.transaction("2", of_size(60)).await.assert_error_naming(
-        503,
-        "M_UNKNOWN",
-        "--max-backlog-bytes",
-    );
 }
 
 #[tokio::test]

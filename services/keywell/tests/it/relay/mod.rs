@@ -1,14 +1,17 @@
 //! Counts and transactions on their way to the bridge.
 
+mod bounds;
 mod counts;
 mod crashes;
 pub mod cursors;
 mod failover;
 mod groups;
+mod healing;
 mod log;
 mod operator;
 mod overload;
 mod reminders;
+mod restarts;
 mod set_aside;
 mod silent_writes;
 mod splitting;
@@ -35,12 +38,17 @@ fn event(id: impl std::fmt::Display) -> Value {
     json!({"event_id": format!("${id}"), "type": "m.room.message"})
 }
 
+/// A to-device message.
+pub fn message(sender: &str, content: impl Into<Value>) -> Value {
+    json!({"sender": sender, "to_user_id": "@_bridge_a:localhost", "to_device_id": "D", "content": content.into()})
+}
+
 fn is_poisoned(request: &Received) -> bool {
     request.body.windows(6).any(|text| text == b"poison")
 }
 
 /// Has the bridge answer `status` to whatever holds the word "poison".
-fn refuse_poison(bridge: &Bridge, status: u16) {
+pub fn refuse_poison(bridge: &Bridge, status: u16) {
     bridge.answer_with(move |request| async move {
         match is_poisoned(&request) {
             true => json_answer(status, r#"{"error": "can't digest it"}"#),

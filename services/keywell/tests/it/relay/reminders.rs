@@ -3,7 +3,7 @@
 use keywell_proto::v1;
 use keywell_testkit::{Backend, Bridge, COUNTS, Device, Signal, eventually, on_both_stores};
 
-use super::serve_bridge;
+use super::{plain_upload, serve_bridge};
 use crate::stocked;
 
 on_both_stores!(the_bridge_and_workers_hear_again_of_a_device_that_stays_low);
@@ -45,4 +45,25 @@ async fn reminders_survive_a_restart() {
     let _server = server.restart(Signal::SIGTERM).await;
     let before = times_told(&bridge, &low);
     eventually("a reminder", async || (times_told(&bridge, &low) > before).then_some(())).await;
+}
+
+#[tokio::test]
+async fn a_device_that_has_just_run_low_is_reminded_before_those_that_were_abandoned() {
+    let (_, server, bridge) = serve_bridge(Backend::Embedded, &[]).await;
+    for first in (0..3000).step_by(100) {
+        let uploads = Vec::from_iter((first..first + 100).map(|number| plain_upload(number, 1)));
+        let stored = uploads.iter().map(|upload| server.grpc.upload(upload));
+        futures_util::future::try_join_all(stored).await.unwrap();
+    }
+    let (live, _) = stocked(&server, "live", 1).await;
+    bridge.await_count(&live, 1).await;
+    let reminders = async || server.metric("keywell_reminders_total", &[]).await;
+    let before = reminders().await;
+    eventually("a reminder", async || {
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        (times_told(&bridge, &live) > 1).then_some(())
+    })
+    .await;
+    let ahead = reminders().await - before;
+    assert!(ahead < 1000.0, "{ahead} were reminded first");
 }

@@ -14,7 +14,6 @@ use crate::{add_fallback, stocked};
 on_both_stores!(
     each_item_that_the_bridge_refuses_is_set_aside_alone,
     an_operator_can_retry_and_drop_what_is_set_aside,
-    at_the_bound_delivery_waits_and_nothing_is_dropped,
 );
 
 async fn each_item_that_the_bridge_refuses_is_set_aside_alone(backend: Backend) {
@@ -136,29 +135,6 @@ async fn an_operator_can_retry_and_drop_what_is_set_aside(backend: Backend) {
     assert_eq!(bridge.all(TO_DEVICE), ["poison 2", "poison 3", "poison 0"]);
     assert_eq!(set_aside(&deployment).await, []);
     server.await_metric("keywell_set_aside_bytes", 0.0).await;
-}
-
-async fn at_the_bound_delivery_waits_and_nothing_is_dropped(backend: Backend) {
-    let (deployment, server, bridge) = serve_bridge(backend, &["--max-set-aside-items=2"]).await;
-    refuse_poison(&bridge, 400);
-    let body = json!({TO_DEVICE: ["poison 0", 1, "poison 1", "poison 2", 2]});
-    server.http.transaction("1", body).await.ok();
-    server.await_metric("keywell_set_aside_full", 1.0).await;
-    eventually("the listing to say why", async || {
-        let listing = deployment.operate(&["transactions", "list"]).await.stdout;
-        listing.contains("--max-set-aside-items").then_some(())
-    })
-    .await;
-    assert_eq!(bridge.all(TO_DEVICE), [1]);
-
-    assert_eq!(
-        deployment.operate(&["transactions", "drop", "--all"]).await.stdout,
-        "Dropped: 2.\n"
-    );
-    relay(&server, &bridge, json!({})).await;
-    assert_eq!(bridge.all(TO_DEVICE), [1, 2]);
-    let items = set_aside(&deployment).await;
-    assert!(items.len() == 1 && items[0].1.contains("poison 2"), "{items:?}");
 }
 
 #[tokio::test]

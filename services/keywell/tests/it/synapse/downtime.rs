@@ -70,3 +70,25 @@ async fn a_bridge_that_was_down_gets_every_to_device_message_once_and_in_order()
     );
     stack.bridge.await_count(&device, 4).await;
 }
+
+#[tokio::test]
+#[ignore = "needs Synapse: run scripts/test"]
+async fn room_keys_arrive_as_soon_as_keywell_is_back_though_synapse_was_backing_off() {
+    let mut stack = Stack::start(Backend::Embedded).await;
+    let (device, ..) = stack.stocked("bob", 5).await;
+    stack.deliver("org.example.ping", &device, &json!({})).await;
+    stack.server.process.stop(Signal::SIGTERM).await.assert_success();
+    let to = (&*device.user_id, &*device.device_id);
+    stack.alice.send_to_device("org.example.lost", to, &json!({})).await;
+    // Synapse tries again after 2, 6, 14 and 30 s.
+    tokio::time::sleep(std::time::Duration::from_secs(15)).await;
+
+    stack.server = stack.server.start_again().await;
+    eventually("keywell's ping", async || {
+        stack.server.process.stderr().contains("the homeserver reaches keywell").then_some(())
+    })
+    .await;
+    for number in 0..6 {
+        stack.deliver("m.room_key", &device, &json!({"number": number})).await;
+    }
+}

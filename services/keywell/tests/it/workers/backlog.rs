@@ -3,11 +3,11 @@
 use keywell_testkit::{Backend, Server, Signal, eventually, on_both_stores};
 use serde_json::json;
 
-use super::{Stack, TO_DEVICE, Worker, due, message, number_of, send};
+use super::{Stack, TO_DEVICE, Worker, due, message, send};
 
 on_both_stores!(
     a_worker_that_stalls_holds_up_no_other_and_keeps_only_its_own_messages,
-    at_the_bound_the_oldest_are_set_aside_and_can_be_put_back,
+    at_the_bound_only_the_heaviest_senders_oldest_messages_go,
 );
 
 async fn of_shard(server: &Server, name: &str, shard: &str) -> f64 {
@@ -37,38 +37,29 @@ async fn a_worker_that_stalls_holds_up_no_other_and_keeps_only_its_own_messages(
     Worker::connect(&server, 0, 2).await.take(&server, &due(0..600, 0, 2)).await;
 }
 
-async fn at_the_bound_the_oldest_are_set_aside_and_can_be_put_back(backend: Backend) {
-    let Stack { server, bridge, deployment } =
+async fn at_the_bound_only_the_heaviest_senders_oldest_messages_go(backend: Backend) {
+    let Stack { server, bridge: _bridge, .. } =
         Stack::start(backend, &["--max-waiting-message-bytes=1MiB"]).await;
-    for first in (0..120).step_by(12) {
-        send(&server, first..first + 12, 15_000).await;
+    for number in 0..200 {
+        let is_anns = number % 10 == 0;
+        let mut message = message(number, if is_anns { 100 } else { 60_000 });
+        message["sender"] =
+            json!(if is_anns { "@ann:example.org" } else { "@mallory:example.org" });
+        server.http.transaction(&number.to_string(), json!({TO_DEVICE: [message]})).await.ok();
     }
-    let set_aside = eventually("the mailbox to fit its bound", async || {
-        let moved = server.metric("keywell_messages_total", &[("outcome", "set_aside")]).await;
+    let dropped = eventually("the mailbox to fit its bound", async || {
+        let dropped = server.metric("keywell_dropped_items_total", &[("queue", "messages")]).await;
         let waiting = server.metric("keywell_messages_waiting", &[]).await;
         let ratio = server.metric("keywell_messages_waiting_ratio", &[]).await;
-        (moved + waiting == 120.0 && ratio <= 1.0).then_some(moved as u64)
+        (dropped + waiting == 200.0 && ratio <= 1.0).then_some(dropped as usize)
     })
     .await;
-    assert!((50..120).contains(&set_aside), "{set_aside}");
-    let mut worker = Worker::connect(&server, 0, 1).await;
-    worker.take(&server, &Vec::from_iter(set_aside..120)).await;
-
-    let listing = deployment.operate(&["transactions", "list"]).await.stdout;
-    assert!(listing.contains("--max-waiting-message-bytes"), "{listing}");
-    let mut back = Vec::new();
-    for item in 0..listing.matches("messages for workers").count() {
-        server.await_metric("keywell_messages_waiting", 0.0).await;
-        deployment
-            .operate(&["transactions", "retry", &format!("aside-{item}")])
-            .await
-            .assert_success();
-        let answer = worker.answer().await.unwrap();
-        back.extend(answer.iter().map(|json| number_of(&serde_json::from_str(json).unwrap())));
-        worker.acknowledge_all(&server).await;
-    }
-    assert_eq!(back, Vec::from_iter(0..set_aside));
-    assert!(bridge.all(TO_DEVICE).is_empty());
+    assert!((160..175).contains(&dropped), "{dropped}");
+    let (mut kept, flood) = (0..200).partition::<Vec<_>, _>(|number| number % 10 == 0);
+    kept.extend(&flood[dropped..]);
+    kept.sort_unstable();
+    Worker::connect(&server, 0, 1).await.take(&server, &kept).await;
+    assert!(server.process.stderr().contains("@mallory:example.org"));
 }
 
 #[tokio::test]

@@ -131,11 +131,9 @@ async fn counts_and_messages_both_follow_the_published_shard_vectors() {
 #[tokio::test]
 async fn a_mistake_in_the_settings_or_the_call_is_named() {
     let deployment = Deployment::new(crate::BINARY, Backend::Embedded).await;
-    for (flag, named) in
-        [(FOR_WORKERS, "--bridge-url"), ("--max-waiting-message-bytes=3GiB", "2GiB")]
-    {
-        Process::run(&mut deployment.serve_command(&[flag])).await.assert_failure_naming(named);
-    }
+    Process::run(&mut deployment.serve_command(&[FOR_WORKERS]))
+        .await
+        .assert_failure_naming("--bridge-url");
     let server = deployment.serve(&[]).await;
     for (index, count, code, named) in [
         (0, 1, Code::FailedPrecondition, "--to-device-delivery workers"),

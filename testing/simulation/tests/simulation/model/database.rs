@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, Version};
 use keywell_store::{
-    Bookmark, NamePage, Outcome, Registers, Result, Versioned,
+    NamePage, Outcome, Registers, Result, Versioned,
     sharded::{
         Database, Entry, NodeStates, Row, RowPage, RowWrite, SegmentId, SegmentPage, Sequel,
     },
@@ -70,14 +70,6 @@ impl Registers for Process {
 
 #[async_trait]
 impl Database for Process {
-    async fn read_bookmark(&self) -> Result<Option<Bookmark>> {
-        self.ask(Call::Register, |keyspace| keyspace.tables.bookmark.clone()).await
-    }
-
-    async fn write_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
-        self.write_plain(Call::Register, vec![Plain::Bookmark(bookmark.clone())]).await
-    }
-
     async fn create_segment(&self, segment: SegmentId, next: u64) -> Result<()> {
         self.write(Call::Seal, move |keyspace, _| keyspace.create(segment, next)).await
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use keywell_domain::{DeviceRef, HeadBytes, Listing};
 use keywell_store::{
-    Bookmark, hash_of_user,
+    hash_of_user,
     sharded::{Bodies, Entry, Origin, Row, RowPage, RowWrite, SegmentId},
 };
 
@@ -16,7 +16,6 @@ pub enum Plain {
     Row(Cells),
     History(u64, Entry),
     Trim(SegmentId),
-    Bookmark(Bookmark),
 }
 
 /// One write of a row, by a checkpoint or from before the logs.
@@ -65,7 +64,6 @@ pub struct Tables {
     rows: BTreeMap<DeviceRef, StoredRow>,
     pub history: BTreeMap<(u64, u64), Entry>,
     pub trimmed: BTreeSet<SegmentId>,
-    pub bookmark: Option<Bookmark>,
 }
 
 pub fn token(device: &DeviceRef) -> i64 {
@@ -77,10 +75,6 @@ impl Tables {
         match write {
             Plain::Row(cells) => self.write_row(cells),
             Plain::History(log, it) => _ = self.history.insert((*log, it.position), it.clone()),
-            Plain::Bookmark(new) => {
-                self.bookmark.take_if(|old| old.order < new.order);
-                self.bookmark.get_or_insert_with(|| new.clone());
-            }
             Plain::Trim(segment) => _ = self.trimmed.insert(*segment),
         }
     }

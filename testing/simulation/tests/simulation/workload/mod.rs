@@ -27,7 +27,7 @@ use self::{devices::Past, readers::Watcher};
 use crate::{
     bridge::{Observer, POISON},
     model::{Cluster, Keyspace, Process, Snapshot, pause},
-    plan::{Faults, Plan, one_in},
+    plan::{Faults, Plan, one_in, pick},
     replica::Replica,
     tally::{Tally, note},
 };
@@ -255,11 +255,16 @@ impl<'a> World<'a> {
     }
 
     async fn play_homeserver(&self) {
-        for transaction in 0..4 {
+        for transaction in 0..6 {
             let poison =
                 if transaction == POISONED { format!(r#""{POISON}","#) } else { "".into() };
-            let (id, body) =
-                (transaction.to_string(), format!(r#"{{"to_device":[{poison}{transaction}]}}"#));
+            // Two of the long ones make a page, and three pass the backlog's bound.
+            let flood = format!(
+                r#"{{"sender":"@m:flood","content":"{}"}}"#,
+                "x".repeat(pick(&[0, 0, 35_000]))
+            );
+            let body = format!(r#"{{"to_device":[{poison}{transaction}],"ephemeral":[{flood}]}}"#);
+            let id = transaction.to_string();
             pause(800).await;
             insist(async || {
                 let replica = self.any_replica().await;

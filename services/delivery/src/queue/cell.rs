@@ -5,19 +5,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use keywell_domain::{FormatError, Reader, Version, put_varint};
 use keywell_store::{Name, Races, Register, Registers, StoreError, Stored, Value, now_ms};
+use metrics::Counter;
 use tokio::{
     sync::{Mutex, MutexGuard, watch},
     time::Instant,
 };
 
-use super::monitor;
 use crate::Result;
 
 const FORMAT_VERSION: u8 = 1;
 
 pub trait Contents: Clone + Default + PartialEq {
-    const NAME: Name;
-
     fn encode(&self, out: &mut Vec<u8>) -> Result<(), StoreError>;
 
     fn decode(bytes: &Bytes) -> Result<Self, FormatError>;
@@ -49,12 +47,14 @@ impl<T: Contents> Value for Snapshot<T> {
     }
 }
 
-pub fn register<T: Contents>() -> Register<Snapshot<T>> {
-    Register::new(T::NAME)
+pub fn register<T: Contents>(name: Name) -> Register<Snapshot<T>> {
+    Register::new(name)
 }
 
 pub struct Cell<T> {
     store: Arc<dyn Registers>,
+    name: Name,
+    reads: Counter,
     latest: watch::Sender<Arc<Snapshot<T>>>,
     last_poll: Mutex<Option<Instant>>,
     writing: Mutex<()>,
@@ -70,9 +70,9 @@ pub struct Edit<'a, T> {
 }
 
 impl<T: Contents> Cell<T> {
-    pub fn new(store: Arc<dyn Registers>) -> Self {
+    pub fn new(store: Arc<dyn Registers>, name: Name, reads: Counter) -> Self {
         let latest = watch::Sender::default();
-        Self { store, latest, last_poll: Mutex::default(), writing: Mutex::default() }
+        Self { store, name, reads, latest, last_poll: Mutex::default(), writing: Mutex::default() }
     }
 
     /// The newest that this replica has seen.
@@ -96,8 +96,10 @@ impl<T: Contents> Cell<T> {
 
     /// At least as new as the last confirmed write.
     pub async fn read(&self) -> Result<Arc<Snapshot<T>>> {
-        monitor::count_read();
-        self.publish(register().read(&*self.store).await?);
+        self.reads.increment(1);
+        // With a revision of 0, so that it isn't published.
+        let known = register(self.name).over(self.latest().version, Snapshot::default());
+        self.publish(register(self.name).read_again(&*self.store, Some(known)).await?);
         Ok(self.latest())
     }
 
@@ -118,7 +120,7 @@ impl<T: Contents> Cell<T> {
     pub async fn edit_damaged(&self) -> Result<Option<(Bytes, Edit<'_, T>)>> {
         let edit = self.edit_unread().await;
         let Stored { version, remains: Some(remains), .. } =
-            register::<T>().or_afresh().read(&*self.store).await?
+            register::<T>(self.name).or_afresh().read(&*self.store).await?
         else {
             return Ok(None);
         };
@@ -166,14 +168,19 @@ impl<T: Contents> Edit<'_, T> {
         } else if self.write(draft).await? {
             return Ok(true);
         }
+        self.start_again().await.map(|()| false)
+    }
+
+    /// From a new read.
+    pub async fn start_again(&mut self) -> Result<()> {
         self.races.lost().await?;
         (self.base, self.is_fresh) = (self.cell.read().await?, true);
-        Ok(false)
+        Ok(())
     }
 
     pub async fn write(&self, value: T) -> Result<bool> {
         let snapshot = Snapshot { version: None, revision: self.base.revision + 1, value };
-        let mut stored = register().over(self.base.version, snapshot);
+        let mut stored = register(self.cell.name).over(self.base.version, snapshot);
         let written = stored.write(&*self.cell.store).await;
         match written {
             Ok(true) => self.cell.publish(stored),

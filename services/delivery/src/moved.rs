@@ -3,15 +3,23 @@
 use keywell_keys::Cursor;
 use keywell_store::Registers;
 
-use super::{END, FRONT};
-use crate::{Result, workers};
+use crate::{
+    Result,
+    front::FRONT,
+    queue::{Queue, Use},
+    upgrade,
+};
 
 /// Names what a move into this store would overwrite, if it has ever had any.
 pub async fn contents(store: &dyn Registers) -> Result<Option<&'static str>> {
-    if END.get(store).await?.next > 0 {
-        return Ok(Some("transactions"));
+    for (purpose, name) in
+        [(Use::Transactions, "transactions"), (Use::Messages, "workers' messages")]
+    {
+        if Queue::was_used(store, purpose).await? || upgrade::is_due(store, purpose).await? {
+            return Ok(Some(name));
+        }
     }
-    Ok(workers::has_had_messages(store).await?.then_some("workers' messages"))
+    Ok(None)
 }
 
 /// Fails if the front of the queue is damaged, since a move rewrites it.
@@ -21,5 +29,9 @@ pub async fn check_front(store: &dyn Registers) -> Result<()> {
 
 /// Makes the bridge's counts go on from `cursor`. What is frozen for the bridge stays.
 pub async fn restart_counts(store: &dyn Registers, cursor: &Cursor) -> Result<()> {
-    Ok(FRONT.update(store, |front| front.cursor = cursor.encode()).await?)
+    let restart = |front: &mut crate::front::Front| {
+        front.cursor = cursor.encode();
+        front.frozen.iter_mut().for_each(|frozen| frozen.cursor = None);
+    };
+    Ok(FRONT.update(store, restart).await?)
 }

@@ -2,10 +2,10 @@
 
 use std::num::NonZeroU32;
 
-use keywell_domain::{FormatError, Reader, put_varint};
 use keywell_store::{Shard, common_divisor};
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Recipients {
     /// Every hash leaves this when divided by `divisor`, or is this if that is 0. It serves under
     /// any number of shards, for the pages of one user or of one worker.
@@ -37,15 +37,16 @@ impl Recipients {
             && shard.meets(self.remainder, self.divisor)
     }
 
-    pub fn encode(&self, out: &mut Vec<u8>) {
-        for number in [self.remainder, self.divisor, self.shard_count.into(), self.shards] {
-            put_varint(out, number);
+    /// Of two pages together.
+    pub fn join(self, other: Self) -> Self {
+        let divisors = [self.divisor, other.divisor, self.remainder.abs_diff(other.remainder)];
+        let divisor = divisors.into_iter().fold(0, common_divisor);
+        Self {
+            remainder: self.remainder.checked_rem(divisor).unwrap_or(self.remainder),
+            divisor,
+            shard_count: if self.shard_count == other.shard_count { self.shard_count } else { 0 },
+            shards: self.shards | other.shards,
         }
-    }
-
-    pub fn decode(reader: &mut Reader<'_>) -> Result<Self, FormatError> {
-        let (remainder, divisor) = (reader.varint()?, reader.varint()?);
-        Ok(Self { remainder, divisor, shard_count: reader.number()?, shards: reader.varint()? })
     }
 }
 
@@ -59,7 +60,8 @@ mod tests {
         for _ in 0..500 {
             let users = Vec::from_iter((0..random.u8(1..5)).map(|_| random.u64(..)));
             let counts = [(); 2].map(|()| NonZeroU32::new(random.u32(1..200)).unwrap());
-            let recipients = Recipients::of(users.iter().copied(), counts[0]);
+            let of_page = |users: &[u64]| Recipients::of(users.iter().copied(), counts[0]);
+            let recipients = users.chunks(2).map(of_page).reduce(Recipients::join).unwrap();
             for (user, count) in users.iter().flat_map(|user| counts.map(|count| (*user, count))) {
                 assert!(recipients.may_meet(Shard::of(user, count)));
             }
