@@ -40,6 +40,11 @@ struct Marked {
     mark: (u32, usize, u64),
 }
 
+#[derive(Deserialize)]
+struct Transaction {
+    events: Vec<Marked>,
+}
+
 /// Transactions delivered a second. Fails unless each came once, in its sender's order.
 pub async fn run(replica: &Replica, in_flight: usize, duration: Duration) -> Result<f64> {
     // The last sender only warms up.
@@ -74,11 +79,11 @@ pub async fn run(replica: &Replica, in_flight: usize, duration: Duration) -> Res
 /// Like mautrix-go, it skips only a repeat of the last ID.
 fn receive(tally: &Tally, Received { target, body, .. }: Received) {
     let mut heard = tally.heard.lock();
-    if let Ok(Marked { mark: (run, sender, count) }) = serde_json::from_slice(&body)
-        && run == tally.run
-        && heard.last_target != target
-    {
-        heard.last_target = target;
+    let Ok(Transaction { events }) = serde_json::from_slice(&body) else { return };
+    if std::mem::replace(&mut heard.last_target, target.clone()) == target {
+        return;
+    }
+    for (_, sender, count) in events.into_iter().map(|it| it.mark).filter(|it| it.0 == tally.run) {
         match heard.counts.get_mut(sender) {
             Some(due) if *due == count => *due += 1,
             _ => heard.out_of_turn += 1,
@@ -104,7 +109,7 @@ impl Tally {
             r#""type":"m.room.encrypted","sender":"@ann:localhost","content":{{"ciphertext":"{text}"}}"#
         );
         let body = format!(
-            r#"{{"org.example.mark":[{run},{sender},{count}],"events":[{{"event_id":"${id}","room_id":"!room:localhost",{content}}}],"de.sorunome.msc2409.to_device":[{{"to_user_id":"@_bridge_{sender}:localhost","to_device_id":"GHOST",{content}}}]}}"#
+            r#"{{"events":[{{"org.example.mark":[{run},{sender},{count}],"event_id":"${id}","room_id":"!room:localhost",{content}}}],"de.sorunome.msc2409.to_device":[{{"to_user_id":"@_bridge_{sender}:localhost","to_device_id":"GHOST",{content}}}]}}"#
         );
         homeserver.put(&id, body).await
     }
