@@ -137,16 +137,30 @@ tests:
         exp_samples: []
   - interval: 1m
     input_series:
-      - {series: 'keywell_transactions_total{outcome="refused"}', values: 0+1x60}
+      - {series: 'keywell_dropped_items_total{queue="messages"}', values: 0+1x60}
     promql_expr_test:
       - expr: count(ALERTS{alertname="KeywellBacklogFull", alertstate="firing"})
         eval_time: 45m
         exp_samples: [{value: 1}]
   - interval: 1m
     input_series:
-      - {series: 'keywell_transactions_total{outcome="stored"}', values: 0+1x60}
+      - {series: 'keywell_dropped_items_total{queue="set_aside"}', values: 0+1x60}
     promql_expr_test:
       - expr: count(ALERTS{alertname="KeywellBacklogFull", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_transactions_total{outcome="refused"}', values: 0+1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellTransactionsNotStored", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_transactions_total{outcome="stored"}', values: 0+1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellTransactionsNotStored", alertstate="firing"})
         eval_time: 45m
         exp_samples: []
   - interval: 1m

@@ -107,14 +107,14 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: Something that the bridge or a worker didn't take waits for an operator
+          summary: Something that the bridge didn't take is set aside
           runbook: docs/monitoring.md#keywellitemssetaside
       - alert: KeywellSetAsideFull
         expr: max by (namespace, job) (keywell_set_aside_full) == 1
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: Nothing more can be set aside, so the next bad item stops delivery
+          summary: What is set aside is near its bound, at which items are dropped
           runbook: docs/monitoring.md#keywellsetasidefull
       - alert: KeywellWorkerLagging
         expr: max by (namespace, job, shard) (keywell_worker_lag_seconds) > 60
@@ -128,15 +128,22 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: Messages for workers fill over half their room, and will soon be set aside
+          summary: Messages for workers fill over half their room, and may soon be dropped
           runbook: docs/monitoring.md#keywellmessagespilingup
       - alert: KeywellBacklogFull
+        expr: sum by (namespace, job) (rate(keywell_dropped_items_total{queue!="set_aside"}[5m])) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A queue is full, and the items of its heaviest senders are dropped
+          runbook: docs/monitoring.md#keywellbacklogfull
+      - alert: KeywellTransactionsNotStored
         expr: sum by (namespace, job) (rate(keywell_transactions_total{outcome="refused"}[5m])) > 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: The backlog is full, and to-device messages are being lost
-          runbook: docs/monitoring.md#keywellbacklogfull
+          summary: Transactions can't be stored, and to-device messages are being lost
+          runbook: docs/monitoring.md#keywelltransactionsnotstored
       - alert: KeywellNobodyDelivers
         expr: sum by (namespace, job) (keywell_delivery_leader) == 0
         for: 2m
