@@ -220,6 +220,7 @@ impl Courier<'_> {
             }
         };
         let body = body::join(bodies, &figures, self.relay.settings.count_fields)?;
+        frozen.bytes = body.len();
         Ok(Some((body, source.homeserver_id)))
     }
 }

@@ -2,7 +2,11 @@
 //!
 //! Senders are read from the items only then, so a queue below its bound pays nothing for this.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use foldhash::HashMap;
 use tokio::time::Instant;
@@ -242,8 +246,10 @@ impl Queue {
             *dropped.entry(share.0).or_default() += 1;
         }
         let queue = self.purpose.label();
-        metrics::counter!(monitor::DROPPED, "queue" => queue).increment(dropped.values().sum());
+        let count = dropped.values().sum();
+        metrics::counter!(monitor::DROPPED, "queue" => queue).increment(count);
         let senders = dropped.len();
+        let in_all = self.dropped.fetch_add(count, Relaxed) + count;
         if let Some((sender, items)) = dropped.into_iter().max_by_key(|(_, items)| *items)
             && self.drop_log.allows()
         {
@@ -254,7 +260,8 @@ impl Queue {
                 ?sender,
                 items,
                 senders,
-                "a queue is at its bound, so its heaviest senders' oldest items were dropped"
+                in_all,
+                "a queue is at its bound, so its heaviest senders' oldest items were dropped. Not every drop is logged"
             );
         }
     }

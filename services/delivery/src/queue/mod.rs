@@ -19,7 +19,10 @@ mod upkeep;
 use std::{
     num::NonZeroU32,
     ops::Range,
-    sync::{Arc, atomic::AtomicU32},
+    sync::{
+        Arc,
+        atomic::{AtomicU32, AtomicU64},
+    },
     time::Duration,
 };
 
@@ -127,6 +130,8 @@ pub struct Queue {
     shard_count: AtomicU32,
     batches: GroupCommit<Batch, Result<Appended>>,
     eviction: Mutex<Eviction>,
+    /// By this process.
+    dropped: AtomicU64,
     drop_log: Throttle,
 }
 
@@ -150,6 +155,7 @@ impl Queue {
             shard_count: 1.into(),
             batches: GroupCommit::default(),
             eviction: Mutex::default(),
+            dropped: 0.into(),
             drop_log: Throttle::new(3, 10),
         })
     }

@@ -46,13 +46,15 @@ pub enum Contents {
 
 type Slot = Arc<OnceCell<Contents>>;
 
+/// With each one's weight, and their sum.
+type Cache = (LruCache<Place, (usize, Slot)>, usize);
+
 pub struct Pages {
     store: Arc<dyn Registers>,
     prefix: String,
     reads: Counter,
     next_id: AtomicU64,
-    /// With each one's weight, and their sum.
-    cache: Mutex<(LruCache<Place, (usize, Slot)>, usize)>,
+    cache: Mutex<Cache>,
 }
 
 impl Place {

@@ -109,8 +109,8 @@ impl Queue {
     pub async fn repair(&self) -> Result<Option<String>> {
         let Some((remains, edit)) = self.head.edit_damaged().await? else { return Ok(None) };
         let (known, ids) = (edit.draft(), self.pages.all_ids().await?);
-        let mut head = Head::default();
-        head.pages = self.whole_pages(&ids, &(0..u64::MAX)).await?;
+        let pages = self.whole_pages(&ids, &(0..u64::MAX)).await?;
+        let mut head = Head { pages, ..Head::default() };
         head.next_id = ids.iter().max().map_or(0, |last| last + 1).max(known.next_id);
         let listed = foldhash::HashSet::from_iter(head.pages.iter().map(|page| page.place.id));
         head.strays = ids.into_iter().filter(|id| !listed.contains(id)).collect();

@@ -201,7 +201,7 @@ async fn a_homeserver_and_a_bridge_that_read_slowly_get_all_of_a_request() {
     let address = listener.local_addr().unwrap();
     let [homeserver, bridge] =
         ["homeserver", "bridge"].map(|it| format!("--{it}-url=http://{address}"));
-    let refuse_the_witness = async {
+    let refuse = async || {
         let mut socket = listener.accept().await.unwrap().0;
         socket.read_u8().await.unwrap();
         let refusal = b"HTTP/1.1 403 No\r\nconnection: close\r\n\r\n{\"errcode\":\"M_FORBIDDEN\"}";
@@ -210,7 +210,8 @@ async fn a_homeserver_and_a_bridge_that_read_slowly_get_all_of_a_request() {
         socket
     };
     let flags = [SHORT[0], SHORT[1], &homeserver, &bridge];
-    let (server, _refused) = tokio::join!(serve(Backend::Embedded, &flags), refuse_the_witness);
+    let (server, _witness) = tokio::join!(serve(Backend::Embedded, &flags), refuse());
+    let _ping = refuse().await;
     let take = async |bytes| {
         let (mut socket, _) = timeout(HANG, listener.accept()).await.unwrap().unwrap();
         assert_eq!(read_slowly_at_first(&mut socket, TICKS, bytes).await, bytes);
