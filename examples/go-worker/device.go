@@ -73,7 +73,8 @@ func (d *device) edit() (save func()) {
 }
 
 // upload has its identity and, if count is above 0, at least so many keys, among them those of a failed upload.
-func (d *device) upload(count int) *pb.UploadKeysRequest {
+// A new fallback key keeps the device reachable while keywell is down.
+func (d *device) upload(count int, needsFallback bool) *pb.UploadKeysRequest {
 	defer d.edit()()
 	ed25519, curve25519, err := d.account.IdentityKeys()
 	upload := &pb.UploadKeysRequest{
@@ -90,6 +91,12 @@ func (d *device) upload(count int) *pb.UploadKeysRequest {
 		for keyID, key := range must(d.account.OneTimeKeys()) {
 			upload.OneTimeKeys = append(upload.OneTimeKeys, &pb.Key{KeyId: algorithm + ":" + keyID, Json: d.sign(object{"key": key})})
 		}
+	}
+	if needsFallback && len(d.account.FallbackKeyUnpublished()) == 0 {
+		must(0, d.account.GenFallbackKey())
+	}
+	for keyID, key := range d.account.FallbackKeyUnpublished() {
+		upload.FallbackKeys = append(upload.FallbackKeys, &pb.Key{KeyId: algorithm + ":" + keyID, Json: d.sign(object{"key": key, "fallback": true})})
 	}
 	return upload
 }

@@ -23,8 +23,8 @@ func main() {
 	client, shard, folder := must(keywell.Dial(os.Args[1], token)), must(keywell.ParseShard(os.Args[2])), os.Args[3]
 	topUp := func(d *device) {
 		// A change may come twice, so ask for the count: an upload without keys returns it.
-		held := must(client.UploadKeys(ctx, d.upload(0))).Counts.OneTimeKeys[algorithm]
-		must(client.UploadKeys(ctx, d.upload(target-int(held))))
+		held := must(client.UploadKeys(ctx, d.upload(0, false))).Counts
+		must(client.UploadKeys(ctx, d.upload(target-int(held.OneTimeKeys[algorithm]), len(held.UnusedFallbackAlgorithms) == 0)))
 		d.markPublished()
 	}
 	own := map[string]*device{}

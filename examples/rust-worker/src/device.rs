@@ -27,12 +27,20 @@ impl Device {
     }
 
     /// Its identity and, unless `count` is 0, at least so many keys, among them those of a failed upload.
-    pub fn upload(&self, count: usize) -> Result<v1::UploadKeysRequest> {
+    /// A new fallback key keeps the device reachable while keywell is down.
+    pub fn upload(&self, count: usize, needs_fallback: bool) -> Result<v1::UploadKeysRequest> {
         self.change(|account, _| {
             account.generate_one_time_keys(count.saturating_sub(account.one_time_keys().len()));
+            if needs_fallback && account.fallback_key().is_empty() {
+                account.generate_fallback_key();
+            }
             let keys = account.one_time_keys().into_iter().map(|(id, key)| v1::Key {
                 key_id: format!("{ALGORITHM}:{}", id.to_base64()),
                 json: self.sign(account, json!({"key": key.to_base64()})),
+            });
+            let fallback_keys = account.fallback_key().into_iter().map(|(id, key)| v1::Key {
+                key_id: format!("{ALGORITHM}:fallback-{}", id.to_base64()),
+                json: self.sign(account, json!({"key": key.to_base64(), "fallback": true})),
             });
             let identity = json!({
                 "user_id": self.user_id,
@@ -50,7 +58,7 @@ impl Device {
                 }),
                 device_keys_json: self.sign(account, identity),
                 one_time_keys: keys.filter(|_| count > 0).collect(),
-                fallback_keys: Vec::new(),
+                fallback_keys: fallback_keys.collect(),
             }
         })
     }

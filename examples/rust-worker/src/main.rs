@@ -56,8 +56,9 @@ async fn main() -> anyhow::Result<()> {
 
 async fn top_up(keywell: &Client, device: &Device) -> anyhow::Result<()> {
     // A change may come twice, so ask for the count: an upload without keys returns it.
-    let held = keywell.upload_keys(device.upload(0)?).await?.counts.unwrap_or_default();
+    let held = keywell.upload_keys(device.upload(0, false)?).await?.counts.unwrap_or_default();
     let missing = TARGET.saturating_sub(held.one_time_keys[device::ALGORITHM]);
-    keywell.upload_keys(device.upload(missing as usize)?).await?;
+    let needs_fallback = held.unused_fallback_algorithms.is_empty();
+    keywell.upload_keys(device.upload(missing as usize, needs_fallback)?).await?;
     device.mark_published()
 }
