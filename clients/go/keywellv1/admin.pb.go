@@ -21,6 +21,63 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// keywell's part between the homeserver and the bridge.
+type Stage int32
+
+const (
+	// Never sent.
+	Stage_STAGE_UNSPECIFIED Stage = 0
+	// It holds the one-time keys.
+	Stage_STAGE_HOLDING Stage = 1
+	// It gives them back, and passes uploads on.
+	Stage_STAGE_LEAVING Stage = 2
+	// It passes everything on.
+	Stage_STAGE_LEFT Stage = 3
+)
+
+// Enum value maps for Stage.
+var (
+	Stage_name = map[int32]string{
+		0: "STAGE_UNSPECIFIED",
+		1: "STAGE_HOLDING",
+		2: "STAGE_LEAVING",
+		3: "STAGE_LEFT",
+	}
+	Stage_value = map[string]int32{
+		"STAGE_UNSPECIFIED": 0,
+		"STAGE_HOLDING":     1,
+		"STAGE_LEAVING":     2,
+		"STAGE_LEFT":        3,
+	}
+)
+
+func (x Stage) Enum() *Stage {
+	p := new(Stage)
+	*p = x
+	return p
+}
+
+func (x Stage) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Stage) Descriptor() protoreflect.EnumDescriptor {
+	return file_keywell_v1_admin_proto_enumTypes[0].Descriptor()
+}
+
+func (Stage) Type() protoreflect.EnumType {
+	return &file_keywell_v1_admin_proto_enumTypes[0]
+}
+
+func (x Stage) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Stage.Descriptor instead.
+func (Stage) EnumDescriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{0}
+}
+
 // The argument of `ListTransactions`.
 type ListTransactionsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1071,8 +1128,10 @@ type DescribeStoreResponse struct {
 	Replicas []string `protobuf:"bytes,4,rep,name=replicas,proto3" json:"replicas,omitempty"`
 	// Those of them that the answering replica can't reach.
 	UnreachableReplicas []string `protobuf:"bytes,5,rep,name=unreachable_replicas,json=unreachableReplicas,proto3" json:"unreachable_replicas,omitempty"`
-	unknownFields       protoimpl.UnknownFields
-	sizeCache           protoimpl.SizeCache
+	// Why its homeserver doesn't answer it now. Otherwise empty.
+	HomeserverFailure string `protobuf:"bytes,6,opt,name=homeserver_failure,json=homeserverFailure,proto3" json:"homeserver_failure,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *DescribeStoreResponse) Reset() {
@@ -1138,6 +1197,13 @@ func (x *DescribeStoreResponse) GetUnreachableReplicas() []string {
 		return x.UnreachableReplicas
 	}
 	return nil
+}
+
+func (x *DescribeStoreResponse) GetHomeserverFailure() string {
+	if x != nil {
+		return x.HomeserverFailure
+	}
+	return ""
 }
 
 // One log of a store on ScyllaDB.
@@ -1447,7 +1513,7 @@ type ForwardDevicesResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The devices that this step looked at.
 	Scanned uint64 `protobuf:"varint,1,opt,name=scanned,proto3" json:"scanned,omitempty"`
-	// Those of them that are in the queue now.
+	// Those of them that were sent, or are in the queue now.
 	Queued uint64 `protobuf:"varint,2,opt,name=queued,proto3" json:"queued,omitempty"`
 	// Some found no room: wait, and send the same request again.
 	QueueFull bool `protobuf:"varint,3,opt,name=queue_full,json=queueFull,proto3" json:"queue_full,omitempty"`
@@ -1600,9 +1666,19 @@ type GetStatusResponse struct {
 	// The room on the embedded store's volume. Unset on ScyllaDB.
 	Disk *Disk `protobuf:"bytes,22,opt,name=disk,proto3" json:"disk,omitempty"`
 	// Why the store can't serve, or why its background work fails. Otherwise empty.
-	StoreFailure  string `protobuf:"bytes,23,opt,name=store_failure,json=storeFailure,proto3" json:"store_failure,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	StoreFailure string `protobuf:"bytes,23,opt,name=store_failure,json=storeFailure,proto3" json:"store_failure,omitempty"`
+	// Devices of which the homeserver is known to hold no one-time key.
+	AdoptedDevices uint64 `protobuf:"varint,24,opt,name=adopted_devices,json=adoptedDevices,proto3" json:"adopted_devices,omitempty"`
+	// Devices whose device keys or fallback keys are queued for the homeserver.
+	ForwardingDevices uint64 `protobuf:"varint,25,opt,name=forwarding_devices,json=forwardingDevices,proto3" json:"forwarding_devices,omitempty"`
+	// Devices that have no fallback key here.
+	DevicesWithoutFallback uint64 `protobuf:"varint,26,opt,name=devices_without_fallback,json=devicesWithoutFallback,proto3" json:"devices_without_fallback,omitempty"`
+	// Whether keywell holds the keys, or is leaving.
+	Stage Stage `protobuf:"varint,27,opt,name=stage,proto3,enum=keywell.v1.Stage" json:"stage,omitempty"`
+	// For how long the oldest message for workers has waited, or 0.
+	OldestMessageSeconds uint64 `protobuf:"varint,28,opt,name=oldest_message_seconds,json=oldestMessageSeconds,proto3" json:"oldest_message_seconds,omitempty"`
+	unknownFields        protoimpl.UnknownFields
+	sizeCache            protoimpl.SizeCache
 }
 
 func (x *GetStatusResponse) Reset() {
@@ -1796,6 +1872,463 @@ func (x *GetStatusResponse) GetStoreFailure() string {
 	return ""
 }
 
+func (x *GetStatusResponse) GetAdoptedDevices() uint64 {
+	if x != nil {
+		return x.AdoptedDevices
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetForwardingDevices() uint64 {
+	if x != nil {
+		return x.ForwardingDevices
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetDevicesWithoutFallback() uint64 {
+	if x != nil {
+		return x.DevicesWithoutFallback
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetStage() Stage {
+	if x != nil {
+		return x.Stage
+	}
+	return Stage_STAGE_UNSPECIFIED
+}
+
+func (x *GetStatusResponse) GetOldestMessageSeconds() uint64 {
+	if x != nil {
+		return x.OldestMessageSeconds
+	}
+	return 0
+}
+
+// The argument of `Adopt`.
+type AdoptRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most 100.
+	UserIds       []string `protobuf:"bytes,1,rep,name=user_ids,json=userIds,proto3" json:"user_ids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdoptRequest) Reset() {
+	*x = AdoptRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdoptRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdoptRequest) ProtoMessage() {}
+
+func (x *AdoptRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdoptRequest.ProtoReflect.Descriptor instead.
+func (*AdoptRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *AdoptRequest) GetUserIds() []string {
+	if x != nil {
+		return x.UserIds
+	}
+	return nil
+}
+
+// What one call has moved between the homeserver and keywell.
+type Moved struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Not those that had moved before.
+	Devices uint64 `protobuf:"varint,1,opt,name=devices,proto3" json:"devices,omitempty"`
+	// Their one-time keys that are on the other side now.
+	OneTimeKeys uint64 `protobuf:"varint,2,opt,name=one_time_keys,json=oneTimeKeys,proto3" json:"one_time_keys,omitempty"`
+	// One for each user, or device of a user, that couldn't move.
+	Failures      []*UserFailure `protobuf:"bytes,3,rep,name=failures,proto3" json:"failures,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Moved) Reset() {
+	*x = Moved{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Moved) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Moved) ProtoMessage() {}
+
+func (x *Moved) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Moved.ProtoReflect.Descriptor instead.
+func (*Moved) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *Moved) GetDevices() uint64 {
+	if x != nil {
+		return x.Devices
+	}
+	return 0
+}
+
+func (x *Moved) GetOneTimeKeys() uint64 {
+	if x != nil {
+		return x.OneTimeKeys
+	}
+	return 0
+}
+
+func (x *Moved) GetFailures() []*UserFailure {
+	if x != nil {
+		return x.Failures
+	}
+	return nil
+}
+
+// Why a user's keys stay where they are.
+type UserFailure struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As it was given.
+	UserId string `protobuf:"bytes,1,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	// The cause.
+	Error         *Error `protobuf:"bytes,2,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UserFailure) Reset() {
+	*x = UserFailure{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UserFailure) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UserFailure) ProtoMessage() {}
+
+func (x *UserFailure) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UserFailure.ProtoReflect.Descriptor instead.
+func (*UserFailure) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *UserFailure) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
+}
+
+func (x *UserFailure) GetError() *Error {
+	if x != nil {
+		return x.Error
+	}
+	return nil
+}
+
+// The answer of `Adopt`.
+type AdoptResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What was taken.
+	Moved         *Moved `protobuf:"bytes,1,opt,name=moved,proto3" json:"moved,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdoptResponse) Reset() {
+	*x = AdoptResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdoptResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdoptResponse) ProtoMessage() {}
+
+func (x *AdoptResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdoptResponse.ProtoReflect.Descriptor instead.
+func (*AdoptResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *AdoptResponse) GetMoved() *Moved {
+	if x != nil {
+		return x.Moved
+	}
+	return nil
+}
+
+// The argument of `Leave`.
+type LeaveRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty, or the `resume_token` of the previous step.
+	ResumeToken []byte `protobuf:"bytes,1,opt,name=resume_token,json=resumeToken,proto3" json:"resume_token,omitempty"`
+	// Keep a device that has no key on either side, so that the next scan prompts the bridge again.
+	AwaitsRefills bool `protobuf:"varint,2,opt,name=awaits_refills,json=awaitsRefills,proto3" json:"awaits_refills,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeaveRequest) Reset() {
+	*x = LeaveRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeaveRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeaveRequest) ProtoMessage() {}
+
+func (x *LeaveRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeaveRequest.ProtoReflect.Descriptor instead.
+func (*LeaveRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *LeaveRequest) GetResumeToken() []byte {
+	if x != nil {
+		return x.ResumeToken
+	}
+	return nil
+}
+
+func (x *LeaveRequest) GetAwaitsRefills() bool {
+	if x != nil {
+		return x.AwaitsRefills
+	}
+	return false
+}
+
+// The answer of `Leave`.
+type LeaveResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What was given.
+	Moved *Moved `protobuf:"bytes,1,opt,name=moved,proto3" json:"moved,omitempty"`
+	// An estimate of how much of the store is done, from 0 to 1.
+	Fraction float64 `protobuf:"fixed64,2,opt,name=fraction,proto3" json:"fraction,omitempty"`
+	// Where the next step starts. Empty after the last.
+	ResumeToken []byte `protobuf:"bytes,3,opt,name=resume_token,json=resumeToken,proto3" json:"resume_token,omitempty"`
+	// The devices that were kept for `awaits_refills`.
+	EmptyDevices  uint64 `protobuf:"varint,4,opt,name=empty_devices,json=emptyDevices,proto3" json:"empty_devices,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeaveResponse) Reset() {
+	*x = LeaveResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeaveResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeaveResponse) ProtoMessage() {}
+
+func (x *LeaveResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeaveResponse.ProtoReflect.Descriptor instead.
+func (*LeaveResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *LeaveResponse) GetMoved() *Moved {
+	if x != nil {
+		return x.Moved
+	}
+	return nil
+}
+
+func (x *LeaveResponse) GetFraction() float64 {
+	if x != nil {
+		return x.Fraction
+	}
+	return 0
+}
+
+func (x *LeaveResponse) GetResumeToken() []byte {
+	if x != nil {
+		return x.ResumeToken
+	}
+	return nil
+}
+
+func (x *LeaveResponse) GetEmptyDevices() uint64 {
+	if x != nil {
+		return x.EmptyDevices
+	}
+	return 0
+}
+
+// The argument of `EndLeave`.
+type EndLeaveRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EndLeaveRequest) Reset() {
+	*x = EndLeaveRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EndLeaveRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EndLeaveRequest) ProtoMessage() {}
+
+func (x *EndLeaveRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EndLeaveRequest.ProtoReflect.Descriptor instead.
+func (*EndLeaveRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{34}
+}
+
+// The answer of `EndLeave`.
+type EndLeaveResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// `STAGE_HOLDING` if no leave has begun, or `Adopt` has ended it.
+	Stage         Stage `protobuf:"varint,1,opt,name=stage,proto3,enum=keywell.v1.Stage" json:"stage,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EndLeaveResponse) Reset() {
+	*x = EndLeaveResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EndLeaveResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EndLeaveResponse) ProtoMessage() {}
+
+func (x *EndLeaveResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EndLeaveResponse.ProtoReflect.Descriptor instead.
+func (*EndLeaveResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *EndLeaveResponse) GetStage() Stage {
+	if x != nil {
+		return x.Stage
+	}
+	return Stage_STAGE_UNSPECIFIED
+}
+
 // The room on a volume.
 type Disk struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1809,7 +2342,7 @@ type Disk struct {
 
 func (x *Disk) Reset() {
 	*x = Disk{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	mi := &file_keywell_v1_admin_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1821,7 +2354,7 @@ func (x *Disk) String() string {
 func (*Disk) ProtoMessage() {}
 
 func (x *Disk) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	mi := &file_keywell_v1_admin_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1834,7 +2367,7 @@ func (x *Disk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Disk.ProtoReflect.Descriptor instead.
 func (*Disk) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Disk) GetFreeBytes() uint64 {
@@ -1868,7 +2401,7 @@ type RecentClaims struct {
 
 func (x *RecentClaims) Reset() {
 	*x = RecentClaims{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	mi := &file_keywell_v1_admin_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1880,7 +2413,7 @@ func (x *RecentClaims) String() string {
 func (*RecentClaims) ProtoMessage() {}
 
 func (x *RecentClaims) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	mi := &file_keywell_v1_admin_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1893,7 +2426,7 @@ func (x *RecentClaims) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecentClaims.ProtoReflect.Descriptor instead.
 func (*RecentClaims) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *RecentClaims) GetSeconds() uint32 {
@@ -1935,7 +2468,7 @@ type ListEmptyDevicesRequest struct {
 
 func (x *ListEmptyDevicesRequest) Reset() {
 	*x = ListEmptyDevicesRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	mi := &file_keywell_v1_admin_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1947,7 +2480,7 @@ func (x *ListEmptyDevicesRequest) String() string {
 func (*ListEmptyDevicesRequest) ProtoMessage() {}
 
 func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	mi := &file_keywell_v1_admin_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1960,7 +2493,7 @@ func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEmptyDevicesRequest.ProtoReflect.Descriptor instead.
 func (*ListEmptyDevicesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *ListEmptyDevicesRequest) GetResumeToken() []byte {
@@ -1983,7 +2516,7 @@ type ListEmptyDevicesResponse struct {
 
 func (x *ListEmptyDevicesResponse) Reset() {
 	*x = ListEmptyDevicesResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	mi := &file_keywell_v1_admin_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1995,7 +2528,7 @@ func (x *ListEmptyDevicesResponse) String() string {
 func (*ListEmptyDevicesResponse) ProtoMessage() {}
 
 func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	mi := &file_keywell_v1_admin_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2008,7 +2541,7 @@ func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEmptyDevicesResponse.ProtoReflect.Descriptor instead.
 func (*ListEmptyDevicesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{31}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *ListEmptyDevicesResponse) GetDevices() []*Device {
@@ -2034,7 +2567,7 @@ type RepairRequest struct {
 
 func (x *RepairRequest) Reset() {
 	*x = RepairRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	mi := &file_keywell_v1_admin_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2046,7 +2579,7 @@ func (x *RepairRequest) String() string {
 func (*RepairRequest) ProtoMessage() {}
 
 func (x *RepairRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	mi := &file_keywell_v1_admin_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2059,7 +2592,7 @@ func (x *RepairRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairRequest.ProtoReflect.Descriptor instead.
 func (*RepairRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{32}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{40}
 }
 
 // The answer of `Repair`.
@@ -2073,7 +2606,7 @@ type RepairResponse struct {
 
 func (x *RepairResponse) Reset() {
 	*x = RepairResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	mi := &file_keywell_v1_admin_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2085,7 +2618,7 @@ func (x *RepairResponse) String() string {
 func (*RepairResponse) ProtoMessage() {}
 
 func (x *RepairResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	mi := &file_keywell_v1_admin_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2098,7 +2631,7 @@ func (x *RepairResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairResponse.ProtoReflect.Descriptor instead.
 func (*RepairResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{33}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *RepairResponse) GetRepairs() []string {
@@ -2176,13 +2709,14 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\rBackupRequest\"$\n" +
 	"\x0eBackupResponse\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\"\x16\n" +
-	"\x14DescribeStoreRequest\"\xf7\x01\n" +
+	"\x14DescribeStoreRequest\"\xa6\x02\n" +
 	"\x15DescribeStoreResponse\x12,\n" +
 	"\x0fregistration_id\x18\x01 \x01(\tH\x00R\x0eregistrationId\x88\x01\x01\x12#\n" +
 	"\rrestore_epoch\x18\x02 \x01(\x04R\frestoreEpoch\x12(\n" +
 	"\x04logs\x18\x03 \x03(\v2\x14.keywell.v1.LogStateR\x04logs\x12\x1a\n" +
 	"\breplicas\x18\x04 \x03(\tR\breplicas\x121\n" +
-	"\x14unreachable_replicas\x18\x05 \x03(\tR\x13unreachableReplicasB\x12\n" +
+	"\x14unreachable_replicas\x18\x05 \x03(\tR\x13unreachableReplicas\x12-\n" +
+	"\x12homeserver_failure\x18\x06 \x01(\tR\x11homeserverFailureB\x12\n" +
 	"\x10_registration_id\"V\n" +
 	"\bLogState\x12\x19\n" +
 	"\x05owner\x18\x01 \x01(\tH\x00R\x05owner\x88\x01\x01\x12%\n" +
@@ -2209,7 +2743,7 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\n" +
 	"queue_full\x18\x03 \x01(\bR\tqueueFull\x12!\n" +
 	"\fresume_token\x18\x04 \x01(\fR\vresumeToken\"\x12\n" +
-	"\x10GetStatusRequest\"\xcf\a\n" +
+	"\x10GetStatusRequest\"\xc0\t\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12\x14\n" +
 	"\x05exact\x18\x02 \x01(\bR\x05exact\x12\x18\n" +
@@ -2237,8 +2771,35 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\breplicas\x18\x14 \x01(\rR\breplicas\x121\n" +
 	"\x14unreachable_replicas\x18\x15 \x01(\rR\x13unreachableReplicas\x12$\n" +
 	"\x04disk\x18\x16 \x01(\v2\x10.keywell.v1.DiskR\x04disk\x12#\n" +
-	"\rstore_failure\x18\x17 \x01(\tR\fstoreFailureB\x1b\n" +
-	"\x19_delivery_failing_seconds\"J\n" +
+	"\rstore_failure\x18\x17 \x01(\tR\fstoreFailure\x12'\n" +
+	"\x0fadopted_devices\x18\x18 \x01(\x04R\x0eadoptedDevices\x12-\n" +
+	"\x12forwarding_devices\x18\x19 \x01(\x04R\x11forwardingDevices\x128\n" +
+	"\x18devices_without_fallback\x18\x1a \x01(\x04R\x16devicesWithoutFallback\x12'\n" +
+	"\x05stage\x18\x1b \x01(\x0e2\x11.keywell.v1.StageR\x05stage\x124\n" +
+	"\x16oldest_message_seconds\x18\x1c \x01(\x04R\x14oldestMessageSecondsB\x1b\n" +
+	"\x19_delivery_failing_seconds\")\n" +
+	"\fAdoptRequest\x12\x19\n" +
+	"\buser_ids\x18\x01 \x03(\tR\auserIds\"z\n" +
+	"\x05Moved\x12\x18\n" +
+	"\adevices\x18\x01 \x01(\x04R\adevices\x12\"\n" +
+	"\rone_time_keys\x18\x02 \x01(\x04R\voneTimeKeys\x123\n" +
+	"\bfailures\x18\x03 \x03(\v2\x17.keywell.v1.UserFailureR\bfailures\"O\n" +
+	"\vUserFailure\x12\x17\n" +
+	"\auser_id\x18\x01 \x01(\tR\x06userId\x12'\n" +
+	"\x05error\x18\x02 \x01(\v2\x11.keywell.v1.ErrorR\x05error\"8\n" +
+	"\rAdoptResponse\x12'\n" +
+	"\x05moved\x18\x01 \x01(\v2\x11.keywell.v1.MovedR\x05moved\"X\n" +
+	"\fLeaveRequest\x12!\n" +
+	"\fresume_token\x18\x01 \x01(\fR\vresumeToken\x12%\n" +
+	"\x0eawaits_refills\x18\x02 \x01(\bR\rawaitsRefills\"\x9c\x01\n" +
+	"\rLeaveResponse\x12'\n" +
+	"\x05moved\x18\x01 \x01(\v2\x11.keywell.v1.MovedR\x05moved\x12\x1a\n" +
+	"\bfraction\x18\x02 \x01(\x01R\bfraction\x12!\n" +
+	"\fresume_token\x18\x03 \x01(\fR\vresumeToken\x12#\n" +
+	"\rempty_devices\x18\x04 \x01(\x04R\femptyDevices\"\x11\n" +
+	"\x0fEndLeaveRequest\";\n" +
+	"\x10EndLeaveResponse\x12'\n" +
+	"\x05stage\x18\x01 \x01(\x0e2\x11.keywell.v1.StageR\x05stage\"J\n" +
 	"\x04Disk\x12\x1d\n" +
 	"\n" +
 	"free_bytes\x18\x01 \x01(\x04R\tfreeBytes\x12#\n" +
@@ -2255,7 +2816,14 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\fresume_token\x18\x02 \x01(\fR\vresumeToken\"\x0f\n" +
 	"\rRepairRequest\"*\n" +
 	"\x0eRepairResponse\x12\x18\n" +
-	"\arepairs\x18\x01 \x03(\tR\arepairs2\x93\t\n" +
+	"\arepairs\x18\x01 \x03(\tR\arepairs*T\n" +
+	"\x05Stage\x12\x15\n" +
+	"\x11STAGE_UNSPECIFIED\x10\x00\x12\x11\n" +
+	"\rSTAGE_HOLDING\x10\x01\x12\x11\n" +
+	"\rSTAGE_LEAVING\x10\x02\x12\x0e\n" +
+	"\n" +
+	"STAGE_LEFT\x10\x032\xd6\n" +
+	"\n" +
 	"\fAdminService\x12]\n" +
 	"\x10ListTransactions\x12#.keywell.v1.ListTransactionsRequest\x1a$.keywell.v1.ListTransactionsResponse\x12W\n" +
 	"\x0eGetTransaction\x12!.keywell.v1.GetTransactionRequest\x1a\".keywell.v1.GetTransactionResponse\x12Z\n" +
@@ -2267,7 +2835,10 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\x06Backup\x12\x19.keywell.v1.BackupRequest\x1a\x1a.keywell.v1.BackupResponse0\x01\x12T\n" +
 	"\rDescribeStore\x12 .keywell.v1.DescribeStoreRequest\x1a!.keywell.v1.DescribeStoreResponse\x12T\n" +
 	"\rInspectDevice\x12 .keywell.v1.InspectDeviceRequest\x1a!.keywell.v1.InspectDeviceResponse\x12W\n" +
-	"\x0eForwardDevices\x12!.keywell.v1.ForwardDevicesRequest\x1a\".keywell.v1.ForwardDevicesResponse\x12H\n" +
+	"\x0eForwardDevices\x12!.keywell.v1.ForwardDevicesRequest\x1a\".keywell.v1.ForwardDevicesResponse\x12<\n" +
+	"\x05Adopt\x12\x18.keywell.v1.AdoptRequest\x1a\x19.keywell.v1.AdoptResponse\x12<\n" +
+	"\x05Leave\x12\x18.keywell.v1.LeaveRequest\x1a\x19.keywell.v1.LeaveResponse\x12E\n" +
+	"\bEndLeave\x12\x1b.keywell.v1.EndLeaveRequest\x1a\x1c.keywell.v1.EndLeaveResponse\x12H\n" +
 	"\tGetStatus\x12\x1c.keywell.v1.GetStatusRequest\x1a\x1d.keywell.v1.GetStatusResponse\x12]\n" +
 	"\x10ListEmptyDevices\x12#.keywell.v1.ListEmptyDevicesRequest\x1a$.keywell.v1.ListEmptyDevicesResponse\x12?\n" +
 	"\x06Repair\x12\x19.keywell.v1.RepairRequest\x1a\x1a.keywell.v1.RepairResponseB2Z0keywell.example/keywell.git/clients/go/keywellv1b\x06proto3"
@@ -2284,88 +2855,111 @@ func file_keywell_v1_admin_proto_rawDescGZIP() []byte {
 	return file_keywell_v1_admin_proto_rawDescData
 }
 
-var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
+var file_keywell_v1_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 42)
 var file_keywell_v1_admin_proto_goTypes = []any{
-	(*ListTransactionsRequest)(nil),  // 0: keywell.v1.ListTransactionsRequest
-	(*WaitingTransaction)(nil),       // 1: keywell.v1.WaitingTransaction
-	(*ListTransactionsResponse)(nil), // 2: keywell.v1.ListTransactionsResponse
-	(*GetTransactionRequest)(nil),    // 3: keywell.v1.GetTransactionRequest
-	(*GetTransactionResponse)(nil),   // 4: keywell.v1.GetTransactionResponse
-	(*SkipTransactionRequest)(nil),   // 5: keywell.v1.SkipTransactionRequest
-	(*SkipTransactionResponse)(nil),  // 6: keywell.v1.SkipTransactionResponse
-	(*ListSetAsideRequest)(nil),      // 7: keywell.v1.ListSetAsideRequest
-	(*SetAsideItem)(nil),             // 8: keywell.v1.SetAsideItem
-	(*ListSetAsideResponse)(nil),     // 9: keywell.v1.ListSetAsideResponse
-	(*RetrySetAsideRequest)(nil),     // 10: keywell.v1.RetrySetAsideRequest
-	(*RetrySetAsideResponse)(nil),    // 11: keywell.v1.RetrySetAsideResponse
-	(*DropSetAsideRequest)(nil),      // 12: keywell.v1.DropSetAsideRequest
-	(*DropSetAsideResponse)(nil),     // 13: keywell.v1.DropSetAsideResponse
-	(*ResyncRequest)(nil),            // 14: keywell.v1.ResyncRequest
-	(*ResyncResponse)(nil),           // 15: keywell.v1.ResyncResponse
-	(*BackupRequest)(nil),            // 16: keywell.v1.BackupRequest
-	(*BackupResponse)(nil),           // 17: keywell.v1.BackupResponse
-	(*DescribeStoreRequest)(nil),     // 18: keywell.v1.DescribeStoreRequest
-	(*DescribeStoreResponse)(nil),    // 19: keywell.v1.DescribeStoreResponse
-	(*LogState)(nil),                 // 20: keywell.v1.LogState
-	(*InspectDeviceRequest)(nil),     // 21: keywell.v1.InspectDeviceRequest
-	(*FallbackState)(nil),            // 22: keywell.v1.FallbackState
-	(*InspectDeviceResponse)(nil),    // 23: keywell.v1.InspectDeviceResponse
-	(*ForwardDevicesRequest)(nil),    // 24: keywell.v1.ForwardDevicesRequest
-	(*ForwardDevicesResponse)(nil),   // 25: keywell.v1.ForwardDevicesResponse
-	(*GetStatusRequest)(nil),         // 26: keywell.v1.GetStatusRequest
-	(*GetStatusResponse)(nil),        // 27: keywell.v1.GetStatusResponse
-	(*Disk)(nil),                     // 28: keywell.v1.Disk
-	(*RecentClaims)(nil),             // 29: keywell.v1.RecentClaims
-	(*ListEmptyDevicesRequest)(nil),  // 30: keywell.v1.ListEmptyDevicesRequest
-	(*ListEmptyDevicesResponse)(nil), // 31: keywell.v1.ListEmptyDevicesResponse
-	(*RepairRequest)(nil),            // 32: keywell.v1.RepairRequest
-	(*RepairResponse)(nil),           // 33: keywell.v1.RepairResponse
-	(*Device)(nil),                   // 34: keywell.v1.Device
-	(*Counts)(nil),                   // 35: keywell.v1.Counts
+	(Stage)(0),                       // 0: keywell.v1.Stage
+	(*ListTransactionsRequest)(nil),  // 1: keywell.v1.ListTransactionsRequest
+	(*WaitingTransaction)(nil),       // 2: keywell.v1.WaitingTransaction
+	(*ListTransactionsResponse)(nil), // 3: keywell.v1.ListTransactionsResponse
+	(*GetTransactionRequest)(nil),    // 4: keywell.v1.GetTransactionRequest
+	(*GetTransactionResponse)(nil),   // 5: keywell.v1.GetTransactionResponse
+	(*SkipTransactionRequest)(nil),   // 6: keywell.v1.SkipTransactionRequest
+	(*SkipTransactionResponse)(nil),  // 7: keywell.v1.SkipTransactionResponse
+	(*ListSetAsideRequest)(nil),      // 8: keywell.v1.ListSetAsideRequest
+	(*SetAsideItem)(nil),             // 9: keywell.v1.SetAsideItem
+	(*ListSetAsideResponse)(nil),     // 10: keywell.v1.ListSetAsideResponse
+	(*RetrySetAsideRequest)(nil),     // 11: keywell.v1.RetrySetAsideRequest
+	(*RetrySetAsideResponse)(nil),    // 12: keywell.v1.RetrySetAsideResponse
+	(*DropSetAsideRequest)(nil),      // 13: keywell.v1.DropSetAsideRequest
+	(*DropSetAsideResponse)(nil),     // 14: keywell.v1.DropSetAsideResponse
+	(*ResyncRequest)(nil),            // 15: keywell.v1.ResyncRequest
+	(*ResyncResponse)(nil),           // 16: keywell.v1.ResyncResponse
+	(*BackupRequest)(nil),            // 17: keywell.v1.BackupRequest
+	(*BackupResponse)(nil),           // 18: keywell.v1.BackupResponse
+	(*DescribeStoreRequest)(nil),     // 19: keywell.v1.DescribeStoreRequest
+	(*DescribeStoreResponse)(nil),    // 20: keywell.v1.DescribeStoreResponse
+	(*LogState)(nil),                 // 21: keywell.v1.LogState
+	(*InspectDeviceRequest)(nil),     // 22: keywell.v1.InspectDeviceRequest
+	(*FallbackState)(nil),            // 23: keywell.v1.FallbackState
+	(*InspectDeviceResponse)(nil),    // 24: keywell.v1.InspectDeviceResponse
+	(*ForwardDevicesRequest)(nil),    // 25: keywell.v1.ForwardDevicesRequest
+	(*ForwardDevicesResponse)(nil),   // 26: keywell.v1.ForwardDevicesResponse
+	(*GetStatusRequest)(nil),         // 27: keywell.v1.GetStatusRequest
+	(*GetStatusResponse)(nil),        // 28: keywell.v1.GetStatusResponse
+	(*AdoptRequest)(nil),             // 29: keywell.v1.AdoptRequest
+	(*Moved)(nil),                    // 30: keywell.v1.Moved
+	(*UserFailure)(nil),              // 31: keywell.v1.UserFailure
+	(*AdoptResponse)(nil),            // 32: keywell.v1.AdoptResponse
+	(*LeaveRequest)(nil),             // 33: keywell.v1.LeaveRequest
+	(*LeaveResponse)(nil),            // 34: keywell.v1.LeaveResponse
+	(*EndLeaveRequest)(nil),          // 35: keywell.v1.EndLeaveRequest
+	(*EndLeaveResponse)(nil),         // 36: keywell.v1.EndLeaveResponse
+	(*Disk)(nil),                     // 37: keywell.v1.Disk
+	(*RecentClaims)(nil),             // 38: keywell.v1.RecentClaims
+	(*ListEmptyDevicesRequest)(nil),  // 39: keywell.v1.ListEmptyDevicesRequest
+	(*ListEmptyDevicesResponse)(nil), // 40: keywell.v1.ListEmptyDevicesResponse
+	(*RepairRequest)(nil),            // 41: keywell.v1.RepairRequest
+	(*RepairResponse)(nil),           // 42: keywell.v1.RepairResponse
+	(*Device)(nil),                   // 43: keywell.v1.Device
+	(*Counts)(nil),                   // 44: keywell.v1.Counts
+	(*Error)(nil),                    // 45: keywell.v1.Error
 }
 var file_keywell_v1_admin_proto_depIdxs = []int32{
-	1,  // 0: keywell.v1.ListTransactionsResponse.transactions:type_name -> keywell.v1.WaitingTransaction
-	8,  // 1: keywell.v1.ListSetAsideResponse.items:type_name -> keywell.v1.SetAsideItem
-	20, // 2: keywell.v1.DescribeStoreResponse.logs:type_name -> keywell.v1.LogState
-	34, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
-	35, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
-	22, // 5: keywell.v1.InspectDeviceResponse.fallback_keys:type_name -> keywell.v1.FallbackState
-	29, // 6: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
-	28, // 7: keywell.v1.GetStatusResponse.disk:type_name -> keywell.v1.Disk
-	34, // 8: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
-	0,  // 9: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
-	3,  // 10: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
-	5,  // 11: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
-	7,  // 12: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
-	10, // 13: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
-	12, // 14: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
-	14, // 15: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
-	16, // 16: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
-	18, // 17: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
-	21, // 18: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
-	24, // 19: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
-	26, // 20: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
-	30, // 21: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
-	32, // 22: keywell.v1.AdminService.Repair:input_type -> keywell.v1.RepairRequest
-	2,  // 23: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
-	4,  // 24: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
-	6,  // 25: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
-	9,  // 26: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
-	11, // 27: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
-	13, // 28: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
-	15, // 29: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
-	17, // 30: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
-	19, // 31: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
-	23, // 32: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
-	25, // 33: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
-	27, // 34: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
-	31, // 35: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
-	33, // 36: keywell.v1.AdminService.Repair:output_type -> keywell.v1.RepairResponse
-	23, // [23:37] is the sub-list for method output_type
-	9,  // [9:23] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	2,  // 0: keywell.v1.ListTransactionsResponse.transactions:type_name -> keywell.v1.WaitingTransaction
+	9,  // 1: keywell.v1.ListSetAsideResponse.items:type_name -> keywell.v1.SetAsideItem
+	21, // 2: keywell.v1.DescribeStoreResponse.logs:type_name -> keywell.v1.LogState
+	43, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
+	44, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
+	23, // 5: keywell.v1.InspectDeviceResponse.fallback_keys:type_name -> keywell.v1.FallbackState
+	38, // 6: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
+	37, // 7: keywell.v1.GetStatusResponse.disk:type_name -> keywell.v1.Disk
+	0,  // 8: keywell.v1.GetStatusResponse.stage:type_name -> keywell.v1.Stage
+	31, // 9: keywell.v1.Moved.failures:type_name -> keywell.v1.UserFailure
+	45, // 10: keywell.v1.UserFailure.error:type_name -> keywell.v1.Error
+	30, // 11: keywell.v1.AdoptResponse.moved:type_name -> keywell.v1.Moved
+	30, // 12: keywell.v1.LeaveResponse.moved:type_name -> keywell.v1.Moved
+	0,  // 13: keywell.v1.EndLeaveResponse.stage:type_name -> keywell.v1.Stage
+	43, // 14: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
+	1,  // 15: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
+	4,  // 16: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
+	6,  // 17: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
+	8,  // 18: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
+	11, // 19: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
+	13, // 20: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
+	15, // 21: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
+	17, // 22: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
+	19, // 23: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
+	22, // 24: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
+	25, // 25: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
+	29, // 26: keywell.v1.AdminService.Adopt:input_type -> keywell.v1.AdoptRequest
+	33, // 27: keywell.v1.AdminService.Leave:input_type -> keywell.v1.LeaveRequest
+	35, // 28: keywell.v1.AdminService.EndLeave:input_type -> keywell.v1.EndLeaveRequest
+	27, // 29: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
+	39, // 30: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
+	41, // 31: keywell.v1.AdminService.Repair:input_type -> keywell.v1.RepairRequest
+	3,  // 32: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
+	5,  // 33: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
+	7,  // 34: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
+	10, // 35: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
+	12, // 36: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
+	14, // 37: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
+	16, // 38: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
+	18, // 39: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
+	20, // 40: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
+	24, // 41: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
+	26, // 42: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
+	32, // 43: keywell.v1.AdminService.Adopt:output_type -> keywell.v1.AdoptResponse
+	34, // 44: keywell.v1.AdminService.Leave:output_type -> keywell.v1.LeaveResponse
+	36, // 45: keywell.v1.AdminService.EndLeave:output_type -> keywell.v1.EndLeaveResponse
+	28, // 46: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
+	40, // 47: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
+	42, // 48: keywell.v1.AdminService.Repair:output_type -> keywell.v1.RepairResponse
+	32, // [32:49] is the sub-list for method output_type
+	15, // [15:32] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_keywell_v1_admin_proto_init() }
@@ -2382,13 +2976,14 @@ func file_keywell_v1_admin_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keywell_v1_admin_proto_rawDesc), len(file_keywell_v1_admin_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   34,
+			NumEnums:      1,
+			NumMessages:   42,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_keywell_v1_admin_proto_goTypes,
 		DependencyIndexes: file_keywell_v1_admin_proto_depIdxs,
+		EnumInfos:         file_keywell_v1_admin_proto_enumTypes,
 		MessageInfos:      file_keywell_v1_admin_proto_msgTypes,
 	}.Build()
 	File_keywell_v1_admin_proto = out.File

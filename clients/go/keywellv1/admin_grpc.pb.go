@@ -30,6 +30,9 @@ const (
 	AdminService_DescribeStore_FullMethodName    = "/keywell.v1.AdminService/DescribeStore"
 	AdminService_InspectDevice_FullMethodName    = "/keywell.v1.AdminService/InspectDevice"
 	AdminService_ForwardDevices_FullMethodName   = "/keywell.v1.AdminService/ForwardDevices"
+	AdminService_Adopt_FullMethodName            = "/keywell.v1.AdminService/Adopt"
+	AdminService_Leave_FullMethodName            = "/keywell.v1.AdminService/Leave"
+	AdminService_EndLeave_FullMethodName         = "/keywell.v1.AdminService/EndLeave"
 	AdminService_GetStatus_FullMethodName        = "/keywell.v1.AdminService/GetStatus"
 	AdminService_ListEmptyDevices_FullMethodName = "/keywell.v1.AdminService/ListEmptyDevices"
 	AdminService_Repair_FullMethodName           = "/keywell.v1.AdminService/Repair"
@@ -67,9 +70,18 @@ type AdminServiceClient interface {
 	DescribeStore(ctx context.Context, in *DescribeStoreRequest, opts ...grpc.CallOption) (*DescribeStoreResponse, error)
 	// Shows one device's state, or fails with NOT_FOUND. Changes nothing; safe to retry.
 	InspectDevice(ctx context.Context, in *InspectDeviceRequest, opts ...grpc.CallOption) (*InspectDeviceResponse, error)
-	// Takes one step of a scan that queues each device whose device keys or fallback keys the
-	// homeserver lacks. Replicas with `--homeserver-url` send them. Safe to retry.
+	// Takes one step of a scan that sends each device whose device keys or fallback keys the
+	// homeserver lacks, or queues it for replicas with `--homeserver-url`. Safe to retry.
 	ForwardDevices(ctx context.Context, in *ForwardDevicesRequest, opts ...grpc.CallOption) (*ForwardDevicesResponse, error)
+	// Takes over the one-time keys that the homeserver holds for these users, and ends any leave.
+	// Fails with NOT_FOUND without `--homeserver-url`. Safe to retry.
+	Adopt(ctx context.Context, in *AdoptRequest, opts ...grpc.CallOption) (*AdoptResponse, error)
+	// Begins to leave, and takes one step of a scan that gives each device to the homeserver. Fails
+	// with NOT_FOUND without `--homeserver-url`. Safe to retry.
+	Leave(ctx context.Context, in *LeaveRequest, opts ...grpc.CallOption) (*LeaveResponse, error)
+	// Has transactions passed straight to the bridge, if a leave has begun. Call it once a whole scan
+	// has found no device, and nothing waits. Safe to retry.
+	EndLeave(ctx context.Context, in *EndLeaveRequest, opts ...grpc.CallOption) (*EndLeaveResponse, error)
 	// Gives the store's totals and the state of delivery, without a scan. Changes nothing; safe to
 	// retry.
 	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*GetStatusResponse, error)
@@ -217,6 +229,36 @@ func (c *adminServiceClient) ForwardDevices(ctx context.Context, in *ForwardDevi
 	return out, nil
 }
 
+func (c *adminServiceClient) Adopt(ctx context.Context, in *AdoptRequest, opts ...grpc.CallOption) (*AdoptResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AdoptResponse)
+	err := c.cc.Invoke(ctx, AdminService_Adopt_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminServiceClient) Leave(ctx context.Context, in *LeaveRequest, opts ...grpc.CallOption) (*LeaveResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(LeaveResponse)
+	err := c.cc.Invoke(ctx, AdminService_Leave_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminServiceClient) EndLeave(ctx context.Context, in *EndLeaveRequest, opts ...grpc.CallOption) (*EndLeaveResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EndLeaveResponse)
+	err := c.cc.Invoke(ctx, AdminService_EndLeave_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *adminServiceClient) GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*GetStatusResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(GetStatusResponse)
@@ -279,9 +321,18 @@ type AdminServiceServer interface {
 	DescribeStore(context.Context, *DescribeStoreRequest) (*DescribeStoreResponse, error)
 	// Shows one device's state, or fails with NOT_FOUND. Changes nothing; safe to retry.
 	InspectDevice(context.Context, *InspectDeviceRequest) (*InspectDeviceResponse, error)
-	// Takes one step of a scan that queues each device whose device keys or fallback keys the
-	// homeserver lacks. Replicas with `--homeserver-url` send them. Safe to retry.
+	// Takes one step of a scan that sends each device whose device keys or fallback keys the
+	// homeserver lacks, or queues it for replicas with `--homeserver-url`. Safe to retry.
 	ForwardDevices(context.Context, *ForwardDevicesRequest) (*ForwardDevicesResponse, error)
+	// Takes over the one-time keys that the homeserver holds for these users, and ends any leave.
+	// Fails with NOT_FOUND without `--homeserver-url`. Safe to retry.
+	Adopt(context.Context, *AdoptRequest) (*AdoptResponse, error)
+	// Begins to leave, and takes one step of a scan that gives each device to the homeserver. Fails
+	// with NOT_FOUND without `--homeserver-url`. Safe to retry.
+	Leave(context.Context, *LeaveRequest) (*LeaveResponse, error)
+	// Has transactions passed straight to the bridge, if a leave has begun. Call it once a whole scan
+	// has found no device, and nothing waits. Safe to retry.
+	EndLeave(context.Context, *EndLeaveRequest) (*EndLeaveResponse, error)
 	// Gives the store's totals and the state of delivery, without a scan. Changes nothing; safe to
 	// retry.
 	GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error)
@@ -333,6 +384,15 @@ func (UnimplementedAdminServiceServer) InspectDevice(context.Context, *InspectDe
 }
 func (UnimplementedAdminServiceServer) ForwardDevices(context.Context, *ForwardDevicesRequest) (*ForwardDevicesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ForwardDevices not implemented")
+}
+func (UnimplementedAdminServiceServer) Adopt(context.Context, *AdoptRequest) (*AdoptResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Adopt not implemented")
+}
+func (UnimplementedAdminServiceServer) Leave(context.Context, *LeaveRequest) (*LeaveResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Leave not implemented")
+}
+func (UnimplementedAdminServiceServer) EndLeave(context.Context, *EndLeaveRequest) (*EndLeaveResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method EndLeave not implemented")
 }
 func (UnimplementedAdminServiceServer) GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
@@ -548,6 +608,60 @@ func _AdminService_ForwardDevices_Handler(srv interface{}, ctx context.Context, 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _AdminService_Adopt_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AdoptRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).Adopt(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_Adopt_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).Adopt(ctx, req.(*AdoptRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _AdminService_Leave_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(LeaveRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).Leave(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_Leave_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).Leave(ctx, req.(*LeaveRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _AdminService_EndLeave_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EndLeaveRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).EndLeave(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_EndLeave_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).EndLeave(ctx, req.(*EndLeaveRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _AdminService_GetStatus_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetStatusRequest)
 	if err := dec(in); err != nil {
@@ -644,6 +758,18 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ForwardDevices",
 			Handler:    _AdminService_ForwardDevices_Handler,
+		},
+		{
+			MethodName: "Adopt",
+			Handler:    _AdminService_Adopt_Handler,
+		},
+		{
+			MethodName: "Leave",
+			Handler:    _AdminService_Leave_Handler,
+		},
+		{
+			MethodName: "EndLeave",
+			Handler:    _AdminService_EndLeave_Handler,
 		},
 		{
 			MethodName: "GetStatus",

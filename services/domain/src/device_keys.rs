@@ -11,6 +11,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct DeviceKeys {
     json: String,
+    has_keys: bool,
     pub(crate) identity: Identity,
 }
 
@@ -47,11 +48,17 @@ impl DeviceKeys {
             signing_key: signing.try_into().ok(),
             json_digest: xxh3_64(json.as_bytes()),
         };
-        Ok(Self { json: json.to_owned(), identity })
+        let has_keys = object["keys"].as_object().is_some_and(|keys| !keys.is_empty());
+        Ok(Self { json: json.to_owned(), has_keys, identity })
     }
 
     pub fn json(&self) -> &str {
         &self.json
+    }
+
+    /// False for a device that another speaks for, and signs (MSC4350).
+    pub fn has_keys(&self) -> bool {
+        self.has_keys
     }
 
     pub fn signing_key(&self) -> Result<PublicKey, Rejection> {

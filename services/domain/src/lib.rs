@@ -35,7 +35,9 @@ pub use self::{
     lenient::decode_leniently,
     limits::Limits,
     plain::{Plain, without_private_name},
-    record::{Claim, Claimed, FallbackReport, IssuedKey, OpenError, Parcel, Record, Uploaded},
+    record::{
+        Claim, Claimed, FallbackReport, IssuedKey, KeySet, OpenError, Parcel, Record, Uploaded,
+    },
     rejection::Rejection,
     signature::{PublicKey, Verifier},
     upload::Upload,

@@ -19,6 +19,8 @@ pub struct Upload {
     pub fallback_keys_at_homeserver: bool,
     /// Whatever the homeserver lacks after this upload is to be given to it.
     pub forward: bool,
+    /// The homeserver was just found to hold no one-time key of the device.
+    pub is_taken_over: bool,
     adopted: bool,
 }
 

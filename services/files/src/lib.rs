@@ -3,4 +3,5 @@
 pub mod certificate;
 pub mod text_file;
 pub mod tls;
+pub mod user_list;
 pub mod verifier;

@@ -4,9 +4,9 @@ use std::{borrow::Cow, sync::Arc};
 
 use axum::{
     extract::FromRequestParts,
-    http::{StatusCode, header::AUTHORIZATION, request::Parts},
+    http::{StatusCode, Uri, header::AUTHORIZATION, request::Parts},
 };
-use keywell_registration::bearer;
+use keywell_registration::{Token, bearer};
 
 use crate::{
     Gateway,
@@ -18,7 +18,9 @@ use crate::{
 pub fn presented_token(request: &Parts) -> Result<Cow<'_, [u8]>> {
     let header = request.headers.get(AUTHORIZATION).and_then(|value| bearer(value.as_bytes()));
     match (header, query::parameter(&request.uri, "access_token")) {
-        (Some(header), Some(query)) if header != query.as_bytes() => {
+        (Some(header), Some(query))
+            if header != query.as_bytes() && !is_unescaped_in(&request.uri, header) =>
+        {
             Err(forbidden("The tokens in the header and in the query differ"))
         }
         (Some(header), _) => Ok(header.into()),
@@ -29,6 +31,28 @@ pub fn presented_token(request: &Parts) -> Result<Cow<'_, [u8]>> {
             "Send a token in the header `Authorization: Bearer <token>`",
         )),
     }
+}
+
+/// Tuwunel and continuwuity paste the token into the URL as it is, so a `#` also ends it.
+fn is_unescaped_in(uri: &Uri, token: &[u8]) -> bool {
+    let token = String::from_utf8_lossy(token);
+    let pasted = format!("access_token={}", token.split('#').next().unwrap_or_default());
+    uri.query().is_some_and(|query| query.ends_with(&pasted))
+}
+
+/// Whether a token is anywhere that a homeserver would look for one.
+pub fn carries_token(request: &Parts, token: &Token) -> bool {
+    let mut in_headers =
+        request.headers.get_all(AUTHORIZATION).iter().filter_map(|value| bearer(value.as_bytes()));
+    // Synapse splits a query at `;` too.
+    let mut pairs = request
+        .uri
+        .query()
+        .unwrap_or_default()
+        .split(';')
+        .flat_map(|part| form_urlencoded::parse(part.as_bytes()));
+    in_headers.any(|it| token.matches(it))
+        || pairs.any(|(name, it)| name == "access_token" && token.matches(it.as_bytes()))
 }
 
 /// As a handler's argument, it lets only the homeserver through.

@@ -5,12 +5,13 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use axum::http::Method;
 use bytes::Bytes;
-use keywell_domain::DeviceRef;
-use keywell_keys::{Homeserver, HomeserverError};
+use indexmap::IndexMap;
+use keywell_domain::{Algorithm, Counts, DeviceRef};
+use keywell_keys::{ByDevice, Homeserver, HomeserverError};
 use keywell_registration::{Registration, Token};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::{json, value::RawValue};
+use serde_json::{Value, json, value::RawValue};
 
 use crate::Upstream;
 
@@ -78,6 +79,12 @@ impl HttpHomeserver {
     }
 }
 
+fn by_device<'a>(values: impl Iterator<Item = (&'a DeviceRef, Value)>) -> Value {
+    let mut users = json!({});
+    values.for_each(|(device, value)| users[device.user_id()][device.device_id()] = value);
+    users
+}
+
 fn escaped(text: &str) -> impl std::fmt::Display {
     utf8_percent_encode(text, NON_ALPHANUMERIC)
 }
@@ -100,9 +107,75 @@ impl Homeserver for HttpHomeserver {
         device: &DeviceRef,
         token: Option<&Token>,
         json: String,
-    ) -> Result<(), HomeserverError> {
+    ) -> Result<Counts, HomeserverError> {
+        #[derive(Deserialize)]
+        struct Uploaded {
+            one_time_key_counts: Option<BTreeMap<String, u32>>,
+        }
         let path = format!("keys/upload{}", acting_as(device, token));
-        self.call((Method::POST, &path), token, json).await.map(|serde::de::IgnoredAny| ())
+        let uploaded: Uploaded = self.call((Method::POST, &path), token, json).await?;
+        let mut counts = Counts::default();
+        for (name, count) in uploaded.one_time_key_counts.into_iter().flatten() {
+            match Algorithm::new(&name) {
+                algorithm if algorithm.is_signed_curve25519() => counts.one_time_keys[0].1 = count,
+                algorithm => counts.one_time_keys.extend((count > 0).then_some((algorithm, count))),
+            }
+        }
+        Ok(counts)
+    }
+
+    async fn claim(
+        &self,
+        wanted: &[(&DeviceRef, Vec<Algorithm>)],
+    ) -> Result<ByDevice<IndexMap<String, Box<RawValue>>>, HomeserverError> {
+        #[derive(Deserialize)]
+        struct Claimed {
+            one_time_keys: ByDevice<IndexMap<String, Box<RawValue>>>,
+        }
+        let claim = async |path, of_device: fn(&[Algorithm]) -> Value| {
+            let devices = by_device(wanted.iter().map(|(device, it)| (*device, of_device(it))));
+            let json = json!({"one_time_keys": devices}).to_string();
+            self.call_within::<Claimed>(MAX_ANSWER_BYTES, (Method::POST, path), None, json).await
+        };
+        let claimed = match claim("unstable/org.matrix.msc3983/keys/claim", |all| {
+            all.iter().map(Algorithm::as_str).collect()
+        })
+        .await
+        {
+            // Only Synapse has that route. The stable one gives one key of each device.
+            Err(HomeserverError::Refused(404 | 405, _)) => {
+                claim("v3/keys/claim", |all| all.first().map(Algorithm::as_str).into()).await
+            }
+            claimed => claimed,
+        };
+        Ok(claimed?.one_time_keys)
+    }
+
+    async fn devices_of(
+        &self,
+        user_ids: &[&str],
+    ) -> Result<ByDevice<Box<RawValue>>, HomeserverError> {
+        #[derive(Deserialize)]
+        struct Keys {
+            device_keys: ByDevice<Box<RawValue>>,
+        }
+        let query =
+            json!({"device_keys": Value::from_iter(user_ids.iter().map(|id| (*id, json!([]))))})
+                .to_string();
+        let keys: Keys = self
+            .call_within(MAX_DEVICE_LIST_BYTES, (Method::POST, "v3/keys/query"), None, query)
+            .await?;
+        Ok(keys.device_keys)
+    }
+
+    async fn nudge(&self, devices: &[DeviceRef]) -> Result<(), HomeserverError> {
+        let path = format!(
+            "sendToDevice/org.keywell.refill/{}",
+            u128::from_le_bytes(keywell_store::random_version().0)
+        );
+        let json = json!({"messages": by_device(devices.iter().map(|device| (device, json!({}))))})
+            .to_string();
+        self.call((Method::PUT, &path), None, json).await.map(|serde::de::IgnoredAny| ())
     }
 
     async fn create_device(&self, device: &DeviceRef) -> Result<(), HomeserverError> {

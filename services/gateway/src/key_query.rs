@@ -23,7 +23,12 @@ type Keys = BTreeMap<String, Box<RawValue>>;
 pub async fn query(FromHomeserver(gateway): FromHomeserver, body: Body) -> Result<Response> {
     let keys = &gateway.keys;
     let body = gateway.read_json(body).await?;
-    let users: BTreeMap<String, &RawValue> = serde_json::from_str(body.text())?;
+    let mut users: BTreeMap<String, &RawValue> = serde_json::from_str(body.text())?;
+    // Spindle sends the whole body of a client's query.
+    if let Some(inner) = users.get("device_keys").and_then(|it| serde_json::from_str(it.get()).ok())
+    {
+        users = inner;
+    }
     let wanted: Vec<(String, Vec<String>)> = users
         .into_iter()
         .filter(|(user_id, _)| DeviceRef::check_user_id(user_id, keys.limits()).is_ok())

@@ -34,6 +34,7 @@ use keywell_transport::Budget;
 use self::error::MatrixError;
 pub use self::{
     address::{BaseUrl, ProxyUrl},
+    auth::carries_token,
     bridge::HttpBridge,
     claim::{PROBE_ALGORITHM, PROBE_DEVICE},
     dial::limit_unsent_bytes,
@@ -92,6 +93,8 @@ pub fn router(
     router
         .route("/_matrix/app/v1/keys/claim", post(claim::claim))
         .route("/_matrix/app/unstable/org.matrix.msc3983/keys/claim", post(claim::claim))
+        .route("/_matrix/app/v1/unstable/org.matrix.msc3983/keys/claim", post(claim::claim))
+        .route("/_matrix/app/v1/unstable/org.matrix.msc3984/keys/query", post(key_query::query))
         .route("/_matrix/app/v1/keys/query", post(key_query::query))
         .route("/_matrix/app/unstable/org.matrix.msc3984/keys/query", post(key_query::query))
         .route("/_matrix/app/v1/transactions/{id}", put(transactions::put))

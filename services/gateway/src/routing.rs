@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use axum::{
     extract::{FromRequestParts, Request, State},
-    http::StatusCode,
-    response::Response,
+    http::{StatusCode, header::CONTENT_TYPE},
+    response::{IntoResponse, Response},
 };
 
 use crate::{
@@ -36,6 +36,19 @@ pub async fn other(State(gateway): State<Arc<Gateway>>, request: Request) -> Res
     if path == "/_matrix/federation/unstable/org.matrix.msc4243/query/accounts" {
         let flags = "--master-key-file and --account-key-revision 2026-01";
         return Err(MatrixError::no_route_without(flags));
+    }
+    if request
+        .headers()
+        .get(CONTENT_TYPE)
+        .is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
+    {
+        let problem = "This is keywell's HTTP port: call the one of --grpc-listen";
+        let status = [
+            ("content-type", "application/grpc"),
+            ("grpc-status", "12"),
+            ("grpc-message", problem),
+        ];
+        return Ok(status.into_response());
     }
     if !is_under(&BRIDGES) {
         return Err(MatrixError::unrecognized(StatusCode::NOT_FOUND, "keywell has no such route"));

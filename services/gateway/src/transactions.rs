@@ -1,11 +1,7 @@
 //! `PUT /transactions/{id}` and `POST /ping` from the homeserver.
 
-use axum::{
-    body::Body,
-    extract::Request,
-    http::{StatusCode, Uri},
-    response::Response,
-};
+use axum::{extract::Request, http::StatusCode, response::Response};
+use keywell_keys::Stage;
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
@@ -24,12 +20,12 @@ impl AsRef<str> for JsonBody {
     }
 }
 
-pub async fn put(
-    FromHomeserver(gateway): FromHomeserver,
-    uri: Uri,
-    body: Body,
-) -> Result<Response> {
+pub async fn put(FromHomeserver(gateway): FromHomeserver, request: Request) -> Result<Response> {
     let bridge = gateway.bridge()?;
+    if gateway.keys.homeserver_sync().stage() == Stage::Left {
+        return gateway.pass_to_bridge(&bridge.upstream, request).await;
+    }
+    let (uri, body) = (request.uri().clone(), request.into_body());
     let id = percent_decode_str(uri.path().rsplit('/').next().unwrap_or_default());
     let accept = async {
         // At any depth: anyone can send a deep event, and a refusal would block the homeserver's queue.

@@ -17,6 +17,7 @@ use crate::{
 const USUAL_RESYNC_RATE: NonZeroU32 = NonZeroU32::new(1000).unwrap();
 
 const MAX_PAGE: usize = 1000;
+const MAX_USERS: usize = 100;
 
 fn page_size(limit: u32) -> usize {
     if limit == 0 { 20 } else { MAX_PAGE.min(limit as usize) }
@@ -129,6 +130,7 @@ impl AdminService for Admin {
             logs: logs.collect(),
             replicas: report.replicas,
             unreachable_replicas: report.unreachable,
+            homeserver_failure: self.keys.homeserver_sync().outage().await.unwrap_or_default(),
         }))
     }
 
@@ -167,6 +169,38 @@ impl AdminService for Admin {
             queue_full: page.is_queue_full,
             resume_token: page.next.unwrap_or_default(),
         }))
+    }
+
+    async fn adopt(&self, request: Request<v1::AdoptRequest>) -> Reply<v1::AdoptResponse> {
+        let user_ids = &request.get_ref().user_ids;
+        if user_ids.len() > MAX_USERS {
+            return Err(Status::invalid_argument(format!(
+                "A call may name at most {MAX_USERS} users"
+            )));
+        }
+        let moved = self.keys.homeserver_sync().adopt(user_ids).await.map_err(status)?;
+        Ok(Response::new(v1::AdoptResponse { moved: Some(convert::moved(moved)) }))
+    }
+
+    async fn leave(&self, request: Request<v1::LeaveRequest>) -> Reply<v1::LeaveResponse> {
+        let v1::LeaveRequest { resume_token, awaits_refills } = request.into_inner();
+        let page = self
+            .keys
+            .homeserver_sync()
+            .leave(&resume_token, awaits_refills)
+            .await
+            .map_err(status)?;
+        Ok(Response::new(v1::LeaveResponse {
+            moved: Some(convert::moved(page.moved)),
+            fraction: page.fraction,
+            empty_devices: page.empty_devices,
+            resume_token: page.next.unwrap_or_default(),
+        }))
+    }
+
+    async fn end_leave(&self, _: Request<v1::EndLeaveRequest>) -> Reply<v1::EndLeaveResponse> {
+        let stage = self.keys.homeserver_sync().end_leave().await.map_err(status)?;
+        Ok(Response::new(v1::EndLeaveResponse { stage: convert::stage(stage).into() }))
     }
 
     async fn get_status(&self, _: Request<v1::GetStatusRequest>) -> Reply<v1::GetStatusResponse> {

@@ -1,7 +1,10 @@
 //! Between the proto's messages and the domain's types.
 
 use keywell_domain::{Algorithm, Claim, Claimed, Counts, DeviceRef, Limits, Rejection, Upload};
+use keywell_keys::{Moved, Stage};
 use keywell_proto::v1;
+
+use crate::status::{abridged, device_error};
 
 pub fn device(device: Option<&v1::Device>, limits: &Limits) -> Result<DeviceRef, Rejection> {
     let device =
@@ -60,5 +63,21 @@ pub fn counts(counts: &Counts) -> v1::Counts {
             .map(|(name, count)| (name.to_string(), *count))
             .collect(),
         unused_fallback_algorithms: unused_fallback.iter().map(ToString::to_string).collect(),
+    }
+}
+
+pub fn moved(Moved { devices, one_time_keys, failures }: Moved) -> v1::Moved {
+    let failure = |(user_id, error)| v1::UserFailure {
+        user_id: abridged(user_id),
+        error: Some(device_error(&error)),
+    };
+    v1::Moved { devices, one_time_keys, failures: failures.into_iter().map(failure).collect() }
+}
+
+pub fn stage(stage: Stage) -> v1::Stage {
+    match stage {
+        Stage::Holding => v1::Stage::Holding,
+        Stage::Leaving => v1::Stage::Leaving,
+        Stage::Left => v1::Stage::Left,
     }
 }

@@ -8,13 +8,16 @@ use keywell_store::now_ms;
 /// Aggregates only: it names no user and no device.
 pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::GetStatusResponse> {
     let (inventory, mailbox) = (keys.inventory(), relay.mailbox());
-    let ((held, exact), store, backlog, aside, is_delivering, mail) = tokio::try_join!(
+    let sync = keys.homeserver_sync();
+    let ((held, exact), store, backlog, aside, is_delivering, mail, forwarding_devices, stage) = tokio::try_join!(
         inventory.holdings(),
         inventory.report(),
         relay.backlog(1),
         relay.list_set_aside(u64::MAX, 1),
         relay.is_delivering(),
         mailbox.summary(),
+        sync.waiting_devices(),
+        sync.read_stage(),
     )?;
     let (claims, seconds) = inventory.recent_claims();
     let failing_since_ms = backlog.first.first().and_then(|first| first.failing_since_ms);
@@ -48,6 +51,11 @@ pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::Get
         disk: store
             .space
             .map(|it| v1::Disk { free_bytes: it.free_bytes, reserve_bytes: it.reserve_bytes }),
+        adopted_devices: held.adopted_devices,
+        forwarding_devices,
+        devices_without_fallback: held.devices_without_fallback,
+        stage: crate::convert::stage(stage).into(),
+        oldest_message_seconds: mail.oldest_ms.map_or(0, |ms| now_ms().saturating_sub(ms) / 1000),
         store_failure: inventory.store_failure().await.unwrap_or_default(),
     })
 }

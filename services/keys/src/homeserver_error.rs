@@ -27,6 +27,12 @@ impl HomeserverError {
         error["errcode"].as_str().map(String::from)
     }
 
+    /// As an appservice is told of a user that it has not registered.
+    pub(crate) fn is_unknown_user(&self) -> bool {
+        matches!(self, Self::Refused(403, _))
+            && self.errcode().is_some_and(|it| it == "M_FORBIDDEN")
+    }
+
     pub(crate) fn is_unknown_device(&self) -> bool {
         self.errcode().is_some_and(|errcode| errcode == "M_UNKNOWN_DEVICE")
     }

@@ -31,7 +31,9 @@ pub use self::{
     error::{Error, Result},
     executor::ListedDevice,
     feed::{CountFeed, Cursor, Feed, FeedBatch, Reminders, ResyncProgress, SavedReminders},
-    homeserver::{BackfillPage, Forwarding, Homeserver, HomeserverSync},
+    homeserver::{
+        BackfillPage, ByDevice, Forwarding, Homeserver, HomeserverSync, LeavePage, Moved, Stage,
+    },
     homeserver_error::HomeserverError,
     inventory::Inventory,
     lookups::DevicePage,
@@ -53,6 +55,7 @@ pub fn register_names() -> Vec<Name> {
         witness::WITNESSED.name,
         move_marks::DEPARTURE.name,
         homeserver::RETRIES,
+        homeserver::STAGE.name,
     ]
 }
 
@@ -76,6 +79,7 @@ impl KeyService {
 
         store.start(epoch.own).await?;
         *executor.store_id.lock() = identity::of(&**store).await?;
+        *executor.stage.lock() = homeserver::STAGE.get(&**store).await?;
         Ok(Self { sync: HomeserverSync::new(executor.clone(), None), executor })
     }
 
@@ -85,7 +89,7 @@ impl KeyService {
     }
 
     pub fn count_feed(&self) -> CountFeed {
-        CountFeed { executor: self.executor.clone() }
+        CountFeed { executor: self.executor.clone(), sync: self.sync.clone() }
     }
 
     pub fn inventory(&self) -> Inventory {
@@ -127,6 +131,7 @@ impl KeyService {
             epoch.announce(&**store).await?;
             store.check().await?;
             binding::check(&**store, registration.id.as_deref(), true).await?;
+            self.sync.read_stage().await?;
             identity::of(&**store).await
         };
         *store_id.lock() = check.await.map_err(|error| epoch.note(error))?;

@@ -20,7 +20,8 @@ impl KeyService {
             Ok(admission) => admission,
             Err(error) => return vec![Err(error); devices.len()],
         };
-        self.executor.counts_unshed(devices).await
+        let heads = self.sync.mended_heads(devices).await.into_iter();
+        heads.map(|head| head?.map_or(Ok(None), |head| self.executor.counts_of(&head))).collect()
     }
 
     pub async fn device(&self, device: DeviceRef) -> Result<Option<ListedDevice>> {

@@ -21,6 +21,14 @@ pub struct Reset {
 
 impl KeyService {
     pub async fn reset_keys(&self, device: &DeviceRef) -> Result<Reset> {
+        if let Ok(Some(head)) =
+            self.sync.mended_heads(std::slice::from_ref(device)).await.swap_remove(0)
+            && self.sync.awaits_mending(device, &head)
+        {
+            let problem =
+                "The homeserver may hold older keys of this device, and doesn't answer: try again";
+            return Err(Error::Unavailable(problem.into()));
+        }
         let dropped_keys = match self.executor.run_one(device, Operation::ResetKeys).await {
             Err(Error::Damaged(_)) => None,
             answer => Some(removed(answer?)),

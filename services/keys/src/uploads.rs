@@ -12,7 +12,7 @@ use rayon::prelude::*;
 use tokio::sync::oneshot;
 
 use crate::{
-    Error, Forwarding, Homeserver, KeyService, Result,
+    Error, Forwarding, Homeserver, KeyService, Result, Stage,
     executor::{Answer, Operation},
     homeserver::upload_body,
 };
@@ -56,6 +56,10 @@ impl KeyService {
         uploader: Uploader<'_>,
         forward: Option<bool>,
     ) -> Result<(Counts, Forwarding)> {
+        if self.sync.passes_uploads_of(device).await? {
+            self.check_ownership(device)?;
+            return Ok((self.sync.pass_upload(device, upload).await?, Forwarding::Done));
+        }
         let has_news = upload.device_keys.is_some() || !upload.fallback_keys.is_empty();
         upload.forward = self.sync.homeserver.is_some()
             && forward.unwrap_or(self.executor.settings.forward_devices);
@@ -67,12 +71,45 @@ impl KeyService {
             self.executor.telemetry.conflict_log.warn(device, key_id);
         }
         let (uploaded, is_forwarded) = result?;
+        if self.sync.stage() != Stage::Holding {
+            // A leave has begun meanwhile, and may have passed this device.
+            self.sync.hand_back(device, false).await?;
+        }
         let forwarding = match (is_forwarded, uploaded.is_forwarding) {
             (false, _) => Forwarding::Off,
             (true, false) => Forwarding::Done,
             (true, true) => self.sync.forward_or_queue(device, has_news).await,
         };
         Ok((uploaded.counts, forwarding))
+    }
+
+    fn check_ownership(&self, device: &DeviceRef) -> Result<()> {
+        match (self.registration().ownership(device.user_id()), &self.sync.homeserver) {
+            (Ownership::Exclusive, _) | (Ownership::Shared, None) => Ok(()),
+            _ => Err(Error::OutsideNamespace(device.user_id().into())),
+        }
+    }
+
+    /// The device's record, once the homeserver has none of its one-time keys or can't be asked.
+    async fn taken_over(
+        &self,
+        device: &DeviceRef,
+        upload: &mut Upload,
+        uploader: Uploader<'_>,
+    ) -> Result<Record> {
+        let record = self.executor.record(device).await?;
+        let is_client = matches!(uploader, Uploader::Client(_));
+        let is_at_homeserver = is_client || upload.forward || record.homeserver_has_device_keys();
+        if self.sync.homeserver.is_none() || record.is_taken_over() || !is_at_homeserver {
+            return Ok(record);
+        }
+        // Any other upload needs no homeserver, and its device is mended later.
+        let must_know = is_client && record.counts().is_none();
+        match self.sync.take_over_one(device, uploader.token(), !must_know).await {
+            Err(error) if must_know => return Err(error),
+            taken => upload.is_taken_over = taken.is_ok(),
+        }
+        self.executor.record(device).await
     }
 
     /// Also says whether the device belongs on the homeserver.
@@ -82,10 +119,7 @@ impl KeyService {
         mut upload: Upload,
         uploader: Uploader<'_>,
     ) -> Result<(Uploaded, bool)> {
-        match (self.registration().ownership(device.user_id()), &self.sync.homeserver) {
-            (Ownership::Exclusive, _) | (Ownership::Shared, None) => {}
-            _ => return Err(Error::OutsideNamespace(device.user_id().into())),
-        }
+        self.check_ownership(device)?;
         // An empty one only asks for the counts.
         if upload.device_keys.is_some()
             || upload.one_time_keys.len() + upload.fallback_keys.len() > 0
@@ -96,7 +130,7 @@ impl KeyService {
             self.executor.settings.verify_signatures && upload.signed_keys().next().is_some();
         let mut stored = None;
         if self.sync.homeserver.is_some() || (needs_identity && upload.device_keys.is_none()) {
-            stored = Some(self.executor.record(device).await?);
+            stored = Some(self.taken_over(device, &mut upload, uploader).await?);
         }
         let known_key = stored.as_ref().map(Record::signing_key).transpose()?.flatten();
         let is_held = stored.as_ref().is_some_and(|record| record.counts().is_some());
@@ -143,6 +177,7 @@ impl KeyService {
             if self.executor.has_pending_signatures() { usize::MAX } else { KEYS_A_TASK };
         let admission = self.executor.admit_signatures(signatures)?;
         let key = match &upload.device_keys {
+            Some(device_keys) if signatures == 0 && !device_keys.has_keys() => return Ok(upload),
             Some(device_keys) => device_keys.signing_key()?,
             None if signatures == 0 => return Ok(upload),
             None => known_key.ok_or(Rejection::UnknownIdentity)?,
@@ -177,7 +212,7 @@ impl KeyService {
         trial.upload(upload, self.limits())??;
         // Only new ones: the homeserver would take an old key back, or clear its mark of use.
         let fallback_keys = trial.fallback_keys_to_share(upload)?;
-        if let Some(body) = upload_body(device, device_keys, &fallback_keys) {
+        if let Some(body) = upload_body(device, device_keys, &[], &fallback_keys) {
             homeserver.upload(device, token, body).await?;
         }
         upload.device_keys_at_homeserver |= device_keys.is_some();

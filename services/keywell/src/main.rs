@@ -46,6 +46,10 @@ enum Command {
     Status(Box<operator::ReportArgs>),
     /// Check the store, the registration, both URLs, and that the homeserver delegates claims
     Doctor(Box<commands::doctor::DoctorArgs>),
+    /// Take over the one-time keys that the homeserver holds for idle users
+    Adopt(Box<commands::adopt::AdoptArgs>),
+    /// Give every device back to the homeserver, and from then on only pass traffic on
+    Leave(Box<commands::leave::LeaveArgs>),
     /// List, show, skip, retry or drop the transactions that the bridge doesn't have
     #[command(subcommand)]
     Transactions(Box<commands::transactions::TransactionsCommand>),
@@ -113,6 +117,8 @@ async fn run(command: Command, signalled: &CancellationToken) -> anyhow::Result<
         Command::Transactions(command) => commands::transactions::run(*command).await,
         Command::Status(args) => commands::status::run(*args).await,
         Command::Doctor(args) => commands::doctor::run(*args).await,
+        Command::Adopt(args) => commands::adopt::run(*args).await,
+        Command::Leave(args) => commands::leave::run(*args).await,
         Command::Backup(args) => commands::backup::run(*args).await,
         Command::Restore(args) => commands::restore::run(*args).await,
         Command::Confirm(command) => commands::confirm::run(*command).await,

@@ -1,7 +1,8 @@
 //! Takes keywell's fields from the file, and notes what Synapse would object to.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, net::IpAddr};
 
+use ipnet::IpNet;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 use serde_saphyr::{
@@ -125,6 +126,22 @@ impl<'a> Fields<'a> {
         }
         self.get(name)?;
         Ok(self.boolean(name).map_err(|problem| self.object(&problem)) == Ok(true))
+    }
+
+    pub fn ip_ranges(&self, name: &str) -> Result<Vec<IpNet>, String> {
+        let problem =
+            || format!("`{name}` must be a list of addresses or ranges, such as [10.0.0.0/8]");
+        let range = |entry: &Value| {
+            let text = entry.as_str()?;
+            text.parse().ok().or_else(|| Some(text.parse::<IpAddr>().ok()?.into()))
+        };
+        match self.mapping.contains_key(name).then(|| self.get(name)).transpose()? {
+            None | Some((Value::Null | Value::Bool(false), _)) => Ok(Vec::new()),
+            Some((Value::Array(entries), _)) => {
+                entries.iter().map(|it| range(it).ok_or_else(problem)).collect()
+            }
+            Some(_) => Err(problem()),
+        }
     }
 
     pub fn users(&mut self, server_name: &str) -> Result<Vec<Namespace>, String> {

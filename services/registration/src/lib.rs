@@ -5,6 +5,10 @@ mod namespace;
 mod python_regex;
 mod token;
 
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
 pub use self::token::{Token, bearer};
 use self::{fields::Fields, namespace::Namespace};
 
@@ -36,6 +40,8 @@ pub struct Registration {
     pub doubts: Vec<String>,
     server_name: String,
     users: Vec<Namespace>,
+    /// Where the `as_token` may be used from. Empty means anywhere.
+    ip_ranges: Vec<IpNet>,
 }
 
 /// The fields that `keywell doctor` looks at.
@@ -79,6 +85,7 @@ impl Registration {
             },
             server_name: server_name.into(),
             users: fields.users(server_name)?,
+            ip_ranges: fields.ip_ranges("ip_range_whitelist")?,
             doubts: fields.doubts,
         })
     }
@@ -94,6 +101,7 @@ impl Registration {
             doubts: Vec::new(),
             server_name: String::new(),
             users: Vec::new(),
+            ip_ranges: Vec::new(),
         }
     }
 
@@ -130,6 +138,17 @@ impl Registration {
     /// False if every namespace names a server, and none names this one: a likely mistake.
     pub fn mentions_server_name(&self) -> bool {
         self.users.iter().any(|namespace| namespace.may_be_on_server)
+    }
+
+    pub fn has_ip_ranges(&self) -> bool {
+        !self.ip_ranges.is_empty()
+    }
+
+    /// Whether `ip_range_whitelist` lets the `as_token` be used from an address.
+    pub fn admits(&self, address: IpAddr) -> bool {
+        let has =
+            |range: &IpNet| range.contains(&address) || range.contains(&address.to_canonical());
+        !self.has_ip_ranges() || self.ip_ranges.iter().any(has)
     }
 
     pub fn server_name(&self) -> &str {

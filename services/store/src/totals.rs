@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 const MOST_SIGNED: u32 = 1000;
 const IS_EMPTY: u8 = 1;
 const HAS_FALLBACK: u8 = 2;
+const IS_TAKEN_OVER: u8 = 4;
 
 /// Devices that are alike: their restore epoch, their `signed_curve25519` keys and their flags.
 type Kind = (u64, u32, u8);
@@ -28,6 +29,9 @@ pub struct Holdings {
     pub fallback_devices: u64,
     /// Devices with fewer `signed_curve25519` keys than was asked about.
     pub low_devices: u64,
+    pub devices_without_fallback: u64,
+    /// The homeserver is known to hold none of their one-time keys.
+    pub adopted_devices: u64,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -45,7 +49,9 @@ impl Totals {
             if let Some(head) = Head::decode(head).ok().filter(Head::is_held) {
                 let (signed, keys) = head.stored_keys();
                 let has_fallback = head.fallback_keys().next().is_some();
-                let flags = u8::from(keys == 0) * IS_EMPTY + u8::from(has_fallback) * HAS_FALLBACK;
+                let flags = u8::from(keys == 0) * IS_EMPTY
+                    + u8::from(has_fallback) * HAS_FALLBACK
+                    + u8::from(head.is_taken_over(0)) * IS_TAKEN_OVER;
                 let kind = (head.epoch(), signed.min(MOST_SIGNED), flags);
                 self.add_to(kind, (sign, sign * i64::from(keys)));
             }
@@ -71,20 +77,30 @@ impl Totals {
 
     /// Under a restore epoch, which voids the keys of lower ones. Low is under `low_threshold`.
     pub fn holdings(&self, restore_epoch: u64, low_threshold: u32) -> Holdings {
-        let mut all = Holdings::default();
-        for (&(epoch, signed, flags), &(devices, keys)) in &self.0 {
-            let (devices, keys) = (devices.max(0).unsigned_abs(), keys.max(0).unsigned_abs());
-            let is_void = epoch < restore_epoch;
-            let is_empty = is_void || flags & IS_EMPTY != 0;
-            let only_if = |holds: bool, count: u64| if holds { count } else { 0 };
-            all.devices += devices;
-            all.one_time_keys += only_if(!is_void, keys);
-            all.empty_devices += only_if(is_empty, devices);
-            all.fallback_devices += only_if(is_empty && flags & HAS_FALLBACK != 0, devices);
-            all.low_devices +=
-                only_if(only_if(!is_void, signed.into()) < low_threshold.into(), devices);
+        // One kind alone may be below zero, after a replica of another release has counted by other flags.
+        let sum = |pick: &dyn Fn(bool, u32, u8, (i64, i64)) -> Option<i64>| {
+            let kinds = self.0.iter().filter_map(|(&(epoch, signed, flags), sums)| {
+                pick(epoch < restore_epoch, signed, flags, *sums)
+            });
+            kinds.fold(0, i64::saturating_add).max(0).unsigned_abs()
+        };
+        let devices = |holds: &dyn Fn(bool, u32, u8) -> bool| {
+            sum(&|is_void, signed, flags, sums| holds(is_void, signed, flags).then_some(sums.0))
+        };
+        let is_empty = |is_void: bool, flags: u8| is_void || flags & IS_EMPTY != 0;
+        Holdings {
+            devices: devices(&|_, _, _| true),
+            one_time_keys: sum(&|is_void, _, _, sums| (!is_void).then_some(sums.1)),
+            empty_devices: devices(&|is_void, _, flags| is_empty(is_void, flags)),
+            fallback_devices: devices(&|is_void, _, flags| {
+                is_empty(is_void, flags) && flags & HAS_FALLBACK != 0
+            }),
+            low_devices: devices(&|is_void, signed, _| {
+                (if is_void { 0 } else { signed }) < low_threshold
+            }),
+            devices_without_fallback: devices(&|_, _, flags| flags & HAS_FALLBACK == 0),
+            adopted_devices: devices(&|is_void, _, flags| !is_void && flags & IS_TAKEN_OVER != 0),
         }
-        all
     }
 
     /// With no version, for each kind: its three numbers, then devices and keys in zigzag form.

@@ -63,7 +63,7 @@ impl AccountData {
     }
 }
 
-/// Keeps one piece of account data, and takes appservice pings. It records every other request, and answers `200 {}` until it
+/// Keeps one piece of account data, takes appservice pings, and holds no one-time key. It records every other request, and answers `200 {}` until it
 /// is told otherwise.
 pub struct Peer {
     /// `http://127.0.0.1:<port>`.
@@ -105,6 +105,11 @@ impl Peer {
             {
                 shared.3.fetch_add(1, SeqCst);
                 return json_answer(200, r#"{"duration_ms": 1}"#);
+            }
+            if head.uri.path().ends_with("/keys/upload")
+                && request.body == r#"{"one_time_keys":{}}"#
+            {
+                return json_answer(200, r#"{"one_time_key_counts": {}}"#);
             }
             let index = {
                 let mut received = shared.0.lock().unwrap();

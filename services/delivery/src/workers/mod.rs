@@ -56,6 +56,8 @@ pub struct MailboxSummary {
     /// Messages that are held, of which some may just have been acknowledged.
     pub messages: u64,
     pub bytes: u64,
+    /// When the oldest came.
+    pub oldest_ms: Option<u64>,
     /// The `shard_count` of the last worker to connect, or 0.
     pub shards: u32,
     /// The streams on this replica.
@@ -105,9 +107,11 @@ impl Mailbox {
     pub async fn summary(&self) -> Result<MailboxSummary> {
         let (head, acks) = tokio::try_join!(self.queue.head.recent(), self.acks.recent())?;
         let Load { items: messages, bytes } = head.value.load();
+        let of_recent = head.value.recent.first().map(|item| item.at_ms);
         Ok(MailboxSummary {
             messages,
             bytes,
+            oldest_ms: head.value.pages.first().map(|page| page.times_ms[0]).or(of_recent),
             shards: acks.value.shard_count.map_or(0, u32::from),
             connected: Arc::strong_count(&self.streams) as u32 - 1,
         })

@@ -20,6 +20,8 @@ const HELD: u8 = 1;
 const DEVICE_KEYS_AT_HOMESERVER: u8 = 2;
 const SILENT: u8 = 4;
 const FORWARDING: u8 = 8;
+const TAKEN_OVER: u8 = 16;
+const HANDED_BACK: u8 = 32;
 
 const NAMED_ALGORITHM: u8 = 1;
 const HAS_FALLBACK: u8 = 2;
@@ -36,6 +38,10 @@ pub struct Head {
     pub(crate) device_keys_at_homeserver: bool,
     /// Keys wait to be given to the homeserver.
     pub(crate) forwarding: bool,
+    /// The homeserver was left with none of its one-time keys.
+    pub(crate) taken_over: bool,
+    /// Its one-time keys have gone to the homeserver, and only to it. The marker keeps this.
+    pub(crate) handed_back: bool,
     /// The write that made it was no news.
     pub(crate) silent: bool,
     /// The revisions that wrote the other cells, to detect a read that mixes two writes.
@@ -76,6 +82,8 @@ impl Head {
             held: flags & HELD != 0,
             device_keys_at_homeserver: flags & DEVICE_KEYS_AT_HOMESERVER != 0,
             forwarding: flags & FORWARDING != 0,
+            taken_over: flags & TAKEN_OVER != 0,
+            handed_back: flags & HANDED_BACK != 0,
             silent: flags & SILENT != 0,
             tail_generation: reader.varint()?,
             stock_generation: reader.varint()?,
@@ -113,6 +121,8 @@ impl Head {
             flag(self.held, HELD)
                 | flag(self.device_keys_at_homeserver, DEVICE_KEYS_AT_HOMESERVER)
                 | flag(self.forwarding, FORWARDING)
+                | flag(self.taken_over, TAKEN_OVER)
+                | flag(self.handed_back, HANDED_BACK)
                 | flag(self.silent, SILENT),
         );
         put_varint(&mut out, self.tail_generation);
@@ -164,6 +174,15 @@ impl Head {
         self.device_keys_at_homeserver
     }
 
+    /// Whether the homeserver is known to hold none of its one-time keys. A restore voids that.
+    pub fn is_taken_over(&self, epoch: u64) -> bool {
+        self.taken_over && self.epoch >= epoch
+    }
+
+    pub fn is_handed_back(&self) -> bool {
+        self.handed_back
+    }
+
     /// Whether its device keys are on their way to the homeserver, which may not know it until then.
     pub fn awaits_homeserver(&self) -> bool {
         self.forwarding && !self.device_keys_at_homeserver
@@ -200,10 +219,10 @@ impl Head {
         self.epoch
     }
 
-    /// What the device holds under restore epoch `epoch`, or `None` if it was deleted.
+    /// What the device holds under restore epoch `epoch`, or `None` if it was deleted or handed back.
     pub fn counts(&self, epoch: u64) -> Result<Option<Counts>, OpenError> {
         let restored = self.is_from_before(epoch)?;
-        Ok(self.held.then(|| self.counts_of_lanes(restored)))
+        Ok((self.held && !self.handed_back).then(|| self.counts_of_lanes(restored)))
     }
 
     pub(crate) fn is_from_before(&self, epoch: u64) -> Result<bool, OpenError> {

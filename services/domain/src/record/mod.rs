@@ -1,5 +1,6 @@
 //! A device's record while operations run on it.
 
+mod adoption;
 mod claim;
 mod contents;
 mod fallback_report;
@@ -13,6 +14,7 @@ mod upload;
 use bytes::Bytes;
 
 pub use self::{
+    adoption::KeySet,
     claim::{Claim, Claimed, IssuedKey},
     fallback_report::FallbackReport,
     forwarding::Parcel,
@@ -79,7 +81,7 @@ impl Record {
                 restored |= lane.left() > 0;
                 (lane.stock.left, lane.tail.left) = (0, 0);
             }
-            head.epoch = epoch;
+            (head.epoch, head.taken_over) = (epoch, false);
         }
         let was_held = head.held;
         Ok(Self {
@@ -113,6 +115,10 @@ impl Record {
 
     pub fn homeserver_has_device_keys(&self) -> bool {
         self.head.device_keys_at_homeserver
+    }
+
+    pub fn is_taken_over(&self) -> bool {
+        self.head.taken_over
     }
 
     pub fn is_changed(&self) -> bool {

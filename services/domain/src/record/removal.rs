@@ -27,7 +27,7 @@ impl Record {
         let mut contents = self.contents()?;
         contents.drop_all_keys(limits);
         (contents.head.held, contents.head.device_keys_at_homeserver) = (false, false);
-        contents.head.forwarding = false;
+        (contents.head.forwarding, contents.head.taken_over) = (false, false);
         if let Some(identity) = &mut contents.tail.identity {
             (identity.signing_key, identity.json_digest) = (None, 0);
         }

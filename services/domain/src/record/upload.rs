@@ -76,7 +76,8 @@ impl Record {
         changed |= contents.head.forwarding != self.head.forwarding;
 
         if changed {
-            contents.head.held = true;
+            (contents.head.held, contents.head.handed_back) = (true, false);
+            contents.head.taken_over |= upload.is_taken_over;
             if contents.tail.key_bytes() > MAX_TAIL_KEY_BYTES {
                 contents.merge(limits);
                 contents.check_size()?;
@@ -94,7 +95,7 @@ impl Record {
 
 impl Contents {
     /// Takes on an identity, and says whether the device keys differ from the stored ones.
-    fn identify(&mut self, keys: &DeviceKeys, limits: &Limits) -> bool {
+    pub(super) fn identify(&mut self, keys: &DeviceKeys, limits: &Limits) -> bool {
         let old = self.tail.identity.replace(keys.identity);
         if old.is_some_and(|old| old.fingerprint != keys.identity.fingerprint) {
             self.drop_all_keys(limits);
@@ -160,7 +161,7 @@ impl Contents {
     }
 
     /// Says whether anything changed. A key that was seen before never clears the mark of use.
-    fn set_fallback(
+    pub(super) fn set_fallback(
         &mut self,
         key: &Key,
         state: FallbackState,
@@ -187,7 +188,7 @@ impl Contents {
         Ok(true)
     }
 
-    fn check_size(&self) -> Result<(), Rejection> {
+    pub(super) fn check_size(&self) -> Result<(), Rejection> {
         let bytes: usize = self.stock.lanes.iter().map(|lane| lane.keys.bytes()).sum();
         if bytes <= Limits::DEVICE_BYTES {
             return Ok(());

@@ -1,6 +1,6 @@
 //! `POST /keys/upload` from the bridge.
 
-use axum::{extract::Request, response::Response};
+use axum::{extract::Request, http::header::CONTENT_LENGTH, response::Response};
 use indexmap::IndexMap;
 use keywell_domain::{DeviceRef, Limits, Upload};
 use keywell_keys::Uploader;
@@ -9,6 +9,9 @@ use serde_json::value::RawValue;
 
 use super::caller::Caller;
 use crate::{Gateway, error::Result, response::json_response};
+
+/// As the metadata of that name does over gRPC.
+const FORWARD_HEADER: &str = "keywell-forward-devices";
 
 /// In the order of the document, which is the order in which they are handed out.
 type Keys<'a> = Option<IndexMap<String, &'a RawValue>>;
@@ -33,10 +36,28 @@ pub async fn upload(gateway: &Gateway, request: Request) -> Result<Response> {
         return gateway.pass_to_homeserver(Request::from_parts(parts, body)).await;
     }
     let device = caller.device(gateway)?;
+    let sync = gateway.keys.homeserver_sync();
+    let passes = sync.passes_uploads_of(&device).await?;
     let body = gateway.read_json(body).await?;
-    let upload = parse(&device, body.text(), gateway.keys.limits())?;
-    let counts =
-        gateway.keys.upload(&device, upload, Uploader::Client(caller.own_token.as_ref())).await?;
+    let mut upload = parse(&device, body.text(), gateway.keys.limits());
+    if passes {
+        let is_replay = match &mut upload {
+            Ok(upload) => sync.drop_known_keys(&device, upload).await?,
+            Err(_) => false,
+        };
+        if !is_replay {
+            let mut request = Request::from_parts(parts, body.text().to_owned().into());
+            request.headers_mut().remove(CONTENT_LENGTH);
+            return gateway.pass_to_homeserver(request).await;
+        }
+    }
+    let stays_here = caller.own_token.is_none()
+        && parts.headers.get(FORWARD_HEADER).is_some_and(|it| it == "off");
+    let (uploader, forward) = match stays_here {
+        true => (Uploader::Worker, Some(false)),
+        false => (Uploader::Client(caller.own_token.as_ref()), None),
+    };
+    let (counts, _) = gateway.keys.upload_and_forward(&device, upload?, uploader, forward).await?;
     Ok(json_response(format!(r#"{{"one_time_key_counts":{}}}"#, counts.one_time_keys_json())))
 }
 

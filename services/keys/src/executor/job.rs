@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use keywell_domain::{
-    Claim, Claimed, DeviceRef, FallbackReport, FormatError, Limits, Parcel, Record, Upload,
+    Claim, Claimed, DeviceRef, FallbackReport, FormatError, KeySet, Limits, Parcel, Record, Upload,
     Uploaded, answer_bytes,
 };
 use metrics::Counter;
@@ -34,6 +34,13 @@ pub enum Operation {
     Report(Box<FallbackReport>),
     RequestForwarding,
     NoteForwarded(Box<Parcel>),
+    TakeOver {
+        taken: Box<KeySet>,
+        is_all: bool,
+        at_ms: u64,
+    },
+    HandBack,
+    EndHandBack,
 }
 
 pub enum Answer {
@@ -44,6 +51,9 @@ pub enum Answer {
     Removed(u32),
     /// Whether keys wait to be given to the homeserver.
     Forwarding(bool),
+    /// How many one-time keys were kept.
+    TakenOver(u32),
+    HandedBack(Box<KeySet>),
     Done,
 }
 
@@ -86,6 +96,11 @@ impl Operation {
                 record.note_forwarded(parcel)?;
                 Answer::Forwarding(record.is_forwarding())
             }
+            Self::TakeOver { taken, is_all, at_ms } => {
+                Answer::TakenOver(record.take_over(taken, *is_all, *at_ms, limits)?)
+            }
+            Self::HandBack => Answer::HandedBack(Box::new(record.hand_back()?)),
+            Self::EndHandBack => Answer::Removed(record.end_hand_back(limits)?.into()),
             Self::Report(report) => {
                 record.learn_from(report);
                 Answer::Done

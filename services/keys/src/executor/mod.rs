@@ -30,7 +30,7 @@ use self::{
     turnstile::{Turn, Turnstile},
 };
 use crate::{
-    Error, Result, Settings,
+    Error, Result, Settings, Stage,
     guards::{epoch::Epoch, identity::StoreId},
     telemetry::Telemetry,
 };
@@ -47,6 +47,8 @@ pub struct Executor {
     pub registration: Arc<Registration>,
     pub settings: Settings,
     pub epoch: Epoch,
+    /// As this replica last read it.
+    pub stage: Mutex<Stage>,
     pub telemetry: Telemetry,
     pub tasks: TaskTracker,
     /// Wakes the feed's readers on this replica.
@@ -63,6 +65,7 @@ impl Executor {
             store_id: Mutex::default(),
             registration,
             epoch: Epoch::new(settings.restore_epoch),
+            stage: Mutex::default(),
             telemetry: Telemetry::register(),
             tasks: TaskTracker::new(),
             wrote: watch::Sender::new(()),

@@ -18,20 +18,26 @@ pub use self::{
     reminders::{Reminders, SavedReminders},
     resync::ResyncProgress,
 };
-use crate::{Result, executor::Executor};
+use crate::{HomeserverSync, Result, executor::Executor};
 
 /// Counts for the bridge and its workers. Overload never sheds them. Cheap to clone.
 #[derive(Clone)]
 pub struct CountFeed {
     pub(crate) executor: Arc<Executor>,
+    pub(crate) sync: HomeserverSync,
 }
 
 impl CountFeed {
+    /// Once the homeserver has none of their keys, since a count may make the bridge drop those. A
+    /// device for which that can't be done now counts as unknown.
     pub async fn heads(&self, devices: &[DeviceRef]) -> Vec<Result<Option<Head>>> {
-        self.executor.heads(devices).await
+        let heads = devices.iter().zip(self.sync.mended_heads(devices).await);
+        heads
+            .map(|(device, head)| Ok(head?.filter(|head| !self.sync.is_withheld(device, head))))
+            .collect()
     }
 
-    /// `None` for a device that was deleted.
+    /// `None` for a device that was deleted or handed back.
     pub fn counts_of(&self, head: &Head) -> Result<Option<Counts>> {
         self.executor.counts_of(head)
     }

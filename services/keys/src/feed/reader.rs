@@ -12,7 +12,7 @@ use super::{
     pending::Pending,
     reminders::Reminders,
 };
-use crate::{Result, executor::Executor, guards::identity::StoreId, skip_damaged};
+use crate::{HomeserverSync, Result, executor::Executor, guards::identity::StoreId, skip_damaged};
 
 /// Between batches. Under load this is what lets changes collapse, and bounds the feed's cost.
 const ROUND: Duration = Duration::from_millis(50);
@@ -43,6 +43,7 @@ pub struct FeedBatch {
 /// One reader. After an error, drop it and open another at the last cursor.
 pub struct Feed {
     executor: Arc<Executor>,
+    sync: HomeserverSync,
     shard: Shard,
     store_id: StoreId,
     notices: Box<dyn NoticeReader>,
@@ -66,6 +67,7 @@ impl CountFeed {
         let now = Instant::now();
         Feed {
             executor: self.executor.clone(),
+            sync: self.sync.clone(),
             shard,
             store_id: *self.executor.store_id.lock(),
             notices: self.executor.store.notices(cursor.position.clone(), shard),
@@ -130,7 +132,7 @@ impl Feed {
         // A scan may take hours, so it leaves up to half of each batch to fresh changes.
         self.scan_page(limit - self.pending.len().min(limit / 2), &mut batch).await?;
         self.look_at_pending(limit, &mut batch).await?;
-        self.reminders.add_due(&self.executor, limit, &mut batch.changes).await?;
+        self.reminders.add_due((&self.executor, &self.sync), limit, &mut batch.changes).await?;
 
         let (position, lag) =
             self.pending.oldest().unwrap_or_else(|| (self.position.clone(), Duration::ZERO));
@@ -188,11 +190,9 @@ impl Feed {
     async fn scan_page(&mut self, limit: usize, batch: &mut FeedBatch) -> Result<()> {
         let Some(scan) = self.scan.take() else { return Ok(()) };
         let page = self.executor.scan(&scan.from, &scan.changed_after, limit).await?;
-        for (device, head) in
-            page.heads.into_iter().filter(|(device, _)| self.shard.has(device.user_id()))
-        {
-            batch.changes.push((device, self.executor.counts_of(&head)?));
-        }
+        let own = page.heads.into_iter().filter(|(device, _)| self.shard.has(device.user_id()));
+        let heads = own.collect();
+        self.report(heads, batch).await?;
         self.scan = match page.next {
             Some(from) => Some(Scan { from, ..scan }),
             None => scan.again_after.map(Scan::new),
@@ -209,11 +209,30 @@ impl Feed {
         let unknown = due.iter().filter(|changed| changed.head.is_none());
         let unknown: Vec<_> = unknown.map(|changed| changed.device.clone()).collect();
         let mut read = self.executor.heads(&unknown).await.into_iter();
+        let mut heads = Vec::with_capacity(due.len());
         for Changed { device, head } in due {
             let given = head.map(|head| Ok(Some(Head::decode(&head)?)));
             let head = given.or_else(|| read.next()).unwrap_or(Ok(None));
-            if let Some(head) = skip_damaged(&device, head)?.flatten() {
-                batch.changes.push((device, self.executor.counts_of(&head)?));
+            heads.extend(skip_damaged(&device, head)?.flatten().map(|head| (device, head)));
+        }
+        self.report(heads, batch).await
+    }
+
+    async fn report(
+        &mut self,
+        mut heads: Vec<(DeviceRef, Head)>,
+        batch: &mut FeedBatch,
+    ) -> Result<()> {
+        if self.sync.mend(heads.iter().map(|(device, head)| (device, head))).await {
+            let devices = Vec::from_iter(heads.into_iter().map(|(device, _)| device));
+            heads = self.executor.whole_heads(&devices).await?;
+        }
+        // One that was handed back is not deleted, and its counts are the homeserver's.
+        for (device, head) in heads.into_iter().filter(|(_, head)| !head.is_handed_back()) {
+            let counts = self.executor.counts_of(&head)?;
+            match self.sync.is_withheld(&device, &head) {
+                true => self.reminders.postpone(&device, counts.as_ref()),
+                false => batch.changes.push((device, counts)),
             }
         }
         Ok(())

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::CountFeed;
-use crate::{Result, executor::Executor, skip_damaged};
+use crate::{HomeserverSync, Result, executor::Executor, skip_damaged};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(5);
 /// Each pause is twice the last, so the last reminder comes after about a day.
@@ -69,7 +69,7 @@ impl Reminders {
     /// Notes the changes that the reader is about to get, and adds reminders up to `limit`.
     pub(super) async fn add_due(
         &self,
-        executor: &Executor,
+        (executor, sync): (&Executor, &HomeserverSync),
         limit: usize,
         changes: &mut Changes,
     ) -> Result<()> {
@@ -82,17 +82,24 @@ impl Reminders {
             schedule.due(limit.saturating_sub(changes.len()))
         };
         let devices = Vec::from_iter(due.iter().map(|(device, _)| device.clone()));
-        for ((device, low), counts) in due.into_iter().zip(executor.counts_unshed(&devices).await) {
-            let counts = skip_damaged(&device, counts)?.flatten();
+        for ((device, low), head) in due.into_iter().zip(sync.mended_heads(&devices).await) {
+            let head = skip_damaged(&device, head)?.flatten();
+            let counts = head.as_ref().map_or(Ok(None), |head| executor.counts_of(head))?;
+            let is_withheld = head.is_some_and(|head| sync.is_withheld(&device, &head));
             let mut schedule = self.0.lock();
             schedule.note(&device, counts.as_ref(), Low { sent: low.sent + 1, ..low });
-            if schedule.is_low(counts.as_ref()) {
+            if schedule.is_low(counts.as_ref()) && !is_withheld {
                 metrics::counter!("keywell_reminders_total").increment(1);
                 schedule.awaited.push_back((device.clone(), Instant::now()));
                 changes.push((device, counts));
             }
         }
         Ok(())
+    }
+
+    /// For a change that the reader can't be told yet.
+    pub(super) fn postpone(&self, device: &DeviceRef, counts: Option<&Counts>) {
+        self.0.lock().note_change(device, counts);
     }
 
     /// How long a reader may sleep.

@@ -1,22 +1,43 @@
 //! What the service asks of the homeserver.
 
+use std::collections::BTreeMap;
+
 use async_trait::async_trait;
-use keywell_domain::{DeviceKeys, DeviceRef, Key};
+use indexmap::IndexMap;
+use keywell_domain::{Algorithm, Counts, DeviceKeys, DeviceRef, Key};
 use keywell_registration::Token;
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 
 use crate::HomeserverError;
+
+/// By user and device.
+pub type ByDevice<T> = BTreeMap<String, BTreeMap<String, T>>;
 
 /// The homeserver's client API. `token` is the device's own; without one, the `as_token` is used.
 #[async_trait]
 pub trait Homeserver: Send + Sync {
-    /// Sends the body of a `/keys/upload` as the device.
+    /// Sends the body of a `/keys/upload` as the device, and returns its one-time keys there.
     async fn upload(
         &self,
         device: &DeviceRef,
         token: Option<&Token>,
         json: String,
-    ) -> Result<(), HomeserverError>;
+    ) -> Result<Counts, HomeserverError>;
+
+    /// Claims a key for each algorithm that is listed, or fewer. Fallback keys may come too.
+    async fn claim(
+        &self,
+        wanted: &[(&DeviceRef, Vec<Algorithm>)],
+    ) -> Result<ByDevice<IndexMap<String, Box<RawValue>>>, HomeserverError>;
+
+    /// The `device_keys` of all these users' devices.
+    async fn devices_of(
+        &self,
+        user_ids: &[&str],
+    ) -> Result<ByDevice<Box<RawValue>>, HomeserverError>;
+
+    /// Sends each an empty to-device message, with which the homeserver tells the bridge its counts.
+    async fn nudge(&self, devices: &[DeviceRef]) -> Result<(), HomeserverError>;
 
     /// Creates a device of a user that it knows.
     async fn create_device(&self, device: &DeviceRef) -> Result<(), HomeserverError>;
@@ -41,14 +62,22 @@ pub trait Homeserver: Send + Sync {
 pub fn upload_body(
     device: &DeviceRef,
     device_keys: Option<&DeviceKeys>,
+    one_time_keys: &[Key],
     fallback_keys: &[Key],
 ) -> Option<String> {
     let mut members =
         Vec::from_iter(device_keys.map(|keys| format!(r#""device_keys":{}"#, keys.json())));
-    if !fallback_keys.is_empty() {
+    for (name, keys) in [("one_time_keys", one_time_keys), ("fallback_keys", fallback_keys)] {
         let member = |key: &Key| format!("{}:{}", Value::from(key.id()), key.json(device));
-        let keys = Vec::from_iter(fallback_keys.iter().map(member)).join(",");
-        members.push(format!(r#""fallback_keys":{{{keys}}}"#));
+        if !keys.is_empty() {
+            members.push(format!(
+                r#""{name}":{{{}}}"#,
+                Vec::from_iter(keys.iter().map(member)).join(",")
+            ));
+        }
     }
     (!members.is_empty()).then(|| format!("{{{}}}", members.join(",")))
 }
+
+/// An upload that only asks for the counts.
+pub const NO_KEYS: &str = r#"{"one_time_keys":{}}"#;

@@ -1,18 +1,23 @@
 //! What the homeserver must know of the keys, and what keywell learns from it.
 
+mod adopt;
 mod client;
 mod forwarding;
+mod leave;
 mod purge;
+mod take_over;
 mod witness;
 
 use std::sync::Arc;
 
 pub use self::{
-    client::{Homeserver, upload_body},
+    adopt::Moved,
+    client::{ByDevice, Homeserver, upload_body},
     forwarding::{BackfillPage, Forwarding, RETRIES},
+    leave::{LeavePage, STAGE, Stage},
 };
-use self::{forwarding::Forwarder, purge::Suspects};
-use crate::executor::Executor;
+use self::{forwarding::Forwarder, purge::Suspects, take_over::Probes};
+use crate::{Error, Result, executor::Executor};
 
 /// Without a homeserver it does nothing. Cheap to clone.
 #[derive(Clone)]
@@ -21,11 +26,23 @@ pub struct HomeserverSync {
     pub(crate) homeserver: Option<Arc<dyn Homeserver>>,
     forwarder: Arc<Forwarder>,
     suspects: Arc<Suspects>,
+    probes: Arc<Probes>,
 }
 
 impl HomeserverSync {
     pub(crate) fn new(executor: Arc<Executor>, homeserver: Option<Arc<dyn Homeserver>>) -> Self {
-        Self { executor, homeserver, forwarder: Arc::default(), suspects: Arc::default() }
+        Self {
+            executor,
+            homeserver,
+            forwarder: Arc::default(),
+            suspects: Arc::default(),
+            probes: Arc::default(),
+        }
+    }
+
+    fn required_homeserver(&self) -> Result<&dyn Homeserver> {
+        let problem = "This needs a running keywell that has --homeserver-url";
+        self.homeserver.as_deref().ok_or_else(|| Error::NotFound(problem.into()))
     }
 
     /// Its background work. `is_witnessed` is the answer of [`Self::consult_witness`].

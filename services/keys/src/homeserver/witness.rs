@@ -33,6 +33,15 @@ impl HomeserverSync {
         WITNESSED.get(store).await?.check(&told, epoch).map(drop)
     }
 
+    /// Why the homeserver doesn't answer this replica now, if it has one.
+    pub async fn outage(&self) -> Option<String> {
+        let told = timeout(PATIENCE, last_told(self.homeserver.as_deref()?)).await;
+        told.unwrap_or(Err(Error::TimedOut))
+            .err()
+            .filter(Error::is_temporary)
+            .map(|error| error.to_string())
+    }
+
     /// Fails if the homeserver shows the store to be an old copy. Says whether it answered.
     pub async fn consult_witness(&self) -> Result<bool> {
         self.try_beat(true).await

@@ -1,5 +1,6 @@
 //! One file for each subcommand.
 
+pub mod adopt;
 pub mod backup;
 pub mod config;
 pub mod confirm;
@@ -7,8 +8,10 @@ pub mod device;
 mod device_list;
 pub mod doctor;
 pub mod forward;
+pub mod leave;
 pub mod migrate;
 mod move_store;
+mod moved;
 pub mod ready;
 pub mod rebind;
 pub mod repair;

@@ -6,7 +6,7 @@ use anyhow::Context;
 use axum::Router;
 use futures_util::future::OptionFuture;
 use keywell_delivery::RelayControl;
-use keywell_gateway::HttpHomeserver;
+use keywell_gateway::{BridgeSide, HttpHomeserver, Upstream};
 use keywell_grpc::{GrpcSettings, Health};
 use keywell_keys::{
     KeyService,
@@ -29,6 +29,7 @@ use crate::{
         shutdown::Shutdown,
         signing,
         status::Status,
+        whitelist::{self, Whitelist},
     },
     settings::{ServeArgs, Tokens},
 };
@@ -58,19 +59,12 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
     let keys = start_keys(&args, &store, &registration, homeserver.clone())
         .await
         .with_context(|| format!("can't serve from {store_name}"))?;
+    let whitelist = Whitelist::new(&registration, &args.listeners);
     let start =
         |keys| Signing::start(store.clone(), registration, keys, args.keys.account_key_revision);
     let signing = OptionFuture::from(master_keys.map(start)).await.transpose()?;
 
-    let space = if lock.is_some() { store.report().await?.space } else { None };
-    let bridge = bridge.map(|upstream| {
-        args.relay.bridge_side(
-            (store.clone(), space),
-            &keys,
-            upstream,
-            args.upstreams.upstream_timeout,
-        )
-    });
+    let bridge = bridge_side(&args, &store, &keys, bridge).await?;
     let settings = args.gateway_settings();
     let mut running = Running {
         buffers: settings.buffers.clone(),
@@ -80,21 +74,16 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         args: &args,
         keys: keys.clone(),
         signing: signing.clone(),
+        whitelist,
         shutdown: Shutdown::on(&signalled),
     };
-    let upgrade = tokio::spawn(running.relay.upgrade());
-    tokio::time::timeout(UPGRADE_BEFORE_SERVING, upgrade).await.ok();
-    status.start(keys.clone(), running.relay.clone());
-    let (inventory, drain) = (keys.inventory(), running.shutdown.drain.clone());
-    tokio::spawn(drain.run_until_cancelled_owned(async move { inventory.keep_count().await }));
+    running.start_background(&status).await;
     let health = running.serve_grpc(grpc, grpc_token)?;
     if lock.is_some() {
         running.admit_local_commands(&urls[1]).await?;
     }
     if let Some(bridge) = &bridge {
-        bridge.relay.take_back_messages().await;
-        let (relay, drain) = (bridge.relay.clone(), running.shutdown.drain.clone());
-        running.shutdown.tasks.spawn(async move { relay.run(drain).await });
+        running.deliver(bridge).await;
     }
     let extension = signing.map(signing::http_route);
     let pings = bridge
@@ -117,6 +106,23 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
     announce(&args, &store_name, &urls);
     shutdown.wait(&keys, &running.relay, &args.listeners).await;
     keys.check_epoch().with_context(|| format!("can't serve from {store_name} any more"))
+}
+
+async fn bridge_side(
+    args: &ServeArgs,
+    store: &Arc<dyn Store>,
+    keys: &KeyService,
+    bridge: Option<Upstream>,
+) -> anyhow::Result<Option<BridgeSide>> {
+    let Some(upstream) = bridge else { return Ok(None) };
+    let is_embedded = args.store.scylla.config()?.is_none();
+    let space = if is_embedded { store.report().await?.space } else { None };
+    Ok(Some(args.relay.bridge_side(
+        (store.clone(), space),
+        keys,
+        upstream,
+        args.upstreams.upstream_timeout,
+    )))
 }
 
 async fn start_keys(
@@ -154,11 +160,32 @@ struct Running<'a> {
     relay: RelayControl,
     buffers: keywell_transport::Budget,
     signing: Option<Signing>,
+    whitelist: Whitelist,
     shutdown: Shutdown,
 }
 
 impl Running<'_> {
+    async fn start_background(&self, status: &Status) {
+        let upgrade = tokio::spawn(self.relay.upgrade());
+        tokio::time::timeout(UPGRADE_BEFORE_SERVING, upgrade).await.ok();
+        status.start(self.keys.clone(), self.relay.clone());
+        let (inventory, drain) = (self.keys.inventory(), self.shutdown.drain.clone());
+        tokio::spawn(drain.run_until_cancelled_owned(async move { inventory.keep_count().await }));
+    }
+
+    async fn deliver(&mut self, bridge: &BridgeSide) {
+        bridge.relay.take_back_messages().await;
+        let (relay, drain) = (bridge.relay.clone(), self.shutdown.drain.clone());
+        self.shutdown.tasks.spawn(async move { relay.run(drain).await });
+    }
     fn serve(&mut self, listener: Listener, router: Router, limits: ConnectionLimits) {
+        let router = match self.whitelist.registration.has_ip_ranges() {
+            true => router.layer(axum::middleware::from_fn_with_state(
+                self.whitelist.clone(),
+                whitelist::check,
+            )),
+            false => router,
+        };
         let router = router.layer(axum::middleware::from_fn(request_id::tag));
         self.shutdown.tasks.spawn(listener.serve(router, limits, self.shutdown.drain.clone()));
     }
@@ -186,10 +213,10 @@ impl Running<'_> {
         Ok(health)
     }
 
-    /// Under TLS they get a listener of their own: no certificate need name this machine.
+    /// Under TLS or a whitelist they get a listener of their own: neither need name this machine.
     async fn admit_local_commands(&mut self, grpc_url: &str) -> anyhow::Result<()> {
         let data_dir = &self.args.store.data_dir;
-        if grpc_url.starts_with("http://") {
+        if grpc_url.starts_with("http://") && !self.whitelist.registration.has_ip_ranges() {
             local::publish(data_dir, grpc_url, None);
             return Ok(());
         }

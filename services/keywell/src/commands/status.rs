@@ -1,7 +1,7 @@
 //! `keywell status`.
 
 use indicatif::HumanBytes;
-use keywell_proto::v1::{Disk, GetStatusRequest, GetStatusResponse, RecentClaims};
+use keywell_proto::v1::{Disk, GetStatusRequest, GetStatusResponse, RecentClaims, Stage};
 use serde_json::{Value, json};
 
 use crate::{
@@ -55,6 +55,12 @@ pub fn as_json(status: &GetStatusResponse) -> Value {
         "low_devices": status.low_devices,
         "low_key_threshold": status.low_key_threshold,
         "fallback_devices": status.fallback_devices,
+        "devices_without_fallback": status.devices_without_fallback,
+        "adoption": {
+            "stage": status.stage().as_str_name().trim_start_matches("STAGE_").to_lowercase(),
+            "adopted_devices": status.adopted_devices,
+            "forwarding_devices": status.forwarding_devices,
+        },
         "claims": claims,
         "transactions": {
             "waiting": status.waiting_transactions,
@@ -89,7 +95,9 @@ fn as_text(status: &GetStatusResponse) -> String {
         ("  low", format!("{low_devices}, with fewer than {low_key_threshold} signed keys")),
         ("  empty", status.empty_devices.to_string()),
         ("  on fallback", status.fallback_devices.to_string()),
+        ("  no fallback", status.devices_without_fallback.to_string()),
         ("One-time keys", status.one_time_keys.to_string()),
+        ("Adoption", adoption(status)),
         ("Claims", claims(status.recent_claims)),
         ("Transactions", format!("{waiting} waiting, {aside} set aside")),
         ("Bridge", bridge(status)),
@@ -99,6 +107,19 @@ fn as_text(status: &GetStatusResponse) -> String {
     let lines = lines.into_iter().chain(status.disk.map(|it| ("Disk", disk(it))));
     let lines = lines.chain(failure.map(|it| ("FAILING", it.replace(char::is_control, " "))));
     labelled(lines)
+}
+
+fn adoption(status: &GetStatusResponse) -> String {
+    let GetStatusResponse { devices, adopted_devices, forwarding_devices, .. } = *status;
+    match status.stage() {
+        Stage::Leaving => {
+            format!("leaving, with {devices} devices still here: `keywell leave` finishes it")
+        }
+        Stage::Left => "left, so all traffic is only passed on".into(),
+        _ => format!(
+            "{adopted_devices} of {devices} devices taken over; {forwarding_devices} wait to be sent to the homeserver"
+        ),
+    }
 }
 
 fn disk(Disk { free_bytes, reserve_bytes }: Disk) -> String {

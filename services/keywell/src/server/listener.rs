@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::Context;
 use axum::Router;
+use hyper::{Request, body::Incoming};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto::Builder,
@@ -21,7 +22,7 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use tower::BoxError;
+use tower::{BoxError, ServiceExt};
 
 use super::{
     held_sockets::HeldSockets,
@@ -118,17 +119,17 @@ impl Listener {
         let connection =
             Connection { patience: patience.clone(), http, router, drain: drain.clone(), limits };
         let accept = async || {
-            let (socket, _) = keywell_transport::accept(&self.socket).await;
+            let (socket, caller) = keywell_transport::accept(&self.socket).await;
             patience.is_crowded.store(room.available_permits() == 0, Ordering::Relaxed);
             let place = room.clone().acquire_owned().await;
             patience.is_crowded.store(false, Ordering::Relaxed);
-            (place, socket)
+            (place, socket, caller)
         };
-        while let Some((place, socket)) = drain.run_until_cancelled(accept()).await {
+        while let Some((place, socket, caller)) = drain.run_until_cancelled(accept()).await {
             if patience.suits_slow_readers {
                 keywell_gateway::limit_unsent_bytes(&socket);
             }
-            let connection = connection.clone().run(socket, self.acceptor());
+            let connection = connection.clone().run(socket, caller, self.acceptor());
             connections.spawn(async move {
                 if let Err(error) = connection.await {
                     tracing::debug!(%error, "a connection failed");
@@ -152,24 +153,34 @@ struct Connection {
 }
 
 impl Connection {
-    async fn run(self, socket: TcpStream, tls: Option<TlsAcceptor>) -> Result<(), BoxError> {
+    async fn run(
+        self,
+        socket: TcpStream,
+        caller: SocketAddr,
+        tls: Option<TlsAcceptor>,
+    ) -> Result<(), BoxError> {
         let patience = self.patience.clone();
         let socket = Impatient::new(socket, patience.clone());
-        let Some(tls) = tls else { return self.speak_http(socket).await };
+        let Some(tls) = tls else { return self.speak_http(socket, caller).await };
         let handshake = self
             .drain
             .run_until_cancelled(tokio::time::timeout(patience.silence, tls.accept(socket)));
         let stream = handshake.await.ok_or("draining")???;
         // Again, since the handshake's bytes say nothing of whether a request will follow.
-        self.speak_http(Impatient::new(stream, patience)).await
+        self.speak_http(Impatient::new(stream, patience), caller).await
     }
 
     async fn speak_http(
         self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        caller: SocketAddr,
     ) -> Result<(), BoxError> {
+        let service = self.router.map_request(move |mut request: Request<Incoming>| {
+            request.extensions_mut().insert(caller);
+            request
+        });
         let connection =
-            self.http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(self.router));
+            self.http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(service));
         let mut connection = std::pin::pin!(connection);
         // Spread out, so that clients don't all come back at once.
         let age = self

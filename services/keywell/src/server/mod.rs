@@ -13,3 +13,4 @@ pub mod signing;
 mod stall;
 pub mod status;
 mod status_page;
+pub mod whitelist;

@@ -43,7 +43,7 @@ pub use self::{
         refuse_beside_replicas,
     },
     upstreams::{RelayArgs, UpstreamArgs},
-    values::{address, reachable},
+    values::{address, positive_duration, reachable},
     variables::unknown_variables,
 };
 
@@ -109,6 +109,9 @@ pub struct ListenerArgs {
     #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
     pub grpc_max_connection_age: Option<Duration>,
 
+    /// Behind a proxy: the header that ends with the caller's address, for ip_range_whitelist
+    #[arg(long, value_name = "NAME")]
+    pub client_address_header: Option<hyper::header::HeaderName>,
     /// After SIGTERM, how long to serve on with /readyz failing, so that balancers notice
     #[arg(long, default_value = "0s", value_name = "TIME", value_parser = duration)]
     pub drain_delay: Duration,

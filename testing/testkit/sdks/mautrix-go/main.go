@@ -29,6 +29,7 @@ var (
 	device     = flag.String("device", "", "the bot's device ID")
 	useSync    = flag.Bool("sync", false, "log in and sync, rather than rely on transactions")
 	ghosts     = flag.Int("ghosts", 0, "keep keys for so many ghosts, instead of for the bot")
+	register   = flag.Bool("register", false, "register the ghosts and their devices first")
 )
 
 func main() {

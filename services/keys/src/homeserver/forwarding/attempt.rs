@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use keywell_domain::{DeviceKeys, DeviceRef, Parcel};
+use keywell_domain::{Counts, DeviceKeys, DeviceRef, Parcel};
 use keywell_registration::Ownership;
 use keywell_store::now_ms;
 use tokio::time::{Instant, timeout};
@@ -23,7 +23,7 @@ const MAX_SHIELDED_USERS: usize = 10_000;
 
 impl HomeserverSync {
     /// Succeeds once the device waits no longer.
-    pub(super) async fn attempt_forwarding(
+    pub(crate) async fn attempt_forwarding(
         &self,
         device: &DeviceRef,
         patience: Duration,
@@ -63,7 +63,7 @@ impl HomeserverSync {
                 parcel.device_keys = json.map(parse).transpose()?;
             }
             parcel.fallback_keys = record.unshared_fallback_keys()?;
-            let body = upload_body(device, parcel.device_keys.as_ref(), &parcel.fallback_keys);
+            let body = upload_body(device, parcel.device_keys.as_ref(), &[], &parcel.fallback_keys);
             if let Some(body) = body {
                 self.send(homeserver, device, body, is_known).await?;
             }
@@ -78,13 +78,13 @@ impl HomeserverSync {
 
     /// Creates a device that the homeserver lacks, unless it once had these device keys: then
     /// someone has deleted the device there, and it must not come back.
-    async fn send(
+    pub(crate) async fn send(
         &self,
         homeserver: &dyn Homeserver,
         device: &DeviceRef,
         body: String,
         was_known: bool,
-    ) -> Result<()> {
+    ) -> Result<Counts> {
         match homeserver.upload(device, None, body.clone()).await {
             Err(error) if error.is_unknown_device() && was_known => {
                 self.suspect_deleted_devices(device.user_id());
@@ -124,7 +124,7 @@ impl HomeserverSync {
     }
 
     /// Marks those of `devices` as waiting of which the homeserver lacks keys, and returns them.
-    pub(super) async fn request_forwarding(
+    pub(crate) async fn request_forwarding(
         &self,
         devices: Vec<DeviceRef>,
     ) -> Result<Vec<DeviceRef>> {

@@ -86,6 +86,11 @@ impl HomeserverSync {
         task.await.unwrap_or_else(|_| Forwarding::Deferred("The replica is shutting down".into()))
     }
 
+    /// How many devices are in the queue of retries.
+    pub async fn waiting_devices(&self) -> Result<u64> {
+        self.forwarder.retries.len(&*self.executor.store).await
+    }
+
     async fn forward_briefly(&self, device: &DeviceRef) -> Result<()> {
         let Forwarder { turns, last_outage, .. } = &*self.forwarder;
         let busy = |_| Error::Unavailable("Too many uploads wait for the homeserver".into());

@@ -136,6 +136,13 @@ impl Retries {
         self.update(store, shard, |shard| (shard.take_turn(now_ms()), shard.entries.len())).await
     }
 
+    pub async fn len(&self, store: &dyn Registers) -> Result<u64> {
+        let read =
+            async |shard| Register::<Part>::new(RETRIES).or_afresh().at(shard).get(store).await;
+        let parts = futures_util::future::try_join_all((0..SHARDS).map(read)).await?;
+        Ok(parts.iter().map(|part| part.entries.len() as u64).sum())
+    }
+
     pub async fn remove(&self, store: &dyn Registers, shard: usize, ended: &[Retry]) -> Result<()> {
         let has_ended = |entry: &Retry| {
             ended.iter().any(|it| it.ticket == entry.ticket && it.is_for(&entry.device()))

@@ -61,6 +61,10 @@ impl HomeserverSync {
     async fn retry_device(&self, entry: Retry) -> Option<Retry> {
         let (device, patience) = (entry.device(), self.executor.settings.request_timeout);
         let Err(error) = self.attempt_forwarding(&device, patience).await else {
+            // Its upload may have found the homeserver down too.
+            if let Ok(heads) = self.executor.whole_heads(std::slice::from_ref(&device)).await {
+                self.mend(heads.iter().map(|(device, head)| (device, head))).await;
+            }
             return Some(entry);
         };
         if entry.is_last_attempt() {

@@ -16,6 +16,8 @@ use crate::{
     settings::ServeArgs,
 };
 
+const WORKER_PATIENCE_SECONDS: u64 = 10;
+
 /// Leaves in `described` what the store says of itself.
 pub async fn store(
     report: &mut Report,
@@ -30,6 +32,19 @@ pub async fn store(
         && !args.store.embedded_folder().exists()
     {
         args.store.check_may_create().map_err(unusable)?;
+        let address = args.listeners.http_listen;
+        if std::net::TcpListener::bind(address)
+            .is_err_and(|it| it.kind() == std::io::ErrorKind::AddrInUse)
+        {
+            return Err(failure(
+                format!(
+                    "{} has no store, though something serves on {address}.",
+                    args.store.data_dir.display()
+                ),
+                "The store of the running keywell is unchecked.",
+                "Run this in the folder of `keywell serve`, or set --data-dir.",
+            ));
+        }
         return Ok(format!(
             "`keywell serve` will create the embedded store in {}",
             args.store.data_dir.display()
@@ -49,7 +64,10 @@ pub async fn store(
         admin.describe_store(v1::DescribeStoreRequest {}).await.answer().map_err(unusable)?;
     fits_settings(report, described, args)?;
     let status = admin.get_status(v1::GetStatusRequest {}).await;
-    status.map_or(Ok(()), |status| is_well(status.get_ref()))?;
+    if let Ok(status) = status.map(tonic::Response::into_inner) {
+        is_well(&status)?;
+        note_traffic(report, &status, &described.homeserver_failure);
+    }
     let backlog = admin.list_transactions(v1::ListTransactionsRequest { limit: 1 }).await;
     let backlog = backlog.answer().map_err(unusable)?;
     if let Some(stuck) = backlog.transactions.first().filter(|first| !first.error.is_empty()) {
@@ -60,6 +78,40 @@ pub async fn store(
         ));
     }
     Ok(format!("it answers, and {} transactions are waiting", backlog.backlog_transactions))
+}
+
+fn note_traffic(report: &mut Report, status: &v1::GetStatusResponse, homeserver_failure: &str) {
+    if !homeserver_failure.is_empty() {
+        let consequence = "Uploads of device keys and all the bridge's other requests fail.";
+        let fix = "Start the homeserver, or correct the --homeserver-url of `keywell serve`.";
+        report.add(
+            "the running keywell's homeserver",
+            Err(failure(homeserver_failure, consequence, fix)),
+        );
+    }
+    // The workers of a cluster may be at other replicas.
+    let is_known = status.logs == 0
+        || status.worker_shards == 0
+        || status.oldest_message_seconds >= WORKER_PATIENCE_SECONDS;
+    if status.waiting_messages > 0 && status.connected_workers == 0 && is_known {
+        let symptom =
+            format!("{} messages wait, and no worker is connected.", status.waiting_messages);
+        let fix = "Start the workers, or set --to-device-delivery bridge.";
+        report.add("workers", Err(failure(symptom, "Their users get no room keys.", fix)));
+    }
+    if status.devices_without_fallback > 0 {
+        let warning = format!(
+            "{} of {} devices have none, so nobody can start a session with them while keywell is down",
+            status.devices_without_fallback, status.devices
+        );
+        report.warn("fallback keys", &warning);
+    }
+    if status.stage() != v1::Stage::Holding {
+        report.warn(
+            "adoption",
+            "`keywell leave` was run, so uploads go to the homeserver until `keywell adopt`",
+        );
+    }
 }
 
 fn is_well(status: &v1::GetStatusResponse) -> Result<(), Failure> {

@@ -3,6 +3,7 @@
 mod addresses;
 mod forwarding;
 mod nulls;
+mod others;
 mod prefixes;
 mod proxy;
 mod purge;
@@ -11,6 +12,7 @@ mod sync;
 mod token_in_query;
 mod tokens;
 mod uploads;
+mod whitelist;
 
 use keywell_testkit::{Backend, Bridge, Peer, Received, Server, json_answer};
 use serde_json::{Value, json};

@@ -1,6 +1,6 @@
 //! What the homeserver sees of an upload.
 
-use keywell_testkit::{Device, Reply, UPLOAD_PATH};
+use keywell_testkit::{Backend, Deployment, Device, Peer, Reply, UPLOAD_PATH};
 use serde_json::json;
 
 use super::{ANNS_TOKEN, calls_to, script, serve_between};
@@ -118,4 +118,16 @@ async fn a_homeserver_that_is_down_fails_only_what_needs_it() {
     let refused = server.http.upload(&device.top_up().keys([&key]).fallback(&fallback)).await;
     refused.assert_error_naming(502, "M_UNKNOWN", "--homeserver-url");
     assert_eq!(server.http.upload(&device.top_up().keys([&key])).await.count(), 2);
+}
+
+#[tokio::test]
+async fn a_device_that_may_have_keys_on_both_sides_is_not_reset_while_the_homeserver_is_down() {
+    let (deployment, homeserver) =
+        (Deployment::new(crate::BINARY, Backend::Embedded).await, Peer::start().await);
+    let flag = format!("--homeserver-url={}", homeserver.url);
+    let (device, _) = stocked(&deployment.serve(&[&flag]).await, "ann", 1).await;
+    homeserver.stop().await;
+    let _server = deployment.serve(&[&flag, "--restore-epoch=1"]).await;
+    let reset = deployment.operate(&["device", "reset", &device.user_id, &device.device_id]).await;
+    reset.assert_failure_naming("may hold older keys");
 }

@@ -6,6 +6,7 @@ mod commands;
 mod configuration;
 mod copies;
 mod dashboard;
+mod doctor;
 mod drain;
 mod first_start;
 mod manual;

@@ -154,7 +154,8 @@ async fn every_command_that_reports_has_json() {
 
     let doctor = deployment.operate(&["doctor", "--json"]).await;
     let findings: Value = serde_json::from_str(&doctor.stdout).unwrap();
-    assert_eq!((&findings["checks"][0]["result"], doctor.status.code()), (&json!("fail"), Some(1)));
+    let failed = findings["checks"].as_array().unwrap().iter().filter(|it| it["result"] == "fail");
+    assert_eq!((failed.count() > 0, doctor.status.code()), (true, Some(1)));
 }
 
 #[tokio::test]

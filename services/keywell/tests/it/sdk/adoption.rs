@@ -1,9 +1,10 @@
 //! An operator puts keywell in front of a bridge that ran straight against Synapse.
 
-use keywell_testkit::{Backend, Deployment, Synapse};
+use keywell_proto::v1::ResetKeysRequest;
+use keywell_testkit::{Backend, Deployment, Device, Synapse};
 
 use super::{
-    Correspondent, FULL, SdkBridge, assert_at_rest, await_full,
+    BOT, BOT_DEVICE, Correspondent, FULL, SdkBridge, assert_at_rest, await_full,
     bridge::{Mode, Sdk},
     serve_between,
 };
@@ -32,19 +33,23 @@ async fn is_adopted(mode: Mode) {
         alice.share_room_key(&mut bridge).await;
     }
     await_full(&keywell, &mut bridge, &alice).await;
-    assert_eq!(synapse.one_time_key_rows().await, u64::from(FULL - 1));
-
-    // The bridge keeps 100 private keys: filling keywell must not have pushed Synapse's out.
-    for _ in 1..FULL {
+    assert_eq!(synapse.one_time_key_rows().await, 0);
+    assert_at_rest(&keywell, &mut bridge, &alice, 1).await;
+    for _ in 0..20 {
         alice.share_room_key(&mut bridge).await;
     }
-    assert_eq!(synapse.one_time_key_rows().await, 0);
-    assert_at_rest(&keywell, &mut bridge, &alice, FULL).await;
 
-    alice.share_room_key(&mut bridge).await;
+    // The bridge keeps 100 private keys, and no refill may push out one that is still served.
+    keywell
+        .grpc
+        .client()
+        .reset_keys(ResetKeysRequest { device: Some(Device::new(BOT, BOT_DEVICE).message()) })
+        .await
+        .unwrap();
     await_full(&keywell, &mut bridge, &alice).await;
-    assert_at_rest(&keywell, &mut bridge, &alice, FULL + 1).await;
-    assert_eq!(synapse.one_time_key_rows().await, 0);
+    for _ in 0..20 {
+        alice.share_room_key(&mut bridge).await;
+    }
     assert_eq!(alice.bot_identity().await, identity);
 }
 

@@ -74,6 +74,14 @@ impl SdkBridge {
         self.await_line("ready").await;
     }
 
+    /// For ghosts, which then talk to another homeserver or keywell.
+    pub fn move_to(&self, url: &str) {
+        let (draft, file) =
+            (self.dir.path().join("draft"), self.dir.path().join("homeserver-address"));
+        std::fs::write(&draft, url.trim_start_matches("http://")).unwrap();
+        std::fs::rename(draft, file).unwrap();
+    }
+
     /// The Go bridge keeps its Olm account for the next start.
     pub async fn stop(&mut self) {
         self.process.take().unwrap().stop(Signal::SIGTERM).await.assert_success();

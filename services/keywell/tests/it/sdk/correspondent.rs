@@ -30,7 +30,16 @@ impl Correspondent {
 
     /// Claims a key, sends a room key through it, and waits until the bridge has decrypted that.
     pub async fn share_room_key(&self, bridge: &mut SdkBridge) {
-        let (bot, key) = (self.bot_identity().await, self.claim().await);
+        self.share_with(BOT, &self.claim().await, bridge).await;
+    }
+
+    pub async fn try_claim(&self, user_id: &str) -> Option<Key> {
+        self.client.claim(user_id, BOT_DEVICE).await
+    }
+
+    /// Through a key that was claimed already.
+    pub async fn share_with(&self, user_id: &str, key: &Key, bridge: &mut SdkBridge) {
+        let bot = self.client.device_keys(user_id, BOT_DEVICE).await.expect("its device keys");
         let session = GroupSession::new(SessionConfig::version_1());
         let own = self.device.device_keys();
         let payload = json!({
@@ -38,7 +47,7 @@ impl Correspondent {
             "sender": self.device.user_id,
             "sender_device": self.device.device_id,
             "keys": {"ed25519": own["keys"][format!("ed25519:{}", self.device.device_id)]},
-            "recipient": BOT,
+            "recipient": user_id,
             "recipient_keys": {"ed25519": bot["keys"][format!("ed25519:{BOT_DEVICE}")]},
             "content": {
                 "algorithm": "m.megolm.v1.aes-sha2",
@@ -47,8 +56,8 @@ impl Correspondent {
                 "session_key": session.session_key().to_base64(),
             },
         });
-        let content = self.device.encrypt(&bot, &key, &payload.to_string());
-        self.client.send_to_device("m.room.encrypted", (BOT, BOT_DEVICE), &content).await;
+        let content = self.device.encrypt(&bot, key, &payload.to_string());
+        self.client.send_to_device("m.room.encrypted", (user_id, BOT_DEVICE), &content).await;
         bridge.await_line(&format!("room key {}", session.session_id())).await;
     }
 

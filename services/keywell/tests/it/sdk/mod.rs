@@ -3,6 +3,7 @@
 mod adoption;
 mod bridge;
 mod correspondent;
+mod lifetime;
 mod mishaps;
 mod refills;
 

@@ -40,6 +40,10 @@ async fn a_bridge_adopts_keywell_and_leaves_it_by_the_page_alone() {
     let (alice, mut device) = (synapse.register("alice").await, Device::ghost("veteran"));
     let (direct, old) = (synapse.log_in_ghost(&device).await, device.one_time_key());
     direct.upload(&device.upload().keys([&old])).await.ok();
+    let mut idle = Device::ghost("idle");
+    let idle_keys = idle.one_time_keys(50);
+    synapse.register_ghost(&idle).await.upload(&idle.upload().keys(&idle_keys)).await.ok();
+    deployment.write("users.txt", format!("{}\n{}\n", device.user_id, idle.user_id));
     let mut page = page(&synapse, &bridge);
     let listeners = ["KEYWELL_GRPC_LISTEN", "KEYWELL_ADMIN_LISTEN"];
     let listeners = listeners.map(|name| (name, "127.0.0.1:0".into())).into();
@@ -61,7 +65,9 @@ async fn a_bridge_adopts_keywell_and_leaves_it_by_the_page_alone() {
 
     let new = device.one_time_keys(2);
     let upload = device.top_up().keys(&new);
-    assert_eq!(direct.through(&server.http).upload(&upload).await.count(), 2);
+    assert_eq!(direct.through(&server.http).upload(&upload).await.count(), 3);
+    terminal.run(&page.step()).await;
+    assert_eq!(synapse.one_time_key_rows().await, 0);
     assert_eq!(alice.claim_key(&device).await, Some(old));
     assert_eq!(alice.claim_key(&device).await.as_ref(), new.first());
     assert_eq!(alice.claim_key(&Device::ghost("yet_to_arrive")).await, None);
@@ -72,11 +78,9 @@ async fn a_bridge_adopts_keywell_and_leaves_it_by_the_page_alone() {
     bridge.await_transaction(|body| body.to_string().contains("hello")).await;
 
     terminal.run(&page.step()).await;
-    terminal.watch(&page.step()).await;
     synapse.restart_with_url(&bridge.url).await;
     server.process.stop(Signal::SIGTERM).await.assert_success();
-    let last = device.one_time_key();
-    assert_eq!(direct.upload(&device.top_up().keys([&last])).await.count(), 1);
-    assert_eq!(alice.claim_key(&device).await, Some(last));
+    assert_eq!(alice.claim_key(&device).await.as_ref(), new.last());
+    assert!(idle_keys.contains(&alice.claim_key(&idle).await.unwrap()));
     page.finish();
 }
