@@ -127,6 +127,7 @@ impl GrpcClient {
 fn authorized<T>(token: &AsciiMetadataValue, message: T) -> Request<T> {
     let mut request = Request::new(message);
     request.metadata_mut().insert("authorization", token.clone());
+    request.metadata_mut().insert(super::FORWARD_DEVICES, AsciiMetadataValue::from_static("off"));
     request
 }
 

@@ -106,6 +106,7 @@ impl HttpClient {
             .uri(uri)
             .header(HOST, self.host.clone())
             .header(AUTHORIZATION, token)
+            .header(super::FORWARD_DEVICES, HeaderValue::from_static("off"))
             .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
             .body(Full::from(body))?;
         let mut connection = match self.connection.take() {

@@ -12,6 +12,9 @@ use keywell_proto::v1::{ClaimResult, UploadKeysRequest};
 pub use self::{grpc::GrpcClient, http::HttpClient, status::server_version};
 use crate::{Transport, keys::SignedDevice, population::Population};
 
+/// Every request turns it off, since no homeserver knows the generator's users.
+const FORWARD_DEVICES: &str = "keywell-forward-devices";
+
 /// As long as Synapse waits for a claim.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
