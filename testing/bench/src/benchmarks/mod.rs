@@ -1,5 +1,6 @@
 //! The parts of `scripts/bench`.
 
+mod adopt;
 mod cassandra;
 mod claims;
 mod cold;
@@ -36,6 +37,7 @@ const PARTS: &[(&str, Part)] = &[
     ("messages", |bench| Box::pin(messages::run(bench))),
     ("upload", |bench| Box::pin(upload::run(bench))),
     ("synapse", |bench| Box::pin(synapse::run(bench))),
+    ("adopt", |bench| Box::pin(adopt::run(bench))),
     ("feed", |bench| Box::pin(feed::run(bench))),
     ("cassandra", |bench| Box::pin(cassandra::on_one_node(bench))),
     ("cassandra3", |bench| Box::pin(cassandra::on_three_nodes(bench))),

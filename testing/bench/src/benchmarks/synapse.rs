@@ -9,7 +9,7 @@ use crate::rig::{Bench, Figures, Postgres, Store, Target::Above, judge, programs
 /// Installs Synapse and its driver if these parts need them, and says how it finds them.
 pub async fn environment(parts: &[&str]) -> Result<Vec<(&'static str, String)>> {
     let mut variables = Vec::new();
-    if parts.contains(&"synapse") || parts.contains(&"proxy") {
+    if parts.iter().any(|part| ["synapse", "adopt", "proxy"].contains(part)) {
         let line = "source scripts/lib/synapse.sh; synapse_python";
         variables.push(("KEYWELL_TEST_SYNAPSE_PYTHON", programs::shell(line, &[]).await?));
     }
