@@ -170,6 +170,7 @@ impl Relay {
         settings: RelaySettings,
     ) -> Self {
         monitor::register();
+        queue::monitor::register(queue::Use::ALL.map(queue::Use::label));
         Self {
             last_confirmed: Mutex::default(),
 

@@ -1,17 +1,14 @@
 //! The relay's metrics. The gauges are those of the delivering replica, and 0 on the others.
 
 use keywell_store::series::{register_counter, register_gauges};
-use metrics::{Counter, counter, describe_counter, gauge};
+use metrics::{counter, gauge};
 
-use crate::{Error, Undelivered, queue::Use};
+use crate::{Error, Undelivered};
 
 const TRANSACTIONS: &str = "keywell_transactions_total";
 const DELIVERIES: &str = "keywell_deliveries_total";
 pub const PROBES: &str = "keywell_probes_total";
 pub const SET_ASIDE: &str = "keywell_set_aside_total";
-pub const COLLECTED: &str = "keywell_collected_bodies_total";
-pub const DROPPED: &str = "keywell_dropped_items_total";
-pub const MESSAGE_READS: &str = "keywell_message_reads_total";
 pub const FEED_LAG: &str = "keywell_feed_lag_seconds";
 const GAUGES: [(&str, &str); 10] = [
     ("keywell_delivery_leader", "1 on the replica that delivers to the bridge"),
@@ -40,16 +37,9 @@ pub fn register() {
         ),
         (PROBES, "Empty transactions sent to test the bridge", &["taken", "failed"]),
         (SET_ASIDE, "Items that were set aside", &[]),
-        (COLLECTED, "Pages that a crash or a lost race had left behind", &[]),
     ] {
         register_counter(name, help, outcomes);
     }
-    describe_counter!(DROPPED, "Items of its heaviest senders that a queue dropped at its bound");
-    Use::ALL.into_iter().for_each(|it| counter!(DROPPED, "queue" => it.label()).increment(0));
-}
-
-pub fn reads_of(purpose: Use) -> Counter {
-    if purpose == Use::Messages { counter!(MESSAGE_READS) } else { Counter::noop() }
 }
 
 pub fn clear() {

@@ -12,12 +12,12 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 
 use super::{
-    Item, Load, Page, Progress, Queue, Sieve, Use, Verdict, pages::Contents, upkeep::Consumed,
+    Item, Load, Page, Progress, Queue, Sieve, Use, Verdict, monitor, pages::Contents,
+    upkeep::Consumed,
 };
 use crate::{
     Error, Result,
     json::pieces::{Kind, Pieces, sender_of},
-    monitor,
 };
 
 /// A longer queue is weighed by a random sample of about this size.

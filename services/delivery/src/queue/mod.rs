@@ -8,6 +8,7 @@ pub mod cell;
 mod fairness;
 mod head;
 mod item;
+pub mod monitor;
 mod page;
 mod pages;
 mod read;
@@ -28,6 +29,7 @@ use std::{
 
 use async_trait::async_trait;
 use keywell_store::{Name, Registers, Throttle};
+use metrics::{Counter, counter};
 use tokio::sync::{Mutex, RwLock};
 use tokio_util::task::TaskTracker;
 
@@ -55,6 +57,10 @@ impl Use {
     /// In metrics and logs.
     pub fn label(self) -> &'static str {
         ["transactions", "messages", "set_aside"][self as usize]
+    }
+
+    pub fn reads(self) -> Counter {
+        if self == Self::Messages { counter!(monitor::MESSAGE_READS) } else { Counter::noop() }
     }
 
     fn register(self) -> Name {
@@ -143,7 +149,7 @@ impl Queue {
         readers: Arc<dyn Readers>,
         set_aside: Option<Arc<Self>>,
     ) -> Arc<Self> {
-        let reads = crate::monitor::reads_of(purpose);
+        let reads = purpose.reads();
         Arc::new(Self {
             purpose,
             bound,

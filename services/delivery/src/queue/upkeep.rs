@@ -10,12 +10,12 @@ use std::{
 use tokio::time::Instant;
 
 use super::{
-    Head, Item, Load, Page, Progress, Queue, Sieve, Verdict,
+    Head, Item, Load, Page, Progress, Queue, Sieve, Verdict, monitor,
     page::Place,
     pages::Contents,
     trim::{Swap, places},
 };
-use crate::{Error, Result, monitor};
+use crate::{Error, Result};
 
 /// Below this, a page is worth joining with its neighbour. Appends make none so small.
 const SMALL_BYTES: u64 = 48 << 10;

@@ -86,11 +86,7 @@ impl Mailbox {
         set_aside: Arc<Queue>,
     ) -> Arc<Self> {
         monitor::register();
-        let acks = Arc::new(Cell::new(
-            context.store.clone(),
-            ACKS,
-            crate::monitor::reads_of(Use::Messages),
-        ));
+        let acks = Arc::new(Cell::new(context.store.clone(), ACKS, Use::Messages.reads()));
         let bound = Load { bytes: settings.max_bytes, ..Load::UNBOUNDED };
         Arc::new(Self {
             queue: Queue::new((Use::Messages, bound), context, acks.clone(), Some(set_aside)),

@@ -28,7 +28,7 @@ pub fn register() {
     let outcomes = ["stored", "sent", "set_aside", "to_bridge"];
     register_counter("keywell_messages_total", "To-device messages for workers", &outcomes);
     register_counter(
-        crate::monitor::MESSAGE_READS,
+        crate::queue::monitor::MESSAGE_READS,
         "Reads of the store for workers' messages",
         &[],
     );
