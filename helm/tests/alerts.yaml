@@ -49,6 +49,20 @@ tests:
         exp_samples: []
   - interval: 1m
     input_series:
+      - {series: 'keywell_empty_devices', values: 5000x40 6000x20}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDevicesDrained", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_empty_devices', values: 5000+1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellDevicesDrained", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []
+  - interval: 1m
+    input_series:
       - {series: 'keywell_burnt_keys_total', values: 0+90x60}
     promql_expr_test:
       - expr: count(ALERTS{alertname="KeywellBurningKeys", alertstate="firing"})

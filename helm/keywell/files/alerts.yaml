@@ -58,6 +58,14 @@ groups:
         annotations:
           summary: Over 5% of claims get a fallback key
           runbook: docs/monitoring.md#keywellkeysrunningout
+      - alert: KeywellDevicesDrained
+        expr: |-
+          max by (namespace, job) (keywell_empty_devices - min_over_time(keywell_empty_devices[30m])) > 100
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 100 more devices have no one-time key than half an hour ago
+          runbook: docs/monitoring.md#keywelldevicesdrained
       - alert: KeywellBurningKeys
         expr: sum by (namespace, job) (rate(keywell_burnt_keys_total[5m])) > 1
         for: 10m
