@@ -20,6 +20,7 @@ settings:
 # The flags that name a file, each with a key of an existing Secret. ScyllaDB needs `registration`;
 # the embedded store generates one if there is none. For example:
 #   registration: {name: bridge-registration, key: registration.yaml}
+#   worker-token-file: {name: bridge-workers, key: token}
 #   scylla-password-file: {name: scylla-credentials, key: password}
 secrets: {}
 

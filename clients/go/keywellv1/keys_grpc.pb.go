@@ -36,10 +36,11 @@ const (
 //
 // Holds the one-time keys and fallback keys of a bridge's devices.
 //
-// Every call needs the metadata `authorization: Bearer <token>`: `--grpc-token`, or else the
-// registration's `as_token`. Any call can fail with:
+// Every call needs the metadata `authorization: Bearer <token>`, with a token of
+// `--worker-token-file` or the one that opens every service. Any call can fail with:
 //
-//   - UNAUTHENTICATED: the token is missing or wrong.
+//   - UNAUTHENTICATED: the token is missing or wrong, or was removed while a stream was open.
+//   - PERMISSION_DENIED: the token is for other services.
 //   - OUT_OF_RANGE: the message is larger than `--max-body-bytes` (16 MiB), or has over 1,048,576
 //     fields.
 //   - INVALID_ARGUMENT: an ID is malformed, or a batch names more than `--max-claim-devices`
@@ -209,10 +210,11 @@ func (c *keyServiceClient) DeleteUser(ctx context.Context, in *DeleteUserRequest
 //
 // Holds the one-time keys and fallback keys of a bridge's devices.
 //
-// Every call needs the metadata `authorization: Bearer <token>`: `--grpc-token`, or else the
-// registration's `as_token`. Any call can fail with:
+// Every call needs the metadata `authorization: Bearer <token>`, with a token of
+// `--worker-token-file` or the one that opens every service. Any call can fail with:
 //
-//   - UNAUTHENTICATED: the token is missing or wrong.
+//   - UNAUTHENTICATED: the token is missing or wrong, or was removed while a stream was open.
+//   - PERMISSION_DENIED: the token is for other services.
 //   - OUT_OF_RANGE: the message is larger than `--max-body-bytes` (16 MiB), or has over 1,048,576
 //     fields.
 //   - INVALID_ARGUMENT: an ID is malformed, or a batch names more than `--max-claim-devices`

@@ -1,5 +1,6 @@
 //! keywell's gRPC API for bridge workers.
 
+mod access;
 mod admin;
 mod convert;
 mod keys;
@@ -18,48 +19,19 @@ use keywell_proto::v1::{
     key_service_server::{self, KeyServiceServer},
     message_service_server::{self, MessageServiceServer},
 };
-use keywell_registration::{Token, bearer};
 use keywell_transport::Budget;
 use tokio_util::sync::CancellationToken;
-use tonic::{
-    Request, Status,
-    service::{Interceptor, Routes, interceptor::InterceptedService},
-};
+use tonic::{Status, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
 use tonic_reflection::pb;
 
 pub use self::{
+    access::Access,
     overview::overview,
     status::{abridged, device_error, status},
 };
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
-
-/// How the API behaves. Each field is a flag of `keywell serve`.
-#[derive(Clone, Debug)]
-pub struct GrpcSettings {
-    pub token: Token,
-    pub max_message_bytes: usize,
-}
-
-impl GrpcSettings {
-    /// `service`, for callers with the token only.
-    pub fn guard<S>(&self, service: S) -> InterceptedService<S, impl Interceptor + Clone + use<S>> {
-        let token = self.token.clone();
-        InterceptedService::new(service, move |request: Request<()>| {
-            match request.metadata().get("authorization").and_then(|value| bearer(value.as_bytes()))
-            {
-                Some(presented) if token.matches(presented) => Ok(request),
-                Some(_) => Err(Status::unauthenticated(
-                    "The token is wrong (--grpc-token, or the as_token)",
-                )),
-                None => Err(Status::unauthenticated(
-                    "Send the metadata `authorization: Bearer <token>`",
-                )),
-            }
-        })
-    }
-}
 
 /// Sets what `grpc.health.v1` answers.
 #[derive(Clone)]
@@ -82,21 +54,21 @@ impl Health {
 /// for `timeout`, and must not drip.
 pub fn metered(
     routes: Routes,
-    settings: &GrpcSettings,
+    max_message_bytes: usize,
     budget: Budget,
     timeout: Duration,
 ) -> axum::Router {
-    let meter = meter::Meter { budget, max_message_bytes: settings.max_message_bytes, timeout };
+    let meter = meter::Meter { budget, max_message_bytes, timeout };
     let count = axum::middleware::from_fn_with_state(meter, meter::count);
     routes.prepare().into_axum_router().layer(count)
 }
 
-/// The services of the gRPC listener. Health needs no token. Streams that would
+/// The services of the gRPC listener, for [`Access`] to guard. Streams that would
 /// run for ever end at `drain`.
 pub fn routes(
     keys: KeyService,
     relay: RelayControl,
-    settings: &GrpcSettings,
+    max_message_bytes: usize,
     drain: CancellationToken,
 ) -> (Routes, Health) {
     // With room of their own, so that a worker's two streams cost it one place each.
@@ -111,11 +83,11 @@ pub fn routes(
         streams: streams.clone(),
     });
     let key_service = KeyServiceServer::new(keys::Keys(keys, streams))
-        .max_decoding_message_size(settings.max_message_bytes);
+        .max_decoding_message_size(max_message_bytes);
     let (reporter, health) = tonic_health::server::health_reporter();
-    let routes = Routes::new(settings.guard(key_service))
-        .add_service(settings.guard(admin))
-        .add_service(settings.guard(messages.max_decoding_message_size(settings.max_message_bytes)))
+    let routes = Routes::new(key_service)
+        .add_service(admin)
+        .add_service(messages.max_decoding_message_size(max_message_bytes))
         .add_service(health.max_decoding_message_size(Budget::UNCOUNTED_BYTES));
     let services = [
         "",

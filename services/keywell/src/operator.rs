@@ -12,7 +12,6 @@ use hyper::{
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use keywell_domain::Limits;
 use keywell_files::tls;
-use keywell_grpc::GrpcSettings;
 use keywell_keys::{KeyService, Settings, guards::epoch::stored_epoch};
 use keywell_proto::v1::{
     account_key_service_client::AccountKeyServiceClient, admin_service_client::AdminServiceClient,
@@ -162,11 +161,10 @@ impl OperatorArgs {
         let registration = Arc::new(Registration::of_nobody());
         let token = registration.as_token.clone();
         let keys = KeyService::start(store.clone(), registration, settings).await?;
-        let settings = GrpcSettings { token: token.clone(), max_message_bytes: usize::MAX };
         let relay = keywell_delivery::RelayControl::new(store, keys.clone());
         relay.upgrade_if_idle().await?;
         let (routes, _) =
-            keywell_grpc::routes(keys.clone(), relay, &settings, CancellationToken::new());
+            keywell_grpc::routes(keys.clone(), relay, usize::MAX, CancellationToken::new());
         let operator = operator(routes, Uri::from_static("http://in-process"), &token)?;
         Ok(Operator { own: Some(keys), ..operator })
     }

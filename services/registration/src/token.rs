@@ -20,7 +20,7 @@ impl Token {
 
     /// Presents the first line that isn't blank, and accepts each.
     pub fn from_lines(text: &str) -> Result<Self, &'static str> {
-        let token = Self::of(Vec::new());
+        let token = Self::none();
         token.also_accept(text)?;
         if token.0.read().is_empty() { Err(EMPTY) } else { Ok(token) }
     }
@@ -36,6 +36,15 @@ impl Token {
     pub fn replace_with(&self, other: &Self) {
         let values = other.0.read().clone();
         *self.0.write() = values;
+    }
+
+    /// Accepts nothing, and must not be presented.
+    pub fn none() -> Self {
+        Self::of(Vec::new())
+    }
+
+    pub fn shares_a_value_with(&self, other: &Self) -> bool {
+        self.0.read().iter().any(|value| other.matches(value.expose_secret().as_bytes()))
     }
 
     pub fn random() -> Self {

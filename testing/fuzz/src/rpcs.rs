@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use axum::{Router, body::Body, http::Request};
 use http_body_util::BodyExt;
 
-use keywell_grpc::GrpcSettings;
+use keywell_grpc::Access;
 use keywell_proto::v1::{
     account_key_service_server::AccountKeyServiceServer,
     send_key_service_server::SendKeyServiceServer,
@@ -18,18 +18,17 @@ use tower::ServiceExt;
 use crate::server::{SERVER, stretched, unescaped};
 
 static ROUTER: LazyLock<Router> = LazyLock::new(|| {
-    let settings = GrpcSettings { token: Token::new("a").unwrap(), max_message_bytes: 1 << 20 };
     let (routes, health) = keywell_grpc::routes(
         SERVER.keys.clone(),
         SERVER.relay.clone(),
-        &settings,
+        1 << 20,
         Default::default(),
     );
-    keywell_grpc::add_reflection(routes, &health)
+    let routes = keywell_grpc::add_reflection(routes, &health)
         .unwrap()
         .add_service(AccountKeyServiceServer::new(SERVER.signing.clone()))
-        .add_service(SendKeyServiceServer::new(SERVER.signing.clone()))
-        .into_axum_router()
+        .add_service(SendKeyServiceServer::new(SERVER.signing.clone()));
+    Access::of_operator(Token::new("a").unwrap()).guard(routes.into_axum_router())
 });
 
 pub fn run(data: &[u8]) -> bool {

@@ -7,7 +7,7 @@ use axum::Router;
 use futures_util::future::OptionFuture;
 use keywell_delivery::RelayControl;
 use keywell_gateway::{BridgeSide, HttpHomeserver, Upstream};
-use keywell_grpc::{GrpcSettings, Health};
+use keywell_grpc::{Access, Health};
 use keywell_keys::{
     KeyService,
     guards::binding,
@@ -44,7 +44,7 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
     let [http, grpc, admin] = Listener::bind_all(&args.listeners, &tls).await?;
     let urls = [http.url(), grpc.url(), admin.url()];
     let tokens = tokens(&args, &urls[0])?;
-    let (registration, grpc_token) = (tokens.registration.clone(), tokens.grpc.clone());
+    let (registration, access) = (tokens.registration.clone(), tokens.grpc.clone());
     tokio::spawn(rotation::follow(args.clone(), tokens, tls));
     let (bridge, master_keys) = (args.relay.bridge(&args.upstreams)?, args.keys.master_keys()?);
     let homeserver = args.homeserver(&registration)?;
@@ -78,7 +78,7 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         shutdown: Shutdown::on(&signalled),
     };
     running.start_background(&status).await;
-    let health = running.serve_grpc(grpc, grpc_token)?;
+    let health = running.serve_grpc(grpc, access)?;
     if lock.is_some() {
         running.admit_local_commands(&urls[1]).await?;
     }
@@ -190,16 +190,16 @@ impl Running<'_> {
         self.shutdown.tasks.spawn(listener.serve(router, limits, self.shutdown.drain.clone()));
     }
 
-    fn serve_grpc(&mut self, listener: Listener, token: Token) -> anyhow::Result<Health> {
-        let settings = GrpcSettings { token, max_message_bytes: self.args.limits.max_body_bytes };
+    fn serve_grpc(&mut self, listener: Listener, access: Access) -> anyhow::Result<Health> {
+        let max_bytes = self.args.limits.max_body_bytes;
         let (routes, mut health) = keywell_grpc::routes(
             self.keys.clone(),
             self.relay.clone(),
-            &settings,
+            max_bytes,
             self.shutdown.drain.clone(),
         );
         let routes = match &self.signing {
-            Some(signing) => signing::add_grpc_services(routes, &mut health, signing, &settings),
+            Some(signing) => signing::add_grpc_services(routes, &mut health, signing, max_bytes),
             None => signing::refuse_grpc_services(routes),
         };
         let routes = keywell_grpc::add_reflection(routes, &health)?;
@@ -208,8 +208,8 @@ impl Running<'_> {
             ..limits(self.args)
         };
         let buffers = self.buffers.clone();
-        let router = keywell_grpc::metered(routes, &settings, buffers, limits.client_timeout);
-        self.serve(listener, router, limits);
+        let router = keywell_grpc::metered(routes, max_bytes, buffers, limits.client_timeout);
+        self.serve(listener, access.guard(router), limits);
         Ok(health)
     }
 
@@ -222,7 +222,7 @@ impl Running<'_> {
         }
         let (listener, token) = (Listener::on_loopback().await?, Token::random());
         local::publish(data_dir, &listener.url(), Some(&token));
-        self.serve_grpc(listener, token).map(drop)
+        self.serve_grpc(listener, Access::of_operator(token)).map(drop)
     }
 }
 

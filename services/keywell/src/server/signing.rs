@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use keywell_gateway::Extension;
-use keywell_grpc::{GrpcSettings, Health};
+use keywell_grpc::Health;
 use keywell_proto::v1::{
     account_key_service_server::{self, AccountKeyServiceServer},
     send_key_service_server::{self, SendKeyServiceServer},
@@ -27,14 +27,13 @@ pub fn add_grpc_services(
     routes: Routes,
     health: &mut Health,
     signing: &Signing,
-    settings: &GrpcSettings,
+    limit: usize,
 ) -> Routes {
     health.also_report(SERVICES);
-    let limit = settings.max_message_bytes;
     let account_keys =
         AccountKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit);
     let send_keys = SendKeyServiceServer::new(signing.clone()).max_decoding_message_size(limit);
-    routes.add_service(settings.guard(account_keys)).add_service(settings.guard(send_keys))
+    routes.add_service(account_keys).add_service(send_keys)
 }
 
 /// For a server without a master key. An unknown service's answer would name no cause.

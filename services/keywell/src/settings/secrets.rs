@@ -8,6 +8,7 @@ use std::{
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Args, ValueEnum};
 use keywell_files::{text_file, tls};
+use keywell_grpc::Access;
 use keywell_registration::{Registration, Token};
 use rustls::ServerConfig;
 
@@ -32,6 +33,14 @@ pub struct SecretArgs {
     #[arg(long, value_name = "FILE")]
     grpc_client_ca_file: Option<PathBuf>,
 
+    /// gRPC tokens that open only KeyService and MessageService, one on each line
+    #[arg(long, value_name = "FILE")]
+    worker_token_file: Option<PathBuf>,
+
+    /// gRPC tokens that open only AccountKeyService and SendKeyService, one on each line
+    #[arg(long, value_name = "FILE")]
+    signing_token_file: Option<PathBuf>,
+
     /// More tokens to accept as the as_token during a rotation, one on each line
     #[arg(long, value_name = "FILE")]
     extra_as_token_file: Option<PathBuf>,
@@ -53,7 +62,12 @@ pub type ListenerTls = [Option<Arc<ServerConfig>>; 3];
 
 pub struct Tokens {
     pub registration: Arc<Registration>,
-    pub grpc: Token,
+    pub grpc: Access,
+}
+
+fn add_lines(token: &Token, file: Option<&Path>, flag: &'static str) -> anyhow::Result<()> {
+    let lines = file.map(text_file::read_without_comments).transpose().context(flag)?;
+    token.also_accept(&lines.unwrap_or_default()).map_err(|problem| anyhow!("{flag} {problem}"))
 }
 
 impl SecretArgs {
@@ -66,12 +80,22 @@ impl SecretArgs {
             (&registration.as_token, &self.extra_as_token_file, "--extra-as-token-file"),
             (&registration.hs_token, &self.extra_hs_token_file, "--extra-hs-token-file"),
         ]
-        .map(|(token, file, flag)| {
-            let lines =
-                file.as_deref().map(text_file::read_without_comments).transpose().context(flag)?;
-            token
-                .also_accept(&lines.unwrap_or_default())
-                .map_err(|problem| anyhow!("{flag} {problem}"))?;
+        .map(|(token, file, flag)| add_lines(token, file.as_deref(), flag).map(|()| token))
+    }
+
+    /// The workers' and the signers'.
+    fn narrow_tokens(&self, operator: &Token) -> [anyhow::Result<Token>; 2] {
+        [
+            (&self.worker_token_file, "--worker-token-file"),
+            (&self.signing_token_file, "--signing-token-file"),
+        ]
+        .map(|(file, flag)| {
+            let token = Token::none();
+            add_lines(&token, file.as_deref(), flag)?;
+            ensure!(
+                !token.shares_a_value_with(operator),
+                "{flag} holds the token that opens everything (--grpc-token, or the as_token)"
+            );
             Ok(token)
         })
     }
@@ -116,8 +140,10 @@ impl ServeArgs {
 
     pub fn tokens_beside(&self, registration: Registration) -> anyhow::Result<Tokens> {
         self.secrets.add_extra_tokens(&registration).into_iter().try_for_each(|it| it.map(drop))?;
-        let grpc =
+        let operator =
             self.listeners.grpc_token.explicit()?.unwrap_or_else(|| registration.as_token.clone());
+        let [worker, signing] = self.secrets.narrow_tokens(&operator);
+        let grpc = Access { operator, worker: worker?, signing: signing? };
         Ok(Tokens { registration: Arc::new(registration), grpc })
     }
 
@@ -125,8 +151,9 @@ impl ServeArgs {
     pub fn reload_tokens(&self, current: &Tokens) -> Vec<anyhow::Error> {
         // Without a token of its own, gRPC shares the as_token's values.
         let grpc = self.listeners.grpc_token.explicit();
-        let mut results =
-            vec![grpc.map(|new| new.iter().for_each(|new| current.grpc.replace_with(new)))];
+        let mut results = vec![
+            grpc.map(|new| new.iter().for_each(|new| current.grpc.operator.replace_with(new))),
+        ];
         match self.registration.load(&self.store.data_dir) {
             Ok(registration) => {
                 let old = [&current.registration.as_token, &current.registration.hs_token];
@@ -135,6 +162,9 @@ impl ServeArgs {
             }
             Err(error) => results.push(Err(error)),
         }
+        let Access { operator, worker, signing } = &current.grpc;
+        let pairs = [worker, signing].into_iter().zip(self.secrets.narrow_tokens(operator));
+        results.extend(pairs.map(|(old, new)| new.map(|new| old.replace_with(&new))));
         results.into_iter().filter_map(Result::err).collect()
     }
 
@@ -145,6 +175,8 @@ impl ServeArgs {
             &secrets.tls_cert_file,
             &secrets.tls_key_file,
             &secrets.grpc_client_ca_file,
+            &secrets.worker_token_file,
+            &secrets.signing_token_file,
             &secrets.extra_as_token_file,
             &secrets.extra_hs_token_file,
             &self.listeners.grpc_token.grpc_token_file,

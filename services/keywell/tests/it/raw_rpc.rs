@@ -1,7 +1,10 @@
 //! Calls any RPC with any bytes.
 
 use keywell_testkit::Grpc;
-use prost::bytes::{Buf, BufMut};
+use prost::{
+    Message,
+    bytes::{Buf, BufMut},
+};
 use tonic::{
     Code, Request, Status,
     codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder},
@@ -61,4 +64,14 @@ pub async fn call(grpc: &Grpc, path: &str, token: Option<&str>, message: Vec<u8>
             .await
     };
     first.await.map_or_else(|status| status.code(), |_| Code::Ok)
+}
+
+pub fn all_paths() -> Vec<String> {
+    let files = prost_types::FileDescriptorSet::decode(keywell_proto::DESCRIPTORS).unwrap().file;
+    let services = files.iter().flat_map(|file| &file.service);
+    let paths = Vec::from_iter(services.flat_map(|it| {
+        it.method.iter().map(|method| format!("/keywell.v1.{}/{}", it.name(), method.name()))
+    }));
+    assert!(paths.len() >= 14);
+    paths
 }

@@ -1,7 +1,6 @@
 //! Every route and every RPC, against every kind of token.
 
 use keywell_testkit::{AS_TOKEN, Device, HS_TOKEN, MASTER_KEY_FLAG, Reply};
-use prost::Message;
 use tonic::Code;
 
 use super::{ANNS_TOKEN, script, serve_between};
@@ -88,13 +87,7 @@ async fn each_route_admits_only_its_own_tokens_and_only_the_bridge_acts_for_anot
 
 #[tokio::test]
 async fn each_rpc_admits_only_the_grpc_token_or_else_the_as_token() {
-    let files = prost_types::FileDescriptorSet::decode(keywell_proto::DESCRIPTORS).unwrap().file;
-    let services = files.iter().flat_map(|file| &file.service);
-    let paths = services.flat_map(|it| {
-        it.method.iter().map(|method| format!("/keywell.v1.{}/{}", it.name(), method.name()))
-    });
-    let paths = Vec::from_iter(paths);
-    assert!(paths.len() >= 14);
+    let paths = raw_rpc::all_paths();
     for (flags, admitted) in
         [(&[][..], AS_TOKEN), (&["--grpc-token", WORKERS_TOKEN], WORKERS_TOKEN)]
     {

@@ -14,6 +14,7 @@ mod mistakes;
 mod monitoring;
 mod moving;
 mod registrations;
+mod rights;
 mod rolling_restart;
 mod rotation;
 mod saved_files;

@@ -3,8 +3,8 @@
 use std::process::Command;
 
 use keywell_testkit::{
-    AS_TOKEN, Backend, Bridge, Client, Deployment, Device, Process, SIGNED_CURVE25519, Server,
-    Signal, Synapse, eventually, on_both_stores, required_variable,
+    Backend, Bridge, Client, Deployment, Device, Process, SIGNED_CURVE25519, Server, Signal,
+    Synapse, eventually, on_both_stores, required_variable,
 };
 
 use super::{FOR_WORKERS, TO_DEVICE, serve, shard_of, user};
@@ -14,6 +14,8 @@ on_both_stores!(
     three_workers_decrypt_and_refill_through_kills_and_a_new_split
 );
 
+const TOKEN: &str = "token-of-the-workers";
+const TOKEN_FLAG: &str = "--worker-token-file=worker-tokens";
 const DEVICE_ID: &str = "WORKER";
 
 struct Town {
@@ -33,7 +35,7 @@ impl Town {
         let mut command =
             Command::new(required_variable(&format!("KEYWELL_TEST_{language}_WORKER")));
         command.args([&self.grpc_address, &format!("{index}/{count}")]).arg(self.deployment.dir());
-        Process::spawn(command.args(&self.users).env("KEYWELL_GRPC_TOKEN", AS_TOKEN))
+        Process::spawn(command.args(&self.users).env("KEYWELL_GRPC_TOKEN", TOKEN))
     }
 
     /// Alice claims a key for each message, knowing only what Synapse tells her.
@@ -88,8 +90,9 @@ impl Town {
 async fn three_workers_decrypt_and_refill_through_kills_and_a_new_split(backend: Backend) {
     let deployment = Deployment::for_homeserver(crate::BINARY, backend).await.on_fixed_ports();
     deployment.set_registration_field("url", deployment.url());
+    deployment.write("worker-tokens", TOKEN);
     let (synapse, bridge) = (Synapse::start(&deployment).await, Bridge::start().await);
-    let server = serve(&deployment, &bridge, &[FOR_WORKERS, &synapse.flag()]).await;
+    let server = serve(&deployment, &bridge, &[FOR_WORKERS, TOKEN_FLAG, &synapse.flag()]).await;
     let fits =
         |index: u32| move |id: &String| [shard_of(id, 3), shard_of(id, 2)] == [index, index.min(1)];
     let users = Vec::from_iter((0..3).map(|index| (0..).map(user).find(fits(index)).unwrap()));
