@@ -85,6 +85,8 @@ pub struct State {
     share_bytes: usize,
     /// What it may have instead, while it holds changes that were made under a larger share.
     allowance_bytes: usize,
+    /// The whole room, from when its share shrinks until it has read all that others wrote before.
+    room_while_behind: Option<usize>,
 }
 
 impl State {
@@ -110,6 +112,7 @@ impl State {
             replay_bytes: 0,
             share_bytes: usize::MAX,
             allowance_bytes: 0,
+            room_while_behind: None,
         })
     }
 
@@ -125,6 +128,13 @@ impl State {
     /// changes with its logs, and need room to go on until those are checkpointed.
     pub fn share_room(&mut self, room_bytes: usize, logs: usize) {
         if std::mem::replace(&mut self.share_bytes, room_bytes / logs) > self.share_bytes {
+            self.room_while_behind = Some(room_bytes);
+            self.allow_for_taken_over_changes();
+        }
+    }
+
+    fn allow_for_taken_over_changes(&mut self) {
+        if let Some(room_bytes) = self.room_while_behind {
             self.allowance_bytes = room_bytes.min(2 * self.dirty_bytes());
         }
     }
@@ -153,6 +163,7 @@ impl State {
         let bytes = entry.heads.len() + ENTRY_OVERHEAD;
         self.behind.push_back(Unsaved { bytes, seen_at: Instant::now(), devices: writes.len() });
         self.cache.prefetch(writes.iter().map(|write| &write.device));
+        self.room_while_behind.take_if(|_| own.is_some());
         let mut own = own.map(Vec::into_iter);
         for write in writes {
             let bodies = own.as_mut().and_then(Iterator::next);
@@ -189,8 +200,10 @@ impl State {
     }
 
     /// Takes in what was read of the log, and goes on in another segment if that leads to one.
-    pub fn take_step(&mut self, Step { entries, tip, .. }: &Step) -> Result<(), FormatError> {
+    pub fn take_step(&mut self, Step { entries, tip, stop }: &Step) -> Result<(), FormatError> {
         entries.iter().try_for_each(|entry| self.apply(entry, None))?;
+        self.allow_for_taken_over_changes();
+        self.room_while_behind.take_if(|_| stop.is_some());
         if tip.segment != self.tip.segment {
             self.segments.insert(tip.next, tip.segment);
             self.segment_bytes = 0;
