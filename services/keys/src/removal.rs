@@ -21,8 +21,9 @@ pub struct Reset {
 
 impl KeyService {
     pub async fn reset_keys(&self, device: &DeviceRef) -> Result<Reset> {
-        if let Ok(Some(head)) =
-            self.sync.mended_heads(std::slice::from_ref(device)).await.swap_remove(0)
+        if self.sync.homeserver.is_some()
+            && let Ok(Some(head)) =
+                self.sync.mended_heads(std::slice::from_ref(device)).await.swap_remove(0)
             && self.sync.awaits_mending(device, &head)
         {
             let problem =
