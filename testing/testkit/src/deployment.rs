@@ -149,6 +149,10 @@ impl Deployment {
                 command.env_remove(name);
             }
         }
+        if subcommand == "doctor" {
+            // It would notice a keywell of someone else's on the default port.
+            command.env("KEYWELL_HTTP_LISTEN", "127.0.0.1:0");
+        }
         if self.keyspace.is_some() {
             // The tests' Cassandra syncs every write, and this takes them through checkpoints.
             command.env("KEYWELL_SCYLLA_SYNC_PERIOD", "500ms");

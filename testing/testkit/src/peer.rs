@@ -108,6 +108,8 @@ impl Peer {
             }
             if head.uri.path().ends_with("/keys/upload")
                 && request.body == r#"{"one_time_keys":{}}"#
+                // The load generator asks for counts in the same way.
+                && !request.headers.contains_key("keywell-forward-devices")
             {
                 return json_answer(200, r#"{"one_time_key_counts": {}}"#);
             }

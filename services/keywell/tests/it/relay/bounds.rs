@@ -43,7 +43,10 @@ async fn a_full_backlog_drops_the_oldest_of_its_heaviest_sender(backend: Backend
     assert_eq!(numbers_from(&bridge, |it| it == ANN), Vec::from_iter(0..60));
     assert_eq!(bridge.all("events"), Vec::from_iter((0..60).map(event)));
     let flood = numbers_from(&bridge, |it| it != ANN);
-    assert_eq!(flood.len() as f64 + dropped(&server, "transactions").await, 60.0);
+    // One that is dropped just as delivery reads it is counted, and arrives all the same.
+    let missing = 60.0 - flood.len() as f64;
+    assert!((missing..=50.0).contains(&dropped(&server, "transactions").await), "{flood:?}");
+    assert!(flood.is_sorted_by(|a, b| a < b), "{flood:?}");
     assert!(flood.ends_with(&Vec::from_iter(50..60)), "{flood:?}");
     let log = server.process.stderr();
     assert!(
