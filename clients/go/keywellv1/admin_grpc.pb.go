@@ -74,7 +74,7 @@ type AdminServiceClient interface {
 	// homeserver lacks, or queues it for replicas with `--homeserver-url`. Safe to retry.
 	ForwardDevices(ctx context.Context, in *ForwardDevicesRequest, opts ...grpc.CallOption) (*ForwardDevicesResponse, error)
 	// Takes over the one-time keys that the homeserver holds for these users, and ends any leave.
-	// Fails with NOT_FOUND without `--homeserver-url`. Safe to retry.
+	// Fails with NOT_FOUND without `--homeserver-url`, or if claims there don't reach keywell. Safe to retry.
 	Adopt(ctx context.Context, in *AdoptRequest, opts ...grpc.CallOption) (*AdoptResponse, error)
 	// Begins to leave, and takes one step of a scan that gives each device to the homeserver. Fails
 	// with NOT_FOUND without `--homeserver-url`. Safe to retry.
@@ -325,7 +325,7 @@ type AdminServiceServer interface {
 	// homeserver lacks, or queues it for replicas with `--homeserver-url`. Safe to retry.
 	ForwardDevices(context.Context, *ForwardDevicesRequest) (*ForwardDevicesResponse, error)
 	// Takes over the one-time keys that the homeserver holds for these users, and ends any leave.
-	// Fails with NOT_FOUND without `--homeserver-url`. Safe to retry.
+	// Fails with NOT_FOUND without `--homeserver-url`, or if claims there don't reach keywell. Safe to retry.
 	Adopt(context.Context, *AdoptRequest) (*AdoptResponse, error)
 	// Begins to leave, and takes one step of a scan that gives each device to the homeserver. Fails
 	// with NOT_FOUND without `--homeserver-url`. Safe to retry.

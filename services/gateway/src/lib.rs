@@ -36,7 +36,6 @@ pub use self::{
     address::{BaseUrl, ProxyUrl},
     auth::carries_token,
     bridge::HttpBridge,
-    claim::{PROBE_ALGORITHM, PROBE_DEVICE},
     dial::limit_unsent_bytes,
     error::Cause,
     extension::Extension,

@@ -49,7 +49,7 @@ impl Pings {
 async fn ping(homeserver: &HttpHomeserver) {
     for failures in 0..ATTEMPTS {
         let Err(error) = homeserver.ping(OWN_ID).await else {
-            return tracing::info!("the homeserver reaches keywell");
+            return tracing::info!("the homeserver took a ping");
         };
         if !error.is_temporary() || failures + 1 == ATTEMPTS {
             tracing::info!(%error, "the homeserver took no ping, so it may go on backing off");

@@ -123,7 +123,7 @@ async fn check(State(access): State<Access>, request: Request, next: Next) -> Re
 }
 
 /// Every frame of `body` holds whole messages, so trailers may follow any.
-fn end_when(body: Body, revoked: impl Future + Send + 'static) -> Body {
+fn end_when(body: Body, revoked: impl Future<Output = ()> + Send + 'static) -> Body {
     let frames = BodyStream::new(body).take_until(Box::pin(revoked));
     Body::new(StreamBody::new(stream::unfold(Some(frames), async |frames| {
         let mut frames = frames?;

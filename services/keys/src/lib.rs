@@ -32,7 +32,8 @@ pub use self::{
     executor::ListedDevice,
     feed::{CountFeed, Cursor, Feed, FeedBatch, Reminders, ResyncProgress, SavedReminders},
     homeserver::{
-        BackfillPage, ByDevice, Forwarding, Homeserver, HomeserverSync, LeavePage, Moved, Stage,
+        BackfillPage, ByDevice, Forwarding, Homeserver, HomeserverSync, LeavePage, Moved,
+        PROBE_ALGORITHM, PROBE_DEVICE, Stage,
     },
     homeserver_error::HomeserverError,
     inventory::Inventory,

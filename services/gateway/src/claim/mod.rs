@@ -5,17 +5,13 @@ mod request;
 use axum::{body::Body, response::Response};
 use keywell_domain::{Algorithm, Claim, Claimed, DeviceRef, Rejection, write_json_string};
 use keywell_keys::Error;
+use keywell_keys::{PROBE_ALGORITHM, PROBE_DEVICE};
 
 use crate::{
     auth::FromHomeserver,
     error::{MatrixError, Result},
     response::json_response,
 };
-
-/// A claim for this device alone gets a token of keywell's presence, which is how
-/// `keywell doctor` sees that the homeserver delegates, without spending or storing a key.
-pub const PROBE_DEVICE: &str = "org.keywell.probe";
-pub const PROBE_ALGORITHM: &str = "org.keywell.probe";
 
 /// A usual device in a request, with its user.
 const REQUEST_BYTES_A_DEVICE: usize = 64;
@@ -34,7 +30,8 @@ pub async fn claim(FromHomeserver(gateway): FromHomeserver, body: Body) -> Resul
         && device.device_id() == PROBE_DEVICE
         && *claim == Claim::new(Algorithm::new(PROBE_ALGORITHM), 1, keys.limits())
     {
-        let keys = serde_json::json!({format!("{PROBE_ALGORITHM}:0"): "keywell"});
+        // Synapse fails on a bare string where it looks for fallback keys.
+        let keys = serde_json::json!({format!("{PROBE_ALGORITHM}:0"): {"key": "keywell"}});
         return Ok(json_response(
             serde_json::json!({device.user_id(): {PROBE_DEVICE: keys}}).to_string(),
         ));

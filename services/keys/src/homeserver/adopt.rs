@@ -1,10 +1,15 @@
 //! Adopts the devices of users who upload nothing.
 
-use keywell_domain::{DeviceKeys, DeviceRef};
+use keywell_domain::{Algorithm, DeviceKeys, DeviceRef};
 use keywell_registration::Ownership;
 
 use super::{Stage, take_over::Takeover};
 use crate::{Error, HomeserverSync, Result};
+
+/// A claim for this device alone gets a token of keywell's presence, which shows that the
+/// homeserver delegates, without spending or storing a key.
+pub const PROBE_DEVICE: &str = "org.keywell.probe";
+pub const PROBE_ALGORITHM: &str = "org.keywell.probe";
 
 /// What one step of adopting or of leaving has done.
 #[derive(Clone, Debug, Default)]
@@ -28,10 +33,22 @@ impl Moved {
 }
 
 impl HomeserverSync {
-    /// Takes over those of their devices that aren't yet. It also ends any leave.
+    /// Keys that are taken from a homeserver that doesn't pass claims on are out of every sender's reach.
+    async fn check_delegation(&self, user_id: &str) -> Result<()> {
+        let probe = DeviceRef::new(user_id, PROBE_DEVICE, &self.executor.settings.limits)?;
+        let wanted = [(&probe, vec![Algorithm::new(PROBE_ALGORITHM)])];
+        let claimed = self.required_homeserver()?.claim(&wanted).await?;
+        let keys = claimed.get(user_id).and_then(|devices| devices.get(PROBE_DEVICE));
+        if keys.is_some_and(|keys| !keys.is_empty()) {
+            return Ok(());
+        }
+        let problem = "The homeserver doesn't pass claims on to keywell: see `keywell doctor`";
+        Err(Error::NotFound(problem.into()))
+    }
+
+    /// Takes over those of their devices that aren't yet. If it has a user of the bridge, it also ends any leave.
     pub async fn adopt(&self, user_ids: &[String]) -> Result<Moved> {
         let (homeserver, limits) = (self.required_homeserver()?, &self.executor.settings.limits);
-        self.change_stage(|_| Stage::Holding).await?;
         let (mut moved, mut own) = (Moved::default(), Vec::new());
         for user_id in user_ids {
             if let Err(rejection) = DeviceRef::check_user_id(user_id, limits) {
@@ -42,12 +59,14 @@ impl HomeserverSync {
                 own.push(user_id.as_str());
             }
         }
-        let listed =
-            if own.is_empty() { Default::default() } else { homeserver.devices_of(&own).await? };
+        let Some(first) = own.first() else { return Ok(moved) };
+        self.check_delegation(first).await?;
+        self.change_stage(|_| Stage::Holding).await?;
+        let listed = homeserver.devices_of(&own).await?;
         let (mut devices, mut identities) = (Vec::new(), Vec::new());
         for user_id in own {
             let Some(theirs) = listed.get(user_id).filter(|theirs| !theirs.is_empty()) else {
-                let problem = "The homeserver has no device of this user that has keys";
+                let problem = "The homeserver doesn't know this user, or has device keys for none of their devices";
                 moved.failures.push((user_id.into(), Error::NotFound(problem.into())));
                 continue;
             };

@@ -18,6 +18,8 @@ pub const STAGE: Register<Stage> =
     Register::new(Name::Moves("adoption-stage")).or_afresh().sparse();
 const DEVICES_A_PAGE: usize = 200;
 const DEVICES_AT_ONCE: usize = 16;
+/// Synapse refuses the whole of an upload that would leave a device more.
+const MOST_KEYS_AT_HOMESERVER: usize = 500;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -183,15 +185,20 @@ impl HomeserverSync {
         else {
             unreachable!("a hand-back is answered with keys")
         };
-        let body = upload_body(device, None, &keys.one_time_keys, &keys.fallback_keys);
+        // The newest, whose private keys the bridge is the least likely to have dropped.
+        let (burnt, given) = keys
+            .one_time_keys
+            .split_at(keys.one_time_keys.len().saturating_sub(MOST_KEYS_AT_HOMESERVER));
+        self.executor.telemetry.burnt_keys.increment(burnt.len() as u64);
+        let body = upload_body(device, None, given, &keys.fallback_keys);
         let counts = homeserver.upload(device, None, body.unwrap_or(NO_KEYS.into())).await?;
         if counts.signed_curve25519() < settings.low_key_threshold {
             homeserver.nudge(std::slice::from_ref(device)).await?;
-            if awaits_refill && counts.signed_curve25519() + keys.one_time_keys.len() as u32 == 0 {
+            if awaits_refill && counts.signed_curve25519() + given.len() as u32 == 0 {
                 return Ok(None);
             }
         }
         self.executor.run_one(device, Operation::EndHandBack).await?;
-        Ok(Some(keys.one_time_keys.len() as u32))
+        Ok(Some(given.len() as u32))
     }
 }

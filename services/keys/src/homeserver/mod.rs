@@ -11,7 +11,7 @@ mod witness;
 use std::sync::Arc;
 
 pub use self::{
-    adopt::Moved,
+    adopt::{Moved, PROBE_ALGORITHM, PROBE_DEVICE},
     client::{ByDevice, Homeserver, upload_body},
     forwarding::{BackfillPage, Forwarding, RETRIES},
     leave::{LeavePage, STAGE, Stage},

@@ -49,15 +49,15 @@ pub async fn run(AdoptArgs { users, rate, report }: AdoptArgs) -> anyhow::Result
                 .unwrap_or_default(),
         )
     };
-    // Even an empty list ends a leave.
-    adopt(Vec::new()).await?;
     let batches =
         stream::iter(user_list::entries(input)).try_chunks(USERS_A_CALL.min(rate) as usize);
     let calls = batches
         .map(|batch| async { adopt(batch.map_err(|it| it.1).with_context(unreadable)?).await });
     let mut calls = std::pin::pin!(calls.buffered(CALLS_AT_ONCE));
     let (mut totals, mut due) = (Totals::default(), Instant::now());
+    let mut has_users = false;
     while let Some(moved) = calls.next().await {
+        has_users = true;
         let moved = moved.with_context(|| {
             format!("stopped after {}, and the same command resumes", totals.text())
         })?;
@@ -69,6 +69,7 @@ pub async fn run(AdoptArgs { users, rate, report }: AdoptArgs) -> anyhow::Result
         sleep_until(due).await;
     }
     spinner.finish_and_clear();
+    ensure!(has_users, "{} names no user (--users)", users.display());
     report.output.print(&totals.json(), &format!("Took over {}.", totals.text()))?;
     ensure!(totals.failures == 0, "{} users, named above, couldn't be adopted", totals.failures);
     Ok(())

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use hyper::Method;
-use keywell_gateway::{HttpHomeserver, PROBE_ALGORITHM, PROBE_DEVICE};
+use keywell_gateway::HttpHomeserver;
 use keywell_keys::HomeserverError;
+use keywell_keys::{PROBE_ALGORITHM, PROBE_DEVICE};
 use keywell_registration::{Ownership, Registration};
 use serde_json::{Value, json};
 

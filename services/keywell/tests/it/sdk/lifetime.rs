@@ -73,7 +73,7 @@ fn start(keywell: &Server, deployment: &Deployment, arguments: &[&str]) -> Proce
 async fn serve(deployment: &Deployment, flags: &[&str]) -> Server {
     let keywell = deployment.serve(flags).await;
     let is_reached =
-        async || keywell.process.stderr().contains("the homeserver reaches").then_some(());
+        async || keywell.process.stderr().contains("the homeserver took a ping").then_some(());
     eventually("keywell's ping", is_reached).await;
     keywell
 }

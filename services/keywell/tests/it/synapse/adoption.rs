@@ -128,6 +128,8 @@ async fn a_list_is_read_as_people_save_it(stack: &Stack, deployment: &Deployment
         assert_eq!(stack.synapse.one_time_key_rows().await, 0);
         assert_serves_only(stack, &device, &keys).await;
     }
+    deployment.write("users", "");
+    deployment.operate(&["adopt", "--users=users"]).await.assert_failure_naming("names no user");
     deployment.write("users", "@_bridge_nobody:localhost\n@alice:localhost\nnonsense\n");
     let exit = deployment.operate(&["adopt", "--users=users"]).await;
     for named in ["3 users", "@_bridge_nobody:localhost", "exclusive", "nonsense"] {
@@ -145,4 +147,30 @@ async fn a_device_without_keys_of_its_own_is_passed_on(stack: &Stack) {
     stack.ghost(&device).await.post("keys/upload", json!({"device_keys": device_keys})).await.ok();
     let served = stack.alice.device_keys(&device.user_id, &device.device_id).await.unwrap();
     assert_eq!(served["fi.mau.msc4350.impersonator"], device_keys["fi.mau.msc4350.impersonator"]);
+}
+
+#[tokio::test]
+#[ignore = "needs Synapse: run scripts/test"]
+async fn keys_move_only_to_where_senders_reach_them_and_as_many_as_fit() {
+    let deployment = Deployment::for_homeserver(crate::BINARY, Backend::Embedded).await;
+    let bridge = Bridge::start().await;
+    deployment.set_registration_field("url", &*bridge.url);
+    let synapse = Synapse::start(&deployment).await;
+    let flags = [&synapse.flag(), &bridge.flag(), "--max-keys-per-device=600"];
+    let server = deployment.serve(&flags).await;
+    let mut device = Device::ghost("veteran");
+    let (direct, keys) = (synapse.register_ghost(&device).await, device.one_time_keys(3));
+    direct.upload(&device.upload().keys(&keys)).await.ok();
+
+    deployment.write("users", &device.user_id);
+    let exit = deployment.operate(&["adopt", "--users=users"]).await;
+    exit.assert_failure_naming("doesn't pass claims on");
+    assert_eq!(synapse.one_time_key_rows().await, 3);
+
+    for _ in 0..6 {
+        let keys = device.one_time_keys(90);
+        server.grpc.upload(&device.upload().keys(&keys)).await.unwrap();
+    }
+    deployment.operate(&["leave"]).await.assert_prints("500 one-time keys");
+    assert_eq!(synapse.one_time_key_rows().await, 500);
 }

@@ -85,7 +85,7 @@ async fn room_keys_arrive_as_soon_as_keywell_is_back_though_synapse_was_backing_
 
     stack.server = stack.server.start_again().await;
     eventually("keywell's ping", async || {
-        stack.server.process.stderr().contains("the homeserver reaches keywell").then_some(())
+        stack.server.process.stderr().contains("the homeserver took a ping").then_some(())
     })
     .await;
     for number in 0..6 {
