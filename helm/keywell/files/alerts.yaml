@@ -60,7 +60,8 @@ groups:
           runbook: docs/monitoring.md#keywellkeysrunningout
       - alert: KeywellDevicesDrained
         expr: |-
-          max by (namespace, job) (keywell_empty_devices - min_over_time(keywell_empty_devices[30m])) > 100
+          max by (namespace, job) (keywell_empty_devices)
+          - max by (namespace, job) (min_over_time(keywell_empty_devices[30m])) > 100
         for: 2m
         labels: {severity: warning}
         annotations:
