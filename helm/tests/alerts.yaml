@@ -49,14 +49,14 @@ tests:
         exp_samples: []
   - interval: 1m
     input_series:
-      - {series: 'keywell_empty_devices', values: 5000x40 6000x20}
+      - {series: 'keywell_drained_devices_total', values: 0x40 1000x20}
     promql_expr_test:
       - expr: count(ALERTS{alertname="KeywellDevicesDrained", alertstate="firing"})
         eval_time: 45m
         exp_samples: [{value: 1}]
   - interval: 1m
     input_series:
-      - {series: 'keywell_empty_devices', values: 5000+1x60}
+      - {series: 'keywell_drained_devices_total', values: 5000x40 5003x20}
     promql_expr_test:
       - expr: count(ALERTS{alertname="KeywellDevicesDrained", alertstate="firing"})
         eval_time: 45m

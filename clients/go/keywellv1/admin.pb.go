@@ -21,6 +21,71 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// What a device's record says of one public key.
+type KeyState int32
+
+const (
+	// None was asked about.
+	KeyState_KEY_STATE_UNSPECIFIED KeyState = 0
+	// A one-time key that no claim has got.
+	KeyState_KEY_STATE_HELD KeyState = 1
+	// A one-time key that was issued, burnt, or voided by a restore.
+	KeyState_KEY_STATE_SPENT KeyState = 2
+	// The current fallback key.
+	KeyState_KEY_STATE_FALLBACK KeyState = 3
+	// An earlier one.
+	KeyState_KEY_STATE_FORMER_FALLBACK KeyState = 4
+	// It never came here, was dropped unclaimed, or was spent before all that the device remembers.
+	KeyState_KEY_STATE_UNKNOWN KeyState = 5
+)
+
+// Enum value maps for KeyState.
+var (
+	KeyState_name = map[int32]string{
+		0: "KEY_STATE_UNSPECIFIED",
+		1: "KEY_STATE_HELD",
+		2: "KEY_STATE_SPENT",
+		3: "KEY_STATE_FALLBACK",
+		4: "KEY_STATE_FORMER_FALLBACK",
+		5: "KEY_STATE_UNKNOWN",
+	}
+	KeyState_value = map[string]int32{
+		"KEY_STATE_UNSPECIFIED":     0,
+		"KEY_STATE_HELD":            1,
+		"KEY_STATE_SPENT":           2,
+		"KEY_STATE_FALLBACK":        3,
+		"KEY_STATE_FORMER_FALLBACK": 4,
+		"KEY_STATE_UNKNOWN":         5,
+	}
+)
+
+func (x KeyState) Enum() *KeyState {
+	p := new(KeyState)
+	*p = x
+	return p
+}
+
+func (x KeyState) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (KeyState) Descriptor() protoreflect.EnumDescriptor {
+	return file_keywell_v1_admin_proto_enumTypes[0].Descriptor()
+}
+
+func (KeyState) Type() protoreflect.EnumType {
+	return &file_keywell_v1_admin_proto_enumTypes[0]
+}
+
+func (x KeyState) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use KeyState.Descriptor instead.
+func (KeyState) EnumDescriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{0}
+}
+
 // keywell's part between the homeserver and the bridge.
 type Stage int32
 
@@ -62,11 +127,11 @@ func (x Stage) String() string {
 }
 
 func (Stage) Descriptor() protoreflect.EnumDescriptor {
-	return file_keywell_v1_admin_proto_enumTypes[0].Descriptor()
+	return file_keywell_v1_admin_proto_enumTypes[1].Descriptor()
 }
 
 func (Stage) Type() protoreflect.EnumType {
-	return &file_keywell_v1_admin_proto_enumTypes[0]
+	return &file_keywell_v1_admin_proto_enumTypes[1]
 }
 
 func (x Stage) Number() protoreflect.EnumNumber {
@@ -75,7 +140,7 @@ func (x Stage) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Stage.Descriptor instead.
 func (Stage) EnumDescriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{0}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{1}
 }
 
 // The argument of `ListTransactions`.
@@ -1265,7 +1330,9 @@ func (x *LogState) GetEntriesBehind() uint64 {
 type InspectDeviceRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The device to show.
-	Device        *Device `protobuf:"bytes,1,opt,name=device,proto3" json:"device,omitempty"`
+	Device *Device `protobuf:"bytes,1,opt,name=device,proto3" json:"device,omitempty"`
+	// A public key to look for, in base64, or empty.
+	Key           string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1305,6 +1372,13 @@ func (x *InspectDeviceRequest) GetDevice() *Device {
 		return x.Device
 	}
 	return nil
+}
+
+func (x *InspectDeviceRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
 }
 
 // The state of a device's fallback key.
@@ -1385,7 +1459,25 @@ type InspectDeviceResponse struct {
 	// How many writes its record has had.
 	Revision uint64 `protobuf:"varint,5,opt,name=revision,proto3" json:"revision,omitempty"`
 	// The restore epoch of the last of them.
-	RestoreEpoch  uint64 `protobuf:"varint,6,opt,name=restore_epoch,json=restoreEpoch,proto3" json:"restore_epoch,omitempty"`
+	RestoreEpoch uint64 `protobuf:"varint,6,opt,name=restore_epoch,json=restoreEpoch,proto3" json:"restore_epoch,omitempty"`
+	// When an upload last stored anything, in milliseconds since 1970. Each time is 0 if none is known.
+	UploadedMs uint64 `protobuf:"varint,7,opt,name=uploaded_ms,json=uploadedMs,proto3" json:"uploaded_ms,omitempty"`
+	// When a claim last spent a key, or first got the fallback key.
+	ClaimedMs uint64 `protobuf:"varint,8,opt,name=claimed_ms,json=claimedMs,proto3" json:"claimed_ms,omitempty"`
+	// When a claim last found no one-time key, as far as the running replicas remember.
+	MissedMs uint64 `protobuf:"varint,9,opt,name=missed_ms,json=missedMs,proto3" json:"missed_ms,omitempty"`
+	// Up to five of each algorithm, in the order in which claims will get them.
+	NextKeyIds []string `protobuf:"bytes,10,rep,name=next_key_ids,json=nextKeyIds,proto3" json:"next_key_ids,omitempty"`
+	// Of the request's `key`.
+	KeyState KeyState `protobuf:"varint,11,opt,name=key_state,json=keyState,proto3,enum=keywell.v1.KeyState" json:"key_state,omitempty"`
+	// The to-device messages that keywell holds for it.
+	Messages *HeldMessages `protobuf:"bytes,12,opt,name=messages,proto3" json:"messages,omitempty"`
+	// Unset if the homeserver wasn't asked, or didn't answer.
+	Homeserver *HomeserverSide `protobuf:"bytes,13,opt,name=homeserver,proto3" json:"homeserver,omitempty"`
+	// What is wrong, if anything.
+	Findings []*Finding `protobuf:"bytes,14,rep,name=findings,proto3" json:"findings,omitempty"`
+	// For people: what couldn't be checked, and why.
+	Unchecked     []string `protobuf:"bytes,15,rep,name=unchecked,proto3" json:"unchecked,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1462,6 +1554,930 @@ func (x *InspectDeviceResponse) GetRestoreEpoch() uint64 {
 	return 0
 }
 
+func (x *InspectDeviceResponse) GetUploadedMs() uint64 {
+	if x != nil {
+		return x.UploadedMs
+	}
+	return 0
+}
+
+func (x *InspectDeviceResponse) GetClaimedMs() uint64 {
+	if x != nil {
+		return x.ClaimedMs
+	}
+	return 0
+}
+
+func (x *InspectDeviceResponse) GetMissedMs() uint64 {
+	if x != nil {
+		return x.MissedMs
+	}
+	return 0
+}
+
+func (x *InspectDeviceResponse) GetNextKeyIds() []string {
+	if x != nil {
+		return x.NextKeyIds
+	}
+	return nil
+}
+
+func (x *InspectDeviceResponse) GetKeyState() KeyState {
+	if x != nil {
+		return x.KeyState
+	}
+	return KeyState_KEY_STATE_UNSPECIFIED
+}
+
+func (x *InspectDeviceResponse) GetMessages() *HeldMessages {
+	if x != nil {
+		return x.Messages
+	}
+	return nil
+}
+
+func (x *InspectDeviceResponse) GetHomeserver() *HomeserverSide {
+	if x != nil {
+		return x.Homeserver
+	}
+	return nil
+}
+
+func (x *InspectDeviceResponse) GetFindings() []*Finding {
+	if x != nil {
+		return x.Findings
+	}
+	return nil
+}
+
+func (x *InspectDeviceResponse) GetUnchecked() []string {
+	if x != nil {
+		return x.Unchecked
+	}
+	return nil
+}
+
+// The to-device messages for one device.
+type HeldMessages struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Those that wait in transactions.
+	ForBridge uint64 `protobuf:"varint,1,opt,name=for_bridge,json=forBridge,proto3" json:"for_bridge,omitempty"`
+	// Those that no worker has acknowledged.
+	ForWorker uint64 `protobuf:"varint,2,opt,name=for_worker,json=forWorker,proto3" json:"for_worker,omitempty"`
+	// Those that the bridge couldn't take.
+	SetAside uint64 `protobuf:"varint,3,opt,name=set_aside,json=setAside,proto3" json:"set_aside,omitempty"`
+	// The first 20 items that have those, as in `ListSetAside`.
+	SetAsideIds   []string `protobuf:"bytes,4,rep,name=set_aside_ids,json=setAsideIds,proto3" json:"set_aside_ids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HeldMessages) Reset() {
+	*x = HeldMessages{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HeldMessages) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HeldMessages) ProtoMessage() {}
+
+func (x *HeldMessages) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HeldMessages.ProtoReflect.Descriptor instead.
+func (*HeldMessages) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *HeldMessages) GetForBridge() uint64 {
+	if x != nil {
+		return x.ForBridge
+	}
+	return 0
+}
+
+func (x *HeldMessages) GetForWorker() uint64 {
+	if x != nil {
+		return x.ForWorker
+	}
+	return 0
+}
+
+func (x *HeldMessages) GetSetAside() uint64 {
+	if x != nil {
+		return x.SetAside
+	}
+	return 0
+}
+
+func (x *HeldMessages) GetSetAsideIds() []string {
+	if x != nil {
+		return x.SetAsideIds
+	}
+	return nil
+}
+
+// What the homeserver has of a device.
+type HomeserverSide struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It has a device of this ID.
+	KnowsDevice bool `protobuf:"varint,1,opt,name=knows_device,json=knowsDevice,proto3" json:"knows_device,omitempty"`
+	// It gives other users device keys for it.
+	HasDeviceKeys bool `protobuf:"varint,2,opt,name=has_device_keys,json=hasDeviceKeys,proto3" json:"has_device_keys,omitempty"`
+	// Those have the same ed25519 and curve25519 keys as keywell's.
+	SameDeviceKeys bool `protobuf:"varint,3,opt,name=same_device_keys,json=sameDeviceKeys,proto3" json:"same_device_keys,omitempty"`
+	// Its own, of every algorithm.
+	OneTimeKeys   uint32 `protobuf:"varint,4,opt,name=one_time_keys,json=oneTimeKeys,proto3" json:"one_time_keys,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HomeserverSide) Reset() {
+	*x = HomeserverSide{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HomeserverSide) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HomeserverSide) ProtoMessage() {}
+
+func (x *HomeserverSide) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HomeserverSide.ProtoReflect.Descriptor instead.
+func (*HomeserverSide) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *HomeserverSide) GetKnowsDevice() bool {
+	if x != nil {
+		return x.KnowsDevice
+	}
+	return false
+}
+
+func (x *HomeserverSide) GetHasDeviceKeys() bool {
+	if x != nil {
+		return x.HasDeviceKeys
+	}
+	return false
+}
+
+func (x *HomeserverSide) GetSameDeviceKeys() bool {
+	if x != nil {
+		return x.SameDeviceKeys
+	}
+	return false
+}
+
+func (x *HomeserverSide) GetOneTimeKeys() uint32 {
+	if x != nil {
+		return x.OneTimeKeys
+	}
+	return 0
+}
+
+// One thing that keeps a device from decrypting.
+type Finding struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For programs, such as `drained`. docs/troubleshooting.md lists them.
+	Check string `protobuf:"bytes,1,opt,name=check,proto3" json:"check,omitempty"`
+	// What was seen.
+	Symptom string `protobuf:"bytes,2,opt,name=symptom,proto3" json:"symptom,omitempty"`
+	// What follows from it.
+	Consequence string `protobuf:"bytes,3,opt,name=consequence,proto3" json:"consequence,omitempty"`
+	// What to do.
+	Fix           string `protobuf:"bytes,4,opt,name=fix,proto3" json:"fix,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Finding) Reset() {
+	*x = Finding{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Finding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Finding) ProtoMessage() {}
+
+func (x *Finding) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Finding.ProtoReflect.Descriptor instead.
+func (*Finding) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *Finding) GetCheck() string {
+	if x != nil {
+		return x.Check
+	}
+	return ""
+}
+
+func (x *Finding) GetSymptom() string {
+	if x != nil {
+		return x.Symptom
+	}
+	return ""
+}
+
+func (x *Finding) GetConsequence() string {
+	if x != nil {
+		return x.Consequence
+	}
+	return ""
+}
+
+func (x *Finding) GetFix() string {
+	if x != nil {
+		return x.Fix
+	}
+	return ""
+}
+
+// The argument of `Trace`.
+type TraceRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Whom to follow. They needn't have a device yet.
+	UserId        string `protobuf:"bytes,1,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TraceRequest) Reset() {
+	*x = TraceRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TraceRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TraceRequest) ProtoMessage() {}
+
+func (x *TraceRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TraceRequest.ProtoReflect.Descriptor instead.
+func (*TraceRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *TraceRequest) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
+}
+
+// One thing that happened to a device.
+type TraceEvent struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// By the clock of the replica where it happened, in milliseconds since 1970.
+	AtMs uint64 `protobuf:"varint,1,opt,name=at_ms,json=atMs,proto3" json:"at_ms,omitempty"`
+	// Of the traced user.
+	DeviceId string `protobuf:"bytes,2,opt,name=device_id,json=deviceId,proto3" json:"device_id,omitempty"`
+	// `upload`, `conflict`, `claim`, `drained`, `miss`, `count` or `message`.
+	Kind string `protobuf:"bytes,3,opt,name=kind,proto3" json:"kind,omitempty"`
+	// For people. It never has a key or a message's content.
+	Detail        string `protobuf:"bytes,4,opt,name=detail,proto3" json:"detail,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TraceEvent) Reset() {
+	*x = TraceEvent{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TraceEvent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TraceEvent) ProtoMessage() {}
+
+func (x *TraceEvent) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TraceEvent.ProtoReflect.Descriptor instead.
+func (*TraceEvent) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *TraceEvent) GetAtMs() uint64 {
+	if x != nil {
+		return x.AtMs
+	}
+	return 0
+}
+
+func (x *TraceEvent) GetDeviceId() string {
+	if x != nil {
+		return x.DeviceId
+	}
+	return ""
+}
+
+func (x *TraceEvent) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *TraceEvent) GetDetail() string {
+	if x != nil {
+		return x.Detail
+	}
+	return ""
+}
+
+// Some of a trace. The first has no events, and comes once the replicas are watching.
+type TraceResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In order of time.
+	Events []*TraceEvent `protobuf:"bytes,1,rep,name=events,proto3" json:"events,omitempty"`
+	// Those since the last response for which there was no room.
+	LeftOut uint64 `protobuf:"varint,2,opt,name=left_out,json=leftOut,proto3" json:"left_out,omitempty"`
+	// Listed replicas that weren't watching when the trace began.
+	SilentReplicas uint32 `protobuf:"varint,3,opt,name=silent_replicas,json=silentReplicas,proto3" json:"silent_replicas,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *TraceResponse) Reset() {
+	*x = TraceResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TraceResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TraceResponse) ProtoMessage() {}
+
+func (x *TraceResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TraceResponse.ProtoReflect.Descriptor instead.
+func (*TraceResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *TraceResponse) GetEvents() []*TraceEvent {
+	if x != nil {
+		return x.Events
+	}
+	return nil
+}
+
+func (x *TraceResponse) GetLeftOut() uint64 {
+	if x != nil {
+		return x.LeftOut
+	}
+	return 0
+}
+
+func (x *TraceResponse) GetSilentReplicas() uint32 {
+	if x != nil {
+		return x.SilentReplicas
+	}
+	return 0
+}
+
+// The argument of `ListDrainedDevices`.
+type ListDrainedDevicesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How far to look back. 0 means 900.
+	Seconds       uint32 `protobuf:"varint,1,opt,name=seconds,proto3" json:"seconds,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListDrainedDevicesRequest) Reset() {
+	*x = ListDrainedDevicesRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListDrainedDevicesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListDrainedDevicesRequest) ProtoMessage() {}
+
+func (x *ListDrainedDevicesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListDrainedDevicesRequest.ProtoReflect.Descriptor instead.
+func (*ListDrainedDevicesRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *ListDrainedDevicesRequest) GetSeconds() uint32 {
+	if x != nil {
+		return x.Seconds
+	}
+	return 0
+}
+
+// A device that a claim left without a one-time key.
+type DrainedDevice struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its name.
+	Device *Device `protobuf:"bytes,1,opt,name=device,proto3" json:"device,omitempty"`
+	// When that last happened, in milliseconds since 1970.
+	DrainedMs uint64 `protobuf:"varint,2,opt,name=drained_ms,json=drainedMs,proto3" json:"drained_ms,omitempty"`
+	// The `signed_curve25519` keys that it has now.
+	OneTimeKeys   uint32 `protobuf:"varint,3,opt,name=one_time_keys,json=oneTimeKeys,proto3" json:"one_time_keys,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DrainedDevice) Reset() {
+	*x = DrainedDevice{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainedDevice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainedDevice) ProtoMessage() {}
+
+func (x *DrainedDevice) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainedDevice.ProtoReflect.Descriptor instead.
+func (*DrainedDevice) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *DrainedDevice) GetDevice() *Device {
+	if x != nil {
+		return x.Device
+	}
+	return nil
+}
+
+func (x *DrainedDevice) GetDrainedMs() uint64 {
+	if x != nil {
+		return x.DrainedMs
+	}
+	return 0
+}
+
+func (x *DrainedDevice) GetOneTimeKeys() uint32 {
+	if x != nil {
+		return x.OneTimeKeys
+	}
+	return 0
+}
+
+// The answer of `ListDrainedDevices`.
+type ListDrainedDevicesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The latest first.
+	Devices []*DrainedDevice `protobuf:"bytes,1,rep,name=devices,proto3" json:"devices,omitempty"`
+	// False if there were more than the answer has room for, or a replica didn't answer.
+	Complete      bool `protobuf:"varint,2,opt,name=complete,proto3" json:"complete,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListDrainedDevicesResponse) Reset() {
+	*x = ListDrainedDevicesResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListDrainedDevicesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListDrainedDevicesResponse) ProtoMessage() {}
+
+func (x *ListDrainedDevicesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListDrainedDevicesResponse.ProtoReflect.Descriptor instead.
+func (*ListDrainedDevicesResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *ListDrainedDevicesResponse) GetDevices() []*DrainedDevice {
+	if x != nil {
+		return x.Devices
+	}
+	return nil
+}
+
+func (x *ListDrainedDevicesResponse) GetComplete() bool {
+	if x != nil {
+		return x.Complete
+	}
+	return false
+}
+
+// The argument of `EraseUsers`.
+type EraseUsersRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most 100. If any is no user ID, nobody is erased.
+	UserIds       []string `protobuf:"bytes,1,rep,name=user_ids,json=userIds,proto3" json:"user_ids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EraseUsersRequest) Reset() {
+	*x = EraseUsersRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EraseUsersRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EraseUsersRequest) ProtoMessage() {}
+
+func (x *EraseUsersRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EraseUsersRequest.ProtoReflect.Descriptor instead.
+func (*EraseUsersRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *EraseUsersRequest) GetUserIds() []string {
+	if x != nil {
+		return x.UserIds
+	}
+	return nil
+}
+
+// What was removed of one user.
+type ErasedUser struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As it was given.
+	UserId string `protobuf:"bytes,1,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	// Those that keywell held.
+	Devices uint32 `protobuf:"varint,2,opt,name=devices,proto3" json:"devices,omitempty"`
+	// Unset without `--homeserver-url`, and for a user outside the exclusive namespace.
+	HomeserverDevices *uint32 `protobuf:"varint,3,opt,name=homeserver_devices,json=homeserverDevices,proto3,oneof" json:"homeserver_devices,omitempty"`
+	// To-device messages that waited for the bridge or for a worker.
+	WaitingMessages uint64 `protobuf:"varint,4,opt,name=waiting_messages,json=waitingMessages,proto3" json:"waiting_messages,omitempty"`
+	// Those that were set aside.
+	SetAsideMessages uint64 `protobuf:"varint,5,opt,name=set_aside_messages,json=setAsideMessages,proto3" json:"set_aside_messages,omitempty"`
+	// Stored notes to announce a low device again.
+	Reminders uint64 `protobuf:"varint,6,opt,name=reminders,proto3" json:"reminders,omitempty"`
+	// With their private halves and the name.
+	AccountKeys uint32 `protobuf:"varint,7,opt,name=account_keys,json=accountKeys,proto3" json:"account_keys,omitempty"`
+	// What still waits or is set aside, names the user, and is for others: room events, and the
+	// to-device messages that the user sent.
+	KeptEvents uint64 `protobuf:"varint,8,opt,name=kept_events,json=keptEvents,proto3" json:"kept_events,omitempty"`
+	// Why a part is still to be done. The other parts are.
+	Error         *Error `protobuf:"bytes,9,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ErasedUser) Reset() {
+	*x = ErasedUser{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ErasedUser) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ErasedUser) ProtoMessage() {}
+
+func (x *ErasedUser) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ErasedUser.ProtoReflect.Descriptor instead.
+func (*ErasedUser) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *ErasedUser) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
+}
+
+func (x *ErasedUser) GetDevices() uint32 {
+	if x != nil {
+		return x.Devices
+	}
+	return 0
+}
+
+func (x *ErasedUser) GetHomeserverDevices() uint32 {
+	if x != nil && x.HomeserverDevices != nil {
+		return *x.HomeserverDevices
+	}
+	return 0
+}
+
+func (x *ErasedUser) GetWaitingMessages() uint64 {
+	if x != nil {
+		return x.WaitingMessages
+	}
+	return 0
+}
+
+func (x *ErasedUser) GetSetAsideMessages() uint64 {
+	if x != nil {
+		return x.SetAsideMessages
+	}
+	return 0
+}
+
+func (x *ErasedUser) GetReminders() uint64 {
+	if x != nil {
+		return x.Reminders
+	}
+	return 0
+}
+
+func (x *ErasedUser) GetAccountKeys() uint32 {
+	if x != nil {
+		return x.AccountKeys
+	}
+	return 0
+}
+
+func (x *ErasedUser) GetKeptEvents() uint64 {
+	if x != nil {
+		return x.KeptEvents
+	}
+	return 0
+}
+
+func (x *ErasedUser) GetError() *Error {
+	if x != nil {
+		return x.Error
+	}
+	return nil
+}
+
+// The answer of `EraseUsers`.
+type EraseUsersResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In the request's order, each once.
+	Users []*ErasedUser `protobuf:"bytes,1,rep,name=users,proto3" json:"users,omitempty"`
+	// Whether keywell rewrites the store's files itself, as it does the embedded store's.
+	PurgesFiles   bool `protobuf:"varint,2,opt,name=purges_files,json=purgesFiles,proto3" json:"purges_files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EraseUsersResponse) Reset() {
+	*x = EraseUsersResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EraseUsersResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EraseUsersResponse) ProtoMessage() {}
+
+func (x *EraseUsersResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EraseUsersResponse.ProtoReflect.Descriptor instead.
+func (*EraseUsersResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *EraseUsersResponse) GetUsers() []*ErasedUser {
+	if x != nil {
+		return x.Users
+	}
+	return nil
+}
+
+func (x *EraseUsersResponse) GetPurgesFiles() bool {
+	if x != nil {
+		return x.PurgesFiles
+	}
+	return false
+}
+
+// The argument of `PurgeFiles`.
+type PurgeFilesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PurgeFilesRequest) Reset() {
+	*x = PurgeFilesRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PurgeFilesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PurgeFilesRequest) ProtoMessage() {}
+
+func (x *PurgeFilesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PurgeFilesRequest.ProtoReflect.Descriptor instead.
+func (*PurgeFilesRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{36}
+}
+
+// The answer of `PurgeFiles`.
+type PurgeFilesResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PurgeFilesResponse) Reset() {
+	*x = PurgeFilesResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PurgeFilesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PurgeFilesResponse) ProtoMessage() {}
+
+func (x *PurgeFilesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PurgeFilesResponse.ProtoReflect.Descriptor instead.
+func (*PurgeFilesResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{37}
+}
+
 // The argument of `ForwardDevices`.
 type ForwardDevicesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1473,7 +2489,7 @@ type ForwardDevicesRequest struct {
 
 func (x *ForwardDevicesRequest) Reset() {
 	*x = ForwardDevicesRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[24]
+	mi := &file_keywell_v1_admin_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1485,7 +2501,7 @@ func (x *ForwardDevicesRequest) String() string {
 func (*ForwardDevicesRequest) ProtoMessage() {}
 
 func (x *ForwardDevicesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[24]
+	mi := &file_keywell_v1_admin_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1498,7 +2514,7 @@ func (x *ForwardDevicesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ForwardDevicesRequest.ProtoReflect.Descriptor instead.
 func (*ForwardDevicesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{24}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *ForwardDevicesRequest) GetResumeToken() []byte {
@@ -1525,7 +2541,7 @@ type ForwardDevicesResponse struct {
 
 func (x *ForwardDevicesResponse) Reset() {
 	*x = ForwardDevicesResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[25]
+	mi := &file_keywell_v1_admin_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1537,7 +2553,7 @@ func (x *ForwardDevicesResponse) String() string {
 func (*ForwardDevicesResponse) ProtoMessage() {}
 
 func (x *ForwardDevicesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[25]
+	mi := &file_keywell_v1_admin_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1550,7 +2566,7 @@ func (x *ForwardDevicesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ForwardDevicesResponse.ProtoReflect.Descriptor instead.
 func (*ForwardDevicesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{25}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *ForwardDevicesResponse) GetScanned() uint64 {
@@ -1590,7 +2606,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[26]
+	mi := &file_keywell_v1_admin_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1602,7 +2618,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[26]
+	mi := &file_keywell_v1_admin_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1615,7 +2631,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{26}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{40}
 }
 
 // The answer of `GetStatus`.
@@ -1683,7 +2699,7 @@ type GetStatusResponse struct {
 
 func (x *GetStatusResponse) Reset() {
 	*x = GetStatusResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[27]
+	mi := &file_keywell_v1_admin_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1695,7 +2711,7 @@ func (x *GetStatusResponse) String() string {
 func (*GetStatusResponse) ProtoMessage() {}
 
 func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[27]
+	mi := &file_keywell_v1_admin_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1708,7 +2724,7 @@ func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusResponse.ProtoReflect.Descriptor instead.
 func (*GetStatusResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{27}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *GetStatusResponse) GetVersion() string {
@@ -1918,7 +2934,7 @@ type AdoptRequest struct {
 
 func (x *AdoptRequest) Reset() {
 	*x = AdoptRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	mi := &file_keywell_v1_admin_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1930,7 +2946,7 @@ func (x *AdoptRequest) String() string {
 func (*AdoptRequest) ProtoMessage() {}
 
 func (x *AdoptRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	mi := &file_keywell_v1_admin_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1943,7 +2959,7 @@ func (x *AdoptRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdoptRequest.ProtoReflect.Descriptor instead.
 func (*AdoptRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *AdoptRequest) GetUserIds() []string {
@@ -1968,7 +2984,7 @@ type Moved struct {
 
 func (x *Moved) Reset() {
 	*x = Moved{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	mi := &file_keywell_v1_admin_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1980,7 +2996,7 @@ func (x *Moved) String() string {
 func (*Moved) ProtoMessage() {}
 
 func (x *Moved) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	mi := &file_keywell_v1_admin_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1993,7 +3009,7 @@ func (x *Moved) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Moved.ProtoReflect.Descriptor instead.
 func (*Moved) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *Moved) GetDevices() uint64 {
@@ -2030,7 +3046,7 @@ type UserFailure struct {
 
 func (x *UserFailure) Reset() {
 	*x = UserFailure{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	mi := &file_keywell_v1_admin_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2042,7 +3058,7 @@ func (x *UserFailure) String() string {
 func (*UserFailure) ProtoMessage() {}
 
 func (x *UserFailure) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	mi := &file_keywell_v1_admin_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2055,7 +3071,7 @@ func (x *UserFailure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UserFailure.ProtoReflect.Descriptor instead.
 func (*UserFailure) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *UserFailure) GetUserId() string {
@@ -2083,7 +3099,7 @@ type AdoptResponse struct {
 
 func (x *AdoptResponse) Reset() {
 	*x = AdoptResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	mi := &file_keywell_v1_admin_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2095,7 +3111,7 @@ func (x *AdoptResponse) String() string {
 func (*AdoptResponse) ProtoMessage() {}
 
 func (x *AdoptResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	mi := &file_keywell_v1_admin_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2108,7 +3124,7 @@ func (x *AdoptResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdoptResponse.ProtoReflect.Descriptor instead.
 func (*AdoptResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{31}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *AdoptResponse) GetMoved() *Moved {
@@ -2131,7 +3147,7 @@ type LeaveRequest struct {
 
 func (x *LeaveRequest) Reset() {
 	*x = LeaveRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	mi := &file_keywell_v1_admin_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2143,7 +3159,7 @@ func (x *LeaveRequest) String() string {
 func (*LeaveRequest) ProtoMessage() {}
 
 func (x *LeaveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	mi := &file_keywell_v1_admin_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2156,7 +3172,7 @@ func (x *LeaveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaveRequest.ProtoReflect.Descriptor instead.
 func (*LeaveRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{32}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *LeaveRequest) GetResumeToken() []byte {
@@ -2190,7 +3206,7 @@ type LeaveResponse struct {
 
 func (x *LeaveResponse) Reset() {
 	*x = LeaveResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	mi := &file_keywell_v1_admin_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2202,7 +3218,7 @@ func (x *LeaveResponse) String() string {
 func (*LeaveResponse) ProtoMessage() {}
 
 func (x *LeaveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	mi := &file_keywell_v1_admin_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2215,7 +3231,7 @@ func (x *LeaveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaveResponse.ProtoReflect.Descriptor instead.
 func (*LeaveResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{33}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *LeaveResponse) GetMoved() *Moved {
@@ -2255,7 +3271,7 @@ type EndLeaveRequest struct {
 
 func (x *EndLeaveRequest) Reset() {
 	*x = EndLeaveRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[34]
+	mi := &file_keywell_v1_admin_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2267,7 +3283,7 @@ func (x *EndLeaveRequest) String() string {
 func (*EndLeaveRequest) ProtoMessage() {}
 
 func (x *EndLeaveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[34]
+	mi := &file_keywell_v1_admin_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2280,7 +3296,7 @@ func (x *EndLeaveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EndLeaveRequest.ProtoReflect.Descriptor instead.
 func (*EndLeaveRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{34}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{48}
 }
 
 // The answer of `EndLeave`.
@@ -2294,7 +3310,7 @@ type EndLeaveResponse struct {
 
 func (x *EndLeaveResponse) Reset() {
 	*x = EndLeaveResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[35]
+	mi := &file_keywell_v1_admin_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2306,7 +3322,7 @@ func (x *EndLeaveResponse) String() string {
 func (*EndLeaveResponse) ProtoMessage() {}
 
 func (x *EndLeaveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[35]
+	mi := &file_keywell_v1_admin_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2319,7 +3335,7 @@ func (x *EndLeaveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EndLeaveResponse.ProtoReflect.Descriptor instead.
 func (*EndLeaveResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{35}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *EndLeaveResponse) GetStage() Stage {
@@ -2342,7 +3358,7 @@ type Disk struct {
 
 func (x *Disk) Reset() {
 	*x = Disk{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[36]
+	mi := &file_keywell_v1_admin_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2354,7 +3370,7 @@ func (x *Disk) String() string {
 func (*Disk) ProtoMessage() {}
 
 func (x *Disk) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[36]
+	mi := &file_keywell_v1_admin_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2367,7 +3383,7 @@ func (x *Disk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Disk.ProtoReflect.Descriptor instead.
 func (*Disk) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{36}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *Disk) GetFreeBytes() uint64 {
@@ -2394,14 +3410,16 @@ type RecentClaims struct {
 	// Those that got a one-time key or a fallback key.
 	Answered uint64 `protobuf:"varint,3,opt,name=answered,proto3" json:"answered,omitempty"`
 	// Those for which keywell had neither.
-	Misses        uint64 `protobuf:"varint,4,opt,name=misses,proto3" json:"misses,omitempty"`
+	Misses uint64 `protobuf:"varint,4,opt,name=misses,proto3" json:"misses,omitempty"`
+	// Those that lost their last one-time key.
+	Drained       uint64 `protobuf:"varint,5,opt,name=drained,proto3" json:"drained,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RecentClaims) Reset() {
 	*x = RecentClaims{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[37]
+	mi := &file_keywell_v1_admin_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2413,7 +3431,7 @@ func (x *RecentClaims) String() string {
 func (*RecentClaims) ProtoMessage() {}
 
 func (x *RecentClaims) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[37]
+	mi := &file_keywell_v1_admin_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2426,7 +3444,7 @@ func (x *RecentClaims) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecentClaims.ProtoReflect.Descriptor instead.
 func (*RecentClaims) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{37}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *RecentClaims) GetSeconds() uint32 {
@@ -2457,6 +3475,13 @@ func (x *RecentClaims) GetMisses() uint64 {
 	return 0
 }
 
+func (x *RecentClaims) GetDrained() uint64 {
+	if x != nil {
+		return x.Drained
+	}
+	return 0
+}
+
 // The argument of `ListEmptyDevices`.
 type ListEmptyDevicesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2468,7 +3493,7 @@ type ListEmptyDevicesRequest struct {
 
 func (x *ListEmptyDevicesRequest) Reset() {
 	*x = ListEmptyDevicesRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[38]
+	mi := &file_keywell_v1_admin_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2480,7 +3505,7 @@ func (x *ListEmptyDevicesRequest) String() string {
 func (*ListEmptyDevicesRequest) ProtoMessage() {}
 
 func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[38]
+	mi := &file_keywell_v1_admin_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2493,7 +3518,7 @@ func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEmptyDevicesRequest.ProtoReflect.Descriptor instead.
 func (*ListEmptyDevicesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{38}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *ListEmptyDevicesRequest) GetResumeToken() []byte {
@@ -2516,7 +3541,7 @@ type ListEmptyDevicesResponse struct {
 
 func (x *ListEmptyDevicesResponse) Reset() {
 	*x = ListEmptyDevicesResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[39]
+	mi := &file_keywell_v1_admin_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2528,7 +3553,7 @@ func (x *ListEmptyDevicesResponse) String() string {
 func (*ListEmptyDevicesResponse) ProtoMessage() {}
 
 func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[39]
+	mi := &file_keywell_v1_admin_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2541,7 +3566,7 @@ func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEmptyDevicesResponse.ProtoReflect.Descriptor instead.
 func (*ListEmptyDevicesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{39}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *ListEmptyDevicesResponse) GetDevices() []*Device {
@@ -2567,7 +3592,7 @@ type RepairRequest struct {
 
 func (x *RepairRequest) Reset() {
 	*x = RepairRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[40]
+	mi := &file_keywell_v1_admin_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2579,7 +3604,7 @@ func (x *RepairRequest) String() string {
 func (*RepairRequest) ProtoMessage() {}
 
 func (x *RepairRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[40]
+	mi := &file_keywell_v1_admin_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2592,7 +3617,7 @@ func (x *RepairRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairRequest.ProtoReflect.Descriptor instead.
 func (*RepairRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{40}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{54}
 }
 
 // The answer of `Repair`.
@@ -2606,7 +3631,7 @@ type RepairResponse struct {
 
 func (x *RepairResponse) Reset() {
 	*x = RepairResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[41]
+	mi := &file_keywell_v1_admin_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2618,7 +3643,7 @@ func (x *RepairResponse) String() string {
 func (*RepairResponse) ProtoMessage() {}
 
 func (x *RepairResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[41]
+	mi := &file_keywell_v1_admin_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2631,7 +3656,7 @@ func (x *RepairResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairResponse.ProtoReflect.Descriptor instead.
 func (*RepairResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{41}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *RepairResponse) GetRepairs() []string {
@@ -2721,20 +3746,95 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\bLogState\x12\x19\n" +
 	"\x05owner\x18\x01 \x01(\tH\x00R\x05owner\x88\x01\x01\x12%\n" +
 	"\x0eentries_behind\x18\x02 \x01(\x04R\rentriesBehindB\b\n" +
-	"\x06_owner\"B\n" +
+	"\x06_owner\"T\n" +
 	"\x14InspectDeviceRequest\x12*\n" +
-	"\x06device\x18\x01 \x01(\v2\x12.keywell.v1.DeviceR\x06device\"f\n" +
+	"\x06device\x18\x01 \x01(\v2\x12.keywell.v1.DeviceR\x06device\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\"f\n" +
 	"\rFallbackState\x12\x1c\n" +
 	"\talgorithm\x18\x01 \x01(\tR\talgorithm\x12\x12\n" +
 	"\x04used\x18\x02 \x01(\bR\x04used\x12#\n" +
-	"\rat_homeserver\x18\x03 \x01(\bR\fatHomeserver\"\xa9\x02\n" +
+	"\rat_homeserver\x18\x03 \x01(\bR\fatHomeserver\"\x9c\x05\n" +
 	"\x15InspectDeviceResponse\x12*\n" +
 	"\x06counts\x18\x01 \x01(\v2\x12.keywell.v1.CountsR\x06counts\x12>\n" +
 	"\rfallback_keys\x18\x02 \x03(\v2\x19.keywell.v1.FallbackStateR\ffallbackKeys\x12(\n" +
 	"\x10device_keys_json\x18\x03 \x01(\tR\x0edeviceKeysJson\x129\n" +
 	"\x19device_keys_at_homeserver\x18\x04 \x01(\bR\x16deviceKeysAtHomeserver\x12\x1a\n" +
 	"\brevision\x18\x05 \x01(\x04R\brevision\x12#\n" +
-	"\rrestore_epoch\x18\x06 \x01(\x04R\frestoreEpoch\":\n" +
+	"\rrestore_epoch\x18\x06 \x01(\x04R\frestoreEpoch\x12\x1f\n" +
+	"\vuploaded_ms\x18\a \x01(\x04R\n" +
+	"uploadedMs\x12\x1d\n" +
+	"\n" +
+	"claimed_ms\x18\b \x01(\x04R\tclaimedMs\x12\x1b\n" +
+	"\tmissed_ms\x18\t \x01(\x04R\bmissedMs\x12 \n" +
+	"\fnext_key_ids\x18\n" +
+	" \x03(\tR\n" +
+	"nextKeyIds\x121\n" +
+	"\tkey_state\x18\v \x01(\x0e2\x14.keywell.v1.KeyStateR\bkeyState\x124\n" +
+	"\bmessages\x18\f \x01(\v2\x18.keywell.v1.HeldMessagesR\bmessages\x12:\n" +
+	"\n" +
+	"homeserver\x18\r \x01(\v2\x1a.keywell.v1.HomeserverSideR\n" +
+	"homeserver\x12/\n" +
+	"\bfindings\x18\x0e \x03(\v2\x13.keywell.v1.FindingR\bfindings\x12\x1c\n" +
+	"\tunchecked\x18\x0f \x03(\tR\tunchecked\"\x8d\x01\n" +
+	"\fHeldMessages\x12\x1d\n" +
+	"\n" +
+	"for_bridge\x18\x01 \x01(\x04R\tforBridge\x12\x1d\n" +
+	"\n" +
+	"for_worker\x18\x02 \x01(\x04R\tforWorker\x12\x1b\n" +
+	"\tset_aside\x18\x03 \x01(\x04R\bsetAside\x12\"\n" +
+	"\rset_aside_ids\x18\x04 \x03(\tR\vsetAsideIds\"\xa9\x01\n" +
+	"\x0eHomeserverSide\x12!\n" +
+	"\fknows_device\x18\x01 \x01(\bR\vknowsDevice\x12&\n" +
+	"\x0fhas_device_keys\x18\x02 \x01(\bR\rhasDeviceKeys\x12(\n" +
+	"\x10same_device_keys\x18\x03 \x01(\bR\x0esameDeviceKeys\x12\"\n" +
+	"\rone_time_keys\x18\x04 \x01(\rR\voneTimeKeys\"m\n" +
+	"\aFinding\x12\x14\n" +
+	"\x05check\x18\x01 \x01(\tR\x05check\x12\x18\n" +
+	"\asymptom\x18\x02 \x01(\tR\asymptom\x12 \n" +
+	"\vconsequence\x18\x03 \x01(\tR\vconsequence\x12\x10\n" +
+	"\x03fix\x18\x04 \x01(\tR\x03fix\"'\n" +
+	"\fTraceRequest\x12\x17\n" +
+	"\auser_id\x18\x01 \x01(\tR\x06userId\"j\n" +
+	"\n" +
+	"TraceEvent\x12\x13\n" +
+	"\x05at_ms\x18\x01 \x01(\x04R\x04atMs\x12\x1b\n" +
+	"\tdevice_id\x18\x02 \x01(\tR\bdeviceId\x12\x12\n" +
+	"\x04kind\x18\x03 \x01(\tR\x04kind\x12\x16\n" +
+	"\x06detail\x18\x04 \x01(\tR\x06detail\"\x83\x01\n" +
+	"\rTraceResponse\x12.\n" +
+	"\x06events\x18\x01 \x03(\v2\x16.keywell.v1.TraceEventR\x06events\x12\x19\n" +
+	"\bleft_out\x18\x02 \x01(\x04R\aleftOut\x12'\n" +
+	"\x0fsilent_replicas\x18\x03 \x01(\rR\x0esilentReplicas\"5\n" +
+	"\x19ListDrainedDevicesRequest\x12\x18\n" +
+	"\aseconds\x18\x01 \x01(\rR\aseconds\"~\n" +
+	"\rDrainedDevice\x12*\n" +
+	"\x06device\x18\x01 \x01(\v2\x12.keywell.v1.DeviceR\x06device\x12\x1d\n" +
+	"\n" +
+	"drained_ms\x18\x02 \x01(\x04R\tdrainedMs\x12\"\n" +
+	"\rone_time_keys\x18\x03 \x01(\rR\voneTimeKeys\"m\n" +
+	"\x1aListDrainedDevicesResponse\x123\n" +
+	"\adevices\x18\x01 \x03(\v2\x19.keywell.v1.DrainedDeviceR\adevices\x12\x1a\n" +
+	"\bcomplete\x18\x02 \x01(\bR\bcomplete\".\n" +
+	"\x11EraseUsersRequest\x12\x19\n" +
+	"\buser_ids\x18\x01 \x03(\tR\auserIds\"\xee\x02\n" +
+	"\n" +
+	"ErasedUser\x12\x17\n" +
+	"\auser_id\x18\x01 \x01(\tR\x06userId\x12\x18\n" +
+	"\adevices\x18\x02 \x01(\rR\adevices\x122\n" +
+	"\x12homeserver_devices\x18\x03 \x01(\rH\x00R\x11homeserverDevices\x88\x01\x01\x12)\n" +
+	"\x10waiting_messages\x18\x04 \x01(\x04R\x0fwaitingMessages\x12,\n" +
+	"\x12set_aside_messages\x18\x05 \x01(\x04R\x10setAsideMessages\x12\x1c\n" +
+	"\treminders\x18\x06 \x01(\x04R\treminders\x12!\n" +
+	"\faccount_keys\x18\a \x01(\rR\vaccountKeys\x12\x1f\n" +
+	"\vkept_events\x18\b \x01(\x04R\n" +
+	"keptEvents\x12'\n" +
+	"\x05error\x18\t \x01(\v2\x11.keywell.v1.ErrorR\x05errorB\x15\n" +
+	"\x13_homeserver_devices\"e\n" +
+	"\x12EraseUsersResponse\x12,\n" +
+	"\x05users\x18\x01 \x03(\v2\x16.keywell.v1.ErasedUserR\x05users\x12!\n" +
+	"\fpurges_files\x18\x02 \x01(\bR\vpurgesFiles\"\x13\n" +
+	"\x11PurgeFilesRequest\"\x14\n" +
+	"\x12PurgeFilesResponse\":\n" +
 	"\x15ForwardDevicesRequest\x12!\n" +
 	"\fresume_token\x18\x01 \x01(\fR\vresumeToken\"\x8c\x01\n" +
 	"\x16ForwardDevicesResponse\x12\x18\n" +
@@ -2803,12 +3903,13 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\x04Disk\x12\x1d\n" +
 	"\n" +
 	"free_bytes\x18\x01 \x01(\x04R\tfreeBytes\x12#\n" +
-	"\rreserve_bytes\x18\x02 \x01(\x04R\freserveBytes\"t\n" +
+	"\rreserve_bytes\x18\x02 \x01(\x04R\freserveBytes\"\x8e\x01\n" +
 	"\fRecentClaims\x12\x18\n" +
 	"\aseconds\x18\x01 \x01(\rR\aseconds\x12\x16\n" +
 	"\x06claims\x18\x02 \x01(\x04R\x06claims\x12\x1a\n" +
 	"\banswered\x18\x03 \x01(\x04R\banswered\x12\x16\n" +
-	"\x06misses\x18\x04 \x01(\x04R\x06misses\"<\n" +
+	"\x06misses\x18\x04 \x01(\x04R\x06misses\x12\x18\n" +
+	"\adrained\x18\x05 \x01(\x04R\adrained\"<\n" +
 	"\x17ListEmptyDevicesRequest\x12!\n" +
 	"\fresume_token\x18\x01 \x01(\fR\vresumeToken\"k\n" +
 	"\x18ListEmptyDevicesResponse\x12,\n" +
@@ -2816,14 +3917,20 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\fresume_token\x18\x02 \x01(\fR\vresumeToken\"\x0f\n" +
 	"\rRepairRequest\"*\n" +
 	"\x0eRepairResponse\x12\x18\n" +
-	"\arepairs\x18\x01 \x03(\tR\arepairs*T\n" +
+	"\arepairs\x18\x01 \x03(\tR\arepairs*\x9c\x01\n" +
+	"\bKeyState\x12\x19\n" +
+	"\x15KEY_STATE_UNSPECIFIED\x10\x00\x12\x12\n" +
+	"\x0eKEY_STATE_HELD\x10\x01\x12\x13\n" +
+	"\x0fKEY_STATE_SPENT\x10\x02\x12\x16\n" +
+	"\x12KEY_STATE_FALLBACK\x10\x03\x12\x1d\n" +
+	"\x19KEY_STATE_FORMER_FALLBACK\x10\x04\x12\x15\n" +
+	"\x11KEY_STATE_UNKNOWN\x10\x05*T\n" +
 	"\x05Stage\x12\x15\n" +
 	"\x11STAGE_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rSTAGE_HOLDING\x10\x01\x12\x11\n" +
 	"\rSTAGE_LEAVING\x10\x02\x12\x0e\n" +
 	"\n" +
-	"STAGE_LEFT\x10\x032\xd6\n" +
-	"\n" +
+	"STAGE_LEFT\x10\x032\x95\r\n" +
 	"\fAdminService\x12]\n" +
 	"\x10ListTransactions\x12#.keywell.v1.ListTransactionsRequest\x1a$.keywell.v1.ListTransactionsResponse\x12W\n" +
 	"\x0eGetTransaction\x12!.keywell.v1.GetTransactionRequest\x1a\".keywell.v1.GetTransactionResponse\x12Z\n" +
@@ -2834,7 +3941,13 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\x06Resync\x12\x19.keywell.v1.ResyncRequest\x1a\x1a.keywell.v1.ResyncResponse0\x01\x12A\n" +
 	"\x06Backup\x12\x19.keywell.v1.BackupRequest\x1a\x1a.keywell.v1.BackupResponse0\x01\x12T\n" +
 	"\rDescribeStore\x12 .keywell.v1.DescribeStoreRequest\x1a!.keywell.v1.DescribeStoreResponse\x12T\n" +
-	"\rInspectDevice\x12 .keywell.v1.InspectDeviceRequest\x1a!.keywell.v1.InspectDeviceResponse\x12W\n" +
+	"\rInspectDevice\x12 .keywell.v1.InspectDeviceRequest\x1a!.keywell.v1.InspectDeviceResponse\x12>\n" +
+	"\x05Trace\x12\x18.keywell.v1.TraceRequest\x1a\x19.keywell.v1.TraceResponse0\x01\x12c\n" +
+	"\x12ListDrainedDevices\x12%.keywell.v1.ListDrainedDevicesRequest\x1a&.keywell.v1.ListDrainedDevicesResponse\x12K\n" +
+	"\n" +
+	"EraseUsers\x12\x1d.keywell.v1.EraseUsersRequest\x1a\x1e.keywell.v1.EraseUsersResponse\x12K\n" +
+	"\n" +
+	"PurgeFiles\x12\x1d.keywell.v1.PurgeFilesRequest\x1a\x1e.keywell.v1.PurgeFilesResponse\x12W\n" +
 	"\x0eForwardDevices\x12!.keywell.v1.ForwardDevicesRequest\x1a\".keywell.v1.ForwardDevicesResponse\x12<\n" +
 	"\x05Adopt\x12\x18.keywell.v1.AdoptRequest\x1a\x19.keywell.v1.AdoptResponse\x12<\n" +
 	"\x05Leave\x12\x18.keywell.v1.LeaveRequest\x1a\x19.keywell.v1.LeaveResponse\x12E\n" +
@@ -2855,111 +3968,143 @@ func file_keywell_v1_admin_proto_rawDescGZIP() []byte {
 	return file_keywell_v1_admin_proto_rawDescData
 }
 
-var file_keywell_v1_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 42)
+var file_keywell_v1_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 56)
 var file_keywell_v1_admin_proto_goTypes = []any{
-	(Stage)(0),                       // 0: keywell.v1.Stage
-	(*ListTransactionsRequest)(nil),  // 1: keywell.v1.ListTransactionsRequest
-	(*WaitingTransaction)(nil),       // 2: keywell.v1.WaitingTransaction
-	(*ListTransactionsResponse)(nil), // 3: keywell.v1.ListTransactionsResponse
-	(*GetTransactionRequest)(nil),    // 4: keywell.v1.GetTransactionRequest
-	(*GetTransactionResponse)(nil),   // 5: keywell.v1.GetTransactionResponse
-	(*SkipTransactionRequest)(nil),   // 6: keywell.v1.SkipTransactionRequest
-	(*SkipTransactionResponse)(nil),  // 7: keywell.v1.SkipTransactionResponse
-	(*ListSetAsideRequest)(nil),      // 8: keywell.v1.ListSetAsideRequest
-	(*SetAsideItem)(nil),             // 9: keywell.v1.SetAsideItem
-	(*ListSetAsideResponse)(nil),     // 10: keywell.v1.ListSetAsideResponse
-	(*RetrySetAsideRequest)(nil),     // 11: keywell.v1.RetrySetAsideRequest
-	(*RetrySetAsideResponse)(nil),    // 12: keywell.v1.RetrySetAsideResponse
-	(*DropSetAsideRequest)(nil),      // 13: keywell.v1.DropSetAsideRequest
-	(*DropSetAsideResponse)(nil),     // 14: keywell.v1.DropSetAsideResponse
-	(*ResyncRequest)(nil),            // 15: keywell.v1.ResyncRequest
-	(*ResyncResponse)(nil),           // 16: keywell.v1.ResyncResponse
-	(*BackupRequest)(nil),            // 17: keywell.v1.BackupRequest
-	(*BackupResponse)(nil),           // 18: keywell.v1.BackupResponse
-	(*DescribeStoreRequest)(nil),     // 19: keywell.v1.DescribeStoreRequest
-	(*DescribeStoreResponse)(nil),    // 20: keywell.v1.DescribeStoreResponse
-	(*LogState)(nil),                 // 21: keywell.v1.LogState
-	(*InspectDeviceRequest)(nil),     // 22: keywell.v1.InspectDeviceRequest
-	(*FallbackState)(nil),            // 23: keywell.v1.FallbackState
-	(*InspectDeviceResponse)(nil),    // 24: keywell.v1.InspectDeviceResponse
-	(*ForwardDevicesRequest)(nil),    // 25: keywell.v1.ForwardDevicesRequest
-	(*ForwardDevicesResponse)(nil),   // 26: keywell.v1.ForwardDevicesResponse
-	(*GetStatusRequest)(nil),         // 27: keywell.v1.GetStatusRequest
-	(*GetStatusResponse)(nil),        // 28: keywell.v1.GetStatusResponse
-	(*AdoptRequest)(nil),             // 29: keywell.v1.AdoptRequest
-	(*Moved)(nil),                    // 30: keywell.v1.Moved
-	(*UserFailure)(nil),              // 31: keywell.v1.UserFailure
-	(*AdoptResponse)(nil),            // 32: keywell.v1.AdoptResponse
-	(*LeaveRequest)(nil),             // 33: keywell.v1.LeaveRequest
-	(*LeaveResponse)(nil),            // 34: keywell.v1.LeaveResponse
-	(*EndLeaveRequest)(nil),          // 35: keywell.v1.EndLeaveRequest
-	(*EndLeaveResponse)(nil),         // 36: keywell.v1.EndLeaveResponse
-	(*Disk)(nil),                     // 37: keywell.v1.Disk
-	(*RecentClaims)(nil),             // 38: keywell.v1.RecentClaims
-	(*ListEmptyDevicesRequest)(nil),  // 39: keywell.v1.ListEmptyDevicesRequest
-	(*ListEmptyDevicesResponse)(nil), // 40: keywell.v1.ListEmptyDevicesResponse
-	(*RepairRequest)(nil),            // 41: keywell.v1.RepairRequest
-	(*RepairResponse)(nil),           // 42: keywell.v1.RepairResponse
-	(*Device)(nil),                   // 43: keywell.v1.Device
-	(*Counts)(nil),                   // 44: keywell.v1.Counts
-	(*Error)(nil),                    // 45: keywell.v1.Error
+	(KeyState)(0),                      // 0: keywell.v1.KeyState
+	(Stage)(0),                         // 1: keywell.v1.Stage
+	(*ListTransactionsRequest)(nil),    // 2: keywell.v1.ListTransactionsRequest
+	(*WaitingTransaction)(nil),         // 3: keywell.v1.WaitingTransaction
+	(*ListTransactionsResponse)(nil),   // 4: keywell.v1.ListTransactionsResponse
+	(*GetTransactionRequest)(nil),      // 5: keywell.v1.GetTransactionRequest
+	(*GetTransactionResponse)(nil),     // 6: keywell.v1.GetTransactionResponse
+	(*SkipTransactionRequest)(nil),     // 7: keywell.v1.SkipTransactionRequest
+	(*SkipTransactionResponse)(nil),    // 8: keywell.v1.SkipTransactionResponse
+	(*ListSetAsideRequest)(nil),        // 9: keywell.v1.ListSetAsideRequest
+	(*SetAsideItem)(nil),               // 10: keywell.v1.SetAsideItem
+	(*ListSetAsideResponse)(nil),       // 11: keywell.v1.ListSetAsideResponse
+	(*RetrySetAsideRequest)(nil),       // 12: keywell.v1.RetrySetAsideRequest
+	(*RetrySetAsideResponse)(nil),      // 13: keywell.v1.RetrySetAsideResponse
+	(*DropSetAsideRequest)(nil),        // 14: keywell.v1.DropSetAsideRequest
+	(*DropSetAsideResponse)(nil),       // 15: keywell.v1.DropSetAsideResponse
+	(*ResyncRequest)(nil),              // 16: keywell.v1.ResyncRequest
+	(*ResyncResponse)(nil),             // 17: keywell.v1.ResyncResponse
+	(*BackupRequest)(nil),              // 18: keywell.v1.BackupRequest
+	(*BackupResponse)(nil),             // 19: keywell.v1.BackupResponse
+	(*DescribeStoreRequest)(nil),       // 20: keywell.v1.DescribeStoreRequest
+	(*DescribeStoreResponse)(nil),      // 21: keywell.v1.DescribeStoreResponse
+	(*LogState)(nil),                   // 22: keywell.v1.LogState
+	(*InspectDeviceRequest)(nil),       // 23: keywell.v1.InspectDeviceRequest
+	(*FallbackState)(nil),              // 24: keywell.v1.FallbackState
+	(*InspectDeviceResponse)(nil),      // 25: keywell.v1.InspectDeviceResponse
+	(*HeldMessages)(nil),               // 26: keywell.v1.HeldMessages
+	(*HomeserverSide)(nil),             // 27: keywell.v1.HomeserverSide
+	(*Finding)(nil),                    // 28: keywell.v1.Finding
+	(*TraceRequest)(nil),               // 29: keywell.v1.TraceRequest
+	(*TraceEvent)(nil),                 // 30: keywell.v1.TraceEvent
+	(*TraceResponse)(nil),              // 31: keywell.v1.TraceResponse
+	(*ListDrainedDevicesRequest)(nil),  // 32: keywell.v1.ListDrainedDevicesRequest
+	(*DrainedDevice)(nil),              // 33: keywell.v1.DrainedDevice
+	(*ListDrainedDevicesResponse)(nil), // 34: keywell.v1.ListDrainedDevicesResponse
+	(*EraseUsersRequest)(nil),          // 35: keywell.v1.EraseUsersRequest
+	(*ErasedUser)(nil),                 // 36: keywell.v1.ErasedUser
+	(*EraseUsersResponse)(nil),         // 37: keywell.v1.EraseUsersResponse
+	(*PurgeFilesRequest)(nil),          // 38: keywell.v1.PurgeFilesRequest
+	(*PurgeFilesResponse)(nil),         // 39: keywell.v1.PurgeFilesResponse
+	(*ForwardDevicesRequest)(nil),      // 40: keywell.v1.ForwardDevicesRequest
+	(*ForwardDevicesResponse)(nil),     // 41: keywell.v1.ForwardDevicesResponse
+	(*GetStatusRequest)(nil),           // 42: keywell.v1.GetStatusRequest
+	(*GetStatusResponse)(nil),          // 43: keywell.v1.GetStatusResponse
+	(*AdoptRequest)(nil),               // 44: keywell.v1.AdoptRequest
+	(*Moved)(nil),                      // 45: keywell.v1.Moved
+	(*UserFailure)(nil),                // 46: keywell.v1.UserFailure
+	(*AdoptResponse)(nil),              // 47: keywell.v1.AdoptResponse
+	(*LeaveRequest)(nil),               // 48: keywell.v1.LeaveRequest
+	(*LeaveResponse)(nil),              // 49: keywell.v1.LeaveResponse
+	(*EndLeaveRequest)(nil),            // 50: keywell.v1.EndLeaveRequest
+	(*EndLeaveResponse)(nil),           // 51: keywell.v1.EndLeaveResponse
+	(*Disk)(nil),                       // 52: keywell.v1.Disk
+	(*RecentClaims)(nil),               // 53: keywell.v1.RecentClaims
+	(*ListEmptyDevicesRequest)(nil),    // 54: keywell.v1.ListEmptyDevicesRequest
+	(*ListEmptyDevicesResponse)(nil),   // 55: keywell.v1.ListEmptyDevicesResponse
+	(*RepairRequest)(nil),              // 56: keywell.v1.RepairRequest
+	(*RepairResponse)(nil),             // 57: keywell.v1.RepairResponse
+	(*Device)(nil),                     // 58: keywell.v1.Device
+	(*Counts)(nil),                     // 59: keywell.v1.Counts
+	(*Error)(nil),                      // 60: keywell.v1.Error
 }
 var file_keywell_v1_admin_proto_depIdxs = []int32{
-	2,  // 0: keywell.v1.ListTransactionsResponse.transactions:type_name -> keywell.v1.WaitingTransaction
-	9,  // 1: keywell.v1.ListSetAsideResponse.items:type_name -> keywell.v1.SetAsideItem
-	21, // 2: keywell.v1.DescribeStoreResponse.logs:type_name -> keywell.v1.LogState
-	43, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
-	44, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
-	23, // 5: keywell.v1.InspectDeviceResponse.fallback_keys:type_name -> keywell.v1.FallbackState
-	38, // 6: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
-	37, // 7: keywell.v1.GetStatusResponse.disk:type_name -> keywell.v1.Disk
-	0,  // 8: keywell.v1.GetStatusResponse.stage:type_name -> keywell.v1.Stage
-	31, // 9: keywell.v1.Moved.failures:type_name -> keywell.v1.UserFailure
-	45, // 10: keywell.v1.UserFailure.error:type_name -> keywell.v1.Error
-	30, // 11: keywell.v1.AdoptResponse.moved:type_name -> keywell.v1.Moved
-	30, // 12: keywell.v1.LeaveResponse.moved:type_name -> keywell.v1.Moved
-	0,  // 13: keywell.v1.EndLeaveResponse.stage:type_name -> keywell.v1.Stage
-	43, // 14: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
-	1,  // 15: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
-	4,  // 16: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
-	6,  // 17: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
-	8,  // 18: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
-	11, // 19: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
-	13, // 20: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
-	15, // 21: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
-	17, // 22: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
-	19, // 23: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
-	22, // 24: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
-	25, // 25: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
-	29, // 26: keywell.v1.AdminService.Adopt:input_type -> keywell.v1.AdoptRequest
-	33, // 27: keywell.v1.AdminService.Leave:input_type -> keywell.v1.LeaveRequest
-	35, // 28: keywell.v1.AdminService.EndLeave:input_type -> keywell.v1.EndLeaveRequest
-	27, // 29: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
-	39, // 30: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
-	41, // 31: keywell.v1.AdminService.Repair:input_type -> keywell.v1.RepairRequest
-	3,  // 32: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
-	5,  // 33: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
-	7,  // 34: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
-	10, // 35: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
-	12, // 36: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
-	14, // 37: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
-	16, // 38: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
-	18, // 39: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
-	20, // 40: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
-	24, // 41: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
-	26, // 42: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
-	32, // 43: keywell.v1.AdminService.Adopt:output_type -> keywell.v1.AdoptResponse
-	34, // 44: keywell.v1.AdminService.Leave:output_type -> keywell.v1.LeaveResponse
-	36, // 45: keywell.v1.AdminService.EndLeave:output_type -> keywell.v1.EndLeaveResponse
-	28, // 46: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
-	40, // 47: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
-	42, // 48: keywell.v1.AdminService.Repair:output_type -> keywell.v1.RepairResponse
-	32, // [32:49] is the sub-list for method output_type
-	15, // [15:32] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	3,  // 0: keywell.v1.ListTransactionsResponse.transactions:type_name -> keywell.v1.WaitingTransaction
+	10, // 1: keywell.v1.ListSetAsideResponse.items:type_name -> keywell.v1.SetAsideItem
+	22, // 2: keywell.v1.DescribeStoreResponse.logs:type_name -> keywell.v1.LogState
+	58, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
+	59, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
+	24, // 5: keywell.v1.InspectDeviceResponse.fallback_keys:type_name -> keywell.v1.FallbackState
+	0,  // 6: keywell.v1.InspectDeviceResponse.key_state:type_name -> keywell.v1.KeyState
+	26, // 7: keywell.v1.InspectDeviceResponse.messages:type_name -> keywell.v1.HeldMessages
+	27, // 8: keywell.v1.InspectDeviceResponse.homeserver:type_name -> keywell.v1.HomeserverSide
+	28, // 9: keywell.v1.InspectDeviceResponse.findings:type_name -> keywell.v1.Finding
+	30, // 10: keywell.v1.TraceResponse.events:type_name -> keywell.v1.TraceEvent
+	58, // 11: keywell.v1.DrainedDevice.device:type_name -> keywell.v1.Device
+	33, // 12: keywell.v1.ListDrainedDevicesResponse.devices:type_name -> keywell.v1.DrainedDevice
+	60, // 13: keywell.v1.ErasedUser.error:type_name -> keywell.v1.Error
+	36, // 14: keywell.v1.EraseUsersResponse.users:type_name -> keywell.v1.ErasedUser
+	53, // 15: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
+	52, // 16: keywell.v1.GetStatusResponse.disk:type_name -> keywell.v1.Disk
+	1,  // 17: keywell.v1.GetStatusResponse.stage:type_name -> keywell.v1.Stage
+	46, // 18: keywell.v1.Moved.failures:type_name -> keywell.v1.UserFailure
+	60, // 19: keywell.v1.UserFailure.error:type_name -> keywell.v1.Error
+	45, // 20: keywell.v1.AdoptResponse.moved:type_name -> keywell.v1.Moved
+	45, // 21: keywell.v1.LeaveResponse.moved:type_name -> keywell.v1.Moved
+	1,  // 22: keywell.v1.EndLeaveResponse.stage:type_name -> keywell.v1.Stage
+	58, // 23: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
+	2,  // 24: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
+	5,  // 25: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
+	7,  // 26: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
+	9,  // 27: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
+	12, // 28: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
+	14, // 29: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
+	16, // 30: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
+	18, // 31: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
+	20, // 32: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
+	23, // 33: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
+	29, // 34: keywell.v1.AdminService.Trace:input_type -> keywell.v1.TraceRequest
+	32, // 35: keywell.v1.AdminService.ListDrainedDevices:input_type -> keywell.v1.ListDrainedDevicesRequest
+	35, // 36: keywell.v1.AdminService.EraseUsers:input_type -> keywell.v1.EraseUsersRequest
+	38, // 37: keywell.v1.AdminService.PurgeFiles:input_type -> keywell.v1.PurgeFilesRequest
+	40, // 38: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
+	44, // 39: keywell.v1.AdminService.Adopt:input_type -> keywell.v1.AdoptRequest
+	48, // 40: keywell.v1.AdminService.Leave:input_type -> keywell.v1.LeaveRequest
+	50, // 41: keywell.v1.AdminService.EndLeave:input_type -> keywell.v1.EndLeaveRequest
+	42, // 42: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
+	54, // 43: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
+	56, // 44: keywell.v1.AdminService.Repair:input_type -> keywell.v1.RepairRequest
+	4,  // 45: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
+	6,  // 46: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
+	8,  // 47: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
+	11, // 48: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
+	13, // 49: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
+	15, // 50: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
+	17, // 51: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
+	19, // 52: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
+	21, // 53: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
+	25, // 54: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
+	31, // 55: keywell.v1.AdminService.Trace:output_type -> keywell.v1.TraceResponse
+	34, // 56: keywell.v1.AdminService.ListDrainedDevices:output_type -> keywell.v1.ListDrainedDevicesResponse
+	37, // 57: keywell.v1.AdminService.EraseUsers:output_type -> keywell.v1.EraseUsersResponse
+	39, // 58: keywell.v1.AdminService.PurgeFiles:output_type -> keywell.v1.PurgeFilesResponse
+	41, // 59: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
+	47, // 60: keywell.v1.AdminService.Adopt:output_type -> keywell.v1.AdoptResponse
+	49, // 61: keywell.v1.AdminService.Leave:output_type -> keywell.v1.LeaveResponse
+	51, // 62: keywell.v1.AdminService.EndLeave:output_type -> keywell.v1.EndLeaveResponse
+	43, // 63: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
+	55, // 64: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
+	57, // 65: keywell.v1.AdminService.Repair:output_type -> keywell.v1.RepairResponse
+	45, // [45:66] is the sub-list for method output_type
+	24, // [24:45] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_keywell_v1_admin_proto_init() }
@@ -2970,14 +4115,15 @@ func file_keywell_v1_admin_proto_init() {
 	file_keywell_v1_keys_proto_init()
 	file_keywell_v1_admin_proto_msgTypes[19].OneofWrappers = []any{}
 	file_keywell_v1_admin_proto_msgTypes[20].OneofWrappers = []any{}
-	file_keywell_v1_admin_proto_msgTypes[27].OneofWrappers = []any{}
+	file_keywell_v1_admin_proto_msgTypes[34].OneofWrappers = []any{}
+	file_keywell_v1_admin_proto_msgTypes[41].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keywell_v1_admin_proto_rawDesc), len(file_keywell_v1_admin_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   42,
+			NumEnums:      2,
+			NumMessages:   56,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,31 +19,35 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	AdminService_ListTransactions_FullMethodName = "/keywell.v1.AdminService/ListTransactions"
-	AdminService_GetTransaction_FullMethodName   = "/keywell.v1.AdminService/GetTransaction"
-	AdminService_SkipTransaction_FullMethodName  = "/keywell.v1.AdminService/SkipTransaction"
-	AdminService_ListSetAside_FullMethodName     = "/keywell.v1.AdminService/ListSetAside"
-	AdminService_RetrySetAside_FullMethodName    = "/keywell.v1.AdminService/RetrySetAside"
-	AdminService_DropSetAside_FullMethodName     = "/keywell.v1.AdminService/DropSetAside"
-	AdminService_Resync_FullMethodName           = "/keywell.v1.AdminService/Resync"
-	AdminService_Backup_FullMethodName           = "/keywell.v1.AdminService/Backup"
-	AdminService_DescribeStore_FullMethodName    = "/keywell.v1.AdminService/DescribeStore"
-	AdminService_InspectDevice_FullMethodName    = "/keywell.v1.AdminService/InspectDevice"
-	AdminService_ForwardDevices_FullMethodName   = "/keywell.v1.AdminService/ForwardDevices"
-	AdminService_Adopt_FullMethodName            = "/keywell.v1.AdminService/Adopt"
-	AdminService_Leave_FullMethodName            = "/keywell.v1.AdminService/Leave"
-	AdminService_EndLeave_FullMethodName         = "/keywell.v1.AdminService/EndLeave"
-	AdminService_GetStatus_FullMethodName        = "/keywell.v1.AdminService/GetStatus"
-	AdminService_ListEmptyDevices_FullMethodName = "/keywell.v1.AdminService/ListEmptyDevices"
-	AdminService_Repair_FullMethodName           = "/keywell.v1.AdminService/Repair"
+	AdminService_ListTransactions_FullMethodName   = "/keywell.v1.AdminService/ListTransactions"
+	AdminService_GetTransaction_FullMethodName     = "/keywell.v1.AdminService/GetTransaction"
+	AdminService_SkipTransaction_FullMethodName    = "/keywell.v1.AdminService/SkipTransaction"
+	AdminService_ListSetAside_FullMethodName       = "/keywell.v1.AdminService/ListSetAside"
+	AdminService_RetrySetAside_FullMethodName      = "/keywell.v1.AdminService/RetrySetAside"
+	AdminService_DropSetAside_FullMethodName       = "/keywell.v1.AdminService/DropSetAside"
+	AdminService_Resync_FullMethodName             = "/keywell.v1.AdminService/Resync"
+	AdminService_Backup_FullMethodName             = "/keywell.v1.AdminService/Backup"
+	AdminService_DescribeStore_FullMethodName      = "/keywell.v1.AdminService/DescribeStore"
+	AdminService_InspectDevice_FullMethodName      = "/keywell.v1.AdminService/InspectDevice"
+	AdminService_Trace_FullMethodName              = "/keywell.v1.AdminService/Trace"
+	AdminService_ListDrainedDevices_FullMethodName = "/keywell.v1.AdminService/ListDrainedDevices"
+	AdminService_EraseUsers_FullMethodName         = "/keywell.v1.AdminService/EraseUsers"
+	AdminService_PurgeFiles_FullMethodName         = "/keywell.v1.AdminService/PurgeFiles"
+	AdminService_ForwardDevices_FullMethodName     = "/keywell.v1.AdminService/ForwardDevices"
+	AdminService_Adopt_FullMethodName              = "/keywell.v1.AdminService/Adopt"
+	AdminService_Leave_FullMethodName              = "/keywell.v1.AdminService/Leave"
+	AdminService_EndLeave_FullMethodName           = "/keywell.v1.AdminService/EndLeave"
+	AdminService_GetStatus_FullMethodName          = "/keywell.v1.AdminService/GetStatus"
+	AdminService_ListEmptyDevices_FullMethodName   = "/keywell.v1.AdminService/ListEmptyDevices"
+	AdminService_Repair_FullMethodName             = "/keywell.v1.AdminService/Repair"
 )
 
 // AdminServiceClient is the client API for AdminService service.
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// What an operator's commands call. It takes the same token as `KeyService`,
-// and any call can fail with UNAUTHENTICATED or UNAVAILABLE as there.
+// What an operator's commands call. It takes only the token that opens everything. Any call can
+// fail with UNAUTHENTICATED or UNAVAILABLE, as in `KeyService`.
 type AdminServiceClient interface {
 	// Lists the transactions that the bridge doesn't have yet. Changes nothing; safe to retry.
 	ListTransactions(ctx context.Context, in *ListTransactionsRequest, opts ...grpc.CallOption) (*ListTransactionsResponse, error)
@@ -68,8 +72,21 @@ type AdminServiceClient interface {
 	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error)
 	// Says whose the store is. Changes nothing; safe to retry.
 	DescribeStore(ctx context.Context, in *DescribeStoreRequest, opts ...grpc.CallOption) (*DescribeStoreResponse, error)
-	// Shows one device's state, or fails with NOT_FOUND. Changes nothing; safe to retry.
+	// Shows one device's state, its messages, the homeserver's side of it, and what is wrong with it.
+	// Fails with NOT_FOUND if keywell doesn't hold it. Changes nothing; safe to retry.
 	InspectDevice(ctx context.Context, in *InspectDeviceRequest, opts ...grpc.CallOption) (*InspectDeviceResponse, error)
+	// Streams what happens to one user's devices on any replica, from its first response on. Changes
+	// nothing; safe to retry.
+	Trace(ctx context.Context, in *TraceRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[TraceResponse], error)
+	// Lists the devices that lost their last one-time key to a claim lately, as far as the running
+	// replicas remember. Changes nothing; safe to retry.
+	ListDrainedDevices(ctx context.Context, in *ListDrainedDevicesRequest, opts ...grpc.CallOption) (*ListDrainedDevicesResponse, error)
+	// Removes these users' devices, here and at the homeserver, the messages that are held for them,
+	// their reminders and their account keys. Safe to retry.
+	EraseUsers(ctx context.Context, in *EraseUsersRequest, opts ...grpc.CallOption) (*EraseUsersResponse, error)
+	// Rewrites the embedded store's files without the users who were erased. On ScyllaDB it does
+	// nothing. Safe to retry.
+	PurgeFiles(ctx context.Context, in *PurgeFilesRequest, opts ...grpc.CallOption) (*PurgeFilesResponse, error)
 	// Takes one step of a scan that sends each device whose device keys or fallback keys the
 	// homeserver lacks, or queues it for replicas with `--homeserver-url`. Safe to retry.
 	ForwardDevices(ctx context.Context, in *ForwardDevicesRequest, opts ...grpc.CallOption) (*ForwardDevicesResponse, error)
@@ -219,6 +236,55 @@ func (c *adminServiceClient) InspectDevice(ctx context.Context, in *InspectDevic
 	return out, nil
 }
 
+func (c *adminServiceClient) Trace(ctx context.Context, in *TraceRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[TraceResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &AdminService_ServiceDesc.Streams[2], AdminService_Trace_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[TraceRequest, TraceResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type AdminService_TraceClient = grpc.ServerStreamingClient[TraceResponse]
+
+func (c *adminServiceClient) ListDrainedDevices(ctx context.Context, in *ListDrainedDevicesRequest, opts ...grpc.CallOption) (*ListDrainedDevicesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListDrainedDevicesResponse)
+	err := c.cc.Invoke(ctx, AdminService_ListDrainedDevices_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminServiceClient) EraseUsers(ctx context.Context, in *EraseUsersRequest, opts ...grpc.CallOption) (*EraseUsersResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EraseUsersResponse)
+	err := c.cc.Invoke(ctx, AdminService_EraseUsers_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminServiceClient) PurgeFiles(ctx context.Context, in *PurgeFilesRequest, opts ...grpc.CallOption) (*PurgeFilesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PurgeFilesResponse)
+	err := c.cc.Invoke(ctx, AdminService_PurgeFiles_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *adminServiceClient) ForwardDevices(ctx context.Context, in *ForwardDevicesRequest, opts ...grpc.CallOption) (*ForwardDevicesResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ForwardDevicesResponse)
@@ -293,8 +359,8 @@ func (c *adminServiceClient) Repair(ctx context.Context, in *RepairRequest, opts
 // All implementations must embed UnimplementedAdminServiceServer
 // for forward compatibility.
 //
-// What an operator's commands call. It takes the same token as `KeyService`,
-// and any call can fail with UNAUTHENTICATED or UNAVAILABLE as there.
+// What an operator's commands call. It takes only the token that opens everything. Any call can
+// fail with UNAUTHENTICATED or UNAVAILABLE, as in `KeyService`.
 type AdminServiceServer interface {
 	// Lists the transactions that the bridge doesn't have yet. Changes nothing; safe to retry.
 	ListTransactions(context.Context, *ListTransactionsRequest) (*ListTransactionsResponse, error)
@@ -319,8 +385,21 @@ type AdminServiceServer interface {
 	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error
 	// Says whose the store is. Changes nothing; safe to retry.
 	DescribeStore(context.Context, *DescribeStoreRequest) (*DescribeStoreResponse, error)
-	// Shows one device's state, or fails with NOT_FOUND. Changes nothing; safe to retry.
+	// Shows one device's state, its messages, the homeserver's side of it, and what is wrong with it.
+	// Fails with NOT_FOUND if keywell doesn't hold it. Changes nothing; safe to retry.
 	InspectDevice(context.Context, *InspectDeviceRequest) (*InspectDeviceResponse, error)
+	// Streams what happens to one user's devices on any replica, from its first response on. Changes
+	// nothing; safe to retry.
+	Trace(*TraceRequest, grpc.ServerStreamingServer[TraceResponse]) error
+	// Lists the devices that lost their last one-time key to a claim lately, as far as the running
+	// replicas remember. Changes nothing; safe to retry.
+	ListDrainedDevices(context.Context, *ListDrainedDevicesRequest) (*ListDrainedDevicesResponse, error)
+	// Removes these users' devices, here and at the homeserver, the messages that are held for them,
+	// their reminders and their account keys. Safe to retry.
+	EraseUsers(context.Context, *EraseUsersRequest) (*EraseUsersResponse, error)
+	// Rewrites the embedded store's files without the users who were erased. On ScyllaDB it does
+	// nothing. Safe to retry.
+	PurgeFiles(context.Context, *PurgeFilesRequest) (*PurgeFilesResponse, error)
 	// Takes one step of a scan that sends each device whose device keys or fallback keys the
 	// homeserver lacks, or queues it for replicas with `--homeserver-url`. Safe to retry.
 	ForwardDevices(context.Context, *ForwardDevicesRequest) (*ForwardDevicesResponse, error)
@@ -381,6 +460,18 @@ func (UnimplementedAdminServiceServer) DescribeStore(context.Context, *DescribeS
 }
 func (UnimplementedAdminServiceServer) InspectDevice(context.Context, *InspectDeviceRequest) (*InspectDeviceResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method InspectDevice not implemented")
+}
+func (UnimplementedAdminServiceServer) Trace(*TraceRequest, grpc.ServerStreamingServer[TraceResponse]) error {
+	return status.Error(codes.Unimplemented, "method Trace not implemented")
+}
+func (UnimplementedAdminServiceServer) ListDrainedDevices(context.Context, *ListDrainedDevicesRequest) (*ListDrainedDevicesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListDrainedDevices not implemented")
+}
+func (UnimplementedAdminServiceServer) EraseUsers(context.Context, *EraseUsersRequest) (*EraseUsersResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method EraseUsers not implemented")
+}
+func (UnimplementedAdminServiceServer) PurgeFiles(context.Context, *PurgeFilesRequest) (*PurgeFilesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method PurgeFiles not implemented")
 }
 func (UnimplementedAdminServiceServer) ForwardDevices(context.Context, *ForwardDevicesRequest) (*ForwardDevicesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ForwardDevices not implemented")
@@ -590,6 +681,71 @@ func _AdminService_InspectDevice_Handler(srv interface{}, ctx context.Context, d
 	return interceptor(ctx, in, info, handler)
 }
 
+func _AdminService_Trace_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(TraceRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServiceServer).Trace(m, &grpc.GenericServerStream[TraceRequest, TraceResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type AdminService_TraceServer = grpc.ServerStreamingServer[TraceResponse]
+
+func _AdminService_ListDrainedDevices_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListDrainedDevicesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).ListDrainedDevices(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_ListDrainedDevices_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).ListDrainedDevices(ctx, req.(*ListDrainedDevicesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _AdminService_EraseUsers_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EraseUsersRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).EraseUsers(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_EraseUsers_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).EraseUsers(ctx, req.(*EraseUsersRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _AdminService_PurgeFiles_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PurgeFilesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).PurgeFiles(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_PurgeFiles_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).PurgeFiles(ctx, req.(*PurgeFilesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _AdminService_ForwardDevices_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(ForwardDevicesRequest)
 	if err := dec(in); err != nil {
@@ -756,6 +912,18 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _AdminService_InspectDevice_Handler,
 		},
 		{
+			MethodName: "ListDrainedDevices",
+			Handler:    _AdminService_ListDrainedDevices_Handler,
+		},
+		{
+			MethodName: "EraseUsers",
+			Handler:    _AdminService_EraseUsers_Handler,
+		},
+		{
+			MethodName: "PurgeFiles",
+			Handler:    _AdminService_PurgeFiles_Handler,
+		},
+		{
 			MethodName: "ForwardDevices",
 			Handler:    _AdminService_ForwardDevices_Handler,
 		},
@@ -793,6 +961,11 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Backup",
 			Handler:       _AdminService_Backup_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Trace",
+			Handler:       _AdminService_Trace_Handler,
 			ServerStreams: true,
 		},
 	},

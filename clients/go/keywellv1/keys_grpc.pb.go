@@ -88,9 +88,10 @@ type KeyServiceClient interface {
 	//
 	// Safe to retry, but a retry also drops keys that were uploaded in between.
 	ResetKeys(ctx context.Context, in *ResetKeysRequest, opts ...grpc.CallOption) (*ResetKeysResponse, error)
-	// Deletes a device's keys. An unknown device is no error. Safe to retry.
+	// Deletes a device's keys. If keywell created the device at the homeserver, it first removes it
+	// there, and fails with UNAVAILABLE while that is down. An unknown device is no error. Safe to retry.
 	DeleteDevice(ctx context.Context, in *DeleteDeviceRequest, opts ...grpc.CallOption) (*DeleteDeviceResponse, error)
-	// Deletes the keys of all of a user's devices. After an error some may remain. Safe to retry.
+	// Does the same for all of a user's devices. After an error some may remain. Safe to retry.
 	DeleteUser(ctx context.Context, in *DeleteUserRequest, opts ...grpc.CallOption) (*DeleteUserResponse, error)
 }
 
@@ -262,9 +263,10 @@ type KeyServiceServer interface {
 	//
 	// Safe to retry, but a retry also drops keys that were uploaded in between.
 	ResetKeys(context.Context, *ResetKeysRequest) (*ResetKeysResponse, error)
-	// Deletes a device's keys. An unknown device is no error. Safe to retry.
+	// Deletes a device's keys. If keywell created the device at the homeserver, it first removes it
+	// there, and fails with UNAVAILABLE while that is down. An unknown device is no error. Safe to retry.
 	DeleteDevice(context.Context, *DeleteDeviceRequest) (*DeleteDeviceResponse, error)
-	// Deletes the keys of all of a user's devices. After an error some may remain. Safe to retry.
+	// Does the same for all of a user's devices. After an error some may remain. Safe to retry.
 	DeleteUser(context.Context, *DeleteUserRequest) (*DeleteUserResponse, error)
 	mustEmbedUnimplementedKeyServiceServer()
 }

@@ -59,13 +59,10 @@ groups:
           summary: Over 5% of claims get a fallback key
           runbook: docs/monitoring.md#keywellkeysrunningout
       - alert: KeywellDevicesDrained
-        expr: |-
-          max by (namespace, job) (keywell_empty_devices)
-          - max by (namespace, job) (min_over_time(keywell_empty_devices[30m])) > 100
-        for: 2m
+        expr: sum by (namespace, job) (increase(keywell_drained_devices_total[10m])) > 10
         labels: {severity: warning}
         annotations:
-          summary: Over 100 more devices have no one-time key than half an hour ago
+          summary: Over 10 devices have run out of one-time keys in ten minutes
           runbook: docs/monitoring.md#keywelldevicesdrained
       - alert: KeywellBurningKeys
         expr: sum by (namespace, job) (rate(keywell_burnt_keys_total[5m])) > 1

@@ -14,6 +14,7 @@ mod aside;
 mod backlog;
 mod bridge;
 mod courier;
+mod erasure;
 mod front;
 mod group_commit;
 mod intake;
@@ -22,6 +23,7 @@ mod monitor;
 pub mod moved;
 mod operator;
 mod queue;
+mod trace;
 mod upgrade;
 mod workers;
 
@@ -40,8 +42,9 @@ use self::{
 };
 pub use self::{
     bridge::{Bridge, Undelivered},
+    erasure::{AccountKeys, Erased, Eraser},
     json::{body::CountFields, pieces::each_piece},
-    operator::{Backlog, SetAsideItem, SetAsidePage, WaitingTransaction},
+    operator::{Backlog, Mail, SetAsideItem, SetAsidePage, Waiting, WaitingTransaction},
     queue::Load,
     upgrade::convert as convert_queues,
     workers::{Answer, Mailbox, MailboxSettings, MailboxSummary, Receiver, Worker, WorkerError},

@@ -61,6 +61,11 @@ impl DeviceKeys {
         self.has_keys
     }
 
+    /// Whether both have the same ed25519 and curve25519 keys.
+    pub fn has_identity_of(&self, other: &Self) -> bool {
+        self.identity.fingerprint == other.identity.fingerprint
+    }
+
     pub fn signing_key(&self) -> Result<PublicKey, Rejection> {
         self.identity.signing_key.ok_or_else(Self::no_signing_key)
     }

@@ -36,7 +36,8 @@ pub use self::{
     limits::Limits,
     plain::{Plain, without_private_name},
     record::{
-        Claim, Claimed, FallbackReport, IssuedKey, KeySet, OpenError, Parcel, Record, Uploaded,
+        Claim, Claimed, FallbackReport, History, IssuedKey, KeySet, KeyState, Legacy, OpenError,
+        Parcel, Record, Uploaded,
     },
     rejection::Rejection,
     signature::{PublicKey, Verifier},

@@ -187,6 +187,14 @@ impl Homeserver for HttpHomeserver {
         }
     }
 
+    async fn delete_devices(&self, user_id: &str, ids: &[String]) -> Result<(), HomeserverError> {
+        let (path, json) =
+            (format!("delete_devices?user_id={}", escaped(user_id)), json!({"devices": ids}));
+        self.call((Method::POST, &path), None, json.to_string())
+            .await
+            .map(|serde::de::IgnoredAny| ())
+    }
+
     async fn device_keys(
         &self,
         device: &DeviceRef,

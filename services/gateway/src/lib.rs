@@ -27,7 +27,7 @@ use axum::{
     Router,
     routing::{post, put},
 };
-use keywell_delivery::Relay;
+use keywell_delivery::{Eraser, Relay};
 use keywell_keys::KeyService;
 use keywell_transport::Budget;
 
@@ -71,6 +71,7 @@ struct Gateway {
     callers: client::Callers,
     bridge: Option<BridgeSide>,
     keys: KeyService,
+    eraser: Eraser,
     /// For one more transaction. Synapse drops to-device messages when one is refused.
     transaction_room: Budget,
     settings: GatewaySettings,
@@ -78,6 +79,7 @@ struct Gateway {
 
 pub fn router(
     keys: KeyService,
+    eraser: Eraser,
     homeserver: Option<Arc<HttpHomeserver>>,
     bridge: Option<BridgeSide>,
     extension: Option<Extension>,
@@ -107,6 +109,7 @@ pub fn router(
             callers: client::Callers::new(),
             bridge,
             keys,
+            eraser,
             transaction_room: Budget::new(settings.max_transaction_bytes),
             settings,
         }))

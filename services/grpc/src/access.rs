@@ -22,12 +22,13 @@ use tonic::Status;
 const RECHECK: Duration = Duration::from_secs(1);
 
 /// The RPCs that destroy or export something.
-const AUDITED: [&str; 15] = [
+const AUDITED: [&str; 16] = [
     "Backup",
     "DeleteDevice",
     "DeleteUser",
     "DropSetAside",
     "EraseAccounts",
+    "EraseUsers",
     "ExportSendKeys",
     "GetTransaction",
     "Leave",
@@ -89,8 +90,7 @@ impl Access {
 
 async fn check(State(access): State<Access>, request: Request, next: Next) -> Response {
     let path = request.uri().path().trim_start_matches('/');
-    // Health and reflection need no token.
-    if path.starts_with("grpc.") {
+    if crate::is_open_to_all(request.uri()) {
         return next.run(request).await;
     }
     let (service, rpc) = path.split_once('/').unwrap_or_default();
@@ -104,8 +104,9 @@ async fn check(State(access): State<Access>, request: Request, next: Next) -> Re
         Err(refusal) => return refusal.into_http(),
     };
     if AUDITED.contains(&rpc) {
-        let caller = request.extensions().get::<SocketAddr>().map(tracing::field::display);
-        tracing::info!(rpc, token = kind, caller, "a call destroys or exports something");
+        let caller = request.extensions().get::<SocketAddr>();
+        let caller = caller.map_or("this-process".into(), ToString::to_string);
+        tracing::info!(rpc, token = kind, %caller, "a call destroys or exports something");
     }
     let (token, presented) = (token.clone(), presented.to_vec());
     let response = next.run(request).await;
@@ -115,8 +116,13 @@ async fn check(State(access): State<Access>, request: Request, next: Next) -> Re
     }
     response.map(|body| {
         end_when(body, async move {
-            while token.matches(&presented) {
+            // An answer that is ready at once costs no timer.
+            tokio::task::yield_now().await;
+            loop {
                 tokio::time::sleep(RECHECK).await;
+                if !token.matches(&presented) {
+                    return;
+                }
             }
         })
     })

@@ -3,13 +3,13 @@
 use std::num::NonZeroU32;
 
 use futures_util::{StreamExt, TryStreamExt};
-use keywell_delivery::RelayControl;
+use keywell_delivery::{Eraser, RelayControl};
 use keywell_keys::KeyService;
 use keywell_proto::v1::{self, admin_service_server::AdminService};
 use tonic::{Request, Response, Status};
 
 use crate::{
-    Reply, convert,
+    Reply, convert, diagnosis,
     status::status,
     watch::{Replies, Streams},
 };
@@ -23,7 +23,14 @@ fn page_size(limit: u32) -> usize {
     if limit == 0 { 20 } else { MAX_PAGE.min(limit as usize) }
 }
 
+fn check_users(user_ids: &[String]) -> Result<(), Status> {
+    let too_many =
+        || Status::invalid_argument(format!("A call may name at most {MAX_USERS} users"));
+    (user_ids.len() <= MAX_USERS).then_some(()).ok_or_else(too_many)
+}
+
 pub struct Admin {
+    pub eraser: Eraser,
     pub keys: KeyService,
     pub relay: RelayControl,
     pub streams: Streams,
@@ -138,23 +145,51 @@ impl AdminService for Admin {
         &self,
         request: Request<v1::InspectDeviceRequest>,
     ) -> Reply<v1::InspectDeviceResponse> {
-        let device = convert::device(request.get_ref().device.as_ref(), self.keys.limits())
-            .map_err(status)?;
-        let found = self.keys.device(device.clone()).await.map_err(status)?;
-        let found = found.ok_or_else(|| {
-            Status::not_found(format!("keywell doesn't hold the device {device:?}"))
-        })?;
-        let fallback_keys = found.head.fallback_keys().map(|(algorithm, used, at_homeserver)| {
-            v1::FallbackState { algorithm: algorithm.to_string(), used, at_homeserver }
-        });
-        Ok(Response::new(v1::InspectDeviceResponse {
-            counts: Some(convert::counts(&found.counts)),
-            fallback_keys: fallback_keys.collect(),
-            device_keys_json: found.device_keys.unwrap_or_default(),
-            device_keys_at_homeserver: found.head.homeserver_has_device_keys(),
-            revision: found.head.revision(),
-            restore_epoch: found.head.epoch(),
+        diagnosis::inspect(&self.keys, &self.relay, request.into_inner())
+            .await
+            .map(Response::new)
+            .map_err(status)
+    }
+
+    type TraceStream = Replies<v1::TraceResponse>;
+
+    async fn trace(&self, request: Request<v1::TraceRequest>) -> Reply<Self::TraceStream> {
+        let trace = self.keys.activity().trace(&request.get_ref().user_id).await.map_err(status)?;
+        self.streams.open(diagnosis::trace(trace))
+    }
+
+    async fn list_drained_devices(
+        &self,
+        request: Request<v1::ListDrainedDevicesRequest>,
+    ) -> Reply<v1::ListDrainedDevicesResponse> {
+        diagnosis::drained(&self.keys, request.get_ref().seconds)
+            .await
+            .map(Response::new)
+            .map_err(status)
+    }
+
+    async fn erase_users(
+        &self,
+        request: Request<v1::EraseUsersRequest>,
+    ) -> Reply<v1::EraseUsersResponse> {
+        let user_ids = request.into_inner().user_ids;
+        check_users(&user_ids)?;
+        let users =
+            self.eraser.erase(user_ids).await.map_err(status)?.into_iter().map(convert::erased);
+        Ok(Response::new(v1::EraseUsersResponse {
+            users: users.collect(),
+            purges_files: self.keys.can_purge_files(),
         }))
+    }
+
+    async fn purge_files(
+        &self,
+        _: Request<v1::PurgeFilesRequest>,
+    ) -> Reply<v1::PurgeFilesResponse> {
+        if self.keys.can_purge_files() {
+            self.keys.purge_files().await.map_err(status)?;
+        }
+        Ok(Response::new(v1::PurgeFilesResponse {}))
     }
 
     async fn forward_devices(
@@ -173,11 +208,7 @@ impl AdminService for Admin {
 
     async fn adopt(&self, request: Request<v1::AdoptRequest>) -> Reply<v1::AdoptResponse> {
         let user_ids = &request.get_ref().user_ids;
-        if user_ids.len() > MAX_USERS {
-            return Err(Status::invalid_argument(format!(
-                "A call may name at most {MAX_USERS} users"
-            )));
-        }
+        check_users(user_ids)?;
         let moved = self.keys.homeserver_sync().adopt(user_ids).await.map_err(status)?;
         Ok(Response::new(v1::AdoptResponse { moved: Some(convert::moved(moved)) }))
     }

@@ -81,3 +81,17 @@ pub fn stage(stage: Stage) -> v1::Stage {
         Stage::Left => v1::Stage::Left,
     }
 }
+
+pub fn erased(erased: keywell_delivery::Erased) -> v1::ErasedUser {
+    v1::ErasedUser {
+        user_id: erased.user_id,
+        devices: erased.devices,
+        homeserver_devices: erased.homeserver_devices,
+        waiting_messages: erased.waiting_messages,
+        set_aside_messages: erased.set_aside_messages,
+        reminders: erased.reminders,
+        account_keys: erased.account_keys,
+        kept_events: erased.kept_events,
+        error: erased.failure.as_ref().map(device_error),
+    }
+}

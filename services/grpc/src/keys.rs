@@ -236,7 +236,7 @@ impl key_service_server::KeyService for Keys {
         request: Request<v1::DeleteDeviceRequest>,
     ) -> Reply<v1::DeleteDeviceResponse> {
         let device = self.device(request.get_ref().device.as_ref())?;
-        let deleted = self.0.delete_devices(&[device]).await.map_err(status)? > 0;
+        let deleted = self.0.withdraw_devices(&[device]).await.map_err(status)? > 0;
         Ok(Response::new(v1::DeleteDeviceResponse { deleted }))
     }
 
@@ -244,8 +244,11 @@ impl key_service_server::KeyService for Keys {
         &self,
         request: Request<v1::DeleteUserRequest>,
     ) -> Reply<v1::DeleteUserResponse> {
-        let deleted_devices =
-            self.0.delete_user(&request.get_ref().user_id).await.map_err(status)?;
+        let deleted_devices = self
+            .0
+            .delete_user(&request.get_ref().user_id, keywell_keys::Deleter::Worker)
+            .await
+            .map_err(status)?;
         Ok(Response::new(v1::DeleteUserResponse { deleted_devices }))
     }
 }

@@ -3,6 +3,8 @@
 mod access;
 mod admin;
 mod convert;
+mod diagnosis;
+mod findings;
 mod keys;
 mod messages;
 mod meter;
@@ -12,7 +14,7 @@ mod watch;
 
 use std::time::Duration;
 
-use keywell_delivery::RelayControl;
+use keywell_delivery::Eraser;
 use keywell_keys::KeyService;
 use keywell_proto::v1::{
     admin_service_server::{self, AdminServiceServer},
@@ -32,6 +34,11 @@ pub use self::{
 };
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
+
+/// Health and reflection, which need no token and take only small messages.
+fn is_open_to_all(uri: &axum::http::Uri) -> bool {
+    uri.path().starts_with("/grpc.")
+}
 
 /// Sets what `grpc.health.v1` answers.
 #[derive(Clone)]
@@ -67,10 +74,11 @@ pub fn metered(
 /// run for ever end at `drain`.
 pub fn routes(
     keys: KeyService,
-    relay: RelayControl,
+    eraser: Eraser,
     max_message_bytes: usize,
     drain: CancellationToken,
 ) -> (Routes, Health) {
+    let relay = eraser.relay.clone();
     // With room of their own, so that a worker's two streams cost it one place each.
     let messages = MessageServiceServer::new(messages::Messages {
         mailbox: relay.mailbox(),
@@ -80,6 +88,7 @@ pub fn routes(
     let admin = AdminServiceServer::new(admin::Admin {
         keys: keys.clone(),
         relay,
+        eraser,
         streams: streams.clone(),
     });
     let key_service = KeyServiceServer::new(keys::Keys(keys, streams))

@@ -43,8 +43,8 @@ impl Account {
 }
 
 pub async fn count(State(meter): State<Meter>, mut request: Request, next: Next) -> Response {
-    // Health and reflection take only messages that don't count, so no stranger can hold a share.
-    if request.uri().path().starts_with("/grpc.") {
+    // Their messages never count, so no stranger can hold a share.
+    if crate::is_open_to_all(request.uri()) {
         return next.run(request).await;
     }
     let account = Arc::<Account>::default();

@@ -35,6 +35,7 @@ pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::Get
             claims: claims.claims,
             answered: claims.answered,
             misses: claims.misses,
+            drained: claims.drained,
         }),
         waiting_transactions: backlog.transactions,
         waiting_transaction_bytes: backlog.bytes,

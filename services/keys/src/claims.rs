@@ -1,11 +1,11 @@
 //! Claims, from the request to its answer.
 
 use indexmap::IndexMap;
-use keywell_domain::{Claim, Claimed, DeviceRef, Rejection, largest_answer_bytes};
+use keywell_domain::{Claim, Claimed, DeviceRef, IssuedKey, Rejection, largest_answer_bytes};
 use tokio::time::Instant;
 
 use crate::{
-    KeyService, Result,
+    EventKind, KeyService, Result,
     executor::{Answer, Operation, Share, too_large},
 };
 
@@ -41,18 +41,47 @@ impl KeyService {
         let claims = claims.map(|(claim, share)| Operation::Claim(claim, share));
         let admission = self.executor.admit(devices.len());
         let answers = self.executor.run_admitted(admission, deadline, devices, claims).await;
-        let claimed = answers.into_iter().map(|answer| match answer? {
-            Answer::Claimed(keys) => Ok(keys),
+        let mut drained = 0;
+        let claimed = answers.into_iter().zip(devices).map(|(answer, device)| match answer? {
+            Answer::Claimed(keys, left) => {
+                if left == 0 || self.executor.tracer.is_on() {
+                    drained +=
+                        u64::from(self.note_claim(device, &keys, left) == EventKind::Drained);
+                }
+                Ok(keys)
+            }
             _ => unreachable!("a claim is answered with keys"),
         });
         let claimed: Vec<Result<Claimed>> = claimed.collect();
         claimed.iter().flatten().flatten().for_each(|issued| issued.key.prefetch());
-        self.executor.telemetry.count_claims(&claimed);
+        self.executor.telemetry.count_claims(&claimed, drained);
         self.executor.telemetry.claim_seconds.record(started.elapsed());
         match claimed.first() {
             Some(Err(error)) if claimed.iter().all(Result::is_err) => Err(error.clone()),
             _ => Ok(claimed),
         }
+    }
+
+    fn note_claim(&self, device: &DeviceRef, keys: &[IssuedKey], left: u32) -> EventKind {
+        let mut spent = keys.iter().filter(|it| !it.is_fallback);
+        let kind = match left {
+            _ if spent.clone().count() == 0 => EventKind::Miss,
+            0 if spent.any(|it| it.key.algorithm().is_signed_curve25519()) => EventKind::Drained,
+            _ => EventKind::Claim,
+        };
+        self.executor.note(device, kind, || {
+            let name = |it: &IssuedKey| {
+                format!("{}{}", if it.is_fallback { "the fallback key " } else { "" }, it.key.id())
+            };
+            match keys {
+                [] => "no key was given".into(),
+                _ => format!(
+                    "{left} keys left after {}",
+                    Vec::from_iter(keys.iter().map(name)).join(", ")
+                ),
+            }
+        });
+        kind
     }
 
     /// Refuses claims whose answer would be too large. A device that can't be read counts as empty.

@@ -2,17 +2,21 @@
 //!
 //! - [`CountFeed`] tells readers which counts have changed.
 //! - [`Inventory`] tells an operator what the store holds.
+//! - [`Activity`] tells an operator what happens to devices.
 //! - [`HomeserverSync`] sees to what the homeserver must know, and what it knows better.
 //!
 //! All reach devices through one executor. [`guards`] keep them from the wrong store.
 
+mod activity;
 mod claims;
+mod erasure;
 mod error;
 mod executor;
 mod feed;
 pub mod guards;
 mod homeserver;
 mod homeserver_error;
+mod inspection;
 mod inventory;
 mod lookups;
 mod removal;
@@ -28,6 +32,7 @@ use keywell_store::{Name, Store};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use self::{
+    activity::{Activity, Drained, Event, EventKind, Events, Trace, Tracer},
     error::{Error, Result},
     executor::ListedDevice,
     feed::{CountFeed, Cursor, Feed, FeedBatch, Reminders, ResyncProgress, SavedReminders},
@@ -36,9 +41,10 @@ pub use self::{
         PROBE_ALGORITHM, PROBE_DEVICE, Stage,
     },
     homeserver_error::HomeserverError,
+    inspection::{AtHomeserver, Inspection},
     inventory::Inventory,
     lookups::DevicePage,
-    removal::Reset,
+    removal::{Deleter, Reset},
     settings::Settings,
     telemetry::{ClaimCounts, note_store_failure, skip_damaged},
     uploads::Uploader,
@@ -49,7 +55,8 @@ use self::{
 };
 
 pub fn register_names() -> Vec<Name> {
-    vec![
+    let names = [
+        activity::QUESTIONS.name,
         binding::BINDING.name,
         epoch::STANDING.name,
         identity::IDENTITY.name,
@@ -57,7 +64,8 @@ pub fn register_names() -> Vec<Name> {
         move_marks::DEPARTURE.name,
         homeserver::RETRIES,
         homeserver::STAGE.name,
-    ]
+    ];
+    [&names[..], &erasure::register_names()].concat()
 }
 
 /// One replica's handle on the keys. Cheap to clone.
@@ -95,6 +103,14 @@ impl KeyService {
 
     pub fn inventory(&self) -> Inventory {
         Inventory { executor: self.executor.clone() }
+    }
+
+    pub fn activity(&self) -> Activity {
+        Activity { executor: self.executor.clone() }
+    }
+
+    pub fn tracer(&self) -> &Tracer {
+        &self.executor.tracer
     }
 
     pub fn homeserver_sync(&self) -> &HomeserverSync {

@@ -19,17 +19,16 @@ pub struct Reset {
     pub burns_next_upload: bool,
 }
 
+/// Who has deleted a user's devices, which says whether the homeserver still has them.
+#[derive(Clone, Copy)]
+pub enum Deleter {
+    Homeserver,
+    Worker,
+}
+
 impl KeyService {
     pub async fn reset_keys(&self, device: &DeviceRef) -> Result<Reset> {
-        if self.sync.homeserver.is_some()
-            && let Ok(Some(head)) =
-                self.sync.mended_heads(std::slice::from_ref(device)).await.swap_remove(0)
-            && self.sync.awaits_mending(device, &head)
-        {
-            let problem =
-                "The homeserver may hold older keys of this device, and doesn't answer: try again";
-            return Err(Error::Unavailable(problem.into()));
-        }
+        self.sync.mend_now(device).await?;
         let dropped_keys = match self.executor.run_one(device, Operation::ResetKeys).await {
             Err(Error::Damaged(_)) => None,
             answer => Some(removed(answer?)),
@@ -57,19 +56,29 @@ impl KeyService {
         Ok(deleted)
     }
 
+    /// For a worker: as [`Self::delete_devices`] for one user's, and first at the homeserver if
+    /// keywell created them there.
+    pub async fn withdraw_devices(&self, devices: &[DeviceRef]) -> Result<u32> {
+        self.sync.remove_created(devices).await?;
+        self.delete_devices(devices).await
+    }
+
     /// Deletes all of a user's devices, and says how many there were.
-    pub async fn delete_user(&self, user_id: &str) -> Result<u32> {
+    pub async fn delete_user(&self, user_id: &str, deleter: Deleter) -> Result<u32> {
         let (mut deleted, mut next) = (0, Some(String::new()));
         while let Some(after) = next {
             let (devices, next_after) = self.executor.device_names(user_id, &after).await?;
-            deleted += self.delete_devices(&devices).await?;
+            deleted += match deleter {
+                Deleter::Homeserver => self.delete_devices(&devices).await?,
+                Deleter::Worker => self.withdraw_devices(&devices).await?,
+            };
             next = next_after;
         }
         Ok(deleted)
     }
 
     /// `None` if the record is whole.
-    async fn mend(&self, device: &DeviceRef) -> Result<Option<Reset>> {
+    pub(crate) async fn mend(&self, device: &DeviceRef) -> Result<Option<Reset>> {
         let check = async {
             self.executor.record(device).await?.check()?;
             self.device(device.clone()).await

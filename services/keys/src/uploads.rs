@@ -12,7 +12,7 @@ use rayon::prelude::*;
 use tokio::sync::oneshot;
 
 use crate::{
-    Error, Forwarding, Homeserver, KeyService, Result, Stage,
+    Error, EventKind, Forwarding, Homeserver, KeyService, Result, Stage,
     executor::{Answer, Operation},
     homeserver::upload_body,
 };
@@ -60,7 +60,8 @@ impl KeyService {
             self.check_ownership(device)?;
             return Ok((self.sync.pass_upload(device, upload).await?, Forwarding::Done));
         }
-        let has_news = upload.device_keys.is_some() || !upload.fallback_keys.is_empty();
+        let parts = [upload.device_keys.is_some(), !upload.fallback_keys.is_empty()];
+        let has_news = parts.contains(&true);
         upload.forward = self.sync.homeserver.is_some()
             && forward.unwrap_or(self.executor.settings.forward_devices);
         let result = self.check_and_store(device, upload, uploader).await;
@@ -69,6 +70,11 @@ impl KeyService {
         }
         if let Err(Error::Rejected(Rejection::KeyConflict(key_id))) = &result {
             self.executor.telemetry.conflict_log.warn(device, key_id);
+            self.executor.note(device, EventKind::Conflict, || {
+                format!("refused, since {key_id} is held with another value")
+            });
+        } else {
+            self.executor.note(device, EventKind::Upload, || describe(&result, parts));
         }
         let (uploaded, is_forwarded) = result?;
         if self.sync.stage() != Stage::Holding {
@@ -219,6 +225,20 @@ impl KeyService {
         upload.fallback_keys_at_homeserver = true;
         Ok(())
     }
+}
+
+/// For a trace. `parts` says whether the upload had device keys, and fallback keys.
+fn describe(result: &Result<(Uploaded, bool)>, parts: [bool; 2]) -> String {
+    let Uploaded { counts, stored, already_spent, .. } = match result {
+        Ok((uploaded, _)) => uploaded,
+        Err(error) => return format!("failed: {error}"),
+    };
+    let parts = parts.into_iter().zip([", with device keys", ", with a fallback key"]);
+    let parts = String::from_iter(parts.filter_map(|(has, text)| has.then_some(text)));
+    format!(
+        "{stored} new keys and {already_spent} spent ones{parts}; {} held now",
+        counts.signed_curve25519()
+    )
 }
 
 fn check_signatures(

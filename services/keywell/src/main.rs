@@ -71,6 +71,11 @@ enum Command {
     /// List devices, inspect one, reset its one-time keys, or send devices to the homeserver
     #[command(subcommand)]
     Device(Box<commands::device::DeviceCommand>),
+    /// Print a user's uploads, claims, counts and messages as they happen, on any replica
+    Trace(Box<commands::trace::TraceArgs>),
+    /// Erase users
+    #[command(subcommand)]
+    User(Box<commands::user::UserCommand>),
     /// End a rotation: from now on only the first key of --master-key-file opens the store
     RetireMasterKeys(Box<commands::retire_master_keys::RetireArgs>),
     /// Check the settings, or show them
@@ -126,6 +131,8 @@ async fn run(command: Command, signalled: &CancellationToken) -> anyhow::Result<
         Command::RetireKeyspace(args) => commands::retire_keyspace::run(*args).await,
         Command::Rebind(args) => commands::rebind::run(*args).await,
         Command::Device(command) => commands::device::run(*command).await,
+        Command::Trace(args) => commands::trace::run(*args).await,
+        Command::User(command) => commands::user::run(*command).await,
         Command::RetireMasterKeys(args) => commands::retire_master_keys::run(*args).await,
         Command::Config(command) => commands::config::run(*command, &Cli::command()),
         Command::Ready(args) => commands::ready::run(*args).await,

@@ -5,19 +5,24 @@ use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Context, anyhow, ensure};
 use clap::Args;
+use futures_util::future::OptionFuture;
 use hyper::{
     Request, Response, Uri,
     header::{AUTHORIZATION, HeaderValue},
 };
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+use keywell_delivery::{Eraser, RelayControl};
 use keywell_domain::Limits;
 use keywell_files::tls;
+use keywell_gateway::HttpHomeserver;
+use keywell_grpc::Access;
 use keywell_keys::{KeyService, Settings, guards::epoch::stored_epoch};
 use keywell_proto::v1::{
     account_key_service_client::AccountKeyServiceClient, admin_service_client::AdminServiceClient,
     key_service_client::KeyServiceClient,
 };
 use keywell_registration::{Registration, Token};
+use keywell_signing::{Revision, Signing, StoredAccountKeys};
 use keywell_store::embedded::EmbeddedStore;
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, body::Body};
@@ -26,7 +31,9 @@ use tower::{BoxError, Service, ServiceExt, util::BoxCloneService};
 use crate::{
     report::Output,
     server::local,
-    settings::{GrpcTokenArgs, RegistrationArgs, ServeArgs, StoreArgs},
+    settings::{
+        GrpcTokenArgs, HomeserverArgs, RegistrationArgs, ServeArgs, StoreArgs, read_master_keys,
+    },
 };
 
 pub type Transport = BoxCloneService<Request<Body>, Response<Body>, Status>;
@@ -65,6 +72,17 @@ pub struct OperatorArgs {
     registration: RegistrationArgs,
 }
 
+/// What a replica has, for a command that needs it when it opens the store itself.
+#[derive(Args)]
+pub struct ReachArgs {
+    #[command(flatten)]
+    homeserver: HomeserverArgs,
+
+    /// The master key of the store's account keys, if it has any
+    #[arg(long, value_name = "FILE", help_heading = "Keys")]
+    master_key_file: Option<PathBuf>,
+}
+
 #[derive(Clone)]
 pub struct Operator {
     transport: Transport,
@@ -76,6 +94,11 @@ pub struct Operator {
 impl Operator {
     pub fn is_replica(&self) -> bool {
         self.own.is_none()
+    }
+
+    /// Whether this process has opened a store that no other can have open.
+    pub fn is_alone(&self) -> bool {
+        self.own.as_ref().is_some_and(KeyService::can_purge_files)
     }
 
     /// A replica does that in the background. A later call goes on where this one stops.
@@ -116,6 +139,10 @@ impl OperatorArgs {
     }
 
     pub async fn connect(&self) -> anyhow::Result<Operator> {
+        self.connect_with(None).await
+    }
+
+    pub async fn connect_with(&self, reach: Option<&ReachArgs>) -> anyhow::Result<Operator> {
         if let Some(url) = &self.grpc_url {
             return self.through_replica(url.clone(), None);
         }
@@ -131,7 +158,7 @@ impl OperatorArgs {
                 return self.through_replica(url, token);
             }
         }
-        self.in_process().await
+        self.in_process(reach).await
     }
 
     fn through_replica(&self, url: Uri, local_token: Option<Token>) -> anyhow::Result<Operator> {
@@ -152,19 +179,39 @@ impl OperatorArgs {
         operator(client.map_response(|response| response.map(Body::new)), url, &token)
     }
 
-    async fn in_process(&self) -> anyhow::Result<Operator> {
+    async fn in_process(&self, reach: Option<&ReachArgs>) -> anyhow::Result<Operator> {
+        let upstream = reach.map(|it| it.homeserver.connect()).transpose()?.flatten();
+        let master_keys =
+            reach.and_then(|it| it.master_key_file.as_deref()).map(read_master_keys).transpose()?;
+        let registration = Arc::new(match upstream.is_some() || master_keys.is_some() {
+            true => self.registration.load(&self.store.data_dir).context("set --registration")?,
+            false => Registration::of_nobody(),
+        });
         let (store, _) = self.store.open().await?;
         let restore_epoch = stored_epoch(&*store).await?;
         // The replicas' cap is unknown here, and a lower one would make a device forget spent keys.
         let limits = Limits { keys_per_device: Limits::MOST_KEYS_PER_DEVICE, ..Limits::DEFAULT };
         let settings = Settings { restore_epoch, limits, ..Settings::DEFAULT };
-        let registration = Arc::new(Registration::of_nobody());
-        let token = registration.as_token.clone();
-        let keys = KeyService::start(store.clone(), registration, settings).await?;
-        let relay = keywell_delivery::RelayControl::new(store, keys.clone());
+        let timeout = settings.request_timeout;
+        let homeserver = upstream.map(|upstream| HttpHomeserver {
+            upstream,
+            registration: registration.clone(),
+            timeout,
+        });
+        let keys = KeyService::start(store.clone(), registration.clone(), settings).await?;
+        let keys = keys.with_homeserver(homeserver.map(|it| Arc::new(it) as _));
+        let start = |keys| Signing::start(store.clone(), registration, keys, Revision::Original);
+        let signing = OptionFuture::from(master_keys.map(start)).await.transpose()?;
+        let relay = RelayControl::new(store.clone(), keys.clone());
         relay.upgrade_if_idle().await?;
+        let eraser = Eraser { relay, account_keys: Arc::new(StoredAccountKeys { store, signing }) };
         let (routes, _) =
-            keywell_grpc::routes(keys.clone(), relay, usize::MAX, CancellationToken::new());
+            keywell_grpc::routes(keys.clone(), eraser, usize::MAX, CancellationToken::new());
+        // Through the guard, which logs what is destroyed or exported.
+        let token = Token::random();
+        let routes = Access::of_operator(token.clone()).guard(routes.into_axum_router());
+        let routes =
+            ServiceExt::<Request<Body>>::map_response(routes, |response| response.map(Body::new));
         let operator = operator(routes, Uri::from_static("http://in-process"), &token)?;
         Ok(Operator { own: Some(keys), ..operator })
     }

@@ -1,6 +1,6 @@
 //! How a command prints what it has found.
 
-use std::io::Write;
+use std::{io::Write, time::Duration};
 
 use clap::Args;
 use comfy_table::{CellAlignment, Table, presets};
@@ -44,4 +44,39 @@ pub fn table<const N: usize>(
         }
     }
     table.trim_fmt()
+}
+
+/// One thing that is wrong: its symptom, its consequence and its fix.
+pub fn diagnosis(check: &str, [symptom, consequence, fix]: [impl std::fmt::Display; 3]) -> String {
+    format!(
+        "FAIL  {check}\n        Symptom:     {symptom}\n        Consequence: {consequence}\n        Fix:         {fix}"
+    )
+}
+
+/// For text that a device or a sender has chosen, and that must not control the operator's terminal.
+pub fn printable(text: &str) -> String {
+    text.escape_debug().to_string().replace("\\'", "'").replace("\\\"", "\"")
+}
+
+pub fn time_of(ms: u64) -> std::time::SystemTime {
+    std::time::UNIX_EPOCH + Duration::from_millis(ms)
+}
+
+/// A time in the past, and how long ago that is.
+pub fn moment(ms: u64) -> String {
+    let age = period(keywell_store::now_ms().saturating_sub(ms) / 1000);
+    format!("{}, {age} ago", humantime::format_rfc3339_seconds(time_of(ms)))
+}
+
+/// In the largest unit of which it has at least two.
+pub fn period(seconds: u64) -> String {
+    let units = [(24 * 3600, "day"), (3600, "hour"), (60, "minute")];
+    let (size, unit) =
+        units.into_iter().find(|(size, _)| seconds >= 2 * size).unwrap_or((1, "second"));
+    counted(seconds / size, unit)
+}
+
+pub fn counted(count: impl Into<u64>, noun: &str) -> String {
+    let count = count.into();
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -29,7 +29,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use self::shelf::Shelf;
 pub use self::{
-    account::{Revision, verify::verify_event},
+    account::{Revision, StoredAccountKeys, verify::verify_event},
     keyring::MasterKeys,
     send::judge::Room,
 };

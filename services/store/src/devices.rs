@@ -46,7 +46,7 @@ pub trait Devices: Send + Sync + 'static {
     async fn load_device_keys(&self, device: &DeviceRef) -> Result<Option<(HeadBytes, Bytes)>>;
 
     /// Up to `limit` of a user's devices whose ID sorts after `after`, in order. It has every
-    /// device that is held, and may have some that are not.
+    /// device that is held or that this release deleted, and may have others.
     async fn list_devices(
         &self,
         user_id: &str,

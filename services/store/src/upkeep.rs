@@ -26,6 +26,10 @@ pub trait Upkeep: Send + Sync + 'static {
     /// A copy of everything. A store that leaves that to its database refuses.
     async fn backup(&self) -> Result<Backup>;
 
+    /// Rewrites its files without what was removed or replaced. A store that leaves that to its
+    /// database refuses.
+    async fn purge(&self) -> Result<()>;
+
     /// Why this may be an old copy of the store, whose keys have been issued from the original.
     async fn copy_suspicion(&self) -> Result<Option<String>>;
 

@@ -20,7 +20,7 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
         proxied_prefixes: Vec::new(),
         always_include_fallback: false,
     };
-    keywell_gateway::router(SERVER.keys.clone(), None, None, None, settings)
+    keywell_gateway::router(SERVER.keys.clone(), SERVER.eraser.clone(), None, None, None, settings)
 });
 
 pub fn run(data: &[u8]) -> bool {

@@ -20,7 +20,7 @@ use crate::server::{SERVER, stretched, unescaped};
 static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let (routes, health) = keywell_grpc::routes(
         SERVER.keys.clone(),
-        SERVER.relay.clone(),
+        SERVER.eraser.clone(),
         1 << 20,
         Default::default(),
     );

@@ -2,10 +2,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use keywell_delivery::RelayControl;
+use keywell_delivery::{Eraser, RelayControl};
 use keywell_keys::{KeyService, Settings};
 use keywell_registration::Registration;
-use keywell_signing::{MasterKeys, Revision, Signing};
+use keywell_signing::{MasterKeys, Revision, Signing, StoredAccountKeys};
 use keywell_store::embedded::EmbeddedStore;
 use tokio::runtime::{Builder, Runtime};
 
@@ -14,7 +14,7 @@ const REGISTRATION: &str = "{as_token: a, hs_token: h, sender_localpart: bot, na
 pub struct Server {
     pub runtime: Runtime,
     pub keys: KeyService,
-    pub relay: RelayControl,
+    pub eraser: Eraser,
     pub signing: Signing,
     _folder: tempfile::TempDir,
 }
@@ -29,7 +29,10 @@ pub static SERVER: LazyLock<Server> = LazyLock::new(|| {
     let signing = Signing::start(store.clone(), registration, master_keys, Revision::January2026);
     let (keys, signing) = runtime.block_on(async { (keys.await.unwrap(), signing.await.unwrap()) });
     Server {
-        relay: RelayControl::new(store, keys.clone()),
+        eraser: Eraser {
+            relay: RelayControl::new(store.clone(), keys.clone()),
+            account_keys: Arc::new(StoredAccountKeys { store, signing: Some(signing.clone()) }),
+        },
         runtime,
         keys,
         signing,

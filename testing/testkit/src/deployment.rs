@@ -201,6 +201,13 @@ impl Deployment {
         self.run_on_store(&[arguments, &["--registration", REGISTRATION_FILE]].concat()).await
     }
 
+    /// The same with `--json`, for a command that must succeed.
+    pub async fn report(&self, arguments: &[&str]) -> Value {
+        let exit = self.operate(&[arguments, &["--json"]].concat()).await;
+        exit.assert_success();
+        serde_json::from_str(&exit.stdout).unwrap()
+    }
+
     /// Runs `keywell serve`, for a test that expects it to exit.
     pub async fn refused_start(&self, flags: &[&str]) -> Exit {
         let started = Server::try_start(self, self.serve_command(flags)).await;

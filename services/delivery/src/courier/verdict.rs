@@ -15,6 +15,7 @@ use crate::{
     backlog,
     front::{Frozen, Work},
     json::pieces::{Kind, Pieces},
+    trace,
 };
 
 /// Beyond so many pieces that went ahead, any kind ends a search. They must fit the front.
@@ -69,6 +70,7 @@ impl Courier<'_> {
 
     pub(super) async fn confirm(&mut self, frozen: &Frozen, body: &bytes::Bytes) -> Result<()> {
         self.relay.last_confirmed.lock().clone_from(&frozen.id);
+        trace::transaction(self.relay.control.keys.tracer(), "taken by the bridge", body);
         let is_first =
             self.search.as_ref().is_none_or(|it| spot_of(&frozen.work) == Some(it.first));
         let taken = (!self.docket.is_clear()).then(|| Pieces::parse(body).ok()).flatten();
@@ -222,6 +224,7 @@ impl Courier<'_> {
                 let number = label
                     .write_to(&self.relay.control.set_aside, body.clone(), mark_of(&frozen.id))
                     .await?;
+                trace::transaction(self.relay.control.keys.tracer(), "set aside", body);
                 self.docket.note_failure(party, is_harm, number);
                 (self.search, self.state.value.failure) = (None, None);
                 self.put_behind();

@@ -30,6 +30,11 @@ impl Relay {
         id: String,
         json: impl AsRef<str> + Send + Sync + 'static,
     ) -> Result<()> {
+        crate::trace::transaction(
+            self.control.keys.tracer(),
+            "came from the homeserver",
+            json.as_ref().as_bytes(),
+        );
         let stored = self.store_transaction(id, Arc::new(json)).await;
         monitor::count_received(&stored);
         stored.map(drop)

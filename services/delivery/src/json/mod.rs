@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod letters;
+pub mod mentions;
 pub mod merge;
 pub mod pieces;
 

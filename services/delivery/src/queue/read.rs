@@ -102,6 +102,27 @@ impl Queue {
         Ok(slice)
     }
 
+    /// Visits the items of the `wanted` pages by the stored head, each with whether its readers still
+    /// need it. Says whether it got through them within `most_bytes`.
+    pub async fn visit(
+        self: &Arc<Self>,
+        wanted: &(dyn Fn(&Page) -> bool + Sync),
+        most_bytes: usize,
+        mut visit: impl FnMut(&Item, bool),
+    ) -> Result<bool> {
+        self.head.read().await?;
+        let (progress, mut from, mut bytes) = (self.readers.progress().await?, 0, 0);
+        while bytes < most_bytes {
+            let slice = self.read_some(from, wanted).await?;
+            slice.iter().for_each(|item| visit(item, !progress.has(item)));
+            if slice.is_last {
+                return Ok(true);
+            }
+            (from, bytes) = (slice.end, bytes + super::item::weight(&slice));
+        }
+        Ok(false)
+    }
+
     /// By the stored head.
     pub async fn item(self: &Arc<Self>, number: u64) -> Result<Option<Item>> {
         self.head.read().await?;

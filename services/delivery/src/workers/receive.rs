@@ -105,6 +105,11 @@ impl Receiver {
                 let (found, has_more) =
                     self.search.step(&mailbox, acks, MESSAGES_AN_ANSWER).await?;
                 if !found.is_empty() {
+                    crate::trace::messages(
+                        mailbox.keys.tracer(),
+                        "sent to a worker",
+                        found.iter().map(|it| &*it.body),
+                    );
                     let json = found.iter().map(|it| String::from_utf8(it.body.to_vec()));
                     let json = json
                         .collect::<Result<_, _>>()

@@ -4,10 +4,29 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-/// Random, and new with every write: the condition of the next write, and how a writer
-/// recognises its own.
+/// New with every write: the condition of the next write, and how a writer recognises its own.
+///
+/// It is random, but its second half may be a mark (4) and the time of the device's last claim in
+/// seconds (4). There that time costs no byte, and leaves the head as every release can read it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Version(pub [u8; 16]);
+
+impl Version {
+    const CLAIMED: [u8; 4] = *b"clm1";
+
+    pub(crate) fn claimed_seconds(self) -> Option<u32> {
+        let seconds = self.0[8..].strip_prefix(&Self::CLAIMED)?;
+        seconds.try_into().ok().map(u32::from_le_bytes)
+    }
+
+    pub(crate) fn with_claim(mut self, seconds: Option<u32>) -> Self {
+        if let Some(seconds) = seconds {
+            self.0[8..12].copy_from_slice(&Self::CLAIMED);
+            self.0[12..].copy_from_slice(&seconds.to_le_bytes());
+        }
+        self
+    }
+}
 
 /// An encoded [`crate::Head`]. A usual one needs no allocation.
 pub type HeadBytes = SmallVec<[u8; 40]>;
@@ -39,11 +58,10 @@ impl Cells {
 /// How a change affects the list of a user's devices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Listing {
-    /// The device was held and still is, or wasn't and still isn't.
     Unchanged,
-    /// The device is new.
+    /// The device is new. It stays listed when it is deleted, so that an erasure finds its marker.
     Add,
-    /// The device is deleted.
+    /// The device is erased.
     Remove,
 }
 

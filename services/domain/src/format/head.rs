@@ -4,6 +4,8 @@
 //! lane for each algorithm. A lane has flags; its name as bytes, unless it is `signed_curve25519`;
 //! offset and keys left in the stock; the same in the tail; and, with a fallback key, its time in
 //! ms.
+//!
+//! The head of an erased device has version 2, and only the revision and the epoch.
 
 use smallvec::SmallVec;
 
@@ -16,12 +18,16 @@ use super::{
 };
 use crate::{Algorithm, Counts, Limits, OpenError};
 
+/// An earlier release must not take it for a device that never spent a key.
+const ERASED_FORMAT_VERSION: u8 = 2;
+
 const HELD: u8 = 1;
 const DEVICE_KEYS_AT_HOMESERVER: u8 = 2;
 const SILENT: u8 = 4;
 const FORWARDING: u8 = 8;
 const TAKEN_OVER: u8 = 16;
 const HANDED_BACK: u8 = 32;
+const CREATED_AT_HOMESERVER: u8 = 64;
 
 const NAMED_ALGORITHM: u8 = 1;
 const HAS_FALLBACK: u8 = 2;
@@ -42,6 +48,10 @@ pub struct Head {
     pub(crate) taken_over: bool,
     /// Its one-time keys have gone to the homeserver, and only to it. The marker keeps this.
     pub(crate) handed_back: bool,
+    /// keywell made the device there, and so removes it there too.
+    pub(crate) created_at_homeserver: bool,
+    /// Nothing else is left of the record, and the store is about to drop it.
+    pub(crate) erased: bool,
     /// The write that made it was no news.
     pub(crate) silent: bool,
     /// The revisions that wrote the other cells, to detect a read that mixes two writes.
@@ -73,10 +83,16 @@ impl Head {
     /// Reads a stored head.
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut reader = Reader::new(bytes);
-        reader.format_version(FORMAT_VERSION)?;
+        let erased = Self::is_erased(bytes);
+        reader.format_version(if erased { ERASED_FORMAT_VERSION } else { FORMAT_VERSION })?;
         let (revision, epoch) = (reader.number::<i64>()?.unsigned_abs(), reader.varint()?);
+        if erased {
+            return Ok(Self { revision, epoch, erased, ..Self::default() });
+        }
         let flags = reader.byte()?;
         let mut head = Self {
+            erased,
+            created_at_homeserver: flags & CREATED_AT_HOMESERVER != 0,
             revision,
             epoch,
             held: flags & HELD != 0,
@@ -99,6 +115,11 @@ impl Head {
         Ok(head)
     }
 
+    /// Whether an encoded head is that of an erased device, which counts as having no record.
+    pub fn is_erased(bytes: &[u8]) -> bool {
+        bytes.first() == Some(&ERASED_FORMAT_VERSION)
+    }
+
     /// What stands for a head that is lost, or can't be trusted. Its successor's revision will be
     /// above `revision`.
     pub fn lost(revision: u64) -> HeadBytes {
@@ -114,15 +135,19 @@ impl Head {
 
     pub(crate) fn encode(&self) -> HeadBytes {
         let mut out = HeadBytes::new();
-        out.push(FORMAT_VERSION);
+        out.push(if self.erased { ERASED_FORMAT_VERSION } else { FORMAT_VERSION });
         put_varint(&mut out, self.revision);
         put_varint(&mut out, self.epoch);
+        if self.erased {
+            return out;
+        }
         out.push(
             flag(self.held, HELD)
                 | flag(self.device_keys_at_homeserver, DEVICE_KEYS_AT_HOMESERVER)
                 | flag(self.forwarding, FORWARDING)
                 | flag(self.taken_over, TAKEN_OVER)
                 | flag(self.handed_back, HANDED_BACK)
+                | flag(self.created_at_homeserver, CREATED_AT_HOMESERVER)
                 | flag(self.silent, SILENT),
         );
         put_varint(&mut out, self.tail_generation);
@@ -177,6 +202,10 @@ impl Head {
     /// Whether the homeserver is known to hold none of its one-time keys. A restore voids that.
     pub fn is_taken_over(&self, epoch: u64) -> bool {
         self.taken_over && self.epoch >= epoch
+    }
+
+    pub fn was_created_at_homeserver(&self) -> bool {
+        self.created_at_homeserver
     }
 
     pub fn is_handed_back(&self) -> bool {

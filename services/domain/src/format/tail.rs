@@ -2,7 +2,8 @@
 //!
 //! After the generation: the kind of identity, and by that kind its fingerprint (16), digest (8)
 //! and ed25519 key (32). Then for each lane: 0, or 1 and the fallback key; the fingerprints of
-//! former fallback keys as bytes, each XOR its [`Fate`]; a count, and the keys.
+//! former fallback keys as bytes, each XOR its [`Fate`]; a count, and the keys. Last come the
+//! [`Times`], which earlier releases pass over.
 
 use bytes::Bytes;
 
@@ -33,6 +34,43 @@ pub struct Identity {
 pub struct Tail {
     pub identity: Option<Identity>,
     pub lanes: Vec<TailLane>,
+    pub times: Times,
+}
+
+/// In seconds since 1970. Stored as `UPLOADED` and the first (4), or as `RENEWED` and both, the
+/// second without its lowest byte (3).
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Times {
+    /// Of the last upload that stored anything.
+    pub uploaded: Option<u32>,
+    /// When an upload last replaced the identity with another.
+    pub renewed: Option<u32>,
+}
+
+impl Times {
+    /// No lane starts with either.
+    const UPLOADED: u8 = 2;
+    const RENEWED: u8 = 3;
+
+    fn read(bytes: &[u8]) -> Option<Self> {
+        let (uploaded, renewed) = match *bytes {
+            [] => (None, None),
+            [Self::UPLOADED, a, b, c, d] => (Some([a, b, c, d]), None),
+            [Self::RENEWED, a, b, c, d, e, f, g] => (Some([a, b, c, d]), Some([0, e, f, g])),
+            _ => return None,
+        };
+        Some(Self {
+            uploaded: uploaded.map(u32::from_le_bytes),
+            renewed: renewed.map(u32::from_le_bytes),
+        })
+    }
+
+    fn write(self, cell: &mut Vec<u8>) {
+        let Some(uploaded) = self.uploaded else { return };
+        cell.push(if self.renewed.is_some() { Self::RENEWED } else { Self::UPLOADED });
+        cell.extend(uploaded.to_le_bytes());
+        cell.extend(self.renewed.iter().flat_map(|it| it.to_le_bytes().into_iter().skip(1)));
+    }
 }
 
 #[derive(Debug, Default)]
@@ -89,17 +127,20 @@ impl Tail {
         let (_, mut reader) = open_cell(cell)?;
         let identity = if cell.is_empty() { None } else { read_identity(&mut reader)? };
         let lanes = head.lanes.iter().map(|lane| TailLane::read(cell, &mut reader, lane.tail));
-        Ok(Self { identity, lanes: lanes.collect::<Result<_, _>>()? })
+        let lanes = lanes.collect::<Result<_, _>>()?;
+        Ok(Self { identity, lanes, times: Times::read(reader.rest()).unwrap_or_default() })
     }
 
     /// For a record whose head can't say how many lanes it has. Every key counts as spent.
     pub fn decode_alone(cell: &Bytes) -> Result<Self, FormatError> {
         let ((_, mut reader), mut lanes) = (open_cell(cell)?, Vec::new());
         let identity = if cell.is_empty() { None } else { read_identity(&mut reader)? };
-        while !reader.rest().is_empty() {
+        loop {
+            if let Some(times) = Times::read(reader.rest()) {
+                return Ok(Self { identity, lanes, times });
+            }
             lanes.push(TailLane::read(cell, &mut reader, Cursor::default())?);
         }
-        Ok(Self { identity, lanes })
     }
 
     /// Encodes the cell, and points the head at it.
@@ -112,6 +153,7 @@ impl Tail {
             write_fingerprints(&mut cell, &lane.former_fallbacks);
             head_lane.tail = lane.keys.write(&mut cell);
         }
+        self.times.write(&mut cell);
         head.tail_generation = generation;
         cell.into_boxed_slice().into()
     }

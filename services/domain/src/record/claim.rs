@@ -2,7 +2,7 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::Record;
+use super::{Record, history::seconds_of};
 use crate::{Algorithm, DeviceRef, FormatError, Key, Limits, answer_bytes, format::tail::Tail};
 
 /// A key points into its stock, and keeps that in memory until the answer is sent.
@@ -58,14 +58,22 @@ impl Record {
     pub fn claim_if(
         &mut self,
         claim: &Claim,
+        at_ms: u64,
         accept: impl FnOnce(&Claimed) -> bool,
     ) -> Result<Option<Claimed>, FormatError> {
         let before = (self.head.clone(), self.changed, self.has_news);
         let claimed = Some(self.claim(claim)?).filter(accept);
-        if claimed.is_none() {
-            (self.head, self.changed, self.has_news) = before;
+        match &claimed {
+            None => (self.head, self.changed, self.has_news) = before,
+            Some(keys) if keys.is_empty() => {}
+            Some(_) => self.claimed_seconds = Some(seconds_of(at_ms)),
         }
         Ok(claimed)
+    }
+
+    /// Its `signed_curve25519` one-time keys.
+    pub fn keys_left(&self) -> u32 {
+        self.head.stored_keys().0
     }
 
     /// The [`answer_bytes`] of these claims, one after the other. Spends nothing.

@@ -48,6 +48,12 @@ impl Record {
         Ok(())
     }
 
+    /// Before keywell creates the device at the homeserver.
+    pub fn note_creation(&mut self) {
+        self.changed |= self.head.held && !self.head.created_at_homeserver;
+        self.head.created_at_homeserver = self.head.held;
+    }
+
     /// Notes that the homeserver took `parcel`. A key that was replaced meanwhile may have
     /// overwritten its successor there, so the successor waits again.
     pub fn note_forwarded(&mut self, parcel: &Parcel) -> Result<(), FormatError> {

@@ -3,9 +3,11 @@
 mod adoption;
 mod claim;
 mod contents;
+mod erasure;
 mod fallback_report;
 mod fingerprints;
 mod forwarding;
+mod history;
 mod memory;
 mod removal;
 mod salvage;
@@ -16,8 +18,10 @@ use bytes::Bytes;
 pub use self::{
     adoption::KeySet,
     claim::{Claim, Claimed, IssuedKey},
+    erasure::Legacy,
     fallback_report::FallbackReport,
     forwarding::Parcel,
+    history::{History, KeyState},
     upload::Uploaded,
 };
 use crate::{
@@ -51,6 +55,12 @@ pub struct Record {
     new_device_keys: Option<Bytes>,
     stored_version: Option<Version>,
     was_held: bool,
+    /// There was no record, or an erased one.
+    was_vacant: bool,
+    /// Its marker is to be put on its user's list again.
+    relists: bool,
+    erases: bool,
+    claimed_seconds: Option<u32>,
     /// It lost its keys to a restore, and the store doesn't say so yet.
     restored: bool,
     changed: bool,
@@ -85,6 +95,10 @@ impl Record {
         }
         let was_held = head.held;
         Ok(Self {
+            was_vacant: stored_version.is_none() || head.erased,
+            relists: false,
+            erases: false,
+            claimed_seconds: stored_version.and_then(Version::claimed_seconds),
             head,
             tail,
             stock,
@@ -143,24 +157,31 @@ impl Record {
 
     /// The write that makes the operations so far true, or `None` if they changed nothing.
     pub fn into_change(mut self, new_version: impl FnOnce() -> Version) -> Option<Change> {
+        self.erase_if_unchanged();
         // After a restore the bridge's count is wrong, and a write is what tells it.
         if !self.changed && !self.restored {
             return None;
         }
-        let revision = self.next_revision();
+        // Nothing but an upload or a takeover may store a name that was erased.
+        if self.was_vacant && !self.head.held && !self.has_news {
+            return None;
+        }
+        self.head.erased &= !self.was_vacant;
+        let (revision, is_erased) = (self.next_revision(), self.head.erased);
         let is_news = self.has_news || self.restored;
         (self.head.revision, self.head.silent) = (revision, !is_news);
         Some(Change {
             expected: self.stored_version,
-            version: new_version(),
+            version: new_version().with_claim(self.claimed_seconds),
             revision,
             head: self.head.encode(),
-            tail: (self.head.tail_generation == revision).then_some(self.tail),
-            stock: (self.head.stock_generation == revision).then_some(self.stock),
+            tail: (is_erased || self.head.tail_generation == revision).then_some(self.tail),
+            stock: (is_erased || self.head.stock_generation == revision).then_some(self.stock),
             device_keys: self.new_device_keys,
             listing: match (self.was_held, self.head.held) {
                 (false, true) => Listing::Add,
-                (true, false) => Listing::Remove,
+                _ if is_erased => Listing::Remove,
+                _ if self.relists => Listing::Add,
                 _ => Listing::Unchanged,
             },
             is_news,

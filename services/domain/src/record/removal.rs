@@ -28,6 +28,7 @@ impl Record {
         contents.drop_all_keys(limits);
         (contents.head.held, contents.head.device_keys_at_homeserver) = (false, false);
         (contents.head.forwarding, contents.head.taken_over) = (false, false);
+        contents.head.created_at_homeserver = false;
         if let Some(identity) = &mut contents.tail.identity {
             (identity.signing_key, identity.json_digest) = (None, 0);
         }

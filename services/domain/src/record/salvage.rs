@@ -59,13 +59,17 @@ impl Record {
             new_device_keys: None,
             stored_version: Some(cells.version),
             was_held: head.is_some_and(|head| head.held),
+            was_vacant: false,
+            relists: false,
+            erases: false,
+            claimed_seconds: None,
             restored: false,
             changed: true,
             has_news: true,
         };
         record.replace_contents(Contents {
             head: new_head,
-            tail: Tail { identity, lanes: vec![tail_lane] },
+            tail: Tail { identity, lanes: vec![tail_lane], ..Tail::default() },
             stock: Stock { lanes: vec![stock_lane] },
             stock_changed: true,
         });
@@ -80,7 +84,7 @@ impl Record {
 }
 
 /// In one lane, since only the head knew the algorithms.
-fn memory_of(tail: Option<Tail>, stock: Option<Stock>) -> (TailLane, StockLane) {
+pub(super) fn memory_of(tail: Option<Tail>, stock: Option<Stock>) -> (TailLane, StockLane) {
     let (mut tail_lane, mut remembered) = (TailLane::default(), Vec::new());
     remembered.extend((tail.is_none() || stock.is_none()).then_some(MEMORY_LOST));
     let fingerprint = |entry: &Bytes| StoredKey::trusted(entry).fingerprint();

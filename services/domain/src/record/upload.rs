@@ -5,6 +5,7 @@ use foldhash::{HashMap, HashMapExt};
 use super::{
     Record,
     contents::Contents,
+    history::seconds_of,
     memory::{Known, MEMORY_LOST},
 };
 use crate::{
@@ -46,7 +47,14 @@ impl Record {
         let is_identified = contents.head.held && contents.tail.identity.is_some();
         let device_keys =
             upload.device_keys.as_ref().filter(|_| !(upload.is_adopted() && is_identified));
+        let identity = |contents: &Contents| contents.tail.identity.map(|it| it.fingerprint);
+        let (before, seconds) =
+            (identity(&contents), Some(seconds_of(upload.at_ms)).filter(|it| *it > 0));
         let new_device_keys = device_keys.filter(|keys| contents.identify(keys, limits));
+        contents.tail.times.uploaded = seconds;
+        if before.is_some() && before != identity(&contents) {
+            contents.tail.times.renewed = seconds;
+        }
         if new_device_keys.is_some() || (device_keys.is_some() && upload.device_keys_at_homeserver)
         {
             contents.head.device_keys_at_homeserver = upload.device_keys_at_homeserver;

@@ -94,6 +94,6 @@ fn a_newer_format_or_epoch_is_refused() {
     let mut stored = Stored { epoch: 2, ..Stored::default() };
     stored.upload(0..1).unwrap();
     assert_eq!(Record::open(stored.cells.clone(), 1).unwrap_err(), OpenError::EpochAhead(2));
-    stored.cells.as_mut().unwrap().head[0] = 2;
-    assert_eq!(Record::open(stored.cells, 2).unwrap_err(), FormatError::UnknownVersion(2).into());
+    stored.cells.as_mut().unwrap().head[0] = 3;
+    assert_eq!(Record::open(stored.cells, 2).unwrap_err(), FormatError::UnknownVersion(3).into());
 }

@@ -22,12 +22,20 @@ pub async fn pass_on(gateway: Arc<Gateway>, request: Request) -> Result<Response
         .filter(|user_id| !request.method().is_safe() && is_exclusive(user_id))
         .map(String::from);
     let Some(user_id) = user_id else { return gateway.pass_to_homeserver(request).await };
+    let (erases, request) = match request.uri().path().starts_with("/_synapse/admin/v1/deactivate/")
+    {
+        true => gateway.asks_for_erasure(request).await?,
+        false => (false, request),
+    };
     // In a task, so that a client that hangs up can't keep the purge from following.
     let both = tokio::spawn(async move {
         let answer = gateway.pass_to_homeserver(request).await;
         let status = answer.as_ref().map(Response::status).ok();
         if status.is_some_and(|status| status.is_success()) {
             gateway.callers.forget_all();
+            if erases {
+                return gateway.erase(&user_id).await.and(answer);
+            }
         }
         if !status.is_some_and(|status| status.is_client_error()) {
             gateway.keys.homeserver_sync().suspect_deleted_devices(&user_id);

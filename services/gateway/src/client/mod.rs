@@ -2,6 +2,7 @@
 
 pub mod admin;
 mod caller;
+mod deactivation;
 mod removal;
 mod sync;
 mod upload;

@@ -26,13 +26,15 @@ pub enum Removal {
     Devices(Vec<String>),
     DevicesInBody,
     AllDevices,
+    Account { erases: bool },
 }
 
 impl Removal {
     pub fn of(method: &Method, route: &str) -> Option<Self> {
         match (method, route) {
             (&Method::POST, "logout") => Some(Self::OwnDevice),
-            (&Method::POST, "logout/all" | "account/deactivate") => Some(Self::AllDevices),
+            (&Method::POST, "logout/all") => Some(Self::AllDevices),
+            (&Method::POST, "account/deactivate") => Some(Self::Account { erases: false }),
             (&Method::POST, "delete_devices") => Some(Self::DevicesInBody),
             (&Method::DELETE, _) => {
                 let id = route.strip_prefix("devices/").filter(|id| !id.contains('/'))?;
@@ -64,10 +66,20 @@ impl Removal {
             body = Body::from(json.text().to_owned());
             parts.headers.remove(CONTENT_LENGTH);
         }
+        let mut request = Request::from_parts(parts, body);
+        if let Self::Account { erases } = &mut self {
+            (*erases, request) = gateway.asks_for_erasure(request).await?;
+        }
         // In a task, so that a client that hangs up can't stop it between the two deletions.
         let both = tokio::spawn(async move {
-            let answer = gateway.pass_to_homeserver(Request::from_parts(parts, body)).await;
+            let answer = gateway.pass_to_homeserver(request).await;
             let is_settled = match answer.as_ref().map(Response::status).ok() {
+                Some(status)
+                    if status.is_success() && matches!(self, Self::Account { erases: true }) =>
+                {
+                    gateway.callers.forget_all();
+                    return gateway.erase(&caller.user_id).await.and(answer);
+                }
                 Some(status) if status.is_success() => self.purge(&gateway, &caller).await.is_ok(),
                 Some(status) => status.is_client_error(),
                 None => false,
@@ -83,7 +95,12 @@ impl Removal {
     async fn purge(self, gateway: &Gateway, caller: &Caller) -> keywell_keys::Result<u32> {
         gateway.callers.forget_all();
         let mut ids = match self {
-            Self::AllDevices => return gateway.keys.delete_user(&caller.user_id).await,
+            Self::AllDevices | Self::Account { .. } => {
+                return gateway
+                    .keys
+                    .delete_user(&caller.user_id, keywell_keys::Deleter::Homeserver)
+                    .await;
+            }
             Self::OwnDevice => caller.device_id.iter().cloned().collect(),
             Self::Devices(ids) => ids,
             Self::DevicesInBody => Vec::new(),

@@ -28,6 +28,12 @@ pub enum Operation {
     DeleteAt {
         revision: u64,
     },
+    /// Only a marker that still has this revision.
+    Erase {
+        revision: u64,
+    },
+    Relist,
+    NoteCreation,
     Touch {
         below_revision: u64,
     },
@@ -44,7 +50,8 @@ pub enum Operation {
 }
 
 pub enum Answer {
-    Claimed(Claimed),
+    /// With the `signed_curve25519` keys that are left.
+    Claimed(Claimed, u32),
     Measured(usize),
     Uploaded(Box<Uploaded>),
     /// How many keys or devices were removed.
@@ -58,17 +65,25 @@ pub enum Answer {
 }
 
 impl Operation {
+    /// Whether it can give a device its first record.
+    pub fn may_create(&self) -> bool {
+        matches!(self, Self::Upload(_) | Self::TakeOver { .. })
+    }
+
     /// The outer error means that the record is damaged.
     pub fn apply(
         &mut self,
         device: &DeviceRef,
         record: &mut Record,
         limits: &Limits,
+        at_ms: u64,
     ) -> Result<Result<Answer>, FormatError> {
         Ok(Ok(match self {
             Self::Claim(claim, share) => {
-                match record.claim_if(claim, |keys| share.resize(answer_bytes(device, keys)))? {
-                    Some(keys) => Answer::Claimed(keys),
+                match record
+                    .claim_if(claim, at_ms, |keys| share.resize(answer_bytes(device, keys)))?
+                {
+                    Some(keys) => Answer::Claimed(keys, record.keys_left()),
                     None => return Ok(Err(too_large(limits).into())),
                 }
             }
@@ -84,6 +99,18 @@ impl Operation {
                 Answer::Removed(0)
             }
             Self::Delete | Self::DeleteAt { .. } => Answer::Removed(record.delete(limits)?.into()),
+            Self::Erase { revision } => {
+                record.erase(*revision);
+                Answer::Done
+            }
+            Self::Relist => {
+                record.relist();
+                Answer::Done
+            }
+            Self::NoteCreation => {
+                record.note_creation();
+                Answer::Done
+            }
             Self::Touch { below_revision } => {
                 record.touch(*below_revision);
                 Answer::Done
@@ -132,7 +159,7 @@ impl Answers {
     /// Copies its keys, since a long answer would keep the stocks of all its devices in memory.
     pub fn append(mut self, mut more: Self) -> Self {
         for answer in &mut more.answers {
-            if let Ok(Answer::Claimed(keys)) = answer {
+            if let Ok(Answer::Claimed(keys, _)) = answer {
                 keys.iter_mut().for_each(|issued| issued.key.detach());
             }
         }
@@ -155,7 +182,7 @@ impl Drop for Answers {
 
 fn one_time_keys(answer: &Result<Answer>) -> u64 {
     match answer {
-        Ok(Answer::Claimed(keys)) => keys.iter().filter(|key| !key.is_fallback).count() as u64,
+        Ok(Answer::Claimed(keys, _)) => keys.iter().filter(|key| !key.is_fallback).count() as u64,
         _ => 0,
     }
 }

@@ -31,6 +31,8 @@ use self::{
 };
 use crate::{
     Error, Result, Settings, Stage,
+    activity::{Tracer, Troubles},
+    erasure::Ledger,
     guards::{epoch::Epoch, identity::StoreId},
     telemetry::Telemetry,
 };
@@ -50,6 +52,9 @@ pub struct Executor {
     /// As this replica last read it.
     pub stage: Mutex<Stage>,
     pub telemetry: Telemetry,
+    pub tracer: Tracer,
+    pub troubles: Troubles,
+    pub erasures: Ledger,
     pub tasks: TaskTracker,
     /// Wakes the feed's readers on this replica.
     pub wrote: watch::Sender<()>,
@@ -67,6 +72,9 @@ impl Executor {
             epoch: Epoch::new(settings.restore_epoch),
             stage: Mutex::default(),
             telemetry: Telemetry::register(),
+            tracer: Tracer::default(),
+            troubles: Troubles::default(),
+            erasures: Ledger::default(),
             tasks: TaskTracker::new(),
             wrote: watch::Sender::new(()),
             turnstile: Turnstile::new(),

@@ -1,7 +1,7 @@
 //! Reads that change nothing, and so need no turn.
 
 use futures_util::{StreamExt, stream};
-use keywell_domain::{Counts, DeviceRef, Head, OpenError, Record, Rejection};
+use keywell_domain::{Cells, Counts, DeviceRef, Head, OpenError, Record, Rejection};
 use keywell_store::{Backoff, Position, ScanPage, Scope};
 
 use super::{BATCHES_IN_FLIGHT, Executor};
@@ -48,6 +48,7 @@ impl Executor {
             let loaded = self.store.load(batch, Scope::Head).await.into_iter();
             let heads = loaded.map(|cells| {
                 let cells = cells.inspect_err(|error| note_store_failure(error))?;
+                let cells = cells.filter(|cells| !Head::is_erased(&cells.head));
                 Ok(cells.map(|cells| Head::decode(&cells.head)).transpose()?)
             });
             heads.collect()
@@ -86,13 +87,29 @@ impl Executor {
         Ok((names, next_after))
     }
 
+    /// A vacant record gets the memory that an erased device of its name has left.
+    pub(super) async fn open(
+        &self,
+        device: &DeviceRef,
+        cells: Option<Cells>,
+    ) -> keywell_store::Result<Result<Record, OpenError>> {
+        let is_erased = cells.as_ref().is_some_and(|cells| Head::is_erased(&cells.head));
+        let mut opened = Record::open(cells, self.epoch.own);
+        if let Some(record) = opened.as_mut().ok().filter(|record| record.is_vacant())
+            && let Some(legacy) = self.erasures.legacy(&*self.store, device, is_erased).await?
+        {
+            record.inherit(legacy);
+        }
+        Ok(opened)
+    }
+
     pub async fn record(&self, device: &DeviceRef) -> Result<Record> {
         let (store, epoch) = (&self.store, &self.epoch);
         let _admission = self.admit(1)?;
         let read = || async {
             let cells =
                 store.load(std::slice::from_ref(device), Scope::Record).await.swap_remove(0)?;
-            Ok(Record::open(cells, epoch.own))
+            Ok(self.open(device, cells).await?)
         };
         until_whole(read).await.map_err(|error| epoch.note(error))
     }
@@ -107,7 +124,7 @@ impl Executor {
         let ScanPage { heads, scanned, next, progress } =
             self.store.scan(from, changed_after, limit).await?;
         let mut page = ScanPage { heads: Vec::new(), scanned, next, progress };
-        for (device, head) in heads {
+        for (device, head) in heads.into_iter().filter(|(_, head)| !Head::is_erased(head)) {
             let head = skip_damaged(&device, Head::decode(&head).map_err(Error::from))?;
             page.heads.extend(head.map(|head| (device, head)));
         }

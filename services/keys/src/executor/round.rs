@@ -3,8 +3,10 @@
 use std::{pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use futures_util::poll;
-use keywell_domain::{Cells, Change, OpenError, Record, Version};
-use keywell_store::{Backoff, ErrorKind, Outcome, Scope, StoreError, Write, random_version};
+use keywell_domain::{Change, OpenError, Record, Version};
+use keywell_store::{
+    Backoff, ErrorKind, Outcome, Scope, StoreError, Write, now_ms, random_version,
+};
 use tokio::time::Instant;
 
 use super::{Executor, Operation, turnstile::Turn};
@@ -100,6 +102,7 @@ impl<'a> Round<'a> {
         let loaded = store.peek(&devices, scope).await;
         let now = Instant::now();
         telemetry.load_seconds.record(now - started);
+        let at_ms = now_ms();
         for (mut turn, cells) in turns.into_iter().zip(loaded) {
             // A slow read can show what a caller wrote after it gave up, which its job must not undo.
             turn.drop_abandoned(now);
@@ -109,7 +112,13 @@ impl<'a> Round<'a> {
             }
             let is_excerpt = matches!(&cells, Ok(Some(cells)) if cells.excerpt_at.is_some());
             let seen = cells.iter().flatten().next().map(|cells| cells.version);
-            match cells.map(|cells| self.plan(&mut turn, cells)) {
+            let opened = match cells {
+                Ok(cells) if turn.jobs.iter().any(|job| job.operation.may_create()) => {
+                    self.executor.open(&turn.device, cells).await
+                }
+                cells => cells.map(|cells| Record::open(cells, epoch.own)),
+            };
+            match opened.map(|record| self.plan(&mut turn, record?, at_ms)) {
                 Ok(Ok(Some(change))) => self.queue_write(turn, change),
                 Ok(Ok(None)) if store.is_pipelined() => self.onlookers.push((turn, seen)),
                 Ok(Ok(None)) => self.confirm(turn),
@@ -135,11 +144,19 @@ impl<'a> Round<'a> {
         deferred
     }
 
-    fn plan(&self, turn: &mut Turn, cells: Option<Cells>) -> Result<Option<Change>, OpenError> {
-        let mut record = Record::open(cells, self.executor.epoch.own)?;
+    fn plan(
+        &self,
+        turn: &mut Turn,
+        mut record: Record,
+        at_ms: u64,
+    ) -> Result<Option<Change>, OpenError> {
         for job in &mut turn.jobs {
-            job.provisional =
-                job.operation.apply(&turn.device, &mut record, &self.executor.settings.limits)?;
+            job.provisional = job.operation.apply(
+                &turn.device,
+                &mut record,
+                &self.executor.settings.limits,
+                at_ms,
+            )?;
         }
         Ok(record.into_change(random_version))
     }

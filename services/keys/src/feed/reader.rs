@@ -12,7 +12,10 @@ use super::{
     pending::Pending,
     reminders::Reminders,
 };
-use crate::{HomeserverSync, Result, executor::Executor, guards::identity::StoreId, skip_damaged};
+use crate::{
+    EventKind, HomeserverSync, Result, erasure::RECENT, executor::Executor,
+    guards::identity::StoreId, skip_damaged,
+};
 
 /// Between batches. Under load this is what lets changes collapse, and bounds the feed's cost.
 const ROUND: Duration = Duration::from_millis(50);
@@ -59,6 +62,10 @@ pub struct Feed {
     last_round: Instant,
     last_activity: Instant,
     reminders: Reminders,
+    /// The count of erasures, once it has been read.
+    erasures: Option<u64>,
+    /// The notices may have heads of devices that were erased since, and must not name those.
+    distrusts_heads: bool,
 }
 
 impl CountFeed {
@@ -81,6 +88,8 @@ impl CountFeed {
             last_round: now.checked_sub(ROUND).unwrap_or(now),
             last_activity: now,
             reminders: self.reminders(),
+            erasures: None,
+            distrusts_heads: false,
         }
     }
 }
@@ -127,13 +136,16 @@ impl Feed {
         self.executor.epoch.check()?;
         self.last_round = Instant::now();
         self.local_writes.mark_unchanged();
+        self.look_for_erasures().await?;
         self.read_notices().await?;
+        self.distrusts_heads &= !self.caught_up;
         let mut batch = FeedBatch { resynchronising: self.scan.is_some(), ..FeedBatch::default() };
         // A scan may take hours, so it leaves up to half of each batch to fresh changes.
         self.scan_page(limit - self.pending.len().min(limit / 2), &mut batch).await?;
         self.look_at_pending(limit, &mut batch).await?;
-        self.reminders.add_due((&self.executor, &self.sync), limit, &mut batch.changes).await?;
+        self.reminders.add_due(&self.sync, limit, &mut batch.changes).await?;
 
+        self.trace(&batch);
         let (position, lag) =
             self.pending.oldest().unwrap_or_else(|| (self.position.clone(), Duration::ZERO));
         batch.lag = lag;
@@ -156,6 +168,26 @@ impl Feed {
         Ok(batch)
     }
 
+    fn trace(&self, batch: &FeedBatch) {
+        let tracer = &self.executor.tracer;
+        for (device, counts) in if tracer.is_on() { &batch.changes[..] } else { &[] } {
+            tracer.note(device.ids(), EventKind::Count, || match counts {
+                Some(counts) => format!("announced with {} keys", counts.signed_curve25519()),
+                None => "announced as deleted".into(),
+            });
+        }
+    }
+
+    async fn look_for_erasures(&mut self) -> Result<()> {
+        let max_age = self.erasures.map_or(Duration::ZERO, |_| RECENT);
+        let count = self.executor.erasures.count(&*self.executor.store, max_age).await?;
+        if self.erasures.replace(count).unwrap_or(0) != count {
+            self.distrusts_heads = true;
+            self.pending.forget_heads();
+        }
+        Ok(())
+    }
+
     async fn read_notices(&mut self) -> Result<()> {
         self.caught_up = false;
         for _ in 0..MAX_PAGES_A_ROUND {
@@ -163,7 +195,10 @@ impl Feed {
                 break;
             }
             match self.notices.next().await? {
-                Notices::Page { changed, until, caught_up } => {
+                Notices::Page { mut changed, until, caught_up } => {
+                    if self.distrusts_heads {
+                        changed.iter_mut().for_each(|it| it.head = None);
+                    }
                     if !changed.is_empty() {
                         self.last_activity = Instant::now();
                         self.pending.add(changed, &self.position);
@@ -211,9 +246,14 @@ impl Feed {
         let mut read = self.executor.heads(&unknown).await.into_iter();
         let mut heads = Vec::with_capacity(due.len());
         for Changed { device, head } in due {
-            let given = head.map(|head| Ok(Some(Head::decode(&head)?)));
+            let given =
+                head.map(|head| Ok(Some(Head::decode(&head)?).filter(|_| !Head::is_erased(&head))));
             let head = given.or_else(|| read.next()).unwrap_or(Ok(None));
-            heads.extend(skip_damaged(&device, head)?.flatten().map(|head| (device, head)));
+            match skip_damaged(&device, head)? {
+                Some(Some(head)) => heads.push((device, head)),
+                Some(None) => self.reminders.postpone(&device, None),
+                None => {}
+            }
         }
         self.report(heads, batch).await
     }

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::CountFeed;
-use crate::{HomeserverSync, Result, executor::Executor, skip_damaged};
+use crate::{HomeserverSync, Result, erasure::RECENT, executor::Executor, skip_damaged};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(5);
 /// Each pause is twice the last, so the last reminder comes after about a day.
@@ -32,7 +32,10 @@ pub type SavedReminders = Vec<(String, u8)>;
 
 /// The low devices that one reader was told of. Clones share them.
 #[derive(Clone)]
-pub struct Reminders(Arc<Mutex<Schedule>>);
+pub struct Reminders {
+    schedule: Arc<Mutex<Schedule>>,
+    executor: Arc<Executor>,
+}
 
 #[derive(Clone, Copy)]
 struct Low {
@@ -55,13 +58,16 @@ struct Schedule {
     telling: Vec<(DeviceRef, Low)>,
     awaited: VecDeque<(DeviceRef, Instant)>,
     unsaved: bool,
+    /// The count of erasures at the last save.
+    erasures: u64,
 }
 
 impl CountFeed {
     /// For a reader that has been told nothing.
     pub fn reminders(&self) -> Reminders {
         register_counter("keywell_reminders_total", "Low devices announced again", &[]);
-        Reminders(Arc::new(Mutex::new(Schedule::new(self.executor.settings.low_key_threshold))))
+        let schedule = Schedule::new(self.executor.settings.low_key_threshold);
+        Reminders { schedule: Arc::new(Mutex::new(schedule)), executor: self.executor.clone() }
     }
 }
 
@@ -69,12 +75,12 @@ impl Reminders {
     /// Notes the changes that the reader is about to get, and adds reminders up to `limit`.
     pub(super) async fn add_due(
         &self,
-        (executor, sync): (&Executor, &HomeserverSync),
+        sync: &HomeserverSync,
         limit: usize,
         changes: &mut Changes,
     ) -> Result<()> {
         let due = {
-            let mut schedule = self.0.lock();
+            let mut schedule = self.schedule.lock();
             schedule.start_pauses();
             changes
                 .iter()
@@ -84,9 +90,9 @@ impl Reminders {
         let devices = Vec::from_iter(due.iter().map(|(device, _)| device.clone()));
         for ((device, low), head) in due.into_iter().zip(sync.mended_heads(&devices).await) {
             let head = skip_damaged(&device, head)?.flatten();
-            let counts = head.as_ref().map_or(Ok(None), |head| executor.counts_of(head))?;
+            let counts = head.as_ref().map_or(Ok(None), |head| self.executor.counts_of(head))?;
             let is_withheld = head.is_some_and(|head| sync.is_withheld(&device, &head));
-            let mut schedule = self.0.lock();
+            let mut schedule = self.schedule.lock();
             schedule.note(&device, counts.as_ref(), Low { sent: low.sent + 1, ..low });
             if schedule.is_low(counts.as_ref()) && !is_withheld {
                 metrics::counter!("keywell_reminders_total").increment(1);
@@ -99,12 +105,12 @@ impl Reminders {
 
     /// For a change that the reader can't be told yet.
     pub(super) fn postpone(&self, device: &DeviceRef, counts: Option<&Counts>) {
-        self.0.lock().note_change(device, counts);
+        self.schedule.lock().note_change(device, counts);
     }
 
     /// How long a reader may sleep.
     pub(super) fn next_in(&self) -> Option<Duration> {
-        let schedule = self.0.lock();
+        let schedule = self.schedule.lock();
         if !schedule.telling.is_empty() || !schedule.due.is_empty() {
             return Some(Duration::ZERO);
         }
@@ -125,7 +131,7 @@ impl Reminders {
             if is_restored {
                 self.save(store, register).await;
             } else if let Ok(saved) = register.get(store).await {
-                self.0.lock().restore(saved);
+                self.schedule.lock().restore(saved);
                 is_restored = true;
             }
             tokio::time::sleep(interval).await;
@@ -134,10 +140,32 @@ impl Reminders {
 
     /// Saves the devices that are likeliest to be in use, if anything has changed.
     pub async fn save(&self, store: &dyn Registers, register: &Register<SavedReminders>) {
-        let Some(value) = self.0.lock().take_unsaved() else { return };
-        if register.set(store, value).await.is_err() {
-            self.0.lock().unsaved = true;
+        if self.try_save(store, register).await.is_err() {
+            self.schedule.lock().unsaved = true;
         }
+    }
+
+    async fn try_save(
+        &self,
+        store: &dyn Registers,
+        register: &Register<SavedReminders>,
+    ) -> Result<()> {
+        let erasures = self.executor.erasures.count(store, RECENT).await?;
+        // The feed would tell of an erased device too, but nobody reads it while the bridge is down.
+        if erasures != self.schedule.lock().erasures {
+            let saved = self.schedule.lock().to_save();
+            let devices = Vec::from_iter(
+                saved.iter().flat_map(|(name, _)| DeviceRef::from_bytes(name.as_bytes())),
+            );
+            for (device, head) in devices.iter().zip(self.executor.heads(&devices).await) {
+                if let Some(None) = skip_damaged(device, head)? {
+                    self.schedule.lock().forget(device);
+                }
+            }
+            self.schedule.lock().erasures = erasures;
+        }
+        let Some(value) = self.schedule.lock().take_unsaved() else { return Ok(()) };
+        Ok(register.set(store, value).await?)
     }
 }
 
@@ -154,6 +182,7 @@ impl Schedule {
             telling: Vec::new(),
             awaited: VecDeque::new(),
             unsaved: false,
+            erasures: 0,
         }
     }
 
@@ -185,6 +214,12 @@ impl Schedule {
         if self.is_low(counts) && low.sent < MAX_REMINDERS {
             self.telling.push((device.clone(), low));
         }
+    }
+
+    fn forget(&mut self, device: &DeviceRef) {
+        self.telling.retain(|(told, _)| told != device);
+        self.note_change(device, None);
+        self.unsaved = true;
     }
 
     fn start_pauses(&mut self) {
@@ -245,6 +280,10 @@ impl Schedule {
     }
 
     fn take_unsaved(&mut self) -> Option<SavedReminders> {
+        (std::mem::take(&mut self.unsaved) || !self.telling.is_empty()).then(|| self.to_save())
+    }
+
+    fn to_save(&self) -> SavedReminders {
         let telling = self.telling.iter().map(|(device, low)| (device, low.sent));
         let queued = |sent: u8| self.queues[usize::from(sent)].iter().map(move |it| (it.0, sent));
         let due = self.due.values().rev().map(|(device, sent)| (device, *sent));
@@ -255,7 +294,7 @@ impl Schedule {
                 bytes += serde_json::to_vec(it).map_or(0, |json| json.len());
                 bytes <= MAX_SAVED_BYTES
             });
-        (std::mem::take(&mut self.unsaved) || !self.telling.is_empty()).then(|| fitting.collect())
+        fitting.collect()
     }
 }
 

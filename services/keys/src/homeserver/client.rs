@@ -42,6 +42,9 @@ pub trait Homeserver: Send + Sync {
     /// Creates a device of a user that it knows.
     async fn create_device(&self, device: &DeviceRef) -> Result<(), HomeserverError>;
 
+    /// Deletes some of a user's devices, with their keys and tokens.
+    async fn delete_devices(&self, user_id: &str, ids: &[String]) -> Result<(), HomeserverError>;
+
     /// The `device_keys` that it holds for a device. Fails if it doesn't know the device.
     async fn device_keys(
         &self,

@@ -5,6 +5,7 @@ mod client;
 mod forwarding;
 mod leave;
 mod purge;
+mod removal;
 mod take_over;
 mod witness;
 
@@ -12,7 +13,7 @@ use std::sync::Arc;
 
 pub use self::{
     adopt::{Moved, PROBE_ALGORITHM, PROBE_DEVICE},
-    client::{ByDevice, Homeserver, upload_body},
+    client::{ByDevice, Homeserver, NO_KEYS, upload_body},
     forwarding::{BackfillPage, Forwarding, RETRIES},
     leave::{LeavePage, STAGE, Stage},
 };

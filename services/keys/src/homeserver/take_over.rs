@@ -145,8 +145,22 @@ impl HomeserverSync {
         if self.mend(known).await { self.executor.heads(devices).await } else { heads }
     }
 
+    /// Fails if the device may have keys on both sides, and the homeserver doesn't answer.
+    pub(crate) async fn mend_now(&self, device: &DeviceRef) -> Result<()> {
+        if self.homeserver.is_some()
+            && let Ok(Some(head)) =
+                self.mended_heads(std::slice::from_ref(device)).await.swap_remove(0)
+            && self.awaits_mending(device, &head)
+        {
+            let problem =
+                "The homeserver may hold older keys of this device, and doesn't answer: try again";
+            return Err(Error::Unavailable(problem.into()));
+        }
+        Ok(())
+    }
+
     /// After [`Self::mend`]: whether it is still to be done, once the homeserver answers.
-    pub(crate) fn awaits_mending(&self, device: &DeviceRef, head: &Head) -> bool {
+    fn awaits_mending(&self, device: &DeviceRef, head: &Head) -> bool {
         self.is_split(device, head) && self.probes.last_outage.lock().is_some()
     }
 

@@ -18,6 +18,7 @@ pub struct Telemetry {
     claims_empty: Counter,
     claims_failed: Counter,
     issued_keys: Counter,
+    drained_devices: Counter,
     pub burnt_keys: Counter,
     pub uploaded_keys: Counter,
     pub refused_reuploads: Counter,
@@ -57,6 +58,10 @@ impl Telemetry {
             claims_empty: claims("empty"),
             claims_failed: claims("error"),
             issued_keys: described!("keywell_issued_keys_total", "One-time keys handed out"),
+            drained_devices: described!(
+                "keywell_drained_devices_total",
+                "Times that a claim took a device's last one-time key"
+            ),
             burnt_keys: described!(
                 "keywell_burnt_keys_total",
                 "Keys withheld after a write of unknown outcome, or spent for a caller who had gone"
@@ -87,7 +92,7 @@ impl Telemetry {
         }
     }
 
-    pub fn count_claims(&self, answers: &[Result<Claimed>]) {
+    pub fn count_claims(&self, answers: &[Result<Claimed>], drained: u64) {
         let (mut with_key, mut with_fallback, mut empty, mut failed, mut issued) = (0, 0, 0, 0, 0);
         for answer in answers {
             let Ok(keys) = answer else {
@@ -105,8 +110,9 @@ impl Telemetry {
         self.claims_empty.increment(empty);
         self.claims_failed.increment(failed);
         self.issued_keys.increment(issued);
+        self.drained_devices.increment(drained);
         let (claims, answered) = (answers.len() as u64, with_key + with_fallback);
-        self.recent_claims.add(ClaimCounts { claims, answered, misses: empty });
+        self.recent_claims.add(ClaimCounts { claims, answered, misses: empty, drained });
     }
 }
 

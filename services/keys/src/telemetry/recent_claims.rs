@@ -16,6 +16,8 @@ pub struct ClaimCounts {
     pub answered: u64,
     /// Those that got neither, since keywell has none.
     pub misses: u64,
+    /// Those that lost their last one-time key.
+    pub drained: u64,
 }
 
 pub struct RecentClaims {
@@ -30,6 +32,7 @@ impl ClaimCounts {
             claims: self.claims + other.claims,
             answered: self.answered + other.answered,
             misses: self.misses + other.misses,
+            drained: self.drained + other.drained,
         }
     }
 }
@@ -70,7 +73,7 @@ mod tests {
         let mut seen = Vec::new();
         for pause in [0, 30, 45] {
             tokio::time::sleep(Duration::from_secs(pause)).await;
-            recent.add(ClaimCounts { claims: 1, answered: 0, misses: 1 });
+            recent.add(ClaimCounts { claims: 1, answered: 0, misses: 1, drained: 0 });
             let (sum, seconds) = recent.sum();
             seen.push((sum.misses, seconds));
         }

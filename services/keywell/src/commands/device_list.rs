@@ -20,6 +20,14 @@ pub struct ListArgs {
     /// List only devices with no one-time key. Without a user, this scans the store
     #[arg(long)]
     empty: bool,
+    /// List the devices that lost their last one-time key to a claim lately, even if they have keys again
+    #[arg(long, conflicts_with_all = ["user_id", "empty", "after"])]
+    drained: bool,
+
+    /// How far back --drained looks
+    #[arg(long, default_value = "15m", value_name = "TIME", value_parser = crate::settings::positive_duration)]
+    within: std::time::Duration,
+
     /// How many to list; at most 100000
     #[arg(long, default_value_t = 100, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
     limit: u32,
@@ -52,7 +60,10 @@ impl FromStr for Place {
 type Row = (v1::Device, u64);
 
 pub async fn run(args: ListArgs) -> anyhow::Result<()> {
-    ensure!(args.user_id.is_some() || args.empty, "give a user ID, or --empty");
+    if args.drained {
+        return super::drained::run(&args.report, args.within, args.limit as usize).await;
+    }
+    ensure!(args.user_id.is_some() || args.empty, "give a user ID, --empty or --drained");
     let operator = args.report.operator.connect().await?;
     let (mut rows, mut next) = (Vec::new(), Some(args.after.clone().unwrap_or_default()));
     while let Some(Place { listed, page }) = next.take_if(|_| rows.len() < args.limit as usize) {

@@ -5,7 +5,7 @@ use std::{io::Write, sync::Arc, time::Duration};
 use anyhow::Context;
 use axum::Router;
 use futures_util::future::OptionFuture;
-use keywell_delivery::RelayControl;
+use keywell_delivery::{Eraser, RelayControl};
 use keywell_gateway::{BridgeSide, HttpHomeserver, Upstream};
 use keywell_grpc::{Access, Health};
 use keywell_keys::{
@@ -14,7 +14,7 @@ use keywell_keys::{
     guards::copies::{check_copy, settle},
 };
 use keywell_registration::{Registration, Token};
-use keywell_signing::Signing;
+use keywell_signing::{Signing, StoredAccountKeys};
 use keywell_store::Store;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -66,11 +66,16 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
 
     let bridge = bridge_side(&args, &store, &keys, bridge).await?;
     let settings = args.gateway_settings();
+    let account_keys =
+        Arc::new(StoredAccountKeys { store: store.clone(), signing: signing.clone() });
+    let relay = bridge
+        .as_ref()
+        .map_or_else(|| RelayControl::new(store, keys.clone()), |it| it.relay.control());
+    let eraser = Eraser { relay: relay.clone(), account_keys };
     let mut running = Running {
         buffers: settings.buffers.clone(),
-        relay: bridge
-            .as_ref()
-            .map_or_else(|| RelayControl::new(store, keys.clone()), |it| it.relay.control()),
+        relay,
+        eraser: eraser.clone(),
         args: &args,
         keys: keys.clone(),
         signing: signing.clone(),
@@ -91,7 +96,8 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         .zip(homeserver.clone())
         .map(|(bridge, homeserver)| bridge.pings.clone().send_through(homeserver));
 
-    let routes = keywell_gateway::router(keys.clone(), homeserver, bridge, extension, settings);
+    let routes =
+        keywell_gateway::router(keys.clone(), eraser, homeserver, bridge, extension, settings);
     running.serve(http, routes, limits(&args));
 
     let mut shutdown = running.shutdown;
@@ -158,6 +164,7 @@ struct Running<'a> {
     args: &'a ServeArgs,
     keys: KeyService,
     relay: RelayControl,
+    eraser: Eraser,
     buffers: keywell_transport::Budget,
     signing: Option<Signing>,
     whitelist: Whitelist,
@@ -169,8 +176,15 @@ impl Running<'_> {
         let upgrade = tokio::spawn(self.relay.upgrade());
         tokio::time::timeout(UPGRADE_BEFORE_SERVING, upgrade).await.ok();
         status.start(self.keys.clone(), self.relay.clone());
-        let (inventory, drain) = (self.keys.inventory(), self.shutdown.drain.clone());
-        tokio::spawn(drain.run_until_cancelled_owned(async move { inventory.keep_count().await }));
+        let (keys, delay) = (self.keys.clone(), self.args.keys.purge_erased_after);
+        tokio::spawn(self.shutdown.drain.clone().run_until_cancelled_owned(async move {
+            let (inventory, activity) = (keys.inventory(), keys.activity());
+            tokio::join!(
+                inventory.keep_count(),
+                activity.answer_questions(),
+                keys.follow_up_erasures(delay)
+            )
+        }));
     }
 
     async fn deliver(&mut self, bridge: &BridgeSide) {
@@ -194,7 +208,7 @@ impl Running<'_> {
         let max_bytes = self.args.limits.max_body_bytes;
         let (routes, mut health) = keywell_grpc::routes(
             self.keys.clone(),
-            self.relay.clone(),
+            self.eraser.clone(),
             max_bytes,
             self.shutdown.drain.clone(),
         );

@@ -36,6 +36,7 @@ pub fn as_json(status: &GetStatusResponse) -> Value {
             "seconds": recent.seconds,
             "per_second": rate(recent.claims, &recent),
             "misses_per_second": rate(recent.misses, &recent),
+            "drained_per_second": rate(recent.drained, &recent),
             "answered_share": share(recent.answered, recent.claims),
         })
     });
@@ -99,6 +100,7 @@ fn as_text(status: &GetStatusResponse) -> String {
         ("One-time keys", status.one_time_keys.to_string()),
         ("Adoption", adoption(status)),
         ("Claims", claims(status.recent_claims)),
+        ("  draining", draining(status.recent_claims)),
         ("Transactions", format!("{waiting} waiting, {aside} set aside")),
         ("Bridge", bridge(status)),
         ("Workers", workers(status)),
@@ -160,6 +162,17 @@ fn claims(recent: Option<RecentClaims>) -> String {
         rate(recent.misses, &recent),
         answered * 100.0
     )
+}
+
+fn draining(recent: Option<RecentClaims>) -> String {
+    match recent {
+        None => "`keywell device list --drained` asks all replicas".into(),
+        Some(RecentClaims { drained: 0, .. }) => "no device ran out".into(),
+        Some(recent) => format!(
+            "{:.2} devices a second ran out: see `keywell device list --drained`",
+            rate(recent.drained, &recent)
+        ),
+    }
 }
 
 fn bridge(status: &GetStatusResponse) -> String {

@@ -63,7 +63,7 @@ async fn read(source: &dyn Store, devices: &[DeviceRef], epoch: u64) -> Result<V
                 tail: Some(cells.tail),
                 stock: Some(cells.stock),
                 device_keys: Some(device_keys),
-                listing: if head.is_held() { Listing::Add } else { Listing::Unchanged },
+                listing: Listing::Add,
                 is_news: head.is_held(),
             },
             None => {

@@ -91,7 +91,11 @@ impl<'a> Move<'a> {
             Stage::Devices { from } => {
                 let page = source.scan(from, &Position::default(), DEVICES_A_PAGE).await?;
                 // The markers of deleted devices too, since they remember spent keys.
-                let names = Vec::from_iter(page.heads.into_iter().map(|(device, _)| device));
+                let heads = page
+                    .heads
+                    .into_iter()
+                    .filter(|(_, head)| !keywell_domain::Head::is_erased(head));
+                let names = Vec::from_iter(heads.map(|(device, _)| device));
                 devices::copy(*source, *target, &names, *restore_epoch, arrival).await?;
                 let fraction = if page.next.is_some() { page.progress } else { 1.0 };
                 arrival.stage = match page.next {

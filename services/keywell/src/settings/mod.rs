@@ -42,7 +42,7 @@ pub use self::{
         ScyllaArgs, StoreArgs, connect_keyspace, keyspace_name, open_keyspace,
         refuse_beside_replicas,
     },
-    upstreams::{RelayArgs, UpstreamArgs},
+    upstreams::{HomeserverArgs, RelayArgs, UpstreamArgs},
     values::{address, positive_duration, reachable},
     variables::unknown_variables,
 };
@@ -161,6 +161,10 @@ pub struct KeyArgs {
     /// Give the homeserver the fallback key beside one-time keys; Synapse passes both on
     #[arg(long, off_unless_given())]
     pub always_include_fallback: bool,
+
+    /// Rewrite the embedded store's files this long after a user is erased
+    #[arg(long, default_value = "12h", value_name = "TIME", value_parser = values::positive_duration)]
+    pub purge_erased_after: Duration,
 
     /// Experimental: turn on account keys and send keys, sealed under these 32 bytes in base64.
     /// During a rotation, the new key goes on a line before the old

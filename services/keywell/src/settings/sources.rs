@@ -10,7 +10,7 @@ use super::{home, variables::variable_of};
 
 /// They say what one run is to do, for good. All commands share one file and one set of variables,
 /// and the chart runs `migrate` at each upgrade, so these count only on the command line.
-const FLAGS_ONLY: [&str; 3] = ["all", "for-restore", "from-data-dir"];
+const FLAGS_ONLY: [&str; 4] = ["all", "for-restore", "from-data-dir", "now"];
 
 /// Flag names, without dashes in front, and their values.
 type FileSettings = BTreeMap<String, Vec<String>>;

@@ -15,16 +15,12 @@ use super::values::{Switch, bytes, count, one_of, positive_duration};
 #[derive(Args)]
 #[command(next_help_heading = "Bridge and homeserver")]
 pub struct UpstreamArgs {
-    /// The homeserver's client API, as http://, https:// or unix:///PATH. Without it, nothing is forwarded
-    #[arg(long, value_name = "URL")]
-    pub homeserver_url: Option<BaseUrl>,
+    #[command(flatten)]
+    pub homeserver: HomeserverArgs,
+
     /// Further paths to pass to the homeserver, such as /_synapse/admin
     #[arg(long, value_name = "PATH,...", value_delimiter = ',')]
     pub forward_prefixes: Vec<ProxiedPrefix>,
-    /// An HTTP proxy to reach the homeserver through: http://USER:PASSWORD@HOST:PORT, or without a user
-    // Text, because clap would quote a value that it refuses, password and all.
-    #[arg(long, value_name = "URL", hide_env_values = true, hide_default_value = true)]
-    upstream_proxy: Option<String>,
     /// An answer to /sync that keywell puts its counts into
     #[arg(long, default_value = "128MiB", value_name = "BYTES", value_parser = bytes)]
     pub max_sync_bytes: usize,
@@ -34,12 +30,26 @@ pub struct UpstreamArgs {
     /// Also send the hs_token as ?access_token=, for a bridge that reads no Authorization header
     #[arg(long, off_unless_given())]
     pub bridge_token_in_query: bool,
-    /// PEM certificates to trust for https URLs, instead of the system's
-    #[arg(long, value_name = "FILE")]
-    pub upstream_ca_file: Option<PathBuf>,
     /// How long the bridge or the homeserver may be silent
     #[arg(long, default_value = "3m", value_name = "TIME", value_parser = positive_duration)]
     pub upstream_timeout: Duration,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Bridge and homeserver")]
+pub struct HomeserverArgs {
+    /// The homeserver's client API, as http://, https:// or unix:///PATH. Without it, nothing is forwarded
+    #[arg(long, value_name = "URL")]
+    pub homeserver_url: Option<BaseUrl>,
+
+    /// An HTTP proxy to reach the homeserver through: http://USER:PASSWORD@HOST:PORT, or without a user
+    // Text, because clap would quote a value that it refuses, password and all.
+    #[arg(long, value_name = "URL", hide_env_values = true, hide_default_value = true)]
+    upstream_proxy: Option<String>,
+
+    /// PEM certificates to trust for https URLs, instead of the system's
+    #[arg(long, value_name = "FILE")]
+    pub upstream_ca_file: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -98,23 +108,29 @@ enum Recipient {
 
 impl UpstreamArgs {
     pub fn homeserver(&self) -> anyhow::Result<Option<Upstream>> {
+        ensure!(
+            self.forward_prefixes.is_empty() || self.homeserver.homeserver_url.is_some(),
+            "--forward-prefixes needs --homeserver-url"
+        );
+        self.homeserver.connect()
+    }
+
+    pub fn bridge(&self) -> anyhow::Result<Option<Upstream>> {
+        let mut bridge = self.homeserver.upstream(&self.bridge_url, "--bridge-url", None)?;
+        bridge.iter_mut().for_each(|it| it.has_token_in_query = self.bridge_token_in_query);
+        Ok(bridge)
+    }
+}
+
+impl HomeserverArgs {
+    pub fn connect(&self) -> anyhow::Result<Option<Upstream>> {
         let proxy = self.upstream_proxy.as_deref().map(str::parse::<ProxyUrl>).transpose();
         let proxy = proxy.map_err(|problem| anyhow!("--upstream-proxy: {problem}"))?;
         ensure!(
             proxy.is_none() || self.homeserver_url.as_ref().is_some_and(|url| url.socket.is_none()),
             "--upstream-proxy needs a --homeserver-url with http:// or https://"
         );
-        ensure!(
-            self.forward_prefixes.is_empty() || self.homeserver_url.is_some(),
-            "--forward-prefixes needs --homeserver-url"
-        );
         self.upstream(&self.homeserver_url, "--homeserver-url", proxy)
-    }
-
-    pub fn bridge(&self) -> anyhow::Result<Option<Upstream>> {
-        let mut bridge = self.upstream(&self.bridge_url, "--bridge-url", None)?;
-        bridge.iter_mut().for_each(|it| it.has_token_in_query = self.bridge_token_in_query);
-        Ok(bridge)
     }
 
     fn upstream(

@@ -109,7 +109,7 @@ async fn a_late_checkpoint_changes_nothing_and_one_of_heads_keeps_the_bodies() {
         let rows = devices.iter().map(|device| RowWrite {
             device: device.clone(),
             timestamp,
-            head: HeadBytes::from_slice(&[timestamp as u8]),
+            head: HeadBytes::from_slice(&[1, timestamp as u8]),
             origin: Origin { position: timestamp, version: random_version() },
             bodies: [None, stock.map(Into::into), None],
             listing,
@@ -121,7 +121,7 @@ async fn a_late_checkpoint_changes_nothing_and_one_of_heads_keeps_the_bodies() {
     write(1, Some("old"), Listing::Remove).await;
 
     let row = database.read_row(&devices[0], true).await.unwrap().unwrap();
-    assert_eq!((&row.head[..], row.written_at, row.origin.unwrap().position), (&[3][..], 3, 3));
+    assert_eq!((&row.head[..], row.written_at, row.origin.unwrap().position), (&[1, 3][..], 3, 3));
     assert_eq!(row.bodies, ["", "new", ""]);
     assert_eq!(database.list_devices("@a:b", "", 100).await.unwrap(), devices);
     let (mut from, mut scanned) = (Some(i64::MIN), Vec::new());

@@ -59,6 +59,13 @@ impl Signing {
         if self.revision == Revision::Original {
             return Err(malformed("Erasure needs --account-key-revision 2026-01"));
         }
+        self.erase_under_any_revision(user_ids).await
+    }
+
+    pub(super) async fn erase_under_any_revision(
+        &self,
+        user_ids: Vec<String>,
+    ) -> Result<Vec<v1::ErasedAccount>> {
         let (_call, sealer) = (self.admit(user_ids.len())?, &Sealer::new(self));
         let erased = for_each(user_ids, |user_id| async move {
             self.erase_keys_of(&user_id, sealer).await.map(|keys| (user_id, keys))

@@ -15,9 +15,10 @@ mod retry;
 mod revision;
 mod rewrite;
 mod sign;
+mod user_erasure;
 pub mod verify;
 
-pub use self::revision::Revision;
+pub use self::{revision::Revision, user_erasure::StoredAccountKeys};
 use crate::event::Version;
 
 /// `org.matrix.12.4243`.

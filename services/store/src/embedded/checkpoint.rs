@@ -97,7 +97,7 @@ struct NewStocks<'a> {
 
 impl<'a> NewStocks<'a> {
     fn of(state: &'a State, records: &[Unsaved]) -> Self {
-        let stocks = records.iter().filter_map(|record| {
+        let stocks = records.iter().filter(|it| !it.is_erased()).filter_map(|record| {
             let stock = record.bodies.as_ref()?[STOCK].clone()?;
             Some((record.device.clone(), stock))
         });
@@ -125,13 +125,21 @@ fn save(
     mark: u64,
 ) -> Result<()> {
     new_stocks.save(state)?;
+    let erased = records.iter().filter(|record| record.is_erased());
+    state
+        .engine
+        .ingest(Table::Stocks, erased.clone().map(|it| (it.device.as_str(), None::<Bytes>)))?;
+    state.stocks.replaced.fetch_add(erased.count() as u64, SeqCst);
     for (index, table) in [(TAIL, Table::Tails), (DEVICE_KEYS, Table::DeviceKeys)] {
         let rows = records.iter().filter_map(|record| {
-            Some((record.device.as_str(), Some(record.bodies.as_ref()?[index].as_ref()?)))
+            let cell = record.bodies.as_ref()?[index].as_ref()?;
+            Some((record.device.as_str(), (!record.is_erased()).then_some(cell)))
         });
         state.engine.ingest(table, rows)?;
     }
-    let heads = records.iter().map(|record| (record.device.as_str(), Some(record.head.encode())));
+    let heads = records.iter().map(|record| {
+        (record.device.as_str(), (!record.is_erased()).then(|| record.head.encode()))
+    });
     state.engine.ingest(Table::Heads, heads)?;
     state.engine.ingest_registers(registers)?;
     state.engine.set_mark(Mark { checkpoint: mark, last_notice: state.notices.last().min(mark) })

@@ -313,6 +313,13 @@ impl Engine {
         Ok(())
     }
 
+    /// Rewrites a table without removed and replaced rows, unless a backup still reads them.
+    pub fn purge(&self, table: Table) -> Result<()> {
+        // fjall learns only at a write that no reader needs them.
+        self.free_replaced_files(table)?;
+        self.rewrite(table)
+    }
+
     fn rewrite(&self, table: Table) -> Result<()> {
         let _turn = self.shrinking[table as usize].lock();
         self.write(table, |tables| tables[table].major_compact())?;

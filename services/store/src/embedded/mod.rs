@@ -23,6 +23,7 @@ mod lost_registers;
 mod merge;
 
 mod notices;
+mod purge;
 mod salvage;
 mod scan;
 mod space;
@@ -183,7 +184,9 @@ impl Devices for EmbeddedStore {
     }
 
     async fn peek(&self, devices: &[DeviceRef], scope: Scope) -> Vec<Result<Option<Cells>>> {
-        self.load_within(PEEK_BYTES, devices, Need { scope, takes_indexed_head: true }).await
+        // A true version has the time of the last claim, which any other change must carry on.
+        let takes_indexed_head = scope != Scope::Record;
+        self.load_within(PEEK_BYTES, devices, Need { scope, takes_indexed_head }).await
     }
 
     async fn replace(&self, writes: Arc<[Write]>) -> Vec<Outcome> {
@@ -325,6 +328,15 @@ impl Upkeep for EmbeddedStore {
             .try_send(Message::Backup(reply))
             .context("the embedded store is closed or stuck")?;
         backup.await.context("the embedded store is closed")?
+    }
+
+    async fn purge(&self) -> Result<()> {
+        let (reply, saved) = oneshot::channel();
+        self.requests
+            .try_send(Message::Checkpoint(reply))
+            .context("the embedded store is closed or stuck")?;
+        saved.await.context("the embedded store is closed")??;
+        self.read(State::purge).await
     }
 
     fn check_room(&self, bytes: usize) -> Result<()> {

@@ -207,9 +207,10 @@ impl State {
 
     /// Lets go of what the engine now holds.
     pub fn forget_until(&self, checkpoint: u64) {
+        // First: the cache may then let go of an erased device, which the engine lacks too.
+        self.recent_devices.lock().retain(|_, written| *written > checkpoint);
         self.cache.set_checkpoint(checkpoint);
         self.recent_registers.lock().retain(|_, (written, _)| *written > checkpoint);
-        self.recent_devices.lock().retain(|_, written| *written > checkpoint);
     }
 }
 

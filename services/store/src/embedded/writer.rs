@@ -37,6 +37,7 @@ const KEPT_FRAME_BYTES: usize = 4 << 20;
 pub enum Message {
     Commit(Mutation, oneshot::Sender<Vec<Outcome>>),
     Backup(oneshot::Sender<Result<Backup>>),
+    Checkpoint(oneshot::Sender<Result<()>>),
     Close,
 }
 
@@ -149,7 +150,12 @@ impl Writer {
                         mutations.push(mutation);
                         replies.push(reply);
                     }
-                    Message::Backup(reply) => _ = reply.send(self.backup()),
+                    Message::Backup(reply) => {
+                        _ = reply.send(self.save_all().and_then(|()| backup::write(&self.state)))
+                    }
+                    Message::Checkpoint(reply) => {
+                        _ = reply.send(self.save_all().and_then(|()| self.trim()))
+                    }
                     Message::Close => open = false,
                 }
             }
@@ -323,14 +329,20 @@ impl Writer {
     }
 
     /// Writes wait for one checkpoint, after which the engine alone holds everything.
-    fn backup(&mut self) -> Result<Backup> {
+    fn save_all(&mut self) -> Result<()> {
         while self.state.cache.checkpoint() < self.sequence {
             self.await_checkpoint()?;
             if self.sequence > self.requested {
                 self.start_segment()?;
             }
         }
-        backup::write(&self.state)
+        Ok(())
+    }
+
+    fn trim(&self) -> Result<()> {
+        // The checkpoint holds this until it has tried the same.
+        let _alone = self.state.stocks.appender();
+        journal::trim(&self.folder, self.sequence).context("can't delete an old journal file")
     }
 
     fn checkpoint_all(&mut self) {

@@ -35,6 +35,11 @@ pub trait Registers: Send + Sync + 'static {
         Duration::from_millis(100)
     }
 
+    /// Whether other processes may have the store open.
+    fn is_shared(&self) -> bool {
+        self.stays_current_for() < Duration::MAX
+    }
+
     /// Leaves other processes this long to finish their writes.
     async fn give_way(&self, time: Duration) {
         sleep(time).await;

@@ -1,7 +1,9 @@
 //! The `devices` and `user_devices` tables.
 
 use bytes::Bytes;
-use keywell_domain::{DeviceRef, FormatError, HeadBytes, Listing, Reader, Version, put_varint};
+use keywell_domain::{
+    DeviceRef, FormatError, Head, HeadBytes, Listing, Reader, Version, put_varint,
+};
 use scylla::value::MaybeUnset;
 
 use super::{
@@ -19,12 +21,16 @@ const ORIGIN_FORMAT_VERSION: u8 = 1;
 /// Cassandra warns of a batch over 10 partitions or 5 KiB, and ScyllaDB only of a larger one.
 const BATCH: BatchLimit = BatchLimit { rows: 10, bytes: 5 << 10 };
 
+/// An erased row stays so long, to refuse any write that was planned before the device existed.
+const ERASED_SECONDS: u32 = 24 * 3600;
+
 type Cell = Option<Bytes>;
 
 pub struct Devices {
     select_head: Plain,
     select_cells: Plain,
     update: Plain,
+    erase: Plain,
     scan: Plain,
     list: Plain,
     add_to_list: Plain,
@@ -38,6 +44,11 @@ impl Devices {
             "UPDATE devices USING TIMESTAMP ? \
              SET head = ?, origin = ?, tail = ?, stock = ?, device_keys = ? {KEY}"
         );
+        // An insert, so that the row's own marker expires too.
+        let erase = format!(
+            "INSERT INTO devices (user_id, device_id, head, origin, tail, stock, device_keys) \
+             VALUES (?, ?, ?, ?, null, null, null) USING TIMESTAMP ? AND TTL {ERASED_SECONDS}"
+        );
         let scan = format!(
             "SELECT token(user_id, device_id), user_id, device_id, {HEAD} FROM devices \
              WHERE token(user_id, device_id) >= ? LIMIT ?{}",
@@ -50,6 +61,7 @@ impl Devices {
             select_head: client.plain(&select("")).await?,
             select_cells: client.plain(&select(", tail, stock, device_keys")).await?,
             update: client.plain(&update).await?,
+            erase: client.plain(&erase).await?,
             scan: client.plain(&scan).await?,
             list: client.plain(list).await?,
             add_to_list: client.plain(add).await?,
@@ -80,12 +92,18 @@ impl Devices {
 
     pub async fn write(&self, client: &Client, rows: &[RowWrite]) -> Result<()> {
         let (mut updates, mut added, mut removed) = (Vec::new(), Vec::new(), Vec::new());
+        let mut erased = Vec::new();
         for row in rows {
             let ((user_id, device_id), at) = (row.device.ids(), row.timestamp.cast_signed());
             let (head, origin) = (&row.head[..], encode_origin(row.origin));
             let name_bytes = row.device.as_str().len();
             let body_bytes: usize = row.bodies.iter().flatten().map(Bytes::len).sum();
             let bytes = name_bytes + head.len() + origin.len() + body_bytes;
+            if Head::is_erased(head) {
+                erased.push(((user_id, device_id, head, origin, at), bytes));
+                removed.push(((at, user_id, device_id), name_bytes));
+                continue;
+            }
             let [tail, stock, keys] =
                 row.bodies.each_ref().map(|cell| MaybeUnset::from_option(cell.as_deref()));
             updates.push(((at, head, origin, tail, stock, keys, user_id, device_id), bytes));
@@ -97,12 +115,13 @@ impl Devices {
         }
         // Small rows then share batches, rather than stand alone between large ones.
         updates.sort_by_key(|(_, bytes)| *bytes);
-        let (updated, added, removed) = tokio::join!(
+        let (updated, erased, added, removed) = tokio::join!(
             client.run_all(&self.update, updates, BATCH),
+            client.run_all(&self.erase, erased, BATCH),
             client.run_all(&self.add_to_list, added, BATCH),
             client.run_all(&self.remove_from_list, removed, BATCH),
         );
-        updated.and(added).and(removed)
+        updated.and(erased).and(added).and(removed)
     }
 
     pub fn token_of(&self, device: &DeviceRef) -> i64 {

@@ -266,6 +266,13 @@ impl Upkeep for ShardedStore {
         Err(StoreError::of(ErrorKind::Unsupported, advice))
     }
 
+    async fn purge(&self) -> Result<()> {
+        Err(StoreError::of(
+            ErrorKind::Unsupported,
+            "The database decides when its files are rewritten",
+        ))
+    }
+
     async fn report(&self) -> Result<StoreReport> {
         self.0.call(|node| async move { node.report().await }).await?
     }

@@ -146,6 +146,10 @@ impl Upkeep for FaultyStore {
         self.inner.check_room(bytes)
     }
 
+    async fn purge(&self) -> Result<()> {
+        self.inner.purge().await
+    }
+
     async fn report(&self) -> Result<StoreReport> {
         self.inner.report().await
     }

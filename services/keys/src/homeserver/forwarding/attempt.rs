@@ -92,6 +92,7 @@ impl HomeserverSync {
             }
             Err(error) if error.is_unknown_device() => {
                 self.shield_from_purge(device.user_id()).await?;
+                self.executor.run_one(device, Operation::NoteCreation).await?;
                 homeserver.create_device(device).await?;
                 Ok(homeserver.upload(device, None, body).await?)
             }

@@ -86,6 +86,10 @@ impl HomeserverSync {
         task.await.unwrap_or_else(|_| Forwarding::Deferred("The replica is shutting down".into()))
     }
 
+    pub(crate) async fn forget_retries(&self, device: &DeviceRef) -> Result<()> {
+        self.forwarder.retries.forget(&*self.executor.store, device).await
+    }
+
     /// How many devices are in the queue of retries.
     pub async fn waiting_devices(&self) -> Result<u64> {
         self.forwarder.retries.len(&*self.executor.store).await

@@ -64,6 +64,10 @@ struct Part {
     next_turn_ms: u64,
 }
 
+fn shard_of(device: &DeviceRef) -> usize {
+    (xxh3_64(device.as_str().as_bytes()) % SHARDS as u64) as usize
+}
+
 /// A time too far ahead came from a wrong clock, and must not stop the retries.
 fn has_come(time_ms: u64, now_ms: u64) -> bool {
     time_ms <= now_ms || time_ms > now_ms + 2 * MAX_PAUSE_MS
@@ -121,8 +125,8 @@ impl Retries {
         device: &DeviceRef,
         admission: Admission,
     ) -> Result<bool> {
-        let shard = (xxh3_64(device.as_str().as_bytes()) % SHARDS as u64) as usize;
-        let is_queued = self.update(store, shard, |shard| shard.add(device, admission)).await?;
+        let is_queued =
+            self.update(store, shard_of(device), |shard| shard.add(device, admission)).await?;
         self.added.notify_one();
         Ok(is_queued)
     }
@@ -148,6 +152,11 @@ impl Retries {
             ended.iter().any(|it| it.ticket == entry.ticket && it.is_for(&entry.device()))
         };
         self.update(store, shard, |shard| shard.entries.retain(|entry| !has_ended(entry))).await
+    }
+
+    pub async fn forget(&self, store: &dyn Registers, device: &DeviceRef) -> Result<()> {
+        self.update(store, shard_of(device), |shard| shard.entries.retain(|it| !it.is_for(device)))
+            .await
     }
 
     async fn update<T>(

@@ -8,7 +8,7 @@ use crate::settings::ServeArgs;
 const CHECK: &str = "certificates";
 
 pub fn files(report: &mut Report, args: &ServeArgs) {
-    let upstream = [("--upstream-ca-file", &args.upstreams.upstream_ca_file)];
+    let upstream = [("--upstream-ca-file", &args.upstreams.homeserver.upstream_ca_file)];
     let named = args.secrets.certificate_files().into_iter().chain(upstream);
     for (flag, path) in named.chain(args.store.scylla.certificate_files()) {
         let Some(path) = path else { continue };

@@ -22,8 +22,9 @@ pub async fn check(
     registration: Arc<Registration>,
     probe_user: Option<String>,
 ) -> anyhow::Result<()> {
-    let [bridge_url, homeserver_url] = [&args.upstreams.bridge_url, &args.upstreams.homeserver_url]
-        .map(|url| url.as_ref().map(ToString::to_string));
+    let [bridge_url, homeserver_url] =
+        [&args.upstreams.bridge_url, &args.upstreams.homeserver.homeserver_url]
+            .map(|url| url.as_ref().map(ToString::to_string));
     match args.upstreams.bridge()? {
         Some(_) if bridge_url == homeserver_url => {
             let symptom = "--bridge-url is the same as --homeserver-url.";

@@ -40,10 +40,7 @@ impl Report {
             Ok(detail) => self.note("ok", check, detail),
             Err(Failure { symptom, consequence, fix }) => {
                 self.failures += 1;
-                self.say(&format!("FAIL  {check}\n        Symptom:     {symptom}"));
-                self.say(&format!(
-                    "        Consequence: {consequence}\n        Fix:         {fix}"
-                ));
+                self.say(&crate::report::diagnosis(check, [&**symptom, consequence, fix]));
                 self.checks.push(json!({
                     "check": check, "result": "fail", "detail": symptom,
                     "consequence": consequence, "fix": fix,

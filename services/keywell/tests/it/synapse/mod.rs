@@ -5,8 +5,10 @@
 mod adoption;
 mod claims;
 mod client_api;
+mod diagnosis;
 mod doctor;
 mod downtime;
+mod erasure;
 mod federation;
 mod removal;
 

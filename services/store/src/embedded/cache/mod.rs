@@ -30,6 +30,13 @@ pub struct Unsaved {
     pub bodies: Option<Box<Bodies>>,
 }
 
+impl Unsaved {
+    /// Its rows are then removed.
+    pub fn is_erased(&self) -> bool {
+        keywell_domain::Head::is_erased(&self.head.head)
+    }
+}
+
 /// What a reader needs of a record.
 #[derive(Clone, Copy)]
 pub struct Need {

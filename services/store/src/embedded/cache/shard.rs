@@ -87,6 +87,7 @@ pub fn put_in_index(
 ) {
     match stored.version {
         LOST_VERSION => index.forget(device),
+        _ if keywell_domain::Head::is_erased(&stored.head) => index.forget(device),
         _ => index.set(device, &stored.head, place, budget / 8 * 7),
     }
 }

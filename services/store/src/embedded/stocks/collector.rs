@@ -67,6 +67,7 @@ impl Collector {
         if !is_due {
             return Ok(());
         }
+        let _alone = stocks.collecting.lock();
         self.last = None;
         let mut closed = closed_files(state)?;
         let survey = survey(state)?;
@@ -113,7 +114,7 @@ impl Collector {
 }
 
 /// The size of each.
-fn closed_files(state: &State) -> Result<BTreeMap<u32, u64>> {
+pub(super) fn closed_files(state: &State) -> Result<BTreeMap<u32, u64>> {
     let (last, files) = (state.stocks.closed_below.load(SeqCst), state.stocks.files());
     let sizes = files.0.range(..last).map(|(number, file)| Ok((*number, file.metadata()?.len())));
     sizes.collect::<std::io::Result<_>>().context("can't read a stock file's size")
@@ -180,7 +181,7 @@ fn choose(
 
 /// Copies the stocks of the `emptied` files, and `migration` bytes of large ones from the table.
 /// That becomes `None` if uploads have taken the room for it.
-fn move_out(
+pub(super) fn move_out(
     state: &State,
     emptied: &BTreeSet<u32>,
     migration: &mut Option<u64>,

@@ -6,6 +6,7 @@
 mod collector;
 mod files;
 mod place;
+mod purge;
 #[cfg(test)]
 mod tests;
 
@@ -50,6 +51,8 @@ pub struct Stocks {
     closed_below: AtomicU32,
     /// Each backup has a share. Until it ends, a deleted file still takes its room.
     pub backups: Arc<()>,
+    /// Held while files are emptied and deleted.
+    collecting: Mutex<()>,
     stored_bytes: AtomicU64,
     /// Since the start. Each may have left garbage.
     pub replaced: AtomicU64,
@@ -95,6 +98,7 @@ impl Stocks {
             folder,
             closed_below: found.into(),
             backups: Arc::default(),
+            collecting: Mutex::default(),
             files: RwLock::new(Arc::new(files)),
             end: Mutex::new(end),
             stored_bytes: stored_bytes.into(),
@@ -239,18 +243,24 @@ impl Appender<'_> {
         Ok(rows)
     }
 
-    fn file(&mut self) -> io::Result<Arc<File>> {
+    fn start_file(&mut self) -> io::Result<()> {
         let Self { stocks, end } = self;
-        let full =
-            (stocks.stored_bytes() / FILES_A_STORE).clamp(*FILE_BYTES.start(), *FILE_BYTES.end());
-        if end.file == 0 || end.position >= full {
-            fs::create_dir_all(&stocks.folder)?;
-            let mut options = File::options();
-            let options = options.read(true).write(true).create(true).truncate(true);
-            let file = options.open(stocks.path(end.file + 1))?;
-            **end = End { file: end.file + 1, position: 0 };
-            stocks.change_files(|files| files.add(end.file, file));
+        fs::create_dir_all(&stocks.folder)?;
+        let mut options = File::options();
+        let options = options.read(true).write(true).create(true).truncate(true);
+        let file = options.open(stocks.path(end.file + 1))?;
+        **end = End { file: end.file + 1, position: 0 };
+        stocks.change_files(|files| files.add(end.file, file));
+        Ok(())
+    }
+
+    fn file(&mut self) -> io::Result<Arc<File>> {
+        let full = (self.stocks.stored_bytes() / FILES_A_STORE)
+            .clamp(*FILE_BYTES.start(), *FILE_BYTES.end());
+        if self.end.file == 0 || self.end.position >= full {
+            self.start_file()?;
         }
+        let Self { stocks, end } = self;
         if end.position == 0 {
             for folder in [stocks.folder.clone(), stocks.folder.with_file_name(".")] {
                 File::open(folder)?.sync_all()?;

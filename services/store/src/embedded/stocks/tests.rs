@@ -202,7 +202,7 @@ async fn an_indexed_head_is_a_condition_until_the_next_write() {
     let folder = tempfile::tempdir().unwrap();
     let store = stocked(folder.path(), 1).await;
     eventually("the index stays empty", || store.state.cache.head(&name(0)).is_some()).await;
-    let seen = peek(&store, 0).await.unwrap().version;
+    let seen = store.peek(&[name(0)], Scope::Claim).await.remove(0).unwrap().unwrap().version;
     let stored = store.load(&[name(0)], Scope::Record).await.remove(0).unwrap().unwrap().version;
     assert_ne!(seen, stored);
     for (expected, outcome) in

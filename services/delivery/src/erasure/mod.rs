@@ -1,0 +1,81 @@
+//! Erases users: their devices on both sides, their messages, and their account keys.
+
+mod queues;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::{StreamExt, stream};
+use keywell_domain::DeviceRef;
+use keywell_keys::{Error, Result};
+
+use crate::RelayControl;
+
+const USERS_AT_ONCE: usize = 8;
+
+#[async_trait]
+pub trait AccountKeys: Send + Sync {
+    /// Deletes a user's account keys and their name, and says how many keys there were.
+    async fn erase(&self, user_id: &str) -> Result<u32>;
+}
+
+/// Cheap to clone.
+#[derive(Clone)]
+pub struct Eraser {
+    pub relay: RelayControl,
+    pub account_keys: Arc<dyn AccountKeys>,
+}
+
+/// What was removed of one user.
+#[derive(Clone, Debug, Default)]
+pub struct Erased {
+    pub user_id: String,
+    pub devices: u32,
+    /// Unless there is no homeserver to ask, or the user is not the bridge's alone.
+    pub homeserver_devices: Option<u32>,
+    pub waiting_messages: u64,
+    pub set_aside_messages: u64,
+    pub reminders: u64,
+    pub account_keys: u32,
+    /// What names the user, and is for others: room events, and the messages that the user sent.
+    pub kept_events: u64,
+    /// Why a part is still to be done. The others are.
+    pub failure: Option<Error>,
+}
+
+impl Eraser {
+    /// Repeating it finishes what a failure has left. In a task, so that a caller who hangs up
+    /// leaves no user half erased.
+    pub async fn erase(&self, user_ids: Vec<String>) -> Result<Vec<Erased>> {
+        let user_ids = indexmap::IndexSet::<_>::from_iter(user_ids);
+        let (eraser, keys) = (self.clone(), &self.relay.keys);
+        user_ids.iter().try_for_each(|user_id| DeviceRef::check_user_id(user_id, keys.limits()))?;
+        let task = tokio::spawn(async move {
+            let each = stream::iter(user_ids).map(|user_id| eraser.erase_keys(user_id));
+            let mut erased: Vec<_> = each.buffered(USERS_AT_ONCE).collect().await;
+            // Before, for the feeds that start anew; and after, for a purge that began meanwhile.
+            eraser.relay.keys.note_erasure().await?;
+            eraser.relay.erase_from_queues(&mut erased).await?;
+            eraser.relay.keys.note_erasure().await.map(|()| erased)
+        });
+        task.await.unwrap_or(Err(Error::TimedOut))
+    }
+
+    async fn erase_keys(&self, user_id: String) -> Erased {
+        let keys = &self.relay.keys;
+        // First, since that ends the tokens with which a device could upload again.
+        let at_homeserver = keys.homeserver_sync().remove_all(&user_id).await;
+        let account_keys = self.account_keys.erase(&user_id).await;
+        let devices = keys.erase_devices(&user_id).await;
+        let failure =
+            devices.clone().err().or(account_keys.clone().err()).or(at_homeserver.clone().err());
+        Erased {
+            devices: devices.unwrap_or(0),
+            homeserver_devices: at_homeserver.unwrap_or(None),
+            account_keys: account_keys.unwrap_or(0),
+            user_id,
+            failure,
+            ..Erased::default()
+        }
+    }
+}
