@@ -82,7 +82,7 @@ impl Access {
                     "A token of --signing-token-file opens only AccountKeyService and SendKeyService",
                 )
             } else {
-                Status::unauthenticated("The token is wrong (--grpc-token, or the as_token)")
+                Status::unauthenticated("The token is wrong (--grpc-token or the as_token, --worker-token-file or --signing-token-file)")
             }
         })
     }

@@ -89,10 +89,10 @@ fn drained(found: &Inspection) -> Option<Finding> {
     };
     let consequence = match found.held.head.fallback_keys().next() {
         None => {
-            "It has no fallback key either, so such a sender can't start a session, and sends it no room key."
+            "It has no fallback key either, so a sender who finds no key can't start a session, and sends it no room key."
         }
         Some(_) => {
-            "Such senders share its fallback key, which works only until the device has replaced it twice."
+            "Senders who find no key share its fallback key, which works only until the device has replaced it twice."
         }
     };
     let fix = "Check that the bridge gets counts and refills: `keywell trace USER` shows both. \

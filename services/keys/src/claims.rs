@@ -76,7 +76,7 @@ impl KeyService {
             match keys {
                 [] => "no key was given".into(),
                 _ => format!(
-                    "{left} keys left after {}",
+                    "{left} left after {}",
                     Vec::from_iter(keys.iter().map(name)).join(", ")
                 ),
             }

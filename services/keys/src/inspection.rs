@@ -41,7 +41,7 @@ impl KeyService {
             (self.device(device.clone()).await?, self.executor.record(device).await?);
         let Some(held) = held else {
             let past = match record.is_vacant() {
-                true => "nothing was uploaded for it here",
+                true => "nothing was uploaded for it here, or its user was erased",
                 false => "it was deleted, here or at the homeserver, or handed back",
             };
             return Err(Error::NotFound(format!(

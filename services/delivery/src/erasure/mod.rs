@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures_util::{StreamExt, stream};
-use keywell_domain::DeviceRef;
+use keywell_domain::{DeviceRef, Limits, Rejection};
 use keywell_keys::{Error, Result};
 
 use crate::RelayControl;
@@ -44,12 +44,24 @@ pub struct Erased {
 }
 
 impl Eraser {
+    /// Refuses what can be nobody's ID, such as a line with its ending, so that no mistake passes
+    /// for an erasure.
+    pub fn check(user_id: &str) -> Result<(), Rejection> {
+        DeviceRef::check_user_id(user_id, &Limits { user_id_bytes: usize::MAX, ..Limits::DEFAULT })?;
+        let (_, server) = user_id.split_once(':').unwrap_or_default();
+        match server.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-:[]".contains(&byte)) {
+            true => Ok(()),
+            false => Err(Rejection::InvalidId(format!("{user_id:?} doesn't end with a server's name"))),
+        }
+    }
     /// Repeating it finishes what a failure has left. In a task, so that a caller who hangs up
     /// leaves no user half erased.
     pub async fn erase(&self, user_ids: Vec<String>) -> Result<Vec<Erased>> {
         let user_ids = indexmap::IndexSet::<_>::from_iter(user_ids);
         let (eraser, keys) = (self.clone(), &self.relay.keys);
-        user_ids.iter().try_for_each(|user_id| DeviceRef::check_user_id(user_id, keys.limits()))?;
+        for user_id in &user_ids {
+            Self::check(user_id).and(DeviceRef::check_user_id(user_id, keys.limits()))?;
+        }
         let task = tokio::spawn(async move {
             let each = stream::iter(user_ids).map(|user_id| eraser.erase_keys(user_id));
             let mut erased: Vec<_> = each.buffered(USERS_AT_ONCE).collect().await;

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, ensure};
 use clap::{Args, Subcommand};
-use keywell_domain::{DeviceRef, Limits};
+use keywell_delivery::Eraser;
 use keywell_proto::v1::{self, ErasedUser};
 use serde_json::{Value, json};
 
@@ -37,22 +37,13 @@ pub struct EraseArgs {
 }
 
 pub async fn run(UserCommand::Erase(args): UserCommand) -> anyhow::Result<()> {
-    // The server checks the length, and may allow more than the default.
-    let limits = Limits { user_id_bytes: usize::MAX, ..Limits::DEFAULT };
-    args.user_ids
-        .iter()
-        .try_for_each(|id| DeviceRef::check_user_id(id, &limits))
-        .context("nobody was erased")?;
-    let operator = args.report.operator.connect_with(Some(&args.reach)).await?;
+        args.user_ids.iter().try_for_each(|id| Eraser::check(id)).context("nobody was erased")?;
+let operator = args.report.operator.connect_with(Some(&args.reach)).await?;
     let (mut users, mut purges_files) = (Vec::new(), false);
     for user_ids in args.user_ids.chunks(USERS_A_CALL) {
         let request = v1::EraseUsersRequest { user_ids: user_ids.into() };
-        let erased = operator
-            .admin()
-            .erase_users(request)
-            .await
-            .answer()
-            .context("run the same command again")?;
+        let erased = operator.admin().erase_users(request).await.answer();
+        let erased = erased.context("the erasure didn't finish")?;
         users.extend(erased.users);
         purges_files = erased.purges_files;
     }
@@ -66,7 +57,7 @@ pub async fn run(UserCommand::Erase(args): UserCommand) -> anyhow::Result<()> {
         (true, true) => ("purged", "The store's files no longer have what was removed."),
         (true, false) => (
             "pending",
-            "The store's files lose what was removed within a day, or at once with --now.",
+            "The store's files lose what was removed after --purge-erased-after, or at once with --now.",
         ),
         (false, _) => (
             "database",
@@ -104,13 +95,19 @@ fn as_json(user: &ErasedUser) -> Value {
 fn as_text(user: &ErasedUser) -> String {
     let at_homeserver = match (user.homeserver_devices, &user.error) {
         (Some(devices), _) => format!("{devices} at the homeserver"),
-        (None, Some(_)) => "and none at the homeserver".into(),
+                (None, Some(_)) => "and the homeserver may still have its own".into(),
         (None, None) => {
-            "and none at the homeserver, which needs --homeserver-url and an exclusive user".into()
+            "and the homeserver wasn't asked, which needs --homeserver-url and an exclusive user".into()
         }
     };
-    let lines = [
-        (if user.error.is_none() { "Erased" } else { "Partly erased" }, user.user_id.clone()),
+    let devices = user.devices + user.homeserver_devices.unwrap_or(0) + user.account_keys;
+    let heading = match u64::from(devices) + user.waiting_messages + user.set_aside_messages {
+        _ if user.error.is_some() => "Partly erased",
+        0 => "Nothing held",
+        _ => "Erased",
+    };
+let lines = [
+        (heading, user.user_id.clone()),
         ("Devices", format!("{} here, {at_homeserver}", user.devices)),
         (
             "Messages",
