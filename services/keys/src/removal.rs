@@ -59,8 +59,11 @@ impl KeyService {
     /// For a worker: as [`Self::delete_devices`] for one user's, and first at the homeserver if
     /// keywell created them there.
     pub async fn withdraw_devices(&self, devices: &[DeviceRef]) -> Result<u32> {
-        self.sync.remove_created(devices).await?;
-        self.delete_devices(devices).await
+        let created = self.sync.remove_created(devices).await?;
+        // These were held, though the homeserver's news may have them purged first.
+        self.delete_devices(&created).await?;
+        let others = Vec::from_iter(devices.iter().filter(|it| !created.contains(it)).cloned());
+        Ok(created.len() as u32 + self.delete_devices(&others).await?)
     }
 
     /// Deletes all of a user's devices, and says how many there were.

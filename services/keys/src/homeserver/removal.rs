@@ -10,11 +10,15 @@ const DEVICES_A_CALL: usize = 100;
 
 impl HomeserverSync {
     /// Those of one user's devices that keywell created there. Any other is the bridge's to remove.
-    pub(crate) async fn remove_created(&self, devices: &[DeviceRef]) -> Result<()> {
-        let (Some(homeserver), [first, ..]) = (&self.homeserver, devices) else { return Ok(()) };
+    /// Returns them.
+    pub(crate) async fn remove_created(&self, devices: &[DeviceRef]) -> Result<Vec<DeviceRef>> {
+        let (Some(homeserver), [first, ..]) = (&self.homeserver, devices) else {
+            return Ok(Vec::new());
+        };
         let heads = self.executor.whole_heads(devices).await?;
-        let created = heads.iter().filter(|(_, head)| head.was_created_at_homeserver());
-        let ids = Vec::from_iter(created.map(|(device, _)| device.device_id().to_owned()));
+        let created = heads.into_iter().filter(|(_, head)| head.was_created_at_homeserver());
+        let created = Vec::from_iter(created.map(|(device, _)| device));
+        let ids = Vec::from_iter(created.iter().map(|device| device.device_id().to_owned()));
         for ids in ids.chunks(DEVICES_A_CALL) {
             match homeserver.delete_devices(first.user_id(), ids).await {
                 // Its keys here must go all the same.
@@ -24,7 +28,7 @@ impl HomeserverSync {
                 deleted => deleted?,
             }
         }
-        Ok(())
+        Ok(created)
     }
 
     /// All of a user's, and says how many there were, unless there is no homeserver to ask.
