@@ -12,7 +12,13 @@ use crate::{
 impl KeyService {
     /// Sheds a request for about this many devices now, if it would be shed once it is parsed.
     pub fn check_room(&self, devices: usize) -> Result<()> {
-        self.executor.admit(devices).map(drop)
+        let place = self.executor.place_in_queue(devices).map(drop);
+        place.inspect_err(|_| self.executor.telemetry.count_shed_claims(devices.max(1) as u64))
+    }
+
+    /// Whether any request is being worked on.
+    pub fn is_busy(&self) -> bool {
+        self.executor.has_pending_operations()
     }
 
     pub fn check_batch_size(&self, devices: usize) -> Result<(), Rejection> {
@@ -39,7 +45,7 @@ impl KeyService {
         let shares = Share::all_of(self.limits().claim_answer_bytes);
         let claims = claims.into_iter().zip(shares);
         let claims = claims.map(|(claim, share)| Operation::Claim(claim, share));
-        let admission = self.executor.admit(devices.len());
+        let admission = self.executor.admit(devices.len()).await;
         let answers = self.executor.run_admitted(admission, deadline, devices, claims).await;
         let mut drained = 0;
         let claimed = answers.into_iter().zip(devices).map(|(answer, device)| match answer? {
@@ -98,14 +104,18 @@ impl KeyService {
             by_device.entry(device.clone()).or_default().push(claim.clone());
         }
         let (devices, claims): (Vec<_>, Vec<_>) = by_device.into_iter().unzip();
+        let admission = self.executor.admit(devices.len()).await;
         // One slow device must leave the others time to be claimed from.
         let deadline = Instant::now() + self.executor.settings.request_timeout / 3;
         let measures = claims.into_iter().map(Operation::Measure);
-        let (admission, mut bytes) = (self.executor.admit(devices.len()), 0);
+        let mut bytes = 0;
         for answer in self.executor.run_admitted(admission, deadline, &devices, measures).await {
             match answer {
                 Ok(Answer::Measured(more)) => bytes += more,
-                Err(error @ crate::Error::Overloaded) => return Err(error),
+                Err(error @ crate::Error::Overloaded) => {
+                    self.executor.telemetry.count_shed_claims(devices.len() as u64);
+                    return Err(error);
+                }
                 _ => {}
             }
         }

@@ -16,7 +16,7 @@ pub struct DevicePage {
 impl KeyService {
     /// Each device's counts, or `None` where keywell doesn't hold the device.
     pub async fn counts(&self, devices: &[DeviceRef]) -> Vec<Result<Option<Counts>>> {
-        let _admission = match self.executor.admit(devices.len()) {
+        let _admission = match self.executor.admit(devices.len()).await {
             Ok(admission) => admission,
             Err(error) => return vec![Err(error); devices.len()],
         };

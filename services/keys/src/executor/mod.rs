@@ -1,5 +1,6 @@
 //! Runs operations on devices: in batches, merged by device, and answered only once durable.
 
+mod admission;
 mod answer_room;
 mod job;
 mod reads;
@@ -14,7 +15,7 @@ use keywell_registration::Registration;
 use keywell_store::Store;
 use parking_lot::Mutex;
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    sync::{OwnedSemaphorePermit, watch},
     time::Instant,
 };
 use tokio_util::task::TaskTracker;
@@ -40,9 +41,6 @@ use crate::{
 /// Batches that one request has in the store at once, so that a huge one can't starve the rest.
 pub const BATCHES_IN_FLIGHT: usize = 8;
 
-/// A few seconds of one core.
-const MAX_PENDING_SIGNATURES: usize = 100_000;
-
 pub struct Executor {
     pub store: Arc<dyn Store>,
     pub store_id: Mutex<StoreId>,
@@ -59,8 +57,7 @@ pub struct Executor {
     /// Wakes the feed's readers on this replica.
     pub wrote: watch::Sender<()>,
     turnstile: Turnstile,
-    capacity: Arc<Semaphore>,
-    signatures: Arc<Semaphore>,
+    capacity: admission::Capacity,
 }
 
 impl Executor {
@@ -78,33 +75,9 @@ impl Executor {
             tasks: TaskTracker::new(),
             wrote: watch::Sender::new(()),
             turnstile: Turnstile::new(),
-            signatures: Arc::new(Semaphore::new(MAX_PENDING_SIGNATURES)),
-            capacity: Arc::new(Semaphore::new(settings.max_pending_operations as usize)),
+            capacity: admission::Capacity::new(&settings),
             settings,
         }
-    }
-
-    /// Reserves room for a request that names `devices`, or sheds it whole.
-    pub fn admit(&self, devices: usize) -> Result<OwnedSemaphorePermit> {
-        let at_once = devices.min(BATCHES_IN_FLIGHT * self.store.batch_size());
-        self.reserve(&self.capacity, at_once.min(self.settings.max_pending_operations as usize))
-    }
-
-    /// Reserves room for signatures, which wait for the CPU and not for the store.
-    pub fn admit_signatures(&self, signatures: usize) -> Result<OwnedSemaphorePermit> {
-        self.reserve(&self.signatures, signatures.min(MAX_PENDING_SIGNATURES))
-    }
-
-    pub fn has_pending_signatures(&self) -> bool {
-        self.signatures.available_permits() < MAX_PENDING_SIGNATURES
-    }
-
-    fn reserve(&self, room: &Arc<Semaphore>, permits: usize) -> Result<OwnedSemaphorePermit> {
-        self.epoch.check()?;
-        room.clone().try_acquire_many_owned(permits as u32).map_err(|_| {
-            self.telemetry.shed.increment(1);
-            Error::Overloaded
-        })
     }
 
     /// Runs one operation for each device, and answers in the same order.
@@ -114,7 +87,7 @@ impl Executor {
         operations: impl Iterator<Item = Operation> + Send,
     ) -> Vec<Result<Answer>> {
         let deadline = Instant::now() + self.settings.request_timeout;
-        self.run_admitted(self.admit(devices.len()), deadline, devices, operations).await
+        self.run_admitted(self.admit(devices.len()).await, deadline, devices, operations).await
     }
 
     /// For keywell's own work, which overload must not stop. Each caller bounds itself.
@@ -124,7 +97,7 @@ impl Executor {
         operations: impl Iterator<Item = Operation> + Send,
     ) -> Vec<Result<Answer>> {
         let deadline = Instant::now() + self.settings.request_timeout;
-        self.run_admitted(self.admit(0), deadline, devices, operations).await
+        self.run_admitted(self.admit(0).await, deadline, devices, operations).await
     }
 
     /// For a request that shares its time among several steps.

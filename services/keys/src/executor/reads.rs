@@ -1,7 +1,7 @@
 //! Reads that change nothing, and so need no turn.
 
 use futures_util::{StreamExt, stream};
-use keywell_domain::{Cells, Counts, DeviceRef, Head, OpenError, Record, Rejection};
+use keywell_domain::{Cells, Counts, DeviceRef, Head, Legacy, OpenError, Record, Rejection};
 use keywell_store::{Backoff, Position, ScanPage, Scope};
 
 use super::{BATCHES_IN_FLIGHT, Executor};
@@ -57,7 +57,7 @@ impl Executor {
     }
 
     pub async fn device(&self, device: DeviceRef) -> Result<Option<ListedDevice>> {
-        let _admission = self.admit(1)?;
+        let _admission = self.admit(1).await?;
         let read = || async {
             let Some((head, cell)) = self.store.load_device_keys(&device).await? else {
                 return Ok(Ok(None));
@@ -87,29 +87,31 @@ impl Executor {
         Ok((names, next_after))
     }
 
-    /// A vacant record gets the memory that an erased device of its name has left.
-    pub(super) async fn open(
+    /// The memory that an erased device of this name has left, if these cells are vacant.
+    pub(super) async fn legacy(
         &self,
         device: &DeviceRef,
-        cells: Option<Cells>,
-    ) -> keywell_store::Result<Result<Record, OpenError>> {
-        let is_erased = cells.as_ref().is_some_and(|cells| Head::is_erased(&cells.head));
-        let mut opened = Record::open(cells, self.epoch.own);
-        if let Some(record) = opened.as_mut().ok().filter(|record| record.is_vacant())
-            && let Some(legacy) = self.erasures.legacy(&*self.store, device, is_erased).await?
-        {
-            record.inherit(legacy);
+        cells: Option<&Cells>,
+    ) -> keywell_store::Result<Option<Legacy>> {
+        match cells.map(|cells| Head::is_erased(&cells.head)) {
+            Some(false) => Ok(None),
+            is_erased => {
+                Ok(self.erasures.legacy(&*self.store, device, is_erased.is_some()).await?)
+            }
         }
-        Ok(opened)
     }
 
     pub async fn record(&self, device: &DeviceRef) -> Result<Record> {
         let (store, epoch) = (&self.store, &self.epoch);
-        let _admission = self.admit(1)?;
+        let _admission = self.admit(1).await?;
         let read = || async {
             let cells =
                 store.load(std::slice::from_ref(device), Scope::Record).await.swap_remove(0)?;
-            Ok(self.open(device, cells).await?)
+            let legacy = self.legacy(device, cells.as_ref()).await?;
+            Ok(Record::open(cells, epoch.own).map(|mut record| {
+                legacy.into_iter().for_each(|legacy| record.inherit(legacy));
+                record
+            }))
         };
         until_whole(read).await.map_err(|error| epoch.note(error))
     }

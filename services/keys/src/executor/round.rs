@@ -3,7 +3,7 @@
 use std::{pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use futures_util::poll;
-use keywell_domain::{Change, OpenError, Record, Version};
+use keywell_domain::{Cells, Change, Legacy, OpenError, Record, Version};
 use keywell_store::{
     Backoff, ErrorKind, Outcome, Scope, StoreError, Write, now_ms, random_version,
 };
@@ -103,7 +103,7 @@ impl<'a> Round<'a> {
         let now = Instant::now();
         telemetry.load_seconds.record(now - started);
         let at_ms = now_ms();
-        for (mut turn, cells) in turns.into_iter().zip(loaded) {
+        for (mut turn, mut cells) in turns.into_iter().zip(loaded) {
             // A slow read can show what a caller wrote after it gave up, which its job must not undo.
             turn.drop_abandoned(now);
             if turn.jobs.is_empty() {
@@ -112,13 +112,18 @@ impl<'a> Round<'a> {
             }
             let is_excerpt = matches!(&cells, Ok(Some(cells)) if cells.excerpt_at.is_some());
             let seen = cells.iter().flatten().next().map(|cells| cells.version);
-            let opened = match cells {
-                Ok(cells) if turn.jobs.iter().any(|job| job.operation.may_create()) => {
-                    self.executor.open(&turn.device, cells).await
+            let may_create = || turn.jobs.iter().any(|job| job.operation.may_create());
+            let mut legacy = None;
+            if scope == Scope::Record
+                && let Ok(found) = &cells
+                && may_create()
+            {
+                match self.executor.legacy(&turn.device, found.as_ref()).await {
+                    Ok(found) => legacy = found,
+                    Err(error) => cells = Err(error),
                 }
-                cells => cells.map(|cells| Record::open(cells, epoch.own)),
-            };
-            match opened.map(|record| self.plan(&mut turn, record?, at_ms)) {
+            }
+            match cells.map(|cells| self.plan(&mut turn, cells, legacy, at_ms)) {
                 Ok(Ok(Some(change))) => self.queue_write(turn, change),
                 Ok(Ok(None)) if store.is_pipelined() => self.onlookers.push((turn, seen)),
                 Ok(Ok(None)) => self.confirm(turn),
@@ -147,9 +152,14 @@ impl<'a> Round<'a> {
     fn plan(
         &self,
         turn: &mut Turn,
-        mut record: Record,
+        cells: Option<Cells>,
+        legacy: Option<Legacy>,
         at_ms: u64,
     ) -> Result<Option<Change>, OpenError> {
+        let mut record = Record::open(cells, self.executor.epoch.own)?;
+        if let Some(legacy) = legacy {
+            record.inherit(legacy);
+        }
         for job in &mut turn.jobs {
             job.provisional = job.operation.apply(
                 &turn.device,

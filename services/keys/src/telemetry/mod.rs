@@ -29,6 +29,7 @@ pub struct Telemetry {
     pub written_bytes: Counter,
     pub conflicts: Counter,
     pub torn_reads: Counter,
+    pub queued: Counter,
     pub shed: Counter,
     pub feed_scans: Counter,
     pub claim_seconds: Histogram,
@@ -85,11 +86,17 @@ impl Telemetry {
             written_bytes: described!("keywell_store_written_bytes_total", "Bytes in those writes"),
             conflicts: described!("keywell_store_conflicts_total", "Writes that lost a race"),
             torn_reads: described!("keywell_store_torn_reads_total", "Reads that mixed two writes"),
+            queued: described!("keywell_queued_total", "Requests that had to wait their turn"),
             shed: described!("keywell_shed_total", "Requests refused under overload"),
             claim_seconds: histogram!("keywell_claim_seconds"),
             load_seconds: histogram!("keywell_store_seconds", "operation" => "load"),
             write_seconds: histogram!("keywell_store_seconds", "operation" => "write"),
         }
+    }
+
+    pub fn count_shed_claims(&self, claims: u64) {
+        self.claims_failed.increment(claims);
+        self.recent_claims.add(ClaimCounts { claims, ..ClaimCounts::default() });
     }
 
     pub fn count_claims(&self, answers: &[Result<Claimed>], drained: u64) {

@@ -49,7 +49,7 @@ pub struct LimitArgs {
     /// All HTTP bodies and gRPC messages in memory at once; more get a 503 or UNAVAILABLE
     #[arg(long, default_value = "256MiB", value_name = "BYTES", value_parser = bytes)]
     pub max_buffered_bytes: usize,
-    /// Devices that a replica works on at once; further requests get a 503
+    /// Devices that a replica works on at once; further requests wait their turn
     /// [default: 50000, or 16 times --scylla-max-in-flight]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub max_pending_operations: Option<u32>,

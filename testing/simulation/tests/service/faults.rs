@@ -62,12 +62,12 @@ impl Cluster {
     }
 }
 
-/// The ID of the key that each device gave, or `None` where it failed.
+/// The ID of the key that each device gave, or `None` where it failed or had none.
 async fn claim(keys: &KeyService, ids: &[&str]) -> Result<Vec<Option<String>>> {
     let devices: Vec<_> = ids.iter().copied().map(device).collect();
     let claims = vec![Claim::new(Algorithm::new("k"), 1, &Limits::DEFAULT); ids.len()];
     let claimed = keys.claim(&devices, claims).await?.into_iter();
-    Ok(claimed.map(|keys| keys.ok().map(|keys| keys[0].key.id())).collect())
+    Ok(claimed.map(|keys| Some(keys.ok()?.first()?.key.id())).collect())
 }
 
 #[tokio::test]
@@ -130,18 +130,24 @@ async fn concurrent_claims_of_one_device_share_writes() {
 }
 
 #[tokio::test]
-async fn a_request_over_the_bound_is_shed_whole_and_spends_nothing() {
+async fn a_request_waits_its_turn_and_one_over_the_bound_is_shed_whole() {
     let cluster = Cluster::stocked().await;
     let registration = Arc::new(Registration::parse(REGISTRATION, "hs").unwrap());
     let settings = Settings { max_pending_operations: 2, ..Settings::DEFAULT };
     let keys = KeyService::start(cluster.store.clone(), registration, settings).await.unwrap();
-    let (first, second) = tokio::join!(claim(&keys, &["A"]), claim(&keys, &["A", "B"]));
-    assert_eq!(
-        (first, second),
-        (Ok(vec![Some("k:0".into())]), Err(keywell_keys::Error::Overloaded))
-    );
-    let next = claim(&cluster.healthy, &["A", "B"]).await;
-    assert_eq!(next, Ok(vec![Some("k:1".into()), Some("k:0".into())]));
+    // One works, and 5,000 wait. Unconstrained, so that all have asked before the first is answered.
+    let mut claims = Vec::from_iter((0..5002).map(|number| match number {
+        5000.. => Box::pin(claim(&keys, &["A", "B"])),
+        _ => Box::pin(claim(&keys, &["unknown", "absent"])),
+    }));
+    for (number, claim) in claims.iter_mut().enumerate() {
+        let at_once = tokio::task::unconstrained(claim).now_or_never();
+        assert_eq!(at_once, (number == 5001).then_some(Err(keywell_keys::Error::Overloaded)));
+    }
+    claims.pop();
+    let answers = futures_util::future::join_all(claims).await;
+    assert_eq!(answers[5000], Ok(vec![Some("k:0".into()); 2]));
+    assert!(answers.iter().all(Result::is_ok));
 }
 
 #[tokio::test]

@@ -93,7 +93,7 @@ impl Replica {
 
     /// Returns once it has no operation in hand, or is dead.
     pub async fn finish_requests(&self) {
-        let is_busy = || self.keys.check_room(MAX_PENDING_OPERATIONS as usize).is_err();
+        let is_busy = || self.keys.is_busy();
         while !self.process.death.is_cancelled() && (is_busy() || !self.process.is_running()) {
             sleep(Duration::from_millis(50)).await;
         }

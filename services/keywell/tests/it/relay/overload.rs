@@ -40,7 +40,7 @@ async fn claims_that_fill_the_replica_neither_stop_nor_repeat_a_transaction(back
         _ = flood => unreachable!(),
         () = report => {}
     }
-    assert!(server.metric("keywell_shed_total", &[]).await > 0.0);
+    assert!(server.metric("keywell_queued_total", &[]).await > 0.0);
     let attempts = bridge.attempts();
     assert_eq!(HashSet::<_>::from_iter(attempts.iter().map(|it| &it.target)).len(), attempts.len());
 }
