@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net"
 	"strings"
 	"time"
 
@@ -22,6 +23,8 @@ import (
 // Over the largest claim that keywell answers by default.
 const maxAnswerBytes = 256 << 20
 
+var lookupHost = net.DefaultResolver.LookupHost
+
 // Client is a connection to keywell. It is safe for concurrent use once its fields are set.
 type Client struct {
 	// Conn sends the token, and can serve the generated clients of other services.
@@ -35,8 +38,9 @@ type Client struct {
 	messages keywellv1.MessageServiceClient
 }
 
-// Dial makes a client for HOST:PORT with keywell's gRPC token. It connects when first used, in
-// plain text unless an option gives it transport credentials.
+// Dial makes a client for HOST:PORT with keywell's gRPC token. Calls are spread over all of the
+// host's addresses. It connects when first used, in plain text unless an option gives it
+// transport credentials.
 func Dial(address, token string, options ...grpc.DialOption) (*Client, error) {
 	if strings.HasPrefix(address, "http://") || strings.HasPrefix(address, "https://") {
 		return nil, errors.New("keywell: give the address as HOST:PORT, and TLS as an option")
@@ -49,7 +53,9 @@ func Dial(address, token string, options ...grpc.DialOption) (*Client, error) {
 	conn, err := grpc.NewClient(address, append([]grpc.DialOption{
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithPerRPCCredentials(bearer(token)),
-		// No service config may resend a claim.
+		grpc.WithResolvers(pollingDNS{lookupHost}),
+		grpc.WithDefaultServiceConfig(`{"loadBalancingConfig": [{"round_robin": {}}]}`),
+		// No service config may resend a claim. gRPC still resends what keywell is known not to have seen.
 		grpc.WithDisableRetry(),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: pauses, MinConnectTimeout: 10 * time.Second}),
 		// A stream to a machine that has vanished would wait for ever.

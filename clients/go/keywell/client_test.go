@@ -77,6 +77,20 @@ func TestAnUploadIsResentAndAClaimNever(t *testing.T) {
 	}
 }
 
+// keywell sends a GOAWAY on each connection after 200 ms.
+func TestAClaimAfterAGoawaySucceedsWhileAStreamIsOpen(t *testing.T) {
+	client, keys := dial(t), upload("leaving", 10)
+	must(client.UploadKeys(t.Context(), keys))
+	for range keys.OneTimeKeys {
+		must(client.keys.WatchCounts(t.Context(), &pb.WatchCountsRequest{}))
+		time.Sleep(70 * time.Millisecond)
+		results := must(client.ClaimKeys(t.Context(), &pb.ClaimKeysRequest{Claims: []*pb.Claim{{Device: keys.Device, Algorithm: "k"}}}))
+		if len(results[0].OneTimeKeys) != 1 {
+			t.Fatal(results)
+		}
+	}
+}
+
 func TestDevicesAreLoadedListedResetAndDeleted(t *testing.T) {
 	client, ctx := dial(t), t.Context()
 	var uploads []*pb.UploadKeysRequest

@@ -6,7 +6,7 @@ use tonic::{Response, Status, transport::Channel};
 
 use crate::{
     Client, Error,
-    retry::{Backoff, is_transient, stream_ended},
+    retry::{Backoff, is_transient, stream_ended, within},
 };
 
 /// Over the largest claim that keywell answers by default.
@@ -14,21 +14,23 @@ const MAX_ANSWER_BYTES: usize = 256 << 20;
 
 impl Client {
     pub(crate) fn keys(&self) -> KeyServiceClient<Channel> {
-        KeyServiceClient::new(self.channel()).max_decoding_message_size(MAX_ANSWER_BYTES)
+        KeyServiceClient::new(self.spread.clone()).max_decoding_message_size(MAX_ANSWER_BYTES)
     }
 
-    /// Spends keys. Never resent: after an error some may be spent, and lost.
+    /// Spends keys. Never resent once keywell may have seen it: after an error some may be spent, and lost.
     pub async fn claim_keys(
         &self,
         request: v1::ClaimKeysRequest,
     ) -> Result<Vec<v1::ClaimResult>, Error> {
-        Ok(self.once(self.keys().claim_keys(self.request(request))).await?.results)
+        let call = || async { self.keys().claim_keys(self.request(request.clone())).await };
+        Ok(self.once(call).await?.results)
     }
 
     /// Drops a device's unclaimed keys, and says how many. Never resent: that could drop newer ones.
     pub async fn reset_keys(&self, device: v1::Device) -> Result<u32, Error> {
-        let request = self.request(v1::ResetKeysRequest { device: Some(device) });
-        Ok(self.once(self.keys().reset_keys(request)).await?.dropped_keys)
+        let request = v1::ResetKeysRequest { device: Some(device) };
+        let call = || async { self.keys().reset_keys(self.request(request.clone())).await };
+        Ok(self.once(call).await?.dropped_keys)
     }
 
     /// Stores one device's keys, all or nothing. Retried.
@@ -67,14 +69,17 @@ impl Client {
         uploads: &[v1::UploadKeysRequest],
         results: &mut Vec<v1::BulkUploadKeysResponse>,
     ) -> Result<(), Status> {
-        let rest = uploads[results.len()..].iter().cloned();
-        let rest =
-            Vec::from_iter(rest.map(|upload| v1::BulkUploadKeysRequest { upload: Some(upload) }));
-        let request = self.request(futures_util::stream::iter(rest));
-        let mut answers = self.once(self.keys().bulk_upload_keys(request)).await?;
+        let call = || async {
+            let rest = uploads[results.len()..].iter().cloned();
+            let rest = Vec::from_iter(
+                rest.map(|upload| v1::BulkUploadKeysRequest { upload: Some(upload) }),
+            );
+            self.keys().bulk_upload_keys(self.request(futures_util::stream::iter(rest))).await
+        };
+        let mut answers = self.once(call).await?;
         while results.len() < uploads.len() {
             let next = async { answers.message().await.map(Response::new) };
-            results.push(self.once(next).await?.ok_or_else(stream_ended)?);
+            results.push(within(self.patience, next).await?.ok_or_else(stream_ended)?);
         }
         Ok(())
     }

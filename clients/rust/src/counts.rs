@@ -25,15 +25,16 @@ impl Client {
         let mut cursor = cursors.load().await.map_err(Error::Cursor)?;
         let mut backoff = Backoff::new();
         loop {
-            let request = self.request(v1::WatchCountsRequest {
+            let request = v1::WatchCountsRequest {
                 shard: shard.index(),
                 shard_count: shard.count(),
                 below,
                 start_with_all_devices: cursor.is_empty(),
                 cursor: cursor.clone(),
-            });
+            };
+            let call = || async { self.keys().watch_counts(self.request(request.clone())).await };
             let ended = async {
-                let mut stream = self.once(self.keys().watch_counts(request)).await?;
+                let mut stream = self.once(call).await?;
                 loop {
                     let batch = stream.message().await?.ok_or_else(stream_ended)?;
                     backoff = Backoff::new();

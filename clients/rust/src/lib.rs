@@ -12,6 +12,7 @@ mod error;
 mod messages;
 mod retry;
 mod shard;
+mod spread;
 
 use std::time::Duration;
 
@@ -20,43 +21,36 @@ pub use tonic::Code;
 use tonic::{
     Request,
     metadata::AsciiMetadataValue,
-    transport::{Channel, Endpoint},
+    transport::{Channel, Uri},
 };
 
 pub use self::{
     cursor::{CursorFile, CursorStore},
     error::{BoxError, Error},
+    retry::resending_unsent,
     shard::Shard,
 };
-
-const PING_INTERVAL: Duration = Duration::from_secs(20);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Far over each stream's 2 MiB, or a few streams that wait to be read would stall every call.
-const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 
 /// A connection to keywell. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Client {
     channel: Channel,
+    /// For its own calls, which can be sent again if they meet an address that is gone.
+    spread: Channel,
     bearer: AsciiMetadataValue,
     patience: Duration,
 }
 
 impl Client {
-    /// For `http://HOST:PORT`, with keywell's gRPC token. It connects when first used, and must be
-    /// made inside a Tokio runtime.
+    /// For `http://HOST:PORT`, with keywell's gRPC token. Calls are spread over all of the host's
+    /// addresses. It connects when first used, and must be made inside a Tokio runtime.
     pub fn new(url: &str, token: &str) -> Result<Self, Error> {
-        let endpoint =
-            Endpoint::from_shared(url.to_owned()).ok().filter(|_| url.starts_with("http://"));
-        let endpoint = endpoint.ok_or(Error::Argument(
+        let url = url.parse::<Uri>().ok().filter(|_| url.starts_with("http://"));
+        let url = url.ok_or(Error::Argument(
             "the URL must be http://HOST:PORT; for TLS, use Client::with_channel",
         ))?;
-        // Pings, because a stream to a machine that has vanished would wait for ever.
-        let endpoint = endpoint
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
-        Self::with_channel(endpoint.connect_lazy(), token)
+        let client = Self::with_channel(spread::endpoint(url.clone()).connect_lazy(), token)?;
+        Ok(Self { spread: spread::channel(url, spread::addresses), ..client })
     }
 
     /// On a channel of your own, such as one with TLS. Give it keep-alive pings, and for more
@@ -66,7 +60,7 @@ impl Client {
         let mut bearer =
             bearer.map_err(|_| Error::Argument("the token has a control character"))?;
         bearer.set_sensitive(true);
-        Ok(Self { channel, bearer, patience: Duration::from_secs(60) })
+        Ok(Self { spread: channel.clone(), channel, bearer, patience: Duration::from_secs(60) })
     }
 
     /// How long a call may take with all its attempts, instead of a minute.
@@ -81,7 +75,7 @@ impl Client {
         request
     }
 
-    /// The connection, for the same.
+    /// A connection to one replica, for the same. See also [`resending_unsent`].
     pub fn channel(&self) -> Channel {
         self.channel.clone()
     }

@@ -27,11 +27,12 @@ impl Client {
             worker: fastrand::u64(..),
             resumes: false,
         };
-        let (mut service, mut backoff) =
-            (MessageServiceClient::new(self.channel()), Backoff::new());
+        let mut backoff = Backoff::new();
         loop {
             let ended = async {
-                let mut stream = self.once(service.receive_messages(self.request(request))).await?;
+                let call =
+                    || async { self.messages().receive_messages(self.request(request)).await };
+                let mut stream = self.once(call).await?;
                 (backoff, request.resumes) = (Backoff::new(), true);
                 loop {
                     let answer = stream.message().await?.ok_or_else(stream_ended)?;
@@ -48,13 +49,13 @@ impl Client {
         }
     }
 
+    fn messages(&self) -> MessageServiceClient<tonic::transport::Channel> {
+        MessageServiceClient::new(self.spread.clone())
+    }
+
     async fn acknowledge(&self, receipt: Vec<u8>) -> Result<(), Status> {
         let request = v1::AckMessagesRequest { receipt };
-        let call = || async {
-            MessageServiceClient::new(self.channel())
-                .ack_messages(self.request(request.clone()))
-                .await
-        };
+        let call = || async { self.messages().ack_messages(self.request(request.clone())).await };
         match self.retried(call).await {
             // The store was restored, and a new stream has the right receipts.
             Err(status) if status.code() == Code::FailedPrecondition => {

@@ -1,6 +1,6 @@
 //! Which failures are worth another attempt, and the pauses between attempts.
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, error::Error as _, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Response, Status};
@@ -11,10 +11,39 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 /// Short, since messages wait for as long after keywell is back.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
+/// Each may go to another address, of which some are dead.
+const MAX_RESENDS: usize = 20;
+
 /// tonic reports a broken connection as any of these.
 pub fn is_transient(status: &Status) -> bool {
     use Code::*;
     matches!(status.code(), Unavailable | DeadlineExceeded | Unknown | Internal | Cancelled)
+}
+
+/// Makes a call again, at once, for as long as keywell is known not to have seen it: after a
+/// GOAWAY, or at an address that takes no connection. That is safe for any call.
+pub async fn resending_unsent<T, F: Future<Output = Result<T, Status>>>(
+    call: impl Fn() -> F,
+) -> Result<T, Status> {
+    for _ in 0..MAX_RESENDS {
+        match call().await {
+            Err(status) if is_unsent(&status) => {}
+            answer => return answer,
+        }
+    }
+    call().await
+}
+
+fn is_unsent(status: &Status) -> bool {
+    let is_turned_away = |error: &h2::Error| {
+        error.is_remote()
+            && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+    };
+    std::iter::successors(status.source(), |&cause| cause.source()).any(|cause| {
+        cause.is::<tonic::ConnectError>()
+            || cause.downcast_ref().is_some_and(hyper::Error::is_canceled)
+            || cause.downcast_ref().is_some_and(is_turned_away)
+    })
 }
 
 pub struct Backoff(Duration);
@@ -51,11 +80,11 @@ pub fn stream_ended() -> Status {
 }
 
 impl Client {
-    pub(crate) async fn once<T>(
+    pub(crate) async fn once<T, F: Future<Output = Result<Response<T>, Status>>>(
         &self,
-        call: impl Future<Output = Result<Response<T>, Status>>,
+        call: impl Fn() -> F,
     ) -> Result<T, Status> {
-        within(self.patience, call).await
+        within(self.patience, resending_unsent(call)).await
     }
 
     pub(crate) async fn retried<T, F: Future<Output = Result<Response<T>, Status>>>(
@@ -65,7 +94,7 @@ impl Client {
         let (started, mut backoff) = (Instant::now(), Backoff::new());
         let left = || self.patience.saturating_sub(started.elapsed());
         loop {
-            let status = match within(left(), call()).await {
+            let status = match within(left(), resending_unsent(&call)).await {
                 Err(status) if is_transient(&status) => status,
                 answer => return answer,
             };
@@ -77,7 +106,7 @@ impl Client {
     }
 }
 
-async fn within<T>(
+pub async fn within<T>(
     time: Duration,
     call: impl Future<Output = Result<Response<T>, Status>>,
 ) -> Result<T, Status> {

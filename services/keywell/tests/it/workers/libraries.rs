@@ -152,9 +152,33 @@ async fn the_rust_loop_acknowledges_after_its_handler_and_ends_at_a_takeover() {
 }
 
 #[tokio::test]
+async fn a_rust_claim_after_a_goaway_succeeds_while_a_stream_is_open() {
+    let deployment = Deployment::new(crate::BINARY, Backend::Embedded).await;
+    let server = deployment.serve(&["--grpc-max-connection-age=50ms"]).await;
+    let (client, keys) = (Client::new(&server.grpc.url, AS_TOKEN).unwrap(), upload("ann", 10));
+    client.upload_keys(keys.clone()).await.unwrap();
+    let claims = vec![v1::Claim { device: keys.device, algorithm: "k".into(), count: 1 }];
+    for number in 0..10 {
+        let cursor = CursorFile(deployment.dir().join(format!("cursor-{number}")));
+        let claim = async {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            client
+                .claim_keys(v1::ClaimKeysRequest { claims: claims.clone(), ..Default::default() })
+                .await
+        };
+        tokio::select! {
+            ended = client.watch_counts(Shard::ALL, 0, cursor, async |_| Ok(())) => panic!("{ended:?}"),
+            claimed = claim => assert_eq!(claimed.unwrap()[0].one_time_keys[0].key_id, format!("k:{number}")),
+        }
+    }
+}
+
+#[tokio::test]
 #[ignore = "needs Go: run scripts/test"]
 async fn the_go_library_passes_its_tests() {
-    let (Stack { server, bridge: _bridge, .. }, _) = on_fixed_ports().await;
+    let deployment = Deployment::new(crate::BINARY, Backend::Embedded).await;
+    let flags = ["--low-key-threshold=0", "--grpc-max-connection-age=200ms"];
+    let Stack { server, bridge: _bridge, .. } = Stack::on(deployment, &flags).await;
     let mut tests = Command::new(required_variable("KEYWELL_TEST_GO_CLIENT"));
     tests
         .arg("-test.v")

@@ -77,7 +77,7 @@ async fn acknowledge(server: &Server, receipt: &[u8]) -> Result<(), Status> {
 }
 
 /// A bare stream, which acknowledges only when it is told to.
-struct Worker {
+pub struct Worker {
     stream: Streaming<v1::ReceiveMessagesResponse>,
     receipts: Vec<Vec<u8>>,
 }
@@ -95,7 +95,7 @@ impl Worker {
         Ok(Self { stream, receipts: Vec::new() })
     }
 
-    async fn connect(server: &Server, index: u32, count: u32) -> Self {
+    pub async fn connect(server: &Server, index: u32, count: u32) -> Self {
         Self::try_connect(server, index, count).await.unwrap()
     }
 
