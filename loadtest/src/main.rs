@@ -79,11 +79,11 @@ fn main() -> ExitCode {
 }
 
 fn run_and_print(cli: &Cli) -> Result<ExitCode> {
-    for path in cli.output.iter().chain(&cli.html) {
-        // Now, so that a typo doesn't cost a long run its result.
-        let opened = fs::OpenOptions::new().append(true).create(true).open(path);
-        opened.with_context(|| format!("can't write {}", path.display()))?;
-    }
+    cli.output
+        .iter()
+        .chain(&cli.html)
+        .chain(&cli.options.history)
+        .try_for_each(|path| clear(path))?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let report = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
@@ -93,7 +93,10 @@ fn run_and_print(cli: &Cli) -> Result<ExitCode> {
             _ = tokio::signal::ctrl_c() => bail!("interrupted"),
             _ = terminate.recv() => bail!("terminated"),
         }
-    })?;
+    });
+    let is_empty = |path: &&PathBuf| path.metadata().is_ok_and(|it| it.len() == 0);
+    cli.options.history.iter().filter(is_empty).try_for_each(|path| clear(path))?;
+    let report = report?;
     let json = serde_json::to_string(&report)?;
     save(cli.output.as_deref(), || Ok(json.clone()))?;
     save(cli.html.as_deref(), || html(&[("this run", &report)]))?;
@@ -111,11 +114,24 @@ fn compare_files(cli: &Cli, paths: [&Path; 2]) -> Result<ExitCode> {
         serde_json::from_str(&text_file::read(path)?)
             .with_context(|| format!("{} is not a report from --output", path.display()))
     };
-    let (before, after) = (read(paths[0])?, read(paths[1])?);
-    let names = paths.map(|path| path.display().to_string());
-    save(cli.html.as_deref(), || html(&[(&names[0], &before), (&names[1], &after)]))?;
-    writeln!(io::stdout(), "{}", compare(&before, &after))?;
+    let [before, after] = paths.map(read);
+    cli.html.as_deref().map(clear).transpose()?;
+    let (before, after, names) = (before?, after?, paths.map(|path| path.display().to_string()));
+    let runs = [(&*names[0], &before), (&*names[1], &after)];
+    save(cli.html.as_deref(), || html(&runs))?;
+    writeln!(io::stdout(), "{}", compare(runs))?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Tries a file now, so that a typo doesn't cost a long run its result. It leaves none behind,
+/// since an earlier run's could be taken for this one's.
+fn clear(path: &Path) -> Result<()> {
+    let try_and_remove = || match path.symlink_metadata() {
+        // Such as /dev/stdout.
+        Ok(found) if !found.is_file() && !found.is_dir() => Ok(()),
+        _ => fs::File::create(path).and_then(|_| fs::remove_file(path)),
+    };
+    try_and_remove().with_context(|| format!("can't write {}", path.display()))
 }
 
 fn save(path: Option<&Path>, text: impl FnOnce() -> Result<String>) -> Result<()> {

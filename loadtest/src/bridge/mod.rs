@@ -92,16 +92,17 @@ impl<'a> Bridge<'a> {
         ensure!(
             wrong == 0,
             "the counts of {wrong} uploads did not arrive within {:?}. Does keywell's --bridge-url \
-             point at --bridge-listen?",
+             point at --bridge-listen? Users that an earlier run has left full get no new count: \
+             use another --user-prefix",
             self.patience
         );
         Ok(())
     }
 
     /// Notes a claim that has just ended. Unless `complete`, any of the keys may be spent or not.
-    pub fn note_claim(&self, devices: &[u32], complete: bool) {
+    pub fn note_claim(&self, devices: impl Iterator<Item = u32>, complete: bool) {
         let (mut ledger, now) = (self.ledger.borrow_mut(), Instant::now());
-        for &device in devices {
+        for device in devices {
             if complete { ledger.claimed(device, now) } else { ledger.maybe_claimed(device) }
         }
     }

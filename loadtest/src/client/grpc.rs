@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use hyper::Uri;
+use keywell_client::resending_unsent;
 use keywell_proto::v1::{
     self, admin_service_client::AdminServiceClient, key_service_client::KeyServiceClient,
 };
@@ -49,7 +50,10 @@ impl GrpcClient {
     }
 
     pub async fn upload(&mut self, upload: v1::UploadKeysRequest) -> Result<u32> {
-        let answer = self.service.upload_keys(authorized(&self.token, upload)).await;
+        let call = || async {
+            self.service.clone().upload_keys(authorized(&self.token, upload.clone())).await
+        };
+        let answer = resending_unsent(call).await;
         Ok(Self::count(answer.map_err(brief)?.get_ref().counts.as_ref()))
     }
 
@@ -61,9 +65,12 @@ impl GrpcClient {
         // The defaults ask for one signed_curve25519 key.
         let claim =
             |&device| v1::Claim { device: Some(named(population, device)), ..Default::default() };
-        let claims = devices.iter().map(claim).collect();
-        let request = v1::ClaimKeysRequest { claims, always_include_fallback: false };
-        let answer = self.service.claim_keys(authorized(&self.token, request)).await;
+        let call = || async {
+            let claims = devices.iter().map(claim).collect();
+            let request = v1::ClaimKeysRequest { claims, always_include_fallback: false };
+            self.service.clone().claim_keys(authorized(&self.token, request)).await
+        };
+        let answer = resending_unsent(call).await;
         let results = answer.map_err(brief)?.into_inner().results;
         ensure!(
             devices.len() == results.len(),
@@ -75,9 +82,14 @@ impl GrpcClient {
     }
 
     pub async fn counts(&mut self, population: &Population, devices: &[u32]) -> Result<Vec<u32>> {
-        let devices = devices.iter().map(|&device| named(population, device)).collect();
-        let request = authorized(&self.token, v1::GetCountsRequest { devices });
-        let results = self.service.get_counts(request).await.map_err(brief)?.into_inner().results;
+        let call = || async {
+            let devices = devices.iter().map(|&device| named(population, device)).collect();
+            self.service
+                .clone()
+                .get_counts(authorized(&self.token, v1::GetCountsRequest { devices }))
+                .await
+        };
+        let results = resending_unsent(call).await.map_err(brief)?.into_inner().results;
         if let Some(error) = results.iter().find_map(|result| result.error.as_ref()) {
             bail!("{}", error.message);
         }
@@ -104,8 +116,9 @@ impl GrpcClient {
     }
 
     pub async fn delete_user(&mut self, user_id: &str) -> Result<()> {
-        let request = authorized(&self.token, v1::DeleteUserRequest { user_id: user_id.into() });
-        self.service.delete_user(request).await.map(drop).map_err(brief)
+        let request = || authorized(&self.token, v1::DeleteUserRequest { user_id: user_id.into() });
+        let call = || async { self.service.clone().delete_user(request()).await };
+        resending_unsent(call).await.map(drop).map_err(brief)
     }
 
     pub async fn describe_store(&mut self) -> Result<v1::DescribeStoreResponse> {

@@ -109,9 +109,16 @@ impl HttpClient {
             .header(super::FORWARD_DEVICES, HeaderValue::from_static("off"))
             .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
             .body(Full::from(body))?;
-        let mut connection = match self.connection.take() {
-            Some(connection) if !connection.is_closed() => connection,
-            _ => open(&self.url, &self.connector).await?,
+        let mut kept = self.connection.take();
+        // Such as after `Connection: close`.
+        if let Some(connection) = &mut kept
+            && connection.ready().await.is_err()
+        {
+            kept = None;
+        }
+        let mut connection = match kept {
+            Some(connection) => connection,
+            None => open(&self.url, &self.connector).await?,
         };
         connection.ready().await?;
         let mut response = connection.send_request(request).await?;

@@ -130,9 +130,16 @@ impl Claims<'_, '_> {
             shortfall.note_error(&Error::msg(error.message.clone()));
         }
         let lacking = devices.len().saturating_sub(received) as u64;
-        if let Some(bridge) = self.run.bridge.filter(|_| !plan.tops_up || self.debts.is_some()) {
-            bridge.note_claim(devices, lacking == 0);
-            self.debts.inspect(|_| bridge.recall_early_counts(devices));
+        match self.run.bridge {
+            // Only there is a device without a key a miss, rather than in doubt.
+            Some(bridge) if plan.tops_up && self.debts.is_none() && answer.is_ok() => {
+                bridge.note_claim(checker.numbers.iter().map(|(device, _)| *device), true);
+            }
+            Some(bridge) => {
+                bridge.note_claim(own(), lacking == 0);
+                self.debts.inspect(|_| bridge.recall_early_counts(devices));
+            }
+            None => {}
         }
         match answer.is_ok() && plan.tops_up {
             true => shortfall.misses += lacking,

@@ -94,7 +94,7 @@ impl TopUps<'_, '_> {
         let Run { keys, checker, shortfall, .. } = self.run;
         let before = checker.borrow().most_held(device);
         let numbers = checker.borrow_mut().offer(device, count);
-        if let Some(bridge) = self.run.bridge.filter(|_| self.debts.is_some()) {
+        if let Some(bridge) = self.run.bridge {
             bridge.note_top_up(device, checker.borrow().most_held(device) - before);
         }
         let upload =

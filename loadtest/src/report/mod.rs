@@ -2,6 +2,7 @@
 
 mod comparison;
 mod page;
+mod plot;
 mod table;
 
 use serde::{Deserialize, Serialize};
@@ -79,6 +80,24 @@ impl Report {
     fn phases(&self) -> impl Iterator<Item = (&'static str, &Measurement)> {
         let phases = [("upload", &self.upload), ("claim", &self.claim), ("top-up", &self.top_up)];
         phases.into_iter().filter_map(|(name, phase)| Some((name, phase.as_ref()?)))
+    }
+
+    /// The verdict in words, which never hide a failure that the run was told to go on through.
+    fn outcome(&self) -> String {
+        let Shortfall { failed_requests, failed_top_ups, missing_keys, .. } = self.shortfall;
+        match (self.verdict, failed_requests + failed_top_ups) {
+            (Verdict::Passed, 0) if missing_keys == 0 && self.shortfall.first_error.is_none() => {
+                "passed".into()
+            }
+            (Verdict::Passed, failures) => {
+                format!(
+                    "passed, but tolerated failures (requests: {failures}, keys that didn't come: {missing_keys})"
+                )
+            }
+            (Verdict::WrongKeys, _) => "FAILED, with wrong keys".into(),
+            (Verdict::WrongCounts, _) => "FAILED, with wrong counts".into(),
+            (Verdict::Incomplete, _) => "INCOMPLETE".into(),
+        }
     }
 
     pub(crate) fn with_warnings(mut self) -> Self {

@@ -7,7 +7,7 @@ use crate::{Findings, Latency, Measurement, Rate, Setup};
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(out, "{}", self.title())?;
+        writeln!(out, "{}: {}", self.title(), self.outcome())?;
         self.setup_lines().try_for_each(|line| writeln!(out, "{line}"))?;
         write!(out, "\n{:7}{:>10}{:>9}{:>9}", "", "keys", "seconds", "keys/s")?;
         for heading in ["p50 ms", "p90 ms", "p99 ms", "p99.9 ms", "max ms", "own CPU"] {
@@ -105,7 +105,7 @@ impl Report {
     }
 }
 
-fn name(value: &impl clap::ValueEnum) -> String {
+pub(super) fn name(value: &impl clap::ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 

@@ -1,6 +1,7 @@
 //! The deployment under test, and the way to it.
 
 mod local;
+mod replicas;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -18,7 +19,7 @@ use crate::{
     client::{Client, GrpcClient, HttpClient, server_version},
 };
 
-pub type Connector = HttpsConnector<HttpConnector>;
+pub type Connector = HttpsConnector<HttpConnector<replicas::InTurn>>;
 
 /// Under keywell's bound on the streams of one connection.
 const STREAMS_A_CONNECTION: usize = 200;
@@ -91,7 +92,13 @@ impl<'a> Target<'a> {
     /// `each` connections to every replica.
     pub async fn grpc(&self, each: usize) -> Result<Vec<GrpcClient>> {
         let (token, connector) = (self.grpc_token()?, self.connector(Transport::Grpc)?);
-        let urls = self.grpc_urls.iter().cycle().take(each * self.grpc_urls.len());
+        let mut replicas = Vec::new();
+        for url in &self.grpc_urls {
+            // If it has no address, connecting says why.
+            let addresses = replicas::addresses(url.host().unwrap_or_default()).await;
+            replicas.extend(std::iter::repeat_n(url, addresses.map_or(1, |it| it.len())));
+        }
+        let urls = replicas.iter().cycle().take(each * replicas.len());
         try_join_all(urls.map(|url| GrpcClient::connect(url, connector.clone(), &token))).await
     }
 
@@ -141,7 +148,7 @@ impl<'a> Target<'a> {
         let Options { ca_file, cert_file, key_file, .. } = self.options;
         let identity = cert_file.as_deref().zip(key_file.as_deref());
         let tls = tls::client_config(ca_file.as_deref(), identity)?;
-        let mut tcp = HttpConnector::new();
+        let mut tcp = HttpConnector::new_with_resolver(replicas::InTurn);
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         let https = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();

@@ -41,6 +41,8 @@ struct Account {
     /// Claims that failed, and so may or may not have spent a key.
     in_doubt: u32,
     last_count: Option<u32>,
+    /// A top-up has begun, and no count has shown it yet. Until then counts say nothing of claims.
+    is_refilling: bool,
     /// When the latest claims were answered, oldest first, as long as no count reflects them.
     waiting: VecDeque<Instant>,
 }
@@ -66,6 +68,9 @@ impl Ledger {
     pub fn claimed(&mut self, device: u32, now: Instant) {
         let account = &mut self.accounts[device as usize];
         account.held = account.held.saturating_sub(1);
+        if account.is_refilling {
+            return;
+        }
         if account.last_count.is_some_and(|count| count <= account.held) {
             self.latencies.record(Duration::ZERO);
         } else {
@@ -75,7 +80,8 @@ impl Ledger {
 
     /// Call it before the upload, whose count may come before its answer.
     pub fn topped_up(&mut self, device: u32, keys: u32) {
-        self.accounts[device as usize].held += keys;
+        let account = &mut self.accounts[device as usize];
+        (account.held, account.is_refilling) = (account.held + keys, true);
     }
 
     /// Whether a claim of this device still waits for its count.
@@ -100,6 +106,7 @@ impl Ledger {
     pub fn counted(&mut self, device: u32, count: u32, now: Instant) {
         let account = &mut self.accounts[device as usize];
         account.last_count = Some(count);
+        account.is_refilling &= !account.is_right();
         let unreflected = count.saturating_sub(account.held) as usize;
         let reflected = account.waiting.len().saturating_sub(unreflected);
         for answered in account.waiting.drain(..reflected) {

@@ -1,7 +1,11 @@
 use serde_json::{Value, json};
 
-use super::*;
+use super::{Report, warnings};
 use crate::html;
+
+fn compare(before: &Report, after: &Report) -> String {
+    super::compare([("old.json", before), ("new.json", after)])
+}
 
 /// Saved by `keywell-loadtest steady --output` before reports had a `setup`.
 const OLDEST: &str = include_str!("../upgrade/report-without-setup.json");
@@ -42,8 +46,8 @@ fn the_ratio_is_after_over_before_and_blank_after_zero() {
         let row = text.lines().find_map(|line| line.strip_prefix("claim keys/s")).unwrap();
         Vec::from_iter(row.split_whitespace()).join(" ")
     };
-    assert_eq!(cells(&slow, &fast), "200.00 500.00 +150.0% 2.50x");
-    assert_eq!(cells(&fast, &slow), "500.00 200.00 -60.0% 0.40x");
+    assert_eq!(cells(&slow, &fast), "200.00 500.00 +150.0% 2.50x better");
+    assert_eq!(cells(&fast, &slow), "500.00 200.00 -60.0% 0.40x worse");
     assert_eq!(cells(&zero, &slow), "0.00 200.00");
     assert!(html(&[("a", &slow), ("b", &fast)]).unwrap().contains("<td>2.50x"));
 }
@@ -51,8 +55,8 @@ fn the_ratio_is_after_over_before_and_blank_after_zero() {
 #[test]
 fn each_difference_in_kind_gets_one_warning_in_text_and_html() {
     for (pointer, value, warning) in [
-        ("/plan/devices", json!(77), "did different work"),
-        ("/transport", json!("grpc"), "did different work"),
+        ("/plan/devices", json!(77), "devices before; 77 devices after"),
+        ("/transport", json!("grpc"), "different work: over http before; over grpc after"),
         ("/setup/server/store", json!("embedded"), "2 replicas before; embedded after"),
         ("/setup/server/replicas", json!(3), "scylladb with 3 replicas after"),
         ("/setup/server/store", json!("unknown"), "store is unknown"),
@@ -108,4 +112,51 @@ fn every_field_of_the_oldest_report_is_still_written() {
 fn what_a_server_says_of_itself_is_escaped_in_html() {
     let page = html(&[("run", &with("/setup/server/version", "<script>"))]).unwrap();
     assert!(page.contains("server &lt;script&gt;") && !page.contains("<script>"));
+}
+
+#[test]
+fn both_verdicts_lead_with_their_files_and_a_tolerated_failure_shows() {
+    let (before, after) = (with("/shortfall/failed_requests", 7), with("/verdict", "wrong_keys"));
+    let tolerated = "passed, but tolerated failures (requests: 7,";
+    let text = compare(&before, &after);
+    assert!(text.starts_with(&format!("before: old.json: {tolerated}")), "{text}");
+    assert_eq!(text.lines().nth(1), Some("after:  new.json: FAILED, with wrong keys"));
+    assert!(before.to_string().lines().next().unwrap().contains(tolerated));
+
+    let page = html(&[("old.json", &before), ("new.json", &after)]).unwrap();
+    let (top, table) = page.split_once("<table>").unwrap();
+    assert!(
+        top.contains(&format!("old.json: {tolerated}")) && top.contains("new.json: FAILED"),
+        "{top}"
+    );
+    assert!(table.starts_with("<tr><th><th>before<small>old.json</small><th>after<small>new.json"));
+}
+
+#[test]
+fn a_lower_latency_is_better_and_versions_are_named() {
+    let text =
+        compare(&with("/claim/latency_ms/p99", 1e6), &with("/setup/server/version", "9.9.9"));
+    assert!(
+        text.lines().any(|it| it.starts_with("claim p99 ms") && it.ends_with("better")),
+        "{text}"
+    );
+    assert!(text.ends_with("versions differ: 1.2.3 before; 9.9.9 after"), "{text}");
+    assert!(compare(&unchanged(), &unchanged()).ends_with("nothing that a report records"));
+}
+
+#[test]
+fn the_page_has_every_figure_of_the_text() {
+    let report = with("/counts/claims", 12345);
+    let (text, page) = (report.to_string(), html(&[("run", &report)]).unwrap());
+    let figures = Vec::from_iter(
+        text.split_whitespace().filter(|word| word.starts_with(|it: char| it.is_ascii_digit())),
+    );
+    assert!(figures.len() > 40 && figures.contains(&"12345"), "{text}");
+    let words = Vec::from_iter(page.split(['<', '>', ' ']));
+    for figure in figures {
+        assert!(
+            words.contains(&figure) || words.contains(&figure.trim_end_matches(':')),
+            "{figure}"
+        );
+    }
 }

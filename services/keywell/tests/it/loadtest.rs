@@ -5,6 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use axum::response::{Html, IntoResponse};
 use clap::Parser;
 use keywell_loadtest::{Options, Report, Store, Verdict, compare, html};
 use keywell_testkit::{
@@ -12,7 +13,7 @@ use keywell_testkit::{
     on_both_stores,
 };
 
-use crate::BINARY;
+use crate::{BINARY, browser::Browser};
 
 async fn run(flags: &str) -> Report {
     let flags = ["keywell-loadtest", "--keywell", BINARY].into_iter().chain(flags.split(' '));
@@ -41,6 +42,10 @@ async fn each_scenario_passes_on_a_keywell_of_its_own() {
         let report = run(&format!("{flags} --max-claims 300 --rate 100")).await;
         assert_eq!((report.verdict, report.audit.burnt_keys), (Verdict::Passed, 0), "{report}");
         assert!(report.top_up.as_ref().unwrap().keys > 0, "{report}");
+        assert!(
+            !flags.contains("--bridge-listen") || report.counts.as_ref().unwrap().claims > 0,
+            "{report}"
+        );
     }
 }
 
@@ -78,9 +83,23 @@ async fn a_run_resumes_another_and_removes_its_users() {
     assert_eq!(listed().await.devices, []);
 
     let saved: Report = serde_json::from_str(&serde_json::to_string(&first).unwrap()).unwrap();
-    assert!(compare(&saved, &second).contains("claim keys/s"));
+    assert!(compare([("saved", &saved), ("second", &second)]).contains("claim keys/s"));
     let page = html(&[("<script>", &saved), ("after", &second)]).unwrap();
     assert!(page.contains("&lt;script&gt;") && !page.contains("<script>"));
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium: run scripts/test"]
+async fn a_comparison_fits_a_phone() {
+    let report = run("steady --devices 20 --keys-per-device 2 --duration 1").await;
+    let name = "results/2027-01-02/before-the-upgrade-of-everything.json";
+    let (peer, page) = (Peer::start().await, html(&[(name, &report); 2]).unwrap());
+    peer.answer_with(move |_| std::future::ready(Html(page.clone()).into_response()));
+    let browser = Browser::open(&peer.url).await;
+    browser.become_a_phone().await;
+    assert_eq!(browser.run("return document.documentElement.scrollWidth").await, 320);
+    let script = "return document.querySelector('svg text').getBoundingClientRect().width";
+    assert!(browser.run(script).await.as_f64().unwrap() >= 10.0, "an axis's label is too small");
 }
 
 const SMALL_LOAD: &str = "bulk-load --devices 2 --keys-per-device 1";

@@ -88,6 +88,18 @@ impl Browser {
         self.call("/goog/cdp/execute", command).await;
     }
 
+    pub async fn become_a_phone(&self) {
+        let phone = json!({"width": 320, "height": 640, "deviceScaleFactor": 1, "mobile": true});
+        self.emulate("setDeviceMetricsOverride", phone).await;
+    }
+
+    /// Waits until the status page and its tab lead with this, and the page names `problem`.
+    pub async fn await_verdict(&self, headline: &str, problem: &str) {
+        self.await_text("#headline", headline).await;
+        self.await_text("#problems", problem).await;
+        assert_eq!(self.run("return document.title").await, format!("{headline} · keywell"));
+    }
+
     /// Uncaught exceptions, failed requests and breaches of the page's policy since the last call.
     pub async fn take_errors(&self) -> Vec<String> {
         self.take_log("browser").await
