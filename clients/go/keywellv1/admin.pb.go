@@ -1143,6 +1143,80 @@ func (x *BackupResponse) GetData() []byte {
 	return nil
 }
 
+// The argument of `NoteBackup`.
+type NoteBackupRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *NoteBackupRequest) Reset() {
+	*x = NoteBackupRequest{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *NoteBackupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*NoteBackupRequest) ProtoMessage() {}
+
+func (x *NoteBackupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use NoteBackupRequest.ProtoReflect.Descriptor instead.
+func (*NoteBackupRequest) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{18}
+}
+
+// The answer of `NoteBackup`.
+type NoteBackupResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *NoteBackupResponse) Reset() {
+	*x = NoteBackupResponse{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *NoteBackupResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*NoteBackupResponse) ProtoMessage() {}
+
+func (x *NoteBackupResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use NoteBackupResponse.ProtoReflect.Descriptor instead.
+func (*NoteBackupResponse) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{19}
+}
+
 // The argument of `DescribeStore`.
 type DescribeStoreRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1152,7 +1226,7 @@ type DescribeStoreRequest struct {
 
 func (x *DescribeStoreRequest) Reset() {
 	*x = DescribeStoreRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[18]
+	mi := &file_keywell_v1_admin_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1164,7 +1238,7 @@ func (x *DescribeStoreRequest) String() string {
 func (*DescribeStoreRequest) ProtoMessage() {}
 
 func (x *DescribeStoreRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[18]
+	mi := &file_keywell_v1_admin_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1177,7 +1251,7 @@ func (x *DescribeStoreRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DescribeStoreRequest.ProtoReflect.Descriptor instead.
 func (*DescribeStoreRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{18}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{20}
 }
 
 // The answer of `DescribeStore`.
@@ -1201,7 +1275,7 @@ type DescribeStoreResponse struct {
 
 func (x *DescribeStoreResponse) Reset() {
 	*x = DescribeStoreResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[19]
+	mi := &file_keywell_v1_admin_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1213,7 +1287,7 @@ func (x *DescribeStoreResponse) String() string {
 func (*DescribeStoreResponse) ProtoMessage() {}
 
 func (x *DescribeStoreResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[19]
+	mi := &file_keywell_v1_admin_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1226,7 +1300,7 @@ func (x *DescribeStoreResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DescribeStoreResponse.ProtoReflect.Descriptor instead.
 func (*DescribeStoreResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{19}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *DescribeStoreResponse) GetRegistrationId() string {
@@ -1284,7 +1358,7 @@ type LogState struct {
 
 func (x *LogState) Reset() {
 	*x = LogState{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[20]
+	mi := &file_keywell_v1_admin_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1296,7 +1370,7 @@ func (x *LogState) String() string {
 func (*LogState) ProtoMessage() {}
 
 func (x *LogState) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[20]
+	mi := &file_keywell_v1_admin_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1309,7 +1383,7 @@ func (x *LogState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogState.ProtoReflect.Descriptor instead.
 func (*LogState) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{20}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *LogState) GetOwner() string {
@@ -1339,7 +1413,7 @@ type InspectDeviceRequest struct {
 
 func (x *InspectDeviceRequest) Reset() {
 	*x = InspectDeviceRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[21]
+	mi := &file_keywell_v1_admin_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1351,7 +1425,7 @@ func (x *InspectDeviceRequest) String() string {
 func (*InspectDeviceRequest) ProtoMessage() {}
 
 func (x *InspectDeviceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[21]
+	mi := &file_keywell_v1_admin_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1364,7 +1438,7 @@ func (x *InspectDeviceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InspectDeviceRequest.ProtoReflect.Descriptor instead.
 func (*InspectDeviceRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{21}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *InspectDeviceRequest) GetDevice() *Device {
@@ -1396,7 +1470,7 @@ type FallbackState struct {
 
 func (x *FallbackState) Reset() {
 	*x = FallbackState{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[22]
+	mi := &file_keywell_v1_admin_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1408,7 +1482,7 @@ func (x *FallbackState) String() string {
 func (*FallbackState) ProtoMessage() {}
 
 func (x *FallbackState) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[22]
+	mi := &file_keywell_v1_admin_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1421,7 +1495,7 @@ func (x *FallbackState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FallbackState.ProtoReflect.Descriptor instead.
 func (*FallbackState) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{22}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *FallbackState) GetAlgorithm() string {
@@ -1484,7 +1558,7 @@ type InspectDeviceResponse struct {
 
 func (x *InspectDeviceResponse) Reset() {
 	*x = InspectDeviceResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[23]
+	mi := &file_keywell_v1_admin_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1496,7 +1570,7 @@ func (x *InspectDeviceResponse) String() string {
 func (*InspectDeviceResponse) ProtoMessage() {}
 
 func (x *InspectDeviceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[23]
+	mi := &file_keywell_v1_admin_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1509,7 +1583,7 @@ func (x *InspectDeviceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InspectDeviceResponse.ProtoReflect.Descriptor instead.
 func (*InspectDeviceResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{23}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *InspectDeviceResponse) GetCounts() *Counts {
@@ -1634,7 +1708,7 @@ type HeldMessages struct {
 
 func (x *HeldMessages) Reset() {
 	*x = HeldMessages{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[24]
+	mi := &file_keywell_v1_admin_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1646,7 +1720,7 @@ func (x *HeldMessages) String() string {
 func (*HeldMessages) ProtoMessage() {}
 
 func (x *HeldMessages) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[24]
+	mi := &file_keywell_v1_admin_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1659,7 +1733,7 @@ func (x *HeldMessages) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeldMessages.ProtoReflect.Descriptor instead.
 func (*HeldMessages) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{24}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *HeldMessages) GetForBridge() uint64 {
@@ -1707,7 +1781,7 @@ type HomeserverSide struct {
 
 func (x *HomeserverSide) Reset() {
 	*x = HomeserverSide{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[25]
+	mi := &file_keywell_v1_admin_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1719,7 +1793,7 @@ func (x *HomeserverSide) String() string {
 func (*HomeserverSide) ProtoMessage() {}
 
 func (x *HomeserverSide) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[25]
+	mi := &file_keywell_v1_admin_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1732,7 +1806,7 @@ func (x *HomeserverSide) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HomeserverSide.ProtoReflect.Descriptor instead.
 func (*HomeserverSide) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{25}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *HomeserverSide) GetKnowsDevice() bool {
@@ -1763,10 +1837,10 @@ func (x *HomeserverSide) GetOneTimeKeys() uint32 {
 	return 0
 }
 
-// One thing that keeps a device from decrypting.
+// One thing that is wrong, with a device or with the deployment.
 type Finding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// For programs, such as `drained`. docs/troubleshooting.md lists them.
+	// For programs, such as `drained`. docs/troubleshooting.md and docs/operations.md list them.
 	Check string `protobuf:"bytes,1,opt,name=check,proto3" json:"check,omitempty"`
 	// What was seen.
 	Symptom string `protobuf:"bytes,2,opt,name=symptom,proto3" json:"symptom,omitempty"`
@@ -1780,7 +1854,7 @@ type Finding struct {
 
 func (x *Finding) Reset() {
 	*x = Finding{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[26]
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1792,7 +1866,7 @@ func (x *Finding) String() string {
 func (*Finding) ProtoMessage() {}
 
 func (x *Finding) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[26]
+	mi := &file_keywell_v1_admin_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1805,7 +1879,7 @@ func (x *Finding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Finding.ProtoReflect.Descriptor instead.
 func (*Finding) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{26}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Finding) GetCheck() string {
@@ -1847,7 +1921,7 @@ type TraceRequest struct {
 
 func (x *TraceRequest) Reset() {
 	*x = TraceRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[27]
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1859,7 +1933,7 @@ func (x *TraceRequest) String() string {
 func (*TraceRequest) ProtoMessage() {}
 
 func (x *TraceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[27]
+	mi := &file_keywell_v1_admin_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1872,7 +1946,7 @@ func (x *TraceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceRequest.ProtoReflect.Descriptor instead.
 func (*TraceRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{27}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *TraceRequest) GetUserId() string {
@@ -1899,7 +1973,7 @@ type TraceEvent struct {
 
 func (x *TraceEvent) Reset() {
 	*x = TraceEvent{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1911,7 +1985,7 @@ func (x *TraceEvent) String() string {
 func (*TraceEvent) ProtoMessage() {}
 
 func (x *TraceEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[28]
+	mi := &file_keywell_v1_admin_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1924,7 +1998,7 @@ func (x *TraceEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceEvent.ProtoReflect.Descriptor instead.
 func (*TraceEvent) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{28}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *TraceEvent) GetAtMs() uint64 {
@@ -1970,7 +2044,7 @@ type TraceResponse struct {
 
 func (x *TraceResponse) Reset() {
 	*x = TraceResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	mi := &file_keywell_v1_admin_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1982,7 +2056,7 @@ func (x *TraceResponse) String() string {
 func (*TraceResponse) ProtoMessage() {}
 
 func (x *TraceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[29]
+	mi := &file_keywell_v1_admin_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1995,7 +2069,7 @@ func (x *TraceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceResponse.ProtoReflect.Descriptor instead.
 func (*TraceResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{29}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *TraceResponse) GetEvents() []*TraceEvent {
@@ -2030,7 +2104,7 @@ type ListDrainedDevicesRequest struct {
 
 func (x *ListDrainedDevicesRequest) Reset() {
 	*x = ListDrainedDevicesRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	mi := &file_keywell_v1_admin_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2042,7 +2116,7 @@ func (x *ListDrainedDevicesRequest) String() string {
 func (*ListDrainedDevicesRequest) ProtoMessage() {}
 
 func (x *ListDrainedDevicesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[30]
+	mi := &file_keywell_v1_admin_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2055,7 +2129,7 @@ func (x *ListDrainedDevicesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDrainedDevicesRequest.ProtoReflect.Descriptor instead.
 func (*ListDrainedDevicesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{30}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *ListDrainedDevicesRequest) GetSeconds() uint32 {
@@ -2080,7 +2154,7 @@ type DrainedDevice struct {
 
 func (x *DrainedDevice) Reset() {
 	*x = DrainedDevice{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	mi := &file_keywell_v1_admin_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2092,7 +2166,7 @@ func (x *DrainedDevice) String() string {
 func (*DrainedDevice) ProtoMessage() {}
 
 func (x *DrainedDevice) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[31]
+	mi := &file_keywell_v1_admin_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2105,7 +2179,7 @@ func (x *DrainedDevice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainedDevice.ProtoReflect.Descriptor instead.
 func (*DrainedDevice) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{31}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *DrainedDevice) GetDevice() *Device {
@@ -2142,7 +2216,7 @@ type ListDrainedDevicesResponse struct {
 
 func (x *ListDrainedDevicesResponse) Reset() {
 	*x = ListDrainedDevicesResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	mi := &file_keywell_v1_admin_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2154,7 +2228,7 @@ func (x *ListDrainedDevicesResponse) String() string {
 func (*ListDrainedDevicesResponse) ProtoMessage() {}
 
 func (x *ListDrainedDevicesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[32]
+	mi := &file_keywell_v1_admin_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2167,7 +2241,7 @@ func (x *ListDrainedDevicesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDrainedDevicesResponse.ProtoReflect.Descriptor instead.
 func (*ListDrainedDevicesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{32}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *ListDrainedDevicesResponse) GetDevices() []*DrainedDevice {
@@ -2195,7 +2269,7 @@ type EraseUsersRequest struct {
 
 func (x *EraseUsersRequest) Reset() {
 	*x = EraseUsersRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	mi := &file_keywell_v1_admin_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2207,7 +2281,7 @@ func (x *EraseUsersRequest) String() string {
 func (*EraseUsersRequest) ProtoMessage() {}
 
 func (x *EraseUsersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[33]
+	mi := &file_keywell_v1_admin_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2220,7 +2294,7 @@ func (x *EraseUsersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EraseUsersRequest.ProtoReflect.Descriptor instead.
 func (*EraseUsersRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{33}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *EraseUsersRequest) GetUserIds() []string {
@@ -2258,7 +2332,7 @@ type ErasedUser struct {
 
 func (x *ErasedUser) Reset() {
 	*x = ErasedUser{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[34]
+	mi := &file_keywell_v1_admin_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2270,7 +2344,7 @@ func (x *ErasedUser) String() string {
 func (*ErasedUser) ProtoMessage() {}
 
 func (x *ErasedUser) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[34]
+	mi := &file_keywell_v1_admin_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2283,7 +2357,7 @@ func (x *ErasedUser) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ErasedUser.ProtoReflect.Descriptor instead.
 func (*ErasedUser) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{34}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *ErasedUser) GetUserId() string {
@@ -2362,7 +2436,7 @@ type EraseUsersResponse struct {
 
 func (x *EraseUsersResponse) Reset() {
 	*x = EraseUsersResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[35]
+	mi := &file_keywell_v1_admin_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2374,7 +2448,7 @@ func (x *EraseUsersResponse) String() string {
 func (*EraseUsersResponse) ProtoMessage() {}
 
 func (x *EraseUsersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[35]
+	mi := &file_keywell_v1_admin_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2387,7 +2461,7 @@ func (x *EraseUsersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EraseUsersResponse.ProtoReflect.Descriptor instead.
 func (*EraseUsersResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{35}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *EraseUsersResponse) GetUsers() []*ErasedUser {
@@ -2413,7 +2487,7 @@ type PurgeFilesRequest struct {
 
 func (x *PurgeFilesRequest) Reset() {
 	*x = PurgeFilesRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[36]
+	mi := &file_keywell_v1_admin_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2425,7 +2499,7 @@ func (x *PurgeFilesRequest) String() string {
 func (*PurgeFilesRequest) ProtoMessage() {}
 
 func (x *PurgeFilesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[36]
+	mi := &file_keywell_v1_admin_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2438,7 +2512,7 @@ func (x *PurgeFilesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PurgeFilesRequest.ProtoReflect.Descriptor instead.
 func (*PurgeFilesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{36}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{38}
 }
 
 // The answer of `PurgeFiles`.
@@ -2450,7 +2524,7 @@ type PurgeFilesResponse struct {
 
 func (x *PurgeFilesResponse) Reset() {
 	*x = PurgeFilesResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[37]
+	mi := &file_keywell_v1_admin_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2462,7 +2536,7 @@ func (x *PurgeFilesResponse) String() string {
 func (*PurgeFilesResponse) ProtoMessage() {}
 
 func (x *PurgeFilesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[37]
+	mi := &file_keywell_v1_admin_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2475,7 +2549,7 @@ func (x *PurgeFilesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PurgeFilesResponse.ProtoReflect.Descriptor instead.
 func (*PurgeFilesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{37}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{39}
 }
 
 // The argument of `ForwardDevices`.
@@ -2489,7 +2563,7 @@ type ForwardDevicesRequest struct {
 
 func (x *ForwardDevicesRequest) Reset() {
 	*x = ForwardDevicesRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[38]
+	mi := &file_keywell_v1_admin_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2501,7 +2575,7 @@ func (x *ForwardDevicesRequest) String() string {
 func (*ForwardDevicesRequest) ProtoMessage() {}
 
 func (x *ForwardDevicesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[38]
+	mi := &file_keywell_v1_admin_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2514,7 +2588,7 @@ func (x *ForwardDevicesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ForwardDevicesRequest.ProtoReflect.Descriptor instead.
 func (*ForwardDevicesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{38}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *ForwardDevicesRequest) GetResumeToken() []byte {
@@ -2541,7 +2615,7 @@ type ForwardDevicesResponse struct {
 
 func (x *ForwardDevicesResponse) Reset() {
 	*x = ForwardDevicesResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[39]
+	mi := &file_keywell_v1_admin_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2553,7 +2627,7 @@ func (x *ForwardDevicesResponse) String() string {
 func (*ForwardDevicesResponse) ProtoMessage() {}
 
 func (x *ForwardDevicesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[39]
+	mi := &file_keywell_v1_admin_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2566,7 +2640,7 @@ func (x *ForwardDevicesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ForwardDevicesResponse.ProtoReflect.Descriptor instead.
 func (*ForwardDevicesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{39}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *ForwardDevicesResponse) GetScanned() uint64 {
@@ -2606,7 +2680,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[40]
+	mi := &file_keywell_v1_admin_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2618,7 +2692,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[40]
+	mi := &file_keywell_v1_admin_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2631,7 +2705,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{40}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{42}
 }
 
 // The answer of `GetStatus`.
@@ -2693,13 +2767,31 @@ type GetStatusResponse struct {
 	Stage Stage `protobuf:"varint,27,opt,name=stage,proto3,enum=keywell.v1.Stage" json:"stage,omitempty"`
 	// For how long the oldest message for workers has waited, or 0.
 	OldestMessageSeconds uint64 `protobuf:"varint,28,opt,name=oldest_message_seconds,json=oldestMessageSeconds,proto3" json:"oldest_message_seconds,omitempty"`
-	unknownFields        protoimpl.UnknownFields
-	sizeCache            protoimpl.SizeCache
+	// The answering replica should get traffic.
+	Ready bool `protobuf:"varint,29,opt,name=ready,proto3" json:"ready,omitempty"`
+	// Why its `/readyz` fails, such as `draining`. Otherwise empty.
+	UnreadyReason string `protobuf:"bytes,30,opt,name=unready_reason,json=unreadyReason,proto3" json:"unready_reason,omitempty"`
+	// All that is wrong, the gravest first. A replica may be ready all the same.
+	Problems []*Finding `protobuf:"bytes,31,rep,name=problems,proto3" json:"problems,omitempty"`
+	// The `id` of its registration, if that has one.
+	RegistrationId *string `protobuf:"bytes,32,opt,name=registration_id,json=registrationId,proto3,oneof" json:"registration_id,omitempty"`
+	// How long ago the bridge last took a transaction, if it ever has.
+	LastDeliverySeconds *uint64 `protobuf:"varint,33,opt,name=last_delivery_seconds,json=lastDeliverySeconds,proto3,oneof" json:"last_delivery_seconds,omitempty"`
+	// For how long the oldest transaction has waited, if any waits.
+	OldestTransactionSeconds *uint64 `protobuf:"varint,34,opt,name=oldest_transaction_seconds,json=oldestTransactionSeconds,proto3,oneof" json:"oldest_transaction_seconds,omitempty"`
+	// Unset without `--homeserver-url`.
+	Homeserver *HomeserverContact `protobuf:"bytes,35,opt,name=homeserver,proto3" json:"homeserver,omitempty"`
+	// The answering replica has `--to-device-delivery workers`.
+	HoldsForWorkers bool `protobuf:"varint,36,opt,name=holds_for_workers,json=holdsForWorkers,proto3" json:"holds_for_workers,omitempty"`
+	// How long ago `NoteBackup` was last called, if it ever was.
+	LastBackupSeconds *uint64 `protobuf:"varint,37,opt,name=last_backup_seconds,json=lastBackupSeconds,proto3,oneof" json:"last_backup_seconds,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *GetStatusResponse) Reset() {
 	*x = GetStatusResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[41]
+	mi := &file_keywell_v1_admin_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2711,7 +2803,7 @@ func (x *GetStatusResponse) String() string {
 func (*GetStatusResponse) ProtoMessage() {}
 
 func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[41]
+	mi := &file_keywell_v1_admin_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2724,7 +2816,7 @@ func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusResponse.ProtoReflect.Descriptor instead.
 func (*GetStatusResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{41}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *GetStatusResponse) GetVersion() string {
@@ -2923,6 +3015,133 @@ func (x *GetStatusResponse) GetOldestMessageSeconds() uint64 {
 	return 0
 }
 
+func (x *GetStatusResponse) GetReady() bool {
+	if x != nil {
+		return x.Ready
+	}
+	return false
+}
+
+func (x *GetStatusResponse) GetUnreadyReason() string {
+	if x != nil {
+		return x.UnreadyReason
+	}
+	return ""
+}
+
+func (x *GetStatusResponse) GetProblems() []*Finding {
+	if x != nil {
+		return x.Problems
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetRegistrationId() string {
+	if x != nil && x.RegistrationId != nil {
+		return *x.RegistrationId
+	}
+	return ""
+}
+
+func (x *GetStatusResponse) GetLastDeliverySeconds() uint64 {
+	if x != nil && x.LastDeliverySeconds != nil {
+		return *x.LastDeliverySeconds
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetOldestTransactionSeconds() uint64 {
+	if x != nil && x.OldestTransactionSeconds != nil {
+		return *x.OldestTransactionSeconds
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetHomeserver() *HomeserverContact {
+	if x != nil {
+		return x.Homeserver
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetHoldsForWorkers() bool {
+	if x != nil {
+		return x.HoldsForWorkers
+	}
+	return false
+}
+
+func (x *GetStatusResponse) GetLastBackupSeconds() uint64 {
+	if x != nil && x.LastBackupSeconds != nil {
+		return *x.LastBackupSeconds
+	}
+	return 0
+}
+
+// How the homeserver answers a replica, which asks it every minute and for each `GetStatus`.
+type HomeserverContact struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How long ago it last answered, if it has since the replica started.
+	LastAnswerSeconds *uint64 `protobuf:"varint,1,opt,name=last_answer_seconds,json=lastAnswerSeconds,proto3,oneof" json:"last_answer_seconds,omitempty"`
+	// The age of the first question since then, if there is one.
+	UnansweredSeconds *uint64 `protobuf:"varint,2,opt,name=unanswered_seconds,json=unansweredSeconds,proto3,oneof" json:"unanswered_seconds,omitempty"`
+	// The last question ended in an error.
+	Failing       bool `protobuf:"varint,3,opt,name=failing,proto3" json:"failing,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HomeserverContact) Reset() {
+	*x = HomeserverContact{}
+	mi := &file_keywell_v1_admin_proto_msgTypes[44]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HomeserverContact) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HomeserverContact) ProtoMessage() {}
+
+func (x *HomeserverContact) ProtoReflect() protoreflect.Message {
+	mi := &file_keywell_v1_admin_proto_msgTypes[44]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HomeserverContact.ProtoReflect.Descriptor instead.
+func (*HomeserverContact) Descriptor() ([]byte, []int) {
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{44}
+}
+
+func (x *HomeserverContact) GetLastAnswerSeconds() uint64 {
+	if x != nil && x.LastAnswerSeconds != nil {
+		return *x.LastAnswerSeconds
+	}
+	return 0
+}
+
+func (x *HomeserverContact) GetUnansweredSeconds() uint64 {
+	if x != nil && x.UnansweredSeconds != nil {
+		return *x.UnansweredSeconds
+	}
+	return 0
+}
+
+func (x *HomeserverContact) GetFailing() bool {
+	if x != nil {
+		return x.Failing
+	}
+	return false
+}
+
 // The argument of `Adopt`.
 type AdoptRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2934,7 +3153,7 @@ type AdoptRequest struct {
 
 func (x *AdoptRequest) Reset() {
 	*x = AdoptRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[42]
+	mi := &file_keywell_v1_admin_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2946,7 +3165,7 @@ func (x *AdoptRequest) String() string {
 func (*AdoptRequest) ProtoMessage() {}
 
 func (x *AdoptRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[42]
+	mi := &file_keywell_v1_admin_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2959,7 +3178,7 @@ func (x *AdoptRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdoptRequest.ProtoReflect.Descriptor instead.
 func (*AdoptRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{42}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *AdoptRequest) GetUserIds() []string {
@@ -2984,7 +3203,7 @@ type Moved struct {
 
 func (x *Moved) Reset() {
 	*x = Moved{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[43]
+	mi := &file_keywell_v1_admin_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2996,7 +3215,7 @@ func (x *Moved) String() string {
 func (*Moved) ProtoMessage() {}
 
 func (x *Moved) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[43]
+	mi := &file_keywell_v1_admin_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3009,7 +3228,7 @@ func (x *Moved) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Moved.ProtoReflect.Descriptor instead.
 func (*Moved) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{43}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Moved) GetDevices() uint64 {
@@ -3046,7 +3265,7 @@ type UserFailure struct {
 
 func (x *UserFailure) Reset() {
 	*x = UserFailure{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[44]
+	mi := &file_keywell_v1_admin_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3058,7 +3277,7 @@ func (x *UserFailure) String() string {
 func (*UserFailure) ProtoMessage() {}
 
 func (x *UserFailure) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[44]
+	mi := &file_keywell_v1_admin_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3071,7 +3290,7 @@ func (x *UserFailure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UserFailure.ProtoReflect.Descriptor instead.
 func (*UserFailure) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{44}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *UserFailure) GetUserId() string {
@@ -3099,7 +3318,7 @@ type AdoptResponse struct {
 
 func (x *AdoptResponse) Reset() {
 	*x = AdoptResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[45]
+	mi := &file_keywell_v1_admin_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3111,7 +3330,7 @@ func (x *AdoptResponse) String() string {
 func (*AdoptResponse) ProtoMessage() {}
 
 func (x *AdoptResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[45]
+	mi := &file_keywell_v1_admin_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3124,7 +3343,7 @@ func (x *AdoptResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdoptResponse.ProtoReflect.Descriptor instead.
 func (*AdoptResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{45}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *AdoptResponse) GetMoved() *Moved {
@@ -3147,7 +3366,7 @@ type LeaveRequest struct {
 
 func (x *LeaveRequest) Reset() {
 	*x = LeaveRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[46]
+	mi := &file_keywell_v1_admin_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3159,7 +3378,7 @@ func (x *LeaveRequest) String() string {
 func (*LeaveRequest) ProtoMessage() {}
 
 func (x *LeaveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[46]
+	mi := &file_keywell_v1_admin_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3172,7 +3391,7 @@ func (x *LeaveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaveRequest.ProtoReflect.Descriptor instead.
 func (*LeaveRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{46}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *LeaveRequest) GetResumeToken() []byte {
@@ -3206,7 +3425,7 @@ type LeaveResponse struct {
 
 func (x *LeaveResponse) Reset() {
 	*x = LeaveResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[47]
+	mi := &file_keywell_v1_admin_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3218,7 +3437,7 @@ func (x *LeaveResponse) String() string {
 func (*LeaveResponse) ProtoMessage() {}
 
 func (x *LeaveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[47]
+	mi := &file_keywell_v1_admin_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3231,7 +3450,7 @@ func (x *LeaveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaveResponse.ProtoReflect.Descriptor instead.
 func (*LeaveResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{47}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *LeaveResponse) GetMoved() *Moved {
@@ -3271,7 +3490,7 @@ type EndLeaveRequest struct {
 
 func (x *EndLeaveRequest) Reset() {
 	*x = EndLeaveRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[48]
+	mi := &file_keywell_v1_admin_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3283,7 +3502,7 @@ func (x *EndLeaveRequest) String() string {
 func (*EndLeaveRequest) ProtoMessage() {}
 
 func (x *EndLeaveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[48]
+	mi := &file_keywell_v1_admin_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3296,7 +3515,7 @@ func (x *EndLeaveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EndLeaveRequest.ProtoReflect.Descriptor instead.
 func (*EndLeaveRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{48}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{51}
 }
 
 // The answer of `EndLeave`.
@@ -3310,7 +3529,7 @@ type EndLeaveResponse struct {
 
 func (x *EndLeaveResponse) Reset() {
 	*x = EndLeaveResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[49]
+	mi := &file_keywell_v1_admin_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3322,7 +3541,7 @@ func (x *EndLeaveResponse) String() string {
 func (*EndLeaveResponse) ProtoMessage() {}
 
 func (x *EndLeaveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[49]
+	mi := &file_keywell_v1_admin_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3335,7 +3554,7 @@ func (x *EndLeaveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EndLeaveResponse.ProtoReflect.Descriptor instead.
 func (*EndLeaveResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{49}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *EndLeaveResponse) GetStage() Stage {
@@ -3358,7 +3577,7 @@ type Disk struct {
 
 func (x *Disk) Reset() {
 	*x = Disk{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[50]
+	mi := &file_keywell_v1_admin_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3370,7 +3589,7 @@ func (x *Disk) String() string {
 func (*Disk) ProtoMessage() {}
 
 func (x *Disk) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[50]
+	mi := &file_keywell_v1_admin_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3383,7 +3602,7 @@ func (x *Disk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Disk.ProtoReflect.Descriptor instead.
 func (*Disk) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{50}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *Disk) GetFreeBytes() uint64 {
@@ -3412,14 +3631,16 @@ type RecentClaims struct {
 	// Those for which keywell had neither.
 	Misses uint64 `protobuf:"varint,4,opt,name=misses,proto3" json:"misses,omitempty"`
 	// Those that lost their last one-time key.
-	Drained       uint64 `protobuf:"varint,5,opt,name=drained,proto3" json:"drained,omitempty"`
+	Drained uint64 `protobuf:"varint,5,opt,name=drained,proto3" json:"drained,omitempty"`
+	// Those that ended in an error, or were shed.
+	Failed        uint64 `protobuf:"varint,6,opt,name=failed,proto3" json:"failed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RecentClaims) Reset() {
 	*x = RecentClaims{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[51]
+	mi := &file_keywell_v1_admin_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3431,7 +3652,7 @@ func (x *RecentClaims) String() string {
 func (*RecentClaims) ProtoMessage() {}
 
 func (x *RecentClaims) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[51]
+	mi := &file_keywell_v1_admin_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3444,7 +3665,7 @@ func (x *RecentClaims) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecentClaims.ProtoReflect.Descriptor instead.
 func (*RecentClaims) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{51}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{54}
 }
 
 func (x *RecentClaims) GetSeconds() uint32 {
@@ -3482,6 +3703,13 @@ func (x *RecentClaims) GetDrained() uint64 {
 	return 0
 }
 
+func (x *RecentClaims) GetFailed() uint64 {
+	if x != nil {
+		return x.Failed
+	}
+	return 0
+}
+
 // The argument of `ListEmptyDevices`.
 type ListEmptyDevicesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -3493,7 +3721,7 @@ type ListEmptyDevicesRequest struct {
 
 func (x *ListEmptyDevicesRequest) Reset() {
 	*x = ListEmptyDevicesRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[52]
+	mi := &file_keywell_v1_admin_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3505,7 +3733,7 @@ func (x *ListEmptyDevicesRequest) String() string {
 func (*ListEmptyDevicesRequest) ProtoMessage() {}
 
 func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[52]
+	mi := &file_keywell_v1_admin_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3518,7 +3746,7 @@ func (x *ListEmptyDevicesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEmptyDevicesRequest.ProtoReflect.Descriptor instead.
 func (*ListEmptyDevicesRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{52}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *ListEmptyDevicesRequest) GetResumeToken() []byte {
@@ -3541,7 +3769,7 @@ type ListEmptyDevicesResponse struct {
 
 func (x *ListEmptyDevicesResponse) Reset() {
 	*x = ListEmptyDevicesResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[53]
+	mi := &file_keywell_v1_admin_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3553,7 +3781,7 @@ func (x *ListEmptyDevicesResponse) String() string {
 func (*ListEmptyDevicesResponse) ProtoMessage() {}
 
 func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[53]
+	mi := &file_keywell_v1_admin_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3566,7 +3794,7 @@ func (x *ListEmptyDevicesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEmptyDevicesResponse.ProtoReflect.Descriptor instead.
 func (*ListEmptyDevicesResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{53}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *ListEmptyDevicesResponse) GetDevices() []*Device {
@@ -3592,7 +3820,7 @@ type RepairRequest struct {
 
 func (x *RepairRequest) Reset() {
 	*x = RepairRequest{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[54]
+	mi := &file_keywell_v1_admin_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3604,7 +3832,7 @@ func (x *RepairRequest) String() string {
 func (*RepairRequest) ProtoMessage() {}
 
 func (x *RepairRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[54]
+	mi := &file_keywell_v1_admin_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3617,7 +3845,7 @@ func (x *RepairRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairRequest.ProtoReflect.Descriptor instead.
 func (*RepairRequest) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{54}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{57}
 }
 
 // The answer of `Repair`.
@@ -3631,7 +3859,7 @@ type RepairResponse struct {
 
 func (x *RepairResponse) Reset() {
 	*x = RepairResponse{}
-	mi := &file_keywell_v1_admin_proto_msgTypes[55]
+	mi := &file_keywell_v1_admin_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3643,7 +3871,7 @@ func (x *RepairResponse) String() string {
 func (*RepairResponse) ProtoMessage() {}
 
 func (x *RepairResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_keywell_v1_admin_proto_msgTypes[55]
+	mi := &file_keywell_v1_admin_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3656,7 +3884,7 @@ func (x *RepairResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepairResponse.ProtoReflect.Descriptor instead.
 func (*RepairResponse) Descriptor() ([]byte, []int) {
-	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{55}
+	return file_keywell_v1_admin_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *RepairResponse) GetRepairs() []string {
@@ -3733,7 +3961,9 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\fresume_token\x18\x04 \x01(\fR\vresumeToken\"\x0f\n" +
 	"\rBackupRequest\"$\n" +
 	"\x0eBackupResponse\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data\"\x16\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\"\x13\n" +
+	"\x11NoteBackupRequest\"\x14\n" +
+	"\x12NoteBackupResponse\"\x16\n" +
 	"\x14DescribeStoreRequest\"\xa6\x02\n" +
 	"\x15DescribeStoreResponse\x12,\n" +
 	"\x0fregistration_id\x18\x01 \x01(\tH\x00R\x0eregistrationId\x88\x01\x01\x12#\n" +
@@ -3843,7 +4073,7 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\n" +
 	"queue_full\x18\x03 \x01(\bR\tqueueFull\x12!\n" +
 	"\fresume_token\x18\x04 \x01(\fR\vresumeToken\"\x12\n" +
-	"\x10GetStatusRequest\"\xc0\t\n" +
+	"\x10GetStatusRequest\"\xdd\r\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12\x14\n" +
 	"\x05exact\x18\x02 \x01(\bR\x05exact\x12\x18\n" +
@@ -3876,8 +4106,29 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\x12forwarding_devices\x18\x19 \x01(\x04R\x11forwardingDevices\x128\n" +
 	"\x18devices_without_fallback\x18\x1a \x01(\x04R\x16devicesWithoutFallback\x12'\n" +
 	"\x05stage\x18\x1b \x01(\x0e2\x11.keywell.v1.StageR\x05stage\x124\n" +
-	"\x16oldest_message_seconds\x18\x1c \x01(\x04R\x14oldestMessageSecondsB\x1b\n" +
-	"\x19_delivery_failing_seconds\")\n" +
+	"\x16oldest_message_seconds\x18\x1c \x01(\x04R\x14oldestMessageSeconds\x12\x14\n" +
+	"\x05ready\x18\x1d \x01(\bR\x05ready\x12%\n" +
+	"\x0eunready_reason\x18\x1e \x01(\tR\runreadyReason\x12/\n" +
+	"\bproblems\x18\x1f \x03(\v2\x13.keywell.v1.FindingR\bproblems\x12,\n" +
+	"\x0fregistration_id\x18  \x01(\tH\x01R\x0eregistrationId\x88\x01\x01\x127\n" +
+	"\x15last_delivery_seconds\x18! \x01(\x04H\x02R\x13lastDeliverySeconds\x88\x01\x01\x12A\n" +
+	"\x1aoldest_transaction_seconds\x18\" \x01(\x04H\x03R\x18oldestTransactionSeconds\x88\x01\x01\x12=\n" +
+	"\n" +
+	"homeserver\x18# \x01(\v2\x1d.keywell.v1.HomeserverContactR\n" +
+	"homeserver\x12*\n" +
+	"\x11holds_for_workers\x18$ \x01(\bR\x0fholdsForWorkers\x123\n" +
+	"\x13last_backup_seconds\x18% \x01(\x04H\x04R\x11lastBackupSeconds\x88\x01\x01B\x1b\n" +
+	"\x19_delivery_failing_secondsB\x12\n" +
+	"\x10_registration_idB\x18\n" +
+	"\x16_last_delivery_secondsB\x1d\n" +
+	"\x1b_oldest_transaction_secondsB\x16\n" +
+	"\x14_last_backup_seconds\"\xc5\x01\n" +
+	"\x11HomeserverContact\x123\n" +
+	"\x13last_answer_seconds\x18\x01 \x01(\x04H\x00R\x11lastAnswerSeconds\x88\x01\x01\x122\n" +
+	"\x12unanswered_seconds\x18\x02 \x01(\x04H\x01R\x11unansweredSeconds\x88\x01\x01\x12\x18\n" +
+	"\afailing\x18\x03 \x01(\bR\afailingB\x16\n" +
+	"\x14_last_answer_secondsB\x15\n" +
+	"\x13_unanswered_seconds\")\n" +
 	"\fAdoptRequest\x12\x19\n" +
 	"\buser_ids\x18\x01 \x03(\tR\auserIds\"z\n" +
 	"\x05Moved\x12\x18\n" +
@@ -3903,13 +4154,14 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\x04Disk\x12\x1d\n" +
 	"\n" +
 	"free_bytes\x18\x01 \x01(\x04R\tfreeBytes\x12#\n" +
-	"\rreserve_bytes\x18\x02 \x01(\x04R\freserveBytes\"\x8e\x01\n" +
+	"\rreserve_bytes\x18\x02 \x01(\x04R\freserveBytes\"\xa6\x01\n" +
 	"\fRecentClaims\x12\x18\n" +
 	"\aseconds\x18\x01 \x01(\rR\aseconds\x12\x16\n" +
 	"\x06claims\x18\x02 \x01(\x04R\x06claims\x12\x1a\n" +
 	"\banswered\x18\x03 \x01(\x04R\banswered\x12\x16\n" +
 	"\x06misses\x18\x04 \x01(\x04R\x06misses\x12\x18\n" +
-	"\adrained\x18\x05 \x01(\x04R\adrained\"<\n" +
+	"\adrained\x18\x05 \x01(\x04R\adrained\x12\x16\n" +
+	"\x06failed\x18\x06 \x01(\x04R\x06failed\"<\n" +
 	"\x17ListEmptyDevicesRequest\x12!\n" +
 	"\fresume_token\x18\x01 \x01(\fR\vresumeToken\"k\n" +
 	"\x18ListEmptyDevicesResponse\x12,\n" +
@@ -3930,7 +4182,7 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\rSTAGE_HOLDING\x10\x01\x12\x11\n" +
 	"\rSTAGE_LEAVING\x10\x02\x12\x0e\n" +
 	"\n" +
-	"STAGE_LEFT\x10\x032\x95\r\n" +
+	"STAGE_LEFT\x10\x032\xe2\r\n" +
 	"\fAdminService\x12]\n" +
 	"\x10ListTransactions\x12#.keywell.v1.ListTransactionsRequest\x1a$.keywell.v1.ListTransactionsResponse\x12W\n" +
 	"\x0eGetTransaction\x12!.keywell.v1.GetTransactionRequest\x1a\".keywell.v1.GetTransactionResponse\x12Z\n" +
@@ -3939,7 +4191,9 @@ const file_keywell_v1_admin_proto_rawDesc = "" +
 	"\rRetrySetAside\x12 .keywell.v1.RetrySetAsideRequest\x1a!.keywell.v1.RetrySetAsideResponse\x12Q\n" +
 	"\fDropSetAside\x12\x1f.keywell.v1.DropSetAsideRequest\x1a .keywell.v1.DropSetAsideResponse\x12A\n" +
 	"\x06Resync\x12\x19.keywell.v1.ResyncRequest\x1a\x1a.keywell.v1.ResyncResponse0\x01\x12A\n" +
-	"\x06Backup\x12\x19.keywell.v1.BackupRequest\x1a\x1a.keywell.v1.BackupResponse0\x01\x12T\n" +
+	"\x06Backup\x12\x19.keywell.v1.BackupRequest\x1a\x1a.keywell.v1.BackupResponse0\x01\x12K\n" +
+	"\n" +
+	"NoteBackup\x12\x1d.keywell.v1.NoteBackupRequest\x1a\x1e.keywell.v1.NoteBackupResponse\x12T\n" +
 	"\rDescribeStore\x12 .keywell.v1.DescribeStoreRequest\x1a!.keywell.v1.DescribeStoreResponse\x12T\n" +
 	"\rInspectDevice\x12 .keywell.v1.InspectDeviceRequest\x1a!.keywell.v1.InspectDeviceResponse\x12>\n" +
 	"\x05Trace\x12\x18.keywell.v1.TraceRequest\x1a\x19.keywell.v1.TraceResponse0\x01\x12c\n" +
@@ -3969,7 +4223,7 @@ func file_keywell_v1_admin_proto_rawDescGZIP() []byte {
 }
 
 var file_keywell_v1_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 56)
+var file_keywell_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 59)
 var file_keywell_v1_admin_proto_goTypes = []any{
 	(KeyState)(0),                      // 0: keywell.v1.KeyState
 	(Stage)(0),                         // 1: keywell.v1.Stage
@@ -3991,120 +4245,127 @@ var file_keywell_v1_admin_proto_goTypes = []any{
 	(*ResyncResponse)(nil),             // 17: keywell.v1.ResyncResponse
 	(*BackupRequest)(nil),              // 18: keywell.v1.BackupRequest
 	(*BackupResponse)(nil),             // 19: keywell.v1.BackupResponse
-	(*DescribeStoreRequest)(nil),       // 20: keywell.v1.DescribeStoreRequest
-	(*DescribeStoreResponse)(nil),      // 21: keywell.v1.DescribeStoreResponse
-	(*LogState)(nil),                   // 22: keywell.v1.LogState
-	(*InspectDeviceRequest)(nil),       // 23: keywell.v1.InspectDeviceRequest
-	(*FallbackState)(nil),              // 24: keywell.v1.FallbackState
-	(*InspectDeviceResponse)(nil),      // 25: keywell.v1.InspectDeviceResponse
-	(*HeldMessages)(nil),               // 26: keywell.v1.HeldMessages
-	(*HomeserverSide)(nil),             // 27: keywell.v1.HomeserverSide
-	(*Finding)(nil),                    // 28: keywell.v1.Finding
-	(*TraceRequest)(nil),               // 29: keywell.v1.TraceRequest
-	(*TraceEvent)(nil),                 // 30: keywell.v1.TraceEvent
-	(*TraceResponse)(nil),              // 31: keywell.v1.TraceResponse
-	(*ListDrainedDevicesRequest)(nil),  // 32: keywell.v1.ListDrainedDevicesRequest
-	(*DrainedDevice)(nil),              // 33: keywell.v1.DrainedDevice
-	(*ListDrainedDevicesResponse)(nil), // 34: keywell.v1.ListDrainedDevicesResponse
-	(*EraseUsersRequest)(nil),          // 35: keywell.v1.EraseUsersRequest
-	(*ErasedUser)(nil),                 // 36: keywell.v1.ErasedUser
-	(*EraseUsersResponse)(nil),         // 37: keywell.v1.EraseUsersResponse
-	(*PurgeFilesRequest)(nil),          // 38: keywell.v1.PurgeFilesRequest
-	(*PurgeFilesResponse)(nil),         // 39: keywell.v1.PurgeFilesResponse
-	(*ForwardDevicesRequest)(nil),      // 40: keywell.v1.ForwardDevicesRequest
-	(*ForwardDevicesResponse)(nil),     // 41: keywell.v1.ForwardDevicesResponse
-	(*GetStatusRequest)(nil),           // 42: keywell.v1.GetStatusRequest
-	(*GetStatusResponse)(nil),          // 43: keywell.v1.GetStatusResponse
-	(*AdoptRequest)(nil),               // 44: keywell.v1.AdoptRequest
-	(*Moved)(nil),                      // 45: keywell.v1.Moved
-	(*UserFailure)(nil),                // 46: keywell.v1.UserFailure
-	(*AdoptResponse)(nil),              // 47: keywell.v1.AdoptResponse
-	(*LeaveRequest)(nil),               // 48: keywell.v1.LeaveRequest
-	(*LeaveResponse)(nil),              // 49: keywell.v1.LeaveResponse
-	(*EndLeaveRequest)(nil),            // 50: keywell.v1.EndLeaveRequest
-	(*EndLeaveResponse)(nil),           // 51: keywell.v1.EndLeaveResponse
-	(*Disk)(nil),                       // 52: keywell.v1.Disk
-	(*RecentClaims)(nil),               // 53: keywell.v1.RecentClaims
-	(*ListEmptyDevicesRequest)(nil),    // 54: keywell.v1.ListEmptyDevicesRequest
-	(*ListEmptyDevicesResponse)(nil),   // 55: keywell.v1.ListEmptyDevicesResponse
-	(*RepairRequest)(nil),              // 56: keywell.v1.RepairRequest
-	(*RepairResponse)(nil),             // 57: keywell.v1.RepairResponse
-	(*Device)(nil),                     // 58: keywell.v1.Device
-	(*Counts)(nil),                     // 59: keywell.v1.Counts
-	(*Error)(nil),                      // 60: keywell.v1.Error
+	(*NoteBackupRequest)(nil),          // 20: keywell.v1.NoteBackupRequest
+	(*NoteBackupResponse)(nil),         // 21: keywell.v1.NoteBackupResponse
+	(*DescribeStoreRequest)(nil),       // 22: keywell.v1.DescribeStoreRequest
+	(*DescribeStoreResponse)(nil),      // 23: keywell.v1.DescribeStoreResponse
+	(*LogState)(nil),                   // 24: keywell.v1.LogState
+	(*InspectDeviceRequest)(nil),       // 25: keywell.v1.InspectDeviceRequest
+	(*FallbackState)(nil),              // 26: keywell.v1.FallbackState
+	(*InspectDeviceResponse)(nil),      // 27: keywell.v1.InspectDeviceResponse
+	(*HeldMessages)(nil),               // 28: keywell.v1.HeldMessages
+	(*HomeserverSide)(nil),             // 29: keywell.v1.HomeserverSide
+	(*Finding)(nil),                    // 30: keywell.v1.Finding
+	(*TraceRequest)(nil),               // 31: keywell.v1.TraceRequest
+	(*TraceEvent)(nil),                 // 32: keywell.v1.TraceEvent
+	(*TraceResponse)(nil),              // 33: keywell.v1.TraceResponse
+	(*ListDrainedDevicesRequest)(nil),  // 34: keywell.v1.ListDrainedDevicesRequest
+	(*DrainedDevice)(nil),              // 35: keywell.v1.DrainedDevice
+	(*ListDrainedDevicesResponse)(nil), // 36: keywell.v1.ListDrainedDevicesResponse
+	(*EraseUsersRequest)(nil),          // 37: keywell.v1.EraseUsersRequest
+	(*ErasedUser)(nil),                 // 38: keywell.v1.ErasedUser
+	(*EraseUsersResponse)(nil),         // 39: keywell.v1.EraseUsersResponse
+	(*PurgeFilesRequest)(nil),          // 40: keywell.v1.PurgeFilesRequest
+	(*PurgeFilesResponse)(nil),         // 41: keywell.v1.PurgeFilesResponse
+	(*ForwardDevicesRequest)(nil),      // 42: keywell.v1.ForwardDevicesRequest
+	(*ForwardDevicesResponse)(nil),     // 43: keywell.v1.ForwardDevicesResponse
+	(*GetStatusRequest)(nil),           // 44: keywell.v1.GetStatusRequest
+	(*GetStatusResponse)(nil),          // 45: keywell.v1.GetStatusResponse
+	(*HomeserverContact)(nil),          // 46: keywell.v1.HomeserverContact
+	(*AdoptRequest)(nil),               // 47: keywell.v1.AdoptRequest
+	(*Moved)(nil),                      // 48: keywell.v1.Moved
+	(*UserFailure)(nil),                // 49: keywell.v1.UserFailure
+	(*AdoptResponse)(nil),              // 50: keywell.v1.AdoptResponse
+	(*LeaveRequest)(nil),               // 51: keywell.v1.LeaveRequest
+	(*LeaveResponse)(nil),              // 52: keywell.v1.LeaveResponse
+	(*EndLeaveRequest)(nil),            // 53: keywell.v1.EndLeaveRequest
+	(*EndLeaveResponse)(nil),           // 54: keywell.v1.EndLeaveResponse
+	(*Disk)(nil),                       // 55: keywell.v1.Disk
+	(*RecentClaims)(nil),               // 56: keywell.v1.RecentClaims
+	(*ListEmptyDevicesRequest)(nil),    // 57: keywell.v1.ListEmptyDevicesRequest
+	(*ListEmptyDevicesResponse)(nil),   // 58: keywell.v1.ListEmptyDevicesResponse
+	(*RepairRequest)(nil),              // 59: keywell.v1.RepairRequest
+	(*RepairResponse)(nil),             // 60: keywell.v1.RepairResponse
+	(*Device)(nil),                     // 61: keywell.v1.Device
+	(*Counts)(nil),                     // 62: keywell.v1.Counts
+	(*Error)(nil),                      // 63: keywell.v1.Error
 }
 var file_keywell_v1_admin_proto_depIdxs = []int32{
 	3,  // 0: keywell.v1.ListTransactionsResponse.transactions:type_name -> keywell.v1.WaitingTransaction
 	10, // 1: keywell.v1.ListSetAsideResponse.items:type_name -> keywell.v1.SetAsideItem
-	22, // 2: keywell.v1.DescribeStoreResponse.logs:type_name -> keywell.v1.LogState
-	58, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
-	59, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
-	24, // 5: keywell.v1.InspectDeviceResponse.fallback_keys:type_name -> keywell.v1.FallbackState
+	24, // 2: keywell.v1.DescribeStoreResponse.logs:type_name -> keywell.v1.LogState
+	61, // 3: keywell.v1.InspectDeviceRequest.device:type_name -> keywell.v1.Device
+	62, // 4: keywell.v1.InspectDeviceResponse.counts:type_name -> keywell.v1.Counts
+	26, // 5: keywell.v1.InspectDeviceResponse.fallback_keys:type_name -> keywell.v1.FallbackState
 	0,  // 6: keywell.v1.InspectDeviceResponse.key_state:type_name -> keywell.v1.KeyState
-	26, // 7: keywell.v1.InspectDeviceResponse.messages:type_name -> keywell.v1.HeldMessages
-	27, // 8: keywell.v1.InspectDeviceResponse.homeserver:type_name -> keywell.v1.HomeserverSide
-	28, // 9: keywell.v1.InspectDeviceResponse.findings:type_name -> keywell.v1.Finding
-	30, // 10: keywell.v1.TraceResponse.events:type_name -> keywell.v1.TraceEvent
-	58, // 11: keywell.v1.DrainedDevice.device:type_name -> keywell.v1.Device
-	33, // 12: keywell.v1.ListDrainedDevicesResponse.devices:type_name -> keywell.v1.DrainedDevice
-	60, // 13: keywell.v1.ErasedUser.error:type_name -> keywell.v1.Error
-	36, // 14: keywell.v1.EraseUsersResponse.users:type_name -> keywell.v1.ErasedUser
-	53, // 15: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
-	52, // 16: keywell.v1.GetStatusResponse.disk:type_name -> keywell.v1.Disk
+	28, // 7: keywell.v1.InspectDeviceResponse.messages:type_name -> keywell.v1.HeldMessages
+	29, // 8: keywell.v1.InspectDeviceResponse.homeserver:type_name -> keywell.v1.HomeserverSide
+	30, // 9: keywell.v1.InspectDeviceResponse.findings:type_name -> keywell.v1.Finding
+	32, // 10: keywell.v1.TraceResponse.events:type_name -> keywell.v1.TraceEvent
+	61, // 11: keywell.v1.DrainedDevice.device:type_name -> keywell.v1.Device
+	35, // 12: keywell.v1.ListDrainedDevicesResponse.devices:type_name -> keywell.v1.DrainedDevice
+	63, // 13: keywell.v1.ErasedUser.error:type_name -> keywell.v1.Error
+	38, // 14: keywell.v1.EraseUsersResponse.users:type_name -> keywell.v1.ErasedUser
+	56, // 15: keywell.v1.GetStatusResponse.recent_claims:type_name -> keywell.v1.RecentClaims
+	55, // 16: keywell.v1.GetStatusResponse.disk:type_name -> keywell.v1.Disk
 	1,  // 17: keywell.v1.GetStatusResponse.stage:type_name -> keywell.v1.Stage
-	46, // 18: keywell.v1.Moved.failures:type_name -> keywell.v1.UserFailure
-	60, // 19: keywell.v1.UserFailure.error:type_name -> keywell.v1.Error
-	45, // 20: keywell.v1.AdoptResponse.moved:type_name -> keywell.v1.Moved
-	45, // 21: keywell.v1.LeaveResponse.moved:type_name -> keywell.v1.Moved
-	1,  // 22: keywell.v1.EndLeaveResponse.stage:type_name -> keywell.v1.Stage
-	58, // 23: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
-	2,  // 24: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
-	5,  // 25: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
-	7,  // 26: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
-	9,  // 27: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
-	12, // 28: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
-	14, // 29: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
-	16, // 30: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
-	18, // 31: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
-	20, // 32: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
-	23, // 33: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
-	29, // 34: keywell.v1.AdminService.Trace:input_type -> keywell.v1.TraceRequest
-	32, // 35: keywell.v1.AdminService.ListDrainedDevices:input_type -> keywell.v1.ListDrainedDevicesRequest
-	35, // 36: keywell.v1.AdminService.EraseUsers:input_type -> keywell.v1.EraseUsersRequest
-	38, // 37: keywell.v1.AdminService.PurgeFiles:input_type -> keywell.v1.PurgeFilesRequest
-	40, // 38: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
-	44, // 39: keywell.v1.AdminService.Adopt:input_type -> keywell.v1.AdoptRequest
-	48, // 40: keywell.v1.AdminService.Leave:input_type -> keywell.v1.LeaveRequest
-	50, // 41: keywell.v1.AdminService.EndLeave:input_type -> keywell.v1.EndLeaveRequest
-	42, // 42: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
-	54, // 43: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
-	56, // 44: keywell.v1.AdminService.Repair:input_type -> keywell.v1.RepairRequest
-	4,  // 45: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
-	6,  // 46: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
-	8,  // 47: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
-	11, // 48: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
-	13, // 49: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
-	15, // 50: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
-	17, // 51: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
-	19, // 52: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
-	21, // 53: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
-	25, // 54: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
-	31, // 55: keywell.v1.AdminService.Trace:output_type -> keywell.v1.TraceResponse
-	34, // 56: keywell.v1.AdminService.ListDrainedDevices:output_type -> keywell.v1.ListDrainedDevicesResponse
-	37, // 57: keywell.v1.AdminService.EraseUsers:output_type -> keywell.v1.EraseUsersResponse
-	39, // 58: keywell.v1.AdminService.PurgeFiles:output_type -> keywell.v1.PurgeFilesResponse
-	41, // 59: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
-	47, // 60: keywell.v1.AdminService.Adopt:output_type -> keywell.v1.AdoptResponse
-	49, // 61: keywell.v1.AdminService.Leave:output_type -> keywell.v1.LeaveResponse
-	51, // 62: keywell.v1.AdminService.EndLeave:output_type -> keywell.v1.EndLeaveResponse
-	43, // 63: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
-	55, // 64: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
-	57, // 65: keywell.v1.AdminService.Repair:output_type -> keywell.v1.RepairResponse
-	45, // [45:66] is the sub-list for method output_type
-	24, // [24:45] is the sub-list for method input_type
-	24, // [24:24] is the sub-list for extension type_name
-	24, // [24:24] is the sub-list for extension extendee
-	0,  // [0:24] is the sub-list for field type_name
+	30, // 18: keywell.v1.GetStatusResponse.problems:type_name -> keywell.v1.Finding
+	46, // 19: keywell.v1.GetStatusResponse.homeserver:type_name -> keywell.v1.HomeserverContact
+	49, // 20: keywell.v1.Moved.failures:type_name -> keywell.v1.UserFailure
+	63, // 21: keywell.v1.UserFailure.error:type_name -> keywell.v1.Error
+	48, // 22: keywell.v1.AdoptResponse.moved:type_name -> keywell.v1.Moved
+	48, // 23: keywell.v1.LeaveResponse.moved:type_name -> keywell.v1.Moved
+	1,  // 24: keywell.v1.EndLeaveResponse.stage:type_name -> keywell.v1.Stage
+	61, // 25: keywell.v1.ListEmptyDevicesResponse.devices:type_name -> keywell.v1.Device
+	2,  // 26: keywell.v1.AdminService.ListTransactions:input_type -> keywell.v1.ListTransactionsRequest
+	5,  // 27: keywell.v1.AdminService.GetTransaction:input_type -> keywell.v1.GetTransactionRequest
+	7,  // 28: keywell.v1.AdminService.SkipTransaction:input_type -> keywell.v1.SkipTransactionRequest
+	9,  // 29: keywell.v1.AdminService.ListSetAside:input_type -> keywell.v1.ListSetAsideRequest
+	12, // 30: keywell.v1.AdminService.RetrySetAside:input_type -> keywell.v1.RetrySetAsideRequest
+	14, // 31: keywell.v1.AdminService.DropSetAside:input_type -> keywell.v1.DropSetAsideRequest
+	16, // 32: keywell.v1.AdminService.Resync:input_type -> keywell.v1.ResyncRequest
+	18, // 33: keywell.v1.AdminService.Backup:input_type -> keywell.v1.BackupRequest
+	20, // 34: keywell.v1.AdminService.NoteBackup:input_type -> keywell.v1.NoteBackupRequest
+	22, // 35: keywell.v1.AdminService.DescribeStore:input_type -> keywell.v1.DescribeStoreRequest
+	25, // 36: keywell.v1.AdminService.InspectDevice:input_type -> keywell.v1.InspectDeviceRequest
+	31, // 37: keywell.v1.AdminService.Trace:input_type -> keywell.v1.TraceRequest
+	34, // 38: keywell.v1.AdminService.ListDrainedDevices:input_type -> keywell.v1.ListDrainedDevicesRequest
+	37, // 39: keywell.v1.AdminService.EraseUsers:input_type -> keywell.v1.EraseUsersRequest
+	40, // 40: keywell.v1.AdminService.PurgeFiles:input_type -> keywell.v1.PurgeFilesRequest
+	42, // 41: keywell.v1.AdminService.ForwardDevices:input_type -> keywell.v1.ForwardDevicesRequest
+	47, // 42: keywell.v1.AdminService.Adopt:input_type -> keywell.v1.AdoptRequest
+	51, // 43: keywell.v1.AdminService.Leave:input_type -> keywell.v1.LeaveRequest
+	53, // 44: keywell.v1.AdminService.EndLeave:input_type -> keywell.v1.EndLeaveRequest
+	44, // 45: keywell.v1.AdminService.GetStatus:input_type -> keywell.v1.GetStatusRequest
+	57, // 46: keywell.v1.AdminService.ListEmptyDevices:input_type -> keywell.v1.ListEmptyDevicesRequest
+	59, // 47: keywell.v1.AdminService.Repair:input_type -> keywell.v1.RepairRequest
+	4,  // 48: keywell.v1.AdminService.ListTransactions:output_type -> keywell.v1.ListTransactionsResponse
+	6,  // 49: keywell.v1.AdminService.GetTransaction:output_type -> keywell.v1.GetTransactionResponse
+	8,  // 50: keywell.v1.AdminService.SkipTransaction:output_type -> keywell.v1.SkipTransactionResponse
+	11, // 51: keywell.v1.AdminService.ListSetAside:output_type -> keywell.v1.ListSetAsideResponse
+	13, // 52: keywell.v1.AdminService.RetrySetAside:output_type -> keywell.v1.RetrySetAsideResponse
+	15, // 53: keywell.v1.AdminService.DropSetAside:output_type -> keywell.v1.DropSetAsideResponse
+	17, // 54: keywell.v1.AdminService.Resync:output_type -> keywell.v1.ResyncResponse
+	19, // 55: keywell.v1.AdminService.Backup:output_type -> keywell.v1.BackupResponse
+	21, // 56: keywell.v1.AdminService.NoteBackup:output_type -> keywell.v1.NoteBackupResponse
+	23, // 57: keywell.v1.AdminService.DescribeStore:output_type -> keywell.v1.DescribeStoreResponse
+	27, // 58: keywell.v1.AdminService.InspectDevice:output_type -> keywell.v1.InspectDeviceResponse
+	33, // 59: keywell.v1.AdminService.Trace:output_type -> keywell.v1.TraceResponse
+	36, // 60: keywell.v1.AdminService.ListDrainedDevices:output_type -> keywell.v1.ListDrainedDevicesResponse
+	39, // 61: keywell.v1.AdminService.EraseUsers:output_type -> keywell.v1.EraseUsersResponse
+	41, // 62: keywell.v1.AdminService.PurgeFiles:output_type -> keywell.v1.PurgeFilesResponse
+	43, // 63: keywell.v1.AdminService.ForwardDevices:output_type -> keywell.v1.ForwardDevicesResponse
+	50, // 64: keywell.v1.AdminService.Adopt:output_type -> keywell.v1.AdoptResponse
+	52, // 65: keywell.v1.AdminService.Leave:output_type -> keywell.v1.LeaveResponse
+	54, // 66: keywell.v1.AdminService.EndLeave:output_type -> keywell.v1.EndLeaveResponse
+	45, // 67: keywell.v1.AdminService.GetStatus:output_type -> keywell.v1.GetStatusResponse
+	58, // 68: keywell.v1.AdminService.ListEmptyDevices:output_type -> keywell.v1.ListEmptyDevicesResponse
+	60, // 69: keywell.v1.AdminService.Repair:output_type -> keywell.v1.RepairResponse
+	48, // [48:70] is the sub-list for method output_type
+	26, // [26:48] is the sub-list for method input_type
+	26, // [26:26] is the sub-list for extension type_name
+	26, // [26:26] is the sub-list for extension extendee
+	0,  // [0:26] is the sub-list for field type_name
 }
 
 func init() { file_keywell_v1_admin_proto_init() }
@@ -4113,17 +4374,18 @@ func file_keywell_v1_admin_proto_init() {
 		return
 	}
 	file_keywell_v1_keys_proto_init()
-	file_keywell_v1_admin_proto_msgTypes[19].OneofWrappers = []any{}
-	file_keywell_v1_admin_proto_msgTypes[20].OneofWrappers = []any{}
-	file_keywell_v1_admin_proto_msgTypes[34].OneofWrappers = []any{}
-	file_keywell_v1_admin_proto_msgTypes[41].OneofWrappers = []any{}
+	file_keywell_v1_admin_proto_msgTypes[21].OneofWrappers = []any{}
+	file_keywell_v1_admin_proto_msgTypes[22].OneofWrappers = []any{}
+	file_keywell_v1_admin_proto_msgTypes[36].OneofWrappers = []any{}
+	file_keywell_v1_admin_proto_msgTypes[43].OneofWrappers = []any{}
+	file_keywell_v1_admin_proto_msgTypes[44].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_keywell_v1_admin_proto_rawDesc), len(file_keywell_v1_admin_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   56,
+			NumMessages:   59,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

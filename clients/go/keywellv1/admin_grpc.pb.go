@@ -27,6 +27,7 @@ const (
 	AdminService_DropSetAside_FullMethodName       = "/keywell.v1.AdminService/DropSetAside"
 	AdminService_Resync_FullMethodName             = "/keywell.v1.AdminService/Resync"
 	AdminService_Backup_FullMethodName             = "/keywell.v1.AdminService/Backup"
+	AdminService_NoteBackup_FullMethodName         = "/keywell.v1.AdminService/NoteBackup"
 	AdminService_DescribeStore_FullMethodName      = "/keywell.v1.AdminService/DescribeStore"
 	AdminService_InspectDevice_FullMethodName      = "/keywell.v1.AdminService/InspectDevice"
 	AdminService_Trace_FullMethodName              = "/keywell.v1.AdminService/Trace"
@@ -70,6 +71,9 @@ type AdminServiceClient interface {
 	// Streams a backup file of the embedded store as it is at one moment. On ScyllaDB it fails with
 	// NOT_FOUND. Changes nothing; safe to retry from the start.
 	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error)
+	// Says that a backup has just been stored and found whole, which `GetStatus` and a metric then
+	// give the age of. Safe to retry.
+	NoteBackup(ctx context.Context, in *NoteBackupRequest, opts ...grpc.CallOption) (*NoteBackupResponse, error)
 	// Says whose the store is. Changes nothing; safe to retry.
 	DescribeStore(ctx context.Context, in *DescribeStoreRequest, opts ...grpc.CallOption) (*DescribeStoreResponse, error)
 	// Shows one device's state, its messages, the homeserver's side of it, and what is wrong with it.
@@ -215,6 +219,16 @@ func (c *adminServiceClient) Backup(ctx context.Context, in *BackupRequest, opts
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type AdminService_BackupClient = grpc.ServerStreamingClient[BackupResponse]
+
+func (c *adminServiceClient) NoteBackup(ctx context.Context, in *NoteBackupRequest, opts ...grpc.CallOption) (*NoteBackupResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(NoteBackupResponse)
+	err := c.cc.Invoke(ctx, AdminService_NoteBackup_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
 
 func (c *adminServiceClient) DescribeStore(ctx context.Context, in *DescribeStoreRequest, opts ...grpc.CallOption) (*DescribeStoreResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -383,6 +397,9 @@ type AdminServiceServer interface {
 	// Streams a backup file of the embedded store as it is at one moment. On ScyllaDB it fails with
 	// NOT_FOUND. Changes nothing; safe to retry from the start.
 	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error
+	// Says that a backup has just been stored and found whole, which `GetStatus` and a metric then
+	// give the age of. Safe to retry.
+	NoteBackup(context.Context, *NoteBackupRequest) (*NoteBackupResponse, error)
 	// Says whose the store is. Changes nothing; safe to retry.
 	DescribeStore(context.Context, *DescribeStoreRequest) (*DescribeStoreResponse, error)
 	// Shows one device's state, its messages, the homeserver's side of it, and what is wrong with it.
@@ -454,6 +471,9 @@ func (UnimplementedAdminServiceServer) Resync(*ResyncRequest, grpc.ServerStreami
 }
 func (UnimplementedAdminServiceServer) Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error {
 	return status.Error(codes.Unimplemented, "method Backup not implemented")
+}
+func (UnimplementedAdminServiceServer) NoteBackup(context.Context, *NoteBackupRequest) (*NoteBackupResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method NoteBackup not implemented")
 }
 func (UnimplementedAdminServiceServer) DescribeStore(context.Context, *DescribeStoreRequest) (*DescribeStoreResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method DescribeStore not implemented")
@@ -644,6 +664,24 @@ func _AdminService_Backup_Handler(srv interface{}, stream grpc.ServerStream) err
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type AdminService_BackupServer = grpc.ServerStreamingServer[BackupResponse]
+
+func _AdminService_NoteBackup_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(NoteBackupRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).NoteBackup(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_NoteBackup_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).NoteBackup(ctx, req.(*NoteBackupRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
 
 func _AdminService_DescribeStore_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(DescribeStoreRequest)
@@ -902,6 +940,10 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "DropSetAside",
 			Handler:    _AdminService_DropSetAside_Handler,
+		},
+		{
+			MethodName: "NoteBackup",
+			Handler:    _AdminService_NoteBackup_Handler,
 		},
 		{
 			MethodName: "DescribeStore",

@@ -25,6 +25,8 @@ pub struct Front {
     pub careful_until: u64,
     /// Those that are delivered in part.
     pub begun: BTreeMap<u64, Begun>,
+    /// When the bridge last took a transaction.
+    pub taken_ms: Option<u64>,
 }
 
 /// A transaction for the bridge. Its body is made from its work and its figures.

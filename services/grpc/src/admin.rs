@@ -32,6 +32,7 @@ fn check_users(user_ids: &[String]) -> Result<(), Status> {
 pub struct Admin {
     pub eraser: Eraser,
     pub keys: KeyService,
+    pub readiness: tokio::sync::watch::Receiver<crate::Readiness>,
     pub relay: RelayControl,
     pub streams: Streams,
 }
@@ -235,7 +236,10 @@ impl AdminService for Admin {
     }
 
     async fn get_status(&self, _: Request<v1::GetStatusRequest>) -> Reply<v1::GetStatusResponse> {
-        crate::overview(&self.keys, &self.relay).await.map(Response::new).map_err(status)
+        crate::overview(&self.keys, &self.relay, &self.readiness)
+            .await
+            .map(Response::new)
+            .map_err(status)
     }
 
     async fn list_empty_devices(
@@ -260,6 +264,14 @@ impl AdminService for Admin {
     async fn backup(&self, _: Request<v1::BackupRequest>) -> Reply<Self::BackupStream> {
         let pieces = self.keys.inventory().backup().await.map_err(status)?.map_err(status);
         self.streams.open(pieces.map_ok(|data| v1::BackupResponse { data }).boxed())
+    }
+
+    async fn note_backup(
+        &self,
+        _: Request<v1::NoteBackupRequest>,
+    ) -> Reply<v1::NoteBackupResponse> {
+        self.keys.inventory().note_backup().await.map_err(status)?;
+        Ok(Response::new(v1::NoteBackupResponse {}))
     }
 
     type ResyncStream = Replies<v1::ResyncResponse>;

@@ -27,7 +27,7 @@ pub fn all(found: &Inspection, mail: &Mail) -> Vec<Finding> {
     findings.into_iter().flatten().collect()
 }
 
-fn finding(
+pub fn finding(
     check: &str,
     symptom: impl Into<String>,
     consequence: &str,

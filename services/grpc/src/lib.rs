@@ -10,6 +10,7 @@ mod messages;
 mod meter;
 mod overview;
 mod status;
+mod verdict;
 mod watch;
 
 use std::time::Duration;
@@ -29,8 +30,9 @@ use tonic_reflection::pb;
 
 pub use self::{
     access::Access,
-    overview::overview,
+    overview::{Readiness, overview},
     status::{abridged, device_error, status},
+    verdict::{DRAINING, bridge_state, homeserver_state, judge},
 };
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
@@ -75,6 +77,7 @@ pub fn metered(
 pub fn routes(
     keys: KeyService,
     eraser: Eraser,
+    readiness: tokio::sync::watch::Receiver<Readiness>,
     max_message_bytes: usize,
     drain: CancellationToken,
 ) -> (Routes, Health) {
@@ -89,6 +92,7 @@ pub fn routes(
         keys: keys.clone(),
         relay,
         eraser,
+        readiness,
         streams: streams.clone(),
     });
     let key_service = KeyServiceServer::new(keys::Keys(keys, streams))

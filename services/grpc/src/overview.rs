@@ -4,9 +4,34 @@ use keywell_delivery::RelayControl;
 use keywell_keys::{KeyService, Result};
 use keywell_proto::v1;
 use keywell_store::now_ms;
+use tokio::sync::watch;
+
+/// Whether a replica should get traffic. `Err` says why not.
+pub type Readiness = Result<(), String>;
 
 /// Aggregates only: it names no user and no device.
-pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::GetStatusResponse> {
+pub async fn overview(
+    keys: &KeyService,
+    relay: &RelayControl,
+    readiness: &watch::Receiver<Readiness>,
+) -> Result<v1::GetStatusResponse> {
+    let (status, contact) = tokio::join!(of_store(keys, relay), keys.homeserver_sync().contact());
+    let homeserver = contact.map(|it| v1::HomeserverContact {
+        last_answer_seconds: it.answered_ms.map(seconds_since),
+        unanswered_seconds: it.unanswered_since_ms.map(seconds_since),
+        failing: it.is_failing,
+    });
+    let unready_reason = readiness.borrow().clone().err().unwrap_or_default();
+    let mut status = v1::GetStatusResponse { homeserver, unready_reason, ..status? };
+    crate::judge(&mut status);
+    Ok(status)
+}
+
+fn seconds_since(ms: u64) -> u64 {
+    now_ms().saturating_sub(ms) / 1000
+}
+
+async fn of_store(keys: &KeyService, relay: &RelayControl) -> Result<v1::GetStatusResponse> {
     let (inventory, mailbox) = (keys.inventory(), relay.mailbox());
     let sync = keys.homeserver_sync();
     let ((held, exact), store, backlog, aside, is_delivering, mail, forwarding_devices, stage) = tokio::try_join!(
@@ -36,12 +61,13 @@ pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::Get
             answered: claims.answered,
             misses: claims.misses,
             drained: claims.drained,
+            failed: claims.claims - claims.answered - claims.misses,
         }),
         waiting_transactions: backlog.transactions,
         waiting_transaction_bytes: backlog.bytes,
         set_aside_items: aside.total_items,
         delivering: is_delivering,
-        delivery_failing_seconds: failing_since_ms.map(|ms| now_ms().saturating_sub(ms) / 1000),
+        delivery_failing_seconds: failing_since_ms.map(seconds_since),
         worker_shards: mail.shards,
         connected_workers: mail.connected,
         waiting_messages: mail.messages,
@@ -56,7 +82,13 @@ pub async fn overview(keys: &KeyService, relay: &RelayControl) -> Result<v1::Get
         forwarding_devices,
         devices_without_fallback: held.devices_without_fallback,
         stage: crate::convert::stage(stage).into(),
-        oldest_message_seconds: mail.oldest_ms.map_or(0, |ms| now_ms().saturating_sub(ms) / 1000),
+        oldest_message_seconds: mail.oldest_ms.map_or(0, seconds_since),
         store_failure: inventory.store_failure().await.unwrap_or_default(),
+        registration_id: keys.registration().id.clone(),
+        last_delivery_seconds: backlog.taken_ms.map(seconds_since),
+        oldest_transaction_seconds: backlog.first.first().map(|it| seconds_since(it.received_ms)),
+        holds_for_workers: mailbox.is_on(),
+        last_backup_seconds: inventory.last_backup_ms().await?.map(seconds_since),
+        ..Default::default()
     })
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use keywell_domain::Head;
 use keywell_store::{
-    Backup, Counting, Holdings, ScanPage, StoreReport,
+    Backup, Counting, Holdings, Name, Register, ScanPage, StoreReport, now_ms,
     series::{register_gauges, set_gauges},
 };
 use tokio::time::{Instant, sleep};
@@ -28,6 +28,15 @@ const GAUGES: [(&str, &str); 6] = [
     ("keywell_low_devices", "Devices below --low-key-threshold"),
     ("keywell_totals_exact", "0 while the store is still being counted"),
 ];
+
+const BACKUP_AGE: [(&str, &str); 1] = [(
+    "keywell_backup_age_seconds",
+    "Since the embedded store's last backup or, if it has none, since this replica started",
+)];
+
+/// In milliseconds since 1970.
+pub(crate) const LAST_BACKUP: Register<Option<u64>> =
+    Register::new(Name::Stays("last-backup")).or_afresh();
 
 /// The store as an operator sees it. Cheap to clone.
 #[derive(Clone)]
@@ -55,6 +64,15 @@ impl Inventory {
     pub async fn backup(&self) -> Result<Backup> {
         Ok(self.executor.store.backup().await?)
     }
+    /// For whoever has stored a backup, and found it whole.
+    pub async fn note_backup(&self) -> Result<()> {
+        Ok(LAST_BACKUP.set(&*self.executor.store, Some(now_ms())).await?)
+    }
+
+    pub async fn last_backup_ms(&self) -> Result<Option<u64>> {
+        Ok(LAST_BACKUP.get(&*self.executor.store).await?)
+    }
+
     /// Also says whether every device is counted yet. It costs no scan.
     pub async fn holdings(&self) -> Result<(Holdings, bool)> {
         self.executor.epoch.check()?;
@@ -87,7 +105,7 @@ impl Inventory {
                 sleep(if has_more { PAUSE_BETWEEN_STEPS } else { REPORT_INTERVAL }).await;
             }
         };
-        tokio::join!(count, self.report_holdings());
+        tokio::join!(count, self.report_holdings(), self.report_backup_age());
     }
 
     /// For a command that has opened a store which no replica has counted.
@@ -112,6 +130,16 @@ impl Inventory {
                 ];
                 set_gauges(&GAUGES, values.map(|value| value as f64));
             }
+            sleep(REPORT_INTERVAL).await;
+        }
+    }
+
+    async fn report_backup_age(&self) {
+        let started_ms = now_ms();
+        while !self.executor.store.is_shared() {
+            let since_ms = self.last_backup_ms().await.ok().flatten().unwrap_or(started_ms);
+            register_gauges(&BACKUP_AGE);
+            set_gauges(&BACKUP_AGE, [(now_ms().saturating_sub(since_ms) / 1000) as f64]);
             sleep(REPORT_INTERVAL).await;
         }
     }

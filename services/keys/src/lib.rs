@@ -37,7 +37,7 @@ pub use self::{
     executor::ListedDevice,
     feed::{CountFeed, Cursor, Feed, FeedBatch, Reminders, ResyncProgress, SavedReminders},
     homeserver::{
-        BackfillPage, ByDevice, Forwarding, Homeserver, HomeserverSync, LeavePage, Moved,
+        BackfillPage, ByDevice, Contact, Forwarding, Homeserver, HomeserverSync, LeavePage, Moved,
         PROBE_ALGORITHM, PROBE_DEVICE, Stage,
     },
     homeserver_error::HomeserverError,
@@ -62,6 +62,7 @@ pub fn register_names() -> Vec<Name> {
         identity::IDENTITY.name,
         witness::WITNESSED.name,
         move_marks::DEPARTURE.name,
+        inventory::LAST_BACKUP.name,
         homeserver::RETRIES,
         homeserver::STAGE.name,
     ];

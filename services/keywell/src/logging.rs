@@ -24,7 +24,10 @@ pub fn start(args: &GlobalArgs) -> anyhow::Result<()> {
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(stderr);
     match args.log_format {
         LogFormat::Text => logs.with_ansi(stderr().is_terminal()).init(),
-        LogFormat::Json => logs.json().flatten_event(true).with_span_list(false).init(),
+        LogFormat::Json => {
+            logs.json().flatten_event(true).with_span_list(false).init();
+            std::panic::set_hook(Box::new(|panic| tracing::error!(%panic, "a bug")));
+        }
     }
     Ok(())
 }

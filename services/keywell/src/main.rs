@@ -98,7 +98,7 @@ fn main() -> ExitCode {
             let cli: Cli = settings::parse()?;
             logging::start(&cli.global)?;
             is_json = matches!(cli.global.log_format, LogFormat::Json);
-            signals::until(&signalled, Box::pin(run(cli.command, &signalled))).await
+            signals::until(&signalled, Box::pin(run(cli, &signalled))).await
         })
     });
     let Err(error) = ended else { return ExitCode::SUCCESS };
@@ -110,13 +110,13 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-async fn run(command: Command, signalled: &CancellationToken) -> anyhow::Result<()> {
+async fn run(Cli { command, global }: Cli, signalled: &CancellationToken) -> anyhow::Result<()> {
     match command {
         Command::Serve(args) => {
             for warning in settings::unknown_variables(&Cli::command()) {
                 tracing::warn!("{warning}");
             }
-            commands::serve::run(*args, signalled.clone()).await
+            commands::serve::run(*args, global.log_format, signalled.clone()).await
         }
         Command::Migrate(args) => commands::migrate::run(*args).await,
         Command::Transactions(command) => commands::transactions::run(*command).await,

@@ -205,8 +205,14 @@ impl OperatorArgs {
         let relay = RelayControl::new(store.clone(), keys.clone());
         relay.upgrade_if_idle().await?;
         let eraser = Eraser { relay, account_keys: Arc::new(StoredAccountKeys { store, signing }) };
-        let (routes, _) =
-            keywell_grpc::routes(keys.clone(), eraser, usize::MAX, CancellationToken::new());
+        let (_, readiness) = tokio::sync::watch::channel(Ok(()));
+        let (routes, _) = keywell_grpc::routes(
+            keys.clone(),
+            eraser,
+            readiness,
+            usize::MAX,
+            CancellationToken::new(),
+        );
         // Through the guard, which logs what is destroyed or exported.
         let token = Token::random();
         let routes = Access::of_operator(token.clone()).guard(routes.into_axum_router());

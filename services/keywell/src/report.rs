@@ -4,7 +4,8 @@ use std::{io::Write, time::Duration};
 
 use clap::Args;
 use comfy_table::{CellAlignment, Table, presets};
-use serde_json::Value;
+use keywell_proto::v1::Finding;
+use serde_json::{Value, json};
 
 #[derive(Args, Clone, Copy)]
 pub struct Output {
@@ -51,6 +52,16 @@ pub fn diagnosis(check: &str, [symptom, consequence, fix]: [impl std::fmt::Displ
     format!(
         "FAIL  {check}\n        Symptom:     {symptom}\n        Consequence: {consequence}\n        Fix:         {fix}"
     )
+}
+
+pub fn finding_as_text(found: &Finding) -> String {
+    let parts = [&found.symptom, &found.consequence, &found.fix];
+    diagnosis(&found.check.replace('_', " "), parts.map(|it| printable(it)))
+}
+
+pub fn findings_as_json(findings: &[Finding]) -> Value {
+    let one = |it: &Finding| json!({"check": it.check, "symptom": it.symptom, "consequence": it.consequence, "fix": it.fix});
+    findings.iter().map(one).collect()
 }
 
 /// For text that a device or a sender has chosen, and that must not control the operator's terminal.

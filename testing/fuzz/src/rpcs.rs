@@ -21,6 +21,7 @@ static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let (routes, health) = keywell_grpc::routes(
         SERVER.keys.clone(),
         SERVER.eraser.clone(),
+        tokio::sync::watch::channel(Ok(())).1,
         1 << 20,
         Default::default(),
     );

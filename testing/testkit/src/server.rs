@@ -33,8 +33,8 @@ impl Server {
             if !process.is_running() {
                 return Some(None);
             }
-            let stdout = process.stdout();
-            let url = |label| printed_url(&stdout, label);
+            let (stdout, stderr) = (process.stdout(), process.stderr());
+            let url = |label| printed_url(&stdout, label).or_else(|| logged_url(&stderr, label));
             Some(Some([url("HTTP")?, url("gRPC")?, url("admin")?]))
         });
         let Some([http, grpc, admin]) = urls.await else { return Err(process.wait().await) };
@@ -101,4 +101,10 @@ fn printed_url(stdout: &str, label: &str) -> Option<String> {
     let mut urls =
         lines.filter_map(|line| line.trim().strip_prefix(label)?.split_whitespace().next());
     urls.find(|url| url.starts_with("http")).map(String::from)
+}
+
+/// With JSON logs, there is no banner.
+fn logged_url(stderr: &str, label: &str) -> Option<String> {
+    let mut lines = stderr.lines().flat_map(serde_json::from_str::<serde_json::Value>);
+    Some(lines.find(|line| line["message"] == "serving")?[label.to_lowercase()].as_str()?.into())
 }

@@ -70,6 +70,7 @@ impl Courier<'_> {
 
     pub(super) async fn confirm(&mut self, frozen: &Frozen, body: &bytes::Bytes) -> Result<()> {
         self.relay.last_confirmed.lock().clone_from(&frozen.id);
+        self.state.value.taken_ms = Some(keywell_store::now_ms());
         trace::transaction(self.relay.control.keys.tracer(), "taken by the bridge", body);
         let is_first =
             self.search.as_ref().is_none_or(|it| spot_of(&frozen.work) == Some(it.first));

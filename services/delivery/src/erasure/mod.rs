@@ -47,11 +47,16 @@ impl Eraser {
     /// Refuses what can be nobody's ID, such as a line with its ending, so that no mistake passes
     /// for an erasure.
     pub fn check(user_id: &str) -> Result<(), Rejection> {
-        DeviceRef::check_user_id(user_id, &Limits { user_id_bytes: usize::MAX, ..Limits::DEFAULT })?;
+        DeviceRef::check_user_id(
+            user_id,
+            &Limits { user_id_bytes: usize::MAX, ..Limits::DEFAULT },
+        )?;
         let (_, server) = user_id.split_once(':').unwrap_or_default();
         match server.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-:[]".contains(&byte)) {
             true => Ok(()),
-            false => Err(Rejection::InvalidId(format!("{user_id:?} doesn't end with a server's name"))),
+            false => {
+                Err(Rejection::InvalidId(format!("{user_id:?} doesn't end with a server's name")))
+            }
         }
     }
     /// Repeating it finishes what a failure has left. In a task, so that a caller who hangs up

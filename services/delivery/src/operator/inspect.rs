@@ -35,6 +35,8 @@ pub struct Backlog {
     pub bytes: u64,
     /// The front of the queue, in order of delivery.
     pub first: Vec<WaitingTransaction>,
+    /// When the bridge last took one.
+    pub taken_ms: Option<u64>,
 }
 
 impl RelayControl {
@@ -73,7 +75,7 @@ impl RelayControl {
                 (Some(failure.since_ms), Some(failure.message));
             oldest.refused = failure.status.is_some();
         }
-        Ok(Backlog { transactions, bytes, first })
+        Ok(Backlog { transactions, bytes, first, taken_ms: front.taken_ms })
     }
 
     /// Whether this replica or another sends transactions to a bridge.

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod client;
+mod contact;
 mod forwarding;
 mod leave;
 mod purge;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 pub use self::{
     adopt::{Moved, PROBE_ALGORITHM, PROBE_DEVICE},
     client::{ByDevice, Homeserver, NO_KEYS, upload_body},
+    contact::Contact,
     forwarding::{BackfillPage, Forwarding, RETRIES},
     leave::{LeavePage, STAGE, Stage},
 };
@@ -28,6 +30,7 @@ pub struct HomeserverSync {
     forwarder: Arc<Forwarder>,
     suspects: Arc<Suspects>,
     probes: Arc<Probes>,
+    contact: Arc<parking_lot::Mutex<Contact>>,
 }
 
 impl HomeserverSync {
@@ -38,6 +41,7 @@ impl HomeserverSync {
             forwarder: Arc::default(),
             suspects: Arc::default(),
             probes: Arc::default(),
+            contact: Arc::default(),
         }
     }
 

@@ -35,7 +35,7 @@ impl HomeserverSync {
 
     /// Why the homeserver doesn't answer this replica now, if it has one.
     pub async fn outage(&self) -> Option<String> {
-        let told = timeout(PATIENCE, last_told(self.homeserver.as_deref()?)).await;
+        let told = timeout(PATIENCE, self.ask_witness(self.homeserver.as_deref()?)).await;
         told.unwrap_or(Err(Error::TimedOut))
             .err()
             .filter(Error::is_temporary)
@@ -74,9 +74,13 @@ impl HomeserverSync {
         }
     }
 
+    pub(super) async fn ask_witness(&self, homeserver: &dyn Homeserver) -> Result<Beat> {
+        self.noting_contact(last_told(homeserver)).await
+    }
+
     async fn beat(&self, homeserver: &dyn Homeserver, is_start: bool) -> Result<()> {
         // First, so that whatever it has was in the store before the store is read.
-        let told = last_told(homeserver).await?;
+        let told = self.ask_witness(homeserver).await?;
         let (store, epoch) = (&*self.executor.store, self.executor.epoch.own);
         let position = store.position().await.map(|it| (it.series, it.logs.into_vec()))?;
         let advance = |own: &mut Witnessed| {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::device::Named;
 use crate::{
     operator::{Answered, ReachArgs},
-    report::{diagnosis, labelled, moment, printable},
+    report::{finding_as_text, findings_as_json, labelled, moment, printable},
 };
 
 #[derive(Args)]
@@ -65,9 +65,6 @@ fn as_json(named: &Named, found: &Found) -> Value {
     let fallback_keys = found.fallback_keys.iter().map(|key| {
         json!({"algorithm": key.algorithm, "used": key.used, "at_homeserver": key.at_homeserver})
     });
-    let findings = found.findings.iter().map(|it| {
-        json!({"check": it.check, "symptom": it.symptom, "consequence": it.consequence, "fix": it.fix})
-    });
     let (known, messages) =
         (|ms: u64| (ms > 0).then_some(ms), found.messages.clone().unwrap_or_default());
     json!({
@@ -96,7 +93,7 @@ fn as_json(named: &Named, found: &Found) -> Value {
             "same_device_keys": side.same_device_keys,
             "one_time_keys": side.one_time_keys,
         })),
-        "findings": Vec::from_iter(findings),
+        "findings": findings_as_json(&found.findings),
         "unchecked": found.unchecked,
     })
 }
@@ -105,12 +102,7 @@ fn as_text(Named { user_id, device_id, .. }: &Named, found: &Found) -> String {
     let lines = [("Device", format!("{device_id} of {user_id}"))].into_iter();
     let lines = lines.chain(keys(found)).chain(past(found)).chain(elsewhere(found));
     let mut parts = vec![labelled(lines.map(|(label, text)| (label, printable(&text))))];
-    parts.extend(found.findings.iter().map(|it| {
-        diagnosis(
-            &it.check.replace('_', " "),
-            [&it.symptom, &it.consequence, &it.fix].map(|it| printable(it)),
-        )
-    }));
+    parts.extend(found.findings.iter().map(finding_as_text));
     if found.findings.is_empty() {
         parts.push("Nothing is wrong, as far as keywell can see.".into());
     }

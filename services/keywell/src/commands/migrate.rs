@@ -11,7 +11,7 @@ use keywell_store::{
 };
 
 use super::move_store::CheckedMove;
-use crate::settings::{ScyllaArgs, log_shards, open_keyspace};
+use crate::settings::{ScyllaArgs, connect_keyspace, log_shards, open_keyspace};
 
 #[derive(Args)]
 pub struct MigrateArgs {
@@ -22,6 +22,10 @@ pub struct MigrateArgs {
     /// [default: as it is]
     #[arg(long, value_name = "N", value_parser = log_shards())]
     log_shards: Option<u32>,
+    /// Give a new keyspace enough logs for this many replicas, so that each gets its share of the work
+    #[arg(long, value_name = "N", value_parser = log_shards(), conflicts_with = "for_restore")]
+    for_replicas: Option<u32>,
+
     /// Make a new keyspace for a snapshot. It takes nothing else until it is served under a higher
     /// --restore-epoch
     #[arg(long, conflicts_with_all = ["log_shards", "from_data_dir"])]
@@ -49,10 +53,26 @@ async fn set_up(args: &MigrateArgs, config: &ScyllaConfig) -> anyhow::Result<()>
         migrate(config, args.replication_factor.map(usize::from), args.for_restore).await?;
     let since = if is_change { "now" } else { "already" };
     println!("Keyspace {keyspace} {since} has schema {SCHEMA_VERSION}.");
-    let Some(logs) = args.log_shards else { return Ok(()) };
+    let Some(logs) = args.log_shards else { return suit_replicas(args, config).await };
     let store = open_keyspace(config, args.scylla.sharded_settings()).await?;
     store.change_logs(logs).await.context("can't change --log-shards")?;
     store.close().await;
     println!("Keyspace {keyspace} has {logs} shard logs.");
+    Ok(())
+}
+
+async fn suit_replicas(args: &MigrateArgs, config: &ScyllaConfig) -> anyhow::Result<()> {
+    let Some(replicas) = args.for_replicas else { return Ok(()) };
+    let store = connect_keyspace(config, args.scylla.sharded_settings()).await?;
+    // One that waits for its restore epoch takes no write, and gets the logs of its snapshot.
+    if store.copy_suspicion().await?.is_some() {
+        return Ok(());
+    }
+    let logs = store.make_logs_for(replicas as usize).await?;
+    store.close().await;
+    println!("Keyspace {} has {logs} shard logs.", config.keyspace);
+    if logs < replicas {
+        println!("Only so many of {replicas} replicas can own one. --log-shards splits them.");
+    }
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 pub mod adopt;
 pub mod backup;
+mod backup_rotation;
 pub mod config;
 pub mod confirm;
 pub mod device;

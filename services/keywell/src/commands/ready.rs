@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{anyhow, ensure};
 use clap::Args;
+use futures_util::TryFutureExt;
 use hyper::Method;
 use keywell_files::tls;
 use keywell_gateway::{BaseUrl, Upstream};
@@ -37,12 +38,25 @@ pub struct ReadyArgs {
     #[arg(long, value_name = "FILE")]
     admin_ca_file: Option<PathBuf>,
 
+    /// Succeed only if that URL's name has this many addresses, as a headless Service has one for
+    /// each ready replica
+    #[arg(long, value_name = "N", requires = "admin_url")]
+    replicas: Option<usize>,
+
     /// Keep asking for this long
     #[arg(long, default_value = "0s", value_name = "TIME", value_parser = humantime::parse_duration)]
     wait: Duration,
 }
 
 impl ReadyArgs {
+    async fn count_replicas(&self) -> anyhow::Result<()> {
+        let Some((url, wanted)) = self.admin_url.as_ref().zip(self.replicas) else { return Ok(()) };
+        let url: hyper::Uri = url.to_string().parse()?;
+        let name = format!("{}:0", url.host().unwrap_or_default());
+        let ready = tokio::net::lookup_host(name).await?.count();
+        ensure!(ready >= wanted, "not ready: only {ready} of {wanted} replicas are");
+        Ok(())
+    }
     fn admin(&self) -> anyhow::Result<Upstream> {
         let trusted = || tls::client_config(self.admin_ca_file.as_deref(), None);
         if let Some(url) = &self.admin_url {
@@ -64,7 +78,7 @@ impl ReadyArgs {
 pub async fn run(args: ReadyArgs) -> anyhow::Result<()> {
     let admin = args.admin()?;
     let started = Instant::now();
-    while let Err(error) = ask(&admin).await {
+    while let Err(error) = ask(&admin).and_then(|()| args.count_replicas()).await {
         if started.elapsed() >= args.wait {
             return Err(error);
         }

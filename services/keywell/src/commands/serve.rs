@@ -7,7 +7,7 @@ use axum::Router;
 use futures_util::future::OptionFuture;
 use keywell_delivery::{Eraser, RelayControl};
 use keywell_gateway::{BridgeSide, HttpHomeserver, Upstream};
-use keywell_grpc::{Access, Health};
+use keywell_grpc::{Access, Health, Readiness};
 use keywell_keys::{
     KeyService,
     guards::binding,
@@ -31,13 +31,17 @@ use crate::{
         status::Status,
         whitelist::{self, Whitelist},
     },
-    settings::{ServeArgs, Tokens},
+    settings::{LogFormat, ServeArgs, Tokens},
 };
 
 /// A longer conversion of the queues goes on beside the claims.
 const UPGRADE_BEFORE_SERVING: Duration = Duration::from_secs(3);
 
-pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Result<()> {
+pub async fn run(
+    args: ServeArgs,
+    log_format: LogFormat,
+    signalled: CancellationToken,
+) -> anyhow::Result<()> {
     let metrics = admin::record_metrics()?;
     let (args, tls) = (Arc::new(args), watch::Sender::default());
     tls.send_replace(args.secrets.tls()?);
@@ -51,8 +55,8 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
     // Up first and down last, so that a slow start or drain doesn't look like a hang.
     let ((ready, readiness), status) =
         (watch::channel(Err("starting".into())), Arc::<Status>::default());
-    let admin_routes = admin::router(metrics, readiness).merge(status.router());
-    tokio::spawn(admin.serve(admin_routes, limits(&args), CancellationToken::new()));
+    let admin_routes = admin::router(metrics, readiness.clone()).merge(status.router());
+    tokio::spawn(admin.serve(admin_routes, limits(&args), Default::default()));
 
     let lock = args.store.scylla.config()?.is_none().then(|| args.store.lock()).transpose()?;
     let (store, store_name) = peers::open_store(&args).await?;
@@ -66,20 +70,16 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
 
     let bridge = bridge_side(&args, &store, &keys, bridge).await?;
     let settings = args.gateway_settings();
-    let account_keys =
-        Arc::new(StoredAccountKeys { store: store.clone(), signing: signing.clone() });
-    let relay = bridge
-        .as_ref()
-        .map_or_else(|| RelayControl::new(store, keys.clone()), |it| it.relay.control());
-    let eraser = Eraser { relay: relay.clone(), account_keys };
+    let eraser = eraser(store, &keys, bridge.as_ref(), signing.clone());
     let mut running = Running {
         buffers: settings.buffers.clone(),
-        relay,
+        relay: eraser.relay.clone(),
         eraser: eraser.clone(),
         args: &args,
         keys: keys.clone(),
         signing: signing.clone(),
         whitelist,
+        readiness,
         shutdown: Shutdown::on(&signalled),
     };
     running.start_background(&status).await;
@@ -98,7 +98,8 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
 
     let routes =
         keywell_gateway::router(keys.clone(), eraser, homeserver, bridge, extension, settings);
-    running.serve(http, routes, limits(&args));
+    let max_age = args.listeners.http_max_connection_age;
+    running.serve(http, routes, ConnectionLimits { max_age, ..limits(&args) });
 
     let mut shutdown = running.shutdown;
     readiness::set(&ready, &health, Ok(())).await;
@@ -109,9 +110,20 @@ pub async fn run(args: ServeArgs, signalled: CancellationToken) -> anyhow::Resul
         shutdown.unready.clone(),
     ));
     tokio::spawn(shutdown.unready.clone().run_until_cancelled_owned(OptionFuture::from(pings)));
-    announce(&args, &store_name, &urls);
+    announce(&args, log_format, &store_name, &urls);
     shutdown.wait(&keys, &running.relay, &args.listeners).await;
     keys.check_epoch().with_context(|| format!("can't serve from {store_name} any more"))
+}
+
+fn eraser(
+    store: Arc<dyn Store>,
+    keys: &KeyService,
+    bridge: Option<&BridgeSide>,
+    signing: Option<Signing>,
+) -> Eraser {
+    let relay = bridge
+        .map_or_else(|| RelayControl::new(store.clone(), keys.clone()), |it| it.relay.control());
+    Eraser { relay, account_keys: Arc::new(StoredAccountKeys { store, signing }) }
 }
 
 async fn bridge_side(
@@ -168,6 +180,7 @@ struct Running<'a> {
     buffers: keywell_transport::Budget,
     signing: Option<Signing>,
     whitelist: Whitelist,
+    readiness: watch::Receiver<Readiness>,
     shutdown: Shutdown,
 }
 
@@ -175,7 +188,7 @@ impl Running<'_> {
     async fn start_background(&self, status: &Status) {
         let upgrade = tokio::spawn(self.relay.upgrade());
         tokio::time::timeout(UPGRADE_BEFORE_SERVING, upgrade).await.ok();
-        status.start(self.keys.clone(), self.relay.clone());
+        status.start(self.keys.clone(), self.relay.clone(), self.readiness.clone());
         let (keys, delay) = (self.keys.clone(), self.args.keys.purge_erased_after);
         tokio::spawn(self.shutdown.drain.clone().run_until_cancelled_owned(async move {
             let (inventory, activity) = (keys.inventory(), keys.activity());
@@ -201,7 +214,8 @@ impl Running<'_> {
             false => router,
         };
         let router = router.layer(axum::middleware::from_fn(request_id::tag));
-        self.shutdown.tasks.spawn(listener.serve(router, limits, self.shutdown.drain.clone()));
+        let ending = [self.shutdown.unready.clone(), self.shutdown.drain.clone()];
+        self.shutdown.tasks.spawn(listener.serve(router, limits, ending));
     }
 
     fn serve_grpc(&mut self, listener: Listener, access: Access) -> anyhow::Result<Health> {
@@ -209,6 +223,7 @@ impl Running<'_> {
         let (routes, mut health) = keywell_grpc::routes(
             self.keys.clone(),
             self.eraser.clone(),
+            self.readiness.clone(),
             max_bytes,
             self.shutdown.drain.clone(),
         );
@@ -259,9 +274,18 @@ fn tokens(args: &ServeArgs, url: &str) -> anyhow::Result<Tokens> {
     Ok(tokens)
 }
 
-fn announce(args: &ServeArgs, store_name: &str, [http, grpc, admin]: &[String; 3]) {
+fn announce(
+    args: &ServeArgs,
+    log_format: LogFormat,
+    store_name: &str,
+    [http, grpc, admin]: &[String; 3],
+) {
     let cache_bytes = args.store.cache_bytes();
     tracing::info!(http, grpc, admin, store = store_name, cache_bytes, "serving");
+    // Whatever collects such a log takes standard output too.
+    if matches!(log_format, LogFormat::Json) {
+        return;
+    }
     let version = env!("CARGO_PKG_VERSION");
     let mut text = format!(
         "keywell {version} is serving from {store_name}\n  HTTP   {http}\n  gRPC   {grpc}\n  admin  {admin}\n"

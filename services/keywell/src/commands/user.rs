@@ -37,8 +37,8 @@ pub struct EraseArgs {
 }
 
 pub async fn run(UserCommand::Erase(args): UserCommand) -> anyhow::Result<()> {
-        args.user_ids.iter().try_for_each(|id| Eraser::check(id)).context("nobody was erased")?;
-let operator = args.report.operator.connect_with(Some(&args.reach)).await?;
+    args.user_ids.iter().try_for_each(|id| Eraser::check(id)).context("nobody was erased")?;
+    let operator = args.report.operator.connect_with(Some(&args.reach)).await?;
     let (mut users, mut purges_files) = (Vec::new(), false);
     for user_ids in args.user_ids.chunks(USERS_A_CALL) {
         let request = v1::EraseUsersRequest { user_ids: user_ids.into() };
@@ -95,9 +95,10 @@ fn as_json(user: &ErasedUser) -> Value {
 fn as_text(user: &ErasedUser) -> String {
     let at_homeserver = match (user.homeserver_devices, &user.error) {
         (Some(devices), _) => format!("{devices} at the homeserver"),
-                (None, Some(_)) => "and the homeserver may still have its own".into(),
+        (None, Some(_)) => "and the homeserver may still have its own".into(),
         (None, None) => {
-            "and the homeserver wasn't asked, which needs --homeserver-url and an exclusive user".into()
+            "and the homeserver wasn't asked, which needs --homeserver-url and an exclusive user"
+                .into()
         }
     };
     let devices = user.devices + user.homeserver_devices.unwrap_or(0) + user.account_keys;
@@ -106,7 +107,7 @@ fn as_text(user: &ErasedUser) -> String {
         0 => "Nothing held",
         _ => "Erased",
     };
-let lines = [
+    let lines = [
         (heading, user.user_id.clone()),
         ("Devices", format!("{} here, {at_homeserver}", user.devices)),
         (

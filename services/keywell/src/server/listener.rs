@@ -1,24 +1,33 @@
 //! Accepts connections, under a bound, until it is told to drain.
 
 use std::{
+    convert::Infallible,
     net::{Ipv4Addr, SocketAddr},
-    sync::{Arc, atomic::Ordering},
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
 use anyhow::Context;
-use axum::Router;
-use hyper::{Request, body::Incoming};
+use axum::{Router, response::Response};
+use hyper::{
+    Request, Version,
+    body::Incoming,
+    header::{CONNECTION, HeaderValue},
+    service::service_fn,
+};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto::Builder,
-    service::TowerToHyperService,
 };
 use keywell_transport::SlowReader;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
-    sync::{Semaphore, watch},
+    sync::{Notify, Semaphore, watch},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -94,8 +103,14 @@ impl Listener {
         self.tls.borrow()[self.index].clone().map(TlsAcceptor::from)
     }
 
-    /// Serves HTTP/1 and HTTP/2. After `drain` it returns once every request in flight is answered.
-    pub async fn serve(self, router: Router, limits: ConnectionLimits, drain: CancellationToken) {
+    /// Serves HTTP/1 and HTTP/2. From `leave` on it tells callers to connect anew. After `drain` it
+    /// returns once every request in flight is answered.
+    pub async fn serve(
+        self,
+        router: Router,
+        limits: ConnectionLimits,
+        [leave, drain]: [CancellationToken; 2],
+    ) {
         let mut http = Builder::new(TokioExecutor::new());
         http.http1()
             .timer(TokioTimer::new())
@@ -116,8 +131,14 @@ impl Listener {
         };
         let room = Arc::new(Semaphore::new(limits.max_connections));
         let connections = TaskTracker::new();
-        let connection =
-            Connection { patience: patience.clone(), http, router, drain: drain.clone(), limits };
+        let connection = Connection {
+            patience: patience.clone(),
+            http,
+            router,
+            leave,
+            drain: drain.clone(),
+            limits,
+        };
         let accept = async || {
             let (socket, caller) = keywell_transport::accept(&self.socket).await;
             patience.is_crowded.store(room.available_permits() == 0, Ordering::Relaxed);
@@ -148,6 +169,7 @@ struct Connection {
     patience: Patience,
     http: Builder<TokioExecutor>,
     router: Router,
+    leave: CancellationToken,
     drain: CancellationToken,
     limits: ConnectionLimits,
 }
@@ -175,22 +197,53 @@ impl Connection {
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         caller: SocketAddr,
     ) -> Result<(), BoxError> {
-        let service = self.router.map_request(move |mut request: Request<Incoming>| {
+        let (router, talk) = (self.router, Arc::<Talk>::default());
+        let service = service_fn(|mut request: Request<Incoming>| {
             request.extensions_mut().insert(caller);
-            request
+            talk.clone().answer(router.clone(), request)
         });
-        let connection =
-            self.http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(service));
-        let mut connection = std::pin::pin!(connection);
+        let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), service));
         // Spread out, so that clients don't all come back at once.
         let age = self
             .limits
             .max_age
             .map_or(Duration::MAX, |age| age.mul_f64(rand::random_range(0.9..1.1)));
+        // An HTTP/1 client is told in an answer, since closing would race its next request.
+        let time_for_goaway = async {
+            tokio::time::timeout(age, self.leave.cancelled()).await.ok();
+            talk.is_ending.store(true, Ordering::Relaxed);
+            talk.has_http2_request.notified().await;
+        };
         tokio::select! {
+            biased;
+            _ = self.drain.run_until_cancelled(time_for_goaway) => connection.as_mut().graceful_shutdown(),
             ended = &mut connection => return ended,
-            _ = tokio::time::timeout(age, self.drain.cancelled()) => connection.as_mut().graceful_shutdown(),
         }
         connection.await
+    }
+}
+
+/// What a connection and its requests tell each other.
+#[derive(Default)]
+struct Talk {
+    is_ending: AtomicBool,
+    has_http2_request: Notify,
+}
+
+impl Talk {
+    async fn answer(
+        self: Arc<Self>,
+        router: Router,
+        request: Request<Incoming>,
+    ) -> Result<Response, Infallible> {
+        if request.version() == Version::HTTP_2 {
+            self.has_http2_request.notify_one();
+            return router.oneshot(request).await;
+        }
+        let mut response = router.oneshot(request).await?;
+        if self.is_ending.load(Ordering::Relaxed) {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(response)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use keywell_grpc::Health;
+use keywell_grpc::{DRAINING, Health, Readiness};
 use keywell_keys::KeyService;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -10,9 +10,6 @@ use tokio_util::sync::CancellationToken;
 const CHECK_INTERVAL: Duration = Duration::from_secs(3);
 /// Every replica shares the store, so one failed check must not take them all out at once.
 const FAILURES_BEFORE_UNREADY: u32 = 2;
-
-/// `Err` says why not.
-pub type Readiness = Result<(), String>;
 
 /// Keeps `/readyz` and gRPC health current until `stop`, and then fails both. It cancels `stop`
 /// itself if this replica can never serve again.
@@ -41,7 +38,7 @@ pub async fn watch_store(
         }
         set(&readiness, &health, checked.map_err(|error| error.to_string())).await;
     }
-    set(&readiness, &health, Err("draining".into())).await;
+    set(&readiness, &health, Err(DRAINING.into())).await;
 }
 
 /// Tells `/readyz`, gRPC health and the metrics.

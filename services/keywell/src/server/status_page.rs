@@ -15,7 +15,7 @@ const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 7] = [
+const FILES: [(&str, &str, &str); 8] = [
     ("/", HTML, include_str!("status_page/index.html")),
     ("/page/style.css", CSS, include_str!("status_page/style.css")),
     ("/page/figures.js", SCRIPT, include_str!("status_page/figures.js")),
@@ -23,6 +23,7 @@ const FILES: [(&str, &str, &str); 7] = [
     ("/page/history.js", SCRIPT, include_str!("status_page/history.js")),
     ("/page/main.js", SCRIPT, include_str!("status_page/main.js")),
     ("/page/plot.js", SCRIPT, include_str!("status_page/plot.js")),
+    ("/page/verdict.js", SCRIPT, include_str!("status_page/verdict.js")),
 ];
 
 pub fn router() -> Router {

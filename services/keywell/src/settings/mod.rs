@@ -109,6 +109,10 @@ pub struct ListenerArgs {
     #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
     pub grpc_max_connection_age: Option<Duration>,
 
+    /// The same for the homeserver and the bridge
+    #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
+    pub http_max_connection_age: Option<Duration>,
+
     /// Behind a proxy: the header that ends with the caller's address, for ip_range_whitelist
     #[arg(long, value_name = "NAME")]
     pub client_address_header: Option<hyper::header::HeaderName>,

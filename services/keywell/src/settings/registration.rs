@@ -19,6 +19,10 @@ pub struct RegistrationArgs {
     /// The appservice registration [default: generated in --data-dir, with random tokens]
     #[arg(long, value_name = "FILE")]
     pub registration: Option<PathBuf>,
+    /// Where the homeserver reaches keywell, for a generated registration [default: at --http-listen]
+    #[arg(long, value_name = "URL")]
+    registration_url: Option<keywell_gateway::BaseUrl>,
+
     /// The homeserver's name: the part of a user ID after the colon
     #[arg(long, default_value = "localhost", value_name = "NAME", value_parser = server_name)]
     pub server_name: String,
@@ -41,7 +45,7 @@ impl RegistrationArgs {
         if self.registration.is_some() || path.exists() {
             return Ok(());
         }
-        let url = callable(url);
+        let url = self.registration_url.as_ref().map_or_else(|| callable(url), ToString::to_string);
         let write = || {
             fs::create_dir_all(data_dir)?;
             // Linked into place, so that neither a crash nor a second process leaves half a file.

@@ -111,6 +111,16 @@ impl ShardedStore {
         self.0.startup().change_logs(logs).await
     }
 
+    /// Makes enough logs for each of so many replicas to own one, unless there are logs already.
+    /// Says how many there are.
+    pub async fn make_logs_for(&self, replicas: usize) -> Result<u32> {
+        if let Some(layout) = LAYOUT.get(&*self.0.database).await?.0 {
+            return Ok(layout.logs);
+        }
+        let logs = startup::logs_for(replicas.max(self.0.database.node_states().await?.len()));
+        self.change_logs(logs).await.map(|()| logs)
+    }
+
     /// Whether any replica runs. It takes a few seconds if none does.
     pub async fn has_replicas(&self) -> Result<bool> {
         Ok(self.has_logs().await? && roll_call::is_answered(&*self.0.database).await?)

@@ -187,7 +187,7 @@ impl Startup<'_> {
 
 /// Appends cost about the same whatever they hold, so few logs and large groups win. A power of two
 /// lets workers, whose number mostly is one, read only their own.
-fn logs_for(nodes: usize) -> u32 {
+pub(super) fn logs_for(nodes: usize) -> u32 {
     nodes.clamp(2, MAX_LOGS as usize).next_power_of_two() as u32
 }
 

@@ -16,8 +16,6 @@ use crate::{
     settings::ServeArgs,
 };
 
-const WORKER_PATIENCE_SECONDS: u64 = 10;
-
 /// Leaves in `described` what the store says of itself.
 pub async fn store(
     report: &mut Report,
@@ -65,7 +63,7 @@ pub async fn store(
     fits_settings(report, described, args)?;
     let status = admin.get_status(v1::GetStatusRequest {}).await;
     if let Ok(status) = status.map(tonic::Response::into_inner) {
-        is_well(&status)?;
+        problem(&status, &["store", "disk"]).map_or(Ok(()), Err)?;
         note_traffic(report, &status, &described.homeserver_failure);
     }
     let backlog = admin.list_transactions(v1::ListTransactionsRequest { limit: 1 }).await;
@@ -89,15 +87,8 @@ fn note_traffic(report: &mut Report, status: &v1::GetStatusResponse, homeserver_
             Err(failure(homeserver_failure, consequence, fix)),
         );
     }
-    // The workers of a cluster may be at other replicas.
-    let is_known = status.logs == 0
-        || status.worker_shards == 0
-        || status.oldest_message_seconds >= WORKER_PATIENCE_SECONDS;
-    if status.waiting_messages > 0 && status.connected_workers == 0 && is_known {
-        let symptom =
-            format!("{} messages wait, and no worker is connected.", status.waiting_messages);
-        let fix = "Start the workers, or set --to-device-delivery bridge.";
-        report.add("workers", Err(failure(symptom, "Their users get no room keys.", fix)));
+    if let Some(failure) = problem(status, &["workers"]) {
+        report.add("workers", Err(failure));
     }
     if status.devices_without_fallback > 0 {
         let warning = format!(
@@ -114,23 +105,10 @@ fn note_traffic(report: &mut Report, status: &v1::GetStatusResponse, homeserver_
     }
 }
 
-fn is_well(status: &v1::GetStatusResponse) -> Result<(), Failure> {
-    if !status.store_failure.is_empty() {
-        let fix = "Mend what the symptom names. keywell tries again by itself.";
-        return Err(failure(
-            &status.store_failure,
-            "keywell is not ready, and claims may fail.",
-            fix,
-        ));
-    }
-    match status.disk.filter(|disk| disk.free_bytes < disk.reserve_bytes) {
-        None => Ok(()),
-        Some(disk) => Err(failure(
-            format!("Only {} MiB of the disk are free.", disk.free_bytes >> 20),
-            "Uploads and transactions are refused, so that claims can go on.",
-            "Enlarge the volume, or free space on it.",
-        )),
-    }
+/// The first of these kinds that `keywell status` would show.
+fn problem(status: &v1::GetStatusResponse, checks: &[&str]) -> Option<Failure> {
+    let found = status.problems.iter().find(|it| checks.contains(&&*it.check))?;
+    Some(failure(&found.symptom, &found.consequence, &found.fix))
 }
 
 /// Fails for an old copy that `serve` would refuse.
@@ -203,14 +181,25 @@ pub fn registration(args: &ServeArgs) -> Result<Registration, Failure> {
 }
 
 pub fn registration_fields(registration: &Registration, args: &ServeArgs) -> Finding {
+    const NEVER_ASKED: &str =
+        "The homeserver never asks keywell for keys, so nobody can encrypt to the bridge's users.";
     const RESTART: &str = "in the registration, and restart the homeserver.";
     let url = registration.options.url.as_deref().unwrap_or_default().trim_end_matches('/');
     let bridge_url = args.upstreams.bridge_url.as_ref().map(ToString::to_string);
     if url.is_empty() || Some(url) == bridge_url.as_deref() {
         return Err(failure(
             format!("Its url is {url:?}, which is not keywell."),
-            "The homeserver never asks keywell for keys, so nobody can encrypt to the bridge's users.",
+            NEVER_ASKED,
             &format!("Set `url` to the address of --http-listen {RESTART}"),
+        ));
+    }
+    let homeserver_url = args.upstreams.homeserver.homeserver_url.as_ref().map(ToString::to_string);
+    let is_in_pod = std::env::var_os("KUBERNETES_SERVICE_HOST").is_some();
+    if is_in_pod && is_loopback(url) && !homeserver_url.is_some_and(|it| is_loopback(&it)) {
+        return Err(failure(
+            format!("Its url is {url:?}, which no other pod can reach."),
+            NEVER_ASKED,
+            &format!("Set `url` to the address of keywell's Service {RESTART}"),
         ));
     }
     if !registration.has_exclusive_users() || !registration.mentions_server_name() {
@@ -229,4 +218,10 @@ pub fn registration_fields(registration: &Registration, args: &ServeArgs) -> Fin
              the bridge must use /sync"
         ),
     })
+}
+
+fn is_loopback(url: &str) -> bool {
+    let url = url.parse::<hyper::Uri>().unwrap_or_default();
+    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|it| it.is_loopback())
 }

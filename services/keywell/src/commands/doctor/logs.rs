@@ -13,6 +13,11 @@ pub async fn check(report: &mut Report, store: &DescribeStoreResponse, args: &Se
         return;
     }
     report.add("logs", logs(store, args));
+    if store.replicas.len() > store.logs.len() {
+        let warning = "there are more of them than logs, so some only pass work on. \
+                       Run `keywell migrate --log-shards`";
+        report.warn("replicas", warning);
+    }
     let answers = join_all(store.replicas.iter().map(|it| keywell_peers::is_awake(it))).await;
     for (address, _) in store.replicas.iter().zip(answers).filter(|(_, is_awake)| !is_awake) {
         let warning = format!(

@@ -11,15 +11,15 @@ const NEVER_CHECKED: &str =
 
 pub struct Failure {
     pub symptom: String,
-    pub consequence: &'static str,
+    pub consequence: String,
     pub fix: String,
 }
 
 pub type Finding = Result<String, Failure>;
 
 /// An error as the symptom comes with its causes.
-pub fn failure(symptom: impl Display, consequence: &'static str, fix: &str) -> Failure {
-    Failure { symptom: format!("{symptom:#}"), consequence, fix: fix.into() }
+pub fn failure(symptom: impl Display, consequence: &str, fix: &str) -> Failure {
+    Failure { symptom: format!("{symptom:#}"), consequence: consequence.into(), fix: fix.into() }
 }
 
 pub struct Report {
@@ -40,7 +40,7 @@ impl Report {
             Ok(detail) => self.note("ok", check, detail),
             Err(Failure { symptom, consequence, fix }) => {
                 self.failures += 1;
-                self.say(&crate::report::diagnosis(check, [&**symptom, consequence, fix]));
+                self.say(&crate::report::diagnosis(check, [symptom, consequence, fix]));
                 self.checks.push(json!({
                     "check": check, "result": "fail", "detail": symptom,
                     "consequence": consequence, "fix": fix,

@@ -25,3 +25,10 @@ export function bytes(count) {
   const index = units.findLastIndex((_, index) => count >= 1024 ** (index + 1));
   return index < 0 ? counted(count, "byte") : `${measured(count / 1024 ** (index + 1))} ${units[index]}`;
 }
+
+/** @param {number} seconds Shown in the largest unit of which it has at least two. */
+export function period(seconds) {
+  const units = Object.entries({ day: 86400, hour: 3600, minute: 60 });
+  const [unit, size] = units.find(([, size]) => seconds >= 2 * size) ?? ["second", 1];
+  return counted(Math.floor(seconds / size), unit);
+}

@@ -3,7 +3,7 @@
 /**
  * @typedef {{bound_seconds: number | null, requests: number}} Bucket Cumulative. The last has no bound.
  * @typedef {{outcomes: Record<string, number>, buckets: Bucket[]}} Counters
- * @typedef {{claims?: number, misses?: number, p50?: number, p99?: number}} Rates Latency is in milliseconds.
+ * @typedef {{claims?: number, failures?: number, misses?: number, p50?: number, p99?: number}} Rates Latency is in milliseconds.
  * @typedef {Rates & {seconds: number}} Point A missing rate is a gap in its line.
  */
 
@@ -27,9 +27,6 @@ export class RateHistory {
   }
 }
 
-/** @param {Counters} counters */
-const total = ({ outcomes }) => Object.values(outcomes).reduce((sum, count) => sum + count, 0);
-
 /**
  * @param {Counters} earlier
  * @param {Counters} later
@@ -37,16 +34,19 @@ const total = ({ outcomes }) => Object.values(outcomes).reduce((sum, count) => s
  * @returns {Rates}
  */
 function ratesBetween(earlier, later, seconds) {
-  const claims = total(later) - total(earlier);
-  const misses = later.outcomes.empty - earlier.outcomes.empty;
+  const [keys, fallbacks, misses, failures] = ["key", "fallback", "empty", "error"].map(
+    (outcome) => (later.outcomes[outcome] ?? 0) - (earlier.outcomes[outcome] ?? 0),
+  );
+  const claims = keys + fallbacks + misses;
   const buckets = later.buckets.map(({ bound_seconds, requests }, index) => ({
     bound_seconds,
     requests: requests - (earlier.buckets[index]?.requests ?? 0),
   }));
   // A counter falls only when keywell restarts, and then the difference means nothing.
-  if (claims < 0 || misses < 0 || buckets.some(({ requests }) => requests < 0)) return {};
+  if (Math.min(claims, misses, failures) < 0 || buckets.some(({ requests }) => requests < 0)) return {};
   return {
     claims: claims / seconds,
+    failures: failures / seconds,
     misses: misses / seconds,
     p50: quantileMillis(buckets, 0.5),
     p99: quantileMillis(buckets, 0.99),

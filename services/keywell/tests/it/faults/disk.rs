@@ -2,7 +2,9 @@
 
 use std::{fs, io::Write, path::PathBuf, process::Command};
 
-use keywell_testkit::{Backend, Bridge, Deployment, Server, Signal, eventually, json_answer};
+use keywell_testkit::{
+    Backend, Bridge, Deployment, Reply, Server, Signal, eventually, json_answer,
+};
 use rand::RngExt;
 use serde_json::json;
 
@@ -14,6 +16,7 @@ use super::{
 };
 use crate::{
     BINARY,
+    browser::Browser,
     relay::{message, refuse_poison},
     stocked,
 };
@@ -106,15 +109,21 @@ async fn a_full_disk_is_named_and_service_resumes_once_there_is_room() {
     let mut server = disk.0.serve(&[SMALL_CACHE]).await;
     for restarts in [false, true] {
         assert!(workload.top_up(&server.http, 240).await);
-        let fails = async || {
+        let fill = async || {
             disk.fill_but_for(0);
             // A checkpoint, which can't be written.
             tokio::time::sleep(std::time::Duration::from_millis(50)).await;
-            (!workload.claim_from_each(&server.http).await).then_some(())
+            workload.claim_from_each(&server.http).await;
+        };
+        // Again and again, since keywell frees some room by itself.
+        let keep_full = async {
+            loop {
+                fill().await
+            }
         };
         tokio::select! {
             () = server.await_readiness(503, "No space") => {}
-            () = eventually("a claim to fail", fails) => server.await_readiness(503, "No space").await,
+            _ = keep_full => {}
         }
         if restarts {
             server.process.stop(Signal::SIGKILL).await;
@@ -262,4 +271,34 @@ async fn a_power_cut_repeats_only_the_last_transaction() {
     let _server = server.restart(Signal::SIGKILL).await;
     bridge.await_transaction(|body| body["events"][0] == 59).await;
     assert_eq!(bridge.all("events"), Vec::from_iter(0..60));
+}
+
+#[tokio::test]
+#[ignore = "needs root, a loop device and Chromium: run scripts/test"]
+async fn the_status_page_leads_with_a_full_disk_and_plots_failed_claims_apart() {
+    let disk = Disk::new().await;
+    let server = disk.0.serve(&[SMALL_CACHE]).await;
+    let (device, _) = stocked(&server, "ann", 400).await;
+    let browser = Browser::open(&server.admin.url).await;
+    browser.await_verdict("Ready", "").await;
+    disk.fill_but_for(1 << 20);
+    browser.await_verdict("Needs attention", "Enlarge the volume").await;
+
+    // The journal has room of its own, which a shut-down file system takes away.
+    disk.fill_but_for(0);
+    assert!(disk.shell(&format!("python3 -c \"{CUT_POWER}\"")));
+    let is_plotted = async || {
+        let claim =
+            server.http.claim(json!({&device.user_id: {"GHOST": ["signed_curve25519"]}})).await;
+        assert_eq!(claim.status, 503);
+        let legend = browser.text("#claims-plot .legend .second").await;
+        (!legend.starts_with("0 ") && !legend.starts_with('–')).then_some(())
+    };
+    eventually("failed claims in the plot", is_plotted).await;
+    assert_eq!(browser.text("#claims-plot .legend .first").await, "0 a second");
+    browser.await_verdict("Not ready", "To do").await;
+    let status = Reply::to(server.admin.get("/status.json")).await;
+    assert!(status.text.contains(r#""ready":false"#), "{}", status.text);
+    let command = disk.0.operate(&["status", "--grpc-url", &server.grpc.url]).await;
+    assert!(command.stdout.starts_with("Not ready"), "{command:?}");
 }

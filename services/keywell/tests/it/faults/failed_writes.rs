@@ -160,10 +160,7 @@ async fn a_failing_merge_shows_until_it_succeeds_and_the_store_opens_after_any_n
         assert!(disk.work(&server).await);
     }
     server.await_readiness(503, "can't merge the tables").await;
-    disk.deployment
-        .operate(&["status"])
-        .await
-        .assert_prints("FAILING        can't merge the tables");
+    disk.deployment.operate(&["status"]).await.assert_prints("Symptom:     can't merge the tables");
     server.await_metric("keywell_ready", 0.0).await;
     assert!(disk.work(&server).await, "a failing merge stops no claim");
 

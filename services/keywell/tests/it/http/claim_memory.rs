@@ -1,9 +1,9 @@
 //! Case 47: a claim never holds all the keys of all its devices at once.
 
-use keywell_testkit::{Backend, Device, Key, Server, Signal, on_both_stores};
+use keywell_testkit::{Backend, Deployment, Device, Key, Server, Signal, on_both_stores};
 use serde_json::{Value, json};
 
-use crate::serve;
+use crate::{BINARY, cql::await_checkpoint};
 
 const DEVICES: usize = 80;
 const KEYS: usize = 500;
@@ -23,12 +23,17 @@ fn peak_bytes(server: &Server) -> usize {
 async fn one_key_from_each_of_many_large_devices_takes_less_memory_than_they_hold(
     backend: Backend,
 ) {
-    let server = serve(backend, &["--cache-bytes=4MiB"]).await;
+    let deployment = Deployment::new(BINARY, backend).await;
+    let server = deployment.serve(&["--cache-bytes=4MiB"]).await;
     let devices = Vec::from_iter((0..DEVICES).map(|number| Device::ghost(&number.to_string())));
     let keys = (0..KEYS).map(|key| Key::new(&format!("k:{key:03}"), format!("{key:!>KEY_BYTES$}")));
     let keys = Vec::from_iter(keys);
     for device in &devices {
         server.grpc.upload(&device.top_up().keys(&keys)).await.unwrap();
+    }
+    if backend == Backend::Cluster {
+        // Or the next replica would write these devices out beside the claim.
+        await_checkpoint(&deployment).await;
     }
     let server = server.restart(Signal::SIGTERM).await;
 

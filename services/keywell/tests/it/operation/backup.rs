@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use keywell_testkit::{Backend, Bridge, Deployment, Device, Key, Process, Server, Signal};
+use keywell_testkit::{
+    Backend, Bridge, Deployment, Device, Key, Process, Server, Signal, eventually,
+};
 
 use crate::{BINARY, add_fallback, stocked};
 
@@ -227,4 +229,40 @@ mod snapshot {
         import(&old, &restored, &[(ROWS, &tag), (&["registers"], &tag)]).await;
         formats::assert_restored(&restored, &formats::expected_in(&folder)).await;
     }
+}
+
+#[tokio::test]
+async fn a_folder_keeps_the_latest_backups_and_only_a_whole_one_resets_the_age() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let mut server = deployment.serve(&[]).await;
+
+    deployment.shell("mkdir kept && cd kept && touch notes keywell-20200101T000000Z.backup keywell-20200102T000000Z.backup \
+                      && touch -d '2 hours ago' .keywell-draft-left").await;
+    let names = || {
+        let entries = deployment.dir().join("kept").read_dir().unwrap();
+        std::collections::BTreeSet::from_iter(
+            entries.map(|it| it.unwrap().file_name().into_string().unwrap()),
+        )
+    };
+    let refused =
+        ["backup", "kept", "--keep=1", "--grpc-url", &server.grpc.url, "--grpc-token=wrong"];
+    deployment.operate(&refused).await.assert_failure_naming("token");
+    assert_eq!(names().len(), 3);
+    assert!(deployment.report(&["status"]).await["last_backup_seconds"].is_null());
+
+    deployment.operate(&["backup", "kept", "--keep=2"]).await.assert_success();
+    let names = Vec::from_iter(names());
+    assert_eq!(
+        (&*names[0], &*names[2], names.len()),
+        ("keywell-20200102T000000Z.backup", "notes", 3)
+    );
+    let age = async |server: &Server| server.metric("keywell_backup_age_seconds", &[]).await;
+    eventually("the age to grow", async || (age(&server).await >= 4.0).then_some(())).await;
+    server = server.restart(Signal::SIGKILL).await;
+    let first =
+        eventually("an age", async || Some(age(&server).await).filter(|it| *it > 0.0)).await;
+    assert!(
+        first >= 4.0
+            && deployment.report(&["status"]).await["last_backup_seconds"].as_u64() >= Some(4)
+    );
 }

@@ -35,8 +35,11 @@ async fn every_metric_that_is_used_is_live_and_every_live_one_is_documented(back
     for file in ["dashboard.json", "alerts.yaml"] {
         let text = read(&format!("helm/keywell/files/{file}"));
         let mut used = words(&text, "keywell_", '_');
-        let absent =
-            if backend == Backend::Embedded { &OF_CLUSTERS[..] } else { &["keywell_disk_"] };
+        let absent = if backend == Backend::Embedded {
+            &OF_CLUSTERS[..]
+        } else {
+            &["keywell_disk_", "keywell_backup_"]
+        };
         used.retain(|name| !absent.iter().any(|prefix| name.starts_with(prefix)));
         assert!(used.len() >= 10 && used.is_subset(&live), "{file}: {:?}", &used - &live);
     }

@@ -73,15 +73,59 @@ async fn idle_connections_do_not_spoil_the_exit() {
     }
 }
 
+/// Each with a GET of `/`.
+async fn kept_alive(url: &str, is_http2: bool) -> TcpStream {
+    let mut connection = TcpStream::connect(url.trim_start_matches("http://")).await.unwrap();
+    let greeting = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0\0\0\x03\x01\x05\0\0\0\x01\x82\x86\x84";
+    match is_http2 {
+        true => connection.write_all(greeting).await.unwrap(),
+        false => assert!(!is_told_to_close(&mut connection).await),
+    }
+    connection
+}
+
+async fn read_until(connection: &mut TcpStream, end: &[u8]) -> Vec<u8> {
+    let mut received = Vec::new();
+    while !received.ends_with(end) {
+        received.push(connection.read_u8().await.expect("more before the end"));
+    }
+    received
+}
+
+async fn is_told_to_close(connection: &mut TcpStream) -> bool {
+    connection.write_all(b"HEAD / HTTP/1.1\r\nhost: keywell\r\n\r\n").await.unwrap();
+    String::from_utf8(read_until(connection, b"\r\n\r\n").await)
+        .unwrap()
+        .contains("connection: close")
+}
+
+/// One that lets every stream finish, as only a graceful one does.
+async fn await_goaway(connection: &mut TcpStream) {
+    read_until(connection, b"\x07\0\0\0\0\0\x7f\xff\xff\xff").await;
+}
+
 #[tokio::test]
-async fn an_old_grpc_connection_is_told_to_go_away() {
-    let server = serve(Backend::Embedded, &["--grpc-max-connection-age=2s"]).await;
-    let mut connection =
-        TcpStream::connect(server.grpc.url.trim_start_matches("http://")).await.unwrap();
-    connection.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await.unwrap();
-    // A GOAWAY frame that lets every stream finish, as only a graceful one does.
-    let (go_away, mut received) = (b"\x07\0\0\0\0\0\x7f\xff\xff\xff", Vec::new());
-    while !received.ends_with(go_away) {
-        received.push(connection.read_u8().await.expect("a GOAWAY before the end"));
+async fn from_sigterm_on_every_caller_is_told_to_leave_and_still_answered() {
+    let mut server = serve(Backend::Embedded, &["--drain-delay=10m"]).await;
+    let (mut http, mut grpc) =
+        (kept_alive(&server.http.url, false).await, kept_alive(&server.grpc.url, true).await);
+    server.process.signal(Signal::SIGTERM);
+    await_goaway(&mut grpc).await;
+    assert!(is_told_to_close(&mut http).await);
+
+    let mut late = TcpStream::connect(server.http.url.trim_start_matches("http://")).await.unwrap();
+    assert!(is_told_to_close(&mut late).await);
+    await_goaway(&mut kept_alive(&server.grpc.url, true).await).await;
+}
+
+#[tokio::test]
+async fn an_old_connection_is_told_to_leave() {
+    let server =
+        serve(Backend::Embedded, &["--grpc-max-connection-age=2s", "--http-max-connection-age=5s"])
+            .await;
+    let mut http = kept_alive(&server.http.url, false).await;
+    await_goaway(&mut kept_alive(&server.grpc.url, true).await).await;
+    while !is_told_to_close(&mut http).await {
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
     }
 }

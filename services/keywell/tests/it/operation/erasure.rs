@@ -246,7 +246,10 @@ async fn a_bad_id_erases_nobody_and_a_command_without_a_replica_is_logged() {
     stocked(&server, NUMBER, 1).await;
     server.process.stop(Signal::SIGTERM).await;
     for bad in ["bob", "@bob:localhost\r", "@bob:localhost ", "@ann:localhost,@bob:localhost"] {
-        deployment.operate(&["user", "erase", ANN, bad]).await.assert_failure_naming("nobody was erased");
+        deployment
+            .operate(&["user", "erase", ANN, bad])
+            .await
+            .assert_failure_naming("nobody was erased");
     }
     deployment.operate(&["user", "erase", "@bob:localhost"]).await.assert_prints("Nothing held");
     let exit = deployment.operate(&["user", "erase", ANN]).await;

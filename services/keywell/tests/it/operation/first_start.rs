@@ -72,3 +72,30 @@ async fn the_printed_command_works() {
     let answer: Value = serde_json::from_str(&exit.stdout).unwrap();
     assert!(answer.is_object() && answer.get("errcode").is_none(), "{printed} gave {answer}");
 }
+
+#[tokio::test]
+async fn in_a_pod_every_line_is_json_and_a_registration_must_name_the_service() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    for (folder, url) in [("named", Some("http://keywell.chat.svc:8470")), ("unnamed", None)] {
+        let command = |name| {
+            let mut command = deployment.command(name);
+            command.args(["--data-dir", folder]).env("KUBERNETES_SERVICE_HOST", "10.96.0.1");
+            command.args(["http", "grpc", "admin"].map(|it| format!("--{it}-listen=127.0.0.1:0")));
+            command.envs(url.map(|url| ("KEYWELL_REGISTRATION_URL", url)));
+            command
+        };
+        let mut server = Process::spawn(command("serve").arg("--log-format=json"));
+        eventually("it to serve", async || server.stderr().contains(r#""serving""#).then_some(()))
+            .await;
+        let doctor = Process::run(&mut command("doctor")).await;
+        assert!(
+            doctor.stdout.contains(url.unwrap_or("which no other pod can reach")),
+            "{doctor:?}"
+        );
+        assert_eq!(doctor.status.success(), url.is_some(), "{doctor:?}");
+        let exit = server.stop(Signal::SIGTERM).await;
+        for line in exit.stdout.lines().chain(exit.stderr.lines()) {
+            serde_json::from_str::<serde_json::Value>(line).expect(line);
+        }
+    }
+}

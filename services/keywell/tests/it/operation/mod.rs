@@ -1,7 +1,7 @@
 //! What an operator meets: starting, configuring, watching and stopping keywell.
 
 mod backup;
-mod browser;
+
 mod commands;
 mod configuration;
 mod copies;
@@ -28,3 +28,4 @@ mod status_page;
 mod tls;
 mod trace;
 mod upgrade;
+mod verdicts;

@@ -63,7 +63,10 @@ async fn the_totals_follow_every_kind_of_write_through_a_kill_and_a_restore_epoc
     let status = status_of(&deployment, &server).await;
     assert_eq!(totals(&status), [3, 11, 1, 1, 2]);
     assert_eq!((status["claims"]["answered_share"].as_f64().unwrap() * 3.0).round(), 2.0);
-    assert_eq!(status["bridge"]["state"], "ok");
+    assert_eq!(
+        (&status["verdict"], &status["registration_id"]),
+        (&json!("ready"), &json!("test-bridge"))
+    );
     server.await_metric("keywell_one_time_keys", 11.0).await;
     let public = Reply::to(server.admin.get("/status.json")).await.ok();
     assert_eq!(totals(&public), totals(&status));
@@ -79,6 +82,7 @@ async fn the_totals_follow_every_kind_of_write_through_a_kill_and_a_restore_epoc
     let stopped = report(&deployment, &["status"]).await;
     assert_eq!((&totals(&stopped)[..4], &stopped["claims"]), (&[3, 11, 1, 1][..], &Value::Null));
     let text = deployment.operate(&["status"]).await.stdout;
+    assert!(text.starts_with("Not ready\n"), "{text}");
     assert!(text.contains("with keys    2 (66%)") && text.contains("One-time keys  11"), "{text}");
 
     let server = deployment.serve(&["--restore-epoch=1"]).await;

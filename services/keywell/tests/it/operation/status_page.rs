@@ -4,8 +4,7 @@ use axum::response::IntoResponse;
 use keywell_testkit::{Backend, Deployment, Http, Peer, Reply, Signal, eventually, json_answer};
 use serde_json::{Value, json};
 
-use super::browser::Browser;
-use crate::{BINARY, add_fallback, serve, stocked};
+use crate::{BINARY, add_fallback, browser::Browser, serve, stocked};
 
 /// How far each line of a plot rises above its axis, in pixels.
 async fn peaks(browser: &Browser, plot: &str) -> Vec<f64> {
@@ -48,7 +47,7 @@ async fn the_page_follows_keywell_without_naming_a_device_or_leaving_its_origin(
     browser.await_text("#summary", concat!(env!("CARGO_PKG_VERSION"), ", embedded")).await;
 
     browser.await_text("#claims-plot .legend", "0 a second").await;
-    assert_eq!(peaks(&browser, "#claims-plot").await, [0.0]);
+    assert_eq!(peaks(&browser, "#claims-plot").await, [0.0; 2]);
     assert_eq!(peaks(&browser, "#latency-plot").await, [0.0; 0]);
     for _ in 0..3 {
         server.http.claim_key(&full).await.unwrap();
@@ -98,18 +97,19 @@ async fn the_page_has_two_themes_fits_a_phone_and_says_when_keywell_is_gone() {
             return [backgroundColor, color].map(it => it.match(/\d+/g).every(part => part < 128))";
         assert_eq!(browser.run(script).await, json!([is_dark, !is_dark]), "{theme}");
     }
-    let phone = json!({"width": 320, "height": 640, "deviceScaleFactor": 1, "mobile": true});
-    browser.emulate("setDeviceMetricsOverride", phone).await;
+    browser.become_a_phone().await;
     assert_eq!(browser.run("return document.documentElement.scrollWidth").await, 320);
 
     server.process.stop(Signal::SIGKILL).await;
     browser.await_text("#status-problem", "keywell doesn't answer. Those below are from").await;
-    assert_eq!(browser.text("#claims-plot .legend").await, "– a second");
+    assert_eq!(browser.text("#claims-plot .legend span").await, "– a second");
+    browser.await_verdict("No answer", "may be down").await;
     let server = server.start_again().await;
     stocked(&server, "later", 2).await;
     browser.await_text("#one-time-keys", "2").await;
     browser.await_text("#claims-plot .legend", "0 a second").await;
-    assert_texts(&browser, &[("#status-problem", "")]).await;
+    assert_texts(&browser, &[("#status-problem", ""), ("#headline", "Ready"), ("#problems", "")])
+        .await;
 }
 
 /// Serves `admin` under `/keywell/`, but for `status.json`.
@@ -145,8 +145,12 @@ async fn trouble_is_shown_in_plain_text_even_under_a_proxys_prefix() {
         ("/devices_with_keys", json!(499_999_999)),
         ("/claims", Value::Null),
         ("/transactions", json!({"waiting": 3, "waiting_bytes": 1536, "set_aside": 1})),
-        ("/bridge", json!({"state": "failing", "failing_seconds": 90})),
-        ("/workers", json!({"shards": 8, "waiting_messages": 1, "waiting_bytes": 70})),
+        ("/bridge/state", json!("failing")),
+        ("/bridge/failing_seconds", json!(3 * 3600)),
+        ("/bridge/last_taken_seconds", json!(400_000)),
+        ("/workers/waiting_messages", json!(1)),
+        ("/workers/waiting_bytes", json!(70)),
+        ("/problems", Value::from_iter(["set_aside", "bridge", "replicas"].map(|check| json!({"check": check, "symptom": "<i>S</i>", "consequence": "C", "fix": "F"})))),
         ("/replicas", json!({"listed": 3, "unreachable": 1})),
     ] {
         *status.pointer_mut(pointer).unwrap() = value;
@@ -157,8 +161,9 @@ async fn trouble_is_shown_in_plain_text_even_under_a_proxys_prefix() {
         ("#stocked", "Devices with keys here: 499,999,999 of 500,000,000 (99.9%)"),
         ("#claims", "not measured"),
         ("#transactions.alarm", "3 waiting (1.5 KiB), 1 set aside"),
-        ("#bridge.alarm", "failing for 90 seconds"),
-        ("#workers", "8 shards, 1 message waiting (70 bytes)"),
+        ("#bridge.alarm", "failing for 3 hours; last took a transaction 4 days ago"),
+        ("#workers", "none has connected; 1 message waiting (70 bytes)"),
+        ("#problems strong", "<i>S</i>"),
         ("#replicas.alarm", "3, 1 unreachable"),
         ("#status-problem", ""),
     ];
@@ -178,7 +183,7 @@ async fn plotted_rates_are_right_skip_a_restart_and_are_kept_for_five_minutes() 
         const { RateHistory } = await import("./page/history.js");
         const rates = new RateHistory();
         const add = (seconds, times) => rates.add(seconds, {
-            outcomes: { key: 150 * times, fallback: 30 * times, empty: 20 * times },
+            outcomes: { key: 150 * times, fallback: 30 * times, empty: 20 * times, error: 8 * times },
             buckets: [[0.25, 25], [0.5, 75], [null, 100]]
                 .map(([bound_seconds, requests]) => ({ bound_seconds, requests: requests * times })),
         });
@@ -188,8 +193,8 @@ async fn plotted_rates_are_right_skip_a_restart_and_are_kept_for_five_minutes() 
         return [first, rates.points[0].seconds]"#;
     let first = json!([
         {"seconds": 0},
-        {"seconds": 2, "claims": 100, "misses": 10, "p50": 375, "p99": 500},
-        {"seconds": 4, "claims": 0, "misses": 0},
+        {"seconds": 2, "claims": 100, "failures": 4, "misses": 10, "p50": 375, "p99": 500},
+        {"seconds": 4, "claims": 0, "failures": 0, "misses": 0},
         {"seconds": 6},
     ]);
     assert_eq!(browser.run(script).await, json!([first, 700]));
