@@ -8,8 +8,10 @@
 #
 #   kubectl create secret generic bridge-registration --from-file=registration.yaml
 #   kubectl create secret generic scylla-credentials --from-file=password
-#   helm install keywell helm/keywell -f helm/examples/scylla-operator.yaml \
-#     --set image.repository=REGISTRY/keywell
+#   helm install keywell helm/keywell -f helm/examples/scylla-operator.yaml --wait
+image:
+  repository: registry.example.org/keywell
+
 settings:
   server-name: example.org
   homeserver-url: http://synapse:8008
@@ -25,6 +27,7 @@ secrets:
 spreadOver: [topology.kubernetes.io/zone, kubernetes.io/hostname]
 migration:
   replicationFactor: 3
+# It needs the metrics server.
 autoscaling:
   enabled: true
 networkPolicy:
@@ -36,6 +39,8 @@ networkPolicy:
     # The homeserver and the bridge.
     - to: [{podSelector: {}}]
       ports: [{port: 8008}, {port: 29318}]
+# The first two need the Prometheus operator's CRDs, ServiceMonitor and PrometheusRule. Without
+# those the install fails, so turn them off.
 monitoring:
   serviceMonitor: true
   alerts: true

@@ -15,7 +15,8 @@ fullnameOverride: ""
 settings:
   server-name: localhost
   log-format: json
-  # On ScyllaDB, drain-delay defaults to 10s, grpc-max-connection-age to 10m, and peer-port to 8473.
+  # On ScyllaDB, drain-delay defaults to 10s, grpc-max-connection-age to 10m,
+  # http-max-connection-age to 1m, and peer-port to 8473.
 
 # The flags that name a file, each with a key of an existing Secret. ScyllaDB needs `registration`;
 # the embedded store generates one if there is none. For example:
@@ -34,6 +35,11 @@ resources:
   requests: {cpu: 500m, memory: 512Mi}
   limits: {memory: 2Gi}
 
+# Of the pods that migrate, test, back up and make load. A move has those of a replica.
+jobResources:
+  requests: {cpu: 50m, memory: 64Mi}
+  limits: {memory: 1Gi}
+
 # The embedded store's volume.
 persistence:
   size: 10Gi
@@ -42,6 +48,22 @@ persistence:
   existingClaim: ""
   # Serve from this folder of it, after a restore: see docs/backup.md.
   folder: ""
+
+# A CronJob that backs the embedded store up: see docs/backup.md.
+backup:
+  enabled: false
+  # A PersistentVolumeClaim of your own, so that backups outlive the release.
+  existingClaim: ""
+  schedule: 0 3 * * *
+  keep: 7
+  # For a restore: the replica gets the backups too, in /var/backups/keywell.
+  mountInReplica: false
+  # As `secrets`, for grpc-ca-file, grpc-cert-file and grpc-key-file.
+  secrets: {}
+
+# A Job that moves the release's stopped embedded store to settings.scylla-nodes: see docs/moving.md.
+move:
+  enabled: false
 
 # The next four apply only on ScyllaDB.
 migration:
@@ -140,7 +162,7 @@ dnsConfig: {}
 extraVolumes: []  # Or volumes.
 extraVolumeMounts: []  # Or volumeMounts.
 
-# For the replicas and the migration.
+# For the replicas, the migration and the backup.
 extraEnv: []
 extraEnvFrom: []
 

@@ -382,3 +382,17 @@ tests:
       - expr: count(ALERTS{alertname="KeywellDatabaseUnrepaired", alertstate="firing"})
         eval_time: 45m
         exp_samples: []
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_backup_age_seconds', values: 172800+60x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellBackupOld", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'keywell_backup_age_seconds', values: 86400+60x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="KeywellBackupOld", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: []

@@ -32,5 +32,6 @@ def render(values: Object) -> list[Object]:
 def pods(documents: list[Object]) -> dict[str, Object]:
     """Each pod's spec, by the name of its container."""
     owners = [it for it in documents if it["kind"] in ("Deployment", "StatefulSet", "Job", "Pod")]
+    owners += [it["spec"]["jobTemplate"] for it in documents if it["kind"] == "CronJob"]
     specs = [owner["spec"].get("template", owner)["spec"] for owner in owners]
     return {spec["containers"][0]["name"]: spec for spec in specs}

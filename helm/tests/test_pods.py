@@ -44,7 +44,7 @@ class Pods(unittest.TestCase):
                     file.write_text(SECRETS[item["key"]])
 
         def local(text: str) -> str:
-            text = re.sub(r"//keywell(-headless)?:", f"//{self.address}:", text)
+            text = re.sub(r"//keywell[-.a-z0-9]*:", f"//{self.address}:", text)
             return re.sub(r"/(etc|var/lib)/keywell", lambda path: f"{root}{path[0]}", text)
 
         variables = {it["name"]: local(it["value"]) for it in container.get("env", [])}

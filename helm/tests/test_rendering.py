@@ -27,6 +27,7 @@ SETS: dict[str, Object] = {
         "service": {"annotations": {"a": "b"}},
         "networkPolicy": {"enabled": True, "grpcFrom": [], "egress": [{"ports": [{"port": 8008}]}]},
         "loadtest": {"enabled": True, "secrets": {"ca-file": secret("ca")}},
+        "backup": {"enabled": True, "existingClaim": "backups", "mountInReplica": True},
         "podLabels": {"team": "bridges"},
         "podAnnotations": {"a": "b"},
         "nodeSelector": {"disk": "fast"},
@@ -60,6 +61,7 @@ SETS["own claim and account"] = {
     "persistence": {"existingClaim": "keys"},
     "serviceAccount": {"name": "bridge"},
 }
+SETS["move"] = SCYLLA | {"move": {"enabled": True}, "persistence": {"folder": "restored"}}
 RENDERED = {name: render(values) for name, values in SETS.items()}
 MONITORING = {"ServiceMonitor", "PrometheusRule"}
 # Their schemas don't come with Kubernetes.
@@ -154,7 +156,31 @@ class Rendering(unittest.TestCase):
     def test_values_that_an_older_chart_lacked_may_be_missing(self) -> None:
         added = ["serviceAccount", "ingress", "httpRoute", "podSecurityContext", "securityContext"]
         added += ["commonLabels", "extraVolumes", "extraVolumeMounts", "livenessProbe"]
+        added += ["jobResources", "backup", "move"]
         self.assertEqual(render(dict.fromkeys(added)), RENDERED["default"])
+
+    def test_only_replicas_and_the_move_ask_for_a_replicas_resources(self) -> None:
+        asked = {
+            (name, container): pod["containers"][0]["resources"]["requests"]["cpu"]
+            for name in ["everything", "scylla", "move"]
+            for container, pod in pods(RENDERED[name]).items()
+            if container != "keywell"
+        }
+        self.assertEqual(asked.pop(("move", "migrate")), "500m")
+        self.assertEqual((set(asked.values()), len(asked)), ({"50m"}, 6))
+
+    def test_a_new_keyspace_gets_a_log_for_each_replica_that_there_may_be(self) -> None:
+        for name, most in [("scylla", 3), ("example", 12)]:
+            arguments = pods(RENDERED[name])["migrate"]["containers"][0]["args"]
+            self.assertIn(f"--for-replicas={most}", arguments)
+
+    def test_scaling_replaces_no_pod_and_a_new_setting_does(self) -> None:
+        def template(values: Object) -> str:
+            deployment = next(it for it in render(SCYLLA | values) if it["kind"] == "Deployment")
+            return str(deployment["spec"]["template"]["metadata"]["labels"]["keywell-template"])
+
+        self.assertEqual(template({}), template({"replicas": 5}))
+        self.assertNotEqual(template({}), template({"image": {"tag": "next"}}))
 
     def test_no_peers_close_a_port(self) -> None:
         rules = of_kind("everything", "NetworkPolicy")["spec"]["ingress"]
@@ -224,6 +250,10 @@ class Rendering(unittest.TestCase):
             (SCYLLA | {"replicas": 2, "replicaCount": 3}, "differ"),
             ({"ingress": {"enabled": True}}, "ingress.hosts"),
             ({"settings": {"peer-port": 0}}, "peer-port"),
+            ({"move": {"enabled": True}}, "scylla-nodes"),
+            ({"backup": {"enabled": True}}, "backup.existingClaim"),
+            ({"backup": {"enabled": True, "existingClaim": "a"}}, "needs a token"),
+            (SCYLLA | {"backup": {"enabled": True, "existingClaim": "a"}}, "snapshots"),
             ({"replica": 1}, "replica"),
             ({"settings": {"brigde-url": "x"}}, "brigde-url"),
             ({"settings": {"grpc-token": "in the clear"}}, "grpc-token"),

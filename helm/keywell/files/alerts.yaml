@@ -24,6 +24,13 @@ groups:
         annotations:
           summary: The embedded store's disk is nearly full
           runbook: docs/monitoring.md#keywelldisklow
+      - alert: KeywellBackupOld
+        expr: min by (namespace, job) (keywell_backup_age_seconds) > 2 * 86400
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The embedded store has had no backup for two days
+          runbook: docs/monitoring.md#keywellbackupold
       - alert: KeywellDamage
         expr: |-
           sum by (namespace, job) (increase(keywell_damaged_reads_total[1h])) > 0

@@ -26,6 +26,36 @@
 {{- if index .Values.settings "scylla-nodes" }}true{{ end -}}
 {{- end }}
 
+{{- define "keywell.replicas" -}}
+{{- ternary .Values.replicas .Values.replicaCount (kindIs "invalid" .Values.replicaCount) | int -}}
+{{- end }}
+
+{{- define "keywell.dataDir" -}}
+{{- printf "/var/lib/keywell/%s" .Values.persistence.folder | clean -}}
+{{- end }}
+
+{{- define "keywell.httpUrl" -}}
+{{ include "keywell.scheme" (dict "root" . "listener" "http") }}://{{ include "keywell.name" . }}.{{ .Release.Namespace }}.svc:{{ include "keywell.httpPort" . }}
+{{- end }}
+
+{{/* Once the Deployment exists the move is over, and the old volume may be gone. */}}
+{{- define "keywell.moves" -}}
+{{- if and (.Values.move | default dict).enabled (not (lookup "apps/v1" "Deployment" .Release.Namespace (include "keywell.name" .))) }}true{{ end -}}
+{{- end }}
+
+{{/* `helm uninstall` deletes no hook, so a failed one prints its log and goes. */}}
+{{- define "keywell.hookPolicies" -}}
+helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded,hook-failed
+helm.sh/hook-output-log-policy: hook-failed
+{{- end }}
+
+{{/* A command that waits until all the replicas of this revision are ready. Takes root and wait. */}}
+{{- define "keywell.awaitRevision" -}}
+{{- $scaling := .root.Values.autoscaling -}}
+{{- $replicas := ternary $scaling.minReplicas (include "keywell.replicas" .root) $scaling.enabled -}}
+[keywell, ready, --wait={{ .wait }}, --replicas={{ int $replicas }}, "--admin-url=http://{{ include "keywell.name" .root }}-r{{ .root.Release.Revision }}:8472"]
+{{- end }}
+
 {{- define "keywell.releaseLabels" -}}
 app.kubernetes.io/name: {{ include "keywell.appName" . | quote }}
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
@@ -41,18 +71,18 @@ app.kubernetes.io/component: server
 {{- merge $own (include "keywell.releaseLabels" . | fromYaml) (.Values.commonLabels | default dict) | toYaml -}}
 {{- end }}
 
-{{/* A pod's metadata. Takes root and component. */}}
+{{/* A pod's metadata. Takes root, component, and optionally labels. */}}
 {{- define "keywell.podMetadata" -}}
 labels:
   {{- $own := include "keywell.labels" .root | fromYaml }}
-  {{- merge (dict "app.kubernetes.io/component" .component) $own .root.Values.podLabels | toYaml | nindent 2 }}
+  {{- merge (dict "app.kubernetes.io/component" .component) (.labels | default dict) $own .root.Values.podLabels | toYaml | nindent 2 }}
 {{- with .root.Values.podAnnotations }}
 annotations: {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
 
 {{/*
-What every pod's spec shares. Takes root, component, and optionally secrets and claim.
+What every pod's spec shares. Takes root, component, and optionally secrets, claim and hasBackups.
 Values that the first chart lacked may be missing here, after `helm upgrade --reuse-values`.
 */}}
 {{- define "keywell.pod" -}}
@@ -79,6 +109,9 @@ securityContext: {{- $values.podSecurityContext | default $unprivileged | toYaml
 {{- with .claim }}
 {{- $volumes = append $volumes (dict "name" "data" "persistentVolumeClaim" (dict "claimName" .)) }}
 {{- end }}
+{{- if .hasBackups }}
+{{- $volumes = append $volumes (dict "name" "backups" "persistentVolumeClaim" (dict "claimName" $values.backup.existingClaim)) }}
+{{- end }}
 {{- if or .secrets $volumes }}
 volumes:
 {{- end }}
@@ -95,27 +128,35 @@ volumes:
         - secret:
             name: {{ $secret.name | quote }}
             items: [{key: {{ $secret.key | quote }}, path: {{ $flag }}}]
+            {{- if eq $.component "migration" }}
+            # So that it starts, and names what is missing.
+            optional: true
+            {{- end }}
         {{- end }}
 {{- end }}
 {{- end }}
 
-{{/* What every container shares. Takes root, secrets, and optionally settings and hasData. */}}
+{{/* What every container shares. Takes root, secrets, and optionally settings, hasData and hasBackups. */}}
 {{- define "keywell.container" -}}
 {{- $values := .root.Values -}}
 {{- $image := printf "%s:%s" $values.image.repository ($values.image.tag | default .root.Chart.AppVersion) -}}
 image: {{ list $image $values.image.digest | compact | join "@" | quote }}
 imagePullPolicy: {{ $values.image.pullPolicy }}
-resources: {{- toYaml $values.resources | nindent 2 }}
+{{- $small := $values.jobResources | default (dict "requests" (dict "cpu" "50m" "memory" "64Mi") "limits" (dict "memory" "1Gi")) }}
+resources: {{- ternary $values.resources $small (or (eq .component "server") (not (not .hasData))) | toYaml | nindent 2 }}
 {{- $readOnly := dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "capabilities" (dict "drop" (list "ALL")) }}
 securityContext: {{- $values.securityContext | default $readOnly | toYaml | nindent 2 }}
 {{- $mounts := concat ($values.volumeMounts | default list) ($values.extraVolumeMounts | default list) }}
-{{- if or .secrets .hasData $mounts }}
+{{- if or .secrets .hasData .hasBackups $mounts }}
 volumeMounts:
   {{- if .secrets }}
   - {name: secrets, mountPath: /etc/keywell, readOnly: true}
   {{- end }}
   {{- if .hasData }}
   - {name: data, mountPath: /var/lib/keywell}
+  {{- end }}
+  {{- if .hasBackups }}
+  - {name: backups, mountPath: /var/backups/keywell}
   {{- end }}
   {{- with $mounts }}
   {{- toYaml . | nindent 2 }}

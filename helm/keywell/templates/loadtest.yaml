@@ -20,7 +20,7 @@ spec:
       restartPolicy: Never
       initContainers:
         - name: wait
-          command: [keywell, ready, --wait=10m, "--admin-url=http://{{ include "keywell.name" . }}-headless:8472"]
+          command: {{ include "keywell.awaitRevision" (dict "root" . "wait" "10m") }}
           {{- include "keywell.container" $pod | nindent 10 }}
       containers:
         - name: loadtest
@@ -29,9 +29,8 @@ spec:
             {{- toYaml .Values.loadtest.args | nindent 12 }}
             - --clean-up
             - --server-name={{ index .Values.settings "server-name" }}
-            {{- range $listener, $port := dict "http" (include "keywell.httpPort" .) "grpc" 8471 }}
-            - --{{ $listener }}-url={{ include "keywell.scheme" (dict "root" $ "listener" $listener) }}://{{ include "keywell.name" $ }}:{{ $port }}
-            {{- end }}
+            - --http-url={{ include "keywell.httpUrl" . }}
+            - --grpc-url={{ include "keywell.scheme" (dict "root" . "listener" "grpc") }}://{{ include "keywell.name" . }}-headless.{{ .Release.Namespace }}.svc:8471
             {{- range $flag, $_ := $secrets }}
             - --{{ $flag }}=/etc/keywell/{{ $flag }}
             {{- end }}

@@ -27,3 +27,17 @@ spec:
   ports:
     - {name: grpc, port: 8471, targetPort: grpc}
     - {name: admin, port: 8472, targetPort: admin}
+---
+# The ready replicas of this revision alone, so that old ones can't pass `helm test` for it.
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "keywell.name" . }}-r{{ .Release.Revision }}
+  labels: {{- include "keywell.labels" . | nindent 4 }}
+spec:
+  clusterIP: None
+  selector:
+    {{- include "keywell.serverLabels" . | nindent 4 }}
+    {{- include "keywell.templateLabel" . | nindent 4 }}
+  ports:
+    - {name: admin, port: 8472, targetPort: admin}

@@ -6,11 +6,11 @@ metadata:
   labels: {{- include "keywell.labels" . | nindent 4 }}
   annotations:
     helm.sh/hook: test
-    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+    {{- include "keywell.hookPolicies" . | nindent 4 }}
 spec:
   {{- include "keywell.pod" $pod | nindent 2 }}
   restartPolicy: Never
   containers:
     - name: ready
-      command: [keywell, ready, --wait=1m, "--admin-url=http://{{ include "keywell.name" . }}-headless:8472"]
+      command: {{ include "keywell.awaitRevision" (dict "root" . "wait" "1m") }}
       {{- include "keywell.container" $pod | nindent 6 }}
