@@ -1,0 +1,102 @@
+# shellcheck shell=bash disable=SC2154
+# The steps with several replicas on the database.
+
+# Two generators on kept-alive connections, one through each Service. Any failed request ends one.
+start_load() {
+  local transport container containers=()
+  for transport in http grpc; do
+    container=$(jq --null-input --arg name $transport --arg image "$image" --arg run "keywell-loadtest steady \
+      --transport $transport --upload-transport $transport --user-prefix _bridge_${transport}_ --server-name $server_name \
+      --http-url http://keywell:8470 --grpc-url http://keywell-headless:8471 --registration /secret/registration.yaml \
+      --devices 100 --keys-per-device 20 --rate 30 --duration 15 --clean-up" '{
+        name: $name, image: $image,
+        command: ["sh", "-c", "until [ -e /flags/stop ]; do \($run) || exit; done"],
+        volumeMounts: [{name: "secret", mountPath: "/secret"}, {name: "flags", mountPath: "/flags"}],
+        securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: ["ALL"]}}}')
+    containers+=("$container")
+  done
+  printf '%s\n' "${containers[@]}" | jq --slurp '{
+    kind: "Job", apiVersion: "batch/v1", metadata: {name: "load"},
+    spec: {backoffLimit: 0, template: {spec: {
+      restartPolicy: "Never", containers: ., enableServiceLinks: false,
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: "RuntimeDefault"}},
+      volumes: [{name: "secret", secret: {secretName: "bridge-registration"}}, {name: "flags", emptyDir: {}}]}}}}' |
+    kubectl create -f -
+  eventually all_have keywell_claims_total
+}
+
+finish_load() {
+  kubectl exec job/load --container http -- touch /flags/stop || kubectl exec job/load --container grpc -- touch /flags/stop || true
+  await_job load >"$scratch/load" || { cat "$scratch/load" >&2 && fail "a request failed under load"; }
+  awk '/^passed: / { runs++; keys += $2 } END { print keys " keys came in " runs " runs, and no request failed"; exit keys < 1000 }' "$scratch/load"
+  kubectl delete job load
+}
+
+# all_have METRIC: whether it is above 0 on every replica.
+all_have() {
+  local pod
+  for pod in $(replicas); do (($(metric "$pod" "$1") > 0)) || return; done
+}
+
+evict() {
+  jq --null-input --arg name "$1" '{kind: "Eviction", apiVersion: "policy/v1", metadata: {name: $name}}' |
+    kubectl create --raw "/api/v1/namespaces/$namespace/pods/$1/eviction" -f -
+}
+
+rollouts() {
+  local before pods
+  start_load
+  before=$(replicas)
+  deploy_on_scylla --set settings.low-key-threshold=20
+  eventually has_replicas 3
+  [[ $(replicas) != *"${before%% *}"* ]] || fail "the upgrade replaced no pod"
+  if [[ $form == long ]]; then
+    deploy_on_scylla --set settings.low-key-threshold=20 --set replicas=1
+    eventually has_replicas 1
+    deploy_on_scylla --set settings.low-key-threshold=20
+    eventually all_have keywell_claims_total
+    read -ra pods <<<"$(replicas)"
+    evict "${pods[0]}" >/dev/null
+    refuses "disruption budget" evict "${pods[1]}"
+    kubectl wait "pod/${pods[0]}" --for=delete --timeout=2m
+    kubectl rollout status deployment/keywell --timeout=2m
+  fi
+  finish_load
+}
+
+# deploy_load_test ARGUMENT...: as deploy_on_scylla, with the chart's own load test.
+deploy_load_test() {
+  local job
+  deploy_on_scylla --set loadtest.enabled=true "$@"
+  job=$(kubectl get jobs --selector app.kubernetes.io/instance=keywell --output jsonpath='{.items[-1:].metadata.name}')
+  await_job "$job"
+}
+
+chart_load_test() {
+  deploy_load_test --set settings.low-key-threshold=20
+  all_have keywell_uploaded_keys_total || fail "a replica got none of the uploads, which go over gRPC"
+}
+
+failed_migration() {
+  local began=$SECONDS
+  refuses "scylla-password-file" deploy_on_scylla --set settings.scylla-username=keywell \
+    --set secrets.scylla-password-file.name=absent --set secrets.scylla-password-file.key=password
+  uninstall
+  refuses "absent.invalid" deploy_on_scylla --set 'settings.scylla-nodes={absent.invalid:9042}'
+  ((SECONDS - began < 120)) || fail "the two migrations took $((SECONDS - began)) s to fail"
+  uninstall
+}
+
+# Without metrics, an autoscaler still brings up its least number.
+autoscaled() {
+  deploy_on_scylla --set "settings.scylla-keyspace=${namespace//-/_}_2" \
+    --set autoscaling.enabled=true --set autoscaling.minReplicas=5 --wait=hookOnly
+  eventually has_replicas 5
+  helm test keywell >/dev/null
+  eventually all_have keywell_logs_owned
+  status_is deployment/keywell '.logs >= 12'
+  start_load
+  sleep 10
+  finish_load
+  uninstall
+}
