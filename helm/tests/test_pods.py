@@ -47,7 +47,8 @@ class Pods(unittest.TestCase):
             text = re.sub(r"//keywell[-.a-z0-9]*:", f"//{self.address}:", text)
             return re.sub(r"/(etc|var/lib)/keywell", lambda path: f"{root}{path[0]}", text)
 
-        variables = {it["name"]: local(it["value"]) for it in container.get("env", [])}
+        # The one that has no value is the release's revision.
+        variables = {it["name"]: local(it.get("value", "1")) for it in container.get("env", [])}
         process = subprocess.Popen(
             [local(word) for word in container["command"] + container.get("args", [])],
             env=variables | {"PATH": os.environ["KEYWELL_TEST_BIN_DIR"]},

@@ -88,9 +88,9 @@ class Rendering(unittest.TestCase):
             kubernetes_validate.validate(wrong, "1.33", strict=True)
 
     def test_the_store_decides_the_workload(self) -> None:
-        common = {"Service", "Pod"}
+        common = {"Service", "Pod", "ConfigMap"}
         scylla = common | {"Deployment", "Job", "PodDisruptionBudget"}
-        extras = MONITORING | {"HorizontalPodAutoscaler", "NetworkPolicy", "ConfigMap"}
+        extras = MONITORING | {"HorizontalPodAutoscaler", "NetworkPolicy"}
         expected = {
             "default": common | {"StatefulSet"},
             "scylla": scylla,

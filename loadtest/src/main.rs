@@ -1,13 +1,14 @@
 //! The `keywell-loadtest` command.
 
 use std::{
+    collections::HashSet,
     fs,
     io::{self, Write},
     path::{Path, PathBuf},
     process::ExitCode,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, Subcommand};
 use keywell_files::text_file;
 use keywell_loadtest::{Options, Report, Verdict, check_history, compare, html, run};
@@ -79,11 +80,10 @@ fn main() -> ExitCode {
 }
 
 fn run_and_print(cli: &Cli) -> Result<ExitCode> {
-    cli.output
-        .iter()
-        .chain(&cli.html)
-        .chain(&cli.options.history)
-        .try_for_each(|path| clear(path))?;
+    let written = Vec::from_iter(cli.output.iter().chain(&cli.html).chain(&cli.options.history));
+    let read = cli.options.state.iter().chain([&cli.options.registration]);
+    check_apart(written.iter().copied().chain(read).map(PathBuf::as_path))?;
+    written.into_iter().try_for_each(|path| clear(path))?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let report = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
@@ -114,6 +114,9 @@ fn compare_files(cli: &Cli, paths: [&Path; 2]) -> Result<ExitCode> {
         serde_json::from_str(&text_file::read(path)?)
             .with_context(|| format!("{} is not a report from --output", path.display()))
     };
+    paths
+        .into_iter()
+        .try_for_each(|path| check_apart(cli.html.as_deref().into_iter().chain([path])))?;
     let [before, after] = paths.map(read);
     cli.html.as_deref().map(clear).transpose()?;
     let (before, after, names) = (before?, after?, paths.map(|path| path.display().to_string()));
@@ -121,6 +124,15 @@ fn compare_files(cli: &Cli, paths: [&Path; 2]) -> Result<ExitCode> {
     save(cli.html.as_deref(), || html(&runs))?;
     writeln!(io::stdout(), "{}", compare(runs))?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn check_apart<'a>(paths: impl Iterator<Item = &'a Path>) -> Result<()> {
+    let mut seen = HashSet::new();
+    for path in paths {
+        let whole = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        ensure!(seen.insert(whole), "{} is named twice, and would be overwritten", path.display());
+    }
+    Ok(())
 }
 
 /// Tries a file now, so that a typo doesn't cost a long run its result. It leaves none behind,

@@ -84,8 +84,9 @@ impl Run<'_> {
     async fn beside_the_feed(&self, target: &Target<'_>) -> Result<Report> {
         let Some(bridge) = self.bridge else { return self.phases(target).await };
         let Some(address) = self.options.bridge_listen else {
-            let client = target.grpc(1).await.ok().and_then(|mut clients| clients.pop());
-            let client = client
+            let client = target
+                .first_grpc()
+                .await
                 .context("top-ups need counts: a --grpc-url that answers, or --bridge-listen")?;
             let feed = bridge.watch(client).await?;
             return tokio::select! { report = self.phases(target) => report, error = feed => Err(error) };
@@ -219,6 +220,14 @@ impl Run<'_> {
             return self.resume(clients).await.map(|()| None);
         }
         self.options.state.as_deref().map(State::remove).transpose().context("--state")?;
+        // A device that an earlier run has left full gets no new count. Asking would warm a cache.
+        if let Some(bridge) = self.bridge
+            && target.uploads == Transport::Grpc
+            && !self.plan.is_cold()
+        {
+            let found = |device, count| bridge.note_earlier_count(device, count);
+            audit::count(clients, &self.keys.population, self.plan.devices, found).await?;
+        }
         let (upload, disk) = on_disk(target, upload::run(clients, target.uploads, self)).await?;
         if let Some(bridge) = self.bridge {
             bridge.await_upload().await?;

@@ -20,3 +20,15 @@ fn a_run_that_cannot_start_leaves_no_empty_or_stale_file() {
         assert_eq!(left, ["registration"], "{line}");
     }
 }
+
+#[test]
+fn no_output_takes_the_place_of_an_input_or_of_another() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("run"), "a report").unwrap();
+    for line in ["compare run absent --html=./run", "--output=run --html=run"] {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_keywell-loadtest"));
+        let exit = command.args(line.split(' ')).current_dir(&folder).output().unwrap();
+        assert!(String::from_utf8_lossy(&exit.stderr).contains("named twice"), "{exit:?}");
+        assert_eq!(fs::read_to_string(folder.path().join("run")).unwrap(), "a report");
+    }
+}

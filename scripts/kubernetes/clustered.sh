@@ -64,26 +64,31 @@ rollouts() {
   finish_load
 }
 
-# deploy_load_test ARGUMENT...: as deploy_on_scylla, with the chart's own load test.
-deploy_load_test() {
-  local job
-  deploy_on_scylla --set loadtest.enabled=true "$@"
-  job=$(kubectl get jobs --selector app.kubernetes.io/instance=keywell --output jsonpath='{.items[-1:].metadata.name}')
-  await_job "$job"
-}
-
 chart_load_test() {
-  deploy_load_test --set settings.low-key-threshold=20
+  local revision
+  deploy_on_scylla --set settings.low-key-threshold=20 --set loadtest.enabled=true
+  revision=$(helm status keywell --output json | jq .version)
+  await_job "keywell-loadtest-$revision"
   all_have keywell_uploaded_keys_total || fail "a replica got none of the uploads, which go over gRPC"
+  deploy_on_scylla --set settings.low-key-threshold=20
 }
 
-failed_migration() {
+# migration_fails TEXT ARGUMENT...
+migration_fails() {
   local began=$SECONDS
-  refuses "scylla-password-file" deploy_on_scylla --set settings.scylla-username=keywell \
+  refuses "$1" deploy_on_scylla "${@:2}"
+  ((SECONDS - began < 60)) || fail "the migration took $((SECONDS - began)) s to fail"
+  refuses "failed before it was applied" helm test keywell
+}
+
+failed_migration_of_upgrade() {
+  migration_fails absent.invalid --set 'settings.scylla-nodes={absent.invalid:9042}'
+  status_is deployment/keywell .ready
+}
+
+failed_migration_of_install() {
+  migration_fails scylla-password-file --set settings.scylla-username=keywell \
     --set secrets.scylla-password-file.name=absent --set secrets.scylla-password-file.key=password
-  uninstall
-  refuses "absent.invalid" deploy_on_scylla --set 'settings.scylla-nodes={absent.invalid:9042}'
-  ((SECONDS - began < 120)) || fail "the two migrations took $((SECONDS - began)) s to fail"
   uninstall
 }
 

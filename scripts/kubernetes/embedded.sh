@@ -35,6 +35,7 @@ END
   status_is keywell-0 '.verdict == "ready" and .registration_id == "bridge" and .one_time_keys == 150'
   kubectl logs keywell-0 | jq --exit-status --slurp 'length > 0 and all(has("level"))' >/dev/null
   refuses "lack settings.server-name" deploy --set settings.server-name=localhost
+  refuses "would start an empty one" deploy --set fullnameOverride=other
 }
 
 back_up() {
@@ -72,8 +73,8 @@ restore() {
 failed_upgrade() {
   refuses "must be no more than" deploy --set "podLabels.bad=$(printf 'x%.0s' {1..64})"
   status_is keywell-0 .ready
-  refuses "failed" helm test keywell
-  helm rollback keywell --wait
+  refuses "only 0 of 1 replicas" helm test keywell
+  deploy
   helm test keywell >/dev/null
 }
 
@@ -89,4 +90,5 @@ move_store() {
   status_is deployment/keywell '.ready and .replicas.listed == 3 and .devices == 20 and .one_time_keys == 150'
   prints "passed: 150 keys right" generate deployment/keywell single --seed $seed --resume
   refuses "lack settings.scylla-nodes" deploy
+  refuses "lack settings.scylla-keyspace" deploy --set "settings.scylla-nodes={$KEYWELL_TEST_SCYLLA_NODES}"
 }

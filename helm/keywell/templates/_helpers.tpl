@@ -53,7 +53,7 @@ helm.sh/hook-output-log-policy: hook-failed
 {{- define "keywell.awaitRevision" -}}
 {{- $scaling := .root.Values.autoscaling -}}
 {{- $replicas := ternary $scaling.minReplicas (include "keywell.replicas" .root) $scaling.enabled -}}
-[keywell, ready, --wait={{ .wait }}, --replicas={{ int $replicas }}, "--admin-url=http://{{ include "keywell.name" .root }}-r{{ .root.Release.Revision }}:8472"]
+[keywell, ready, --wait={{ .wait }}, --replicas={{ int $replicas }}, "--admin-url=http://{{ include "keywell.name" .root }}-latest:8472"]
 {{- end }}
 
 {{- define "keywell.releaseLabels" -}}

@@ -34,5 +34,16 @@
 {{- if and (eq .name "KEYWELL_SERVER_NAME") (ne .value "localhost") (eq (index $.Values.settings "server-name") "localhost") }}
 {{- fail (printf "This release serves %s, and these values lack settings.server-name. Give the upgrade all of the release's values." .value) }}
 {{- end }}
+{{- if and (eq .name "KEYWELL_SCYLLA_KEYSPACE") (ne .value "keywell") (not (hasKey $.Values.settings "scylla-keyspace")) }}
+{{- fail (printf "This release has its keys in the keyspace %s, and these values lack settings.scylla-keyspace. Give the upgrade all of the release's values." .value) }}
+{{- end }}
+{{- end }}
+{{- else }}
+{{- if and .Release.IsUpgrade (not .Values.persistence.existingClaim) }}
+{{- range (lookup "apps/v1" "StatefulSet" .Release.Namespace "").items }}
+{{- if and (eq (dig "labels" "app.kubernetes.io/instance" "" .metadata) $.Release.Name) (eq (first .spec.template.spec.containers).name "keywell") }}
+{{- fail (printf "This release's embedded store is that of %s, and another name would start an empty one. Keep the name, or set persistence.existingClaim." .metadata.name) }}
+{{- end }}
+{{- end }}
 {{- end }}
 {{- end }}

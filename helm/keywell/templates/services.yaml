@@ -28,11 +28,11 @@ spec:
     - {name: grpc, port: 8471, targetPort: grpc}
     - {name: admin, port: 8472, targetPort: admin}
 ---
-# The ready replicas of this revision alone, so that old ones can't pass `helm test` for it.
+# Only the replicas of the latest revision, so that old ones can't pass `helm test` for it.
 apiVersion: v1
 kind: Service
 metadata:
-  name: {{ include "keywell.name" . }}-r{{ .Release.Revision }}
+  name: {{ include "keywell.name" . }}-latest
   labels: {{- include "keywell.labels" . | nindent 4 }}
 spec:
   clusterIP: None

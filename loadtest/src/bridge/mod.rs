@@ -66,6 +66,13 @@ impl<'a> Bridge<'a> {
         self.hear(self.population.name(device), count);
     }
 
+    /// Notes what a device held before the load.
+    pub fn note_earlier_count(&self, device: u32, count: u32) {
+        if count == self.population.keys_per_device {
+            self.ledger.borrow_mut().counted(device, count, Instant::now());
+        }
+    }
+
     /// Notes what the store says that a device holds.
     pub fn note_truth(&self, device: u32, count: u32) {
         self.ledger.borrow_mut().holds(device, count);
@@ -93,7 +100,7 @@ impl<'a> Bridge<'a> {
             wrong == 0,
             "the counts of {wrong} uploads did not arrive within {:?}. Does keywell's --bridge-url \
              point at --bridge-listen? Users that an earlier run has left full get no new count: \
-             use another --user-prefix",
+             upload over gRPC, or use another --user-prefix",
             self.patience
         );
         Ok(())

@@ -83,7 +83,7 @@ impl Report {
                 shortfall.failed_requests,
                 shortfall.failure_latency_ms.p99,
                 shortfall.failed_top_ups,
-                error.escape_debug()
+                error.replace(char::is_control, " ")
             ));
         }
         let Findings { right, duplicate, unknown, changed, unreadable, .. } = self.check;

@@ -102,6 +102,11 @@ fn bridge(status: &GetStatusResponse) -> Option<Finding> {
             "The bridge hangs, or doesn't keep up.",
             "See the bridge's log, and `keywell transactions list`.",
         ),
+        "untried" => {
+            let symptom = "The bridge has taken nothing yet, so --bridge-url is unproven.";
+            let fix = "Try it with `keywell doctor`. This goes with the first transaction.";
+            return finding("bridge", symptom, "If it is wrong, devices won't refill.", fix);
+        }
         _ => return None,
     };
     finding("bridge", symptom, "Events, room keys and counts wait, and devices don't refill.", fix)
@@ -160,6 +165,6 @@ fn homeserver(status: &GetStatusResponse) -> Option<Finding> {
         "homeserver",
         symptom,
         "Uploads of device keys and all the bridge's other requests fail.",
-        "`keywell doctor` says why. Start the homeserver, or correct --homeserver-url.",
+        "`keywell doctor` says why. Start the homeserver, or correct --homeserver-url or the as_token.",
     )
 }

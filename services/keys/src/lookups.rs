@@ -20,7 +20,12 @@ impl KeyService {
             Ok(admission) => admission,
             Err(error) => return vec![Err(error); devices.len()],
         };
-        let heads = self.sync.mended_heads(devices).await.into_iter();
+        // Mending may wait for the homeserver, and claims wait for this admission.
+        let heads =
+            tokio::time::timeout(self.request_timeout(), self.sync.mended_heads(devices)).await;
+        let Ok(heads) = heads.map(Vec::into_iter) else {
+            return vec![Err(crate::Error::TimedOut); devices.len()];
+        };
         heads.map(|head| head?.map_or(Ok(None), |head| self.executor.counts_of(&head))).collect()
     }
 

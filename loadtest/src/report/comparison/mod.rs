@@ -31,6 +31,7 @@ impl Row {
     /// What the change means.
     pub fn judgement(&self) -> &'static str {
         match self.quotient() {
+            None if self.after > 0.0 && !self.is_higher_better => "worse",
             None => "",
             Some(ratio) if (ratio - 1.0).abs() < ALIKE_WITHIN => "alike",
             Some(ratio) if (ratio > 1.0) == self.is_higher_better => "better",
@@ -97,6 +98,19 @@ pub(super) fn rows(before: &Report, after: &Report) -> Vec<Row> {
             rows.push(Row { figure: format!("{phase} {figure}"), before, after, is_higher_better });
         }
     }
+    let mut add = |figure: &str, of: fn(&Report) -> Option<f64>| {
+        let both = of(before).zip(of(after));
+        rows.extend(both.map(|(before, after)| Row {
+            figure: figure.into(),
+            before,
+            after,
+            is_higher_better: false,
+        }));
+    };
+    add("count p99 ms", |it| Some(it.counts.as_ref().filter(|it| it.claims > 0)?.latency_ms.p99));
+    add("failed requests", |it| {
+        Some((it.shortfall.failed_requests + it.shortfall.failed_top_ups) as f64)
+    });
     rows
 }
 

@@ -121,6 +121,11 @@ fn both_verdicts_lead_with_their_files_and_a_tolerated_failure_shows() {
     let text = compare(&before, &after);
     assert!(text.starts_with(&format!("before: old.json: {tolerated}")), "{text}");
     assert_eq!(text.lines().nth(1), Some("after:  new.json: FAILED, with wrong keys"));
+    let reversed = compare(&after, &before);
+    assert!(
+        reversed.lines().any(|it| it.starts_with("failed requests") && it.ends_with("worse")),
+        "{reversed}"
+    );
     assert!(before.to_string().lines().next().unwrap().contains(tolerated));
 
     let page = html(&[("old.json", &before), ("new.json", &after)]).unwrap();

@@ -14,7 +14,10 @@ use keywell_store::embedded::{BackupContents, verify_backup};
 use tempfile::NamedTempFile;
 
 use super::backup_rotation as rotation;
-use crate::operator::{Admin, Answered, OperatorArgs, plainly};
+use crate::{
+    operator::{Admin, Answered, OperatorArgs, plainly},
+    report::counted,
+};
 
 #[derive(Args)]
 pub struct BackupArgs {
@@ -62,7 +65,7 @@ async fn to_file(file: &Path, operator: &OperatorArgs) -> anyhow::Result<Admin> 
     let contents = verify_backup(draft.reopen()?).context("can't read the backup back")?;
     draft.persist_noclobber(file).with_context(unwritable)?;
     File::open(folder).and_then(|folder| folder.sync_all()).with_context(unwritable)?;
-    println!("Backed up {} devices to {}.", contents.devices, file.display());
+    println!("Backed up {} to {}.", counted(contents.devices, "device"), file.display());
     damage_report(&contents).into_iter().for_each(|report| println!("{report}"));
     Ok(admin)
 }
@@ -86,7 +89,7 @@ async fn to_standard_output(operator: &OperatorArgs) -> anyhow::Result<Admin> {
     drop(copy);
     output.flush().context(UNWRITABLE)?;
     let contents = check.await?.context("can't read the backup back")?;
-    eprintln!("Backed up {} devices to standard output.", contents.devices);
+    eprintln!("Backed up {} to standard output.", counted(contents.devices, "device"));
     damage_report(&contents).into_iter().for_each(|report| eprintln!("{report}"));
     Ok(admin)
 }

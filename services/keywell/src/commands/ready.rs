@@ -53,8 +53,11 @@ impl ReadyArgs {
         let Some((url, wanted)) = self.admin_url.as_ref().zip(self.replicas) else { return Ok(()) };
         let url: hyper::Uri = url.to_string().parse()?;
         let name = format!("{}:0", url.host().unwrap_or_default());
-        let ready = tokio::net::lookup_host(name).await?.count();
-        ensure!(ready >= wanted, "not ready: only {ready} of {wanted} replicas are");
+        let ready = tokio::net::lookup_host(name).await.map_or(0, Iterator::count);
+        ensure!(
+            ready >= wanted,
+            "not ready: only {ready} of {wanted} replicas are listed under {url}"
+        );
         Ok(())
     }
     fn admin(&self) -> anyhow::Result<Upstream> {
@@ -78,7 +81,7 @@ impl ReadyArgs {
 pub async fn run(args: ReadyArgs) -> anyhow::Result<()> {
     let admin = args.admin()?;
     let started = Instant::now();
-    while let Err(error) = ask(&admin).and_then(|()| args.count_replicas()).await {
+    while let Err(error) = args.count_replicas().and_then(|()| ask(&admin)).await {
         if started.elapsed() >= args.wait {
             return Err(error);
         }

@@ -22,7 +22,7 @@ pub fn publish(data_dir: &Path, url: &str, token: Option<&Token>) {
 
 pub fn find(data_dir: &Path) -> anyhow::Result<(hyper::Uri, Option<Token>)> {
     let text = text_file::read(&data_dir.join(FILE))
-        .context("another process has the store open: set --grpc-url")?;
+        .context("another process has the store open: if keywell is starting, try again, and otherwise set --grpc-url")?;
     let (url, bearer) = text.split_once('\n').unwrap_or((&text, ""));
     Ok((
         url.parse()?,

@@ -62,6 +62,20 @@ async fn a_history_with_resets_deletions_and_new_identities_passes() {
 }
 
 #[tokio::test]
+async fn steady_can_run_again_on_the_users_of_an_earlier_run() {
+    let deployment = Deployment::new(BINARY, Backend::Embedded).await;
+    let server = deployment.serve(&[]).await;
+    let flags = format!(
+        "steady --devices 20 --max-claims 5 --grpc-url {} {}",
+        server.grpc.url,
+        registration(&deployment)
+    );
+    for _ in 0..2 {
+        assert_eq!(run(&flags).await.verdict, Verdict::Passed);
+    }
+}
+
+#[tokio::test]
 async fn a_run_resumes_another_and_removes_its_users() {
     let deployment = Deployment::new(BINARY, Backend::Embedded).await;
     let server = deployment.serve(&[]).await;

@@ -35,8 +35,9 @@ async fn judge_from_outside(
     operator: &Operator,
     status: &mut GetStatusResponse,
 ) -> anyhow::Result<()> {
-    let listed = operator.admin().describe_store(DescribeStoreRequest {}).await.answer()?.replicas;
-    let answers = join_all(listed.iter().map(|address| keywell_peers::is_awake(address))).await;
+    let store = operator.admin().describe_store(DescribeStoreRequest {}).await.answer()?;
+    let answers =
+        join_all(store.replicas.iter().map(|address| keywell_peers::is_awake(address))).await;
     status.unreachable_replicas = answers.iter().filter(|is_awake| !**is_awake).count() as u32;
     if !answers.contains(&true) {
         status.unready_reason = match status.logs {
@@ -45,7 +46,7 @@ async fn judge_from_outside(
         }
         .into();
     }
-    status.recent_claims = None;
+    (status.recent_claims, status.registration_id) = (None, store.registration_id);
     judge(status);
     Ok(())
 }

@@ -60,7 +60,10 @@ async fn the_totals_follow_every_kind_of_write_through_a_kill_and_a_restore_epoc
     server.grpc.delete_device(&deleted).await;
     server.http.claim_keys(&deleted, 1).await;
 
-    let status = status_of(&deployment, &server).await;
+    let is_ok = async || {
+        Some(status_of(&deployment, &server).await).filter(|it| it["bridge"]["state"] == "ok")
+    };
+    let status = eventually("the bridge to take a count", is_ok).await;
     assert_eq!(totals(&status), [3, 11, 1, 1, 2]);
     assert_eq!((status["claims"]["answered_share"].as_f64().unwrap() * 3.0).round(), 2.0);
     assert_eq!(

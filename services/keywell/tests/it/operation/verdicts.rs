@@ -25,6 +25,7 @@ async fn a_bridge_that_was_never_reached_or_hangs_is_not_called_ok() {
         (Deployment::new(BINARY, Backend::Embedded).await, Bridge::start().await);
     let mut server = deployment.serve(&[&bridge.flag(), "--drain-delay=10m"]).await;
     let browser = Browser::open(&server.admin.url).await;
+    browser.await_verdict("Needs attention", "--bridge-url is unproven").await;
     browser.await_text("#bridge", "has taken nothing yet").await;
     let status = Reply::to(server.admin.get("/status.json")).await.ok();
     assert_eq!((&status["ready"], &status["bridge"]["state"]), (&json!(true), &json!("untried")));
