@@ -34,7 +34,7 @@ async fn round(bench: &Bench, figures: &mut Figures) -> Result<()> {
     figures.add("before", replica.peak_megabytes()?);
 
     let (rate, seconds) = ((peak.claims()?.keys_per_second / 50.0).ceil(), bench.seconds(5.0));
-    let flags = format!("--in-flight 1500 --duration {seconds} --tolerate-errors --rate {rate}");
+    let flags = format!("--in-flight 3500 --duration {seconds} --tolerate-errors --rate {rate}");
     let report = replica.claim(100, &flags).await?;
     let (failed, answered) = (report.shortfall.failed_requests, report.claims()?.requests);
     figures.add_phase("kept", report.claims()?);
