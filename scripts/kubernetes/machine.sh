@@ -8,8 +8,8 @@ machine_can_host() {
   local needs=()
   ((EUID == 0)) || needs+=(root)
   [[ -d /sys/fs/cgroup/memory ]] || needs+=("cgroup v1")
-  ((EUID != 0)) || unshare --net --mount --pid --cgroup --fork ip link add probe type bridge 2>/dev/null ||
-    needs+=("namespaces with a bridge")
+  ((EUID != 0)) || unshare --net --mount --pid --cgroup --fork test -d /proc/sys/net/bridge 2>/dev/null ||
+    needs+=("namespaces and the kernel's br_netfilter")
   command -v apt-get >/dev/null || needs+=(apt)
   command -v micromamba >/dev/null || needs+=(micromamba)
   ((${#needs[@]} == 0)) || { printf '%s\n' "${needs[@]}" | paste -sd, - | sed 's/,/, /g' && return 1; }
@@ -18,7 +18,10 @@ machine_can_host() {
 # machine_tools: fetches them once, and prints their folders as for PATH.
 machine_tools() {
   local dir=$sdks_cache/kubernetes-$machine_kubernetes
+  local PATH=$PATH:/usr/sbin
+  require ip iproute2
   require iptables iptables
+  require openssl openssl
   require strip binutils
   if [[ ! -f $dir/complete ]]; then
     echo "Installing Kubernetes $machine_kubernetes and its container tools into $dir" >&2
