@@ -15,6 +15,8 @@ use crate::HttpHomeserver;
 pub const OWN_ID: &str = "keywell-is-ready";
 /// The first pause lets the homeserver begin its backoff. Each ping may bring a refused transaction again.
 const BACKOFF: Backoff = Backoff::millis(1000, 8000);
+/// Synapse notices a refused connection 300 ms late, so it may back off only after the first ping.
+const ECHOES: [Duration; 2] = [Duration::from_millis(350), Duration::from_millis(650)];
 /// A balancer may take a while to send the homeserver to a new replica.
 const ATTEMPTS: u32 = 10;
 /// After so long without a refusal, the pauses start short again.
@@ -31,8 +33,12 @@ impl Pings {
         self.refused.notify_one();
     }
 
-    /// Pings now, and after each refused transaction. Never returns.
+    /// Pings now, twice more within a second, and after each refused transaction. Never returns.
     pub async fn send_through(self: Arc<Self>, homeserver: Arc<HttpHomeserver>) {
+        for pause in ECHOES {
+            ping(&homeserver).await;
+            sleep(pause).await;
+        }
         let mut pings_in_a_row = 0;
         loop {
             ping(&homeserver).await;

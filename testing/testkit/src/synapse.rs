@@ -15,9 +15,8 @@ use crate::{
 pub const PASSWORD: &str = "password-of-a-test-user";
 
 const CONFIG_FILE: &str = "homeserver.yaml";
-const COUNT_ROWS: &str = "import sqlite3, sys
-query = 'SELECT count(*) FROM e2e_one_time_keys_json WHERE user_id LIKE ?'
-print(sqlite3.connect('synapse.db', timeout=60).execute(query, sys.argv[1:]).fetchone()[0])";
+const READ_NUMBER: &str = "import sqlite3, sys
+print(sqlite3.connect('synapse.db', timeout=60).execute(sys.argv[1], sys.argv[2:]).fetchone()[0])";
 
 /// A homeserver that has a [`Deployment`]'s registration. It takes seconds to start.
 pub struct Synapse {
@@ -134,7 +133,24 @@ impl Synapse {
 
     /// The same for the users that match an SQL `LIKE` pattern, such as one user's ID.
     pub async fn one_time_key_rows_of(&self, users: &str) -> u64 {
-        let exit = Process::run(python(&self.dir).args(["-c", COUNT_ROWS, users])).await;
+        self.read_number(&[
+            "SELECT count(*) FROM e2e_one_time_keys_json WHERE user_id LIKE ?",
+            users,
+        ])
+        .await
+    }
+
+    /// Waits until no transaction has failed, or still may. Until then it can drop to-device messages.
+    pub async fn await_recovery(&self) {
+        let troubles = "SELECT (SELECT count(*) FROM application_services_txns)
+            + (SELECT count(*) FROM application_services_state WHERE state = 'down')";
+        let has_recovered = async || (self.read_number(&[troubles]).await == 0).then_some(());
+        eventually("Synapse to end its backoff", has_recovered).await;
+    }
+
+    /// Runs a query, given with its parameters, on its database.
+    async fn read_number(&self, query: &[&str]) -> u64 {
+        let exit = Process::run(python(&self.dir).args(["-c", READ_NUMBER]).args(query)).await;
         exit.assert_success();
         exit.stdout.trim().parse().unwrap()
     }

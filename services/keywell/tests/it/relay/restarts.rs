@@ -21,7 +21,7 @@ async fn keywell_pings_when_it_is_ready_and_after_a_refusal_and_answers_that_pin
     let homeserver = Peer::start().await;
     let flags = [&*format!("--homeserver-url={}", homeserver.url), "--client-timeout=1s"];
     let (_, server, bridge) = serve_bridge(Backend::Embedded, &flags).await;
-    eventually("a ping", async || (homeserver.pings() == 1).then_some(())).await;
+    eventually("the first pings", async || (homeserver.pings() == 3).then_some(())).await;
 
     let head = format!(
         "PUT /transactions/1 HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {HS_TOKEN}\r\nContent-Length: 9\r\n\r\n"
@@ -29,7 +29,7 @@ async fn keywell_pings_when_it_is_ready_and_after_a_refusal_and_answers_that_pin
     let mut stalled =
         tokio::net::TcpStream::connect(&server.http.url["http://".len()..]).await.unwrap();
     stalled.write_all(head.as_bytes()).await.unwrap();
-    eventually("another", async || (homeserver.pings() == 2).then_some(())).await;
+    eventually("another", async || (homeserver.pings() == 4).then_some(())).await;
 
     bridge.answer_all(500);
     let own =

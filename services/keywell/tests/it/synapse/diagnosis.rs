@@ -47,6 +47,7 @@ async fn each_planted_cause_is_named() {
     stack.server.process.stop(keywell_testkit::Signal::SIGTERM).await;
     stack.server =
         deployment.serve(&[&stack.synapse.flag(), &stack.bridge.flag(), FOR_WORKERS]).await;
+    stack.synapse.await_recovery().await;
     let (lonely, ..) = stack.stocked("lonely", 5).await;
     send(&stack, &lonely, "for an absent worker").await;
     await_cause(&deployment, &lonely, "absent_worker").await;

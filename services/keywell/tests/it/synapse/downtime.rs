@@ -31,6 +31,7 @@ async fn with_keywell_stopped_claims_get_the_fallback_key_and_the_bridge_hears_o
     }
 
     stack.server = stack.server.start_again().await;
+    stack.synapse.await_recovery().await;
     for (device, upload) in [&mut over_http, &mut over_grpc].into_iter().zip(&uploads) {
         stack.assert_olm_works(device, &upload.fallback_keys[0]).await;
         assert_eq!(stack.bridge.last(FALLBACKS, device), Some(json!([])));
@@ -84,10 +85,11 @@ async fn room_keys_arrive_as_soon_as_keywell_is_back_though_synapse_was_backing_
     tokio::time::sleep(std::time::Duration::from_secs(15)).await;
 
     stack.server = stack.server.start_again().await;
-    eventually("keywell's ping", async || {
-        stack.server.process.stderr().contains("the homeserver took a ping").then_some(())
-    })
-    .await;
+    stack.synapse.await_recovery().await;
+    // Synapse names the task of a retry that a ping has forced `retry`, and its own `as-recoverer`.
+    let log = stack.synapse.process.stderr();
+    let recovery = log.lines().rfind(|line| line.contains("Successfully recovered")).unwrap();
+    assert!(recovery.contains(" retry-"), "{recovery}");
     for number in 0..6 {
         stack.deliver("m.room_key", &device, &json!({"number": number})).await;
     }
