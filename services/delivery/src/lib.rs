@@ -22,6 +22,7 @@ mod json;
 mod monitor;
 pub mod moved;
 mod operator;
+mod prompts;
 mod queue;
 mod trace;
 mod upgrade;

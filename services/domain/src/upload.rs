@@ -22,6 +22,8 @@ pub struct Upload {
     /// The homeserver was just found to hold no one-time key of the device.
     pub is_taken_over: bool,
     adopted: bool,
+    /// The one identity that adopted device keys may replace.
+    outdated: Option<PublicKey>,
 }
 
 impl Upload {
@@ -59,10 +61,15 @@ impl Upload {
     }
 
     /// Adds device keys that came from the homeserver. They may be out of date by the time of
-    /// the write, so they never replace an identity.
-    pub fn adopt(&mut self, device_keys: DeviceKeys) {
-        (self.device_keys, self.device_keys_at_homeserver, self.adopted) =
-            (Some(device_keys), true, true);
+    /// the write, so they replace no identity but the one that was found `outdated`.
+    pub fn adopt(&mut self, device_keys: DeviceKeys, outdated: Option<PublicKey>) {
+        (self.device_keys, self.device_keys_at_homeserver) = (Some(device_keys), true);
+        (self.adopted, self.outdated) = (true, outdated);
+    }
+
+    /// Whether its device keys take the place of a stored identity that has this signing key.
+    pub(crate) fn replaces(&self, stored: Option<PublicKey>) -> bool {
+        !self.adopted || (self.outdated.is_some() && self.outdated == stored)
     }
 
     pub fn is_adopted(&self) -> bool {

@@ -168,16 +168,6 @@ impl Homeserver for HttpHomeserver {
         Ok(keys.device_keys)
     }
 
-    async fn nudge(&self, devices: &[DeviceRef]) -> Result<(), HomeserverError> {
-        let path = format!(
-            "sendToDevice/org.keywell.refill/{}",
-            u128::from_le_bytes(keywell_store::random_version().0)
-        );
-        let json = json!({"messages": by_device(devices.iter().map(|device| (device, json!({}))))})
-            .to_string();
-        self.call((Method::PUT, &path), None, json).await.map(|serde::de::IgnoredAny| ())
-    }
-
     async fn create_device(&self, device: &DeviceRef) -> Result<(), HomeserverError> {
         let (user_id, device_id) = (escaped(device.user_id()), escaped(device.device_id()));
         let path = format!("devices/{device_id}?user_id={user_id}");

@@ -114,3 +114,8 @@ pub fn router(
             settings,
         }))
 }
+
+/// For devices that no homeserver knows, as the metadata of that name says over gRPC.
+fn spares_homeserver(headers: &axum::http::HeaderMap) -> bool {
+    headers.get("keywell-forward-devices").is_some_and(|it| it == "off")
+}

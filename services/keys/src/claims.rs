@@ -56,6 +56,11 @@ impl KeyService {
                 }
                 Ok(keys)
             }
+            Answer::Keyless => {
+                self.note_claim(device, &[], 0);
+                self.sync.suspect_keyless(device);
+                Ok(Claimed::new())
+            }
             _ => unreachable!("a claim is answered with keys"),
         });
         let claimed: Vec<Result<Claimed>> = claimed.collect();

@@ -110,7 +110,7 @@ impl KeyService {
             return Ok(record);
         }
         // Any other upload needs no homeserver, and its device is mended later.
-        let must_know = is_client && record.counts().is_none();
+        let must_know = is_client && !record.is_held();
         match self.sync.take_over_one(device, uploader.token(), !must_know).await {
             Err(error) if must_know => return Err(error),
             taken => upload.is_taken_over = taken.is_ok(),
@@ -139,17 +139,26 @@ impl KeyService {
             stored = Some(self.taken_over(device, &mut upload, uploader).await?);
         }
         let known_key = stored.as_ref().map(Record::signing_key).transpose()?.flatten();
-        let is_held = stored.as_ref().is_some_and(|record| record.counts().is_some());
+        let is_held = stored.as_ref().is_some_and(Record::is_held);
         let is_stranger = !is_held && matches!(uploader, Uploader::Client(_));
         if let Some(homeserver) = &self.sync.homeserver
             && upload.device_keys.is_none()
             && (is_stranger || (needs_identity && known_key.is_none()))
             && let Some(json) = homeserver.device_keys(device, uploader.token()).await?
         {
-            upload.adopt(DeviceKeys::parse(device, &json, self.limits())?);
+            upload.adopt(DeviceKeys::parse(device, &json, self.limits())?, None);
         }
         if self.executor.settings.verify_signatures {
-            upload = self.verify(device, upload, known_key).await?;
+            let mut verified = self.verify(device, &mut upload, known_key).await;
+            if let Err(Error::Rejected(Rejection::BadSignature { .. })) = verified
+                && upload.device_keys.is_none()
+                && let Some(record) = &stored
+                && let Some(newer) = self.newer_identity(device, record, uploader).await
+            {
+                upload.adopt(newer, known_key);
+                verified = self.verify(device, &mut upload, known_key).await;
+            }
+            verified?;
         }
         if let Some((homeserver, stored)) = self.sync.homeserver.as_deref().zip(stored) {
             // It would go on serving the keys that this upload replaces.
@@ -171,34 +180,52 @@ impl KeyService {
         }
     }
 
+    /// The homeserver's device keys, if they have replaced those that it shared with keywell. That is
+    /// so after a restore of an older backup, and no bridge uploads its device keys twice.
+    async fn newer_identity(
+        &self,
+        device: &DeviceRef,
+        stored: &Record,
+        uploader: Uploader<'_>,
+    ) -> Option<DeviceKeys> {
+        let homeserver =
+            self.sync.homeserver.as_ref().filter(|_| stored.homeserver_has_device_keys())?;
+        let json = homeserver.device_keys(device, uploader.token()).await.ok()??;
+        let theirs = DeviceKeys::parse(device, &json, self.limits()).ok()?;
+        (theirs.signing_key().ok()? != stored.signing_key().ok()??).then_some(theirs)
+    }
+
     async fn verify(
         &self,
         device: &DeviceRef,
-        mut upload: Upload,
+        upload: &mut Upload,
         known_key: Option<PublicKey>,
-    ) -> Result<Upload> {
+    ) -> Result<()> {
         let signatures = upload.signed_keys().count();
         // Beside others it stays whole, or they would all end at once and leave the cores idle.
         let keys_a_task =
             if self.executor.has_pending_signatures() { usize::MAX } else { KEYS_A_TASK };
         let admission = self.executor.admit_signatures(signatures)?;
         let key = match &upload.device_keys {
-            Some(device_keys) if signatures == 0 && !device_keys.has_keys() => return Ok(upload),
+            Some(device_keys) if signatures == 0 && !device_keys.has_keys() => return Ok(()),
             Some(device_keys) => device_keys.signing_key()?,
-            None if signatures == 0 => return Ok(upload),
+            None if signatures == 0 => return Ok(()),
             None => known_key.ok_or(Rejection::UnknownIdentity)?,
         };
         upload.checked_against = Some(key);
         // A top-up of one key takes less time than its way to another thread and back.
         if signatures == 1 && upload.device_keys.is_none() {
-            return Ok(check_signatures(device, &key, &upload, usize::MAX).map(|()| upload)?);
+            return Ok(check_signatures(device, &key, upload, usize::MAX)?);
         }
-        let (device, (reply, verified)) = (device.clone(), oneshot::channel());
+        let (device, lent) = (device.clone(), std::mem::take(upload));
+        let (reply, verified) = oneshot::channel();
         rayon::spawn(move || {
-            reply.send(check_signatures(&device, &key, &upload, keys_a_task).map(|()| upload)).ok();
+            reply.send((check_signatures(&device, &key, &lent, keys_a_task), lent)).ok();
             drop(admission);
         });
-        Ok(verified.await.map_err(|_| Error::TimedOut)??)
+        let verdict;
+        (verdict, *upload) = verified.await.map_err(|_| Error::TimedOut)?;
+        Ok(verdict?)
     }
 
     /// Gives the homeserver the device keys, and the fallback keys that cover keywell's downtime.

@@ -40,6 +40,11 @@ impl Batch {
         Self { items, marks: vec![mark], memory_ms: u64::MAX, _reservation: Arc::new(()) }
     }
 
+    /// One that is never repeated, and so leaves the memory of marks to others.
+    pub fn unmarked(items: Vec<Item>) -> Self {
+        Self { marks: Vec::new(), ..Self::of(items, 0) }
+    }
+
     pub fn add_to(&self, head: &mut Head, purpose: Use) -> Appended {
         let (first, now_ms) = (head.next, now_ms());
         let is_seen = |mark: &u64| head.has_seen(*mark, now_ms.saturating_sub(self.memory_ms));

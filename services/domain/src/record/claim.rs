@@ -14,12 +14,14 @@ pub struct Claim {
     wanted: SmallVec<[(Algorithm, u32); 1]>,
     /// Add the fallback key even when there are enough one-time keys.
     pub always_include_fallback: bool,
+    /// The homeserver has no one-time key of the device, or it would not ask.
+    pub is_last_resort: bool,
 }
 
 impl Claim {
     pub fn new(algorithm: Algorithm, count: u32, limits: &Limits) -> Self {
         let wanted = smallvec![(algorithm, count.min(limits.claim_keys))];
-        Self { wanted, always_include_fallback: false }
+        Self { wanted, ..Self::default() }
     }
 
     /// Asks for one more key, unless the claim is at its limit.

@@ -131,6 +131,10 @@ impl Record {
         self.head.device_keys_at_homeserver
     }
 
+    pub fn is_held(&self) -> bool {
+        self.head.held
+    }
+
     pub fn is_taken_over(&self) -> bool {
         self.head.taken_over
     }

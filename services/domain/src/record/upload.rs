@@ -44,9 +44,9 @@ impl Record {
         upload: &Upload,
         limits: &Limits,
     ) -> Result<Uploaded, Rejection> {
-        let is_identified = contents.head.held && contents.tail.identity.is_some();
-        let device_keys =
-            upload.device_keys.as_ref().filter(|_| !(upload.is_adopted() && is_identified));
+        let stored_identity = contents.tail.identity.filter(|_| contents.head.held);
+        let is_taken = stored_identity.is_none_or(|it| upload.replaces(it.signing_key));
+        let device_keys = upload.device_keys.as_ref().filter(|_| is_taken);
         let identity = |contents: &Contents| contents.tail.identity.map(|it| it.fingerprint);
         let (before, seconds) =
             (identity(&contents), Some(seconds_of(upload.at_ms)).filter(|it| *it > 0));

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use keywell_domain::{
-    Algorithm, Claim, FallbackReport, Limits, Record, Rejection, Upload, Uploaded,
+    Algorithm, Claim, DeviceKeys, FallbackReport, Limits, Record, Rejection, Upload, Uploaded,
 };
 
-use crate::device::{LIMITS, Stored, device_keys_json, key_json, upload};
+use crate::device::{LIMITS, Stored, device_keys_json, key_json, name, upload};
 
 fn keys(algorithm: &str, numbers: Range<u32>) -> Vec<(String, String)> {
     numbers.map(|number| (format!("{algorithm}:{number}"), key_json(number))).collect()
@@ -93,5 +93,19 @@ fn the_homeservers_word_is_news_only_when_it_uses_up_the_fallback_key() {
     for (unused, news) in [(vec![Algorithm::SIGNED_CURVE25519], false), (vec![], true)] {
         stored.with(|record: &mut Record| record.learn_from(&FallbackReport { unused, at_ms: 1 }));
         assert_eq!(is_news(&stored), news);
+    }
+}
+
+#[test]
+fn the_homeservers_device_keys_replace_only_the_identity_that_was_found_outdated() {
+    let parsed =
+        |identity| DeviceKeys::parse(&name(), &device_keys_json(identity), &LIMITS).unwrap();
+    let signing_key = |identity| parsed(identity).signing_key().ok();
+    for (outdated, kept) in [(None, 1), (signing_key(0), 1), (signing_key(1), 2)] {
+        let (mut stored, mut adopting) = (Stored::default(), Upload::default());
+        identify(&mut stored, 1);
+        adopting.adopt(parsed(2), outdated);
+        send(&mut stored, &adopting).unwrap();
+        assert_eq!(stored.with(|record| record.signing_key()), Ok(signing_key(kept)));
     }
 }

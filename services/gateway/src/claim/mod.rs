@@ -2,7 +2,7 @@
 
 mod request;
 
-use axum::{body::Body, response::Response};
+use axum::{extract::Request, response::Response};
 use keywell_domain::{Algorithm, Claim, Claimed, DeviceRef, Rejection, write_json_string};
 use keywell_keys::Error;
 use keywell_keys::{PROBE_ALGORITHM, PROBE_DEVICE};
@@ -11,6 +11,7 @@ use crate::{
     auth::FromHomeserver,
     error::{MatrixError, Result},
     response::json_response,
+    spares_homeserver,
 };
 
 /// A usual device in a request, with its user.
@@ -18,9 +19,10 @@ const REQUEST_BYTES_A_DEVICE: usize = 64;
 /// A usual key in an answer, with its user and device.
 const ANSWER_BYTES_A_KEY: usize = 320;
 
-pub async fn claim(FromHomeserver(gateway): FromHomeserver, body: Body) -> Result<Response> {
+pub async fn claim(FromHomeserver(gateway): FromHomeserver, request: Request) -> Result<Response> {
     let keys = &gateway.keys;
-    let body = gateway.read_unchecked(body).await?;
+    let is_last_resort = !spares_homeserver(request.headers());
+    let body = gateway.read_unchecked(request.into_body()).await?;
     keys.check_room(body.text().len() / REQUEST_BYTES_A_DEVICE)?;
     keys.limits().check_json_depth(body.text().as_bytes())?;
     let mut wanted = request::parse(body.text(), keys.limits())?;
@@ -39,7 +41,9 @@ pub async fn claim(FromHomeserver(gateway): FromHomeserver, body: Body) -> Resul
     // A device that is named twice could be answered only once, and the other keys would be lost.
     wanted.claims.sort_by(|a, b| a.0.cmp(&b.0));
     wanted.claims.dedup_by(|a, b| a.0 == b.0);
+
     for (_, claim) in &mut wanted.claims {
+        claim.is_last_resort = is_last_resort;
         claim.always_include_fallback = gateway.settings.always_include_fallback;
     }
     let (devices, claims): (Vec<_>, Vec<_>) = wanted.claims.into_iter().unzip();

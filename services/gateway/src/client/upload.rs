@@ -8,10 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::caller::Caller;
-use crate::{Gateway, error::Result, response::json_response};
-
-/// As the metadata of that name does over gRPC.
-const FORWARD_HEADER: &str = "keywell-forward-devices";
+use crate::{Gateway, error::Result, response::json_response, spares_homeserver};
 
 /// In the order of the document, which is the order in which they are handed out.
 type Keys<'a> = Option<IndexMap<String, &'a RawValue>>;
@@ -51,8 +48,7 @@ pub async fn upload(gateway: &Gateway, request: Request) -> Result<Response> {
             return gateway.pass_to_homeserver(request).await;
         }
     }
-    let stays_here = caller.own_token.is_none()
-        && parts.headers.get(FORWARD_HEADER).is_some_and(|it| it == "off");
+    let stays_here = caller.own_token.is_none() && spares_homeserver(&parts.headers);
     let (uploader, forward) = match stays_here {
         true => (Uploader::Worker, Some(false)),
         false => (Uploader::Client(caller.own_token.as_ref()), None),

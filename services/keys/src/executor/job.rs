@@ -52,6 +52,8 @@ pub enum Operation {
 pub enum Answer {
     /// With the `signed_curve25519` keys that are left.
     Claimed(Claimed, u32),
+    /// To a claim of last resort, for a device that isn't held.
+    Keyless,
     Measured(usize),
     Uploaded(Box<Uploaded>),
     /// How many keys or devices were removed.
@@ -79,6 +81,7 @@ impl Operation {
         at_ms: u64,
     ) -> Result<Result<Answer>, FormatError> {
         Ok(Ok(match self {
+            Self::Claim(claim, _) if claim.is_last_resort && !record.is_held() => Answer::Keyless,
             Self::Claim(claim, share) => {
                 match record
                     .claim_if(claim, at_ms, |keys| share.resize(answer_bytes(device, keys)))?

@@ -36,9 +36,6 @@ pub trait Homeserver: Send + Sync {
         user_ids: &[&str],
     ) -> Result<ByDevice<Box<RawValue>>, HomeserverError>;
 
-    /// Sends each an empty to-device message, with which the homeserver tells the bridge its counts.
-    async fn nudge(&self, devices: &[DeviceRef]) -> Result<(), HomeserverError>;
-
     /// Creates a device of a user that it knows.
     async fn create_device(&self, device: &DeviceRef) -> Result<(), HomeserverError>;
 

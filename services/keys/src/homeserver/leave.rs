@@ -192,9 +192,9 @@ impl HomeserverSync {
         self.executor.telemetry.burnt_keys.increment(burnt.len() as u64);
         let body = upload_body(device, None, given, &keys.fallback_keys);
         let counts = homeserver.upload(device, None, body.unwrap_or(NO_KEYS.into())).await?;
-        if counts.signed_curve25519() < settings.low_key_threshold {
-            homeserver.nudge(std::slice::from_ref(device)).await?;
-            if awaits_refill && counts.signed_curve25519() + given.len() as u32 == 0 {
+        if counts.signed_curve25519() == 0 {
+            self.suspect_keyless(device);
+            if awaits_refill && given.is_empty() {
                 return Ok(None);
             }
         }

@@ -5,6 +5,7 @@ mod client;
 mod contact;
 mod forwarding;
 mod leave;
+mod prompts;
 mod purge;
 mod removal;
 mod take_over;
@@ -19,7 +20,7 @@ pub use self::{
     forwarding::{BackfillPage, Forwarding, RETRIES},
     leave::{LeavePage, STAGE, Stage},
 };
-use self::{forwarding::Forwarder, purge::Suspects, take_over::Probes};
+use self::{forwarding::Forwarder, prompts::Keyless, purge::Suspects, take_over::Probes};
 use crate::{Error, Result, executor::Executor};
 
 /// Without a homeserver it does nothing. Cheap to clone.
@@ -29,6 +30,7 @@ pub struct HomeserverSync {
     pub(crate) homeserver: Option<Arc<dyn Homeserver>>,
     forwarder: Arc<Forwarder>,
     suspects: Arc<Suspects>,
+    keyless: Arc<Keyless>,
     probes: Arc<Probes>,
     contact: Arc<parking_lot::Mutex<Contact>>,
 }
@@ -40,6 +42,7 @@ impl HomeserverSync {
             homeserver,
             forwarder: Arc::default(),
             suspects: Arc::default(),
+            keyless: Arc::default(),
             probes: Arc::default(),
             contact: Arc::default(),
         }

@@ -203,8 +203,12 @@ impl Running<'_> {
     async fn deliver(&mut self, bridge: &BridgeSide) {
         bridge.relay.take_back_messages().await;
         let (relay, drain) = (bridge.relay.clone(), self.shutdown.drain.clone());
-        self.shutdown.tasks.spawn(async move { relay.run(drain).await });
+        self.shutdown.tasks.spawn(async move {
+            let prompts = drain.run_until_cancelled(relay.prompt_keyless_devices());
+            tokio::join!(relay.run(drain.clone()), prompts);
+        });
     }
+
     fn serve(&mut self, listener: Listener, router: Router, limits: ConnectionLimits) {
         let router = match self.whitelist.registration.has_ip_ranges() {
             true => router.layer(axum::middleware::from_fn_with_state(

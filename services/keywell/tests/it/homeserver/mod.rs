@@ -5,6 +5,7 @@ mod forwarding;
 mod nulls;
 mod others;
 mod prefixes;
+mod prompts;
 mod proxy;
 mod purge;
 mod slowness;

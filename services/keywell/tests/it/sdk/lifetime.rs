@@ -42,7 +42,10 @@ impl Sender {
 
     async fn sessions(&mut self, numbers: impl IntoIterator<Item = usize>) {
         for number in numbers {
-            eventually("a key", async || self.try_session(number).await).await;
+            eventually(&format!("a key of {}", user(number)), async || {
+                self.try_session(number).await
+            })
+            .await;
         }
     }
 
@@ -69,12 +72,9 @@ fn start(keywell: &Server, deployment: &Deployment, arguments: &[&str]) -> Proce
     Process::spawn(&mut command)
 }
 
-/// Synapse drops to-device messages until it knows that keywell is back.
-async fn serve(deployment: &Deployment, flags: &[&str]) -> Server {
+async fn serve(deployment: &Deployment, synapse: &Synapse, flags: &[&str]) -> Server {
     let keywell = deployment.serve(flags).await;
-    let is_reached =
-        async || keywell.process.stderr().contains("the homeserver took a ping").then_some(());
-    eventually("keywell's ping", is_reached).await;
+    synapse.await_recovery().await;
     keywell
 }
 
@@ -88,7 +88,7 @@ async fn no_session_fails_through_adopting_a_restore_a_reset_leaving_and_adoptin
     let flags =
         [synapse.flag(), format!("--bridge-url={}", bridge.url()), "--delivery-lease=2s".into()];
     let flags = Vec::from_iter(flags.iter().map(String::as_str));
-    let mut keywell = serve(&deployment, &flags).await;
+    let mut keywell = serve(&deployment, &synapse, &flags).await;
     bridge.start_with(&synapse.http.url, &["--ghosts", &USERS.to_string(), "--register"]).await;
     assert_eq!(synapse.one_time_key_rows().await, 50 * USERS as u64);
     keywell.http.ping().await.ok();
@@ -107,14 +107,19 @@ async fn no_session_fails_through_adopting_a_restore_a_reset_leaving_and_adoptin
     if backend == Backend::Embedded {
         run(&mut sender, &keywell, &["backup", "backup"]).await;
     }
-    sender.sessions(0..10).await;
+    // The last five are not in the backup, and no longer have keys on Synapse.
+    sender.sessions((0..10).chain(20..25)).await;
+    eventually("their adoption", async || {
+        (synapse.one_time_key_rows_of("@_bridge_24:%").await == 0).then_some(())
+    })
+    .await;
     keywell.process.stop(Signal::SIGTERM).await.assert_success();
     if backend == Backend::Embedded {
         deployment.shell("rm -r keywell-data").await;
         deployment.run_on_store(&["restore", "backup"]).await.assert_success();
     }
     let flags = [&flags[..], &["--restore-epoch=1"]].concat();
-    keywell = serve(&deployment, &flags).await;
+    keywell = serve(&deployment, &synapse, &flags).await;
     run(&mut sender, &keywell, &["resync"]).await;
     sender.sessions((0..30).chain([0; 10])).await;
 
@@ -131,7 +136,7 @@ async fn no_session_fails_through_adopting_a_restore_a_reset_leaving_and_adoptin
         .await;
     keywell.process.stop(Signal::SIGKILL).await;
     leave.stop(Signal::SIGKILL).await;
-    keywell = serve(&deployment, &flags).await;
+    keywell = serve(&deployment, &synapse, &flags).await;
     run(&mut sender, &keywell, &["leave"]).await.assert_prints("only passes traffic on");
     keywell.await_metric("keywell_devices", 0.0).await;
     sender.bridge.move_to(&synapse.http.url);

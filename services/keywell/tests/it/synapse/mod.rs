@@ -11,6 +11,7 @@ mod downtime;
 mod erasure;
 mod federation;
 mod removal;
+mod restore;
 
 use keywell_testkit::{
     Backend, Bridge, Client, Deployment, Device, Key, Server, Synapse, eventually,

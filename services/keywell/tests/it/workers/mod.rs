@@ -99,7 +99,7 @@ impl Worker {
         Self::try_connect(server, index, count).await.unwrap()
     }
 
-    async fn answer(&mut self) -> Result<Vec<String>, Status> {
+    pub async fn answer(&mut self) -> Result<Vec<String>, Status> {
         let answer = tokio::time::timeout(PATIENCE, self.stream.message()).await.unwrap()?.unwrap();
         self.receipts.push(answer.receipt);
         Ok(answer.messages.into_iter().map(|message| message.json).collect())
