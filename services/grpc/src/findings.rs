@@ -6,10 +6,10 @@ use keywell_delivery::{Mail, Waiting};
 use keywell_domain::KeyState;
 use keywell_keys::{AtHomeserver, Inspection};
 use keywell_proto::v1::Finding;
-use keywell_store::now_ms;
+use keywell_store::age;
 
 /// For so long a sender may go on with a session that began before the trouble.
-const RELEVANT_MS: u64 = 7 * 24 * 3600 * 1000;
+const RELEVANT: Duration = Duration::from_secs(7 * 24 * 3600);
 
 const RESET: &str = "Run `keywell device reset USER DEVICE`, so that the device uploads new keys.";
 
@@ -42,11 +42,11 @@ pub fn finding(
 }
 
 fn since(ms: u64) -> impl std::fmt::Display {
-    humantime::format_duration(Duration::from_secs(now_ms().saturating_sub(ms) / 1000))
+    humantime::format_duration(Duration::from_secs(age(ms).as_secs()))
 }
 
 fn if_relevant(ms: Option<u64>) -> Option<u64> {
-    ms.filter(|ms| now_ms().saturating_sub(*ms) < RELEVANT_MS)
+    ms.filter(|ms| age(*ms) < RELEVANT)
 }
 
 fn wiped_store(found: &Inspection) -> Option<Finding> {

@@ -3,7 +3,7 @@
 use keywell_delivery::RelayControl;
 use keywell_keys::{KeyService, Result};
 use keywell_proto::v1;
-use keywell_store::now_ms;
+use keywell_store::age;
 use tokio::sync::watch;
 
 /// Whether a replica should get traffic. `Err` says why not.
@@ -28,7 +28,7 @@ pub async fn overview(
 }
 
 fn seconds_since(ms: u64) -> u64 {
-    now_ms().saturating_sub(ms) / 1000
+    age(ms).as_secs()
 }
 
 async fn of_store(keys: &KeyService, relay: &RelayControl) -> Result<v1::GetStatusResponse> {

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use keywell_domain::Head;
 use keywell_store::{
-    Backup, Counting, Holdings, Name, Register, ScanPage, StoreReport, now_ms,
+    Backup, Counting, Holdings, Name, Register, ScanPage, StoreReport, age, now_ms,
     series::{register_gauges, set_gauges},
 };
 use tokio::time::{Instant, sleep};
@@ -135,11 +135,14 @@ impl Inventory {
     }
 
     async fn report_backup_age(&self) {
+        if self.executor.store.is_shared() {
+            return;
+        }
+        register_gauges(&BACKUP_AGE);
         let started_ms = now_ms();
-        while !self.executor.store.is_shared() {
+        loop {
             let since_ms = self.last_backup_ms().await.ok().flatten().unwrap_or(started_ms);
-            register_gauges(&BACKUP_AGE);
-            set_gauges(&BACKUP_AGE, [(now_ms().saturating_sub(since_ms) / 1000) as f64]);
+            set_gauges(&BACKUP_AGE, [age(since_ms).as_secs() as f64]);
             sleep(REPORT_INTERVAL).await;
         }
     }

@@ -75,7 +75,7 @@ pub fn time_of(ms: u64) -> std::time::SystemTime {
 
 /// A time in the past, and how long ago that is.
 pub fn moment(ms: u64) -> String {
-    let age = period(keywell_store::now_ms().saturating_sub(ms) / 1000);
+    let age = period(keywell_store::age(ms).as_secs());
     format!("{}, {age} ago", humantime::format_rfc3339_seconds(time_of(ms)))
 }
 

@@ -55,3 +55,8 @@ pub fn fitting(sizes: impl Iterator<Item = usize>, room: usize) -> usize {
 pub fn now_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }
+
+/// How long ago a [`now_ms`] was. Another replica's clock may be ahead, which gives 0.
+pub fn age(ms: u64) -> Duration {
+    Duration::from_millis(now_ms().saturating_sub(ms))
+}

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use keywell_store::now_ms;
 use metrics::gauge;
 
 use crate::Relay;
@@ -17,9 +16,7 @@ impl Relay {
     pub(crate) async fn report(&self) {
         let set_aside = &self.control.set_aside;
         gauge!("keywell_delivery_leader").set(1);
-        let age = |since_ms: Option<u64>| {
-            Duration::from_millis(since_ms.map_or(0, |ms| now_ms().saturating_sub(ms)))
-        };
+        let age = |since_ms: Option<u64>| since_ms.map_or(Duration::ZERO, keywell_store::age);
         loop {
             if let Ok(backlog) = self.control.backlog(1).await {
                 let first = backlog.first.first();

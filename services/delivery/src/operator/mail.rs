@@ -4,7 +4,7 @@ use std::{num::NonZeroU32, time::Duration};
 
 use keywell_domain::DeviceRef;
 use keywell_keys::Result;
-use keywell_store::{Shard, hash_of_user, now_ms};
+use keywell_store::{Shard, age, hash_of_user};
 
 use crate::{
     RelayControl, aside,
@@ -50,9 +50,7 @@ impl Waiting {
 
     /// How long until its oldest message is overdue, if it has any.
     pub fn grace(&self) -> Option<Duration> {
-        self.oldest_ms.map(|ms| {
-            Self::OVERDUE.saturating_sub(Duration::from_millis(now_ms().saturating_sub(ms)))
-        })
+        self.oldest_ms.map(|ms| Self::OVERDUE.saturating_sub(age(ms)))
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use metrics::{Gauge, counter, describe_gauge, gauge};
 
 use keywell_store::{
-    Shard, now_ms,
+    Shard, age,
     series::{register_counter, register_gauges, set_gauges},
 };
 
@@ -74,9 +74,8 @@ impl Gauges {
     pub fn set_lags(&mut self, received_ms: &[Option<u64>]) {
         gauge!("keywell_worker_shards").set(received_ms.len() as f64);
         for index in 0..std::mem::replace(&mut self.shards, received_ms.len()).max(self.shards) {
-            let lag =
-                received_ms.get(index).copied().flatten().map(|ms| now_ms().saturating_sub(ms));
-            of_shard(LAG, index).set(Duration::from_millis(lag.unwrap_or(0)));
+            let lag = received_ms.get(index).copied().flatten().map_or(Duration::ZERO, age);
+            of_shard(LAG, index).set(lag);
             of_shard(CONNECTED, index).increment(0);
         }
     }

@@ -73,7 +73,7 @@ pub async fn run(
     let eraser = eraser(store, &keys, bridge.as_ref(), signing.clone());
     let mut running = Running {
         buffers: settings.buffers.clone(),
-        relay: eraser.relay.clone(),
+
         eraser: eraser.clone(),
         args: &args,
         keys: keys.clone(),
@@ -111,7 +111,7 @@ pub async fn run(
     ));
     tokio::spawn(shutdown.unready.clone().run_until_cancelled_owned(OptionFuture::from(pings)));
     announce(&args, log_format, &store_name, &urls);
-    shutdown.wait(&keys, &running.relay, &args.listeners).await;
+    shutdown.wait(&keys, &running.eraser.relay, &args.listeners).await;
     keys.check_epoch().with_context(|| format!("can't serve from {store_name} any more"))
 }
 
@@ -175,7 +175,6 @@ async fn start_keys(
 struct Running<'a> {
     args: &'a ServeArgs,
     keys: KeyService,
-    relay: RelayControl,
     eraser: Eraser,
     buffers: keywell_transport::Budget,
     signing: Option<Signing>,
@@ -186,9 +185,9 @@ struct Running<'a> {
 
 impl Running<'_> {
     async fn start_background(&self, status: &Status) {
-        let upgrade = tokio::spawn(self.relay.upgrade());
+        let upgrade = tokio::spawn(self.eraser.relay.upgrade());
         tokio::time::timeout(UPGRADE_BEFORE_SERVING, upgrade).await.ok();
-        status.start(self.keys.clone(), self.relay.clone(), self.readiness.clone());
+        status.start(self.keys.clone(), self.eraser.relay.clone(), self.readiness.clone());
         let (keys, delay) = (self.keys.clone(), self.args.keys.purge_erased_after);
         tokio::spawn(self.shutdown.drain.clone().run_until_cancelled_owned(async move {
             let (inventory, activity) = (keys.inventory(), keys.activity());
