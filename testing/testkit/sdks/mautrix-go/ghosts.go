@@ -15,11 +15,16 @@ import (
 	"maunium.net/go/mautrix/id"
 )
 
+type ghostMachine struct {
+	*crypto.OlmMachine
+	turns
+}
+
 // serveGhosts gives each ghost an Olm machine, and each machine the counts that the SDK lets through.
 func serveGhosts(ctx context.Context, service *appservice.AppService) {
 	quiet := zerolog.Nop()
 	service.HTTPClient.Transport = movable{}
-	machines := make(map[id.UserID]*crypto.OlmMachine, *ghosts)
+	machines := make(map[id.UserID]*ghostMachine, *ghosts)
 	for number := range *ghosts {
 		ghost := id.NewUserID(fmt.Sprint("_bridge_", number), service.HomeserverDomain)
 		client := service.NewMautrixClient(ghost)
@@ -35,16 +40,17 @@ func serveGhosts(ctx context.Context, service *appservice.AppService) {
 		}
 		exerrors.PanicIfNotNil(machine.Load(ctx))
 		exerrors.PanicIfNotNil(machine.ShareKeys(ctx, 0))
-		machines[ghost] = machine
+		machines[ghost] = &ghostMachine{OlmMachine: machine}
 	}
 	processor := appservice.NewEventProcessor(service)
 	processor.OnOTK(func(ctx context.Context, count *mautrix.OTKCount) {
 		if machine := machines[count.UserID]; machine != nil {
-			machine.HandleOTKCounts(ctx, count)
+			machine.take(func() { machine.HandleOTKCounts(ctx, count) })
 		}
 	})
 	processor.On(event.ToDeviceEncrypted, func(ctx context.Context, message *event.Event) {
-		machines[message.ToUserID].HandleToDeviceEvent(ctx, message)
+		machine := machines[message.ToUserID]
+		machine.take(func() { machine.HandleToDeviceEvent(ctx, message) })
 	})
 	processor.Start(ctx)
 	fmt.Println("ready")

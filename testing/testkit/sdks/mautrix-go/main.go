@@ -62,7 +62,7 @@ func main() {
 	if *useSync {
 		go followSync(ctx, machine)
 	} else {
-		machine.AddAppserviceListener(processor)
+		machine.AddAppserviceListener(&takingTurns{EventProcessor: processor})
 		processor.OnOTK(func(_ context.Context, count *mautrix.OTKCount) {
 			if count.UserID == client.UserID && count.DeviceID == client.DeviceID {
 				fmt.Println("count", count.SignedCurve25519)
