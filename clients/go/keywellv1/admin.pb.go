@@ -285,7 +285,7 @@ type ListTransactionsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The front of the backlog, in order of delivery.
 	Transactions []*WaitingTransaction `protobuf:"bytes,1,rep,name=transactions,proto3" json:"transactions,omitempty"`
-	// How many of the homeserver's transactions are waiting in all.
+	// How many transactions are waiting in all.
 	BacklogTransactions uint64 `protobuf:"varint,2,opt,name=backlog_transactions,json=backlogTransactions,proto3" json:"backlog_transactions,omitempty"`
 	// Their size.
 	BacklogBytes  uint64 `protobuf:"varint,3,opt,name=backlog_bytes,json=backlogBytes,proto3" json:"backlog_bytes,omitempty"`

@@ -100,7 +100,8 @@ func (x *ReceiveMessagesRequest) GetResumes() bool {
 type ToDeviceMessage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The object that the homeserver sent, with `to_user_id`, `to_device_id`, `sender`, `type` and
-	// `content`. Any Matrix user can choose the last two. At most 3 MiB.
+	// `content`. Any Matrix user can choose the last two. At most 3 MiB. keywell itself makes those
+	// of type `org.keywell.refill`, for a device that has no key on either side.
 	Json          string `protobuf:"bytes,1,opt,name=json,proto3" json:"json,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -6,14 +6,18 @@
 use std::sync::Arc;
 
 use keywell_domain::DeviceRef;
-use keywell_store::{hash_of_user, now_ms};
+use keywell_store::{Backoff, hash_of_user, now_ms};
 use serde_json::json;
 
 use crate::{
     Relay, Result, backlog,
     json::{body::UNSTABLE_COUNTS, letters::label_of},
-    queue::{Batch, Item},
+    queue::{Batch, Item, Readers},
 };
+
+const POLL: Backoff = Backoff::millis(20, 2000);
+/// Ten minutes, since a prompt that a full backlog has dropped is never delivered.
+const MOST_POLLS: u32 = 300;
 
 impl Relay {
     /// On every replica, since any may get the claim that finds such a device. Never returns.
@@ -21,6 +25,7 @@ impl Relay {
         self.control.keys.homeserver_sync().prompt_with(|devices| self.prompt(devices)).await;
     }
 
+    /// Returns once the bridge has it. Prompts that waited together would be joined, and grow stale.
     async fn prompt(&self, devices: Vec<DeviceRef>) -> Result<()> {
         let control = &self.control;
         let mut counts = json!({});
@@ -29,13 +34,17 @@ impl Relay {
         }
         let body = json!({UNSTABLE_COUNTS: counts}).to_string();
         control.store.check_room(body.len())?;
-        control
-            .backlog
-            .append(Batch::unmarked(vec![backlog::transaction("", false, body.into())]))
-            .await?;
+        let batch = Batch::unmarked(vec![backlog::transaction("", false, body.into())]);
+        let end = control.backlog.append(batch).await?.map_or(0, |number| number + 1);
         if control.mailbox.is_on() {
             let letters = devices.iter().map(letter_to).collect();
             control.mailbox.store(&now_ms().to_string(), letters, Arc::new(())).await?;
+        }
+        for polls in 0..MOST_POLLS {
+            if control.front.progress().await?.covers(&(0..end)) {
+                break;
+            }
+            tokio::time::sleep(POLL.after(polls)).await;
         }
         Ok(())
     }

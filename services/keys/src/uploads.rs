@@ -153,9 +153,9 @@ impl KeyService {
             if let Err(Error::Rejected(Rejection::BadSignature { .. })) = verified
                 && upload.device_keys.is_none()
                 && let Some(record) = &stored
-                && let Some(newer) = self.newer_identity(device, record, uploader).await
+                && let Some(theirs) = self.other_identity(device, record, uploader).await?
             {
-                upload.adopt(newer, known_key);
+                upload.adopt(theirs, known_key);
                 verified = self.verify(device, &mut upload, known_key).await;
             }
             verified?;
@@ -180,19 +180,24 @@ impl KeyService {
         }
     }
 
-    /// The homeserver's device keys, if they have replaced those that it shared with keywell. That is
-    /// so after a restore of an older backup, and no bridge uploads its device keys twice.
-    async fn newer_identity(
+    /// The homeserver's device keys, if they are no longer those that it shared with keywell. That
+    /// is so after a restore of an older backup, and no bridge uploads its device keys twice.
+    async fn other_identity(
         &self,
         device: &DeviceRef,
         stored: &Record,
         uploader: Uploader<'_>,
-    ) -> Option<DeviceKeys> {
-        let homeserver =
-            self.sync.homeserver.as_ref().filter(|_| stored.homeserver_has_device_keys())?;
-        let json = homeserver.device_keys(device, uploader.token()).await.ok()??;
-        let theirs = DeviceKeys::parse(device, &json, self.limits()).ok()?;
-        (theirs.signing_key().ok()? != stored.signing_key().ok()??).then_some(theirs)
+    ) -> Result<Option<DeviceKeys>> {
+        let shared = self.sync.homeserver.as_ref().filter(|_| stored.homeserver_has_device_keys());
+        let Some(homeserver) = shared else { return Ok(None) };
+        let json = match homeserver.device_keys(device, uploader.token()).await.map_err(Error::from)
+        {
+            Err(error) if !error.is_temporary() => None,
+            json => json?,
+        };
+        let own_key = stored.signing_key()?;
+        let theirs = json.and_then(|json| DeviceKeys::parse(device, &json, self.limits()).ok());
+        Ok(theirs.filter(|theirs| theirs.signing_key().is_ok_and(|key| Some(key) != own_key)))
     }
 
     async fn verify(

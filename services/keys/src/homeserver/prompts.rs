@@ -14,7 +14,7 @@ use keywell_store::Throttle;
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::sleep};
 
-use super::{HomeserverSync, NO_KEYS};
+use super::{HomeserverSync, NO_KEYS, Stage};
 use crate::Result;
 
 const MAX_DEVICES: usize = 10_000;
@@ -73,6 +73,10 @@ impl HomeserverSync {
 
     async fn keyless_among(&self, suspects: &[DeviceRef]) -> Result<Vec<DeviceRef>> {
         let homeserver = self.required_homeserver()?;
+        // Then the bridge gets no transaction but the homeserver's.
+        if self.stage() == Stage::Left {
+            return Ok(Vec::new());
+        }
         // Anyone can claim from made-up devices, and those must not cost a request each.
         let users = IndexSet::<_>::from_iter(suspects.iter().map(DeviceRef::user_id));
         let listed = homeserver.devices_of(&Vec::from_iter(users)).await?;

@@ -55,9 +55,7 @@ async fn leave(operator: &Operator, totals: &mut Totals, wait: Duration) -> anyh
         idle_scans = if empty < before { 0 } else { idle_scans + 1 };
     }
     if empty > 0 {
-        eprintln!(
-            "The bridge has made no keys for {empty} devices that have none, though it was told."
-        );
+        eprintln!("The bridge has made no keys for {empty} devices that have none.");
     }
     sleep(news_time).await;
     // Also for what a replica has stored before it knew.

@@ -122,7 +122,7 @@ fn waiting_table(listing: &v1::ListTransactionsResponse) -> String {
     });
     let table = table("ID", "STATE", rows);
     let (transactions, bytes) = (listing.backlog_transactions, listing.backlog_bytes);
-    format!("{table}\n\nBacklog: {transactions} of the homeserver's transactions, {bytes} bytes.")
+    format!("{table}\n\nBacklog: {transactions} transactions, {bytes} bytes.")
 }
 
 fn set_aside_table(page: &v1::ListSetAsideResponse) -> String {

@@ -1,7 +1,10 @@
 //! Which claims make keywell ask the bridge for keys.
 
+use std::time::Duration;
+
 use keywell_testkit::{
-    Bridge, CLAIM_PATH, COUNTS, Device, HS_TOKEN, Peer, Reply, SIGNED_CURVE25519, eventually,
+    Backend, Bridge, CLAIM_PATH, COUNTS, Deployment, Device, HS_TOKEN, Peer, Reply,
+    SIGNED_CURVE25519, eventually,
 };
 use serde_json::{Value, json};
 
@@ -76,4 +79,34 @@ async fn a_prompt_that_failed_comes_with_the_next_claim_and_reaches_a_worker_too
         [&message["type"], &message["to_user_id"], &message["to_device_id"]],
         ["org.keywell.refill", &device.user_id, &device.device_id]
     );
+}
+
+#[tokio::test]
+async fn prompts_wait_for_a_bridge_that_is_down_and_are_not_joined() {
+    let (server, homeserver, bridge) = serve_between(&[]).await;
+    list_devices(&homeserver);
+    bridge.answer_all(503);
+    let keyless = Vec::from_iter((100..200).map(|number| Device::ghost(&number.to_string())));
+    server.http.claim(claim_of(&keyless)).await.ok();
+    eventually("retries", async || (bridge.attempts().len() >= 4).then_some(())).await;
+    bridge.answer_all(200);
+    bridge.await_count(&keyless[99], 0).await;
+    let sizes =
+        bridge.transactions().into_iter().filter_map(|it| Some(it[COUNTS].as_object()?.len()));
+    assert_eq!(sizes.max(), Some(32));
+}
+
+#[tokio::test]
+async fn nobody_is_prompted_after_a_leave() {
+    let (homeserver, deployment) =
+        (Peer::start().await, Deployment::new(crate::BINARY, Backend::Embedded).await);
+    let flag = format!("--homeserver-url={}", homeserver.url);
+    let bridge = Bridge::start().await;
+    let server = deployment.serve(&[&flag, &bridge.flag()]).await;
+    list_devices(&homeserver);
+    deployment.operate(&["leave"]).await.assert_success();
+    assert_eq!(server.http.claim_key(&Device::ghost("keyless")).await, None);
+    // A prompt would come after a second.
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    assert_eq!(users_with_counts(&bridge), [""; 0]);
 }
