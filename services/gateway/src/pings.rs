@@ -35,13 +35,14 @@ impl Pings {
 
     /// Pings now, twice more within a second, and after each refused transaction. Never returns.
     pub async fn send_through(self: Arc<Self>, homeserver: Arc<HttpHomeserver>) {
-        for pause in ECHOES {
-            ping(&homeserver).await;
-            sleep(pause).await;
-        }
-        let mut pings_in_a_row = 0;
+        let (mut echoes, mut pings_in_a_row) = (ECHOES.into_iter(), 0);
         loop {
-            ping(&homeserver).await;
+            if ping(&homeserver).await
+                && let Some(pause) = echoes.next()
+            {
+                sleep(pause).await;
+                continue;
+            }
             if timeout(CALM, self.refused.notified()).await.is_err() {
                 self.refused.notified().await;
                 pings_in_a_row = 0;
@@ -52,15 +53,18 @@ impl Pings {
     }
 }
 
-async fn ping(homeserver: &HttpHomeserver) {
+/// Says whether the homeserver took it.
+async fn ping(homeserver: &HttpHomeserver) -> bool {
     for failures in 0..ATTEMPTS {
         let Err(error) = homeserver.ping(OWN_ID).await else {
-            return tracing::info!("the homeserver took a ping");
+            tracing::info!("the homeserver took a ping");
+            return true;
         };
         if !error.is_temporary() || failures + 1 == ATTEMPTS {
             tracing::info!(%error, "the homeserver took no ping, so it may go on backing off");
-            return;
+            break;
         }
         sleep(BACKOFF.after(failures)).await;
     }
+    false
 }

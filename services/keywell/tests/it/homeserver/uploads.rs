@@ -76,13 +76,12 @@ async fn an_unknown_identity_is_fetched_once_and_then_enforced() {
         let key = device.one_time_key();
         assert_eq!(server.http.upload(&device.top_up().keys([&key])).await.count(), count);
     }
-    let forged = impostor.one_time_key().renamed("other");
-    server
-        .http
-        .upload(&device.top_up().keys([&forged]))
-        .await
-        .assert_error(400, "M_INVALID_SIGNATURE");
     assert_eq!((calls_to(&homeserver, "/keys/query").len(), homeserver.received().len()), (1, 1));
+    let forged = device.top_up().keys([&impostor.one_time_key().renamed("other")]);
+    server.http.upload(&forged).await.assert_error(400, "M_INVALID_SIGNATURE");
+    // The homeserver may have other device keys, so it is no verdict until that has answered.
+    script(&homeserver, |_| Some((503, json!({}))));
+    assert!(server.http.upload(&forged).await.status >= 500);
 }
 
 #[tokio::test]

@@ -25,7 +25,6 @@ async fn is_adopted(mode: Mode) {
     bridge.stop().await;
     let keywell = serve_between(&deployment, &synapse, &bridge).await;
     synapse.restart_with_url(&deployment.url()).await;
-    synapse.await_recovery().await;
     // It exits if its own key query would make a mautrix bridge log out.
     bridge.start(&keywell.http.url).await;
 
