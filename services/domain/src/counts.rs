@@ -1,6 +1,6 @@
 //! What a device holds, as its owner is told.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use smallvec::{SmallVec, smallvec};
 
@@ -31,6 +31,13 @@ impl Counts {
             ]);
         }
         json + "}"
+    }
+
+    /// Whether such JSON has no `signed_curve25519` key. Synapse spells that `{}` too.
+    pub fn is_zero(json: &str) -> bool {
+        serde_json::from_str::<BTreeMap<String, u64>>(json).is_ok_and(|counts| {
+            counts.get(Algorithm::SIGNED_CURVE25519.as_str()).is_none_or(|count| *count == 0)
+        })
     }
 
     /// As Matrix spells them: `["signed_curve25519"]`.

@@ -109,6 +109,10 @@ impl KeyService {
         if self.sync.homeserver.is_none() || record.is_taken_over() || !is_at_homeserver {
             return Ok(record);
         }
+        // This replica may not know yet of a leave that another has begun.
+        if record.handed_back_ms().is_some() {
+            self.sync.await_transit(device).await?;
+        }
         // Any other upload needs no homeserver, and its device is mended later.
         let must_know = is_client && !record.is_held();
         match self.sync.take_over_one(device, uploader.token(), !must_know).await {

@@ -12,7 +12,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::{FutureExt, future::BoxFuture};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::{net::TcpListener, sync::Notify, task::JoinHandle};
 
 /// A request that a [`Peer`] got.
@@ -63,8 +63,8 @@ impl AccountData {
     }
 }
 
-/// Keeps one piece of account data, takes appservice pings, and holds no one-time key. It records every other request, and answers `200 {}` until it
-/// is told otherwise.
+/// Keeps one piece of account data, takes appservice pings, and tells keywell its count of one-time keys.
+/// It records every other request, and answers `200 {}` until it is told otherwise.
 pub struct Peer {
     /// `http://127.0.0.1:<port>`.
     pub url: String,
@@ -72,6 +72,7 @@ pub struct Peer {
     script: Arc<Mutex<Script>>,
     account_data: AccountData,
     pings: Arc<AtomicUsize>,
+    held_keys: Arc<AtomicUsize>,
     server: JoinHandle<()>,
     stopping: Arc<Notify>,
 }
@@ -90,8 +91,14 @@ impl Peer {
         let script: Script = Arc::new(|_| async { json_answer(200, "{}") }.boxed());
         let script = Arc::new(Mutex::new(script));
         let account_data = AccountData::default();
-        let pings = Arc::new(AtomicUsize::new(0));
-        let shared = (received.clone(), script.clone(), account_data.clone(), pings.clone());
+        let [pings, held_keys] = [(); 2].map(|()| Arc::new(AtomicUsize::new(0)));
+        let shared = (
+            received.clone(),
+            script.clone(),
+            account_data.clone(),
+            pings.clone(),
+            held_keys.clone(),
+        );
         let handle = async move |request: Request| {
             let (head, body) = request.into_parts();
             let Ok(body) = to_bytes(body, usize::MAX).await else { return json_answer(400, "{}") };
@@ -111,7 +118,11 @@ impl Peer {
                 // The load generator asks for counts in the same way.
                 && !request.headers.contains_key("keywell-forward-devices")
             {
-                return json_answer(200, r#"{"one_time_key_counts": {}}"#);
+                let counts = match shared.4.load(SeqCst) {
+                    0 => json!({}),
+                    held => json!({"signed_curve25519": held}),
+                };
+                return json_answer(200, json!({"one_time_key_counts": counts}));
             }
             let index = {
                 let mut received = shared.0.lock().unwrap();
@@ -128,7 +139,7 @@ impl Peer {
         let stopped = stopping.clone().notified_owned();
         let serve = axum::serve(listener, router).with_graceful_shutdown(stopped);
         let server = tokio::spawn(async { serve.await.unwrap() });
-        Self { url, received, script, account_data, pings, server, stopping }
+        Self { url, received, script, account_data, pings, held_keys, server, stopping }
     }
 
     /// Closes its port and its open connections.
@@ -158,6 +169,11 @@ impl Peer {
     /// How often keywell has asked it for a ping.
     pub fn pings(&self) -> usize {
         self.pings.load(SeqCst)
+    }
+
+    /// The count that it gives keywell for any device. It starts at 0.
+    pub fn held_keys(&self) -> Arc<AtomicUsize> {
+        self.held_keys.clone()
     }
 
     /// Every request so far, in order of arrival.

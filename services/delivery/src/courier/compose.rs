@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use futures_util::{StreamExt, stream};
 use keywell_domain::{Algorithm, Counts, DeviceRef, FallbackReport, Head, write_json_string};
 use serde_json::value::RawValue;
 
@@ -18,6 +19,8 @@ use crate::{
     },
 };
 
+const RECOUNTS_AT_ONCE: usize = 16;
+
 pub type Change = (DeviceRef, Option<Counts>);
 
 /// The figures of a transaction: the homeserver's at first, then keywell's where it has them.
@@ -29,17 +32,27 @@ struct Figures {
 
 impl Figures {
     fn set(&mut self, device: &DeviceRef, counts: &Counts) -> serde_json::Result<()> {
-        let (user_id, device_id) = device.ids();
-        let members = [
-            (&mut self.counts, counts.one_time_keys_json()),
-            (&mut self.fallbacks, counts.unused_fallback_json()),
-        ];
-        for (figures, json) in members {
-            let raw = RawValue::from_string(json)?;
-            figures.entry(user_id.into()).or_default().insert(device_id.into(), raw);
-        }
-        Ok(())
+        put(&mut self.counts, device, counts.one_time_keys_json())?;
+        put(&mut self.fallbacks, device, counts.unused_fallback_json())
     }
+
+    fn is_zero(&self, device: &DeviceRef) -> bool {
+        let raw = self.counts.get(device.user_id()).and_then(|it| it.get(device.device_id()));
+        raw.is_some_and(|raw| Counts::is_zero(raw.get()))
+    }
+}
+
+fn put(
+    figures: &mut ByDevice<Box<RawValue>>,
+    device: &DeviceRef,
+    json: String,
+) -> serde_json::Result<()> {
+    let (user_id, device_id) = device.ids();
+    figures
+        .entry(user_id.into())
+        .or_default()
+        .insert(device_id.into(), RawValue::from_string(json)?);
+    Ok(())
 }
 
 impl Relay {
@@ -79,6 +92,7 @@ impl Relay {
         for ((body, reported_ms), named) in bodies.iter().zip(named) {
             current.extend(self.counts_after(body, *reported_ms, named, &mut heads).await?);
         }
+        self.recount(&current, &mut figures).await.map_err(unencodable)?;
         for (device, counts) in &current {
             if let Some(counts) = counts {
                 figures.set(device, counts).map_err(unencodable)?;
@@ -87,6 +101,23 @@ impl Relay {
         let [counts, fallbacks] =
             [figures.counts, figures.fallbacks].map(|it| serde_json::to_string(&it));
         Ok([counts.map_err(unencodable)?, fallbacks.map_err(unencodable)?])
+    }
+
+    /// Replaces a 0 of the homeserver's that a leave has made false since.
+    async fn recount(&self, current: &[Change], figures: &mut Figures) -> serde_json::Result<()> {
+        let unserved =
+            current.iter().filter(|(device, counts)| counts.is_none() && figures.is_zero(device));
+        let sync = self.control.keys.homeserver_sync();
+        let recounts = BTreeSet::from_iter(unserved.map(|(device, _)| device))
+            .into_iter()
+            .map(|device| async move { (device, sync.recount(device).await) });
+        let mut recounts = stream::iter(Vec::from_iter(recounts)).buffered(RECOUNTS_AT_ONCE);
+        while let Some((device, counts)) = recounts.next().await {
+            if let Some(counts) = counts {
+                put(&mut figures.counts, device, counts.one_time_keys_json())?;
+            }
+        }
+        Ok(())
     }
 
     fn devices_in(&self, figures: &Figures, body: &Body<'_>) -> BTreeSet<DeviceRef> {

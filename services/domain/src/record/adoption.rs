@@ -5,6 +5,7 @@ use foldhash::HashSet;
 use super::{
     Record,
     contents::Contents,
+    history::seconds_of,
     memory::{Known, MEMORY_LOST},
 };
 use crate::{DeviceKeys, FormatError, Key, Limits, format::head::FallbackState};
@@ -62,7 +63,7 @@ impl Record {
     }
 
     /// Spends every one-time key, and returns those with the fallback keys that the homeserver lacks.
-    pub fn hand_back(&mut self) -> Result<KeySet, FormatError> {
+    pub fn hand_back(&mut self, at_ms: u64) -> Result<KeySet, FormatError> {
         let mut given = KeySet::default();
         if !self.head.held {
             return Ok(given);
@@ -77,8 +78,19 @@ impl Record {
             given.fallback_keys.extend(tail.fallback.filter(|_| is_only_here).map(key));
             (lane.stock.left, lane.tail.left) = (0, 0);
         }
+        if !given.one_time_keys.is_empty() {
+            self.claimed_seconds = Some(seconds_of(at_ms));
+        } else if !self.head.handed_back {
+            self.claimed_seconds = None;
+        }
         (self.head.handed_back, self.head.taken_over, self.changed) = (true, false, true);
         Ok(given)
+    }
+
+    /// When a hand-back that has not ended spent one-time keys.
+    pub fn handed_back_ms(&self) -> Option<u64> {
+        let seconds = self.claimed_seconds.filter(|_| self.head.held && self.head.handed_back);
+        seconds.map(|it| u64::from(it) * 1000)
     }
 
     /// Removes those that it holds or has spent, as from an upload that comes again.

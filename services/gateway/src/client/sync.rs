@@ -77,7 +77,14 @@ pub async fn sync(gateway: &Gateway, request: Request, place: &[&str]) -> Result
 
     // An error here loses nothing: the client asks again from the same token.
     let feed = gateway.keys.count_feed();
-    let counts = feed.counts_after_reports(&[device], |_| report.clone()).await?.pop().flatten();
+    let devices = std::slice::from_ref(&device);
+    let mut counts = feed.counts_after_reports(devices, |_| report.clone()).await?.pop().flatten();
+    let reported = objects.last().and_then(|object| object.get(COUNTS));
+    if counts.is_none() && reported.is_some_and(|raw| Counts::is_zero(raw.get())) {
+        let unused_fallback = report.into_iter().flat_map(|it| it.unused).collect();
+        let recounted = gateway.keys.homeserver_sync().recount(&device).await;
+        counts = recounted.map(|counts| Counts { unused_fallback, ..counts });
+    }
     let text = match counts.filter(|_| !objects.is_empty()) {
         Some(counts) => close(objects, place, &counts).map_err(unreadable)?,
         None => json.text().to_owned(),

@@ -129,7 +129,7 @@ impl Operation {
             Self::TakeOver { taken, is_all, at_ms } => {
                 Answer::TakenOver(record.take_over(taken, *is_all, *at_ms, limits)?)
             }
-            Self::HandBack => Answer::HandedBack(Box::new(record.hand_back()?)),
+            Self::HandBack => Answer::HandedBack(Box::new(record.hand_back(at_ms)?)),
             Self::EndHandBack => Answer::Removed(record.end_hand_back(limits)?.into()),
             Self::Report(report) => {
                 record.learn_from(report);

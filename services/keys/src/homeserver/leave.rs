@@ -185,6 +185,9 @@ impl HomeserverSync {
         else {
             unreachable!("a hand-back is answered with keys")
         };
+        if keys.one_time_keys.is_empty() {
+            self.await_transit(device).await?;
+        }
         // The newest, whose private keys the bridge is the least likely to have dropped.
         let (burnt, given) = keys
             .one_time_keys

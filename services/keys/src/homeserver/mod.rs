@@ -9,6 +9,7 @@ mod prompts;
 mod purge;
 mod removal;
 mod take_over;
+mod transit;
 mod witness;
 
 use std::sync::Arc;

@@ -290,7 +290,10 @@ impl HomeserverSync {
         Ok(())
     }
 
-    async fn briefly(&self, call: impl Future<Output = Result<Counts>>) -> Result<Counts> {
+    pub(super) async fn briefly(
+        &self,
+        call: impl Future<Output = Result<Counts>>,
+    ) -> Result<Counts> {
         self.outage_of_late().map_or(Ok(()), Err)?;
         let silence =
             |_| Err(HomeserverError::Unreachable("--homeserver-url is silent".into()).into());

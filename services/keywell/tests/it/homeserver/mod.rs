@@ -2,6 +2,7 @@
 
 mod addresses;
 mod forwarding;
+mod leave;
 mod nulls;
 mod others;
 mod prefixes;
