@@ -6,8 +6,8 @@ use std::{
 };
 
 use keywell_testkit::{
-    AS_TOKEN, Backend, Bridge, COUNTS, Deployment, Peer, Reply, eventually, json_answer,
-    on_both_stores,
+    AS_TOKEN, Backend, Bridge, COUNTS, Deployment, Peer, Process, REGISTRATION_FILE, Reply,
+    eventually, json_answer, on_both_stores,
 };
 use serde_json::json;
 use tokio::sync::Notify;
@@ -64,5 +64,7 @@ async fn no_answer_or_transaction_has_the_homeservers_0_from_before_the_keys_cam
         let told = bridge.await_transaction(|it| it["events"][0]["type"] == "stale").await;
         assert_eq!(told[COUNTS][&device.user_id][&device.device_id]["signed_curve25519"], 3);
     };
-    tokio::join!(deployment.operate(&["leave"]), ask).0.assert_prints("3 one-time keys");
+    let mut leave = deployment.command("leave");
+    leave.args(["--grpc-url", &server.grpc.url, "--registration", REGISTRATION_FILE]);
+    tokio::join!(Process::run(&mut leave), ask).0.assert_prints("3 one-time keys");
 }
