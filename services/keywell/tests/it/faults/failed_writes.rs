@@ -46,7 +46,7 @@ impl FaultyDisk {
         Self { deployment, workload: Workload::default(), filler: Filler::default() }
     }
 
-    fn serve_command(&self) -> Command {
+    pub fn serve_command(&self) -> Command {
         let mut command = self.deployment.serve_command(&[SMALL_CACHE]);
         command.env("LD_PRELOAD", self.deployment.dir().join("faulty.so"));
         command

@@ -32,15 +32,21 @@ async fn the_migration_to_stock_files_goes_on_after_a_kill_at_any_write() {
             if ["pwrite64", "fdatasync"].contains(&call) { 0 } else { choices.random_range(0..3) };
         let plan = format!("{call} collect {skipped} 1000000");
         disk.fail(&plan);
-        let mut server = disk.serve().await;
-        eventually(&plan, async || has_struck(&server, &plan)).await;
-        assert!(server.process.stderr().contains("needed_mib"));
-        server.process.stop(Signal::SIGKILL).await;
+        // The migration begins at once, and a write that fails so early ends the start.
+        let log = match Server::try_start(&disk.deployment, disk.serve_command()).await {
+            Ok(mut server) => {
+                eventually(&plan, async || has_struck(&server, &plan)).await;
+                server.process.stop(Signal::SIGKILL).await.stderr
+            }
+            Err(exit) => {
+                exit.assert_failure_naming(&plan);
+                exit.stderr
+            }
+        };
+        assert!(log.contains("needed_mib"));
         disk.fail("");
-        let (server, tables) = (
-            server.start_again().await,
-            disk.deployment.dir().join("keywell-data/store/tables/keyspaces"),
-        );
+        let server = disk.serve().await;
+        let tables = disk.deployment.dir().join("keywell-data/store/tables/keyspaces");
         eventually("the tables to shrink", async || (bytes_under(&tables) < 1 << 20).then_some(()))
             .await;
         Filler::already_stored(40).assert_whole(&server.restart(Signal::SIGKILL).await.http).await;
